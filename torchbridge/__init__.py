@@ -1,0 +1,74 @@
+"""Stochastic bridges and Schrödinger bridges over any linear system `dx = (A(t) x + a(t)) dt + B(t) dw`.
+
+Names load on first use, so importing the package imports neither torch nor anything else that is slow.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from torchbridge._version import __version__ as __version__
+
+if TYPE_CHECKING:
+    from torchbridge.bridges.matching import MatchingTargets, matching_targets
+    from torchbridge.bridges.pinned import Bridge
+    from torchbridge.bridges.waypoints import WaypointBridge
+    from torchbridge.data.snapshots import Snapshots
+    from torchbridge.errors import ConvergenceWarning, PrecisionWarning, UncontrollableError
+    from torchbridge.solvers.interpolate import interpolate
+    from torchbridge.solvers.sinkhorn import SinkhornBridge
+    from torchbridge.solvers.storage import load
+    from torchbridge.systems.linear import LinearSystem
+    from torchbridge.systems.named import Brownian, IntegratorChain, Langevin, OrnsteinUhlenbeck
+    from torchbridge.systems.sdeint import sdeint
+    from torchbridge.systems.transition import Transition
+
+__all__ = [
+    "Bridge",
+    "Brownian",
+    "ConvergenceWarning",
+    "IntegratorChain",
+    "Langevin",
+    "LinearSystem",
+    "MatchingTargets",
+    "OrnsteinUhlenbeck",
+    "PrecisionWarning",
+    "SinkhornBridge",
+    "Snapshots",
+    "Transition",
+    "UncontrollableError",
+    "WaypointBridge",
+    "interpolate",
+    "load",
+    "matching_targets",
+    "sdeint",
+]
+
+_HOMES = {
+    "bridges.matching": ("MatchingTargets", "matching_targets"),
+    "bridges.pinned": ("Bridge",),
+    "bridges.waypoints": ("WaypointBridge",),
+    "data.snapshots": ("Snapshots",),
+    "errors": ("ConvergenceWarning", "PrecisionWarning", "UncontrollableError"),
+    "solvers.interpolate": ("interpolate",),
+    "solvers.sinkhorn": ("SinkhornBridge",),
+    "solvers.storage": ("load",),
+    "systems.linear": ("LinearSystem",),
+    "systems.named": ("Brownian", "IntegratorChain", "Langevin", "OrnsteinUhlenbeck"),
+    "systems.sdeint": ("sdeint",),
+    "systems.transition": ("Transition",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'torchbridge' has no attribute {name!r}")
+    home = next((module for module, names in _HOMES.items() if name in names), None)
+    value = (
+        import_module(f"torchbridge.{name}") if home is None else getattr(import_module(f"torchbridge.{home}"), name)
+    )
+    globals()[name] = value
+    return value
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,125 @@
+"""Argument checks for the public edge. The inside of the library trusts what has passed them."""
+
+import math
+import operator
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+Time = float | Tensor
+Times = Sequence[float] | Tensor
+
+
+def as_tensor(value: Any, name: str) -> Tensor:
+    """A floating tensor. Tensors and arrays keep their dtype, and tensors inside lists their graph."""
+    try:
+        if isinstance(value, np.ndarray):
+            value = torch.from_numpy(value.copy())
+        elif isinstance(value, list | tuple) and _holds_tensor(value):
+            value = torch.stack([as_tensor(item, name).double() for item in value])
+        elif not isinstance(value, Tensor):
+            value = torch.tensor(value, dtype=torch.float64)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(f"{name} must be a number or a rectangular array of numbers: {error}") from None
+    if value.is_complex():
+        raise ValueError(f"{name} must be real, not complex.")
+    return value if value.is_floating_point() else value.double()
+
+
+def _holds_tensor(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return any(map(_holds_tensor, value))
+    return isinstance(value, Tensor | np.ndarray)
+
+
+def finite(value: Any, name: str) -> Tensor:
+    tensor = as_tensor(value, name)
+    # The sum is the cheap test; it can overflow, so the full one has the last word.
+    if not math.isfinite(tensor.detach().sum()) and not tensor.isfinite().all():
+        raise ValueError(f"{name} contains NaN or infinity; every value must be finite.")
+    return tensor
+
+
+def count(value: Any, name: str, least: int = 1) -> int:
+    try:
+        number = operator.index(value)
+    except TypeError:
+        number = least - 1
+    if number < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return number
+
+
+def positive(value: Any, name: str) -> float:
+    tensor = finite(value, name)
+    if tensor.numel() != 1 or tensor <= 0:
+        raise ValueError(f"{name} must be one positive number, not {value!r}.")
+    return float(tensor)
+
+
+def choice(value: Any, name: str, options: Sequence[str]) -> str:
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(options)}; got {value!r}.")
+    return value
+
+
+def sized(x: Tensor, name: str, size: int) -> Tensor:
+    if x.ndim == 0 or x.shape[-1] != size:
+        raise ValueError(f"{name} must have shape (*batch, {size}), but its shape is {tuple(x.shape)}.")
+    return x
+
+
+def states(value: Any, name: str, size: int) -> Tensor:
+    return sized(finite(value, name), name, size)
+
+
+def batch_shape(**shapes: Sequence[int]) -> torch.Size:
+    """The shape that the named batch shapes broadcast to."""
+    try:
+        return torch.Size(np.broadcast_shapes(*shapes.values()))
+    except ValueError:
+        listed = ", ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items())
+        raise ValueError(f"The batch shapes do not broadcast: {listed}.") from None
+
+
+def interval(t0: Time, t1: Time) -> tuple[float, float]:
+    if not (isinstance(t0, float) and isinstance(t1, float) and math.isfinite(t1 - t0)):
+        first, last = finite(t0, "t0"), finite(t1, "t1")
+        if first.numel() != 1 or last.numel() != 1:
+            raise ValueError("t0 and t1 must each be one number, shared by the whole batch.")
+        t0, t1 = float(first), float(last)
+    if t1 <= t0:
+        raise ValueError(f"t1 must be greater than t0, but t0 = {t0:g} and t1 = {t1:g}.")
+    return t0, t1
+
+
+def grid(ts: Any, name: str = "ts", increasing: bool = True) -> Tensor:
+    """A non-empty vector of times, in the dtype it came in."""
+    times = finite(ts, name)
+    if times.ndim != 1 or not len(times):
+        raise ValueError(f"{name} must be a non-empty list of times, but its shape is {tuple(times.shape)}.")
+    if increasing and not (times[1:] > times[:-1]).all():
+        raise ValueError(f"{name} must be strictly increasing.")
+    return times
+
+
+def within(t: Any, knots: Tensor, what: str) -> Tensor:
+    """Times in float64, checked against the range of `knots`.
+
+    A time that is a knot but for its own rounding becomes that knot, so that a float32 grid lands on pins.
+    """
+    given = finite(t, "The time").to(knots.device)
+    times = given.double()
+    first, last = float(knots[0]), float(knots[-1])
+    after = torch.bucketize(times.detach().contiguous(), (knots[1:] + knots[:-1]) / 2)
+    nearest = knots[after]
+    times = torch.where((times - nearest).abs() <= torch.finfo(given.dtype).eps * nearest.abs(), nearest, times)
+    slack = min(2e-7 * max(abs(first), abs(last)), 1e-6 * (last - first))
+    outside = (times < first - slack) | (times > last + slack)
+    if outside.any():
+        time = float(times.detach()[outside][0])
+        raise ValueError(f"Time {time:.12g} is outside the range of {what}, {first:.12g} to {last:.12g}.")
+    return times.clamp(first, last)

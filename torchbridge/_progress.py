@@ -1,0 +1,12 @@
+"""Progress bars that appear on a terminal, and only once the work has proved long."""
+
+from collections.abc import Iterable
+from typing import TypeVar
+
+from tqdm.auto import tqdm
+
+T = TypeVar("T")
+
+
+def track(items: Iterable[T], label: str, show: bool) -> Iterable[T]:
+    return tqdm(items, desc=label, delay=0.5, leave=False, disable=None) if show else items

@@ -1,0 +1,48 @@
+"""Random draws that honour a generator wherever it lives."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Generator, Tensor
+
+
+def normal(shape: Sequence[int], like: Tensor, generator: Generator | None) -> Tensor:
+    device = like.device if generator is None else generator.device
+    return torch.randn(shape, dtype=like.dtype, device=device, generator=generator).to(like.device)
+
+
+def uniform(shape: Sequence[int], device: torch.device, generator: Generator | None) -> Tensor:
+    """Draws from [0, 1), in float64."""
+    source = device if generator is None else generator.device
+    return torch.rand(shape, dtype=torch.float64, device=source, generator=generator).to(device)
+
+
+def permutation(size: int, device: torch.device, generator: Generator | None) -> Tensor:
+    source = device if generator is None else generator.device
+    return torch.randperm(size, device=source, generator=generator).to(device)
+
+
+def resample(weights: Tensor, size: int, generator: Generator | None) -> Tensor:
+    """Indices in random order, each appearing `size * weight` times to within one."""
+    order = permutation(len(weights), weights.device, generator)
+    order = order[weights[order] > 0]
+    edges = weights[order].double().cumsum(0)
+    comb = (torch.arange(size, device=edges.device) + uniform((), edges.device, generator)) / size
+    picks = torch.searchsorted(edges[:-1], comb * edges[-1], right=True)
+    return order[picks][permutation(size, edges.device, generator)]
+
+
+def categorical(weights: Tensor, generator: Generator | None) -> Tensor:
+    """One index for each row of unnormalised `weights`."""
+    edges = weights.cumsum(-1)
+    level = (1 - uniform((*edges.shape[:-1], 1), edges.device, generator)).to(edges) * edges[..., -1:]
+    return torch.searchsorted(edges, level)[..., 0].clamp_max(edges.shape[-1] - 1)
+
+
+def seeded(seed: int | None) -> Generator | None:
+    """A generator for `seed`, or None for the global one."""
+    if seed is None:
+        return None
+    if not isinstance(seed, int) or not 0 <= seed < 2**63:
+        raise ValueError(f"seed must be a whole number from 0 to 2**63 - 1, not {seed!r}.")
+    return Generator().manual_seed(seed)
