@@ -1,0 +1,91 @@
+"""Block matrices: the one representation of scalar, repeated and dense structure.
+
+A state of size `k * d` holds `d` copies of a `k`-dimensional system, with component `i` of copy `j` at
+index `i * d + j`. A matrix that does not mix copies is stored as blocks of shape `(*, c, r, k)`, where `c` is
+1 if the copies share a block and `d` if each has its own. A dense matrix is the case `d = 1`.
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+# Up to this state size one dense product is quicker than a pass for each column of the block.
+_DENSE_UP_TO = 64
+
+
+def eye(size: int, like: Tensor) -> Tensor:
+    return torch.eye(size, dtype=like.dtype, device=like.device)
+
+
+def join(parts: Sequence[Tensor], dim: int = -1) -> Tensor:
+    """Concatenate matrices along `dim`, broadcasting what stands before their last two axes."""
+    lead = torch.broadcast_tensors(*(part[..., :0, :0] for part in parts))[0].shape[:-2]
+    return torch.cat([part.expand(*lead, *part.shape[-2:]) for part in parts], dim)
+
+
+def dense(blocks: Tensor, copies: int) -> Tensor:
+    """`(*, c, r, k)` to `(*, r * copies, k * copies)`."""
+    *lead, _, rows, columns = blocks.shape
+    spread = torch.diag_embed(blocks.expand(*lead, copies, rows, columns).movedim(-3, -1), dim1=-3, dim2=-1)
+    return spread.reshape(*lead, rows * copies, columns * copies)
+
+
+def split(matrix: Tensor, copies: int) -> Tensor | None:
+    """The blocks of a dense matrix, or None if it mixes copies."""
+    rows, columns = matrix.shape
+    if rows % copies or columns % copies:
+        return None
+    parts = matrix.reshape(rows // copies, copies, columns // copies, copies)
+    blocks = parts.diagonal(dim1=1, dim2=3).movedim(-1, 0)
+    if blocks.count_nonzero() != matrix.count_nonzero():
+        return None
+    return blocks[:1] if (blocks == blocks[:1]).all() else blocks
+
+
+def column(vector: Tensor, copies: int) -> Tensor:
+    """`(*, k * copies)` to `(*, copies, k, 1)`."""
+    return vector.unflatten(-1, (-1, copies)).mT[..., None]
+
+
+def flat(columns: Tensor, copies: int) -> Tensor:
+    """`(*, c, k, 1)` to `(*, k * copies)`."""
+    rows = columns[..., 0].mT
+    return rows.expand(*rows.shape[:-1], copies).flatten(-2)
+
+
+def total(values: Tensor, copies: int) -> Tensor:
+    """Sum `(*, c)` over all the copies."""
+    return values.sum(-1) * (copies // values.shape[-1])
+
+
+def apply(blocks: Tensor, x: Tensor) -> Tensor:
+    """Multiply states `(*, k * d)` by blocks `(*, c, r, k)`, in the dtype of the states."""
+    if x.dtype != torch.float64 and torch.is_autocast_enabled(x.device.type):
+        with torch.autocast(x.device.type, enabled=False):
+            return apply(blocks, x)
+    blocks = blocks.to(x)
+    rows, size = blocks.shape[-2:]
+    if rows == size == 1:
+        return blocks[..., 0, 0] * x
+    copies = x.shape[-1] // size
+    if blocks.ndim == 3 and (copies == 1 or x.shape[-1] <= _DENSE_UP_TO):
+        return x @ dense(blocks, copies).mT
+    parts = x.unflatten(-1, (size, copies))
+    if blocks.shape[-3] == 1 and size > 3:
+        return (blocks[..., 0, :, :] @ parts).flatten(-2)
+    weights = blocks.movedim(-3, -1)
+    out = weights[..., 0, :] * parts[..., :1, :]
+    for j in range(1, size):
+        out = out.addcmul_(weights[..., j, :], parts[..., j : j + 1, :])
+    return out.flatten(-2)
+
+
+def affine(shift: Tensor | None, *terms: tuple[Tensor, Tensor]) -> Tensor:
+    """`shift + sum(blocks @ x)` over the `(blocks, x)` terms."""
+    out = apply(*terms[0])
+    for term in terms[1:]:
+        out = out + apply(*term)
+    if shift is not None:
+        out = out + flat(shift, out.shape[-1] // shift.shape[-2]).to(out)
+    return out

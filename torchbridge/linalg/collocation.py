@@ -1,0 +1,70 @@
+"""Transitions of time-varying systems: Gauss collocation on short cells, composed in square-root form."""
+
+import math
+from functools import cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbridge.linalg.blocks import eye
+from torchbridge.linalg.factors import tria
+from torchbridge.linalg.gramians import gauss_legendre, rate
+from torchbridge.linalg.panels import Panels, to_legendre
+from torchbridge.linalg.steps import Step
+
+_MOST_CELLS = 200_000
+
+
+@cache
+def _integral_to_end(size: int) -> np.ndarray:
+    """The matrix from values at the nodes to the integrals from each node to 1."""
+    antiderivative = np.polynomial.legendre.legint(to_legendre(size), lbnd=1)
+    return -np.polynomial.legendre.legvander(2 * gauss_legendre(size)[0] - 1, size) @ antiderivative / 2
+
+
+def _short_step(panels: Panels, panel: Tensor, s: Tensor, t: Tensor) -> Step:
+    size = panels.values[0].shape[-1]
+    count = max(16, min(size, 16) + 10, math.ceil(size / panels.values[1].shape[-1]))
+    nodes, weights = map(s.new_tensor, gauss_legendre(count))
+    A, B, *offset = panels(panel, s[:, None] + (t - s)[:, None] * nodes)
+    h = (t - s)[:, None, None, None]
+    integral, identity, hA = s.new_tensor(_integral_to_end(count)), eye(size, s), h[:, None] * A
+
+    # Picard iteration for the transition from each node to t keeps small entries relatively accurate.
+    to_end = identity.expand_as(hA)
+    for _ in range(2 * min(size, 16) + 14):
+        to_end = identity + (integral @ (to_end @ hA).flatten(2)).view_as(hA)
+
+    weights = weights[:, None, None, None]
+    factor = tria((weights.sqrt() * (to_end @ B)).movedim(1, -1).flatten(-2)) * h.sqrt()
+    shift = h * (weights * (to_end @ offset[0])).sum(1) if offset else None
+    return Step(identity + (weights * (to_end @ hA)).sum(1), factor, shift)
+
+
+def varying_step(panels: Panels, s: Tensor, t: Tensor) -> Step:
+    """The transitions between the vectors of times `s <= t`, for `panels` of `(A, B)` or `(A, B, offset)`."""
+    widths = panels.edges.diff()
+    cuts = [max(1, math.ceil(2 * rate(A) * width)) for A, width in zip(panels.values[0], widths.tolist())]
+    if sum(cuts) > _MOST_CELLS:
+        raise ValueError("The time-varying system is too stiff for so long an interval; shorten the interval.")
+    owner = torch.repeat_interleave(torch.tensor(cuts, device=s.device))
+    fractions = s.new_tensor([i / cut for cut in cuts for i in range(cut)])
+    edges = torch.cat([panels.edges[owner] + widths[owner] * fractions, panels.edges[-1:]])
+
+    first = torch.bucketize(s.detach(), edges[1:-1], right=True)
+    last = torch.maximum(torch.bucketize(t.detach(), edges[1:-1]), first)
+    step = _short_step(panels, owner[first], s, torch.minimum(t, edges[first + 1]))
+
+    # The whole cells in between are crossed in runs of 1, 2, 4, ... cells.
+    position, remaining, run = first + 1, (last - first - 1).clamp_min(0), 1
+    runs = _short_step(panels, owner, edges[:-1], edges[1:]) if remaining.any() else step
+    while remaining.any():
+        if run > 1:
+            runs = runs.at(slice(None, -run // 2)).then(runs.at(slice(run // 2, None)))
+        take = remaining % 2 == 1
+        step = step.then(runs.at(position.clamp_max(len(runs.matrix) - 1))).where(take, step)
+        position, remaining, run = position + run * take, remaining // 2, 2 * run
+    if not (last > first).any():
+        return step
+    return step.then(_short_step(panels, owner[last], edges[last], t)).where(last > first, step)

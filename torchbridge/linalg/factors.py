@@ -1,0 +1,116 @@
+"""Triangular factors `L` of covariances `L L'`, with gradients that survive singular ones."""
+
+import warnings
+
+import torch
+from torch import Tensor
+
+from torchbridge.errors import PrecisionWarning, UncontrollableError
+from torchbridge.linalg.blocks import eye
+
+# Bounds on the condition number of a factor with unit rows. Errors stay below about 1e-15 times it.
+_DOUBTFUL = 1e6
+_SINGULAR = 1e15
+
+
+def _widen(M: Tensor) -> Tensor:
+    rows, columns = M.shape[-2:]
+    return M if columns >= rows else torch.nn.functional.pad(M, (0, rows - columns))
+
+
+def _signs(R: Tensor) -> Tensor:
+    return torch.where(R.diagonal(dim1=-2, dim2=-1) < 0, -1.0, 1.0)[..., None, :].to(R)
+
+
+def thin_qr(M: Tensor) -> tuple[Tensor, Tensor]:
+    """QR with a non-negative diagonal, so that both factors vary smoothly with `M`."""
+    Q, R = torch.linalg.qr(M)
+    return Q * _signs(R), R * _signs(R).mT
+
+
+def compress(M: Tensor) -> Tensor:
+    """A square `L` with `L L' = M M'`. Only the gradient of `L L'` is meaningful, but it is always finite."""
+    M = _widen(M)
+    Q, R = thin_qr(M.detach().mT)
+    return R.mT + (M - M.detach()) @ Q
+
+
+def tria(M: Tensor) -> Tensor:
+    """The lower triangular `L` with `L L' = M M'` and a non-negative diagonal."""
+    M = _widen(M)
+    if not (M.requires_grad and torch.is_grad_enabled()):
+        R = torch.linalg.qr(M.mT, mode="r").R
+        return R.mT * _signs(R)
+    R = torch.linalg.qr(M.mT).R
+    pivots = R.detach().diagonal(dim1=-2, dim2=-1).abs()
+    singular = (pivots <= 1e-14 * M.detach().abs().amax(-1)).any(-1)[..., None, None]
+    if not singular.any():
+        return R.mT * _signs(R)
+    stand_in = torch.eye(*M.shape[-2:], dtype=M.dtype, device=M.device)
+    return torch.where(singular, compress(M), tria(torch.where(singular, stand_in, M)))
+
+
+def solve(L: Tensor, M: Tensor) -> Tensor:
+    return torch.linalg.solve_triangular(L, M, upper=False)
+
+
+def log_det(L: Tensor) -> Tensor:
+    return L.diagonal(dim1=-2, dim2=-1).abs().log().sum(-1)
+
+
+def condition(L: Tensor) -> Tensor:
+    """By how much inverting `L` magnifies rounding errors, whatever the units of its rows."""
+    L = L.detach()
+    unit = L / L.abs().amax(-1, keepdim=True)
+    return solve(unit, eye(L.shape[-1], L)).abs().sum(-1).amax(-1).nan_to_num(torch.inf, torch.inf)
+
+
+def is_singular(L: Tensor) -> Tensor:
+    return condition(L) > _SINGULAR
+
+
+def check_invertible(L: Tensor, s: Tensor, t: Tensor) -> None:
+    """Raise or warn unless the factors `(*, c, k, k)` of the noise over `[s, t]` invert accurately."""
+    if not L.numel():
+        return
+    numbers, s, t = torch.broadcast_tensors(condition(L).amax(-1), s.detach(), t.detach())
+    worst = numbers.argmax()
+    number, start, end = (float(values.flatten()[worst]) for values in (numbers, s, t))
+    if number > _SINGULAR:
+        raise UncontrollableError(
+            f"The system is not controllable, to working precision, between t = {start:.9g} and t = {end:.9g}:"
+            " its noise there does not reach every direction that is pinned. Add noise to more components."
+        )
+    if number > _DOUBTFUL:
+        warnings.warn(
+            "The system is nearly uncontrollable over part of the interval: results may have relative errors of"
+            f" {10 ** round(torch.tensor(number).log10().item() - 15):.0e}. More noise inputs would help.",
+            PrecisionWarning,
+            stacklevel=2,
+        )
+
+
+def psd_factor(matrix: Tensor, name: str) -> Tensor:
+    """A square `S` with `S S' = matrix`, by pivoted Cholesky. Singular matrices give zero columns."""
+    tolerance = 20 * matrix.shape[-1] * torch.finfo(matrix.dtype).eps
+    matrix = matrix.double()
+    scale = matrix.detach().diagonal(dim1=-2, dim2=-1).abs().sqrt()
+    scale = torch.where(scale > 0, scale, 1.0)[..., None]
+    rest = matrix / scale / scale.mT
+    # Loose enough for finite differences, which move one entry at a time.
+    if (rest - rest.mT).abs().max() > 1e-3:
+        raise ValueError(f"{name} must be symmetric.")
+    rest = (rest + rest.mT) / 2
+    whole, failed = torch.linalg.cholesky_ex(rest)
+    if not failed.any() and whole.diagonal(dim1=-2, dim2=-1).min() ** 2 > tolerance:
+        return scale * whole
+    columns = []
+    for _ in range(matrix.shape[-1]):
+        pivot, index = rest.diagonal(dim1=-2, dim2=-1).max(-1, keepdim=True)
+        live = (pivot > tolerance)[..., None]
+        chosen = rest.take_along_dim(index[..., None], -1)
+        columns.append(live * chosen / torch.where(live, pivot[..., None], 1.0).sqrt())
+        rest = rest - columns[-1] * columns[-1].mT
+    if rest.abs().max() > max(100 * tolerance, 1e-9):
+        raise ValueError(f"{name} must be positive semidefinite, but it has a negative eigenvalue.")
+    return scale * torch.cat(columns, -1)

@@ -1,0 +1,60 @@
+"""Transitions of constant systems, in square-root form.
+
+Over a short step the factor of the Gramian is a QR of `sqrt(w_i) exp(A s_i) B` at Gauss-Legendre nodes, and
+doubling reaches any length. Compare Stillfjord and Tronarp, arXiv 2310.13462.
+"""
+
+import math
+from functools import cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbridge.linalg.blocks import eye
+from torchbridge.linalg.factors import tria
+from torchbridge.linalg.steps import Step
+
+
+@cache
+def gauss_legendre(size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights on [0, 1]."""
+    nodes, weights = np.polynomial.legendre.leggauss(size)
+    return (nodes + 1) / 2, weights / 2
+
+
+def rate(A: Tensor) -> float:
+    """How fast any of the blocks `(*, k, k)` can act: the least norm over all choices of units."""
+    bound = A.detach().abs().reshape(-1, *A.shape[-2:]).amax(0)
+    return float(np.abs(np.linalg.eigvals(bound.cpu().numpy())).max())
+
+
+def constant_step(A: Tensor, B: Tensor, offset: Tensor | None, h: Tensor, speed: float) -> Step:
+    """The transition over each duration in `h`, where `speed` is `rate(A)`."""
+    doublings = torch.log2(2 * speed * h.detach()).ceil().clamp_min(0)
+    step = _short_step(A, B, offset, h / 2**doublings)
+    for done in range(int(doublings.max()) if h.numel() else 0):
+        step = step.then(step).where(doublings > done, step)
+    return step
+
+
+def _short_step(A: Tensor, B: Tensor, offset: Tensor | None, h: Tensor) -> Step:
+    size, inputs = B.shape[-2:]
+    # The series outlasts twice the longest chain, so that derivatives in entries that are zero are exact too.
+    depth = min(size, 16)
+    order = torch.arange(2 * depth + 16, dtype=A.dtype, device=A.device)
+    nodes, weights = map(A.new_tensor, gauss_legendre(max(depth + max(7, depth // 2 + 1), math.ceil(size / inputs))))
+    unit = (float(h.detach().max()) if h.numel() else 0.0) or 1.0
+
+    powers, leap = eye(size, A).expand_as(A)[None], A * unit
+    while len(powers) < len(order):
+        powers, leap = torch.cat([powers, powers[: len(order) - len(powers)] @ leap]), leap @ leap
+    terms = powers / order.clamp_min(1).cumprod(0)[:, None, None, None]
+    monomials = (h / unit)[..., None] ** order
+    h = h[..., None, None, None]
+
+    at_nodes = nodes ** order[:, None] * weights.sqrt()
+    responses = ((terms @ B)[..., None] * at_nodes[:, None, None, None, :]).flatten(-2)
+    factor = tria(torch.tensordot(monomials, responses, 1)) * h.sqrt()
+    shift = None if offset is None else h * torch.tensordot(monomials / (order + 1), terms @ offset, 1)
+    return Step(torch.tensordot(monomials, terms, 1), factor, shift)

@@ -1,0 +1,92 @@
+"""Error-controlled piecewise polynomials that stand in for the coefficients of a time-varying system.
+
+A user's function is called a few times a panel, however many transitions are then asked for.
+"""
+
+import warnings
+from collections.abc import Callable, Sequence
+from functools import cache
+from itertools import pairwise
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbridge.errors import PrecisionWarning
+from torchbridge.linalg.gramians import gauss_legendre
+
+_NODES = 14
+_MOST_PANELS = 4096
+
+
+@cache
+def to_legendre(size: int) -> np.ndarray:
+    """The matrix from values at `size` Gauss nodes to Legendre coefficients."""
+    nodes, _ = gauss_legendre(size)
+    return np.linalg.inv(np.polynomial.legendre.legvander(2 * nodes - 1, size - 1))
+
+
+class Panels:
+    """Interpolates `function`, which maps a vector of times to stacked tensors, between the given `edges`."""
+
+    def __init__(self, function: Callable[[Tensor], Sequence[Tensor]], edges: Sequence[float], like: Tensor) -> None:
+        nodes, analysis = like.new_tensor(gauss_legendre(_NODES)[0]), like.new_tensor(to_legendre(_NODES))
+        span = edges[-1] - edges[0]
+        # Gauss nodes stop short of the edges; two probes catch a jump that hides there.
+        places = torch.cat([nodes, like.new_tensor([1e-9, 1 - 1e-9])])
+        probe = _legendre(places[-2:]) @ analysis
+        pending = [(low, high, np.inf) for low, high in pairwise(edges)][::-1]
+        kept, doubt = [], 0.0
+        while pending:
+            low, high, before = pending.pop()
+            inside = (low + (high - low) * places).clamp(np.nextafter(low, high), np.nextafter(high, low))
+            values = function(inside)
+            tolerance = max(1e-13, *(10 * torch.finfo(part.dtype).eps for part in values))
+            error = max(_error(part.detach().double(), analysis, probe) for part in values)
+            stalled = before / 4 < error < 1e-5
+            narrow = high - low < max(1e-14 * span, 1e-14 * abs(high))
+            if error > tolerance and not stalled and not narrow:
+                middle = (low + high) / 2
+                pending += [(middle, high, error), (low, middle, error)]
+            else:
+                kept.append((low, [part[:_NODES].double() for part in values]))
+                doubt += (error > 10 * tolerance) * error * (high - low) / span
+            if len(kept) + len(pending) > _MOST_PANELS + len(edges):
+                raise ValueError(
+                    f"The system's coefficients vary too fast or too roughly near t = {low:.6g} to integrate."
+                    " Smooth them, or list their jumps in breakpoints."
+                )
+        if doubt > 1e-9:
+            warnings.warn(
+                "The system's coefficients are noisy beyond their dtype, which limits the precision of its"
+                " transitions. Compute them in float64 throughout.",
+                PrecisionWarning,
+                stacklevel=2,
+            )
+        self.edges = like.new_tensor([*(low for low, _ in kept), edges[-1]])
+        self.values = [torch.stack(parts) for parts in zip(*(values for _, values in kept))]
+        self._analysis = analysis
+
+    def __call__(self, panel: Tensor, t: Tensor) -> list[Tensor]:
+        """Values at the times `(q, N)`, each row of which lies in the matching `panel` `(q,)`."""
+        low, high = self.edges[panel, None], self.edges[panel + 1, None]
+        weights = _legendre((t - low) / (high - low)) @ self._analysis
+        return [torch.einsum("qnp,qp...->qn...", weights, part[panel]) for part in self.values]
+
+
+def _legendre(u: Tensor) -> Tensor:
+    x = 2 * u - 1
+    rows = [torch.ones_like(x), x]
+    for n in range(1, _NODES - 1):
+        rows.append(((2 * n + 1) * x * rows[-1] - n * rows[-2]) / (n + 1))
+    return torch.stack(rows, -1)
+
+
+def _error(values: Tensor, analysis: Tensor, probe: Tensor) -> float:
+    """The worst interpolation error of an entry, relative to that entry's own size."""
+    values = values.flatten(1)
+    size = values.abs().amax(0)
+    size = size.clamp_min(1e-3 * float(size.max()) + 1e-300)
+    tail = (analysis[-2:] @ values[:_NODES]).abs().amax(0)
+    missed = (probe @ values[:_NODES] - values[_NODES:]).abs().amax(0) / 10
+    return float((torch.maximum(tail, missed) / size).max())

@@ -1,0 +1,104 @@
+"""The law at a time `t` of a linear system pinned at an earlier and a later time.
+
+With `a` the whitened transition into `t` and `b` the one out of it, the precision at `t` is
+`a.end' a.end + b.start' b.start`. It is factored by one QR, so the covariance involves no subtraction.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbridge.linalg.blocks import affine, eye, join
+from torchbridge.linalg.factors import solve, tria
+from torchbridge.linalg.steps import Step, Whitened
+
+
+class Pinned(NamedTuple):
+    """`start x0 + end x1 + shift + factor e`, with `e` standard normal."""
+
+    start: Tensor
+    end: Tensor
+    shift: Tensor | None
+    factor: Tensor
+
+    def mean(self, x0: Tensor, x1: Tensor) -> Tensor:
+        return affine(self.shift, (self.start, x0), (self.end, x1))
+
+    def at(self, index: int | Tensor) -> "Pinned":
+        shift = None if self.shift is None else self.shift[index]
+        return Pinned(self.start[index], self.end[index], shift, self.factor[index])
+
+
+class Feedback(NamedTuple):
+    """The control `target x1 - gain x - shift` that steers `x` to the pin `x1`."""
+
+    gain: Tensor
+    target: Tensor
+    shift: Tensor | None
+
+    def control(self, x: Tensor, x1: Tensor) -> Tensor:
+        return affine(None, (self.target, x1)) - affine(self.shift, (self.gain, x))
+
+
+class _Side(NamedTuple):
+    """One transition's rows `R`, their `share` of the QR's orthogonal factor, and a bound on errors made with it."""
+
+    R: Tensor
+    share: Tensor
+    bound: Tensor
+
+
+def feedback(ahead: Whitened, B: Tensor) -> Feedback:
+    lever = (ahead.start @ B).mT
+    return Feedback(lever @ ahead.start, lever @ ahead.end, None if ahead.shift is None else lever @ ahead.shift)
+
+
+def pin(first: Step, a: Whitened, second: Step, b: Whitened) -> Pinned:
+    """Condition on both ends, given the transitions into and out of `t` in both forms."""
+    identity = eye(a.end.shape[-1], a.end)
+    # Reversing the order of the coordinates makes the covariance factor come out lower triangular.
+    root = tria(join([a.end.mT, b.start.mT]).flip(-2)).flip(-2, -1).mT
+    factor = solve(root, identity)
+
+    def side(R: Tensor) -> _Side:
+        share = torch.linalg.solve_triangular(root, R, upper=False, left=False).mT
+        size = factor.detach().abs()
+        return _Side(R, share, size @ (R.detach().abs() @ size).mT)
+
+    def response(whitened: Tensor, free: Tensor, usable: Tensor | bool, near: _Side, far: _Side) -> Tensor:
+        # Two equal expressions: the direct one cancels beside its own pin, and the free response plus a
+        # correction cancels where that response has grown. Each entry takes the smaller error bound.
+        with torch.no_grad():
+            better = free.abs() + far.bound @ (far.R.abs() @ free.abs()) < near.bound @ whitened.abs()
+        corrected = free - factor @ (far.share @ (far.R @ free))
+        return torch.where(better & usable, corrected, factor @ (near.share @ whitened))
+
+    with torch.no_grad():
+        inverse, failed = torch.linalg.inv_ex(second.matrix)
+        sensitivity = (inverse * second.matrix.mT).abs().amax((-2, -1))
+        usable = ((failed == 0) & (sensitivity < 1e3) & (inverse.abs().amax((-2, -1)) < 1e100))[..., None, None]
+    back = torch.linalg.inv(torch.where(usable, second.matrix, identity))
+
+    from_a, from_b = side(a.end), side(b.start)
+    start = response(a.start, first.matrix, True, from_a, from_b)
+    end = response(b.end, back, usable, from_b, from_a)
+    if a.shift is None or b.shift is None or first.shift is None or second.shift is None:
+        return Pinned(start, end, None, factor)
+    gained = response(a.shift, first.shift, True, from_a, from_b)
+    owed = response(b.shift, back @ second.shift, usable, from_b, from_a)
+    return Pinned(start, end, gained - owed, factor)
+
+
+def pinned_control(state: Pinned, a: Whitened, b: Whitened, B: Tensor, late: Tensor) -> Pinned:
+    """The control at the state `state`, as a function of the same `x0`, `x1` and `e`.
+
+    The mean control is a residual of either transition. Where `late`, that of `b` cancels, so `a` is used.
+    """
+    ahead, behind = (b.start @ B).mT, (a.end @ B).mT
+    late = late[..., None, None, None]
+    end = torch.where(late, behind @ (a.end @ state.end), ahead @ (b.end - b.start @ state.end))
+    shift = None
+    if state.shift is not None and a.shift is not None and b.shift is not None:
+        shift = torch.where(late, behind @ (a.end @ state.shift - a.shift), -ahead @ (b.shift + b.start @ state.shift))
+    return Pinned(-ahead @ (b.start @ state.start), end, shift, -ahead @ (b.start @ state.factor))

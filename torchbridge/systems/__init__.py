@@ -1,0 +1,1 @@
+"""Reference processes `dx = (A(t) x + a(t)) dt + B(t) dw`."""

@@ -1,0 +1,54 @@
+"""Closed forms for a chain of integrators, Brownian motion and the double integrator included."""
+
+import torch
+from torch import Tensor
+
+from torchbridge.linalg.blocks import eye
+from torchbridge.linalg.hermite import chain_constants
+from torchbridge.linalg.pinning import Feedback, Pinned
+from torchbridge.linalg.steps import Step, Whitened
+from torchbridge.systems.constant import ConstantFlow
+from torchbridge.systems.flow import Coefficients
+
+
+class ChainFlow(ConstantFlow):
+    """Every quantity is its value on the unit interval times a power of the duration."""
+
+    def __init__(self, order: int, copies: int, scale: Tensor) -> None:
+        like = scale.new_zeros((), dtype=torch.float64)
+        shifts = eye(order + 1, like)[None, 1:]
+        super().__init__(Coefficients(shifts[..., :-1], shifts[..., -1:], None), copies, scale)
+        self.unit = {name: like.new_tensor(value) for name, value in chain_constants(order)._asdict().items()}
+        self.degrees = torch.arange(2 * order, dtype=like.dtype, device=like.device)
+        self.rows, self.columns = self.degrees[: order + 1, None], self.degrees[:order]
+        # How the state and the control scale with the duration, for each of x0, x1 and the noise.
+        self.powers = torch.cat([self.columns, self.columns, like.new_full((order,), order - 0.5)]) - self.rows
+
+    def own_step(self, s: Tensor, t: Tensor) -> Step:
+        h, rows = (t - s)[..., None, None, None], self.rows[:-1]
+        matrix = self.unit["matrix"] * h ** (self.columns - rows).clamp_min(0)
+        return Step(matrix, self.unit["factor"] * h ** (self.size - 0.5 - rows), None)
+
+    def own_whitened(self, s: Tensor, t: Tensor) -> Whitened:
+        units = (t - s)[..., None, None, None] ** (self.columns + 0.5 - self.size)
+        end = self.unit["end"] * units
+        return Whitened(self.unit["start"] * units, end, None, end.diagonal(dim1=-2, dim2=-1).log().sum(-1))
+
+    def own_feedback(self, t: Tensor, t1: Tensor) -> Feedback:
+        units = (t1 - t)[..., None, None, None] ** (self.columns - self.size)
+        return Feedback(self.unit["gain"] * units, self.unit["target"] * units, None)
+
+    def own_targets(self, t0: Tensor, t: Tensor, t1: Tensor) -> tuple[Pinned, Pinned]:
+        k, h = self.size, t1 - t0
+        gone, left = ((t - t0) / h)[..., None], ((t1 - t) / h)[..., None]
+        monomials = gone**self.degrees * left ** self.degrees.flip(0)
+        features = torch.cat([monomials, monomials * (gone / left.clamp_min(1e-30)).sqrt()], -1)
+        table = torch.tensordot(features, self.unit["table"], 1) * h[..., None, None] ** self.powers
+        state, control = (
+            Pinned(rows[..., :k], rows[..., k : 2 * k], None, rows[..., 2 * k :])
+            for rows in table[..., None, :, :].split([k, 1], -2)
+        )
+        return state, control
+
+    def own_pin(self, t0: Tensor, t: Tensor, t1: Tensor) -> Pinned:
+        return self.own_targets(t0, t, t1)[0]

@@ -1,0 +1,65 @@
+"""The flow of a system whose coefficients do not change with time."""
+
+import warnings
+
+import numpy as np
+from torch import Tensor
+
+from torchbridge.errors import PrecisionWarning, UncontrollableError
+from torchbridge.linalg.gramians import constant_step, rate
+from torchbridge.linalg.staircase import staircase
+from torchbridge.linalg.steps import Step
+from torchbridge.systems.flow import Coefficients, Flow
+
+
+class ConstantFlow(Flow):
+    """For coefficients that are controllable, and graded as they stand: each coordinate has one noise path."""
+
+    def __init__(self, own: Coefficients, copies: int, scale: Tensor | None = None) -> None:
+        super().__init__(own.B.shape[-2], own.B.shape[-1], copies, own.A, scale)
+        self.own = own
+        self.user = own._replace(B=self.spread(own.B))
+        self.speed = rate(own.A)
+
+    def coefficients(self, t: Tensor) -> Coefficients:
+        return self.user
+
+    def own_noise(self, t: Tensor) -> Tensor:
+        return self.own.B
+
+    def own_step(self, s: Tensor, t: Tensor) -> Step:
+        h = t - s
+        if self.size > 1 and (self.speed * h > 4e6).any():
+            warnings.warn(
+                "The interval spans millions of the system's fastest time scale, so rounding errors in its slow"
+                " or oscillating modes may exceed 1e-9.",
+                PrecisionWarning,
+                stacklevel=2,
+            )
+        return constant_step(*self.own, h, self.speed)
+
+    def check_controllable(self, t0: float, t1: float) -> None:
+        return
+
+
+class StaircaseFlow(ConstantFlow):
+    """For any pair `(A, B)` shared by the copies."""
+
+    def __init__(self, user: Coefficients, copies: int) -> None:
+        self.form = staircase(user.A[0], user.B[0])
+        basis = user.A.new_tensor(self.form.basis)
+        # Values come from the exact reduction. Gradients take the basis as fixed, which changes no result
+        # and reaches the entries that are zero now.
+        A = basis.new_tensor(self.form.A) + basis.mT @ (user.A - user.A.detach()) @ basis
+        B = basis.new_tensor(self.form.B) + basis.mT @ (user.B - user.B.detach())
+        super().__init__(Coefficients(A, B, None if user.offset is None else basis.mT @ user.offset), copies)
+        self.user, self.basis = user, basis
+
+    def check_controllable(self, t0: float, t1: float) -> None:
+        if self.form.rank < self.size:
+            direction = np.round(self.form.basis[:, -1], 3) + 0.0
+            raise UncontrollableError(
+                f"The pair (A, B) is not controllable: the noise reaches {self.form.rank} of {self.size}"
+                f" directions, and never {direction.tolist()}. No bridge joins arbitrary points; add noise to"
+                " that direction, or couple it to the others through A."
+            )

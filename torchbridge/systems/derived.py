@@ -1,0 +1,93 @@
+"""Systems made from another system, which follow its parameters."""
+
+from torch import Tensor
+
+from torchbridge.linalg import pinning
+from torchbridge.linalg.blocks import dense, flat
+from torchbridge.linalg.pinning import Feedback, Pinned
+from torchbridge.linalg.steps import Step, Whitened
+from torchbridge.systems.constant import ConstantFlow
+from torchbridge.systems.flow import Coefficients, Flow
+from torchbridge.systems.linear import LinearSystem
+from torchbridge.systems.varying import VaryingFlow
+
+
+class _Derived(LinearSystem):
+    def __init__(self, base: LinearSystem, copies: int) -> None:
+        self._begin(copies, base.sde_type)
+        self.base = base
+        self.breakpoints = base.breakpoints
+        self._size, self._inputs = base.state_dim // copies, base.noise_dim // copies
+
+    def _tensors(self) -> list[Tensor] | None:
+        return self.base._tensors()
+
+
+class Dense(_Derived):
+    """The same system as a single copy, for observations that mix its copies."""
+
+    def __init__(self, base: LinearSystem) -> None:
+        super().__init__(base, 1)
+
+    def _evaluate(self, t: Tensor, finite: bool = True) -> Coefficients:
+        flow, copies = self.base._flow(), self.base.copies
+        A, B, offset = flow.function(t) if isinstance(flow, VaryingFlow) else flow.coefficients(t)
+        offset = None if offset is None else flat(offset, copies)[None, :, None]
+        return Coefficients(dense(A, copies)[None], dense(B, copies)[None], offset)
+
+
+class Reversed(_Derived):
+    """The system `(-A, B, -a)` in the time `mirror - t`. Its bridges are those of `base`, run backwards."""
+
+    def __init__(self, base: LinearSystem, mirror: float) -> None:
+        super().__init__(base, base.copies)
+        self.mirror = mirror
+        self.breakpoints = tuple(sorted(mirror - time for time in base.breakpoints))
+
+    def _constant_flow(self) -> Flow:
+        return _ReversedFlow(self.base._flow(), self.mirror)
+
+    def _flow(self) -> Flow:
+        return self._constant_flow() if self._tensors() is None else super()._flow()
+
+
+def _negated(coefficients: Coefficients) -> Coefficients:
+    A, B, offset = coefficients
+    return Coefficients(-A, B, None if offset is None else -offset)
+
+
+class _ReversedFlow(Flow):
+    """Pins and feedback come from the forward flow, which stays bounded where a damped system reversed does not."""
+
+    def __init__(self, forward: Flow, mirror: float) -> None:
+        super().__init__(forward.size, forward.inputs, forward.copies, forward.like, forward.scale)
+        self.forward, self.mirror, self.basis = forward, mirror, forward.basis
+
+    def coefficients(self, t: Tensor) -> Coefficients:
+        return _negated(self.forward.coefficients(self.mirror - t))
+
+    def own_noise(self, t: Tensor) -> Tensor:
+        return self.forward.own_noise(self.mirror - t)
+
+    def check_controllable(self, t0: float, t1: float) -> None:
+        self.forward.check_controllable(self.mirror - t1, self.mirror - t0)
+
+    def own_step(self, s: Tensor, t: Tensor) -> Step:
+        forward = self.forward
+        if isinstance(forward, ConstantFlow):
+            return ConstantFlow(_negated(forward.own), self.copies).own_step(s, t)
+        if isinstance(forward, _ReversedFlow):
+            lag = forward.mirror - self.mirror
+            return forward.forward.own_step(s + lag, t + lag)
+        assert isinstance(forward, VaryingFlow)
+        shape, jumps = (self.size, self.inputs, self.copies), [self.mirror - time for time in forward.breakpoints]
+        backward = VaryingFlow(lambda time: _negated(forward.function(self.mirror - time)), shape, self.like, jumps)
+        return backward.own_step(s, t)
+
+    def own_feedback(self, t: Tensor, t1: Tensor) -> Feedback:
+        start, end, shift, log_det = self.forward.own_whitened(self.mirror - t1, self.mirror - t)
+        return pinning.feedback(Whitened(end, start, None if shift is None else -shift, log_det), self.own_noise(t))
+
+    def own_pin(self, t0: Tensor, t: Tensor, t1: Tensor) -> Pinned:
+        pinned = self.forward.own_pin(self.mirror - t1, self.mirror - t, self.mirror - t0)
+        return pinned._replace(start=pinned.end, end=pinned.start)

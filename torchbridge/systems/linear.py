@@ -1,0 +1,173 @@
+"""The reference process `dx = (A(t) x + a(t)) dt + B(t) dw`."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Generator, Tensor, nn
+
+from torchbridge import _checks, _random
+from torchbridge._checks import Time, Times
+from torchbridge.linalg.blocks import apply, column, total
+from torchbridge.systems.constant import StaircaseFlow
+from torchbridge.systems.flow import Coefficients, Flow
+from torchbridge.systems.sde import LinearSDE
+from torchbridge.systems.slots import Memo, store
+from torchbridge.systems.transition import Transition
+from torchbridge.systems.varying import VaryingFlow
+
+
+class LinearSystem(LinearSDE):
+    r"""The linear SDE $dx = (A(t) x + a(t))\,dt + B(t)\,dw$, as a module and a torchsde SDE.
+
+    Each coefficient is a tensor, a nested list, or a function or module of one scalar time. An `nn.Parameter`
+    is learned.
+
+    Args:
+        A: `(k, k)`.
+        B: `(k, m)`, of any rank.
+        offset: The vector $a$: `(k,)`, or `(k * copies,)` to give each copy its own.
+        copies: Stands for `kron(A, I)` and `kron(B, I)`, which are never formed. The state lists the first
+            component of every copy, then the second, and so on.
+        breakpoints: Times at which a time-varying coefficient jumps or has a kink.
+        sde_type: `"ito"` or `"stratonovich"`, to suit the torchsde method. The process is the same.
+
+    Example:
+        >>> import torchbridge as tb
+        >>> system = tb.LinearSystem([[0, 1], [0, 0]], [[0], [1]])
+        >>> system.transition(0.0, 3.0).covariance
+        tensor([[9.0000, 4.5000],
+                [4.5000, 3.0000]], dtype=torch.float64)
+    """
+
+    _slots: tuple[str, ...] = ("A", "B", "offset")
+
+    def __init__(
+        self,
+        A: Any,
+        B: Any,
+        offset: Any = None,
+        copies: int = 1,
+        *,
+        breakpoints: Sequence[float] = (),
+        sde_type: str = "ito",
+    ) -> None:
+        self._begin(_checks.count(copies, "copies"), sde_type, A=A, B=B, offset=offset)
+        self.breakpoints = tuple(sorted(_checks.finite(breakpoints, "breakpoints").flatten().tolist()))
+        # A function need not be defined at any one time, so only its shape is read here.
+        for time in (*self.breakpoints[:1], 0.5, 1.0, 0.0):
+            try:
+                shape = self._evaluate(torch.tensor(time, dtype=torch.float64), finite=False).B.shape
+                break
+            except (ArithmeticError, ValueError):
+                if time == 0.0:
+                    raise
+        self._size, self._inputs = shape[-2:]
+
+    def _begin(self, copies: int, sde_type: str, **slots: Any) -> None:
+        nn.Module.__init__(self)
+        self._set_sde_type(sde_type)
+        self.copies = copies
+        self.breakpoints = ()
+        self._memo: Memo[Flow] = Memo()
+        for name, value in slots.items():
+            store(self, name, value)
+
+    @property
+    def state_dim(self) -> int:
+        """The size `n` of the state."""
+        return self._size * self.copies
+
+    @property
+    def noise_dim(self) -> int:
+        """The size `m` of the noise, which is also that of the control."""
+        return self._inputs * self.copies
+
+    def _tensors(self) -> list[Tensor] | None:
+        """All that the flow depends on, or None if it depends on a function, which could change unseen."""
+        values = [value for name in self._slots if (value := getattr(self, name)) is not None]
+        return values if all(isinstance(value, Tensor) for value in values) else None
+
+    def _flow(self) -> Flow:
+        tensors = self._tensors()
+        if tensors is not None:
+            return self._memo.get(tensors, self._constant_flow)
+        like = next(self.parameters(), next(self.buffers(), torch.empty(())))
+        return VaryingFlow(self._evaluate, (self._size, self._inputs, self.copies), like, self.breakpoints)
+
+    def _constant_flow(self) -> Flow:
+        A, B, offset = self._evaluate(torch.zeros((), dtype=torch.float64))
+        offset = None if offset is None else offset.to(A.device, torch.float64)
+        return StaircaseFlow(Coefficients(A.double(), B.to(A.device, torch.float64), offset), self.copies)
+
+    def _value(self, name: str, t: Tensor, finite: bool) -> Tensor:
+        value = getattr(self, name)
+        if callable(value):
+            weight = next(value.parameters(), t) if isinstance(value, nn.Module) else t
+            value, name = value(t.to(weight)), f"{name}({float(t):g})"
+        return (_checks.finite if finite else _checks.as_tensor)(value, name)
+
+    def _evaluate(self, t: Tensor, finite: bool = True) -> Coefficients:
+        A, B = (self._value(name, t, finite) for name in "AB")
+        A, B = (matrix[None, None] if matrix.ndim == 0 else matrix for matrix in (A, B))
+        if A.ndim != 2 or A.shape[0] != A.shape[1] or not A.numel():
+            raise ValueError(f"A must be a square matrix, but its shape is {tuple(A.shape)}.")
+        size = len(A)
+        if B.ndim != 2 or len(B) != size or not B.numel():
+            raise ValueError(f"B must have shape ({size}, m) to match A, but its shape is {tuple(B.shape)}.")
+        if self.offset is None:
+            return Coefficients(A[None], B[None], None)
+        offset = torch.atleast_1d(self._value("offset", t, finite))
+        if offset.shape not in ((size,), (size * self.copies,)):
+            sizes = " or ".join(f"({n},)" for n in sorted({size, size * self.copies}))
+            raise ValueError(f"offset must have shape {sizes}, but its shape is {tuple(offset.shape)}.")
+        return Coefficients(A[None], B[None], column(offset, len(offset) // size))
+
+    def _stops(self) -> Sequence[float]:
+        return self.breakpoints
+
+    def extra_repr(self) -> str:
+        return f"state_dim={self.state_dim}, noise_dim={self.noise_dim}"
+
+    def transition(self, s: Time, t: Time) -> Transition:
+        """The law of `x(t)` given `x(s)`, for times `s <= t` that broadcast together."""
+        flow = self._flow()
+        start, end = flow.time(_checks.finite(s, "s")), flow.time(_checks.finite(t, "t"))
+        _checks.batch_shape(s=start.shape, t=end.shape)
+        if (end < start).any():
+            raise ValueError("A transition runs forwards: t must not be less than s.")
+        return Transition(flow.step(start, end), self.copies)
+
+    def sample(self, x0: Tensor, ts: Times, *, generator: Generator | None = None) -> Tensor:
+        """Exact, reparameterised paths `(len(ts), *batch, n)` that are at `x0` at time `ts[0]`."""
+        flow, path = self._flow(), [_checks.states(x0, "x0", self.state_dim)]
+        times = flow.time(_checks.grid(ts))
+        if len(times) > 1:
+            steps = flow.step(times[:-1], times[1:])
+            for step in map(steps.at, range(len(times) - 1)):
+                noise = _random.normal(path[0].shape, path[0], generator)
+                path.append(step.mean(path[-1]) + apply(step.factor, noise))
+        return torch.stack(path)
+
+    def log_prob(self, ts: Times, xs: Tensor) -> Tensor:
+        """The log-density `(*batch,)` of the states `xs[1:]` at `ts[1:]`, given `xs[0]` at `ts[0]`."""
+        flow, xs = self._flow(), _checks.states(xs, "xs", self.state_dim)
+        times = flow.time(_checks.grid(ts))
+        if xs.ndim < 2 or len(xs) != len(times) or len(times) < 2:
+            raise ValueError(
+                f"xs must hold one state for each of two or more times: ts has {len(times)}, and the shape of xs"
+                f" is {tuple(xs.shape)}."
+            )
+        flow.check_controllable(float(times[0]), float(times[-1]))
+        times = times.reshape(-1, *[1] * (xs.ndim - 2))
+        whitened = flow.whitened(times[:-1], times[1:])
+        residual = whitened.residual(xs[:-1].double(), xs[1:].double())
+        constant = total(whitened.log_det, self.copies).to(residual) - self.state_dim * math.log(2 * math.pi) / 2
+        return (constant - residual.square().sum(-1) / 2).sum(0).to(xs.dtype)
+
+
+def check_system(system: Any) -> LinearSystem:
+    if not isinstance(system, LinearSystem):
+        raise ValueError(f"system must be a LinearSystem, such as tb.Brownian(dim); got {system!r}.")
+    return system

@@ -1,0 +1,118 @@
+"""Systems with names. Each parameter is a number, one number for each coordinate, or an `nn.Parameter`."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchbridge import _checks
+from torchbridge.systems.chain import ChainFlow
+from torchbridge.systems.constant import ConstantFlow
+from torchbridge.systems.flow import Coefficients, Flow
+from torchbridge.systems.linear import LinearSystem
+
+
+class _Named(LinearSystem):
+    """`dim` independent copies of a small system with one noise input."""
+
+    def __init__(self, dim: int, size: int, sde_type: str, **slots: Any) -> None:
+        self._begin(_checks.count(dim, "dim"), sde_type, **slots)
+        self._size, self._inputs, self._slots = size, 1, tuple(slots)
+        for name in slots:
+            value = getattr(self, name)
+            if not isinstance(value, Tensor):
+                raise ValueError(f"{name} must be a number or a tensor; LinearSystem takes functions of time.")
+            if value.shape not in ((), (1,), (dim,)):
+                raise ValueError(
+                    f"{name} must be one number or {dim}, one for each coordinate, but its shape is"
+                    f" {tuple(value.shape)}."
+                )
+            if name in ("sigma", "mass") and not (value > 0).all():
+                raise ValueError(f"{name} must be positive.")
+
+    def _vector(self, name: str) -> Tensor:
+        value = _checks.finite(getattr(self, name), name).double().reshape(-1)
+        if name in ("sigma", "mass") and not value.all():
+            raise ValueError(f"{name} has become zero; learn its logarithm instead.")
+        return value
+
+    def extra_repr(self) -> str:
+        def show(value: Tensor) -> str:
+            numbers = [f"{number:.4g}" for number in value.flatten()[:6].tolist()] + ["..."] * (value.numel() > 6)
+            return numbers[0] if len(numbers) == 1 else f"[{', '.join(numbers)}]"
+
+        return ", ".join([str(self.copies), *(f"{name}={show(getattr(self, name))}" for name in self._slots)])
+
+
+class IntegratorChain(_Named):
+    """White noise integrated `order` times: the state is the positions, then each of their derivatives.
+
+    Example:
+        >>> import torchbridge as tb
+        >>> tb.IntegratorChain(2, order=3).state_dim
+        6
+    """
+
+    def __init__(self, dim: int, order: int, sigma: Any = 1.0, *, sde_type: str = "ito") -> None:
+        super().__init__(dim, _checks.count(order, "order"), sde_type, sigma=sigma)
+        self.order = self._size
+        if self.order > 12:
+            raise ValueError(f"order must be at most 12, not {order}: float64 cannot resolve a longer chain.")
+
+    def _constant_flow(self) -> Flow:
+        return ChainFlow(self.order, self.copies, self._vector("sigma"))
+
+    def extra_repr(self) -> str:
+        return f"{super().extra_repr()}, order={self.order}"
+
+
+class Brownian(_Named):
+    r"""Brownian motion, $dx = \sigma\,dw$."""
+
+    def __init__(self, dim: int, sigma: Any = 1.0, *, sde_type: str = "ito") -> None:
+        super().__init__(dim, 1, sde_type, sigma=sigma)
+
+    def _constant_flow(self) -> Flow:
+        return ChainFlow(1, self.copies, self._vector("sigma"))
+
+
+class OrnsteinUhlenbeck(_Named):
+    r"""The mean-reverting process $dx = -\text{rate}\,(x - \text{mean})\,dt + \sigma\,dw$.
+
+    What Chen and Georgiou call the Ornstein-Uhlenbeck bridge is the bridge of `Langevin`, not of this.
+    """
+
+    def __init__(self, dim: int, rate: Any = 1.0, sigma: Any = 1.0, mean: Any = 0.0, *, sde_type: str = "ito") -> None:
+        super().__init__(dim, 1, sde_type, rate=rate, sigma=sigma, mean=mean)
+
+    def _constant_flow(self) -> Flow:
+        rate, mean = (self._vector(name)[:, None, None] for name in ("rate", "mean"))
+        own = Coefficients(-rate, rate.new_ones(1, 1, 1), rate * mean)
+        return ConstantFlow(own, self.copies, self._vector("sigma"))
+
+
+class Langevin(_Named):
+    r"""Particles with inertia: $dx = v\,dt$ and $m\,dv = -(\text{friction}\,v + \text{stiffness}\,x)\,dt + \sigma\,dw$.
+
+    The state is `dim` positions, then `dim` velocities. The defaults give the paper's double integrator.
+    """
+
+    def __init__(
+        self,
+        dim: int,
+        friction: Any = 0.0,
+        stiffness: Any = 0.0,
+        mass: Any = 1.0,
+        sigma: Any = 1.0,
+        *,
+        sde_type: str = "ito",
+    ) -> None:
+        super().__init__(dim, 2, sde_type, friction=friction, stiffness=stiffness, mass=mass, sigma=sigma)
+
+    def _constant_flow(self) -> Flow:
+        friction, stiffness, mass, sigma = map(self._vector, self._slots)
+        if not any(force.requires_grad or force.any() for force in (friction, stiffness)):
+            return ChainFlow(2, self.copies, sigma / mass)
+        spring, drag = torch.broadcast_tensors(-stiffness / mass, -friction / mass)
+        A = torch.stack([torch.zeros_like(drag), torch.ones_like(drag), spring, drag], -1).view(-1, 2, 2)
+        return ConstantFlow(Coefficients(A, A.new_tensor([[[0.0], [1.0]]]), None), self.copies, sigma / mass)

@@ -1,0 +1,67 @@
+"""The flow of a system whose coefficients are functions of time."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from torchbridge.errors import UncontrollableError
+from torchbridge.linalg.collocation import varying_step
+from torchbridge.linalg.factors import is_singular
+from torchbridge.linalg.panels import Panels
+from torchbridge.linalg.steps import Step
+from torchbridge.systems.flow import Coefficients, Flow
+
+
+class VaryingFlow(Flow):
+    """`function` maps one time to the coefficients, each in the dtype that it was computed in."""
+
+    def __init__(
+        self,
+        function: Callable[[Tensor], Coefficients],
+        shape: tuple[int, int, int],
+        like: Tensor,
+        breakpoints: Sequence[float],
+    ) -> None:
+        super().__init__(*shape, like)
+        self.function, self.breakpoints = function, breakpoints
+
+    def _stacked(self, times: Tensor) -> list[Tensor]:
+        columns = zip(*(self.function(t) for t in times))
+        return [torch.stack(column).to(self.like.device) for column in columns if column[0] is not None]
+
+    def coefficients(self, t: Tensor) -> Coefficients:
+        A, B, *offset = (part.double().reshape(*t.shape, *part.shape[1:]) for part in self._stacked(t.flatten()))
+        return Coefficients(A, B, offset[0] if offset else None)
+
+    def own_noise(self, t: Tensor) -> Tensor:
+        return self.coefficients(t).B
+
+    def _edges(self, low: float, high: float, cells: int) -> list[float]:
+        even = (low + (high - low) * i / cells for i in range(1, cells))
+        jumps = [time for time in self.breakpoints if low < time < high]
+        apart = (time for time in even if all(abs(time - jump) > 1e-3 * (high - low) for jump in jumps))
+        return sorted({low, high, *jumps, *apart})
+
+    def own_step(self, s: Tensor, t: Tensor) -> Step:
+        s, t = torch.broadcast_tensors(s, t)
+        low, high = float(s.detach().min()), float(t.detach().max())
+        if high == low:
+            A, _, offset = self.coefficients(s)
+            return Step(torch.matrix_exp(0 * A), 0 * A, None if offset is None else 0 * offset)
+        panels = Panels(self._stacked, self._edges(low, high, 2), self.like)
+        step = varying_step(panels, s.flatten().contiguous(), t.flatten().contiguous())
+        return step.map(lambda part: part.reshape(*s.shape, *part.shape[1:]))
+
+    def check_controllable(self, t0: float, t1: float) -> None:
+        edges = self._edges(t0, t1, 10)
+        with torch.no_grad():
+            steps = varying_step(Panels(self._stacked, edges, self.like), self.time(edges[:-1]), self.time(edges[1:]))
+        lost = is_singular(steps.factor).any(-1).tolist()
+        if any(lost):
+            first = lost.index(True)
+            last = [*lost, False].index(False, first)
+            raise UncontrollableError(
+                f"The system is not controllable from about t = {edges[first]:.6g} to t = {edges[last]:.6g}: its"
+                " noise there does not reach every direction of the state. Keep some noise on throughout."
+            )
