@@ -1,0 +1,1 @@
+"""Systems conditioned on points: pinned bridges, waypoint bridges and matching targets."""

@@ -1,0 +1,76 @@
+"""A Gaussian that keeps block structure and may be singular, as a bridge is at its pins."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Generator, Tensor
+from torch.distributions import Distribution, constraints
+
+from torchbridge import _checks, _random
+from torchbridge.linalg.blocks import apply, dense, eye, flat, total
+from torchbridge.linalg.factors import is_singular, log_det, solve, tria
+
+
+class Gaussian(Distribution):
+    """`N(mean, F F')` with `F = basis @ root` and `root` lower triangular blocks. Results are in `dtype`."""
+
+    arg_constraints = {}  # noqa: RUF012
+    support = constraints.real_vector
+    has_rsample = True
+
+    def __init__(self, mean: Tensor, root: Tensor, basis: Tensor | None, dtype: torch.dtype) -> None:
+        super().__init__(mean.shape[:-1], mean.shape[-1:], validate_args=False)
+        self._mean, self._root, self._basis, self._dtype = mean, root.to(mean), basis, dtype
+        self._factor = self._root if basis is None else tria(basis.to(mean) @ self._root)
+        self._copies = mean.shape[-1] // root.shape[-1]
+
+    @property
+    def mean(self) -> Tensor:
+        return self._mean.to(self._dtype)
+
+    @property
+    def mode(self) -> Tensor:
+        return self.mean
+
+    @property
+    def variance(self) -> Tensor:
+        return flat(self._factor.square().sum(-1, keepdim=True), self._copies).to(self._dtype).expand_as(self._mean)
+
+    @property
+    def covariance_matrix(self) -> Tensor:
+        covariance = dense(self._factor @ self._factor.mT, self._copies).to(self._dtype)
+        return covariance.expand(*self.batch_shape, *covariance.shape[-2:])
+
+    def rsample(self, sample_shape: Sequence[int] = (), *, generator: Generator | None = None) -> Tensor:
+        mean = self.mean
+        return mean + apply(self._factor, _random.normal((*sample_shape, *mean.shape), mean, generator))
+
+    def sample(self, sample_shape: Sequence[int] = (), *, generator: Generator | None = None) -> Tensor:
+        return self.rsample(sample_shape, generator=generator).detach()
+
+    def _whitener(self) -> Tensor:
+        if is_singular(self._root).any():
+            raise ValueError("The law has no density at a time where the state is pinned; ask just beside it.")
+        rotation = eye(self._root.shape[-1], self._root) if self._basis is None else self._basis.mT.to(self._root)
+        return solve(self._root, rotation)
+
+    def _offset(self, value: Tensor) -> Tensor:
+        value = _checks.states(value, "x", self.event_shape[0])
+        _checks.batch_shape(x=value.shape[:-1], marginal=self.batch_shape)
+        return value.double() - self._mean
+
+    def _log_volume(self) -> Tensor:
+        return total(log_det(self._root), self._copies) + self.event_shape[0] * math.log(2 * math.pi) / 2
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        residual = apply(self._whitener(), self._offset(value))
+        return (-residual.square().sum(-1) / 2 - self._log_volume()).to(self._dtype)
+
+    def score(self, value: Tensor) -> Tensor:
+        """The gradient of `log_prob`."""
+        whitener = self._whitener()
+        return -apply(whitener.mT, apply(whitener, self._offset(value))).to(self._dtype)
+
+    def entropy(self) -> Tensor:
+        return (self._log_volume() + self.event_shape[0] / 2).to(self._dtype).expand(self.batch_shape)

@@ -1,0 +1,79 @@
+"""Regression targets for bridge matching in a training loop of your own."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Generator, Tensor
+
+from torchbridge import _checks, _random
+from torchbridge._checks import Time
+from torchbridge.linalg.blocks import affine
+from torchbridge.systems.linear import LinearSystem, check_system
+
+# Drawn times keep this fraction of the interval away from t1, where the control is infinite.
+_MARGIN = 2**-13
+
+
+class MatchingTargets(NamedTuple):
+    """One point on each pair's bridge.
+
+    Attributes:
+        t: The times, `(*batch,)`.
+        x: States drawn from the bridges at those times, `(*batch, n)`.
+        control: The control that steers each state to its `x1`, `(*batch, m)`.
+        weight: `t1 - t`, `(*batch,)`. The control's variance grows like its inverse.
+        noise: The standard normal draw behind `x`, `(*batch, n)`.
+    """
+
+    t: Tensor
+    x: Tensor
+    control: Tensor
+    weight: Tensor
+    noise: Tensor
+
+
+def matching_targets(
+    system: LinearSystem,
+    x0: Tensor,
+    x1: Tensor,
+    t: Time | None = None,
+    *,
+    t0: float = 0.0,
+    t1: float = 1.0,
+    generator: Generator | None = None,
+) -> MatchingTargets:
+    """Draw a state and its control from the bridge of each pair `(x0, x1)`, at its own time.
+
+    A network regressed on `control` learns the Markov process with the same marginals as the mixture of bridges.
+    By default the times are uniform on `[t0, t1)`.
+
+    Example:
+        >>> import torch, torchbridge as tb
+        >>> system, network = tb.Langevin(2), torch.nn.Linear(5, 2)
+        >>> optimiser = torch.optim.Adam(network.parameters())
+        >>> for x0, x1 in torch.randn(3, 2, 64, 4):
+        ...     target = tb.matching_targets(system, x0, x1)
+        ...     guess = network(torch.cat([target.t[:, None], target.x], -1))
+        ...     loss = (target.weight * (guess - target.control).square().sum(-1)).mean()
+        ...     optimiser.zero_grad(); loss.backward(); optimiser.step()
+    """
+    flow, (t0, t1) = check_system(system)._flow(), _checks.interval(t0, t1)
+    flow.check_controllable(t0, t1)
+    x0, x1 = _checks.states(x0, "x0", system.state_dim), _checks.states(x1, "x1", system.state_dim)
+    ends = flow.time([t0, t1])
+    times = None if t is None else _checks.within(t, ends, "the bridge")
+    batch = _checks.batch_shape(x0=x0.shape[:-1], x1=x1.shape[:-1], t=() if times is None else times.shape)
+    dtype = torch.promote_types(x0.dtype, x1.dtype)
+    x0, x1 = (x.to(dtype).expand(*batch, -1) for x in (x0, x1))
+    if times is None:
+        fractions = (_random.uniform(batch, ends.device, generator) * (1 - _MARGIN)).float()
+        times = t0 + (t1 - t0) * fractions.double()
+    elif (times >= t1).any():
+        raise ValueError(f"The control is infinite at t1 = {t1:g}; every t must be less than that.")
+
+    noise = _random.normal(x0.shape, x0, generator)
+    x, control = (
+        affine(law.shift, (law.start, x0), (law.end, x1), (law.factor, noise))
+        for law in flow.targets(ends[0], times, ends[1])
+    )
+    return MatchingTargets(times.to(x0).expand(batch), x, control, (t1 - times).to(x0).expand(batch), noise)

@@ -1,0 +1,104 @@
+"""What is known at one time: `values = matrix x + noise e`, and how users' arguments become that."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbridge.linalg.blocks import apply, column, eye, split
+from torchbridge.linalg.factors import condition, psd_factor, tria
+
+
+class Observation(NamedTuple):
+    """Blocks `(c, p, k)` and `(c, p, p)`, and float64 `values` `(*batch, p * copies)`.
+
+    A `noise` of None is exact. A `matrix` of None is a pin: the whole state, exactly.
+    """
+
+    matrix: Tensor | None
+    noise: Tensor | None
+    values: Tensor
+
+    @property
+    def hard(self) -> bool:
+        """Whether some direction is known exactly."""
+        return self.noise is None or not self.noise.diagonal(dim1=-2, dim2=-1).all()
+
+
+def observed_size(observe: Tensor | None, size: int, copies: int) -> int:
+    """The length of the values that go with `observe`, for a state of `copies` blocks of `size`."""
+    if observe is None:
+        return size * copies
+    if observe.ndim != 2 or observe.shape[1] not in (size, size * copies) or not observe.numel():
+        shapes = " or ".join(f"(p, {n})" for n in sorted({size * copies, size}, reverse=True))
+        raise ValueError(f"observe must be a matrix of shape {shapes}, but its shape is {tuple(observe.shape)}.")
+    return len(observe) * (copies if observe.shape[1] == size else 1)
+
+
+def check_weight(weight: Tensor | None, name: str, length: int, copies: int) -> None:
+    """Check a noise or a cost for `length` values: a number, a diagonal, a matrix, or one copy's matrix."""
+    if weight is None:
+        return
+    shapes = [(), (length,), (length, length)] + [(length // copies,) * 2] * (length % copies == 0)
+    if tuple(weight.shape) not in shapes:
+        raise ValueError(
+            f"{name} must be a number, or have shape ({length},) or ({length}, {length}) to match the {length}"
+            f" values observed, but its shape is {tuple(weight.shape)}."
+        )
+    if weight.ndim < 2 and (weight < 0).any():
+        raise ValueError(f"{name} must not be negative.")
+
+
+def keeps_copies_apart(observe: Tensor | None, weight: Tensor | None, size: int, copies: int) -> bool:
+    """Whether the observation can be handled one copy at a time, now and after any learning."""
+    length = observed_size(observe, size, copies)
+    whole = [observe] if observe is not None and observe.shape[1] != size else []
+    whole += [weight] if weight is not None and weight.shape == (length, length) else []
+    return copies == 1 or all(not matrix.requires_grad and split(matrix, copies) is not None for matrix in whole)
+
+
+def _blocks(matrix: Tensor, width: int, copies: int) -> Tensor:
+    """The blocks of a matrix that acts on `copies` blocks of `width`, given whole or for one original copy."""
+    if matrix.shape[1] == width:
+        return matrix[None]
+    if copies == 1:
+        return torch.kron(matrix.contiguous(), eye(width // matrix.shape[1], matrix))[None]
+    blocks = split(matrix, copies)
+    if blocks is None:
+        raise ValueError("An observation matrix was changed to mix coordinates; build the bridge again.")
+    return blocks
+
+
+def _root(weight: Tensor, name: str, width: int, copies: int, squared: bool) -> Tensor:
+    """A factor of a matrix, or of a diagonal whose entries are `squared` or not."""
+    if weight.ndim == 2:
+        return psd_factor(_blocks(weight, width, copies), name)
+    weight = weight.double()
+    if squared:
+        weight = torch.where(weight > 0, weight, 1.0).sqrt() * (weight > 0)
+    diagonal = weight.expand(1, width) if weight.ndim == 0 else column(weight, copies)[..., 0]
+    return torch.diag_embed(diagonal)
+
+
+def observation(
+    values: Tensor, observe: Tensor | None, noise: Tensor | None, cost: Tensor | None, size: int, copies: int
+) -> Observation:
+    """Build from checked arguments. A `noise` is a standard deviation or a covariance; a `cost` is a precision."""
+    values = values.double()
+    if noise is not None and not noise.any():
+        noise = None
+    if observe is None and noise is None and cost is None:
+        return Observation(None, None, values)
+    matrix = eye(size, values)[None] if observe is None else _blocks(observe.to(values), size, copies)
+    rows = matrix.shape[-2]
+    if cost is not None:
+        root = _root(cost.to(values.device), "terminal_cost", rows, copies, squared=True).mT
+        return Observation(root @ matrix, eye(rows, values)[None], apply(root, values))
+    if noise is not None:
+        root = _root(noise.to(values.device), "noise", rows, copies, squared=False)
+        return Observation(matrix, root if noise.ndim < 2 else tria(root), values)
+    if (condition(tria(matrix)) > 1e12).any():
+        raise ValueError("The rows of observe must be linearly independent when the observation is exact.")
+    if rows == size:
+        return Observation(None, None, apply(torch.linalg.inv(matrix), values))
+    return Observation(matrix, None, values)

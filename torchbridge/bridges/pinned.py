@@ -1,0 +1,94 @@
+"""Chen and Georgiou's bridge: a linear system pinned at both ends of an interval."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchbridge import _checks
+from torchbridge.bridges import observations
+from torchbridge.bridges.conditioned import Conditioned
+from torchbridge.bridges.observations import Observation
+from torchbridge.systems.derived import Reversed
+from torchbridge.systems.flow import Flow
+from torchbridge.systems.linear import LinearSystem, check_system
+from torchbridge.systems.slots import store
+
+
+class Bridge(Conditioned):
+    r"""A system started at `x0` and conditioned to end at `x1`; a module and a torchsde SDE.
+
+    Its drift is $A x + a + B u$, with the control $u$ that steers to `x1` with least energy.
+
+    Args:
+        system: The reference process.
+        x0: First states, `(*batch, n)`.
+        x1: Last states, `(*batch, n)`, or `(*batch, p)` with `observe`. The two batches broadcast.
+        t0: The first time.
+        t1: The last time.
+        observe: A matrix $C$, `(p, n)`, to pin only $C x(t_1) = x_1$. With `copies`, one copy's block will do.
+        terminal_cost: The paper's finite penalty $F$ in place of the pin: a number, a diagonal or a positive
+            semidefinite matrix. It acts as an observation with noise covariance $F^{-1}$.
+        sde_type: `"ito"` or `"stratonovich"`; by default the system's.
+
+    Example:
+        >>> import torch, torchbridge as tb
+        >>> bridge = tb.Bridge(tb.Langevin(1), torch.zeros(2), torch.tensor([1.0, 0.0]))
+        >>> bridge.mean(0.5)
+        tensor([0.5000, 1.5000])
+        >>> bridge.gain(0.0)
+        tensor([[6., 4.]])
+    """
+
+    x0: Tensor
+    x1: Tensor
+    observe: Tensor | None
+    terminal_cost: Tensor | None
+
+    def __init__(
+        self,
+        system: LinearSystem,
+        x0: Any,
+        x1: Any,
+        t0: float = 0.0,
+        t1: float = 1.0,
+        observe: Any = None,
+        terminal_cost: Any = None,
+        *,
+        sde_type: str | None = None,
+    ) -> None:
+        size, copies = check_system(system)._size, system.copies
+        observe = None if observe is None else _checks.finite(observe, "observe")
+        cost = None if terminal_cost is None else _checks.finite(terminal_cost, "terminal_cost")
+        length = observations.observed_size(observe, size, copies)
+        observations.check_weight(cost, "terminal_cost", length, copies)
+        x0, x1 = _checks.states(x0, "x0", system.state_dim), _checks.states(x1, "x1", length)
+        _checks.batch_shape(x0=x0.shape[:-1], x1=x1.shape[:-1])
+        apart = observations.keeps_copies_apart(observe, cost, size, copies)
+        super().__init__(system, _checks.interval(t0, t1), apart, sde_type)
+        for name, value in {"x0": x0, "x1": x1, "observe": observe, "terminal_cost": cost}.items():
+            store(self, name, value)
+        with torch.no_grad():
+            flow = self._flow()
+            flow.check_controllable(self.t0, self.t1)
+            self._observations(flow)
+
+    def _inputs(self) -> list[Tensor]:
+        return [value for value in (self.x0, self.x1, self.observe, self.terminal_cost) if value is not None]
+
+    def _dtype(self) -> torch.dtype:
+        return torch.promote_types(self.x0.dtype, self.x1.dtype)
+
+    def _observations(self, flow: Flow) -> list[Observation]:
+        end = observations.observation(self.x1, self.observe, None, self.terminal_cost, flow.size, flow.copies)
+        return [Observation(None, None, self.x0.double()), end]
+
+    def reverse(self) -> Conditioned:
+        """The same law run from `x1` to `x0`, in the time `t0 + t1 - t`. States keep their sign, velocities too.
+
+        With `observe` or `terminal_cost` its first state is random: draw it with `sample([t0])`.
+        """
+        if self.observe is not None or self.terminal_cost is not None:
+            return super().reverse()
+        backward = Reversed(self.system, self.t0 + self.t1)
+        return Bridge(backward, self.x1, self.x0, self.t0, self.t1, sde_type=self.sde_type)

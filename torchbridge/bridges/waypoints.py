@@ -1,0 +1,126 @@
+"""A linear system conditioned on any number of observations."""
+
+from numbers import Number
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchbridge import _checks
+from torchbridge._checks import Times
+from torchbridge.bridges import observations
+from torchbridge.bridges.conditioned import Conditioned
+from torchbridge.bridges.observations import Observation
+from torchbridge.systems.flow import Flow
+from torchbridge.systems.linear import LinearSystem, check_system
+from torchbridge.systems.slots import store
+
+
+class WaypointBridge(Conditioned):
+    r"""A system given $y_j = C_j x(t_j) + \text{noise}_j$ at several times; a module and a torchsde SDE.
+
+    The prior on the first state is flat. To start from a known state, observe it wholly and exactly.
+
+    Args:
+        system: The reference process.
+        times: Two or more increasing times.
+        values: `(len(times), *batch, p)`, or a list with one `(*batch, p_j)` for each time.
+        observe: The matrix $C$, `(p, n)` or one copy's block; None for the whole state; or a list with one of
+            those for each time.
+        noise: A standard deviation, a tensor with one for each of the `p` values, or a covariance matrix; None
+            for exact; or a list with one of those for each time.
+        sde_type: `"ito"` or `"stratonovich"`; by default the system's.
+
+    Example:
+        The mean through exact positions is the natural cubic spline.
+
+        >>> import torchbridge as tb
+        >>> spline = tb.WaypointBridge(tb.Langevin(1), [0, 1, 2], [[0], [1], [0]], observe=[[1, 0]])
+        >>> spline.mean(0.5)
+        tensor([0.6875, 1.1250], dtype=torch.float64)
+    """
+
+    def __init__(
+        self,
+        system: LinearSystem,
+        times: Times,
+        values: Any,
+        observe: Any = None,
+        noise: Any = None,
+        *,
+        sde_type: str | None = None,
+    ) -> None:
+        size, copies, knots = check_system(system)._size, system.copies, _checks.grid(times, "times").tolist()
+        if len(knots) < 2:
+            raise ValueError("times must hold at least two waypoints.")
+        given = {
+            "values": _entries(values, "values", len(knots), isinstance(values, list | tuple)),
+            "observe": _entries(observe, "observe", len(knots), _is_list_of_settings(observe)),
+            "noise": _entries(noise, "noise", len(knots), _is_list_of_settings(noise)),
+        }
+        stacked = given["values"].get("values")
+        if stacked is not None and (stacked.ndim < 2 or len(stacked) != len(knots)):
+            raise ValueError(
+                f"values must have shape ({len(knots)}, *batch, p), but its shape is {tuple(stacked.shape)}."
+            )
+        apart, batches = True, {}
+        for j, (y, C, spread) in enumerate(_rows(given, len(knots))):
+            length = observations.observed_size(C, size, copies)
+            observations.check_weight(spread, "noise", length, copies)
+            batches[_checks.states(y, f"values[{j}]", length).shape[:-1]] = f"values[{j}]"
+            apart = apart and observations.keeps_copies_apart(C, spread, size, copies)
+        _checks.batch_shape(**{name: shape for shape, name in batches.items()})
+
+        super().__init__(system, knots, apart, sde_type)
+        self._names = {kind: tuple(entries) for kind, entries in given.items()}
+        for entries in given.values():
+            for name, value in entries.items():
+                store(self, name, value)
+        with torch.no_grad():
+            self._flow().check_controllable(self.t0, self.t1)
+            self._smoother().kernels  # noqa: B018 (finds an undetermined first state now)
+
+    def _given(self) -> dict[str, dict[str, Any]]:
+        return {kind: {name: getattr(self, name) for name in names} for kind, names in self._names.items()}
+
+    def _inputs(self) -> list[Tensor]:
+        return [value for entries in self._given().values() for value in entries.values() if value is not None]
+
+    def _observations(self, flow: Flow) -> list[Observation]:
+        rows = _rows(self._given(), len(self._knots))
+        return [observations.observation(*row, None, flow.size, flow.copies) for row in rows]
+
+    def log_evidence(self) -> Tensor:
+        """The log-density `(*batch,)` of the values, integrated over the flat prior on the first state.
+
+        If the first state is known, that is the log-density of the later values given it.
+        """
+        return self._smoother().log_evidence.to(self._dtype())
+
+
+def _is_list_of_settings(value: Any) -> bool:
+    """Whether this is a list with an entry for each time, and not one matrix written as nested lists."""
+    if not isinstance(value, list | tuple):
+        return False
+    return not all(isinstance(row, list | tuple) and all(isinstance(x, Number) for x in row) for row in value)
+
+
+def _entries(value: Any, name: str, count: int, listed: bool) -> dict[str, Any]:
+    if listed and len(value) != count:
+        raise ValueError(
+            f"{name} is a list of {len(value)}, but a list needs one entry for each of the {count} times."
+            " Pass a tensor to share it among them."
+        )
+    entries = {f"{name}_{j}": entry for j, entry in enumerate(value)} if listed else {name: value}
+    return {key: None if entry is None else _checks.finite(entry, name) for key, entry in entries.items()}
+
+
+def _rows(given: dict[str, dict[str, Any]], count: int) -> list[tuple[Tensor, Tensor | None, Tensor | None]]:
+    """The values, matrix and noise of each waypoint."""
+
+    def each(kind: str) -> Any:
+        if kind not in given[kind]:
+            return given[kind].values()
+        return given[kind][kind] if kind == "values" else [given[kind][kind]] * count
+
+    return list(zip(each("values"), each("observe"), each("noise")))
