@@ -1,0 +1,41 @@
+"""The `torchbridge` command. Each subcommand imports torch only once it runs, so `--help` is instant."""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from torchbridge._version import __version__
+from torchbridge.cli import demo, interpolate, sample
+
+_COMMANDS = {"demo": demo, "interpolate": interpolate, "sample": sample}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"torchbridge: error: {message}\nSee '{self.prog} --help'.\n")
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"torchbridge: warning: {message}", file=sys.stderr)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parser = _Parser(prog="torchbridge", description="Distributions and paths between snapshots of a population.")
+    parser.add_argument("--version", action="version", version=f"torchbridge {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, module in _COMMANDS.items():
+        module.configure(commands.add_parser(name, help=module.__doc__, description=module.__doc__, allow_abbrev=False))
+    options = parser.parse_args(arguments)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            _COMMANDS[options.command].run(options)
+    except (ValueError, OSError, ImportError, MemoryError) as error:
+        print(f"torchbridge: error: {' '.join(str(error).split()) or type(error).__name__}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("torchbridge: interrupted; nothing was left half written.", file=sys.stderr)
+        return 130
+    return 0

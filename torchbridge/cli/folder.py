@@ -1,0 +1,56 @@
+"""An output folder that receives a complete set of results, or nothing."""
+
+import os
+import shutil
+import signal
+import tempfile
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+
+@contextmanager
+def staged(folder: str, names: Sequence[str], overwrite: bool) -> Iterator[Path]:
+    """Check now that `names` can be written to `folder`, and give a draft folder whose files move there at the end."""
+    target = Path(folder)
+
+    def check() -> None:
+        taken = [name for name in names if os.path.lexists(target / name)]
+        if any((target / name).is_dir() for name in taken):
+            raise ValueError(f"{folder} holds a folder with the name of a result; choose another --out.")
+        if taken and not overwrite:
+            raise ValueError(f"{folder} already holds {', '.join(taken)}. Pass --overwrite, or choose another --out.")
+
+    check()
+    created = [path for path in (target, *target.parents) if not os.path.lexists(path)]
+    try:
+        target.mkdir(parents=True, exist_ok=True)
+        draft = Path(tempfile.mkdtemp(prefix=".partial-", dir=target))
+    except OSError as error:
+        reason = "it is a file" if target.is_file() else error.strerror
+        raise OSError(f"Cannot write to the folder {folder}: {reason}.") from None
+    try:
+        yield draft
+        check()
+        with _uninterrupted():
+            for name in names:
+                (draft / name).replace(target / name)
+    finally:
+        shutil.rmtree(draft, ignore_errors=True)
+        for path in created:
+            with suppress(OSError):
+                path.rmdir()
+
+
+@contextmanager
+def _uninterrupted() -> Iterator[None]:
+    """Ignore Ctrl-C for the instant in which old and new results could otherwise end up mixed."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    previous = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, previous)

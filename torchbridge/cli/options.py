@@ -1,0 +1,65 @@
+"""Options that several commands share."""
+
+import argparse
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from torchbridge.data.snapshots import Snapshots
+
+METHODS = ("sinkhorn",)
+SYSTEMS = ("auto", "brownian", "damped", "inertial")
+
+
+def whole_number(text: str) -> int:
+    if not text.isdecimal() or not int(text):
+        raise argparse.ArgumentTypeError(f"must be a positive whole number, not {text!r}")
+    return int(text)
+
+
+def add_data(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("data")
+    group.add_argument("file", metavar="FILE", help="a table with one row for each point")
+    group.add_argument("--time", metavar="COLUMN", default="time", help="the column of times (default: time)")
+    group.add_argument("--columns", nargs="+", metavar="COLUMN", help="the features (default: every number column)")
+    group.add_argument("--weight", metavar="COLUMN", help="a column of weights")
+
+
+def read_data(options: argparse.Namespace) -> "Snapshots":
+    from torchbridge.data.snapshots import Snapshots
+
+    data = Snapshots.read(options.file, options.time, options.columns, options.weight)
+    for note in data.notes:
+        print(note)
+    return data
+
+
+def add_reference(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("reference process")
+    group.add_argument("--system", choices=SYSTEMS, default="auto", help="auto chooses by hiding inner snapshots")
+    group.add_argument(
+        "--sigma", type=float, metavar="X", help="the noise, in the data's units (default: from the data)"
+    )
+    group.add_argument("--shared-scale", action="store_true", help="one noise level for all columns: they share a unit")
+    group.add_argument("--max-points", type=whole_number, metavar="N", help="subsample larger snapshots to this size")
+
+
+def fit_settings(options: argparse.Namespace) -> dict[str, Any]:
+    return {name: getattr(options, name) for name in ("system", "sigma", "shared_scale", "max_points", "seed")}
+
+
+def add_seed(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--seed", type=int, default=0, metavar="K", help="the same seed gives the same output")
+
+
+def add_output(parser: argparse.ArgumentParser, default: str | None = None) -> None:
+    parser.add_argument(
+        "--out", metavar="DIR", default=default, required=default is None, help="the folder for results"
+    )
+    parser.add_argument("--overwrite", action="store_true", help="replace earlier results in that folder")
+    add_seed(parser)
+
+
+def add_request(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--at", nargs="+", required=True, metavar="T", help="times, spelled as in the data")
+    parser.add_argument("--samples", type=whole_number, default=2000, metavar="N", help="paths to draw (default: 2000)")
+    add_output(parser)

@@ -1,0 +1,22 @@
+"""Sample a saved model at new times."""
+
+import argparse
+
+from torchbridge.cli import options as shared
+from torchbridge.cli.folder import staged
+
+RESULTS = ("samples.csv", "interpolation.png")
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", metavar="MODEL", help="a model.pt, or a checkpoint of a training run")
+    shared.add_request(parser)
+
+
+def run(options: argparse.Namespace) -> None:
+    with staged(options.out, RESULTS, options.overwrite) as folder:
+        from torchbridge.cli import results
+        from torchbridge.solvers.storage import load
+
+        results.write_samples(folder, load(options.model), options.at, options.samples, options.seed, None)
+    print(f"Wrote {', '.join(RESULTS)} to {options.out}")

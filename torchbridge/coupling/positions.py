@@ -1,0 +1,71 @@
+"""The reference law of a path's positions at the snapshot times, and of its hidden state given them.
+
+Positions are the first `observed` components of each copy. A whole path's positions are laid end to end,
+`(*, K * d)`, and so are its hidden components. The prior on the first state is wide.
+"""
+
+import torch
+from torch import Generator, Tensor
+
+from torchbridge import _random
+from torchbridge.linalg.blocks import affine, apply, eye
+from torchbridge.linalg.factors import tria
+from torchbridge.linalg.steps import Whitened
+from torchbridge.systems.derived import Dense
+from torchbridge.systems.linear import LinearSystem
+
+# The prior's standard deviation, in units of what the noise builds up over the whole span.
+_WIDE = 1e5
+
+
+class PositionLaw:
+    def __init__(self, system: LinearSystem, times: Tensor, dim: int) -> None:
+        flow = (system if dim % system.copies == 0 else Dense(system))._flow()
+        times = flow.time(times)
+        self.count, self.dim, self.copies = len(times), dim, flow.copies
+        self.observed = p = dim // flow.copies
+        self.steps, k = flow.step(times[:-1], times[1:]), flow.size
+        # With no more positions than state components, the wide prior would leave them independent.
+        self.constrained = self.count * p > k
+
+        whitened = flow.whitened(times[:-1], times[1:])
+        width = max(whitened.start.shape[1], whitened.end.shape[1])
+        rows = times.new_zeros(width, self.count, k, self.count, k)
+        for j in range(self.count - 1):
+            rows[:, j + 1, :, j], rows[:, j + 1, :, j + 1] = -whitened.start[j], whitened.end[j]
+        # Components that the positions cannot determine get the noise's own spread as their prior.
+        spread = flow.step(times[0], times[-1]).factor.norm(dim=-1)
+        spread[:, : self.count * p] *= _WIDE
+        rows[:, 0, p:, 0, p:] = torch.diag_embed(1 / spread[:, p:])
+        rows = rows.flatten(1, 2)
+        Q, R = torch.linalg.qr(torch.cat([rows[..., p:].flatten(-2), rows[..., :p].flatten(-2)], -1))
+
+        hidden = self.count * (k - p)
+        self.root = R[:, hidden:, hidden:]
+        self.hidden_factor = torch.linalg.solve_triangular(R[:, :hidden, :hidden], eye(hidden, R), upper=True)
+        self.hidden_gain = -self.hidden_factor @ R[:, :hidden, hidden:]
+        self.shift = self.hidden_shift = None
+        if whitened.shift is not None:
+            shift = Q[:, k:].mT @ whitened.shift.movedim(0, 1).flatten(1, 2)
+            self.shift, self.hidden_shift = shift[:, hidden:], self.hidden_factor @ shift[:, :hidden]
+
+    def pairwise(self, j: int) -> Whitened:
+        """The transition of the positions from snapshot `j` to the next, with the hidden state at zero."""
+        step, p = self.steps.at(j), self.observed
+        shift = None if step.shift is None else step.shift[:, :p]
+        return step._replace(matrix=step.matrix[:, :p, :p], factor=tria(step.factor[:, :p]), shift=shift).whitened()
+
+    def given_others(self, j: int) -> Whitened:
+        """The law of the position at snapshot `j` given a whole path, whose own entry there is ignored."""
+        mine = slice(j * self.observed, (j + 1) * self.observed)
+        basis, own = torch.linalg.qr(self.root[..., mine])
+        others = -basis.mT @ self.root
+        others[..., mine] = 0
+        shift = None if self.shift is None else basis.mT @ self.shift
+        return Whitened(others, own, shift, own.diagonal(dim1=-2, dim2=-1).abs().log().sum(-1))
+
+    def complete(self, positions: Tensor, generator: Generator | None) -> Tensor:
+        """Full states `(K, paths, n)`, drawn given the positions `(paths, K * d)`."""
+        mean = affine(self.hidden_shift, (self.hidden_gain, positions))
+        hidden = mean + apply(self.hidden_factor, _random.normal(mean.shape, mean, generator))
+        return torch.cat([part.unflatten(-1, (self.count, -1)) for part in (positions, hidden)], -1).movedim(1, 0)

@@ -1,0 +1,58 @@
+"""One joint coupling of many snapshots of positions, for a system with hidden state.
+
+Paths start from pairwise couplings. Then each snapshot in turn is re-drawn from the Sinkhorn plan between its
+points and the paths' laws there given their other positions. Each such step maximises the entropic objective
+over one snapshot's coupling to the rest, and uses every point as often as its weight says.
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Generator, Tensor
+
+from torchbridge import _random
+from torchbridge._progress import track
+from torchbridge.coupling.positions import PositionLaw
+from torchbridge.coupling.sinkhorn import Plan, assign
+from torchbridge.linalg.blocks import apply
+
+# The quotas, not the plan, make the marginals exact, so a rough plan is enough.
+TOLERANCE = 0.02
+
+
+def default_paths(sizes: Sequence[int]) -> int:
+    """A whole multiple of the largest snapshot, and at least a few thousand."""
+    return max(sizes) * -(-2000 // max(sizes))
+
+
+def default_sweeps(sizes: Sequence[int], paths: int) -> int:
+    """Three, and up to twenty where they are cheap."""
+    return max(3, min(20, int(6e7 / (paths * sum(sizes) + 3e5 * len(sizes)))))
+
+
+@torch.no_grad()
+def recouple(
+    law: PositionLaw,
+    points: Sequence[Tensor],
+    weights: Sequence[Tensor],
+    paths: int,
+    sweeps: int,
+    max_iterations: int,
+    generator: Generator | None,
+    progress: bool = False,
+) -> tuple[Tensor, list[Plan]]:
+    """Full states `(K, paths, n)` through the float64 `points`, and the last plan solved for each snapshot."""
+    picks = [_random.resample(mass, paths, generator) for mass in weights]
+    quotas = [torch.bincount(pick, minlength=len(cloud)) for pick, cloud in zip(picks, points)]
+    positions = torch.stack([cloud[pick] for cloud, pick in zip(points, picks)], 1)
+    first = [(j, True) for j in range(1, law.count)]
+    later = [(j, False) for _ in range(sweeps if law.constrained else 0) for j in range(law.count)]
+    plans = {}
+    for j, pairwise in track(first + later, "Coupling snapshots", progress):
+        whitened = law.pairwise(j - 1) if pairwise else law.given_others(j)
+        source = whitened.source(positions[:, j - 1] if pairwise else positions.flatten(1))
+        chosen, plans[j] = assign(
+            source, apply(whitened.end, points[j]), quotas[j], TOLERANCE, max_iterations, generator
+        )
+        positions[:, j] = points[j][chosen]
+    return law.complete(positions.flatten(1), generator), [plans[j] for j in sorted(plans)]

@@ -1,0 +1,139 @@
+"""Entropic optimal transport for the cost `|a - b|^2 / 2` with regularisation 1.
+
+Whitened by a system's transition, that is the Schrödinger coupling for the system. The iteration is
+Sinkhorn's, on a kernel with the potential absorbed, with the temperature lowered in stages and Anderson
+acceleration under a safeguard.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Generator, Tensor
+
+from torchbridge import _random
+from torchbridge.coupling.kernel import KEPT_UP_TO, Kernel, draw
+
+_COOLING = 4.0
+_ROUGH = 0.03
+_ABSORB_AT = 20.0
+_MEMORY = 8
+
+
+class Plan(NamedTuple):
+    """Given `a_i`, the plan picks `j` in proportion to `exp(log_weights_j - |a_i - b_j|^2 / 2)`.
+
+    The rows' marginal is exact, and `error` is the L1 error of the columns'.
+    """
+
+    log_weights: Tensor
+    error: float
+    iterations: int
+
+
+@torch.no_grad()
+def sinkhorn(a: Tensor, b: Tensor, mass_a: Tensor, mass_b: Tensor, tolerance: float, max_iterations: int) -> Plan:
+    """Couple the float64 points `a` and `b`, whose positive masses each sum to 1."""
+    with torch.autocast(a.device.type, enabled=False):
+        # Moving either set leaves the plan as it is, and centring keeps the exponents small.
+        centre_a, centre_b = mass_a @ a, mass_b @ b
+        a, b = a - centre_a, b - centre_b
+        potential, error, iterations = _solve(a, b, mass_a, mass_b, tolerance, max_iterations)
+        return Plan(potential + b.square().sum(-1) / 2 + b @ (centre_b - centre_a), error, iterations)
+
+
+def _solve(
+    a: Tensor, b: Tensor, mass_a: Tensor, mass_b: Tensor, tolerance: float, budget: int
+) -> tuple[Tensor, float, int]:
+    kernel = Kernel(a, b)
+    if kernel.kept is None:
+        potential, temperature = _from_subset(a, b, mass_a, mass_b, budget), 1.0
+    else:
+        spread_a, spread_b = (float(mass @ x.square().sum(-1)) for mass, x in ((mass_a, a), (mass_b, b)))
+        temperature = max(1.0, math.sqrt(spread_a * spread_b) / a.shape[1] / _COOLING)
+        temperature = _COOLING ** round(math.log(temperature, _COOLING))
+        potential = temperature * mass_b.log() - math.sqrt(spread_a / (spread_b or 1.0)) * b.square().sum(-1) / 2
+    used = 0
+    while True:
+        last = temperature == 1
+        goal = tolerance if last else max(tolerance, _ROUGH)
+        allowed = budget - used if last else (budget - used) // 8
+        potential, error, steps = _iterate(kernel, mass_a, mass_b, potential, temperature, goal, allowed)
+        used += steps
+        if last:
+            return potential, error, used
+        potential = potential - (1 - 1 / _COOLING) * temperature * mass_b.log()
+        temperature /= _COOLING
+
+
+def _from_subset(a: Tensor, b: Tensor, mass_a: Tensor, mass_b: Tensor, budget: int) -> Tensor:
+    """A start for a problem too large to keep: solve on subsets, and extend that potential to every `b`."""
+    generator, size = _random.seeded(0), math.isqrt(KEPT_UP_TO // 4)
+    few_a, few_b = (x[_random.resample(mass, size, generator)] for x, mass in ((a, mass_a), (b, mass_b)))
+    even = mass_a.new_full((size,), 1 / size)
+    dual = _solve(few_b, few_a, even, even, _ROUGH / 3, budget)[0]
+    return mass_b.log() - torch.cat([torch.addmm(dual, part, few_a.mT).logsumexp(1) for part in b.split(256)])
+
+
+def _iterate(
+    kernel: Kernel, mass_a: Tensor, mass_b: Tensor, potential: Tensor, temperature: float, goal: float, budget: int
+) -> tuple[Tensor, float, int]:
+    """Iterate at one temperature. Returns the best potential met, its error and the number of sweeps."""
+    rows, log_mass, metric = mass_a.float(), mass_b.log(), mass_b.sqrt()
+    x, best, least = torch.zeros_like(potential), potential, math.inf
+    moves: list[Tensor] = []
+    residuals: list[Tensor] = []
+    ceiling, steps, absorbed = math.inf, 0, False
+    while steps < budget and least > goal:
+        if not absorbed:
+            kernel.absorb(potential, temperature, goal)
+        sums, columns = (part.double() for part in kernel.sweep(rows, x.exp().float()))
+        steps, absorbed = steps + 1, True
+        error = float((columns - mass_b).abs().sum())
+        if error < least:
+            best, least = potential + temperature * x, error
+        objective = float(mass_a @ sums.log() - mass_b @ x)
+        if len(moves) > 1 and not objective <= ceiling + 1e-6:
+            # A plain step always lowers the dual objective; the extrapolation did not.
+            x, moves, residuals = moves[-1], moves[-1:], residuals[-1:]
+        else:
+            residual = (log_mass - columns.log()).clamp(-_ABSORB_AT, _ABSORB_AT)
+            ceiling, moves = objective, [*moves[-_MEMORY:], x + residual]
+            residuals = [*residuals[-_MEMORY:], residual * metric]
+            x = _extrapolate(moves, residuals)
+        if x.abs().max() > _ABSORB_AT:
+            potential, moves = potential + temperature * x, [move - x for move in moves]
+            x, absorbed = torch.zeros_like(x), False
+            moves, residuals = [], []
+    return best, least, steps
+
+
+def _extrapolate(moves: list[Tensor], residuals: list[Tensor]) -> Tensor:
+    if len(moves) < 2:
+        return moves[-1]
+    changes = torch.stack(residuals).diff(dim=0)
+    gram = changes @ changes.mT
+    gram.diagonal().mul_(1 + 1e-6).add_(1e-300)
+    leap = torch.linalg.solve(gram, changes @ residuals[-1]) @ torch.stack(moves).diff(dim=0)
+    return moves[-1] - leap * (5 / leap.abs().max()).clamp_max(1)
+
+
+def assign(
+    a: Tensor, b: Tensor, quotas: Tensor, tolerance: float, max_iterations: int, generator: Generator | None
+) -> tuple[Tensor, Plan]:
+    """Give each `a_i` an index `j` drawn from the plan, such that `j` is used exactly `quotas[j]` times.
+
+    Draws beyond a quota are made again from the plan between those left over and the places still free.
+    """
+    chosen = torch.empty(len(a), dtype=torch.long, device=a.device)
+    waiting, room, plans = _random.permutation(len(a), a.device, generator), quotas.clone(), list[Plan]()
+    while len(waiting):
+        free, even = room.nonzero()[:, 0], a.new_full((len(waiting),), 1 / len(waiting))
+        goal = max(tolerance, 0.1) if plans else tolerance
+        plans.append(sinkhorn(a[waiting], b[free], even, room[free].to(a) / len(waiting), goal, max_iterations))
+        picks, order = free[draw(a[waiting], b[free], plans[-1].log_weights, generator)].sort(stable=True)
+        fits = torch.arange(len(picks), device=a.device) - torch.searchsorted(picks, picks) < room[picks]
+        chosen[waiting[order[fits]]] = picks[fits]
+        room -= torch.bincount(picks[fits], minlength=len(room))
+        waiting = waiting[order[~fits].sort().values]
+    return chosen, plans[0]

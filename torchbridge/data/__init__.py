@@ -1,0 +1,1 @@
+"""Snapshots of a population, the files they come in, and generated examples."""

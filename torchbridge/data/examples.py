@@ -1,0 +1,43 @@
+"""Generated data for demonstrations and tests."""
+
+import math
+
+import torch
+from torch import Generator, Tensor
+
+from torchbridge import _checks, _random
+from torchbridge.data.snapshots import Snapshots
+
+SHAPES = ("gaussian", "ring", "moons", "clusters", "spiral")
+
+
+def swirl(size: int = 600, snapshots: int = 5, seed: int = 0) -> Snapshots:
+    """A cloud that swings round a centre and parts in two, seen at the times 0, 1, ... on fresh particles."""
+    generator, clouds = _random.seeded(seed), []
+    for progress in torch.linspace(0, 1, snapshots, dtype=torch.float64):
+        along, across, side = _random.normal((3, size), progress, generator)
+        angle = 4.6 * progress + 0.1 * along
+        radius = 2 + 0.6 * progress + 0.12 * across + 0.75 * side.sign() * progress**2
+        clouds.append(torch.stack([radius * angle.cos(), radius * angle.sin()], -1))
+    return Snapshots(list(range(snapshots)), clouds, columns=["x", "y"])
+
+
+def shape(name: str, size: int, generator: Generator | None = None) -> Tensor:
+    """`size` points of a plane figure of radius about 2."""
+    _checks.choice(name, "shape", SHAPES)
+    u = _random.uniform((size,), torch.device("cpu"), generator)
+    noise = _random.normal((size, 2), u, generator)
+    if name == "gaussian":
+        return (0.6 * noise).float()
+    turns = {"clusters": (8 * u).floor() / 8, "spiral": 1.75 * u.sqrt()}.get(name, u)
+    circle = torch.stack([(2 * math.pi * turns).cos(), (2 * math.pi * turns).sin()], -1)
+    if name == "moons":
+        circle = 0.7 * (circle - circle[:, 1:].sign() * u.new_tensor([0.5, 0.25]))
+    radius = 2 * (u.sqrt()[:, None] if name == "spiral" else 1)
+    return (radius * circle + 0.1 * noise).float()
+
+
+def shapes(names: tuple[str, ...] = ("gaussian", "moons", "clusters"), size: int = 2000, seed: int = 0) -> Snapshots:
+    """One plane figure at each of the times 0, 1, ..."""
+    generator = _random.seeded(seed)
+    return Snapshots(list(range(len(names))), [shape(name, size, generator) for name in names], columns=["x", "y"])

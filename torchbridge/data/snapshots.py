@@ -1,0 +1,137 @@
+"""Samples of a population at several times."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Generator, Tensor
+
+from torchbridge import _checks, _limits, _random
+from torchbridge._files import PathLike
+from torchbridge.data.schema import Schema
+
+
+class Snapshots:
+    """Point clouds at two or more times, with nothing to say which point became which.
+
+    Args:
+        times: One time for each snapshot, in any order and at any spacing.
+        points: One `(N_k, d)` array or tensor for each time. The sizes `N_k` may differ.
+        weights: One `(N_k,)` array for each time. They are normalised; points of zero weight play no part.
+        columns: Names for the `d` features.
+
+    Attributes:
+        times: Increasing, float64, `(K,)`.
+        points: A list of `K` tensors.
+        weights: A list of `K` float64 tensors, each summing to 1.
+        notes: What reading a file left out or assumed.
+
+    Example:
+        >>> import torch, torchbridge as tb
+        >>> tb.Snapshots([0, 2], [torch.randn(100, 3), torch.randn(80, 3)])
+        Snapshots(2 times from 0 to 2, 180 points, 3 features)
+    """
+
+    def __init__(self, times: Any, points: Any, weights: Any = None, *, columns: Sequence[str] | None = None) -> None:
+        values = _checks.grid(times, "times", increasing=False).double().cpu()
+        if len(values) < 2:
+            raise ValueError(f"There is only one snapshot, at time {values[0]:g}; at least two are needed.")
+        if len(values) > _limits.MOST_SNAPSHOTS:
+            raise ValueError(f"There are {len(values)} snapshots, and the limit is {_limits.MOST_SNAPSHOTS}.")
+        weights = [None] * len(values) if weights is None else weights
+        for name, given in (("points", points), ("weights", weights)):
+            if not hasattr(given, "__len__") or len(given) != len(values):
+                raise ValueError(f"{name} must hold one array for each of the {len(values)} times.")
+        self.times, order = values.sort()
+        if not self.times.diff().all():
+            raise ValueError(f"Two snapshots share the time {self.times[self.times.diff().argmin()]:g}; join them.")
+        labels = [f"at time {time:.12g}" for time in self.times]
+        clouds = [_cloud(points[k], label) for k, label in zip(order.tolist(), labels)]
+        sizes = [cloud.shape[1] for cloud in clouds]
+        if len(set(sizes)) > 1:
+            raise ValueError(f"Every snapshot must have the same number of features, but they have {sizes}.")
+        dtype = torch.float64 if any(cloud.dtype == torch.float64 for cloud in clouds) else torch.float32
+        self.points = [cloud.to(clouds[0].device, dtype) for cloud in clouds]
+        self.weights = [_masses(weights[k], *pair) for k, pair in zip(order.tolist(), zip(self.points, labels))]
+        names = [f"x{i + 1}" for i in range(sizes[0])] if columns is None else [str(name) for name in columns]
+        if len(names) != sizes[0]:
+            raise ValueError(f"columns names {len(names)} features, but the points have {sizes[0]}.")
+        self._schema = Schema(tuple(names))
+        self.notes: list[str] = []
+
+    @classmethod
+    def read(
+        cls, path: PathLike, time: str = "time", columns: Sequence[str] | None = None, weight: str | None = None
+    ) -> "Snapshots":
+        """Read a table with one row for each point."""
+        from torchbridge.data.reading import read
+
+        return read(path, time, columns, weight)
+
+    @property
+    def dim(self) -> int:
+        """The number of features."""
+        return self.points[0].shape[1]
+
+    @property
+    def columns(self) -> list[str]:
+        """The names of the features."""
+        return list(self._schema.columns)
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def __repr__(self) -> str:
+        first, last = (self._schema.clock.show(float(time)) for time in self.times[[0, -1]])
+        size = sum(map(len, self.points))
+        return f"Snapshots({len(self)} times from {first} to {last}, {size} points, {self.dim} features)"
+
+    def _like(self, keep: Sequence[int], points: Sequence[Tensor], weights: Sequence[Tensor | None]) -> "Snapshots":
+        other = Snapshots(self.times[list(keep)], points, weights)
+        other._schema = self._schema
+        return other
+
+    def _index(self, time: Any) -> int:
+        value = self._schema.clock.parse(time)
+        index = int((self.times - value).abs().argmin())
+        if abs(self.times[index] - value) > 1e-6 * self.times.diff().min():
+            known = ", ".join(self._schema.clock.show(time) for time in self.times[:20].tolist())
+            raise ValueError(f"There is no snapshot at time {time}; the times are {known}.")
+        return index
+
+    def without(self, *times: Any) -> "Snapshots":
+        """The same data with the snapshots at `times` hidden."""
+        hidden = {self._index(time) for time in times}
+        keep = [k for k in range(len(self)) if k not in hidden]
+        return self._like(keep, [self.points[k] for k in keep], [self.weights[k] for k in keep])
+
+    def subsample(self, size: int, *, generator: Generator | None = None) -> "Snapshots":
+        """At most `size` points of each snapshot, drawn by weight, and none of zero weight."""
+        size, points, weights = _checks.count(size, "size"), [], []
+        for cloud, mass in zip(self.points, self.weights):
+            if mass.count_nonzero() <= size:
+                index, mass = mass.nonzero()[:, 0], mass[mass > 0]
+            else:
+                index, mass = _random.resample(mass, size, generator).unique(return_counts=True)
+            points.append(cloud[index])
+            weights.append(mass)
+        return self._like(range(len(self)), points, weights)
+
+
+def _cloud(points: Any, label: str) -> Tensor:
+    cloud = _checks.finite(points.to_numpy() if hasattr(points, "to_numpy") else points, f"The snapshot {label}")
+    cloud = cloud[:, None] if cloud.ndim == 1 else cloud
+    if cloud.ndim != 2 or not cloud.numel():
+        raise ValueError(f"The snapshot {label} must have shape (N, d) and not be empty; got {tuple(cloud.shape)}.")
+    return cloud
+
+
+def _masses(weights: Any, cloud: Tensor, label: str) -> Tensor:
+    weights = weights.to_numpy() if hasattr(weights, "to_numpy") else weights
+    mass = cloud.new_ones(len(cloud)) if weights is None else _checks.finite(weights, f"The weights {label}")
+    if mass.shape != (len(cloud),):
+        raise ValueError(f"The weights {label} must have shape ({len(cloud)},), but have {tuple(mass.shape)}.")
+    if (mass < 0).any() or not mass.any():
+        raise ValueError(f"The weights {label} must not be negative, nor all zero.")
+    mass = mass.to(cloud.device, torch.float64)
+    return mass / mass.sum()

@@ -1,0 +1,173 @@
+"""Pictures of snapshots, interpolated densities and paths. They use no pyplot state."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.colors import ListedColormap, Normalize, to_rgba
+from matplotlib.figure import Figure
+from scipy.ndimage import gaussian_filter
+from torch import Generator
+
+from torchbridge import _random
+from torchbridge.data.snapshots import Snapshots
+from torchbridge.solvers.model import Model
+
+__all__ = ["interpolation"]
+
+_TIME = ListedColormap(colormaps["viridis"](np.linspace(0.0, 0.88, 256)))
+_ACCENT = "#d9480f"
+_BINS = 120
+_MOST_PANELS = 10
+
+
+def interpolation(
+    model: Model,
+    at: Sequence[Any],
+    data: Snapshots | None = None,
+    *,
+    features: Sequence[int] | None = None,
+    paths: int = 40,
+    generator: Generator | None = None,
+) -> Figure:
+    """The snapshots, the densities at the times `at`, and some paths.
+
+    Args:
+        model: A fitted model.
+        at: The times whose densities are drawn.
+        data: The snapshots to show; by default the model's own samples at their times.
+        features: The one or two columns to show; by default the two that change most between snapshots.
+        paths: How many paths to draw.
+        generator: The source of the samples.
+    """
+    generator = generator or _random.seeded(0)
+    asked = model._inside(list(at), increasing=False).unique().tolist()
+    asked = [asked[i] for i in _evenly(len(asked), _MOST_PANELS // 2)]
+    with torch.no_grad():
+        if data is None:
+            times = list(model.times)
+            seen = [model.sample([time], 2000, generator=generator)[0] for time in times]
+        else:
+            times = data.times.tolist()
+            seen = [x[_random.resample(w, min(len(x), 2000), generator)] for x, w in zip(data.points, data.weights)]
+        clock = np.union1d(np.linspace(model.times[0], model.times[-1], 161), model.times)
+        lines = model.sample(clock.tolist(), paths, generator=generator)
+        between = model.sample(asked, 6000, generator=generator)
+    chosen = _most_changing(seen) if features is None else list(features)
+    if not 1 <= len(chosen) <= 2 or not all(0 <= i < model._dim for i in chosen):
+        raise ValueError(f"features must be one or two column numbers below {model._dim}, not {chosen}.")
+
+    def shown(x: torch.Tensor) -> np.ndarray:
+        return x[..., chosen].double().cpu().numpy()
+
+    scene = _Scene(model, dict(zip(times, map(shown, seen))), dict(zip(asked, shown(between))), chosen)
+    return (scene.plane if len(chosen) == 2 else scene.line)(clock, shown(lines))
+
+
+def _evenly(count: int, most: int) -> list[int]:
+    return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int)).tolist()
+
+
+def _most_changing(clouds: Sequence[torch.Tensor]) -> list[int]:
+    moments = torch.stack([torch.stack(torch.std_mean(x.double(), 0, correction=0)) for x in clouds])
+    change = moments.var(0).sum(0) / moments[:, 0].square().mean(0).clamp_min(1e-300)
+    return sorted(change.argsort(descending=True, stable=True)[:2].tolist())
+
+
+def _literal(text: str) -> str:
+    """A name as text, never as mathtext."""
+    return text.replace("$", r"\$")
+
+
+class _Scene:
+    def __init__(
+        self, model: Model, seen: dict[float, np.ndarray], asked: dict[float, np.ndarray], chosen: list[int]
+    ) -> None:
+        self.seen, self.asked, self.schema = seen, asked, model._schema
+        self.names = [_literal(model._schema.columns[i]) for i in chosen]
+        self.shade = Normalize(model.times[0], model.times[-1])
+        ranges = np.concatenate([np.quantile(x, [0.002, 0.998], axis=0) for x in [*seen.values(), *asked.values()]])
+        low, high = ranges.min(0), ranges.max(0)
+        margin = np.where(high > low, 0.08 * (high - low), np.abs(high) / 10 + 1)
+        self.limits = np.stack([low - margin, high + margin], -1)
+        self.centres = [np.linspace(a, b, 2 * _BINS + 1)[1::2] for a, b in self.limits]
+
+    def label(self, time: float) -> str:
+        return _literal(self.schema.clock.show(time))
+
+    def density(self, cloud: np.ndarray) -> np.ndarray:
+        counts, _ = np.histogramdd(cloud, _BINS, self.limits.tolist())
+        width = 0.55 * cloud.std(0) * len(cloud) ** (-1 / (cloud.shape[1] + 4)) / np.diff(self.limits)[:, 0] * _BINS
+        return gaussian_filter(counts, np.clip(width, 0.7, 4))
+
+    def contours(self, axes: Axes, cloud: np.ndarray, colour: Any) -> None:
+        """Shade the regions that hold 95%, 75%, 50% and 25% of the mass."""
+        density = self.density(cloud).T
+        heights = np.sort(density.ravel())
+        levels = np.unique(
+            heights[np.searchsorted(heights.cumsum(), heights.sum() * np.array([0.05, 0.25, 0.5, 0.75]))]
+        )
+        fills = [to_rgba(colour, alpha) for alpha in (0.18, 0.36, 0.56, 0.8)]
+        axes.contourf(*self.centres, density, [*levels, 2 * heights[-1] + 1], colors=fills, zorder=3)
+
+    def legend(self, axes: Axes) -> None:
+        axes.plot([], [], "o", color=_TIME(0.45), markersize=5, label="snapshots")
+        axes.fill([], [], color=_ACCENT, alpha=0.6, label="interpolated")
+        axes.plot([], [], color="0.25", linewidth=1, label="paths")
+        axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, borderaxespad=0.1)
+        axes.spines[["top", "right"]].set_visible(False)
+
+    def ticks(self) -> tuple[list[float], list[str]]:
+        times = [list(self.seen)[i] for i in _evenly(len(self.seen), 8)]
+        return times, [self.label(time) for time in times]
+
+    def line(self, clock: np.ndarray, paths: np.ndarray) -> Figure:
+        figure = Figure(figsize=(10, 5.2), dpi=150, layout="constrained")
+        axes = figure.subplots()
+        axes.plot(clock, paths[..., 0], color="0.25", linewidth=0.6, alpha=0.45)
+        clouds: list[tuple[float, np.ndarray, Any]] = [(t, x, _TIME(self.shade(t))) for t, x in self.seen.items()]
+        clouds += [(t, x, _ACCENT) for t, x in self.asked.items()]
+        times = np.unique([t for t, _, _ in clouds])
+        width = 0.42 * min(np.median(np.diff(times)), np.ptp(times) / 4)
+        for time, cloud, colour in clouds:
+            density = self.density(cloud)
+            half = width * density / density.max()
+            axes.fill_betweenx(
+                self.centres[0], time - half, time + half, half > width / 200, color=colour, alpha=0.7, lw=0, zorder=3
+            )
+        axes.set(xlabel=_literal(self.schema.time), ylabel=self.names[0], ylim=self.limits[0])
+        axes.set_xticks(*self.ticks())
+        self.legend(axes)
+        return figure
+
+    def plane(self, clock: np.ndarray, paths: np.ndarray) -> Figure:
+        panels = [(t, True) for t in self.asked]
+        panels += [(list(self.seen)[i], False) for i in _evenly(len(self.seen), _MOST_PANELS - len(panels))]
+        columns = -(-len(panels) // 3)
+        figure = Figure(figsize=(7.4 + 2.05 * columns, 6.2), dpi=150, layout="constrained")
+        left, right = figure.subfigures(1, 2, squeeze=False, width_ratios=[7.4, 2.05 * columns])[0]
+        main = left.subplots()
+        for time, cloud in self.seen.items():
+            main.scatter(*cloud.T, s=7, color=_TIME(self.shade(time)), alpha=0.5 if len(cloud) > 300 else 0.8, lw=0)
+        for cloud in self.asked.values():
+            self.contours(main, cloud, _ACCENT)
+        main.add_collection(
+            LineCollection(list(paths.swapaxes(0, 1)), colors="0.15", linewidths=0.6, alpha=0.5, zorder=4)
+        )
+        main.set(xlabel=self.names[0], ylabel=self.names[1], xlim=self.limits[0], ylim=self.limits[1])
+        bar = left.colorbar(main.scatter([], [], c=[], cmap=_TIME, norm=self.shade), aspect=40, pad=0.01)
+        bar.set_ticks(self.ticks()[0], labels=self.ticks()[1])
+        bar.ax.set_title(_literal(self.schema.time), fontsize=10)
+        bar.outline.set_visible(False)  # type: ignore[operator]
+        self.legend(main)
+        for i, (time, interpolated) in enumerate(sorted(panels)):
+            axes = right.add_subplot(3, columns, i + 1, xlim=self.limits[0], ylim=self.limits[1], xticks=[], yticks=[])
+            colour = _ACCENT if interpolated else _TIME(self.shade(time))
+            self.contours(axes, (self.asked if interpolated else self.seen)[time], colour)
+            axes.set_title(self.label(time), fontsize=10, color=_ACCENT if interpolated else "0.2")
+            axes.spines[:].set_color(_ACCENT if interpolated else "0.8")
+        return figure

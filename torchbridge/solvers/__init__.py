@@ -1,0 +1,1 @@
+"""Schrödinger bridges: a system pinned to distributions."""

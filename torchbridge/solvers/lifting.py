@@ -1,0 +1,68 @@
+"""From snapshots to full states, and the couplings of those, for every solver that works with points."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Generator, Tensor
+
+from torchbridge import _limits
+from torchbridge.coupling import recouple
+from torchbridge.coupling.positions import PositionLaw
+from torchbridge.coupling.sinkhorn import Plan
+from torchbridge.data.snapshots import Snapshots
+from torchbridge.errors import ConvergenceWarning
+from torchbridge.systems.linear import LinearSystem
+
+
+def coupling_budget(data: Snapshots) -> int:
+    """The most points in a snapshot for which coupling all the snapshots takes about a minute."""
+    return max(500, min(10_000, int((5e8 / len(data)) ** 0.5)))
+
+
+def check_couplable(data: Snapshots) -> None:
+    if (largest := max(map(len, data.points))) > _limits.MOST_COUPLED:
+        raise ValueError(
+            f"A snapshot has {largest} points, and a Sinkhorn plan is limited to {_limits.MOST_COUPLED}."
+            " Use data.subsample(size), or MixtureBridge, which takes every point."
+        )
+
+
+@torch.no_grad()
+def lift(
+    system: LinearSystem,
+    data: Snapshots,
+    paths: int | None,
+    sweeps: int | None,
+    max_iterations: int,
+    generator: Generator | None,
+    progress: bool,
+) -> tuple[Tensor, dict[str, Any]]:
+    """Full states `(K, paths, n)` along one joint coupling of snapshots of positions, and a report."""
+    sizes, points = [len(cloud) for cloud in data.points], [cloud.double() for cloud in data.points]
+    paths = recouple.default_paths(sizes) if paths is None else paths
+    sweeps = recouple.default_sweeps(sizes, paths) if sweeps is None else sweeps
+    _limits.check_values(len(data) * paths * system.state_dim, "The coupled paths", "Use fewer paths.")
+    law = PositionLaw(system, data.times, data.dim)
+    states, plans = recouple.recouple(law, points, data.weights, paths, sweeps, max_iterations, generator, progress)
+    report = convergence(plans, recouple.TOLERANCE)
+    return states, report | {"paths": paths, "sweeps": sweeps if law.constrained else 0}
+
+
+def convergence(plans: Sequence[Plan], tolerance: float) -> dict[str, Any]:
+    """Summarise Sinkhorn solves, with a warning if any stopped short."""
+    worst = max(plans, key=lambda plan: plan.error)
+    if worst.error > tolerance:
+        warnings.warn(
+            f"Sinkhorn did not converge: after {worst.iterations} iterations a marginal is off by {worst.error:.2g},"
+            f" against a tolerance of {tolerance:g}. Raise the noise level sigma, or max_iterations.",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
+    return {
+        "converged": worst.error <= tolerance,
+        "tolerance": tolerance,
+        "marginal_errors": [plan.error for plan in plans],
+        "iterations": [plan.iterations for plan in plans],
+    }

@@ -1,0 +1,51 @@
+"""Reference systems whose noise comes from the data, so that units change nothing but units."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchbridge import _checks
+from torchbridge.data.snapshots import Snapshots
+from torchbridge.systems.linear import LinearSystem
+from torchbridge.systems.named import Brownian, Langevin
+
+FAMILIES = ("brownian", "damped", "inertial")
+# A level is the standard deviation that the noise adds to a position over one typical gap between
+# snapshots, as a fraction of the column's spread.
+DEFAULT_LEVEL = 0.25
+# A damped reference forgets its velocity by this many factors of e in one gap.
+_DAMPING = 2.0
+
+
+def constant_columns(data: Snapshots) -> dict[int, float]:
+    first = data.points[0][data.weights[0] > 0][0]
+    same = torch.stack([(cloud[mass > 0] == first).all(0) for cloud, mass in zip(data.points, data.weights)]).all(0)
+    return {index: float(first[index]) for index in same.nonzero()[:, 0].tolist()}
+
+
+def spreads(data: Snapshots, shared: bool = False) -> Tensor:
+    """Each column's standard deviation within a snapshot, or between snapshots if it has none within."""
+    means = torch.stack([mass @ cloud.double() for cloud, mass in zip(data.points, data.weights)])
+    within = torch.stack([w @ (x - m).square() for x, w, m in zip(data.points, data.weights, means)]).mean(0)
+    between = means.var(0)
+    variance = torch.where(within > 1e-12 * between, within, between)
+    for index, value in constant_columns(data).items():
+        variance[index] = (1e-9 * (value or 1.0)) ** 2
+    return (variance.mean(0, keepdim=True) if shared else variance).sqrt()
+
+
+def reference(family: str, data: Snapshots, noise: Tensor | None, sigma: Any = None) -> LinearSystem:
+    """A system of the family, with the given `sigma` or else one that adds `noise` to positions over a gap."""
+    gap = float(data.times.diff().median())
+
+    def build(sigma: Any) -> LinearSystem:
+        if _checks.choice(family, "system", FAMILIES) == "brownian":
+            return Brownian(data.dim, sigma)
+        return Langevin(data.dim, friction=_DAMPING / gap if family == "damped" else 0.0, sigma=sigma)
+
+    if sigma is None:
+        assert noise is not None
+        flow = build(1.0)._flow()
+        sigma = noise / flow.step(flow.time(0.0), flow.time(gap)).factor[0, 0].norm().item()
+    return build(sigma)

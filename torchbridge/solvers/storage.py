@@ -1,0 +1,62 @@
+"""Opening saved models."""
+
+from typing import Any
+
+import torch
+from torch import nn
+
+from torchbridge._files import PathLike
+from torchbridge.data.schema import Schema
+from torchbridge.solvers import records
+from torchbridge.solvers.model import Model
+from torchbridge.solvers.registry import solver
+from torchbridge.systems.linear import LinearSystem
+
+_DTYPES = {"float32": torch.float32, "float64": torch.float64}
+
+
+class _Missing(ValueError):
+    """The caller has to supply something that a file cannot hold."""
+
+
+def load(path: PathLike, *, system: LinearSystem | None = None, network: nn.Module | None = None) -> Any:
+    """Open a model written by `save`, or a Lightning checkpoint of one, on the CPU.
+
+    Only tensors and plain data are read, so code cannot be stored and is asked for.
+
+    Args:
+        path: The file.
+        system: Needed if the system had a function for a coefficient, or was of your own class.
+        network: Needed if a `NeuralBridge` had a network of your own. Its weights come from the file.
+    """
+    contents = records.read(path)
+    try:
+        return _rebuild(contents["torchbridge"], contents["state_dict"], system, network)
+    except _Missing as error:
+        raise ValueError(f"{path} {error}") from None
+    except (KeyError, TypeError, AttributeError, IndexError, RuntimeError) as error:
+        raise ValueError(f"{path} is damaged, or does not fit the system or network given: {error}") from None
+
+
+def _rebuild(record: dict[str, Any], state: dict[str, Any], system: LinearSystem | None, network: Any) -> Model:
+    if system is None:
+        if record["system"]["arguments"] is None:
+            raise _Missing(
+                f"was fitted with a {record['system']['kind']} that holds code, which a file cannot store."
+                " Build it again and pass it: tb.load(path, system=...)."
+            )
+        system = records.rebuild_system(record["system"])
+    elif system.state_dim != record["system"]["state_dim"]:
+        raise _Missing(f"needs a system with {record['system']['state_dim']} states, not {system.state_dim}.")
+    settings = dict(record["settings"])
+    if settings.pop("own_network", False):
+        if network is None:
+            raise _Missing("has a network of your own. Build it again and pass it: tb.load(path, network=...).")
+        settings["network"] = network
+    system.load_state_dict({key.removeprefix("system."): state[key] for key in state if key.startswith("system.")})
+    model = solver(record["method"])(system, **settings)
+    model._set_sde_type(record["sde_type"])
+    model._describe(record["times"], Schema.from_record(record["schema"]), _DTYPES[record["dtype"]])
+    model._constants, model.report = dict(record["constants"]), dict(record["report"])
+    model._restore({key: value for key, value in state.items() if not key.startswith("system.")})
+    return model
