@@ -53,3 +53,17 @@ def test_finite_penalty_solves_the_riccati_equation(system):
         [1 / (1 / F + 1 - t) for t in (0, 0.4, 1)],
         1e-12,
     )
+
+
+def test_covariances_obey_their_differential_equations():
+    A, B = randn(3, 3), randn(3, 1)
+    system = tb.LinearSystem(A, B)
+    bridge = tb.Bridge(system, *randn(2, 3))
+
+    def derivative(function, t):
+        return (function(t + 1e-5) - function(t - 1e-5)) / 2e-5
+
+    P, Q, closed = system.transition(0.0, 0.6).covariance, bridge.covariance(0.6), A - B @ bridge.gain(0.6)
+    close(derivative(lambda t: system.transition(0.0, t).covariance, 0.6), A @ P + P @ A.T + B @ B.T, 1e-7)
+    close(derivative(bridge.covariance, 0.6), closed @ Q + Q @ closed.T + B @ B.T, 1e-7)
+    close(derivative(lambda s: bridge.covariance(0.2, s), 0.6), bridge.covariance(0.2, 0.6) @ closed.T, 1e-7)
