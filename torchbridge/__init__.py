@@ -9,11 +9,13 @@ from typing import TYPE_CHECKING, Any
 from torchbridge._version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from torchbridge import metrics, plot
     from torchbridge.bridges.matching import MatchingTargets, matching_targets
     from torchbridge.bridges.pinned import Bridge
     from torchbridge.bridges.waypoints import WaypointBridge
     from torchbridge.data.snapshots import Snapshots
     from torchbridge.errors import ConvergenceWarning, PrecisionWarning, UncontrollableError
+    from torchbridge.solvers.gaussian import GaussianBridge
     from torchbridge.solvers.interpolate import interpolate
     from torchbridge.solvers.sinkhorn import SinkhornBridge
     from torchbridge.solvers.storage import load
@@ -26,6 +28,7 @@ __all__ = [
     "Bridge",
     "Brownian",
     "ConvergenceWarning",
+    "GaussianBridge",
     "IntegratorChain",
     "Langevin",
     "LinearSystem",
@@ -40,6 +43,8 @@ __all__ = [
     "interpolate",
     "load",
     "matching_targets",
+    "metrics",
+    "plot",
     "sdeint",
 ]
 
@@ -49,6 +54,7 @@ _HOMES = {
     "bridges.waypoints": ("WaypointBridge",),
     "data.snapshots": ("Snapshots",),
     "errors": ("ConvergenceWarning", "PrecisionWarning", "UncontrollableError"),
+    "solvers.gaussian": ("GaussianBridge",),
     "solvers.interpolate": ("interpolate",),
     "solvers.sinkhorn": ("SinkhornBridge",),
     "solvers.storage": ("load",),

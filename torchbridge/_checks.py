@@ -16,8 +16,9 @@ Times = Sequence[float] | Tensor
 def as_tensor(value: Any, name: str) -> Tensor:
     """A floating tensor. Tensors and arrays keep their dtype, and tensors inside lists their graph."""
     try:
-        if isinstance(value, np.ndarray):
-            value = torch.from_numpy(value.copy())
+        if not isinstance(value, Tensor) and hasattr(value, "__array__"):
+            array = np.asarray(value)
+            value = torch.from_numpy(np.array(array, np.float32 if array.dtype == np.float32 else np.float64))
         elif isinstance(value, list | tuple) and _holds_tensor(value):
             value = torch.stack([as_tensor(item, name).double() for item in value])
         elif not isinstance(value, Tensor):
@@ -32,7 +33,7 @@ def as_tensor(value: Any, name: str) -> Tensor:
 def _holds_tensor(value: Any) -> bool:
     if isinstance(value, list | tuple):
         return any(map(_holds_tensor, value))
-    return isinstance(value, Tensor | np.ndarray)
+    return isinstance(value, Tensor) or np.ndim(value) > 0
 
 
 def finite(value: Any, name: str) -> Tensor:

@@ -13,12 +13,12 @@ from torch import Generator, Tensor
 from torchbridge import _checks
 from torchbridge._checks import Time, Times
 from torchbridge.bridges.gaussian import Gaussian
+from torchbridge.bridges.moments import two_time_covariance
 from torchbridge.bridges.observations import Observation
 from torchbridge.bridges.paths import fill, interval_of
 from torchbridge.bridges.smoother import Smoother, pull
 from torchbridge.linalg.blocks import apply, dense, join
 from torchbridge.linalg.factors import tria
-from torchbridge.linalg.pinning import Pinned
 from torchbridge.systems.derived import Dense, Reversed
 from torchbridge.systems.flow import Flow
 from torchbridge.systems.linear import LinearSystem
@@ -85,12 +85,6 @@ class Conditioned(LinearSDE):
         means = means.reshape(len(means), -1, means.shape[-1])
         return pinned.mean(means[j, pairs], means[j + 1, pairs])
 
-    def _through_knots(self, smoother: Smoother, t: Tensor) -> tuple[Tensor, Pinned, Tensor, Tensor]:
-        """A time's interval, its pinned law, and how it responds to the knot before and to the next kernel's noise."""
-        j, (matrices, factors, _) = interval_of(smoother.times, t), smoother.spreads
-        pinned = smoother.flow.pin(smoother.times[j], t, smoother.times[j + 1])
-        return j, pinned, pinned.start + pinned.end @ matrices[j + 1], pinned.end @ factors[j + 1]
-
     def mean(self, t: Time) -> Tensor:
         """The paper's $L(t)$, `(*batch, n)`."""
         smoother = self._smoother()
@@ -105,33 +99,20 @@ class Conditioned(LinearSDE):
         flow, knots, first = smoother.flow, smoother.times, self._times(smoother, t, batched=False)
         second = first if s is None else self._times(smoother, s, batched=False)
         _checks.batch_shape(t=first.shape, s=second.shape)
-        early, late = torch.minimum(first, second), torch.maximum(first, second)
-        i, j = interval_of(knots, early), interval_of(knots, late)
-        shared = (i == j)[..., None, None, None]
-        blocks = shared * flow.pinned_covariance(knots[i], early, torch.minimum(late, knots[i + 1]), knots[i + 1])
-        if not smoother.pinned:
-            matrices, factors, marginals = smoother.spreads
-            (*_, D, E), (*_, D_late, E_late) = (self._through_knots(smoother, time) for time in (early, late))
-            with_knot = D @ marginals[i] @ marginals[i].mT
-            onward = with_knot @ matrices[i + 1].mT + E @ factors[i + 1].mT
-            for lag in range(2, int((j - i).max()) + 1):
-                carried = onward @ matrices[(i + lag).clamp_max(len(knots) - 1)].mT
-                onward = torch.where((i + lag <= j)[..., None, None, None], carried, onward)
-            blocks = blocks + torch.where(shared, with_knot @ D_late.mT + E @ E_late.mT, onward @ D_late.mT)
-        blocks = torch.where((first > second)[..., None, None, None], blocks.mT, blocks)
+        blocks = two_time_covariance(flow, knots, None if smoother.pinned else smoother.chain, first, second)
         return dense(blocks, flow.copies).to(self._inputs()[0].device, self._dtype())
 
     def marginal(self, t: Time) -> Gaussian:
         """The law of `x(t)`, a `torch.distributions.Distribution` that also has `score` and `covariance_matrix`."""
         smoother = self._smoother()
         flow, knots, times = smoother.flow, smoother.times, self._times(smoother, t)
-        mean = self._mean(smoother, times)
+        mean, j = self._mean(smoother, times), interval_of(knots, times)
         if smoother.pinned:
-            j = interval_of(knots, times)
             root = flow.own_pin(knots[j], times, knots[j + 1]).factor
             return Gaussian(mean, root if flow.scale is None else root * flow.scale, flow.basis, self._dtype())
-        j, pinned, D, E = self._through_knots(smoother, times)
-        return Gaussian(mean, tria(join([pinned.factor, D @ smoother.spreads[2][j], E])), None, self._dtype())
+        pinned = flow.pin(knots[j], times, knots[j + 1])
+        D, E = smoother.chain.responses(j, pinned.start, pinned.end)
+        return Gaussian(mean, tria(join([pinned.factor, D @ smoother.chain.marginals[j], E])), None, self._dtype())
 
     def score(self, t: Time, x: Tensor) -> Tensor:
         """The gradient in `x` of the marginal's log-density, `(*batch, n)`."""

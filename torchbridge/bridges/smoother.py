@@ -14,6 +14,7 @@ from torch import Generator, Tensor
 from torch.nn.functional import pad
 
 from torchbridge import _random
+from torchbridge.bridges.moments import Chain
 from torchbridge.bridges.observations import Observation
 from torchbridge.linalg.blocks import affine, apply, eye, join, total
 from torchbridge.linalg.factors import check_invertible, compress, condition, log_det, solve, thin_qr, tria
@@ -219,14 +220,13 @@ class Smoother:
         return torch.stack([mean.expand(*self.batch, -1) for mean in means])
 
     @cached_property
-    def spreads(self) -> tuple[Tensor, Tensor, Tensor]:
-        """For each knot, `(knots, c, k, k)`: the kernel's matrix, its factor, and the marginal's factor."""
+    def chain(self) -> Chain:
         matrices, factors = [kernel.matrix for kernel in self.kernels], [compress(k.factor) for k in self.kernels]
         marginals = [factors[0]]
         for matrix, factor in zip(matrices[1:], factors[1:]):
             marginals.append(compress(join([matrix @ marginals[-1], factor])))
         stacked = torch.stack(torch.broadcast_tensors(*matrices, *factors, *marginals))
-        return stacked[: len(matrices)], stacked[len(matrices) : -len(matrices)], stacked[-len(matrices) :]
+        return Chain(*stacked.chunk(3))  # type: ignore[arg-type]
 
     def draw(self, shape: Sequence[int], generator: Generator | None) -> list[Tensor]:
         """Joint states at the knots, for a batch of the given `shape`."""
@@ -249,7 +249,7 @@ class Smoother:
             step = self._steps.at(j)
             message, S = pull(seen, step, self.times[j], self.times[j + 1])
             lever = solve(S, seen.matrix @ step.factor).mT
-            spread = (lever @ message.R @ self.spreads[2][j]).square().sum((-2, -1)) - lever.square().sum((-2, -1))
+            spread = (lever @ message.R @ self.chain.marginals[j]).square().sum((-2, -1)) - lever.square().sum((-2, -1))
             energy = energy + apply(lever, message.z - apply(message.R, self.means[j])).square().sum(-1)
             energy = energy + total(spread + 2 * (log_det(S) - log_det(seen.noise)), copies)
         return energy

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from torchbridge._version import __version__
-from torchbridge.cli import demo, interpolate, sample
+from torchbridge.cli import demo, evaluate, interpolate, sample
 
-_COMMANDS = {"demo": demo, "interpolate": interpolate, "sample": sample}
+_COMMANDS = {"demo": demo, "interpolate": interpolate, "evaluate": evaluate, "sample": sample}
 
 
 class _Parser(argparse.ArgumentParser):

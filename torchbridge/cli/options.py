@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from torchbridge.data.snapshots import Snapshots
 
-METHODS = ("sinkhorn",)
+METHODS = ("sinkhorn", "gaussian", "mixture", "neural")
 SYSTEMS = ("auto", "brownian", "damped", "inertial")
 
 

@@ -8,7 +8,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchbridge import _random
-from torchbridge.linalg.blocks import affine, apply, eye
+from torchbridge.linalg.blocks import affine, apply, column, eye
 from torchbridge.linalg.factors import tria
 from torchbridge.linalg.steps import Whitened
 from torchbridge.systems.derived import Dense
@@ -26,7 +26,8 @@ class PositionLaw:
         self.observed = p = dim // flow.copies
         self.steps, k = flow.step(times[:-1], times[1:]), flow.size
         # With no more positions than state components, the wide prior would leave them independent.
-        self.constrained = self.count * p > k
+        prior = system._prior()
+        self.constrained = self.count * p > k or prior is not None
 
         whitened = flow.whitened(times[:-1], times[1:])
         width = max(whitened.start.shape[1], whitened.end.shape[1])
@@ -36,6 +37,8 @@ class PositionLaw:
         # Components that the positions cannot determine get the noise's own spread as their prior.
         spread = flow.step(times[0], times[-1]).factor.norm(dim=-1)
         spread[:, : self.count * p] *= _WIDE
+        if prior is not None:
+            spread = torch.minimum(spread, column(prior, flow.copies)[:width, :, 0])
         rows[:, 0, p:, 0, p:] = torch.diag_embed(1 / spread[:, p:])
         rows = rows.flatten(1, 2)
         Q, R = torch.linalg.qr(torch.cat([rows[..., p:].flatten(-2), rows[..., :p].flatten(-2)], -1))

@@ -8,6 +8,7 @@ from torch import Generator, Tensor
 
 from torchbridge import _checks, _limits, _random
 from torchbridge._files import PathLike
+from torchbridge.data import grids
 from torchbridge.data.schema import Schema
 
 
@@ -46,13 +47,13 @@ class Snapshots:
         if not self.times.diff().all():
             raise ValueError(f"Two snapshots share the time {self.times[self.times.diff().argmin()]:g}; join them.")
         labels = [f"at time {time:.12g}" for time in self.times]
-        clouds = [_cloud(points[k], label) for k, label in zip(order.tolist(), labels)]
-        sizes = [cloud.shape[1] for cloud in clouds]
+        clouds = [cloud(points[k], f"The snapshot {label}") for k, label in zip(order.tolist(), labels)]
+        sizes = [x.shape[1] for x in clouds]
         if len(set(sizes)) > 1:
             raise ValueError(f"Every snapshot must have the same number of features, but they have {sizes}.")
-        dtype = torch.float64 if any(cloud.dtype == torch.float64 for cloud in clouds) else torch.float32
-        self.points = [cloud.to(clouds[0].device, dtype) for cloud in clouds]
-        self.weights = [_masses(weights[k], *pair) for k, pair in zip(order.tolist(), zip(self.points, labels))]
+        dtype = torch.float64 if any(x.dtype == torch.float64 for x in clouds) else torch.float32
+        self.points = [x.to(clouds[0].device, dtype) for x in clouds]
+        self.weights = [masses(weights[k], *pair) for k, pair in zip(order.tolist(), zip(self.points, labels))]
         names = [f"x{i + 1}" for i in range(sizes[0])] if columns is None else [str(name) for name in columns]
         if len(names) != sizes[0]:
             raise ValueError(f"columns names {len(names)} features, but the points have {sizes[0]}.")
@@ -67,6 +68,19 @@ class Snapshots:
         from torchbridge.data.reading import read
 
         return read(path, time, columns, weight)
+
+    @classmethod
+    def from_grid(cls, times: Any, grid: Any, densities: Any, *, columns: Sequence[str] | None = None) -> "Snapshots":
+        """Densities `(K, *grid)` given as values on one axis, or on a list with one axis for each feature.
+
+        Each is normalised to mass 1. `model.density(ts, grid)` returns the interpolation in the same form.
+        """
+        values = _checks.finite(densities, "densities")
+        axes = [axis.to(values.device) for axis in grids.axes(grid, max(1, values.ndim - 1))]
+        if values.shape[1:] != (shape := tuple(map(len, axes))):
+            raise ValueError(f"Each density must have the grid's shape {shape}, but has {tuple(values.shape[1:])}.")
+        weights = (values * grids.volumes(axes)).flatten(1)
+        return cls(times, [grids.nodes(axes)] * len(values), weights, columns=columns)
 
     @property
     def dim(self) -> int:
@@ -108,30 +122,42 @@ class Snapshots:
     def subsample(self, size: int, *, generator: Generator | None = None) -> "Snapshots":
         """At most `size` points of each snapshot, drawn by weight, and none of zero weight."""
         size, points, weights = _checks.count(size, "size"), [], []
-        for cloud, mass in zip(self.points, self.weights):
+        for x, mass in zip(self.points, self.weights):
             if mass.count_nonzero() <= size:
                 index, mass = mass.nonzero()[:, 0], mass[mass > 0]
             else:
                 index, mass = _random.resample(mass, size, generator).unique(return_counts=True)
-            points.append(cloud[index])
+            points.append(x[index])
             weights.append(mass)
         return self._like(range(len(self)), points, weights)
 
 
-def _cloud(points: Any, label: str) -> Tensor:
-    cloud = _checks.finite(points.to_numpy() if hasattr(points, "to_numpy") else points, f"The snapshot {label}")
-    cloud = cloud[:, None] if cloud.ndim == 1 else cloud
-    if cloud.ndim != 2 or not cloud.numel():
-        raise ValueError(f"The snapshot {label} must have shape (N, d) and not be empty; got {tuple(cloud.shape)}.")
-    return cloud
+def check_snapshots(data: Any) -> Snapshots:
+    if not isinstance(data, Snapshots):
+        raise ValueError(f"data must be tb.Snapshots(times, points), not {type(data).__name__}.")
+    return data
 
 
-def _masses(weights: Any, cloud: Tensor, label: str) -> Tensor:
-    weights = weights.to_numpy() if hasattr(weights, "to_numpy") else weights
-    mass = cloud.new_ones(len(cloud)) if weights is None else _checks.finite(weights, f"The weights {label}")
-    if mass.shape != (len(cloud),):
-        raise ValueError(f"The weights {label} must have shape ({len(cloud)},), but have {tuple(mass.shape)}.")
+def cloud(points: Any, name: str) -> Tensor:
+    x = _checks.finite(points, name)
+    x = x[:, None] if x.ndim == 1 else x
+    if x.ndim != 2 or not x.numel():
+        raise ValueError(f"{name} must have shape (N, d) and not be empty, but its shape is {tuple(x.shape)}.")
+    return x
+
+
+def masses(weights: Any, x: Tensor, label: str) -> Tensor:
+    mass = x.new_ones(len(x)) if weights is None else _checks.finite(weights, f"The array of weights {label}")
+    if mass.shape != (len(x),):
+        raise ValueError(f"The weights {label} must have shape ({len(x)},), but have {tuple(mass.shape)}.")
     if (mass < 0).any() or not mass.any():
         raise ValueError(f"The weights {label} must not be negative, nor all zero.")
-    mass = mass.to(cloud.device, torch.float64)
+    mass = mass.to(x.device, torch.float64)
     return mass / mass.sum()
+
+
+def moments(x: Tensor, mass: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and the unbiased covariance, in float64. A single point has none."""
+    shifted = x.double() - x[0]
+    centred, freedom = shifted - mass @ shifted, 1 - mass.square().sum()
+    return x[0] + mass @ shifted, (centred.mT * mass) @ centred / freedom.clamp_min(1e-12)

@@ -2,9 +2,11 @@
 
 from typing import Any
 
-from torchbridge import _random
-from torchbridge.data.snapshots import Snapshots
-from torchbridge.solvers import lifting, references
+import torch
+
+from torchbridge import _checks, _random
+from torchbridge.data.snapshots import Snapshots, check_snapshots
+from torchbridge.solvers import lifting, references, selection
 from torchbridge.solvers.registry import solver
 from torchbridge.systems.linear import LinearSystem
 
@@ -13,21 +15,53 @@ def interpolate(
     data: Snapshots,
     method: str = "sinkhorn",
     system: LinearSystem | str = "auto",
-    seed: int = 0,
+    seed: int | None = 0,
     *,
     sigma: Any = None,
     shared_scale: bool = False,
     max_points: int | None = None,
     progress: bool = False,
 ) -> Any:
-    """Fit a Schrödinger bridge through the snapshots, with a reference whose noise comes from the data."""
-    generator = _random.seeded(seed)
-    constants = {}
+    """Fit a Schrödinger bridge through the snapshots, with a reference process chosen from the data.
+
+    The model's `report` says what was chosen, how the other candidates scored and whether the solve converged.
+
+    Args:
+        data: The snapshots.
+        method: `"sinkhorn"`, `"gaussian"`, `"mixture"` or `"neural"`.
+        system: A system of your own; or `"brownian"`, `"damped"` or `"inertial"`, with the noise level chosen by
+            hiding inner snapshots; or `"auto"`, which chooses among those three as well.
+        seed: Fixes every random choice. None follows `torch.manual_seed`.
+        sigma: The noise of a named system, in the data's units, in place of a chosen level.
+        shared_scale: Give all the columns one noise level, because they share a unit. By default each gets noise
+            in proportion to its spread, so that its unit does not matter.
+        max_points: Subsample larger snapshots to this size. By default only Sinkhorn does, at 10,000 points, or
+            fewer when there are more than five snapshots.
+        progress: Show progress bars.
+
+    Example:
+        >>> import torch, torchbridge as tb
+        >>> data = tb.Snapshots([0, 1], [torch.randn(200, 2), torch.randn(300, 2) + 3])
+        >>> tb.interpolate(data).sample([0.25, 0.5], 1000).shape
+        torch.Size([2, 1000, 2])
+    """
+    kind, data, generator = solver(method), check_snapshots(data), _random.seeded(seed)
+    record, notes, constants = None, list[str](), {}
     if isinstance(system, str):
-        noise = references.DEFAULT_LEVEL * references.spreads(data, shared_scale)
-        system = references.reference("brownian" if system == "auto" else system, data, noise, sigma)
+        _checks.choice(system, "system", ("auto", *references.FAMILIES))
+        with torch.no_grad():
+            system, record, notes = selection.choose(data, system, sigma, shared_scale, generator, progress)
         constants = references.constant_columns(data)
-    few = data.subsample(max_points or lifting.coupling_budget(data), generator=generator)
-    model = solver(method)(system).fit(few, generator=generator, progress=progress)
+    elif sigma is not None or shared_scale:
+        raise ValueError("sigma and shared_scale are for a system given by name; yours already has its noise.")
+
+    limit = lifting.coupling_budget(data) if max_points is None and method == "sinkhorn" else max_points
+    if limit is not None and max(int(mass.count_nonzero()) for mass in data.weights) > _checks.count(
+        limit, "max_points"
+    ):
+        data = data.subsample(limit, generator=generator)
+        notes.append(f"Subsampled each snapshot to at most {limit} points. The method mixture would use every row.")
+    model = kind(system).fit(data, generator=generator, progress=progress)
     model._constants = constants
+    model.report |= {"selection": record, "notes": notes + model.report.get("notes", [])}
     return model

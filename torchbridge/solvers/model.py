@@ -17,7 +17,7 @@ from torchbridge.bridges.conditioned import by_interval
 from torchbridge.bridges.paths import fill, interval_of
 from torchbridge.data import grids
 from torchbridge.data.schema import Schema
-from torchbridge.data.snapshots import Snapshots
+from torchbridge.data.snapshots import Snapshots, check_snapshots
 from torchbridge.solvers import records
 from torchbridge.systems.flow import Flow
 from torchbridge.systems.linear import LinearSystem, check_system
@@ -38,8 +38,11 @@ class Model(LinearSDE):
     """
 
     _method: ClassVar[str]
-    # Whether paths end on the snapshots' own points, so that the feedback is unbounded there.
-    _lands_on_points = False
+
+    @property
+    def _lands_on_points(self) -> bool:
+        """Whether paths end on a set of no volume, so that the feedback is unbounded there."""
+        return False
 
     def _setup(self, system: LinearSystem, **settings: Any) -> None:
         self.system = check_system(system)
@@ -50,9 +53,7 @@ class Model(LinearSDE):
 
     def _adopt(self, data: Snapshots) -> Snapshots:
         """Check the data against the system and take on its description. Returns it without weightless points."""
-        if not isinstance(data, Snapshots):
-            raise ValueError(f"data must be tb.Snapshots(times, points), not {type(data).__name__}.")
-        if data.dim > self.system.state_dim:
+        if check_snapshots(data).dim > self.system.state_dim:
             raise ValueError(
                 f"The snapshots have {data.dim} features, but the system has only {self.system.state_dim} states."
                 f" Build it with dim={data.dim}."

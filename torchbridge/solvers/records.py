@@ -32,6 +32,8 @@ def describe_system(system: LinearSystem) -> dict[str, Any]:
     arguments["copies" if type(system) is LinearSystem else "dim"] = system.copies
     if isinstance(system, IntegratorChain):
         arguments["order"] = system.order
+    if isinstance(system, Langevin):
+        arguments["thermal"] = system.thermal
     if system.breakpoints:
         arguments["breakpoints"] = list(system.breakpoints)
     learned = [name for name, value in values.items() if isinstance(value, nn.Parameter)]

@@ -42,7 +42,9 @@ def reference(family: str, data: Snapshots, noise: Tensor | None, sigma: Any = N
     def build(sigma: Any) -> LinearSystem:
         if _checks.choice(family, "system", FAMILIES) == "brownian":
             return Brownian(data.dim, sigma)
-        return Langevin(data.dim, friction=_DAMPING / gap if family == "damped" else 0.0, sigma=sigma)
+        if family == "damped":
+            return Langevin(data.dim, friction=_DAMPING / gap, sigma=sigma, thermal=True)
+        return Langevin(data.dim, sigma=sigma)
 
     if sigma is None:
         assert noise is not None

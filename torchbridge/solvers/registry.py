@@ -5,7 +5,12 @@ from typing import Any
 
 from torchbridge import _checks
 
-_SOLVERS = {"sinkhorn": "SinkhornBridge"}
+_SOLVERS = {
+    "sinkhorn": "SinkhornBridge",
+    "gaussian": "GaussianBridge",
+    "mixture": "MixtureBridge",
+    "neural": "NeuralBridge",
+}
 
 
 def solver(method: str) -> Any:

@@ -39,7 +39,6 @@ class SinkhornBridge(Model):
     """
 
     _method = "sinkhorn"
-    _lands_on_points = True
 
     def __init__(
         self,
@@ -78,6 +77,10 @@ class SinkhornBridge(Model):
         self._keep("potential", [plan.log_weights for plan in plans])
         self.report = lifting.convergence(plans, settings["tolerance"])
         return self
+
+    @property
+    def _lands_on_points(self) -> bool:
+        return True
 
     @property
     def _joint(self) -> bool:

@@ -124,6 +124,10 @@ class LinearSystem(LinearSDE):
             raise ValueError(f"offset must have shape {sizes}, but its shape is {tuple(offset.shape)}.")
         return Coefficients(A[None], B[None], column(offset, len(offset) // size))
 
+    def _prior(self) -> Tensor | None:
+        """Standard deviations `(n,)` of a centred prior on hidden first states, infinite or None for a wide one."""
+        return None
+
     def _stops(self) -> Sequence[float]:
         return self.breakpoints
 

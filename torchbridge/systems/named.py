@@ -95,6 +95,9 @@ class Langevin(_Named):
     r"""Particles with inertia: $dx = v\,dt$ and $m\,dv = -(\text{friction}\,v + \text{stiffness}\,x)\,dt + \sigma\,dw$.
 
     The state is `dim` positions, then `dim` velocities. The defaults give the paper's double integrator.
+
+    When snapshots hide the velocities, the prior on the first ones is wide. With `thermal=True` it is their
+    stationary law under the friction instead, so that paths do not start with a burst that then dies away.
     """
 
     def __init__(
@@ -105,9 +108,20 @@ class Langevin(_Named):
         mass: Any = 1.0,
         sigma: Any = 1.0,
         *,
+        thermal: bool = False,
         sde_type: str = "ito",
     ) -> None:
         super().__init__(dim, 2, sde_type, friction=friction, stiffness=stiffness, mass=mass, sigma=sigma)
+        self.thermal = bool(thermal)
+        if thermal and not (self._vector("friction") > 0).all():
+            raise ValueError("thermal=True needs a positive friction: without one there is no stationary law.")
+
+    def _prior(self) -> Tensor | None:
+        if not self.thermal:
+            return None
+        friction, _, mass, sigma = map(self._vector, self._slots)
+        speed = (sigma.abs() / (2 * friction * mass).sqrt()).expand(self.copies)
+        return torch.cat([torch.full_like(speed, torch.inf), speed])
 
     def _constant_flow(self) -> Flow:
         friction, stiffness, mass, sigma = map(self._vector, self._slots)

@@ -1,0 +1,55 @@
+"""Hide snapshots, and score methods on them beside simple controls."""
+
+import argparse
+from statistics import fmean
+
+from torchbridge.cli import options as shared
+
+# Exact W1 takes minutes beyond this many points.
+_SCORED = 5000
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    shared.add_data(parser)
+    parser.add_argument("--hold-out", nargs="+", metavar="T", help="times to hide (default: every inner one)")
+    parser.add_argument("--together", action="store_true", help="hide them all at once, not one at a time")
+    parser.add_argument(
+        "--method",
+        nargs="+",
+        choices=shared.METHODS,
+        default=["sinkhorn", "gaussian"],
+        help="default: sinkhorn gaussian",
+    )
+    shared.add_reference(parser)
+    shared.add_seed(parser)
+
+
+def run(options: argparse.Namespace) -> None:
+    data = shared.read_data(options)
+
+    from torchbridge import _random, metrics
+    from torchbridge._progress import track
+    from torchbridge.solvers.evaluation import CONTROLS, predict
+
+    hidden = sorted({data._index(time) for time in options.hold_out or ()}) or list(range(1, len(data) - 1))
+    if not hidden or hidden[0] == 0 or hidden[-1] == len(data) - 1:
+        raise ValueError("Only a snapshot between two others can be hidden, so evaluate needs three or more.")
+    generator = _random.seeded(options.seed)
+    few = data.subsample(_SCORED, generator=generator)
+    if max(map(len, data.points)) > _SCORED:
+        print(f"The controls and the scores use at most {_SCORED} points of each snapshot.")
+
+    folds = [hidden] if options.together else [[k] for k in hidden]
+    scores: dict[str, list[float]] = {name: [] for name in (*options.method, *CONTROLS)}
+    for fold, name in track([(fold, name) for fold in folds for name in scores], "Evaluating", True):
+        times = data.times[fold].tolist()
+        given = (few if name in CONTROLS else data).without(*times)
+        for k, guess in zip(fold, predict(name, given, times, **shared.fit_settings(options))[0]):
+            scores[name].append(metrics.w1(guess[:_SCORED], few.points[k], None, few.weights[k]))
+
+    rows = [["method", *map(data._schema.clock.show, data.times[hidden].tolist()), "mean"]]
+    rows += [[name, *(f"{value:#.4g}" for value in (*values, fmean(values)))] for name, values in scores.items()]
+    widths = [max(map(len, column)) for column in zip(*rows)]
+    print("Exact W1 to each hidden snapshot, in the data's units (lower is better):")
+    for name, *cells in rows:
+        print(name.ljust(widths[0]), *(cell.rjust(width) for cell, width in zip(cells, widths[1:])), sep="  ")

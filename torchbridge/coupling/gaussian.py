@@ -1,0 +1,64 @@
+"""Entropic couplings of Gaussians in closed form, and the joint one of many Gaussian snapshots of positions."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchbridge.coupling.positions import PositionLaw
+from torchbridge.linalg.blocks import affine, dense
+from torchbridge.linalg.factors import solve, tria
+
+TOLERANCE = 1e-6
+
+
+def couple(source: Tensor, end: Tensor, root: Tensor) -> tuple[Tensor, Tensor]:
+    """The plan for the cost `|a - end y|^2 / 2` between `a = source e` and `y = root e'`, both centred.
+
+    Returns `(regression, factor)`: given `a`, `y` has mean `regression a` and covariance `factor factor'`.
+    With `M = source' end root`, the precision of `e'` given `a` is `(I + sqrt(I + 4 M' M)) / 2`.
+    """
+    M = source.mT @ end @ root
+    # The singular vectors are held fixed and the square root's derivative is written out, because the
+    # gradient of an SVD is NaN at repeated values.
+    _, values, directions = torch.linalg.svd(M.detach(), full_matrices=False)
+    M, root, roots = M @ directions.mT, root @ directions.mT, (1 + 4 * values**2).sqrt()
+    gram = M.mT @ M
+    precision = torch.diag((1 + roots) / 2) + 2 * (gram - gram.detach()) / (roots[:, None] + roots)
+    factor = solve(torch.linalg.cholesky(precision), root.mT).mT
+    return factor @ (end @ factor).mT, tria(factor)
+
+
+@torch.no_grad()
+def lift_moments(law: PositionLaw, means: Tensor, roots: Sequence[Tensor]) -> tuple[Tensor, Tensor, float, int]:
+    """Means `(K, n)` and covariances `(K, n, n)` of the full state, the last sweep's change, and the sweeps made.
+
+    This is the re-coupling of `recouple`, with each step in closed form.
+    """
+    count, dim, copies = law.count, law.dim, law.copies
+    joint = means.new_zeros(count, dim, count * dim)
+    joint[0, :, :dim] = roots[0]
+
+    def redraw(j: int, source: Tensor, end: Tensor) -> Tensor:
+        regression, factor = couple(source, end, roots[j])
+        wider = torch.nn.functional.pad(joint, (0, dim))
+        wider[j] = torch.cat([regression @ source, factor], -1)
+        return tria(wider.flatten(0, 1)).view_as(joint)
+
+    for j in range(1, count):
+        step = law.pairwise(j - 1)
+        joint = redraw(j, dense(step.start, copies) @ joint[j - 1], dense(step.end, copies))
+    others = [[dense(part, copies) for part in law.given_others(j)[:2]] for j in range(count * law.constrained)]
+    change, sweeps = float(law.constrained), 0
+    while change > TOLERANCE / 1000 and sweeps < max(50, 10_000 // count):
+        before, sweeps = joint.flatten(0, 1), sweeps + 1
+        for j, (start, end) in enumerate(others):
+            joint = redraw(j, start @ joint.flatten(0, 1), end)
+        after, scale = joint.flatten(0, 1), before.norm(dim=1).clamp_min(1e-150)
+        change = float(((after @ after.mT - before @ before.mT) / scale / scale[:, None]).abs().max())
+
+    gain, noise = dense(law.hidden_gain, copies), dense(law.hidden_factor, copies)
+    hidden = torch.cat([gain @ joint.flatten(0, 1), noise], -1).unflatten(0, (count, -1))
+    factors = torch.cat([torch.nn.functional.pad(joint, (0, len(noise))), hidden], 1)
+    hidden_means = affine(law.hidden_shift, (law.hidden_gain, means.flatten())).view(count, -1)
+    return torch.cat([means, hidden_means], -1), factors @ factors.mT, change, sweeps

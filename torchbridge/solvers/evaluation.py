@@ -1,0 +1,38 @@
+"""Scoring methods on hidden snapshots, beside controls that need no model."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Generator, Tensor
+
+from torchbridge import _random, metrics
+from torchbridge.data.snapshots import Snapshots
+from torchbridge.solvers.interpolate import interpolate
+
+CONTROLS = ("previous snapshot", "exact OT")
+
+
+def control(name: str, given: Snapshots, time: float, size: int, generator: Generator | None) -> Tensor:
+    """`size` points at `time`: of the snapshot before it, or on the straight lines of the exact W2 plan across it."""
+    after = int(torch.searchsorted(given.times, time))
+    (x, y), (p, q), (t0, t1) = (part[after - 1 : after + 1] for part in (given.points, given.weights, given.times))
+    if name == "previous snapshot":
+        return x[_random.resample(p, size, generator)]
+    plan = metrics.exact_plan(x, y, p, q, 2)[0].to(x.device)
+    pairs = plan.nonzero()
+    i, j = pairs[_random.resample(plan[plan != 0], size, generator)].mT
+    return torch.lerp(x[i], y[j], float((time - t0) / (t1 - t0)))
+
+
+def predict(
+    method: str, given: Snapshots, times: Sequence[float], seed: int, **settings: Any
+) -> tuple[list[Tensor], Any]:
+    """Samples at each time, as many as the snapshot before it has or 1,000 if that is more; and the model, if any."""
+    generator = _random.seeded(seed)
+    sizes = [max(1000, len(given.points[int(torch.searchsorted(given.times, time)) - 1])) for time in times]
+    if method in CONTROLS:
+        return [control(method, given, time, size, generator) for time, size in zip(times, sizes)], None
+    model = interpolate(given, method, seed=seed, **settings)
+    with torch.no_grad():
+        return [model.sample([time], size, generator=generator)[0] for time, size in zip(times, sizes)], model
