@@ -13,6 +13,8 @@ _BLOCK = 2**20
 KEPT_UP_TO = 2**27
 # Smaller exponents would turn into denormals, which are slow, once they are scaled.
 _FLOOR = -60.0
+# After this many sweeps, entries below this exponent are dropped if at most this fraction is left.
+_PATIENCE, _NEGLIGIBLE, _SPARSE = 40, -30.0, 0.04
 
 
 def exponents(a: Tensor, b: Tensor, potential: Tensor) -> Iterator[tuple[slice, Tensor]]:
@@ -28,23 +30,54 @@ def _weights(block: Tensor) -> Tensor:
 
 
 class Kernel:
-    """Absorbing the potential keeps the entries that matter near 1, so float32 holds them at any temperature."""
+    """Absorbing the potential keeps the entries that matter near 1, so float32 holds them at any temperature.
+
+    At a low temperature nearly all the entries are negligible, and the iteration is slow. So once it has gone on
+    for a while, the kernel keeps only the others if they are few.
+    """
 
     def __init__(self, a: Tensor, b: Tensor) -> None:
-        self.a, self.b = a, b
+        self.a, self.b, self.sweeps = a, b, 0
         self.kept = a.new_empty(len(a), len(b), dtype=torch.float32) if len(a) * len(b) <= KEPT_UP_TO else None
         self.reach = float(a.norm(dim=1).max() * b.norm(dim=1).max())
+        self.sparse: list[Tensor] | None = None
+
+    @property
+    def leeway(self) -> float:
+        """How far the log-scalings may stray before the entries that were rounded off could matter."""
+        return 20.0 if self.sparse is None else 8.0
 
     def absorb(self, potential: Tensor, temperature: float, tolerance: float) -> None:
         size = (self.reach + float(potential.abs().max())) / temperature
         dtype = torch.float32 if 1e-7 * size < 2 * tolerance else torch.float64
         self.terms = (self.a / temperature).to(dtype), self.b.to(dtype), (potential / temperature).to(dtype)
-        if self.kept is not None:
+        self.sparse = self._few_entries() if self.sweeps >= _PATIENCE or self.kept is None else None
+        if self.sparse is None and self.kept is not None:
             for rows, block in exponents(*self.terms):
                 self.kept[rows].copy_(block).clamp_min_(_FLOOR).exp_()
 
+    def worth_thinning(self) -> bool:
+        return self.sweeps == _PATIENCE and len(self.a) * len(self.b) > _BLOCK // 8
+
+    def _few_entries(self) -> list[Tensor] | None:
+        """The rows, columns and values of the entries that count, or None if they are too many."""
+        parts, found = [], 0
+        for rows, block in exponents(*self.terms):
+            i, j = (block > _NEGLIGIBLE).nonzero(as_tuple=True)
+            found += len(i)
+            if found > min(_SPARSE * (rows.start + len(block)) * len(self.b), KEPT_UP_TO / 8):
+                return None
+            parts.append(((i + rows.start).int(), j.int(), block[i, j].float().exp()))
+        return [torch.cat(column) for column in zip(*parts)]
+
     def sweep(self, mass: Tensor, scaling: Tensor) -> tuple[Tensor, Tensor]:
         """Scale the columns, then give each row its `mass`. Returns the rows' sums before, and the columns' after."""
+        self.sweeps += 1
+        if self.sparse is not None:
+            i, j, values = self.sparse
+            scaled = values * scaling.index_select(0, j)
+            sums = torch.bincount(i, scaled, len(mass))
+            return sums, torch.bincount(j, scaled.mul_((mass / sums).index_select(0, i)), len(scaling))
         if self.kept is not None:
             sums = self.kept @ scaling
             return sums, (mass / sums) @ self.kept * scaling

@@ -9,7 +9,7 @@ from torch import Generator, Tensor
 
 from torchbridge import _random
 from torchbridge.linalg.blocks import affine, apply, column, eye
-from torchbridge.linalg.factors import tria
+from torchbridge.linalg.factors import thin_qr, tria
 from torchbridge.linalg.steps import Whitened
 from torchbridge.systems.derived import Dense
 from torchbridge.systems.linear import LinearSystem
@@ -41,7 +41,7 @@ class PositionLaw:
             spread = torch.minimum(spread, column(prior, flow.copies)[:width, :, 0])
         rows[:, 0, p:, 0, p:] = torch.diag_embed(1 / spread[:, p:])
         rows = rows.flatten(1, 2)
-        Q, R = torch.linalg.qr(torch.cat([rows[..., p:].flatten(-2), rows[..., :p].flatten(-2)], -1))
+        Q, R = thin_qr(torch.cat([rows[..., p:].flatten(-2), rows[..., :p].flatten(-2)], -1))
 
         hidden = self.count * (k - p)
         self.root = R[:, hidden:, hidden:]
@@ -61,7 +61,7 @@ class PositionLaw:
     def given_others(self, j: int) -> Whitened:
         """The law of the position at snapshot `j` given a whole path, whose own entry there is ignored."""
         mine = slice(j * self.observed, (j + 1) * self.observed)
-        basis, own = torch.linalg.qr(self.root[..., mine])
+        basis, own = thin_qr(self.root[..., mine])
         others = -basis.mT @ self.root
         others[..., mine] = 0
         shift = None if self.shift is None else basis.mT @ self.shift

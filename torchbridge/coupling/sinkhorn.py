@@ -14,9 +14,11 @@ from torch import Generator, Tensor
 from torchbridge import _random
 from torchbridge.coupling.kernel import KEPT_UP_TO, Kernel, draw
 
-_COOLING = 4.0
+# The first temperature is this fraction of the typical difference between costs.
+_START = 0.25
+# A stage that took no more sweeps than this is followed by a longer drop.
+_EASY = 10
 _ROUGH = 0.03
-_ABSORB_AT = 20.0
 _MEMORY = 8
 
 
@@ -54,20 +56,19 @@ def _solve(
         potential, temperature = _from_subset(a, b, mass_a, mass_b, budget), 1.0
     else:
         spread_a, spread_b = (float(mass @ x.square().sum(-1)) for mass, x in ((mass_a, a), (mass_b, b)))
-        temperature = max(1.0, math.sqrt(spread_a * spread_b) / a.shape[1] / _COOLING)
-        temperature = _COOLING ** round(math.log(temperature, _COOLING))
+        temperature = 2.0 ** round(math.log2(max(1.0, math.sqrt(spread_a * spread_b / a.shape[1]) * _START)))
         potential = temperature * mass_b.log() - math.sqrt(spread_a / (spread_b or 1.0)) * b.square().sum(-1) / 2
-    used = 0
-    while True:
-        last = temperature == 1
-        goal = tolerance if last else max(tolerance, _ROUGH)
-        allowed = budget - used if last else (budget - used) // 8
-        potential, error, steps = _iterate(kernel, mass_a, mass_b, potential, temperature, goal, allowed)
-        used += steps
-        if last:
-            return potential, error, used
-        potential = potential - (1 - 1 / _COOLING) * temperature * mass_b.log()
-        temperature /= _COOLING
+    used, warmer = 0, None
+    while temperature > 1:
+        # Errors that a warm stage leaves take far longer to remove in a cold one, so a long descent is made with care.
+        goal = max(tolerance, _ROUGH / temperature)
+        solved, _, steps = _iterate(kernel, mass_a, mass_b, potential, temperature, goal, (budget - used) // 4)
+        colder = max(1.0, temperature / (4 if steps <= _EASY else 2))
+        slope = mass_b.log() if warmer is None else (warmer[1] - solved) / (warmer[0] - temperature)
+        used, warmer = used + steps, (temperature, solved)
+        potential, temperature = solved + slope * (colder - temperature), colder
+    potential, error, steps = _iterate(kernel, mass_a, mass_b, potential, 1.0, tolerance, budget - used)
+    return potential, error, used + steps
 
 
 def _from_subset(a: Tensor, b: Tensor, mass_a: Tensor, mass_b: Tensor, budget: int) -> Tensor:
@@ -75,7 +76,7 @@ def _from_subset(a: Tensor, b: Tensor, mass_a: Tensor, mass_b: Tensor, budget: i
     generator, size = _random.seeded(0), math.isqrt(KEPT_UP_TO // 4)
     few_a, few_b = (x[_random.resample(mass, size, generator)] for x, mass in ((a, mass_a), (b, mass_b)))
     even = mass_a.new_full((size,), 1 / size)
-    dual = _solve(few_b, few_a, even, even, _ROUGH / 3, budget)[0]
+    dual = _solve(few_b, few_a, even, even, 0.01, budget)[0]
     return mass_b.log() - torch.cat([torch.addmm(dual, part, few_a.mT).logsumexp(1) for part in b.split(256)])
 
 
@@ -101,12 +102,12 @@ def _iterate(
             # A plain step always lowers the dual objective; the extrapolation did not.
             x, moves, residuals = moves[-1], moves[-1:], residuals[-1:]
         else:
-            residual = (log_mass - columns.log()).clamp(-_ABSORB_AT, _ABSORB_AT)
+            residual = (log_mass - columns.log()).clamp(-20, 20)
             ceiling, moves = objective, [*moves[-_MEMORY:], x + residual]
             residuals = [*residuals[-_MEMORY:], residual * metric]
             x = _extrapolate(moves, residuals)
-        if x.abs().max() > _ABSORB_AT:
-            potential, moves = potential + temperature * x, [move - x for move in moves]
+        if x.abs().max() > kernel.leeway or kernel.worth_thinning():
+            potential = potential + temperature * x
             x, absorbed = torch.zeros_like(x), False
             moves, residuals = [], []
     return best, least, steps
