@@ -12,9 +12,8 @@ from common import BLUE, ORANGE, arguments, save, spread, table
 from matplotlib.figure import Figure
 
 import torchbridge as tb
-from torchbridge.solvers.evaluation import predict
+from torchbridge.solvers.evaluation import SCORED, predict
 
-SCORED = 5000
 METHODS = {
     "auto": ("sinkhorn", {}),
     "brownian": ("sinkhorn", {"system": "brownian"}),
@@ -52,7 +51,6 @@ def row(label: str) -> list[str]:
             chosen += [model.report["selection"]["chosen"]["family"]] if model else []
             for t, guess in zip(times, guesses):
                 k = data.times.tolist().index(t)
-                guess = guess[: min(SCORED, len(data.points[k - 1]))]
                 scores[-1].append(tb.metrics.w1(guess, few.points[k]))
                 drawn.setdefault(label, {}).setdefault(k, guess)
     each = ", ".join(f"{value:.3f}" for value in np.mean(scores, 0))

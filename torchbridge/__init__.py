@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from torchbridge._version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from torchbridge import metrics, plot
+    from torchbridge import benchmarks, metrics, plot
     from torchbridge.bridges.matching import MatchingTargets, matching_targets
     from torchbridge.bridges.pinned import Bridge
     from torchbridge.bridges.waypoints import WaypointBridge
@@ -17,29 +17,39 @@ if TYPE_CHECKING:
     from torchbridge.errors import ConvergenceWarning, PrecisionWarning, UncontrollableError
     from torchbridge.solvers.gaussian import GaussianBridge
     from torchbridge.solvers.interpolate import interpolate
+    from torchbridge.solvers.mixture import MixtureBridge
+    from torchbridge.solvers.neural import NeuralBridge
     from torchbridge.solvers.sinkhorn import SinkhornBridge
     from torchbridge.solvers.storage import load
     from torchbridge.systems.linear import LinearSystem
     from torchbridge.systems.named import Brownian, IntegratorChain, Langevin, OrnsteinUhlenbeck
     from torchbridge.systems.sdeint import sdeint
     from torchbridge.systems.transition import Transition
+    from torchbridge.training.callbacks import DistanceCallback, PictureCallback
+    from torchbridge.training.data import SnapshotsDataModule
 
 __all__ = [
     "Bridge",
     "Brownian",
     "ConvergenceWarning",
+    "DistanceCallback",
     "GaussianBridge",
     "IntegratorChain",
     "Langevin",
     "LinearSystem",
     "MatchingTargets",
+    "MixtureBridge",
+    "NeuralBridge",
     "OrnsteinUhlenbeck",
+    "PictureCallback",
     "PrecisionWarning",
     "SinkhornBridge",
     "Snapshots",
+    "SnapshotsDataModule",
     "Transition",
     "UncontrollableError",
     "WaypointBridge",
+    "benchmarks",
     "interpolate",
     "load",
     "matching_targets",
@@ -56,12 +66,16 @@ _HOMES = {
     "errors": ("ConvergenceWarning", "PrecisionWarning", "UncontrollableError"),
     "solvers.gaussian": ("GaussianBridge",),
     "solvers.interpolate": ("interpolate",),
+    "solvers.mixture": ("MixtureBridge",),
+    "solvers.neural": ("NeuralBridge",),
     "solvers.sinkhorn": ("SinkhornBridge",),
     "solvers.storage": ("load",),
     "systems.linear": ("LinearSystem",),
     "systems.named": ("Brownian", "IntegratorChain", "Langevin", "OrnsteinUhlenbeck"),
     "systems.sdeint": ("sdeint",),
     "systems.transition": ("Transition",),
+    "training.callbacks": ("DistanceCallback", "PictureCallback"),
+    "training.data": ("SnapshotsDataModule",),
 }
 
 

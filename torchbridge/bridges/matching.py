@@ -1,5 +1,6 @@
 """Regression targets for bridge matching in a training loop of your own."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -7,7 +8,6 @@ from torch import Generator, Tensor
 
 from torchbridge import _checks, _random
 from torchbridge._checks import Time
-from torchbridge.linalg.blocks import affine
 from torchbridge.systems.linear import LinearSystem, check_system
 
 # Drawn times keep this fraction of the interval away from t1, where the control is infinite.
@@ -30,6 +30,11 @@ class MatchingTargets(NamedTuple):
     control: Tensor
     weight: Tensor
     noise: Tensor
+
+
+def draw_times(shape: Sequence[int], t0: float, t1: float, device: torch.device, generator: Generator | None) -> Tensor:
+    fractions = (_random.uniform(shape, device, generator) * (1 - _MARGIN)).float()
+    return t0 + (t1 - t0) * fractions.double()
 
 
 def matching_targets(
@@ -66,14 +71,10 @@ def matching_targets(
     dtype = torch.promote_types(x0.dtype, x1.dtype)
     x0, x1 = (x.to(dtype).expand(*batch, -1) for x in (x0, x1))
     if times is None:
-        fractions = (_random.uniform(batch, ends.device, generator) * (1 - _MARGIN)).float()
-        times = t0 + (t1 - t0) * fractions.double()
+        times = draw_times(batch, t0, t1, ends.device, generator)
     elif (times >= t1).any():
         raise ValueError(f"The control is infinite at t1 = {t1:g}; every t must be less than that.")
 
     noise = _random.normal(x0.shape, x0, generator)
-    x, control = (
-        affine(law.shift, (law.start, x0), (law.end, x1), (law.factor, noise))
-        for law in flow.targets(ends[0], times, ends[1])
-    )
+    x, control = flow.matching(t0, times, t1, x0, x1, noise)
     return MatchingTargets(times.to(x0).expand(batch), x, control, (t1 - times).to(x0).expand(batch), noise)

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from torchbridge._version import __version__
-from torchbridge.cli import demo, evaluate, interpolate, sample
+from torchbridge.cli import demo, evaluate, fit, interpolate, sample
 
-_COMMANDS = {"demo": demo, "interpolate": interpolate, "evaluate": evaluate, "sample": sample}
+_COMMANDS = {"demo": demo, "interpolate": interpolate, "evaluate": evaluate, "sample": sample, "fit": fit}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -27,12 +27,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, module in _COMMANDS.items():
         module.configure(commands.add_parser(name, help=module.__doc__, description=module.__doc__, allow_abbrev=False))
-    options = parser.parse_args(arguments)
+    arguments = sys.argv[1:] if arguments is None else list(arguments)
+    options = (
+        argparse.Namespace(command="fit", rest=arguments[1:])
+        if arguments[:1] == ["fit"]
+        else parser.parse_args(arguments)
+    )
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             _COMMANDS[options.command].run(options)
-    except (ValueError, OSError, ImportError, MemoryError) as error:
+    except (ValueError, OSError, ImportError, MemoryError, FloatingPointError) as error:
         print(f"torchbridge: error: {' '.join(str(error).split()) or type(error).__name__}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:

@@ -5,9 +5,6 @@ from statistics import fmean
 
 from torchbridge.cli import options as shared
 
-# Exact W1 takes minutes beyond this many points.
-_SCORED = 5000
-
 
 def configure(parser: argparse.ArgumentParser) -> None:
     shared.add_data(parser)
@@ -29,15 +26,15 @@ def run(options: argparse.Namespace) -> None:
 
     from torchbridge import _random, metrics
     from torchbridge._progress import track
-    from torchbridge.solvers.evaluation import CONTROLS, predict
+    from torchbridge.solvers.evaluation import CONTROLS, SCORED, predict
 
     hidden = sorted({data._index(time) for time in options.hold_out or ()}) or list(range(1, len(data) - 1))
     if not hidden or hidden[0] == 0 or hidden[-1] == len(data) - 1:
         raise ValueError("Only a snapshot between two others can be hidden, so evaluate needs three or more.")
     generator = _random.seeded(options.seed)
-    few = data.subsample(_SCORED, generator=generator)
-    if max(map(len, data.points)) > _SCORED:
-        print(f"The controls and the scores use at most {_SCORED} points of each snapshot.")
+    few = data.subsample(SCORED, generator=generator)
+    if max(map(len, data.points)) > SCORED:
+        print(f"The controls and the scores use at most {SCORED} points of each snapshot.")
 
     folds = [hidden] if options.together else [[k] for k in hidden]
     scores: dict[str, list[float]] = {name: [] for name in (*options.method, *CONTROLS)}
@@ -45,7 +42,7 @@ def run(options: argparse.Namespace) -> None:
         times = data.times[fold].tolist()
         given = (few if name in CONTROLS else data).without(*times)
         for k, guess in zip(fold, predict(name, given, times, **shared.fit_settings(options))[0]):
-            scores[name].append(metrics.w1(guess[:_SCORED], few.points[k], None, few.weights[k]))
+            scores[name].append(metrics.w1(guess, few.points[k], None, few.weights[k]))
 
     rows = [["method", *map(data._schema.clock.show, data.times[hidden].tolist()), "mean"]]
     rows += [[name, *(f"{value:#.4g}" for value in (*values, fmean(values)))] for name, values in scores.items()]

@@ -1,11 +1,12 @@
 """Generated data for demonstrations and tests."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Generator, Tensor
 
-from torchbridge import _checks, _random
+from torchbridge import _checks, _extras, _random
 from torchbridge.data.snapshots import Snapshots
 
 SHAPES = ("gaussian", "ring", "moons", "clusters", "spiral")
@@ -41,3 +42,24 @@ def shapes(names: tuple[str, ...] = ("gaussian", "moons", "clusters"), size: int
     """One plane figure at each of the times 0, 1, ..."""
     generator = _random.seeded(seed)
     return Snapshots(list(range(len(names))), [shape(name, size, generator) for name in names], columns=["x", "y"])
+
+
+def gaussians(size: int = 10_000, seed: int = 0) -> Snapshots:
+    """Two correlated Gaussians over a position and a velocity, whose bridge `GaussianBridge` knows exactly."""
+    first, second = _random.normal((2, size, 2), torch.empty(()), _random.seeded(seed))
+    clouds = [first @ torch.tensor([[1.0, 0.3], [0.0, 0.6]]) - 1, second @ torch.tensor([[0.5, -0.6], [0.0, 0.9]]) + 1]
+    return Snapshots([0, 1], clouds, columns=["position", "velocity"])
+
+
+def digits(first: int = 3, second: int = 8) -> Snapshots:
+    """Two classes of scikit-learn's 8 x 8 handwritten digits (Alpaydin and Kaynak, 1998), with pixels in [0, 1]."""
+    images, labels = _extras.require("sklearn.datasets", "digits").load_digits(return_X_y=True)
+    return Snapshots([0, 1], [images[labels == digit] / 16 for digit in (first, second)])
+
+
+EXAMPLES: dict[str, Callable[[], Snapshots]] = {
+    "swirl": swirl,
+    "shapes": shapes,
+    "gaussians": gaussians,
+    "digits": digits,
+}

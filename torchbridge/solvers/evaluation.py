@@ -10,6 +10,8 @@ from torchbridge import _random, metrics
 from torchbridge.data.snapshots import Snapshots
 from torchbridge.solvers.interpolate import interpolate
 
+# Exact W1 takes minutes beyond this many points.
+SCORED = 5000
 CONTROLS = ("previous snapshot", "exact OT")
 
 
@@ -28,9 +30,9 @@ def control(name: str, given: Snapshots, time: float, size: int, generator: Gene
 def predict(
     method: str, given: Snapshots, times: Sequence[float], seed: int, **settings: Any
 ) -> tuple[list[Tensor], Any]:
-    """Samples at each time, as many as the snapshot before it has or 1,000 if that is more; and the model, if any."""
+    """Samples at each time, as many as the snapshot before it has up to `SCORED`; and the model, if any."""
     generator = _random.seeded(seed)
-    sizes = [max(1000, len(given.points[int(torch.searchsorted(given.times, time)) - 1])) for time in times]
+    sizes = [min(SCORED, len(given.points[int(torch.searchsorted(given.times, time)) - 1])) for time in times]
     if method in CONTROLS:
         return [control(method, given, time, size, generator) for time, size in zip(times, sizes)], None
     model = interpolate(given, method, seed=seed, **settings)

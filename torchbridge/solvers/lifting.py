@@ -9,6 +9,7 @@ from torch import Generator, Tensor
 
 from torchbridge import _limits
 from torchbridge.coupling import recouple
+from torchbridge.coupling.kernel import exponents
 from torchbridge.coupling.positions import PositionLaw
 from torchbridge.coupling.sinkhorn import Plan
 from torchbridge.data.snapshots import Snapshots
@@ -66,3 +67,35 @@ def convergence(plans: Sequence[Plan], tolerance: float) -> dict[str, Any]:
         "marginal_errors": [plan.error for plan in plans],
         "iterations": [plan.iterations for plan in plans],
     }
+
+
+def full_states(
+    system: LinearSystem, data: Snapshots, generator: Generator | None, progress: bool
+) -> tuple[Snapshots, bool, dict[str, Any]]:
+    """Snapshots of the whole state in float64; whether their rows line up as paths; and a report.
+
+    Past the size that can be coupled jointly, each point takes the hidden state of its nearest coupled one.
+    """
+    points = [cloud.double() for cloud in data.points]
+    if data.dim == system.state_dim:
+        return Snapshots(data.times, points, data.weights), False, {}
+    budget = coupling_budget(data)
+    states, report = lift(system, data.subsample(budget, generator=generator), None, None, 5000, generator, progress)
+    if max(map(len, points)) <= budget:
+        return Snapshots(data.times, states), True, report
+    for j, (cloud, coupled) in enumerate(zip(points, states)):
+        centre, unit = cloud.mean(0), cloud.std(0, correction=0).clamp_min(1e-150)
+        a, b = (((x[:, : data.dim] - centre) / unit).float() for x in (cloud, coupled))
+        nearest = torch.cat([block.argmax(1) for _, block in exponents(a, b, -b.square().sum(-1) / 2)])
+        points[j] = torch.cat([cloud, coupled[nearest, data.dim :]], -1)
+    return Snapshots(data.times, points, data.weights), False, report
+
+
+def given_paths(system: LinearSystem, data: Snapshots, generator: Generator | None) -> Snapshots:
+    """Full states for snapshots whose rows already line up as paths."""
+    if any(mass.shape != data.weights[0].shape or not torch.allclose(mass, data.weights[0]) for mass in data.weights):
+        raise ValueError('coupling="paired" needs the same number of points, with the same weights, in every snapshot.')
+    states = torch.stack(data.points).double()
+    if data.dim < system.state_dim:
+        states = PositionLaw(system, data.times, data.dim).complete(states.movedim(0, 1).flatten(1), generator)
+    return Snapshots(data.times, states, data.weights)

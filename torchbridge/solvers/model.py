@@ -4,13 +4,13 @@ A solver says how to start at a snapshot, where a state lands at the next one, a
 between, the torchsde methods, densities and storage follow from that, for any system.
 """
 
-from collections.abc import Sequence
-from typing import Any, ClassVar, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
 
 import torch
 from torch import Generator, Tensor
 
-from torchbridge import _checks, _limits
+from torchbridge import _checks, _limits, _random
 from torchbridge._checks import Time, Times
 from torchbridge._files import PathLike
 from torchbridge.bridges.conditioned import by_interval
@@ -23,7 +23,14 @@ from torchbridge.systems.flow import Flow
 from torchbridge.systems.linear import LinearSystem, check_system
 from torchbridge.systems.sde import LinearSDE, locate
 
-M = TypeVar("M", bound="Model")
+
+def each_time(function: Callable[[Tensor, Tensor], Tensor], t: Tensor, x: Tensor) -> Tensor:
+    """Apply a function of one time and states `(N, n)` when each state may have its own time."""
+    if t.ndim == 0:
+        return function(t, x)
+    order = t.argsort(stable=True)
+    times, counts = t[order].unique_consecutive(return_counts=True)
+    return torch.cat(list(map(function, times, x[order].split(counts.tolist()))))[order.argsort()]
 
 
 class Model(LinearSDE):
@@ -85,8 +92,8 @@ class Model(LinearSDE):
             self.register_buffer(name, tensor)
 
     def _start(self, j: int, n: int, generator: Generator | None) -> Tensor:
-        """`n` full states at snapshot `j`, in float64."""
-        raise NotImplementedError
+        """`n` full states at snapshot `j`, in float64: by default, from the points that were kept."""
+        return self._kept("points", j)[_random.resample(self._kept("masses", j), n, generator)]
 
     def _land(self, j: int, t: Tensor, x: Tensor, generator: Generator | None) -> Tensor:
         """Draw the states at snapshot `j + 1`, given the states `x` `(N, n)` at the one time `t` before it."""

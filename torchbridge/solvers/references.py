@@ -35,7 +35,7 @@ def spreads(data: Snapshots, shared: bool = False) -> Tensor:
     return (variance.mean(0, keepdim=True) if shared else variance).sqrt()
 
 
-def reference(family: str, data: Snapshots, noise: Tensor | None, sigma: Any = None) -> LinearSystem:
+def reference(family: str, data: Snapshots, noise: Tensor, sigma: Any = None) -> LinearSystem:
     """A system of the family, with the given `sigma` or else one that adds `noise` to positions over a gap."""
     gap = float(data.times.diff().median())
 
@@ -47,7 +47,6 @@ def reference(family: str, data: Snapshots, noise: Tensor | None, sigma: Any = N
         return Langevin(data.dim, sigma=sigma)
 
     if sigma is None:
-        assert noise is not None
         flow = build(1.0)._flow()
         sigma = noise / flow.step(flow.time(0.0), flow.time(gap)).factor[0, 0].norm().item()
     return build(sigma)

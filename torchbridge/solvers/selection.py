@@ -17,6 +17,8 @@ from torchbridge.solvers.sinkhorn import SinkhornBridge
 from torchbridge.systems.linear import LinearSystem
 
 LEVELS = (0.1, 0.3, 1.0)
+# Tried in turn while each step down gains this much. Less noise is slower to couple, so it has to pay.
+_LOWER_LEVELS, _WORTH_LOWERING = (0.03, 0.01), 0.03
 _POINTS = 600
 _MOST_FOLDS = 5
 # Snapshots kept on each side of a hidden one. Those further off barely move a path.
@@ -27,63 +29,60 @@ _MARGIN = 0.1
 
 
 class Candidate(NamedTuple):
+    """A `level` of None means that the user gave sigma."""
+
     family: str
     level: float | None
-    system: LinearSystem
+    score: float | None = None
 
     def __str__(self) -> str:
-        return self.family if self.level is None else f"{self.family} at noise level {self.level:g}"
+        return self.family + (" with the sigma given" if self.level is None else f" at noise level {self.level:g}")
 
 
 def choose(
     data: Snapshots, system: str, sigma: Any, shared_scale: bool, generator: Generator | None, progress: bool
 ) -> tuple[LinearSystem, dict[str, Any], list[str]]:
     """A system of the named family, or of any if `system` is "auto"; a record of the choice; and that in words."""
-    families, levels, notes = references.FAMILIES if system == "auto" else (system,), LEVELS, []
+    families, notes = references.FAMILIES if system == "auto" else (system,), []
     if len(data) < 4 and system == "auto":
         families = ("brownian",)
         notes.append("It takes four snapshots to test whether inertia helps, so the reference is Brownian.")
     spreads = references.spreads(data, shared_scale)
-    if sigma is not None:
-        candidates = [Candidate(family, None, references.reference(family, data, None, sigma)) for family in families]
-    else:
-        candidates = [
-            Candidate(family, level, references.reference(family, data, level * spreads))
-            for family in families
-            for level in (levels if len(data) > 2 else (references.DEFAULT_LEVEL,))
-        ]
-    if len(candidates) == 1:
-        why = "as given" if sigma is not None else "the default, since two snapshots leave none to hide"
-        record = {"chosen": {"family": candidates[0].family, "level": candidates[0].level}, "candidates": []}
-        return candidates[0].system, record, [*notes, f"Reference: {candidates[0]} (noise {why})."]
+
+    def build(candidate: Candidate) -> LinearSystem:
+        return references.reference(candidate.family, data, (candidate.level or 1) * spreads, sigma)
+
+    if len(data) == 2 or (sigma is not None and len(families) == 1):
+        chosen = Candidate(families[0], references.DEFAULT_LEVEL if sigma is None else None)
+        why = ", the default when two snapshots leave none to hide" if sigma is None else ""
+        return build(chosen), {"chosen": chosen._asdict(), "candidates": []}, [*notes, f"Reference: {chosen}{why}."]
 
     hidden = torch.linspace(1, len(data) - 2, min(len(data) - 2, _MOST_FOLDS)).round().long().tolist()
     few, seed = data.subsample(_POINTS, generator=generator), int(torch.randint(2**62, (), generator=generator))
-    scores = [_score(c.system, few, hidden, spreads, seed) for c in track(candidates, "Choosing a reference", progress)]
-    rows = [{"family": c.family, "level": c.level, "score": fmean(s), "folds": s} for c, s in zip(candidates, scores)]
-    best = _pick(candidates, scores)
-    record = {"chosen": rows[best], "candidates": rows, "hidden_times": data.times[hidden].tolist()}
-    notes.append(f"Reference: {candidates[best]}. W1 to {len(hidden)} hidden snapshot(s), in units of the spread:")
+    scores: dict[Candidate, float] = {}
+    for family in track(families, "Choosing a reference", progress):
+        found: list[float] = []
+        for level in (*LEVELS[::-1], *_LOWER_LEVELS) if sigma is None else (None,):
+            if level in _LOWER_LEVELS and found[-1] >= (1 - _WORTH_LOWERING) * found[-2]:
+                break
+            found.append(_score(build(Candidate(family, level)), few, hidden, spreads, seed))
+            scores[Candidate(family, level, found[-1])] = found[-1]
+
+    ranked = sorted(scores, key=scores.__getitem__)
+    inertial = next((candidate for candidate in ranked if candidate.family == "inertial"), ranked[0])
+    chosen = inertial if scores[inertial] <= (1 + _MARGIN * 2 / max(2, len(hidden))) * scores[ranked[0]] else ranked[0]
+    notes.append(f"Reference: {chosen}. W1 to {len(hidden)} hidden snapshot(s), in units of the spread:")
     for family in families:
-        cells = [
-            f"{r['score']:.3f}" + (f" at {r['level']:g}" if r["level"] else "") for r in rows if r["family"] == family
-        ]
+        cells = [f"{c.score:.3f}" + (f" at {c.level:g}" if c.level else "") for c in scores if c.family == family]
         notes.append(f"  {family:<9}{', '.join(cells)}")
-    if fmean(scores[best]) > min(map(fmean, scores)):
+    if chosen != ranked[0]:
         notes.append("Inertia is the default, and the lowest score is not clearly lower.")
-    return candidates[best].system, record, notes
+    record = {"chosen": chosen._asdict(), "candidates": [candidate._asdict() for candidate in scores]}
+    return build(chosen), record | {"hidden_times": data.times[hidden].tolist()}, notes
 
 
-def _pick(candidates: Sequence[Candidate], scores: Sequence[Sequence[float]]) -> int:
-    """The best inertial candidate, unless hiding shows clearly that it does worse than the best of all."""
-    ranked = sorted(range(len(scores)), key=lambda i: fmean(scores[i]))
-    inertial = next((i for i in ranked if candidates[i].family == "inertial"), ranked[0])
-    margin = _MARGIN * 2 / max(2, len(scores[0]))
-    return inertial if fmean(scores[inertial]) <= (1 + margin) * fmean(scores[ranked[0]]) else ranked[0]
-
-
-def _score(system: LinearSystem, data: Snapshots, hidden: Sequence[int], spreads: Tensor, seed: int) -> list[float]:
-    """The distance to each hidden snapshot. Every candidate gets the same points and the same seed."""
+def _score(system: LinearSystem, data: Snapshots, hidden: Sequence[int], spreads: Tensor, seed: int) -> float:
+    """The mean distance to the hidden snapshots. Every candidate gets the same points and the same seed."""
     distances, generator = [], _random.seeded(seed)
     for j in hidden:
         keep = [k for k in range(max(0, j - _REACH), min(len(data), j + _REACH + 1)) if k != j]
@@ -95,4 +94,4 @@ def _score(system: LinearSystem, data: Snapshots, hidden: Sequence[int], spreads
             solver.fit(given, generator=generator)
         guess = solver.sample(data.times[j : j + 1], _POINTS, generator=generator)[0]
         distances.append(metrics.w1(guess / spreads, data.points[j] / spreads, None, data.weights[j]))
-    return distances
+    return fmean(distances)

@@ -11,7 +11,7 @@ from torchbridge.coupling.sinkhorn import Plan, sinkhorn
 from torchbridge.data.snapshots import Snapshots
 from torchbridge.linalg.blocks import apply
 from torchbridge.solvers import lifting
-from torchbridge.solvers.model import Model
+from torchbridge.solvers.model import Model, each_time
 from torchbridge.systems.linear import LinearSystem
 
 
@@ -108,9 +108,6 @@ class SinkhornBridge(Model):
             self._potentials[j] = plan.log_weights
         return self._potentials[j].to(self._kept("masses", j).device)
 
-    def _start(self, j: int, n: int, generator: Generator | None) -> Tensor:
-        return self._kept("points", j)[_random.resample(self._kept("masses", j), n, generator)]
-
     def _land(self, j: int, t: Tensor, x: Tensor, generator: Generator | None) -> Tensor:
         return self._kept("points", j + 1)[kernel.draw(*self._whiten(j, t, x), self._potential(j), generator)]
 
@@ -124,10 +121,5 @@ class SinkhornBridge(Model):
 
     def _control(self, j: int, t: Tensor, x: Tensor) -> Tensor:
         ends, potential = self._kept("points", j + 1), self._potential(j)
-        if t.ndim == 0:
-            expected = kernel.average(*self._whiten(j, t, x), potential, ends)
-        else:
-            expected = torch.empty_like(x)
-            for time in t.unique():
-                expected[t == time] = kernel.average(*self._whiten(j, time, x[t == time]), potential, ends)
+        expected = each_time(lambda time, states: kernel.average(*self._whiten(j, time, states), potential, ends), t, x)
         return self._flow().feedback(t, self._knots()[j + 1]).control(x, expected)

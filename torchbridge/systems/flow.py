@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchbridge.linalg import pinning
-from torchbridge.linalg.blocks import eye
+from torchbridge.linalg.blocks import affine, eye
 from torchbridge.linalg.factors import check_invertible, thin_qr, tria
 from torchbridge.linalg.pinning import Feedback, Pinned
 from torchbridge.linalg.steps import Step, Whitened
@@ -183,6 +183,16 @@ class Flow(ABC):
         shift = None if own.shift is None else self._per_noise(own.shift)
         turn = self.align(state.factor)
         return self.in_user(state._replace(factor=state.factor @ turn)), Pinned(start, end, shift, own.factor @ turn)
+
+    def matching(
+        self, t0: float, t: Tensor, t1: float, x0: Tensor, x1: Tensor, noise: Tensor, shifted: bool = True
+    ) -> tuple[Tensor, Tensor]:
+        """States on the bridges from `x0` to `x1` and their controls. Unless `shifted`, the offset is left out."""
+        x, control = (
+            affine(law.shift if shifted else None, (law.start, x0), (law.end, x1), (law.factor, noise))
+            for law in self.targets(self.time(t0), t, self.time(t1))
+        )
+        return x, control
 
     def pinned_covariance(self, t0: Tensor, t: Tensor, s: Tensor, t1: Tensor) -> Tensor:
         """`Cov(x(t), x(s))` between two pins, for `t <= s`."""

@@ -1,0 +1,71 @@
+"""The two trainers, at their default settings, against exact answers."""
+
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from common import arguments, table
+
+import torchbridge as tb
+
+TRAINERS = {"mixture": tb.MixtureBridge, "neural": tb.NeuralBridge}
+
+
+def fits(system: tb.LinearSystem, data: tb.Snapshots) -> Iterator[tuple[Any, str]]:
+    for name in options.methods:
+        start = time.perf_counter()
+        yield TRAINERS[name](system).fit(data), f"({time.perf_counter() - start:.0f} s)"
+
+
+def joint(name: str, system: tb.LinearSystem) -> list[str]:
+    """Relative Frobenius error of the joint covariance of (x0, x1), from 10,000 training points."""
+    n, ends = system.state_dim, torch.tensor([0.0, 1.0])
+    means, roots = torch.randn(2, n), torch.randn(2, n, 2 * n) / (2 * n) ** 0.5
+    exact = tb.GaussianBridge.from_moments(system, means[0], roots[0] @ roots[0].T, means[1], roots[1] @ roots[1].T)
+    truth = exact.covariance(ends[:, None], ends).transpose(1, 2).reshape(2 * n, 2 * n)
+    data, cells = tb.Snapshots(ends, [exact.sample([t], 10_000)[0] for t in ends]), []
+    for model, took in fits(system, data):
+        found = torch.cat(list(model.push(exact.sample([0.0], 50_000)[0], ends)), 1).T.cov()
+        cells.append(f"{(found - truth).norm() / truth.norm():.1%} {took}")
+    return [name, *cells]
+
+
+def gaussian_pair(dim: int) -> list[str]:
+    """Mean KL over 21 times between a Gaussian fitted to 10,000 paths and the truth."""
+    system, mean, ts = tb.Brownian(dim), torch.full((dim,), 0.1), torch.linspace(0, 1, 21)
+    exact = tb.GaussianBridge.from_moments(system, -mean, torch.eye(dim), mean, torch.eye(dim))
+    data, cells = tb.Snapshots([0, 1], [exact.sample([t], 10_000)[0] for t in (0.0, 1.0)]), []
+    for model, took in fits(system, data):
+        paths = model.push(exact.sample([0.0], 10_000)[0], ts)
+        kl = [
+            tb.metrics.gaussian_kl(x.mean(0), x.T.cov(), exact.mean(t), exact.covariance(t)) for t, x in zip(ts, paths)
+        ]
+        cells.append(f"{sum(kl) / len(kl):.4f} {took}")
+    return [str(dim), *cells]
+
+
+def known_pair(name: str, n: int) -> list[str]:
+    """Squared Bures-Wasserstein error of x1 given x0 over the target's variance, from 100,000 training points."""
+    pair = tb.benchmarks.MixturePair(tb.Brownian(n) if name == "Brownian" else tb.Langevin(n // 2))
+    cells = []
+    for model, took in fits(pair.system, pair.snapshots(100_000)):
+        sizes = (100, 10_000) if isinstance(model, tb.MixtureBridge) else (20, 3000)
+        cells.append(f"{pair.error(model, *sizes):.2%} {took}")
+    return [name, str(n), *cells]
+
+
+parser = arguments(__doc__)
+parser.add_argument("check", choices=["joint", "gaussian", "known"])
+parser.add_argument("--methods", nargs="+", choices=TRAINERS, default=list(TRAINERS))
+parser.add_argument("--seed", type=int, default=0)
+options = parser.parse_args()
+torch.manual_seed(options.seed)
+if options.check == "joint":
+    systems = {"`Langevin(1)`": tb.Langevin(1), "`Langevin(2, friction=1)`": tb.Langevin(2, friction=1.0)}
+    table(["reference", *options.methods], map(joint, systems, systems.values()))
+elif options.check == "gaussian":
+    table(["d", *options.methods], map(gaussian_pair, (5, 20, 50)))
+else:
+    rows = (known_pair(name, n) for name in ("Brownian", "double integrator") for n in (2, 16, 64, 128))
+    table(["reference", "n", *options.methods], rows)

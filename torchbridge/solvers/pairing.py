@@ -1,0 +1,49 @@
+"""Pairs of endpoints for bridge matching."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Generator, Tensor
+
+from torchbridge import _random
+from torchbridge.coupling.kernel import draw
+from torchbridge.coupling.sinkhorn import Plan, sinkhorn
+from torchbridge.linalg.blocks import apply
+from torchbridge.linalg.steps import Whitened
+
+TOLERANCE = 5e-3
+_BLOCK = 10_000
+_POOL = 100_000
+
+Cloud = tuple[Tensor, Tensor]
+
+
+def _blocks(cloud: Cloud, count: int, generator: Generator | None) -> Iterator[Cloud]:
+    """The cloud dealt at random into `count` smaller ones, or whole each time if it is small."""
+    x, mass = cloud
+    if len(x) <= _BLOCK:
+        yield from [cloud] * count
+        return
+    for rows in _random.resample(mass, len(x), generator).tensor_split(count):
+        yield x[rows], mass.new_full(rows.shape, 1 / len(rows))
+
+
+def plan_pairs(
+    whitened: Whitened, source: Cloud, target: Cloud, generator: Generator | None
+) -> tuple[Tensor, Tensor, list[Plan]]:
+    """Many pairs from the system's own Sinkhorn plan. Large snapshots are coupled in random blocks, so every row is used."""
+    count, starts, ends, plans = -(-max(len(source[0]), len(target[0])) // _BLOCK), [], [], []
+    size = max(min(_POOL, 10**7 // source[0].shape[1]) // count, _BLOCK)
+    for (x, p), (y, q) in zip(_blocks(source, count, generator), _blocks(target, count, generator)):
+        a, b = whitened.source(x), apply(whitened.end, y)
+        plans.append(sinkhorn(a, b, p, q, TOLERANCE, 5000))
+        rows = _random.resample(p, size, generator)
+        starts.append(x[rows])
+        ends.append(y[draw(a[rows], b, plans[-1].log_weights, generator)])
+    return torch.cat(starts), torch.cat(ends), plans
+
+
+def minibatch_partners(whitened: Whitened, x: Tensor, y: Tensor, generator: Generator | None) -> Tensor:
+    """For each of `x`, one of `y` from the Sinkhorn plan between the two batches."""
+    a, b, even = whitened.source(x), apply(whitened.end, y), x.new_full((len(x),), 1 / len(x))
+    return y[draw(a, b, sinkhorn(a, b, even, even, 0.05, 200).log_weights, generator)]

@@ -1,0 +1,94 @@
+"""A Gaussian-mixture potential `v` over one interval, after LightSB (Korotin, Gushchin and Burnaev, 2024).
+
+With `y = (x1 - centre) / unit` and `z = unit * inv(W) Phi (x0 - origin)`, the coupling is
+`p(y | z) = v(y) exp(y . z) / Z(z)`. Component `k` has covariance `S_k`; at its anchor `z_k` it has the mean
+`m_k` and the log-weight `a_k`. Writing it about an anchor keeps those parameters apart when the noise is small.
+
+Vectors are held as `(*, c, b)` and covariances as `(K, c, b, b)`, for `c` independent blocks of size `b`:
+`b = 1` is diagonal and `c = 1` is full.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchbridge.linalg.blocks import eye
+from torchbridge.linalg.factors import log_det, solve
+
+
+def blocked(x: Tensor, size: int) -> Tensor:
+    return x.unflatten(-1, (size, -1)).mT
+
+
+def features(x: Tensor) -> Tensor:
+    """Every monomial of degree up to two within a block, `(N, c * b * b + c * b + 1)`."""
+    return torch.cat([(x[..., None] * x[..., None, :]).flatten(1), x.flatten(1), x.new_ones(len(x), 1)], 1)
+
+
+class Components(NamedTuple):
+    log_weights: Tensor
+    means: Tensor
+    roots: Tensor
+    anchors: Tensor
+
+    def gate(self) -> Tensor:
+        """Coefficients on `features(z)` of each component's share of `Z(z)`, in logarithms."""
+        S = self.roots @ self.roots.mT
+        pulled = (S @ self.anchors[..., None])[..., 0]
+        constant = self.log_weights + ((pulled / 2 - self.means) * self.anchors).sum((1, 2))
+        return torch.cat([S.flatten(1) / 2, (self.means - pulled).flatten(1), constant[:, None]], 1)
+
+    def natural(self) -> tuple[Tensor, Tensor, Tensor]:
+        """`(P, h, c)` with `log v_k(y) = c + h . y - y' P y / 2`."""
+        inverse = solve(self.roots, eye(self.roots.shape[-1], self.roots))
+        P = inverse.mT @ inverse
+        pulled = (P @ self.means[..., None])[..., 0]
+        constant = self.log_weights - log_det(self.roots).sum(1) - (pulled * self.means).sum((1, 2)) / 2
+        return P, pulled - self.anchors, constant
+
+    def density(self) -> Tensor:
+        """Coefficients on `features(y)` of each `log v_k`."""
+        P, h, constant = self.natural()
+        return torch.cat([-P.flatten(1) / 2, h.flatten(1), constant[:, None]], 1)
+
+    def terms(self, z: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """`log Z(z)` and `log v(y)`. The difference of their means is the divergence from the bridge, plus a constant."""
+        size = self.roots.shape[-1]
+        return (
+            (features(blocked(z, size)) @ self.gate().mT).logsumexp(1),
+            (features(blocked(y, size)) @ self.density().mT).logsumexp(1),
+        )
+
+
+class Potential(nn.Module):
+    """Components as learned changes to a start, scaled so that one learning rate suits them all."""
+
+    log_weights: Tensor
+    means: Tensor
+    roots: Tensor
+    anchors: Tensor
+    reach: Tensor
+    stiffness: Tensor
+
+    def __init__(self, start: Components, reach: Tensor) -> None:
+        """`reach` is a factor of the covariance of the points that each component serves."""
+        super().__init__()
+        stiffness = solve(start.roots, reach).square().sum(-1).mean().clamp_min(1)
+        for name, tensor in {**start._asdict(), "reach": reach, "stiffness": stiffness}.items():
+            self.register_buffer(name, tensor.contiguous())
+        self.lift = nn.Parameter(torch.zeros_like(self.log_weights))
+        self.move = nn.Parameter(torch.zeros_like(self.means))
+        self.stretch = nn.Parameter(torch.zeros_like(self.roots))
+
+    def forward(self) -> Components:
+        stretch = self.stretch.double()
+        change = stretch.tril(-1) / stretch.shape[-1] ** 0.5 + torch.diag_embed(
+            stretch.diagonal(dim1=-2, dim2=-1).exp()
+        )
+        return Components(
+            (self.log_weights + self.stiffness * self.lift).double(),
+            (self.means + (self.reach @ self.move[..., None])[..., 0]).double(),
+            self.roots.double() @ change,
+            self.anchors.double(),
+        )

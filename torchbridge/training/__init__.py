@@ -1,0 +1,1 @@
+"""What only a Lightning `Trainer` needs: a data module and callbacks."""

@@ -1,0 +1,70 @@
+"""A training run from a config: LightningCLI, with this library's defaults for where things go."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from lightning.pytorch.loggers import CSVLogger
+
+from torchbridge.solvers.trained import Trained
+from torchbridge.training.data import SnapshotsDataModule
+
+
+class _Parser(LightningArgumentParser):
+    def error(self, message: str, ex: Exception | None = None) -> NoReturn:
+        raise ValueError(message)
+
+
+class _CLI(LightningCLI):
+    def init_parser(self, **kwargs: Any) -> LightningArgumentParser:
+        parser = _Parser(prog="torchbridge fit", description="Train a bridge. Any key can be overridden by a flag.")
+        parser.add_argument(
+            "-c", "--config", action="config", help="a YAML file; treat it as code, since it names classes"
+        )
+        return parser
+
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        parser.add_argument("--ckpt_path", type=str | None, default=None, help="a checkpoint to resume from")
+        parser.add_lightning_class_args(ModelCheckpoint, "checkpoint")
+        parser.set_defaults({"checkpoint.every_n_train_steps": 250, "checkpoint.filename": "last"})
+
+    def _parse_ckpt_path(self) -> None:
+        """Settings come from the config alone."""
+
+    def _add_instantiators(self) -> None:
+        """The models store their own settings, so a checkpoint names nothing to import."""
+
+    def instantiate_trainer(self, **kwargs: Any) -> Any:
+        settings = self.config_init["trainer"]
+        if settings["logger"] in (None, True):
+            kwargs["logger"] = CSVLogger(settings["default_root_dir"] or "runs", name=None)
+        if settings["max_steps"] < 0 and settings["max_epochs"] is None:
+            kwargs["max_steps"] = self.model._total_steps()
+        return super().instantiate_trainer(**kwargs)
+
+
+def train(arguments: Sequence[str]) -> None:
+    """Fit, then write `model.pt` beside the resolved `config.yaml`, the metrics and the checkpoints."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*(args parameter is intended|LeafSpec).*")
+        cli = _CLI(
+            Trained,
+            SnapshotsDataModule,
+            subclass_mode_model=True,
+            seed_everything_default=0,
+            auto_configure_optimizers=False,
+            trainer_defaults={"enable_model_summary": False, "enable_progress_bar": sys.stdout.isatty()},
+            args=list(arguments) or ["--help"],
+            run=False,
+        )
+        trainer = cli.trainer
+        folder = Path(trainer.log_dir or trainer.default_root_dir)
+        trainer.fit(cli.model, datamodule=cli.datamodule, ckpt_path=cli.config["ckpt_path"], weights_only=True)
+    if trainer.is_global_zero:
+        cli.model.save(folder / "model.pt")
+        print(*(f"{name}: {float(value):.4g}" for name, value in trainer.callback_metrics.items()), sep="\n")
+        print(f"Wrote model.pt and config.yaml to {folder}")

@@ -1,0 +1,74 @@
+"""Snapshots for a Lightning `Trainer`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningDataModule
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset
+
+from torchbridge import _checks, _limits
+from torchbridge.data import examples
+from torchbridge.data.snapshots import Snapshots, check_snapshots
+from torchbridge.solvers.trained import Ticks
+
+
+class SnapshotsDataModule(LightningDataModule):
+    """Hands snapshots to `MixtureBridge` or `NeuralBridge`, which draw their own batches from them.
+
+    Give exactly one of `data`, `file` and `example`.
+
+    Args:
+        data: `Snapshots`; or one torch `Dataset` for each of `times`, whose items are points, or tuples that start
+            with one. Datasets are read into memory once, and each point is flattened.
+        times: The times of the datasets; by default 0, 1, ...
+        file: A data file, for `Snapshots.read`.
+        read: Arguments for `Snapshots.read`, such as `time` and `columns`.
+        example: A generated example: `swirl`, `shapes`, `gaussians` or `digits`.
+        hold_out: Times to keep from training, for `DistanceCallback`.
+
+    Attributes:
+        snapshots: What the model trains on.
+        everything: The same with the held-out snapshots.
+    """
+
+    def __init__(
+        self,
+        data: Any = None,
+        times: Sequence[float] | None = None,
+        *,
+        file: str | None = None,
+        read: dict[str, Any] | None = None,
+        example: str | None = None,
+        hold_out: Sequence[float | str] = (),
+    ) -> None:
+        super().__init__()
+        if sum(source is not None for source in (data, file, example)) != 1:
+            raise ValueError("Give exactly one of data, file and example.")
+        if file is not None:
+            try:
+                data = Snapshots.read(file, **(read or {}))
+            except TypeError as error:
+                raise ValueError(f"read holds a key that is not an option: {error}") from None
+        elif example is not None:
+            data = examples.EXAMPLES[_checks.choice(example, "example", tuple(examples.EXAMPLES))]()
+        elif isinstance(data, list | tuple):
+            data = Snapshots(range(len(data)) if times is None else times, [_gather(dataset) for dataset in data])
+        self.everything, self.hold_out = check_snapshots(data), tuple(hold_out)
+        self.snapshots = data.without(*hold_out) if hold_out else data
+
+    def train_dataloader(self) -> Ticks:
+        return Ticks()
+
+
+def _gather(dataset: Dataset) -> Tensor:
+    chunks, size = [], 0
+    for batch in DataLoader(dataset, batch_size=1024, generator=torch.Generator()):
+        points = batch[0] if isinstance(batch, list | tuple) else batch
+        chunks.append(points.reshape(len(points), -1))
+        size += points.numel()
+        _limits.check_values(size, "The dataset", "Use a subset of it.")
+    if not chunks:
+        raise ValueError("A dataset is empty.")
+    return torch.cat(chunks)
