@@ -17,7 +17,7 @@ import torchbridge as tb
 from torchbridge.data.examples import gaussians
 from torchbridge.solvers import lifting, pairing
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(LeafSpec|exists and is not empty|eval mode).*")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(LeafSpec|exists and is not empty).*")
 
 
 class Network(nn.Module):

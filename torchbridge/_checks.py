@@ -15,6 +15,8 @@ Times = Sequence[float] | Tensor
 
 def as_tensor(value: Any, name: str) -> Tensor:
     """A floating tensor. Tensors and arrays keep their dtype, and tensors inside lists their graph."""
+    if isinstance(value, Tensor) and value.is_floating_point():
+        return value
     try:
         if not isinstance(value, Tensor) and hasattr(value, "__array__"):
             array = np.asarray(value)
@@ -39,7 +41,7 @@ def _holds_tensor(value: Any) -> bool:
 def finite(value: Any, name: str) -> Tensor:
     tensor = as_tensor(value, name)
     # The sum is the cheap test; it can overflow, so the full one has the last word.
-    if not math.isfinite(tensor.detach().sum()) and not tensor.isfinite().all():
+    if not math.isfinite(tensor.sum().item()) and not tensor.isfinite().all():
         raise ValueError(f"{name} contains NaN or infinity; every value must be finite.")
     return tensor
 

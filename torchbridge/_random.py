@@ -1,14 +1,34 @@
 """Random draws that honour a generator wherever it lives."""
 
+import math
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import torch
 from torch import Generator, Tensor
 
+_SPLIT_FROM = 2**21
+
 
 def normal(shape: Sequence[int], like: Tensor, generator: Generator | None) -> Tensor:
     device = like.device if generator is None else generator.device
-    return torch.randn(shape, dtype=like.dtype, device=device, generator=generator).to(like.device)
+    if device.type != "cpu" or math.prod(shape) < _SPLIT_FROM:
+        return torch.randn(shape, dtype=like.dtype, device=device, generator=generator).to(like.device)
+    # torch draws on one core. Two streams give the same numbers whether or not a second core draws one of them.
+    noise = torch.empty(shape, dtype=like.dtype, device=device)
+    seeds = torch.randint(2**32, (2,), device=device, generator=generator).tolist()
+    first, second = (
+        partial(half.normal_, generator=Generator().manual_seed(seed))
+        for half, seed in zip(noise.view(-1).chunk(2), seeds)
+    )
+    if torch.get_num_threads() == 1 or noise.is_inference():
+        first(), second()
+    else:
+        with ThreadPoolExecutor(1) as helper:
+            pending = helper.submit(second)
+            first(), pending.result()
+    return noise.to(like.device)
 
 
 def uniform(shape: Sequence[int], device: torch.device, generator: Generator | None) -> Tensor:

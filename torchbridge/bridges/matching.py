@@ -33,8 +33,10 @@ class MatchingTargets(NamedTuple):
 
 
 def draw_times(shape: Sequence[int], t0: float, t1: float, device: torch.device, generator: Generator | None) -> Tensor:
-    fractions = (_random.uniform(shape, device, generator) * (1 - _MARGIN)).float()
-    return t0 + (t1 - t0) * fractions.double()
+    """Uniform times in float64. On the unit interval float32 holds them exactly."""
+    fractions = torch.empty(shape, dtype=torch.float32, device=device if generator is None else generator.device)
+    fractions = fractions.uniform_(0, 1 - _MARGIN, generator=generator).to(device, torch.float64)
+    return fractions if (t0, t1) == (0, 1) else t0 + (t1 - t0) * fractions
 
 
 def matching_targets(
@@ -64,17 +66,19 @@ def matching_targets(
     """
     flow, (t0, t1) = check_system(system)._flow(), _checks.interval(t0, t1)
     flow.check_controllable(t0, t1)
-    x0, x1 = _checks.states(x0, "x0", system.state_dim), _checks.states(x1, "x1", system.state_dim)
-    ends = flow.time([t0, t1])
-    times = None if t is None else _checks.within(t, ends, "the bridge")
-    batch = _checks.batch_shape(x0=x0.shape[:-1], x1=x1.shape[:-1], t=() if times is None else times.shape)
-    dtype = torch.promote_types(x0.dtype, x1.dtype)
-    x0, x1 = (x.to(dtype).expand(*batch, -1) for x in (x0, x1))
+    n = flow.size * flow.copies
+    x0, x1 = _checks.states(x0, "x0", n), _checks.states(x1, "x1", n)
+    times = None if t is None else _checks.within(t, flow.time([t0, t1]), "the bridge")
+    batch = x0.shape[:-1]
+    if x0.shape != x1.shape or x0.dtype != x1.dtype or (times is not None and times.shape != batch):
+        batch = _checks.batch_shape(x0=batch, x1=x1.shape[:-1], t=() if times is None else times.shape)
+        x0, x1 = (x.to(torch.promote_types(x0.dtype, x1.dtype)).expand(*batch, n) for x in (x0, x1))
     if times is None:
-        times = draw_times(batch, t0, t1, ends.device, generator)
+        times = draw_times(batch, t0, t1, flow.like.device, generator)
     elif (times >= t1).any():
         raise ValueError(f"The control is infinite at t1 = {t1:g}; every t must be less than that.")
 
     noise = _random.normal(x0.shape, x0, generator)
     x, control = flow.matching(t0, times, t1, x0, x1, noise)
-    return MatchingTargets(times.to(x0).expand(batch), x, control, (t1 - times).to(x0).expand(batch), noise)
+    times = times if times.shape == batch else times.expand(batch)
+    return MatchingTargets(times.to(x0), x, control, (t1 - times).to(x0), noise)

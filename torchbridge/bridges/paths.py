@@ -6,7 +6,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchbridge import _random
-from torchbridge.linalg.blocks import apply, eye
+from torchbridge.linalg.blocks import apply, eye, flat, join, ready
 from torchbridge.systems.flow import Flow
 
 
@@ -27,17 +27,27 @@ def fill(flow: Flow, knots: Tensor, states: Sequence[Tensor], ts: Tensor, genera
     before = torch.cat([left[:1], t[:-1]])
     fresh = (before <= left) | (before >= right)
     own = flow.own_pin(torch.stack([left, torch.where(fresh, left, before)]), t, right)
-    means, onward = flow.in_user(own.at(0)), own.at(1)
-    kicks = onward.factor @ flow.align(onward.factor)
-    spread = flow.spread(eye(flow.size, flow.like)[None])
-    knot = torch.where(t <= left, index, torch.where(t >= right, index + 1, -1))
+    means, onward, like = flow.in_user(own.at(0)), own.at(1), states[0]
+    kicks, carries, spread = onward.factor @ flow.align(onward.factor), onward.start, None
+    if flow.basis is None:
+        kicks = flow.spread(kicks)
+    else:
+        spread = ready(flow.spread(eye(flow.size, flow.like)[None]), like)
+    knot = torch.where(t <= left, index, torch.where(t >= right, index + 1, -1)).tolist()
+    ends = {j: torch.cat([states[j], states[j + 1]], -1) for j in index.unique().tolist()}
+    mixes = ready(join([means.start, means.end]), next(iter(ends.values())))
+    plan = zip(order.tolist(), index.tolist(), knot, fresh.tolist(), ready(kicks, like), ready(carries, like), mixes)
+    learning = any(part is not None and part.requires_grad for part in (*states, *means, kicks))
 
-    path, wander = [], states[0]
-    for i, (j, at_knot, restart) in enumerate(zip(index.tolist(), knot.tolist(), fresh.tolist())):
+    # Unless gradients need it kept, each time's noise makes way for its state.
+    noise, path, wander = _random.normal((len(t), *like.shape), like, generator), dict[int, Tensor](), like
+    for i, (place, j, at_knot, restart, kick, carry, mix) in enumerate(plan):
         if at_knot >= 0:
-            path.append(states[at_knot])
-            continue
-        noise = apply(kicks[i], _random.normal(states[0].shape, states[0], generator))
-        wander = noise if restart else noise + apply(onward.start[i], wander)
-        path.append(means.at(i).mean(states[j], states[j + 1]) + apply(spread, wander))
-    return torch.stack([path[i] for i in order.argsort().tolist()])
+            x = states[at_knot]
+        else:
+            kicked = apply(kick, noise[place])
+            wander = kicked if restart else apply(carry, wander, kicked)
+            x = apply(mix, ends[j], wander if spread is None else apply(spread, wander))
+            x = x if means.shift is None else x + flat(means.shift[i], flow.copies).to(x)
+        (path if learning else noise)[place] = x
+    return torch.stack([path[place] for place in range(len(t))]) if learning else noise

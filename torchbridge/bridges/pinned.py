@@ -6,13 +6,15 @@ import torch
 from torch import Tensor
 
 from torchbridge import _checks
+from torchbridge._checks import Time
 from torchbridge.bridges import observations
 from torchbridge.bridges.conditioned import Conditioned
 from torchbridge.bridges.observations import Observation
 from torchbridge.systems.derived import Reversed
 from torchbridge.systems.flow import Flow
 from torchbridge.systems.linear import LinearSystem, check_system
-from torchbridge.systems.slots import store
+from torchbridge.systems.sde import locate
+from torchbridge.systems.slots import fetch, store
 
 
 class Bridge(Conditioned):
@@ -82,6 +84,12 @@ class Bridge(Conditioned):
     def _observations(self, flow: Flow) -> list[Observation]:
         end = observations.observation(self.x1, self.observe, None, self.terminal_cost, flow.size, flow.copies)
         return [Observation(None, None, self.x0.double()), end]
+
+    def f(self, t: Time, y: Tensor) -> Tensor:
+        x1, (j, time) = fetch(self, "x1"), locate(self._knots, t, "the bridge")
+        if j or self.observe is not None or self.terminal_cost is not None or y.shape[-x1.ndim :] != x1.shape:
+            return super().f(t, y)
+        return self._flow().drift(time, self.t1, y, x1.to(y))
 
     def reverse(self) -> Conditioned:
         """The same law run from `x1` to `x0`, in the time `t0 + t1 - t`. States keep their sign, velocities too.

@@ -59,33 +59,44 @@ def total(values: Tensor, copies: int) -> Tensor:
     return values.sum(-1) * (copies // values.shape[-1])
 
 
-def apply(blocks: Tensor, x: Tensor) -> Tensor:
-    """Multiply states `(*, k * d)` by blocks `(*, c, r, k)`, in the dtype of the states."""
+def ready(blocks: Tensor, x: Tensor) -> Tensor:
+    """The same matrix in the form that `apply` is quickest with for states like `x`: worth it for repeated use."""
+    copies = x.shape[-1] // blocks.shape[-1]
+    small = max(blocks.shape[-2:]) * copies <= _DENSE_UP_TO and blocks.shape[-2:] != (1, 1)
+    return (dense(blocks, copies)[..., None, :, :] if small else blocks).to(x)
+
+
+def apply(blocks: Tensor, x: Tensor, add: Tensor | None = None) -> Tensor:
+    """Multiply states `(*, k * d)` by blocks `(*, c, r, k)`, in the dtype of the states, and `add` a result."""
     if x.dtype != torch.float64 and torch.is_autocast_enabled(x.device.type):
         with torch.autocast(x.device.type, enabled=False):
-            return apply(blocks, x)
+            return apply(blocks, x, add)
     blocks = blocks.to(x)
     rows, size = blocks.shape[-2:]
     if rows == size == 1:
-        return blocks[..., 0, 0] * x
+        return blocks[..., 0, 0] * x if add is None else torch.addcmul(add, blocks[..., 0, 0], x)
     copies = x.shape[-1] // size
     if blocks.ndim == 3 and (copies == 1 or x.shape[-1] <= _DENSE_UP_TO):
-        return x @ dense(blocks, copies).mT
-    parts = x.unflatten(-1, (size, copies))
-    if blocks.shape[-3] == 1 and size > 3:
-        return (blocks[..., 0, :, :] @ parts).flatten(-2)
-    weights = blocks.movedim(-3, -1)
-    out = weights[..., 0, :] * parts[..., :1, :]
-    for j in range(1, size):
-        out = out.addcmul_(weights[..., j, :], parts[..., j : j + 1, :])
-    return out.flatten(-2)
+        matrix = (blocks[0] if copies == 1 else dense(blocks, copies)).mT
+        if add is not None and x.ndim == add.ndim == 2 and len(add) == len(x):
+            return torch.addmm(add, x, matrix)
+        out = x @ matrix
+    elif blocks.shape[-3] == 1 and size > 3:
+        out = (blocks[..., 0, :, :] @ x.unflatten(-1, (size, copies))).flatten(-2)
+    else:
+        weights, parts = blocks.movedim(-3, -1), x.unflatten(-1, (size, copies))
+        out = weights[..., 0, :] * parts[..., :1, :]
+        for j in range(1, size):
+            out = out.addcmul_(weights[..., j, :], parts[..., j : j + 1, :])
+        out = out.flatten(-2)
+    return out if add is None else out + add
 
 
 def affine(shift: Tensor | None, *terms: tuple[Tensor, Tensor]) -> Tensor:
     """`shift + sum(blocks @ x)` over the `(blocks, x)` terms."""
     out = apply(*terms[0])
     for term in terms[1:]:
-        out = out + apply(*term)
+        out = apply(*term, out)
     if shift is not None:
         out = out + flat(shift, out.shape[-1] // shift.shape[-2]).to(out)
     return out

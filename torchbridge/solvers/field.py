@@ -31,14 +31,9 @@ class Field(nn.Module):
     def __init__(self, network: nn.Module) -> None:
         super().__init__()
         self.network = network
-        self.average = copy.deepcopy(network).requires_grad_(False).eval()
+        self.average = copy.deepcopy(network).requires_grad_(False)
         for name in ("centres", "state_units", "control_units"):
             self.register_buffer(name, torch.empty(0))
-
-    def train(self, mode: bool = True) -> "Field":
-        super().train(mode)
-        self.average.eval()
-        return self
 
     def calibrate(
         self, flow: Flow, knots: Tensor, centres: Tensor, pairs: Sequence[Pairs], generator: Generator | None
@@ -108,7 +103,7 @@ class Field(nn.Module):
         ends = self.centres[j : j + 2].double()
         relative = (x - state.mean(*ends)) / self.state_units[j]
         inputs = self._clock(knots, j, t).expand(len(x)).to(x.device, self._dtype), relative.to(self._dtype)
-        guess = torch.cat(list(map(self.average, *(part.split(2048) for part in inputs))))
+        guess = torch.cat(list(map(self.average.eval(), *(part.split(2048) for part in inputs))))
         return control.mean(*ends) + guess * self.control_units[j]
 
     def simulate(

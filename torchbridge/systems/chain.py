@@ -38,6 +38,15 @@ class ChainFlow(ConstantFlow):
         units = (t1 - t)[..., None, None, None] ** (self.columns - self.size)
         return Feedback(self.unit["gain"] * units, self.unit["target"] * units, None)
 
+    def drift(self, t: float, t1: float, x: Tensor, x1: Tensor) -> Tensor:
+        k, left, constants = self.size, t1 - t, chain_constants(self.size)
+        (gain,), (target,) = constants.gain.tolist(), constants.target.tolist()
+        parts, pins = x.chunk(k, -1), x1.chunk(k, -1)
+        push = (pins[0] - parts[0]).mul_(gain[0] / left**k)
+        for j in range(1, k):
+            push.add_(pins[j], alpha=target[j] / left ** (k - j)).sub_(parts[j], alpha=gain[j] / left ** (k - j))
+        return torch.cat([*parts[1:], push], -1) if k > 1 else push
+
     def own_targets(self, t0: Tensor, t: Tensor, t1: Tensor) -> tuple[Pinned, Pinned]:
         k, h = self.size, t1 - t0
         gone, left = ((t - t0) / h)[..., None], ((t1 - t) / h)[..., None]
@@ -52,3 +61,26 @@ class ChainFlow(ConstantFlow):
 
     def own_pin(self, t0: Tensor, t: Tensor, t1: Tensor) -> Pinned:
         return self.own_targets(t0, t, t1)[0]
+
+    def _matching_blocks(self, t0: float, t: Tensor, t1: float, dtype: torch.dtype) -> list[Tensor]:
+        def interleaved() -> Tensor:
+            return (
+                (self.unit["table"] * (t1 - t0) ** self.powers).view(2, 2 * self.size, -1).transpose(0, 1).flatten(0, 1)
+            )
+
+        table, left = self.remember(("table", t1 - t0), interleaved), t1 - t
+        # Each monomial is left^degree times a power of the odds, and the noise's have a further half power.
+        powers = torch.linalg.vander(((t - t0) / left).sqrt().flatten(), N=4 * self.size)
+        weights = powers * ((left / (t1 - t0)) ** (2 * self.size - 1)).reshape(-1, 1)
+        return [(weights @ table).to(dtype).view(*t.shape, 1, self.size + 1, 3 * self.size)]
+
+    def matching(
+        self, t0: float, t: Tensor, t1: float, x0: Tensor, x1: Tensor, noise: Tensor, shifted: bool = True
+    ) -> tuple[Tensor, Tensor]:
+        if self.size > 1:
+            return super().matching(t0, t, t1, x0, x1, noise, shifted)
+        h, sigma = t1 - t0, self._per_copy(1, x0)
+        gone, left = ((t - t0) / h).to(x0)[..., None], (t1 - t).to(x0)[..., None]
+        spread, move = (gone * left).sqrt(), x1 - x0
+        x = torch.addcmul(x0, gone, move).addcmul_(spread * sigma, noise)
+        return x, (move / (h * sigma)).addcmul_(spread / left, noise, value=-1)

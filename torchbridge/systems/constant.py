@@ -21,6 +21,10 @@ class ConstantFlow(Flow):
         self.user = own._replace(B=self.spread(own.B))
         self.speed = rate(own.A)
 
+    @property
+    def steady(self) -> bool:
+        return not any(part is not None and part.requires_grad for part in (*self.own, self.user.B))
+
     def coefficients(self, t: Tensor) -> Coefficients:
         return self.user
 

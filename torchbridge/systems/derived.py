@@ -63,6 +63,10 @@ class _ReversedFlow(Flow):
         super().__init__(forward.size, forward.inputs, forward.copies, forward.like, forward.scale)
         self.forward, self.mirror, self.basis = forward, mirror, forward.basis
 
+    @property
+    def steady(self) -> bool:
+        return self.forward.steady
+
     def coefficients(self, t: Tensor) -> Coefficients:
         return _negated(self.forward.coefficients(self.mirror - t))
 

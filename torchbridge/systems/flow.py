@@ -7,16 +7,23 @@ provides or speeds up; the others are in the user's. Times are float64 tensors t
 
 import math
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
-from torchbridge.linalg import pinning
-from torchbridge.linalg.blocks import affine, eye
+from torchbridge.linalg import pinning, tables
+from torchbridge.linalg.blocks import affine, apply, eye, flat, join, ready
 from torchbridge.linalg.factors import check_invertible, thin_qr, tria
 from torchbridge.linalg.pinning import Feedback, Pinned
 from torchbridge.linalg.steps import Step, Whitened
+
+T = TypeVar("T")
+
+_MOST_REMEMBERED = 4096
+# With fewer times than this, computing each one exactly is about as quick as a table.
+_TABLE_FROM = 100
 
 
 class Coefficients(NamedTuple):
@@ -35,6 +42,21 @@ class Flow(ABC):
         self.like = like.new_zeros((), dtype=torch.float64)
         self.scale = None if scale is None else scale.double().reshape(-1, 1, 1)
         self.basis: Tensor | None = None
+        self._remembered: dict[Hashable, Any] = {}
+
+    @property
+    def steady(self) -> bool:
+        """Whether the coefficients depend neither on time nor on anything being learned."""
+        return False
+
+    def remember(self, key: Hashable, build: Callable[[], T]) -> T:
+        """A result kept for as long as this flow is, which is until a parameter changes. Only steady flows keep any."""
+        if key in self._remembered:
+            return self._remembered[key]
+        value = build()
+        if self.steady and len(self._remembered) < _MOST_REMEMBERED:
+            self._remembered[key] = value
+        return value
 
     @abstractmethod
     def coefficients(self, t: Tensor) -> Coefficients:
@@ -165,6 +187,17 @@ class Flow(ABC):
         gain, target = (self._per_noise(self._from_user(part)) for part in (own.gain, own.target))
         return Feedback(gain, target, None if own.shift is None else self._per_noise(own.shift))
 
+    def drift(self, t: float, t1: float, x: Tensor, x1: Tensor) -> Tensor:
+        """The drift towards the pin `x1`: two matrices of the time left, which solves on one grid share."""
+
+        def closed_loop() -> tuple[Tensor, Tensor, Tensor | None]:
+            (A, B, offset), rule = self.coefficients(self.time(t)), self.feedback(self.time(t), self.time(t1))
+            shift = None if offset is None or rule.shift is None else flat(offset - B @ rule.shift, self.copies).to(x)
+            return ready(A - B @ rule.gain, x), ready(B @ rule.target, x), shift
+
+        state, target, shift = self.remember(("drift", t1 - t, x.dtype, x.device), closed_loop)
+        return apply(state, x, apply(target, x1, shift))
+
     def in_user(self, own: Pinned, at_start: Tensor | None = None, at_end: Tensor | None = None) -> Pinned:
         """A pinned state in the user's coordinates. At the times marked as ends it is the pin exactly."""
         start, end = (self._to_user(self._from_user(part)) for part in (own.start, own.end))
@@ -181,18 +214,64 @@ class Flow(ABC):
         state, own = self.own_targets(t0, t, t1)
         start, end = (self._per_noise(self._from_user(part)) for part in (own.start, own.end))
         shift = None if own.shift is None else self._per_noise(own.shift)
-        turn = self.align(state.factor)
-        return self.in_user(state._replace(factor=state.factor @ turn)), Pinned(start, end, shift, own.factor @ turn)
+        return self.in_user(state), Pinned(start, end, shift, own.factor)
 
     def matching(
         self, t0: float, t: Tensor, t1: float, x0: Tensor, x1: Tensor, noise: Tensor, shifted: bool = True
     ) -> tuple[Tensor, Tensor]:
-        """States on the bridges from `x0` to `x1` and their controls. Unless `shifted`, the offset is left out."""
-        x, control = (
-            affine(law.shift if shifted else None, (law.start, x0), (law.end, x1), (law.factor, noise))
-            for law in self.targets(self.time(t0), t, self.time(t1))
+        """States on the bridges from `x0` to `x1`, made from `noise`, and their controls.
+
+        The three have one shape, with which `t` broadcasts. Unless `shifted`, the offset is left out.
+        """
+        blocks, *shift = self._matching_blocks(t0, t, t1, x0.dtype)
+        noise = noise if self.scale is None else noise * self._per_copy(self.size, noise)
+        both = affine(shift[0] if shift and shifted else None, (blocks, torch.cat([x0, x1, noise], -1)))
+        x, control = both.split([self.size * self.copies, self.inputs * self.copies], -1)
+        return x.contiguous(), control.contiguous() if self.scale is None else control / self._per_copy(self.inputs, x)
+
+    def _per_copy(self, rows: int, like: Tensor) -> Tensor:
+        """The scale as a vector that multiplies `rows` components of every copy."""
+        scale = self.scale
+        assert scale is not None
+        return self.remember(
+            ("scale", rows, like.dtype, like.device),
+            lambda: scale.flatten().repeat(rows if len(scale) > 1 else 1).to(like),
         )
-        return x, control
+
+    def _exact_blocks(self, t0: float, t: Tensor, t1: float, aligned: bool = True) -> list[Tensor]:
+        """The matrices from `x0`, `x1`, the noise and 1 to the state, then those to the control; before scaling."""
+        state, control = self.own_targets(self.time(t0), t, self.time(t1))
+        turn, parts = self.align(state.factor) if aligned else eye(self.size, self.like), []
+        for law, rotate in ((state, self._to_user), (control, torch.atleast_1d)):
+            matrices = self._from_user(law.start), self._from_user(law.end), law.factor @ turn, law.shift
+            parts += [rotate(matrix) for matrix in matrices if matrix is not None]
+        return parts
+
+    def _matching_blocks(self, t0: float, t: Tensor, t1: float, dtype: torch.dtype) -> list[Tensor]:
+        """One matrix from `(x0, x1, noise)` to `(state, control)`, and its shift if any. Many times share a table."""
+
+        def merged(parts: list[Tensor]) -> list[Tensor]:
+            state, control = parts[: len(parts) // 2], parts[len(parts) // 2 :]
+            matrix = join([join(state[:3]), join(control[:3])], -2)
+            return [matrix, *(join(pair, -2) for pair in zip(state[3:], control[3:]))]
+
+        # The factor is tabulated as it is in the own basis, where it is smooth. That rotates the noise, not the law.
+        def build() -> tables.Table | None:
+            return tables.tabulate(
+                lambda s: self._exact_blocks(0.0, s * (t1 - t0), t1 - t0, False), merged, dtype, self.like
+            )
+
+        wanted = self.steady and t.numel() >= _TABLE_FROM and not t.requires_grad and dtype in tables.TOLERANCE
+        table = self.remember(("table", t1 - t0, dtype), build) if wanted else None
+        if table is None:
+            return merged(self._exact_blocks(t0, t, t1))
+        logit = ((t - t0) / (t1 - t)).log().flatten()
+        inside = logit.clamp(tables.LOWEST, tables.HIGHEST)
+        parts, beyond = table(inside), logit != inside
+        if beyond.any():
+            for part, exact in zip(parts, merged(self._exact_blocks(t0, t.flatten()[beyond], t1, False))):
+                part[beyond] = exact.to(dtype)
+        return [part.unflatten(0, t.shape) for part in parts]
 
     def pinned_covariance(self, t0: Tensor, t: Tensor, s: Tensor, t1: Tensor) -> Tensor:
         """`Cov(x(t), x(s))` between two pins, for `t <= s`."""

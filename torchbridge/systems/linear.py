@@ -13,7 +13,7 @@ from torchbridge.linalg.blocks import apply, column, total
 from torchbridge.systems.constant import StaircaseFlow
 from torchbridge.systems.flow import Coefficients, Flow
 from torchbridge.systems.sde import LinearSDE
-from torchbridge.systems.slots import Memo, store
+from torchbridge.systems.slots import Memo, fetch, store
 from torchbridge.systems.transition import Transition
 from torchbridge.systems.varying import VaryingFlow
 
@@ -86,7 +86,7 @@ class LinearSystem(LinearSDE):
 
     def _tensors(self) -> list[Tensor] | None:
         """All that the flow depends on, or None if it depends on a function, which could change unseen."""
-        values = [value for name in self._slots if (value := getattr(self, name)) is not None]
+        values = [value for name in self._slots if (value := fetch(self, name)) is not None]
         return values if all(isinstance(value, Tensor) for value in values) else None
 
     def _flow(self) -> Flow:

@@ -10,6 +10,9 @@ from torchbridge import _checks
 
 T = TypeVar("T")
 
+# Up to this size a tensor is quicker to compare as a list.
+_LISTED = 16
+
 
 def store(module: nn.Module, name: str, value: Any, label: str | None = None) -> None:
     """Attach a parameter, a function or None as it is, and anything else as a buffer."""
@@ -21,6 +24,11 @@ def store(module: nn.Module, name: str, value: Any, label: str | None = None) ->
         setattr(module, name, value)
 
 
+def fetch(module: nn.Module, name: str) -> Any:
+    """`getattr`, without its slow search when the slot is a buffer."""
+    return module._buffers[name] if name in module._buffers else getattr(module, name)
+
+
 class Memo(Generic[T]):
     """One result, rebuilt whenever the values of the tensors behind it differ.
 
@@ -28,7 +36,7 @@ class Memo(Generic[T]):
     """
 
     def __init__(self) -> None:
-        self._kept: tuple[bool, list[Tensor], T] | None = None
+        self._kept: tuple[list, list[Tensor], T] | None = None
 
     def __reduce__(self) -> tuple[type, tuple]:
         return Memo, ()
@@ -36,11 +44,14 @@ class Memo(Generic[T]):
     def get(self, tensors: Sequence[Tensor], build: Callable[[], T]) -> T:
         if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
             return build()
-        mode, kept = torch.is_inference_mode_enabled(), self._kept
-        if kept is None or kept[0] != mode or len(kept[1]) != len(tensors) or not all(map(_same, kept[1], tensors)):
-            kept = self._kept = mode, [tensor.detach().clone() for tensor in tensors], build()
+        # Values are compared, not version counters, which miss changes made through `.data`.
+        large = [tensor for tensor in tensors if tensor.numel() > _LISTED]
+        key = [
+            torch.is_inference_mode_enabled(),
+            [t.device for t in tensors],
+            [t.tolist() for t in tensors if t.numel() <= _LISTED],
+        ]
+        kept = self._kept
+        if kept is None or kept[0] != key or (large and not all(map(torch.equal, kept[1], large))):
+            kept = self._kept = key, [tensor.detach().clone() for tensor in large], build()
         return kept[2]
-
-
-def _same(a: Tensor, b: Tensor) -> bool:
-    return a.dtype == b.dtype and a.device == b.device and torch.equal(a, b)

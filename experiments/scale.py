@@ -1,0 +1,115 @@
+"""Time and peak memory at a usual size and at ten times it, and three large jobs. Each runs in its own process."""
+
+import contextlib
+import io
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import pandas as pd
+import torch
+from common import arguments, table
+
+import torchbridge as tb
+from torchbridge.cli import main
+
+Job = Callable[[], object]
+
+
+def paths(batch: int = 4096, dim: int = 8, times: int = 101) -> Job:
+    x0, x1 = torch.randn(2, batch, 2 * dim)
+    return lambda: tb.Bridge(tb.Langevin(dim), x0, x1).sample(torch.linspace(0, 1, times))
+
+
+def waypoints(count: int) -> Job:
+    values, ts = torch.randn(count, 64, 2), torch.arange(count - 1) + 0.5
+    return lambda: tb.WaypointBridge(tb.Langevin(2), range(count), values, [[1, 0]], 0.1).sample(ts)
+
+
+def snapshots(count: int) -> Job:
+    data = tb.Snapshots(range(count), [torch.randn(1000, 2) + 0.3 * k for k in range(count)])
+    return lambda: tb.SinkhornBridge(tb.Langevin(2), sweeps=3).fit(data)
+
+
+def wide(dim: int) -> Job:
+    system, (x0, x1) = tb.Langevin(dim), torch.randn(2, 16, 2 * dim)
+    bridge = tb.Bridge(system, x0, x1)
+    return lambda: (bridge.sample([0.3, 0.6]), tb.matching_targets(system, x0, x1), tb.sdeint(bridge, x0, [0, 1], 0.01))
+
+
+def plan(size: int) -> Job:
+    data = tb.Snapshots([0, 1], list(torch.randn(2, size, 5)))
+    return lambda: tb.SinkhornBridge(tb.Brownian(5, 0.05**0.5)).fit(data)
+
+
+def command(rows: int) -> Job:
+    folder, t = tempfile.TemporaryDirectory(), torch.arange(rows) % 5
+    points = torch.randn(rows, 5) / 2 + torch.cos(0.6 * t[:, None] + torch.arange(5))
+    pd.DataFrame(points, columns=list("abcde")).assign(time=t).to_csv(Path(folder.name, "rows.csv"), index=False)
+    return lambda: (
+        main(["interpolate", f"{folder.name}/rows.csv", "--at", "1.5", "--out", f"{folder.name}/run"]) and sys.exit(1)
+    )
+
+
+GROWTH = {
+    "batch": (lambda n: paths(batch=n), 4096),
+    "dimension": (lambda n: paths(dim=n), 8),
+    "time points": (lambda n: paths(times=n), 101),
+    "waypoints": (waypoints, 200),
+    "snapshots": (snapshots, 5),
+}
+LARGE = {
+    "`Langevin(50_000)`, batch 16: paths, targets and 100 steps of `tb.sdeint`": (wide, 50_000),
+    "Sinkhorn on 50,000 x 50,000 points in 5-D, cost/0.1": (plan, 50_000),
+    "`torchbridge interpolate` on a million rows of 5 features": (command, 10**6),
+}
+
+
+def peak() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+
+
+def measure(name: str, size: int) -> list[float]:
+    """Seconds, the growth of the peak memory, and the whole peak, in MiB."""
+    result = subprocess.run(
+        [sys.executable, __file__, "--one", name, str(size)], capture_output=True, text=True, check=True
+    )
+    return [float(word) for word in result.stdout.split()]
+
+
+def growth(name: str) -> list[str]:
+    size = GROWTH[name][1]
+    (short, small, _), (long, large, _) = measure(name, size), measure(name, 10 * size)
+    return [
+        name,
+        f"{size:,}",
+        f"{short:.2f} s, {small:.0f} MiB",
+        f"{long:.2f} s, {large:.0f} MiB",
+        f"{long / short:.1f}",
+    ]
+
+
+parser = arguments(__doc__)
+parser.add_argument("--one", nargs=2, metavar=("NAME", "SIZE"), help="run one job in this process")
+options = parser.parse_args()
+if options.one:
+    torch.manual_seed(0)
+    paths(8, 2, 3)()
+    job = (GROWTH | LARGE)[options.one[0]][0](int(options.one[1]))
+    before, start = peak(), time.perf_counter()
+    with contextlib.redirect_stdout(io.StringIO()):
+        job()
+    print(time.perf_counter() - start, peak() - before, peak())
+else:
+    table(
+        ["what grows", "usual size", "time, added memory", "at ten times the size", "time ratio"], map(growth, GROWTH)
+    )
+    jobs = ((name, measure(name, size)) for name, (_, size) in LARGE.items())
+    table(
+        ["job", "time", "peak memory of the process"],
+        ([name, f"{m[0]:.0f} s", f"{m[2] / 1024:.2f} GiB"] for name, m in jobs),
+    )
