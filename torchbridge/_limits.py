@@ -5,6 +5,8 @@ MOST_VALUES = 10**9
 # Points in one snapshot for a Sinkhorn plan, whose cost grows with their square.
 MOST_COUPLED = 500_000
 MOST_SNAPSHOTS = 5_000
+# Bytes of delimited text, which takes about ten times its size to parse.
+MOST_TEXT = 2**30
 
 
 def check_values(count: float, what: str, remedy: str) -> None:

@@ -28,7 +28,7 @@ def run(options: argparse.Namespace, read: Callable[[argparse.Namespace], "Snaps
         from torchbridge.solvers.interpolate import interpolate
 
         results.check_request(data, options.at, options.samples)
-        print(data, flush=True)
+        print(f"{data}: {', '.join(data.columns[:12])}{', ...' * (data.dim > 12)}", flush=True)
         model = interpolate(data, options.method, **shared.fit_settings(options), progress=True)
         for line in model.report.get("notes", []):
             print(line)

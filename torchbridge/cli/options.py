@@ -1,6 +1,7 @@
 """Options that several commands share."""
 
 import argparse
+import inspect
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -18,16 +19,27 @@ def whole_number(text: str) -> int:
 
 def add_data(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("data")
-    group.add_argument("file", metavar="FILE", help="a table with one row for each point")
+    group.add_argument(
+        "file", metavar="FILE", nargs="+", help="CSV, TSV, NPZ, xlsx, Parquet or h5ad; or one file for each snapshot"
+    )
     group.add_argument("--time", metavar="COLUMN", default="time", help="the column of times (default: time)")
     group.add_argument("--columns", nargs="+", metavar="COLUMN", help="the features (default: every number column)")
     group.add_argument("--weight", metavar="COLUMN", help="a column of weights")
+    group.add_argument("--times", nargs="+", metavar="T", help="the time of each file (default: from the files)")
+    group.add_argument("--key", metavar="NAME", help="the sheet, the NPZ array, or the obsm entry such as X_pca")
+    group.add_argument("--encoding", metavar="NAME", help="default: detected")
+    group.add_argument("--delimiter", metavar="CHAR", help="a character or 'tab' (default: detected)")
+    group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ',' (default: detected)")
+    group.add_argument("--date-order", choices=["dmy", "mdy"], help="for dates such as 01/02/2024")
+    group.add_argument("--drop-incomplete", action="store_true", help="drop rows with a missing or unreadable value")
+    group.add_argument("--bins", type=whole_number, metavar="K", help="gather continuous times into K snapshots")
 
 
 def read_data(options: argparse.Namespace) -> "Snapshots":
     from torchbridge.data.snapshots import Snapshots
 
-    data = Snapshots.read(options.file, options.time, options.columns, options.weight)
+    names = list(inspect.signature(Snapshots.read).parameters)[1:]
+    data = Snapshots.read(options.file, **{name: getattr(options, name) for name in names})
     for note in data.notes:
         print(note)
     return data

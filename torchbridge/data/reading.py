@@ -1,21 +1,129 @@
-"""Snapshots from a table with one row for each point."""
+"""From files and tables to `Snapshots`."""
 
-from collections.abc import Sequence
+import os
+import re
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
 
-import pandas as pd
+import numpy as np
 
-from torchbridge._files import PathLike
+from torchbridge import _checks, _limits
+from torchbridge.data import binary, clock
+from torchbridge.data.cells import Rows, interpret
+from torchbridge.data.numbers import option
+from torchbridge.data.schema import Schema
 from torchbridge.data.snapshots import Snapshots
+from torchbridge.data.table import Options, Table, find, folded, from_frame
+from torchbridge.data.text import read_text
+
+_READERS: dict[str, Callable[[Path, Options], Table]] = {
+    ".xlsx": binary.read_workbook,
+    ".xlsm": binary.read_workbook,
+    ".parquet": binary.read_parquet,
+    ".pq": binary.read_parquet,
+    ".h5ad": binary.read_h5ad,
+}
 
 
-def read(path: PathLike, time: str, columns: Sequence[str] | None, weight: str | None) -> Snapshots:
-    table = pd.read_csv(path)
-    for name in [time, *(columns or []), *([weight] if weight else [])]:
-        if name not in table:
-            raise ValueError(f"{path} has no column {name!r}; its columns are {', '.join(table.columns)}.")
-    names = list(columns or [name for name in table.select_dtypes("number") if name not in (time, weight)])
-    times, groups = zip(*table.groupby(time, dropna=False))
-    weights = [group[weight] for group in groups] if weight else None
-    data = Snapshots(times, [group[names] for group in groups], weights, columns=names)
-    data._schema = data._schema._replace(time=time)
+def _table(source: Any, options: Options, timed: bool) -> Table:
+    if hasattr(source, "obsm"):
+        return binary.from_anndata(source, options)
+    if hasattr(source, "iloc"):
+        return from_frame(source)
+    if not isinstance(source, str | os.PathLike):
+        raise ValueError(
+            f"Cannot read a {type(source).__name__}: give a path, a DataFrame, an AnnData or a list of them."
+        )
+    path = Path(source)
+    if not path.exists():
+        raise FileNotFoundError(f"There is no file {path}.")
+    if path.is_dir():
+        raise ValueError(f"{path} is a folder; name the files in it, one for each snapshot.")
+    try:
+        if path.suffix.lower() in (".npz", ".npy"):
+            return binary.from_arrays(binary.read_arrays(path), str(path), options, timed)
+        return _READERS.get(path.suffix.lower(), read_text)(path, options)
+    except (ImportError, PermissionError, MemoryError):
+        raise
+    except Exception as error:  # each library reports a damaged file through its own types
+        if isinstance(error, ValueError) and str(path) in str(error):
+            raise
+        raise ValueError(f"Cannot read {path}: it is damaged, or not what its ending says ({error}).") from None
+
+
+def _one_table(source: Any, options: Options) -> Snapshots:
+    rows = interpret(_table(source, options, True), options, True)
+    assert rows.times is not None
+    times, index = np.unique(rows.times, return_inverse=True)
+    if options.bins is not None and options.bins < len(times):
+        edges = np.quantile(rows.times, np.arange(1, options.bins) / options.bins)
+        index = np.unique(np.searchsorted(edges, rows.times), return_inverse=True)[1]
+        times = np.bincount(index, rows.times) / np.bincount(index)
+        rows.notes.append(f"Gathered the rows into {len(times)} snapshots, each at the mean of its rows' times.")
+    elif options.bins is None and len(times) > max(3, min(len(index) / 2, _limits.MOST_SNAPSHOTS)):
+        raise ValueError(
+            f"Column {rows.time_name!r} has {len(times)} different times in {len(index)} rows, so it looks continuous."
+            f" Gather the rows into snapshots with {option('bins')}."
+        )
+    groups = np.split(np.argsort(index, kind="stable"), np.cumsum(np.bincount(index))[:-1])
+    weights = None if rows.weights is None else [rows.weights[group] for group in groups]
+    return _snapshots(times, [rows.points[group] for group in groups], weights, rows, rows.notes)
+
+
+def _snapshots(times: Any, points: Any, weights: Any, like: Rows, notes: list[str]) -> Snapshots:
+    data = Snapshots(times, points, weights, columns=like.names)
+    data._schema, data.notes = Schema(tuple(like.names), like.time_name, like.clock), list(dict.fromkeys(notes))
     return data
+
+
+def _times_in_names(sources: Sequence[Any]) -> list[str]:
+    """The word that differs among the file names."""
+    stems = [
+        re.sub(r"\.[a-z]\w*(\.gz)?$", "", Path(s).name, flags=re.I) if isinstance(s, str | os.PathLike) else ""
+        for s in sources
+    ]
+    words = [re.findall(r"\d{4}-\d\d-\d\d|[^\W\d_]*\d+(?:\.\d+)?[^\W\d_]*", stem) for stem in stems]
+    varying = [place for place in zip(*words) if len(set(place)) > 1]
+    if len(varying) != 1 or len(set(map(len, words))) > 1:
+        raise ValueError(f"The times are not clear from the file names. Give one for each file with {option('times')}.")
+    return list(varying[0])
+
+
+def _many_tables(sources: Sequence[Any], times: Sequence[Any] | None, options: Options) -> Snapshots:
+    if times is not None and len(times) != len(sources):
+        raise ValueError(f"There are {len(sources)} files but {len(times)} times; give one time for each file.")
+    parts, names, notes = [], [], []
+    for source in sources:
+        table = _table(source, options, False)
+        parts.append(interpret(table, options, folded(options.time) in map(folded, table.names)))
+        names.append(table.source)
+        notes += parts[-1].notes
+        if parts[-1].times is not None and np.ptp(parts[-1].times):
+            raise ValueError(f"{table.source} holds several times, but a list of files needs one snapshot in each.")
+    first = parts[0]
+    if times is None and all(part.times is not None for part in parts):
+        values = [part.times[0] for part in parts if part.times is not None]
+    else:
+        spelled = _times_in_names(sources) if times is None else [str(time).strip() for time in times]
+        first = first._replace(clock=clock.infer(spelled, options.decimal or ".", options.date_order))
+        values = [first.clock.parse(text) for text in spelled]
+        notes += [f"Took the times from the file names: {', '.join(spelled)}."] * (times is None)
+    points = []
+    for part, name in zip(parts, names):
+        for extra in part.names:
+            find(first.names, extra, names[0])
+        points.append(part.points[:, [find(part.names, column, name) for column in first.names]])
+    return _snapshots(values, points, None if first.weights is None else [part.weights for part in parts], first, notes)
+
+
+def read(source: Any, times: Sequence[Any] | None, options: Options) -> Snapshots:
+    for name, allowed in (("decimal", (".", ",")), ("date_order", ("dmy", "mdy"))):
+        if getattr(options, name) is not None:
+            _checks.choice(getattr(options, name), name, allowed)
+    if options.bins is not None:
+        _checks.count(options.bins, "bins", 2)
+    sources = list(source) if isinstance(source, list | tuple) else [source]
+    if len(sources) == 1 and times is None:
+        return _one_table(sources[0], options)
+    return _many_tables(sources, times, options)

@@ -1,14 +1,15 @@
 """Samples of a population at several times."""
 
 from collections.abc import Sequence
+from datetime import date
 from typing import Any
 
 import torch
 from torch import Generator, Tensor
 
 from torchbridge import _checks, _limits, _random
-from torchbridge._files import PathLike
 from torchbridge.data import grids
+from torchbridge.data.clock import Clock, infer
 from torchbridge.data.schema import Schema
 
 
@@ -16,10 +17,13 @@ class Snapshots:
     """Point clouds at two or more times, with nothing to say which point became which.
 
     Args:
-        times: One time for each snapshot, in any order and at any spacing.
-        points: One `(N_k, d)` array or tensor for each time. The sizes `N_k` may differ.
+        times: One time for each snapshot, in any order and at any spacing: numbers, dates or labels. Or a
+            DataFrame or AnnData object, which is passed to `read`.
+        points: One `(N_k, d)` array, tensor or DataFrame for each time; the sizes `N_k` may differ. Or a single
+            `(N, d)` one, with `times` then giving the time of each row.
         weights: One `(N_k,)` array for each time. They are normalised; points of zero weight play no part.
         columns: Names for the `d` features.
+        time: The name of the time column.
 
     Attributes:
         times: Increasing, float64, `(K,)`.
@@ -33,8 +37,28 @@ class Snapshots:
         Snapshots(2 times from 0 to 2, 180 points, 3 features)
     """
 
-    def __init__(self, times: Any, points: Any, weights: Any = None, *, columns: Sequence[str] | None = None) -> None:
-        values = _checks.grid(times, "times", increasing=False).double().cpu()
+    def __init__(
+        self,
+        times: Any,
+        points: Any = None,
+        weights: Any = None,
+        *,
+        columns: Sequence[str] | None = None,
+        time: str = "time",
+    ) -> None:
+        if hasattr(times, "obsm") or hasattr(times, "columns"):
+            vars(self).update(vars(self.read(times, time, columns, weights)))
+            return
+        spelled = isinstance(times, list | tuple) and any(isinstance(t, str | date) for t in times)
+        clock = infer([str(t).strip() for t in times]) if spelled else Clock()
+        values = _checks.grid([clock.parse(str(t)) for t in times] if spelled else times, "times", increasing=False)
+        values = values.double().cpu()
+        first = points[0] if isinstance(points, list | tuple) and points else points
+        columns = getattr(first, "columns", None) if columns is None else columns
+        if getattr(points, "ndim", 0) == 2 and len(points) == len(values) > len(values.unique()):
+            rows, flat = [values == t for t in values.unique()], cloud(points, "points")
+            weights = None if weights is None else [masses(weights, flat, "of the points")[mine] for mine in rows]
+            values, points = values.unique(), [flat[mine] for mine in rows]
         if len(values) < 2:
             raise ValueError(f"There is only one snapshot, at time {values[0]:g}; at least two are needed.")
         if len(values) > _limits.MOST_SNAPSHOTS:
@@ -57,17 +81,49 @@ class Snapshots:
         names = [f"x{i + 1}" for i in range(sizes[0])] if columns is None else [str(name) for name in columns]
         if len(names) != sizes[0]:
             raise ValueError(f"columns names {len(names)} features, but the points have {sizes[0]}.")
-        self._schema = Schema(tuple(names))
+        self._schema = Schema(tuple(names), time, clock)
         self.notes: list[str] = []
 
     @classmethod
     def read(
-        cls, path: PathLike, time: str = "time", columns: Sequence[str] | None = None, weight: str | None = None
+        cls,
+        path: Any,
+        time: str = "time",
+        columns: Sequence[str] | None = None,
+        weight: str | None = None,
+        *,
+        times: Sequence[Any] | None = None,
+        key: str | None = None,
+        encoding: str | None = None,
+        delimiter: str | None = None,
+        decimal: str | None = None,
+        date_order: str | None = None,
+        drop_incomplete: bool = False,
+        bins: int | None = None,
     ) -> "Snapshots":
-        """Read a table with one row for each point."""
-        from torchbridge.data.reading import read
+        """Read a table with one row for each point. What is left out or assumed is listed in `notes`.
 
-        return read(path, time, columns, weight)
+        Args:
+            path: A CSV, TSV, NPZ, xlsx, Parquet or h5ad file, a DataFrame or an AnnData object; or a list of those
+                (NPY too) with one snapshot in each.
+            time: The column of times: numbers, dates, or labels such as `"Day 3"`.
+            columns: The features; by default every other column of numbers.
+            weight: A column of weights.
+            times: For a list, the time of each entry; by default from its time column, or else its file name.
+            key: The sheet of a workbook, the array of an NPZ file, or the `obsm` entry of AnnData.
+            encoding: The encoding of text; by default detected.
+            delimiter: The character between cells; by default detected.
+            decimal: `"."` or `","`; by default detected.
+            date_order: `"dmy"` or `"mdy"`, for dates such as 01/02/2024.
+            drop_incomplete: Drop rows with a missing or unreadable value, which are otherwise an error.
+            bins: Gather continuous times into this many snapshots of about equal size.
+        """
+        from torchbridge.data.reading import read
+        from torchbridge.data.table import Options
+
+        columns = [columns] if isinstance(columns, str) else columns
+        spelling = encoding, delimiter, decimal, date_order
+        return read(path, times, Options(time, columns, weight, key, *spelling, drop_incomplete, bins))
 
     @classmethod
     def from_grid(cls, times: Any, grid: Any, densities: Any, *, columns: Sequence[str] | None = None) -> "Snapshots":

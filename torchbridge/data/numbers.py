@@ -1,0 +1,58 @@
+"""Numbers as tables spell them: either decimal mark, thousands separators, and words for a missing value."""
+
+import re
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "<na>", "-", "?", "."})
+
+_MINUS = {0x2212: "-", 0x2013: "-"}
+_SPACERS = " '\u2019\u00a0\u202f\u2009"
+_PATTERNS = {
+    decimal: re.compile(
+        rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{other}{_SPACERS}]\d{{2,3}})*[{other}{_SPACERS}]\d{{3}})(?:[{decimal}]\d*)?"
+        rf"|[{decimal}]\d+)(?:[eE][+-]?\d+)?"
+    )
+    for decimal, other in (".,", ",.")
+}
+_PLAIN = {decimal: str.maketrans({**dict.fromkeys(other + _SPACERS), decimal: "."}) for decimal, other in (".,", ",.")}
+_UNUSUAL = re.compile(r"[^\d.eE+\- ]")
+
+
+def option(name: str) -> str:
+    """An option's name for both kinds of user."""
+    return f"--{name.replace('_', '-')} ({name}= in Python)"
+
+
+def to_number(text: str, decimal: str) -> float | None:
+    text = text.translate(_MINUS)
+    return float(text.translate(_PLAIN[decimal])) if _PATTERNS[decimal].fullmatch(text) else None
+
+
+def decimal_mark(cells: Iterable[str]) -> str | None:
+    """The mark shown by the first number that can be read only one way."""
+    for cell in cells:
+        if "." in cell or "," in cell:
+            readings = [decimal for decimal in ".," if to_number(cell, decimal) is not None]
+            if len(readings) == 1:
+                return readings[0]
+    return None
+
+
+def first_ambiguous(cells: Sequence[str], mark: str) -> int | None:
+    """The first cell in which `mark` could be a decimal mark or a thousands separator."""
+    both = (
+        i for i, cell in enumerate(cells) if mark in cell and None not in (to_number(cell, "."), to_number(cell, ","))
+    )
+    return next(both, None)
+
+
+def to_numbers(cells: Sequence[str], decimal: str) -> np.ndarray:
+    """NaN wherever a stripped cell is not a number."""
+    if decimal == "." and not _UNUSUAL.search("".join(cells)):
+        try:
+            return np.array(cells, dtype=np.float64)
+        except ValueError:
+            pass
+    return np.array([to_number(cell, decimal) for cell in cells], dtype=np.float64)

@@ -1,0 +1,134 @@
+"""The form that every source is brought to: named columns of numbers or of text."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from torchbridge.data.numbers import to_number
+
+Column = np.ndarray | list[str]
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments of `Snapshots.read`."""
+
+    time: str
+    columns: Sequence[str] | None
+    weight: str | None
+    key: str | None
+    encoding: str | None
+    delimiter: str | None
+    decimal: str | None
+    date_order: str | None
+    drop_incomplete: bool
+    bins: int | None
+
+
+@dataclass
+class Table:
+    """`lines` numbers the rows as the user sees them.
+
+    `groups` maps an array's name to its columns; the group "", if there is one, holds the default features.
+    """
+
+    source: str
+    names: list[str]
+    columns: list[Column]
+    lines: Sequence[int]
+    delimiter: str | None = None
+    groups: dict[str, range] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+    def find(self, name: str) -> int:
+        return find(self.names, name, self.source)
+
+    def where(self, row: int, column: int) -> str:
+        return f"{self.source}, row {self.lines[row]}, column {self.names[column]!r}"
+
+
+def folded(name: Any) -> str:
+    return " ".join(str(name).split()).casefold()
+
+
+def find(names: Sequence[str], name: str, source: str, what: str = "column") -> int:
+    """The place of a name; failing an exact match, whatever its spaces and letter case."""
+    matches = [i for i, own in enumerate(names) if own == name] or [
+        i for i, own in enumerate(names) if folded(own) == folded(name)
+    ]
+    if len(matches) > 1:
+        raise ValueError(f"{source} has more than one {what} named {name!r}; rename all but one.")
+    if not matches:
+        listed = ", ".join(map(repr, names[:12])) + ", ..." * (len(names) > 12)
+        raise ValueError(f"{source} has no {what} {name!r}; it has {listed or 'none'}.")
+    return matches[0]
+
+
+def is_index(name: str) -> bool:
+    """Whether pandas or R would have given this name to row labels."""
+    return re.fullmatch(r"|Unnamed: \d+(\.\d+)?|__index_level_\d+__|\.\.\.1", name) is not None
+
+
+def as_column(values: Any) -> Column:
+    array = np.asarray(values)
+    if array.dtype.kind in "iuf":
+        return array.astype(np.float64)
+    if array.dtype.kind == "m":
+        return [f"{days!r} days" for days in (array / np.timedelta64(1, "D")).tolist()]
+    return [(cell.decode("utf-8", "replace") if isinstance(cell, bytes) else str(cell)).strip() for cell in array]
+
+
+def from_rows(source: str, rows: list[list[str]], lines: Sequence[int], time: str, delimiter: str | None) -> Table:
+    """Find the header under any title, and turn the rows below it into columns. `rows` holds no empty ones."""
+    if not rows:
+        raise ValueError(f"{source} is empty.")
+    filled = [sum(map(bool, map(str.strip, row))) for row in rows[:200]]
+    usual = Counter(filled[::-1]).most_common(1)[0][0]
+    wide = [i for i, count in enumerate(filled) if count >= max(usual - 1, min(usual, 2))]
+    named = [i for i in wide if folded(time) in map(folded, rows[i])]
+    top = max(named, key=filled.__getitem__) if named else wide[0]
+    names = [" ".join(name.split()) for name in rows[top]]
+    notes = [f"Skipped {top} line(s) above the header of {source}."] if top else []
+    counting = [name for name in names if name] in ([str(i + first) for i in range(filled[top])] for first in (0, 1))
+    if not counting and all(to_number(name, ".") is not None or to_number(name, ",") is not None for name in names):
+        names, top = [f"x{i + 1}" for i in range(len(names))], top - 1
+        notes.append(f"{source} has no header, so its columns are named x1 to {names[-1]}.")
+    rows, lines = rows[top + 1 :], lines[top + 1 :]
+    if not rows:
+        raise ValueError(f"{source} has a header but no rows.")
+    # R writes row names without a header cell for them.
+    longer = all(len(row) == len(names) + 1 for row in rows) and any(row[-1].strip() for row in rows)
+    if longer and len({row[0] for row in rows}) == len(rows):
+        names.insert(0, "")
+    for row, line in zip(rows, lines):
+        if len(row) > len(names) and any(map(str.strip, row[len(names) :])):
+            raise ValueError(
+                f"{source}, row {line} has {len(row)} cells, but the header has {len(names)}. Quote any cell that"
+                " holds the delimiter, or set --delimiter."
+            )
+        if len(row) < len(names):
+            row += [""] * (len(names) - len(row))
+    columns: list[Column] = [[row[i].strip() for row in rows] for i in range(len(names))]
+    return Table(source, names, columns, lines, delimiter, notes=notes)
+
+
+def from_frame(frame: Any, source: str = "the DataFrame") -> Table:
+    """A named index counts as a column that can be asked for, but never as a feature."""
+    names, columns = [str(name).strip() for name in frame.columns], [as_column(values) for _, values in frame.items()]
+    table = Table(source, names, columns, range(1, len(frame) + 1))
+    table.groups[""] = range(len(names))
+    for name in frame.index.names:
+        if name is not None and name not in frame.columns:
+            names.append(str(name))
+            columns.append(as_column(frame.index.get_level_values(name)))
+    return table
+
+
+def add_matrix(table: Table, key: str, matrix: np.ndarray, names: Sequence[str] | None = None) -> None:
+    table.groups[key] = range(len(table.names), len(table.names) + matrix.shape[1])
+    table.names += [f"{key}_{i + 1}" for i in range(matrix.shape[1])] if names is None else list(names)
+    table.columns += [as_column(column) for column in matrix.T]
