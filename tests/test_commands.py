@@ -124,9 +124,10 @@ def test_help_and_imports_stay_light():
 
 def test_no_global_state_changes():
     python(
-        "import os, random, warnings, lightning, matplotlib, matplotlib.figure, numpy, ot, pandas, scipy.ndimage, torch, torchsde\n"
-        "def state(): return (torch.get_default_dtype(), torch.get_rng_state().tolist(), numpy.random.get_state()[1].tolist(),\n"
-        "    random.getstate(), list(warnings.filters), dict(dict.items(matplotlib.rcParams)), torch.get_num_threads())\n"
+        "import random, warnings, lightning, matplotlib.figure, numpy, ot, pandas, scipy.ndimage, torch, torchsde\n"
+        "def state(): return (torch.get_default_dtype(), torch.get_rng_state().tolist(),\n"
+        "    numpy.random.get_state()[1].tolist(), random.getstate(),\n"
+        "    list(warnings.filters), dict(dict.items(matplotlib.rcParams)), torch.get_num_threads())\n"
         "torch.optim.Adam([torch.zeros(1)]); before = state()\n"
         "import torchbridge as tb\n"
         "data = tb.Snapshots.read('cells.csv', 'day')\n"

@@ -14,11 +14,11 @@ def targets(system, x0, x1, t):
     return tb.matching_targets(system, x0, x1, t, t0=1.0, t1=3.0, generator=torch.Generator().manual_seed(0))
 
 
-@pytest.mark.parametrize("order", [1, 2, 3, 5])
-def test_closed_forms_of_chains(order):
+@pytest.mark.parametrize(("order", "dim"), [(1, 2), (2, 2), (2, 40), (3, 2), (5, 2)])
+def test_closed_forms_of_chains(order, dim):
     A, B = chain(order)
-    fast, general = tb.IntegratorChain(2, order, 0.7), tb.LinearSystem(A, 0.7 * B, copies=2)
-    (x0, x1), t = randn(2, 6, 2 * order), tensor([1, 1.001, 1.4, 2, 2.6, 2.99])
+    fast, general = tb.IntegratorChain(dim, order, 0.7), tb.LinearSystem(A, 0.7 * B, copies=dim)
+    (x0, x1), t = randn(2, 6, dim * order), tensor([1, 1.001, 1.4, 2, 2.6, 2.99])
     for ours, theirs in zip(targets(fast, x0, x1, t), targets(general, x0, x1, t)):
         close(ours, theirs, 1e-8)
     paths = [

@@ -38,6 +38,7 @@ VARIANTS = {
     "thousands with points": GERMAN.replace("2000,25", "2.000,25"),
     "thousands with spaces": GERMAN.replace("2000,25", "2\u202f000,25"),
     "a typographic minus": CLEAN.replace("-2.5", "\u22122.5"),
+    "a negative in brackets": CLEAN.replace("-2.5", "(2.5)"),
     "a title": "Growth, by day\n\nExported,,\n" + CLEAN,
     "empty rows": CLEAN.replace("\n3", "\n\n,,\n3") + " \n",
     "spaces and case": CLEAN.replace("time,", " Time , ").replace(",3\n", ", 3 \n"),

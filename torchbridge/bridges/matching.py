@@ -9,6 +9,7 @@ from torch import Generator, Tensor
 from torchbridge import _checks, _random
 from torchbridge._checks import Time
 from torchbridge.systems.linear import LinearSystem, check_system
+from torchbridge.systems.targets import draw_targets
 
 # Drawn times keep this fraction of the interval away from t1, where the control is infinite.
 _MARGIN = 2**-13
@@ -79,6 +80,6 @@ def matching_targets(
         raise ValueError(f"The control is infinite at t1 = {t1:g}; every t must be less than that.")
 
     noise = _random.normal(x0.shape, x0, generator)
-    x, control = flow.matching(t0, times, t1, x0, x1, noise)
+    x, control = draw_targets(flow, t0, times, t1, x0, x1, noise)
     times = times if times.shape == batch else times.expand(batch)
     return MatchingTargets(times.to(x0), x, control, (t1 - times).to(x0), noise)

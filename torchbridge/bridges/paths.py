@@ -42,12 +42,16 @@ def fill(flow: Flow, knots: Tensor, states: Sequence[Tensor], ts: Tensor, genera
     # Unless gradients need it kept, each time's noise makes way for its state.
     noise, path, wander = _random.normal((len(t), *like.shape), like, generator), dict[int, Tensor](), like
     for i, (place, j, at_knot, restart, kick, carry, mix) in enumerate(plan):
+        row = noise[place]
         if at_knot >= 0:
             x = states[at_knot]
         else:
-            kicked = apply(kick, noise[place])
-            wander = kicked if restart else apply(carry, wander, kicked)
-            x = apply(mix, ends[j], wander if spread is None else apply(spread, wander))
+            kicked = apply(kick, row)
+            wander = kicked if restart else apply(carry, wander, kicked, None if learning else kicked)
+            x = apply(mix, ends[j], wander if spread is None else apply(spread, wander), None if learning else row)
             x = x if means.shift is None else x + flat(means.shift[i], flow.copies).to(x)
-        (path if learning else noise)[place] = x
+        if learning:
+            path[place] = x
+        elif x is not row:
+            row.copy_(x)
     return torch.stack([path[place] for place in range(len(t))]) if learning else noise

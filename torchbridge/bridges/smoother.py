@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Generator, Tensor
 from torch.nn.functional import pad
@@ -149,7 +150,7 @@ class Smoother:
         self.flow, self.knots = flow, list(knots)
         self.observations: list[Observation | None] = list(observations)
         self.times = flow.time(self.knots)
-        self.batch = torch.broadcast_shapes(*{seen.values.shape[:-1] for seen in observations})
+        self.batch = torch.Size(np.broadcast_shapes(*{seen.values.shape[:-1] for seen in observations}))
         self.pinned = all(seen.matrix is None for seen in observations)
         if not self.pinned:
             self._steps = flow.step(self.times[:-1], self.times[1:])

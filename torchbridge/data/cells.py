@@ -62,9 +62,8 @@ class _Reader:
                     f" thousands separator. Set {option('decimal')} to the decimal mark."
                 )
             if agreed != mark:
-                self.notes.append(
-                    f"Read the {mark!r} in {self.table.names[column]!r} as a thousands separator, as other columns imply."
-                )
+                name = self.table.names[column]
+                self.notes.append(f"Read the {mark!r} in {name!r} as a thousands separator, as other columns imply.")
         return agreed or "."
 
     def flag(self, column: int, values: np.ndarray, kind: str, remedy: str) -> np.ndarray:
@@ -73,9 +72,8 @@ class _Reader:
             row = int(unreadable.argmax())
             cell = str(self.table.columns[column][row])
             cause = "the value is missing" if cell.casefold() in MISSING else f"{cell[:40]!r} is not {kind}"
-            raise ValueError(
-                f"{self.table.where(row, column)}: {cause}. Fix it, {remedy}or drop such rows with {option('drop_incomplete')}."
-            )
+            drop = f"drop such rows with {option('drop_incomplete')}"
+            raise ValueError(f"{self.table.where(row, column)}: {cause}. Fix it, {remedy}or {drop}.")
         self.bad |= unreadable
         return values
 
@@ -99,9 +97,8 @@ class _Reader:
         except ValueError as error:
             raise ValueError(f"{self.table.source}, column {self.table.names[column]!r}: {error}") from None
         if found.kind == "date" and spellings[0].isdigit():
-            self.notes.append(
-                f"Read {self.table.names[column]!r} as dates: {spellings[0]} is {found.show(found.parse(spellings[0]))}."
-            )
+            example = f"{spellings[0]} is {found.show(found.parse(spellings[0]))}"
+            self.notes.append(f"Read {self.table.names[column]!r} as dates: {example}.")
         known = {text: found.value(text) for text in spellings}
         values = np.array([known.get(cell) for cell in cells], dtype=np.float64)
         return self.flag(

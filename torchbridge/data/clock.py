@@ -107,7 +107,8 @@ def _day_first(texts: Sequence[str]) -> bool | None:
     for match in matches:
         if int(match[1]) != int(match[3]):
             raise ValueError(
-                f"The date {match.string} could start with the day or the month. Set {option('date_order')} to dmy or mdy."
+                f"The date {match.string} could start with the day or the month."
+                f" Set {option('date_order')} to dmy or mdy."
             )
     return None
 

@@ -7,7 +7,7 @@ import numpy as np
 
 MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "<na>", "-", "?", "."})
 
-_MINUS = {0x2212: "-", 0x2013: "-"}
+_TYPOGRAPHY = {0x2212: "-", 0x2013: "-", 0xFF0D: "-", 0xFF0E: "."}
 _SPACERS = " '\u2019\u00a0\u202f\u2009"
 _PATTERNS = {
     decimal: re.compile(
@@ -26,7 +26,9 @@ def option(name: str) -> str:
 
 
 def to_number(text: str, decimal: str) -> float | None:
-    text = text.translate(_MINUS)
+    text = text.translate(_TYPOGRAPHY)
+    if text.startswith("(") and text.endswith(")"):
+        text = f"-{text[1:-1]}"
     return float(text.translate(_PLAIN[decimal])) if _PATTERNS[decimal].fullmatch(text) else None
 
 

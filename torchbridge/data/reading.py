@@ -61,7 +61,7 @@ def _one_table(source: Any, options: Options) -> Snapshots:
         index = np.unique(np.searchsorted(edges, rows.times), return_inverse=True)[1]
         times = np.bincount(index, rows.times) / np.bincount(index)
         rows.notes.append(f"Gathered the rows into {len(times)} snapshots, each at the mean of its rows' times.")
-    elif options.bins is None and len(times) > max(3, min(len(index) / 2, _limits.MOST_SNAPSHOTS)):
+    elif options.bins is None and len(times) > max(3, min(0.75 * len(index), _limits.MOST_SNAPSHOTS)):
         raise ValueError(
             f"Column {rows.time_name!r} has {len(times)} different times in {len(index)} rows, so it looks continuous."
             f" Gather the rows into snapshots with {option('bins')}."

@@ -66,11 +66,14 @@ def ready(blocks: Tensor, x: Tensor) -> Tensor:
     return (dense(blocks, copies)[..., None, :, :] if small else blocks).to(x)
 
 
-def apply(blocks: Tensor, x: Tensor, add: Tensor | None = None) -> Tensor:
-    """Multiply states `(*, k * d)` by blocks `(*, c, r, k)`, in the dtype of the states, and `add` a result."""
+def apply(blocks: Tensor, x: Tensor, add: Tensor | None = None, spare: Tensor | None = None) -> Tensor:
+    """Multiply states `(*, k * d)` by blocks `(*, c, r, k)`, in the dtype of the states, and `add` a result.
+
+    The answer may be written to `spare`, a tensor of its shape that is no longer needed.
+    """
     if x.dtype != torch.float64 and torch.is_autocast_enabled(x.device.type):
         with torch.autocast(x.device.type, enabled=False):
-            return apply(blocks, x, add)
+            return apply(blocks, x, add, spare)
     blocks = blocks.to(x)
     rows, size = blocks.shape[-2:]
     if rows == size == 1:
@@ -79,17 +82,24 @@ def apply(blocks: Tensor, x: Tensor, add: Tensor | None = None) -> Tensor:
     if blocks.ndim == 3 and (copies == 1 or x.shape[-1] <= _DENSE_UP_TO):
         matrix = (blocks[0] if copies == 1 else dense(blocks, copies)).mT
         if add is not None and x.ndim == add.ndim == 2 and len(add) == len(x):
-            return torch.addmm(add, x, matrix)
+            return torch.addmm(add, x, matrix, out=spare)
         out = x @ matrix
     elif blocks.shape[-3] == 1 and size > 3:
         out = (blocks[..., 0, :, :] @ x.unflatten(-1, (size, copies))).flatten(-2)
     else:
-        weights, parts = blocks.movedim(-3, -1), x.unflatten(-1, (size, copies))
-        out = weights[..., 0, :] * parts[..., :1, :]
-        for j in range(1, size):
-            out = out.addcmul_(weights[..., j, :], parts[..., j : j + 1, :])
-        out = out.flatten(-2)
+        out = apply_by_columns(blocks, (x,))
     return out if add is None else out + add
+
+
+def apply_by_columns(blocks: Tensor, xs: Sequence[Tensor]) -> Tensor:
+    """`apply` to the states `xs` laid end to end, in one pass for each column and with no temporary array."""
+    size = blocks.shape[-1] // len(xs)
+    rows = [row for x in xs for row in x.unflatten(-1, (size, -1)).split(1, -2)]
+    first, *columns = blocks.movedim(-3, -1).unbind(-2)
+    out = first * rows[0]
+    for weights, row in zip(columns, rows[1:]):
+        out.addcmul_(weights, row)
+    return out.flatten(-2)
 
 
 def affine(shift: Tensor | None, *terms: tuple[Tensor, Tensor]) -> Tensor:

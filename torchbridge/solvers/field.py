@@ -17,6 +17,7 @@ from torchbridge.bridges.matching import draw_times
 from torchbridge.bridges.paths import interval_of
 from torchbridge.linalg.blocks import apply
 from torchbridge.systems.flow import Flow
+from torchbridge.systems.targets import draw_targets
 
 Pairs = tuple[Tensor, Tensor]
 
@@ -32,6 +33,7 @@ class Field(nn.Module):
         super().__init__()
         self.network = network
         self.average = copy.deepcopy(network).requires_grad_(False)
+        self._tracked: list[list[Tensor]] | None = None
         for name in ("centres", "state_units", "control_units"):
             self.register_buffer(name, torch.empty(0))
 
@@ -59,8 +61,8 @@ class Field(nn.Module):
     ) -> Pairs:
         """States and controls on the pairs' bridges, relative to the mean path."""
         x0, x1 = ((x - centre).to(dtype) for x, centre in zip(pairs, self.centres[j : j + 2]))
-        return flow.matching(
-            float(knots[j]), t, float(knots[j + 1]), x0, x1, _random.normal(x0.shape, x0, generator), False
+        return draw_targets(
+            flow, float(knots[j]), t, float(knots[j + 1]), x0, x1, _random.normal(x0.shape, x0, generator), False
         )
 
     def _clock(self, knots: Tensor, j: int, t: Tensor) -> Tensor:
@@ -72,7 +74,8 @@ class Field(nn.Module):
     def _dtype(self) -> torch.dtype:
         return next(self.average.parameters()).dtype
 
-    def loss(self, flow: Flow, knots: Tensor, batches: dict[int, Pairs], generator: Generator) -> Tensor:
+    def examples(self, flow: Flow, knots: Tensor, batches: dict[int, Pairs], generator: Generator) -> list[Tensor]:
+        """The arguments of `loss` for the pairs of each interval, in random order."""
         columns, dtype = [], self._dtype
         for j, pairs in batches.items():
             t0, t1 = knots[j : j + 2].tolist()
@@ -82,7 +85,10 @@ class Field(nn.Module):
             noise = flow.size**2 / self.control_units[j].square().mean()
             weight = (t1 - t) / (t1 - t + noise)
             columns.append((self._clock(knots, j, t), x / self.state_units[j], control / self.control_units[j], weight))
-        t, x, target, weight = (torch.cat(column).to(dtype) for column in zip(*columns))
+        order = _random.permutation(sum(len(column[0]) for column in columns), knots.device, generator)
+        return [torch.cat(column).to(dtype)[order] for column in zip(*columns)]
+
+    def loss(self, t: Tensor, x: Tensor, target: Tensor, weight: Tensor) -> Tensor:
         guess = self.network(t, x)
         if guess.shape != target.shape:
             raise ValueError(
@@ -93,9 +99,12 @@ class Field(nn.Module):
 
     @torch.no_grad()
     def update_average(self, weight: float) -> None:
-        torch._foreach_lerp_(list(self.average.parameters()), list(self.network.parameters()), weight)
-        for kept, live in zip(self.average.buffers(), self.network.buffers()):
-            kept.copy_(live)
+        if self._tracked is None:
+            self._tracked = [[*self.average.parameters()], [*self.network.parameters()], [*self.average.buffers()]]
+        kept, live, buffers = self._tracked
+        torch._foreach_lerp_(kept, live, weight)
+        for mine, theirs in zip(self.average.buffers(), self.network.buffers()) if buffers else ():
+            mine.copy_(theirs)
 
     def control(self, flow: Flow, knots: Tensor, j: int, t: Tensor, x: Tensor) -> Tensor:
         t0, t1 = knots[j : j + 2]

@@ -108,8 +108,8 @@ class MixtureBridge(Trained):
         for tensors in (self._sources, self._targets, self._edges):
             tensors[:] = [tensor.to(self.device) for tensor in tensors]
 
-    def _loss(self, generator: Generator) -> Tensor:
-        draws = _random.uniform((len(self._edges), self._settings["batch_size"]), self.device, generator)
+    def _loss(self, part: int) -> Tensor:
+        draws = _random.uniform((len(self._edges), self._settings["batch_size"]), self.device, torch.default_generator)
         rows = [torch.searchsorted(edges, draws[0 if self._paired else j]) for j, edges in enumerate(self._edges)]
         losses = []
         for j, potential in enumerate(self.potentials):

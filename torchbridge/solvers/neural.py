@@ -18,7 +18,7 @@ from torchbridge.systems.derived import Reversed
 from torchbridge.systems.flow import Flow
 from torchbridge.systems.linear import LinearSystem
 
-_INTERVALS_IN_A_STEP = 4
+_AHEAD = 16
 _SIMULATED_PAIRS = 20_000
 
 
@@ -100,7 +100,7 @@ class NeuralBridge(Trained):
             with torch.random.fork_rng([]):
                 torch.default_generator.manual_seed(self._generator("network").initial_seed())
                 shape = self.system.state_dim, self.system.noise_dim, len(self.times) - 1
-                network = DefaultNetwork(*shape, settings["width"], settings["depth"]).to(self.device, self.dtype)
+                network = DefaultNetwork(*shape, settings["width"], settings["depth"]).to(self.device).type(self.dtype)
         self.fields = nn.ModuleList(
             [Field(network), *([Field(copy.deepcopy(network))] if settings["backward"] else [])]
         )
@@ -129,7 +129,9 @@ class NeuralBridge(Trained):
         pool: list[Pairs] = []
         for j in track(range(len(knots) - 1), "Pairing snapshots", self._shows_progress):
             if coupling == "sinkhorn" and not paired:
-                x0, x1, solved = pairing.plan_pairs(flow.whitened(*knots[j : j + 2]), *clouds[j : j + 2], generator)
+                x0, x1, solved = pairing.plan_pairs(
+                    flow.whitened(*knots[j : j + 2]), clouds[j], clouds[j + 1], generator
+                )
                 plans += solved
             else:
                 size = max(len(clouds[j][0]), len(clouds[j + 1][0]), 10_000)
@@ -152,6 +154,7 @@ class NeuralBridge(Trained):
         return decay(self.global_step / self._settings["steps"] - self._round)
 
     def on_train_start(self) -> None:
+        self._ahead: tuple[Any, Any] = None, None
         self._pools = [[(x0.to(self.device), x1.to(self.device)) for x0, x1 in pool] for pool in self._pools]
 
     @torch.no_grad()
@@ -171,23 +174,30 @@ class NeuralBridge(Trained):
             pools.append(_turned(pool))
         self._pools = pools[::-1]
 
-    def _loss(self, generator: Generator) -> Tensor:
+    def _draw_ahead(self, generator: Generator) -> list[list[tuple[Tensor, ...]]]:
+        """For each direction, the batches of the next few steps. One large draw costs less than many small ones."""
+        batch, shuffled, drawn = self._settings["batch_size"], self._shuffled and not self._round, []
+        intervals = _random.permutation(len(self.times) - 1, torch.device("cpu"), generator)[:_AHEAD].tolist()
+        size = -(-batch * _AHEAD // len(intervals))
+        for direction, (field, pool) in enumerate(zip(self.fields, self._pools)):
+            (flow, knots), pairs = self._view(direction), {}
+            for j in intervals:
+                rows = (_random.uniform((2, size), self.device, generator) * len(pool[j][0])).long()
+                x0, x1 = pool[j][0][rows[0]], pool[j][1][rows[int(shuffled)]]
+                if shuffled and self._settings["coupling"] == "minibatch":
+                    whitened, batches = flow.whitened(*knots[j : j + 2]), zip(x0.split(batch), x1.split(batch))
+                    x1 = torch.cat([pairing.minibatch_partners(whitened, *ends, generator) for ends in batches])
+                pairs[j] = x0, x1
+            drawn.append(list(zip(*(column.split(batch) for column in field.examples(flow, knots, pairs, generator)))))
+        return drawn
+
+    def _loss(self, part: int) -> Tensor:
         if self._round < min(self.global_step // self._settings["steps"], self._settings["rounds"]):
             self._next_round()
-        intervals = _random.permutation(len(self.times) - 1, torch.device("cpu"), generator)[
-            :_INTERVALS_IN_A_STEP
-        ].tolist()
-        size, losses = -(-self._settings["batch_size"] // len(intervals)), []
-        for direction, (field, pool) in enumerate(zip(self.fields, self._pools)):
-            (flow, knots), batches = self._view(direction), {}
-            for j in intervals:
-                shuffled, (x0, x1) = self._shuffled and not self._round, pool[j]
-                rows = (_random.uniform((2, size), x0.device, generator) * len(x0)).long()
-                x0, x1 = x0[rows[0]], x1[rows[int(shuffled)]]
-                if shuffled and self._settings["coupling"] == "minibatch":
-                    x1 = pairing.minibatch_partners(flow.whitened(*knots[j : j + 2]), x0, x1, generator)
-                batches[j] = x0, x1
-            losses.append(field.loss(flow, knots, batches, generator))
+        draw, place = divmod(self.global_step * self.trainer.accumulate_grad_batches + part, _AHEAD)
+        if self._ahead[0] != (key := (draw, self._round, self.global_rank)):
+            self._ahead = key, self._draw_ahead(self._generator(*key))
+        losses = [field.loss(*batches[place]) for field, batches in zip(self.fields, self._ahead[1])]
         return sum(losses[1:], losses[0])
 
     def _after_step(self) -> None:

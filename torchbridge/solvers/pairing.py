@@ -31,7 +31,7 @@ def _blocks(cloud: Cloud, count: int, generator: Generator | None) -> Iterator[C
 def plan_pairs(
     whitened: Whitened, source: Cloud, target: Cloud, generator: Generator | None
 ) -> tuple[Tensor, Tensor, list[Plan]]:
-    """Many pairs from the system's own Sinkhorn plan. Large snapshots are coupled in random blocks, so every row is used."""
+    """Many pairs from the system's own plan. Large snapshots are coupled in random blocks, so every row is used."""
     count, starts, ends, plans = -(-max(len(source[0]), len(target[0])) // _BLOCK), [], [], []
     size = max(min(_POOL, 10**7 // source[0].shape[1]) // count, _BLOCK)
     for (x, p), (y, q) in zip(_blocks(source, count, generator), _blocks(target, count, generator)):

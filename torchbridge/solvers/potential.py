@@ -53,7 +53,7 @@ class Components(NamedTuple):
         return torch.cat([-P.flatten(1) / 2, h.flatten(1), constant[:, None]], 1)
 
     def terms(self, z: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        """`log Z(z)` and `log v(y)`. The difference of their means is the divergence from the bridge, plus a constant."""
+        """`log Z(z)` and `log v(y)`. Their means differ by the divergence from the bridge, plus a constant."""
         size = self.roots.shape[-1]
         return (
             (features(blocked(z, size)) @ self.gate().mT).logsumexp(1),

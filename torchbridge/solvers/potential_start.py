@@ -22,7 +22,7 @@ _PROBE_BATCH = 256
 
 
 class Problem(NamedTuple):
-    """Equally weighted sources `z` and targets `y`; a factor of the reference noise in `y`; and whether rows pair up."""
+    """Equally weighted sources `z` and targets `y`, a factor of the noise in `y`, and whether rows pair up."""
 
     z: Tensor
     y: Tensor

@@ -19,7 +19,7 @@ import torch
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import TQDMProgressBar
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
-from torch import Generator, Tensor, nn
+from torch import Generator, Tensor
 
 from torchbridge import _checks, _random
 from torchbridge.data.snapshots import Snapshots, check_snapshots
@@ -77,7 +77,8 @@ class Trained(Model, LightningModule):
     def _full_states(self, data: Snapshots, generator: Generator) -> tuple[Snapshots, bool, dict[str, Any]]:
         return lifting.full_states(self.system, data, generator, self._shows_progress)
 
-    def _loss(self, generator: Generator) -> Tensor:
+    def _loss(self, part: int) -> Tensor:
+        """The loss of one of the batches that make a step. The global generator has been seeded for it."""
         raise NotImplementedError
 
     def _total_steps(self) -> int:
@@ -157,10 +158,11 @@ class Trained(Model, LightningModule):
             torch.default_generator.manual_seed(
                 self._generator(self.global_step, part, self.global_rank).initial_seed()
             )
-            loss = self._loss(torch.default_generator)
-        self._check_finite(loss.item(), "loss")
-        self.report["loss"] = loss.item()
-        if self.trainer.loggers and (self.global_step + 1) % self.trainer.log_every_n_steps == 0:
+            loss = self._loss(part)
+        value = loss.item()
+        self._check_finite(value, "loss")
+        self.report["loss"] = value
+        if self.trainer.loggers and (self.global_step + 1) % self.trainer.log_every_n_steps == 0:  # type: ignore[attr-defined]
             for logger in self.trainer.loggers:
                 logger.log_metrics({"loss": self.report["loss"]}, self.global_step + 1)
             self.trainer.callback_metrics["loss"] = loss.detach()
@@ -177,7 +179,7 @@ class Trained(Model, LightningModule):
         # A loss scaler skips overflowing steps itself.
         if getattr(self.trainer.precision_plugin, "scaler", None) is None:
             gradients = [parameter.grad for parameter in self._learned if parameter.grad is not None]
-            self._check_finite(float(nn.utils.get_total_norm(gradients, foreach=True)), "gradient")
+            self._check_finite(torch.stack(torch._foreach_norm(gradients)).sum().item(), "gradient")
         for group in optimizer.param_groups:
             group["lr"] = self._settings["lr"] * self._schedule()
 

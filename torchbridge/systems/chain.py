@@ -62,7 +62,7 @@ class ChainFlow(ConstantFlow):
     def own_pin(self, t0: Tensor, t: Tensor, t1: Tensor) -> Pinned:
         return self.own_targets(t0, t, t1)[0]
 
-    def _matching_blocks(self, t0: float, t: Tensor, t1: float, dtype: torch.dtype) -> list[Tensor]:
+    def own_matching(self, t0: float, t: Tensor, t1: float, dtype: torch.dtype) -> list[Tensor]:
         def interleaved() -> Tensor:
             return (
                 (self.unit["table"] * (t1 - t0) ** self.powers).view(2, 2 * self.size, -1).transpose(0, 1).flatten(0, 1)
@@ -74,13 +74,12 @@ class ChainFlow(ConstantFlow):
         weights = powers * ((left / (t1 - t0)) ** (2 * self.size - 1)).reshape(-1, 1)
         return [(weights @ table).to(dtype).view(*t.shape, 1, self.size + 1, 3 * self.size)]
 
-    def matching(
-        self, t0: float, t: Tensor, t1: float, x0: Tensor, x1: Tensor, noise: Tensor, shifted: bool = True
+    def brownian_targets(
+        self, t0: float, t: Tensor, t1: float, x0: Tensor, x1: Tensor, noise: Tensor
     ) -> tuple[Tensor, Tensor]:
-        if self.size > 1:
-            return super().matching(t0, t, t1, x0, x1, noise, shifted)
-        h, sigma = t1 - t0, self._per_copy(1, x0)
+        h, sigma = t1 - t0, self.per_copy(1, x0)
         gone, left = ((t - t0) / h).to(x0)[..., None], (t1 - t).to(x0)[..., None]
         spread, move = (gone * left).sqrt(), x1 - x0
         x = torch.addcmul(x0, gone, move).addcmul_(spread * sigma, noise)
-        return x, (move / (h * sigma)).addcmul_(spread / left, noise, value=-1)
+        speed = move / (h * sigma) if x.requires_grad else move.div_(h * sigma)
+        return x, speed.addcmul_(spread / left, noise, value=-1)

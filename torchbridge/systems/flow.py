@@ -13,8 +13,8 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from torchbridge.linalg import pinning, tables
-from torchbridge.linalg.blocks import affine, apply, eye, flat, join, ready
+from torchbridge.linalg import pinning
+from torchbridge.linalg.blocks import apply, eye, flat, ready
 from torchbridge.linalg.factors import check_invertible, thin_qr, tria
 from torchbridge.linalg.pinning import Feedback, Pinned
 from torchbridge.linalg.steps import Step, Whitened
@@ -22,8 +22,6 @@ from torchbridge.linalg.steps import Step, Whitened
 T = TypeVar("T")
 
 _MOST_REMEMBERED = 4096
-# With fewer times than this, computing each one exactly is about as quick as a table.
-_TABLE_FROM = 100
 
 
 class Coefficients(NamedTuple):
@@ -142,18 +140,24 @@ class Flow(ABC):
             control.factor * ~first,
         )
 
-    def _to_user(self, matrix: Tensor) -> Tensor:
+    def to_user(self, matrix: Tensor) -> Tensor:
         return matrix if self.basis is None else self.basis @ matrix
 
-    def _from_user(self, matrix: Tensor) -> Tensor:
+    def from_user(self, matrix: Tensor) -> Tensor:
         return matrix if self.basis is None else matrix @ self.basis.mT
 
-    def _per_noise(self, matrix: Tensor) -> Tensor:
+    def per_noise(self, matrix: Tensor) -> Tensor:
         return matrix if self.scale is None else matrix / self.scale
+
+    def per_copy(self, rows: int, like: Tensor) -> Tensor:
+        """The scale as a vector that multiplies `rows` components of every copy."""
+        scale = self.scale
+        assert scale is not None
+        return self.remember(("scale", rows, like.dtype, like.device), lambda: scale.flatten().repeat(rows).to(like))
 
     def spread(self, factor: Tensor) -> Tensor:
         """A factor in the flow's own coordinates, in the user's."""
-        return self._to_user(factor if self.scale is None else factor * self.scale)
+        return self.to_user(factor if self.scale is None else factor * self.scale)
 
     def align(self, factor: Tensor) -> Tensor:
         """The rotation of the noise that turns an own factor into the Cholesky factor in the user's coordinates.
@@ -172,20 +176,20 @@ class Flow(ABC):
         own = self.own_step(s, t)
         if not math.isfinite(own.matrix.detach().sum() + own.factor.detach().sum()):
             raise ValueError("The system is so unstable that its transition overflows; shorten the interval.")
-        shift = None if own.shift is None else self._to_user(own.shift)
+        shift = None if own.shift is None else self.to_user(own.shift)
         factor = self.spread(own.factor)
-        return Step(self._to_user(self._from_user(own.matrix)), factor if self.basis is None else tria(factor), shift)
+        return Step(self.to_user(self.from_user(own.matrix)), factor if self.basis is None else tria(factor), shift)
 
     def whitened(self, s: Tensor, t: Tensor) -> Whitened:
         own = self.own_whitened(s, t)
-        start, end = (self._per_noise(self._from_user(part)) for part in (own.start, own.end))
+        start, end = (self.per_noise(self.from_user(part)) for part in (own.start, own.end))
         log_det = own.log_det if self.scale is None else own.log_det - self.size * self.scale.abs().log()[:, 0, 0]
-        return Whitened(start, end, None if own.shift is None else self._per_noise(own.shift), log_det)
+        return Whitened(start, end, None if own.shift is None else self.per_noise(own.shift), log_det)
 
     def feedback(self, t: Tensor, t1: Tensor) -> Feedback:
         own = self.own_feedback(t, t1)
-        gain, target = (self._per_noise(self._from_user(part)) for part in (own.gain, own.target))
-        return Feedback(gain, target, None if own.shift is None else self._per_noise(own.shift))
+        gain, target = (self.per_noise(self.from_user(part)) for part in (own.gain, own.target))
+        return Feedback(gain, target, None if own.shift is None else self.per_noise(own.shift))
 
     def drift(self, t: float, t1: float, x: Tensor, x1: Tensor) -> Tensor:
         """The drift towards the pin `x1`: two matrices of the time left, which solves on one grid share."""
@@ -200,78 +204,25 @@ class Flow(ABC):
 
     def in_user(self, own: Pinned, at_start: Tensor | None = None, at_end: Tensor | None = None) -> Pinned:
         """A pinned state in the user's coordinates. At the times marked as ends it is the pin exactly."""
-        start, end = (self._to_user(self._from_user(part)) for part in (own.start, own.end))
+        start, end = (self.to_user(self.from_user(part)) for part in (own.start, own.end))
         if self.basis is not None and at_start is not None and at_end is not None:
             identity = eye(self.size, self.like)
             start = torch.where(at_start[..., None, None, None], identity, start)
             end = torch.where(at_end[..., None, None, None], identity, end)
-        return Pinned(start, end, None if own.shift is None else self._to_user(own.shift), self.spread(own.factor))
+        return Pinned(start, end, None if own.shift is None else self.to_user(own.shift), self.spread(own.factor))
 
     def pin(self, t0: Tensor, t: Tensor, t1: Tensor) -> Pinned:
         return self.in_user(self.own_pin(t0, t, t1), t <= t0, t >= t1)
 
     def targets(self, t0: Tensor, t: Tensor, t1: Tensor) -> tuple[Pinned, Pinned]:
         state, own = self.own_targets(t0, t, t1)
-        start, end = (self._per_noise(self._from_user(part)) for part in (own.start, own.end))
-        shift = None if own.shift is None else self._per_noise(own.shift)
+        start, end = (self.per_noise(self.from_user(part)) for part in (own.start, own.end))
+        shift = None if own.shift is None else self.per_noise(own.shift)
         return self.in_user(state), Pinned(start, end, shift, own.factor)
 
-    def matching(
-        self, t0: float, t: Tensor, t1: float, x0: Tensor, x1: Tensor, noise: Tensor, shifted: bool = True
-    ) -> tuple[Tensor, Tensor]:
-        """States on the bridges from `x0` to `x1`, made from `noise`, and their controls.
-
-        The three have one shape, with which `t` broadcasts. Unless `shifted`, the offset is left out.
-        """
-        blocks, *shift = self._matching_blocks(t0, t, t1, x0.dtype)
-        noise = noise if self.scale is None else noise * self._per_copy(self.size, noise)
-        both = affine(shift[0] if shift and shifted else None, (blocks, torch.cat([x0, x1, noise], -1)))
-        x, control = both.split([self.size * self.copies, self.inputs * self.copies], -1)
-        return x.contiguous(), control.contiguous() if self.scale is None else control / self._per_copy(self.inputs, x)
-
-    def _per_copy(self, rows: int, like: Tensor) -> Tensor:
-        """The scale as a vector that multiplies `rows` components of every copy."""
-        scale = self.scale
-        assert scale is not None
-        return self.remember(
-            ("scale", rows, like.dtype, like.device),
-            lambda: scale.flatten().repeat(rows if len(scale) > 1 else 1).to(like),
-        )
-
-    def _exact_blocks(self, t0: float, t: Tensor, t1: float, aligned: bool = True) -> list[Tensor]:
-        """The matrices from `x0`, `x1`, the noise and 1 to the state, then those to the control; before scaling."""
-        state, control = self.own_targets(self.time(t0), t, self.time(t1))
-        turn, parts = self.align(state.factor) if aligned else eye(self.size, self.like), []
-        for law, rotate in ((state, self._to_user), (control, torch.atleast_1d)):
-            matrices = self._from_user(law.start), self._from_user(law.end), law.factor @ turn, law.shift
-            parts += [rotate(matrix) for matrix in matrices if matrix is not None]
-        return parts
-
-    def _matching_blocks(self, t0: float, t: Tensor, t1: float, dtype: torch.dtype) -> list[Tensor]:
-        """One matrix from `(x0, x1, noise)` to `(state, control)`, and its shift if any. Many times share a table."""
-
-        def merged(parts: list[Tensor]) -> list[Tensor]:
-            state, control = parts[: len(parts) // 2], parts[len(parts) // 2 :]
-            matrix = join([join(state[:3]), join(control[:3])], -2)
-            return [matrix, *(join(pair, -2) for pair in zip(state[3:], control[3:]))]
-
-        # The factor is tabulated as it is in the own basis, where it is smooth. That rotates the noise, not the law.
-        def build() -> tables.Table | None:
-            return tables.tabulate(
-                lambda s: self._exact_blocks(0.0, s * (t1 - t0), t1 - t0, False), merged, dtype, self.like
-            )
-
-        wanted = self.steady and t.numel() >= _TABLE_FROM and not t.requires_grad and dtype in tables.TOLERANCE
-        table = self.remember(("table", t1 - t0, dtype), build) if wanted else None
-        if table is None:
-            return merged(self._exact_blocks(t0, t, t1))
-        logit = ((t - t0) / (t1 - t)).log().flatten()
-        inside = logit.clamp(tables.LOWEST, tables.HIGHEST)
-        parts, beyond = table(inside), logit != inside
-        if beyond.any():
-            for part, exact in zip(parts, merged(self._exact_blocks(t0, t.flatten()[beyond], t1, False))):
-                part[beyond] = exact.to(dtype)
-        return [part.unflatten(0, t.shape) for part in parts]
+    def own_matching(self, t0: float, t: Tensor, t1: float, dtype: torch.dtype) -> list[Tensor] | None:
+        """A closed form for what `targets.matching_blocks` returns, if the flow has one."""
+        return None
 
     def pinned_covariance(self, t0: Tensor, t: Tensor, s: Tensor, t1: Tensor) -> Tensor:
         """`Cov(x(t), x(s))` between two pins, for `t <= s`."""

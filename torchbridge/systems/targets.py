@@ -1,0 +1,84 @@
+"""States on bridges and their controls, with one time for each pair: the inner loop of bridge matching."""
+
+import torch
+from torch import Tensor
+
+from torchbridge.linalg import tables
+from torchbridge.linalg.blocks import apply, apply_by_columns, eye, flat, join
+from torchbridge.systems.chain import ChainFlow
+from torchbridge.systems.flow import Flow
+
+# With fewer times than this, computing each one exactly is about as quick as a table.
+_TABLE_FROM = 100
+
+
+def draw_targets(
+    flow: Flow, t0: float, t: Tensor, t1: float, x0: Tensor, x1: Tensor, noise: Tensor, shifted: bool = True
+) -> tuple[Tensor, Tensor]:
+    """States on the bridges from `x0` to `x1`, made from `noise`, and their controls.
+
+    The three have one shape, with which `t` broadcasts. Unless `shifted`, the offset is left out.
+    """
+    k, copies, scale = flow.size, flow.copies, flow.scale
+    if isinstance(flow, ChainFlow) and k == 1:
+        return flow.brownian_targets(t0, t, t1, x0, x1, noise)
+    blocks, *shifts = flow.own_matching(t0, t, t1, x0.dtype) or matching_blocks(flow, t0, t, t1, x0.dtype)
+    if scale is not None and len(scale) > 1:
+        noise = noise * flow.per_copy(k, noise)
+    if scale is not None:
+        blocks = blocks.to(x0) * flow.remember(("rescale", x0.dtype, x0.device), lambda: _rescale(flow).to(x0))
+    if k <= 3 and copies >= 8:
+        x, control = (apply_by_columns(rows, (x0, x1, noise)) for rows in blocks.to(x0).split([k, flow.inputs], -2))
+    else:
+        both = apply(blocks, torch.cat([x0, x1, noise], -1))
+        x, control = (part.contiguous() for part in both.split([k * copies, flow.inputs * copies], -1))
+    if scale is not None and len(scale) > 1:
+        control = control / flow.per_copy(flow.inputs, x)
+    if shifts and shifted:
+        moved, pushed = shifts[0].split([k, flow.inputs], -2)
+        x, control = x + flat(moved, copies).to(x), control + flat(flow.per_noise(pushed.to(flow.like)), copies).to(x)
+    return x, control
+
+
+def _rescale(flow: Flow) -> Tensor:
+    """What a scale shared by the copies does to each entry. Separate scales are applied to the vectors instead."""
+    assert flow.scale is not None
+    one = flow.like.new_ones(())
+    scale = flow.scale.reshape(()) if len(flow.scale) == 1 else one
+    rows = torch.cat([one.expand(flow.size), (1 / scale).expand(flow.inputs)])
+    return rows[:, None] * torch.cat([one.expand(2 * flow.size), scale.expand(flow.size)])
+
+
+def _exact(flow: Flow, t0: float, t: Tensor, t1: float, aligned: bool) -> list[Tensor]:
+    """The matrices from `x0`, `x1`, the noise and 1 to the state, then those to the control."""
+    state, control = flow.own_targets(flow.time(t0), t, flow.time(t1))
+    turn, parts = flow.align(state.factor) if aligned else eye(flow.size, flow.like), []
+    for law in (state, control):
+        matrices = flow.from_user(law.start), flow.from_user(law.end), law.factor @ turn, law.shift
+        parts += [flow.to_user(matrix) if law is state else matrix for matrix in matrices if matrix is not None]
+    return parts
+
+
+def _merged(parts: list[Tensor]) -> list[Tensor]:
+    state, control = parts[: len(parts) // 2], parts[len(parts) // 2 :]
+    return [join([join(state[:3]), join(control[:3])], -2), *(join(pair, -2) for pair in zip(state[3:], control[3:]))]
+
+
+def matching_blocks(flow: Flow, t0: float, t: Tensor, t1: float, dtype: torch.dtype) -> list[Tensor]:
+    """One matrix from `(x0, x1, noise)` to `(state, control)` at unit scale, and its shift if there is one."""
+
+    # The factor is tabulated as it is in the own basis, where it is smooth. That rotates the noise, not the law.
+    def build() -> tables.Table | None:
+        return tables.tabulate(lambda s: _exact(flow, 0.0, s * (t1 - t0), t1 - t0, False), _merged, dtype, flow.like)
+
+    wanted = flow.steady and t.numel() >= _TABLE_FROM and not t.requires_grad and dtype in tables.TOLERANCE
+    table = flow.remember(("table", t1 - t0, dtype), build) if wanted else None
+    if table is None:
+        return _merged(_exact(flow, t0, t, t1, True))
+    logit = ((t - t0) / (t1 - t)).log().flatten()
+    inside = logit.clamp(tables.LOWEST, tables.HIGHEST)
+    parts, beyond = table(inside), logit != inside
+    if beyond.any():
+        for part, exact in zip(parts, _merged(_exact(flow, t0, t.flatten()[beyond], t1, False))):
+            part[beyond] = exact.to(dtype)
+    return [part.unflatten(0, t.shape) for part in parts]
