@@ -56,6 +56,9 @@ def test_lost_precision_is_announced():
         tb.Bridge(tb.LinearSystem(A, B), np.zeros(13), np.ones(13)).mean(0.5)
     with pytest.warns(tb.PrecisionWarning, match="fastest time scale"):
         tb.Langevin(1, stiffness=1e16).transition(0.0, 1.0)
+    shear, (A, B) = np.random.default_rng(1).normal(size=(3, 3)), chain(3)
+    with pytest.warns(tb.PrecisionWarning, match="its basis"):
+        tb.LinearSystem(shear @ A @ np.linalg.inv(shear), shear @ B).transition(0.0, 1e3)
 
 
 def test_a_stiff_bridge_reverses_over_a_long_interval():

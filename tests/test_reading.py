@@ -177,6 +177,7 @@ def test_objects_in_memory():
     assert_clean(tb.Snapshots(cells(), time="time"))
     assert_clean(tb.Snapshots(FRAME.time.to_numpy(), FRAME.iloc[:, 1:]))
     assert_clean(tb.Snapshots(["Day 10", "Day 3", "Day 0"], np.array(POINTS[::-1])))
+    assert_clean(tb.Snapshots(np.array([0, 3, 10], "datetime64[D]"), POINTS))
 
 
 def test_one_file_for_each_snapshot(tmp_path):

@@ -43,7 +43,8 @@ def write_samples(
     with torch.no_grad():
         paths = model.sample(times, samples, generator=generator)
     table = pd.DataFrame(paths.flatten(0, 1).cpu().numpy())
-    table.insert(0, "time", np.repeat([schema.clock.show(time) for time in times], samples))
+    spelled = [schema.clock.show(time) for time in times]
+    table.insert(0, "time", np.repeat(list(map(as_text, spelled)) if schema.clock.prefix else spelled, samples))
     table.insert(0, "path", np.tile(np.arange(samples), len(times)))
     names = [as_text(name) for name in (schema.time, *schema.columns)]
     identifier = "path"

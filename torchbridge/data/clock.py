@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Sequence
-from datetime import date, datetime, timedelta, timezone
+from datetime import UTC, date, datetime, timedelta
 from typing import Any, NamedTuple
 
 from torchbridge.data.numbers import option, to_number
@@ -82,7 +82,7 @@ class Clock(NamedTuple):
         # The parser would swap a day and a month without a word to make a date valid.
         if short and int(short[1 if day_first else 3]) != moment.day:
             return None
-        moment = moment.astimezone(timezone.utc).replace(tzinfo=None) if moment.tzinfo else moment
+        moment = moment.astimezone(UTC).replace(tzinfo=None) if moment.tzinfo else moment
         return (moment - _EPOCH) / timedelta(days=1)
 
 

@@ -1,9 +1,10 @@
 """Samples of a population at several times."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from datetime import date
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Generator, Tensor
 
@@ -49,8 +50,9 @@ class Snapshots:
         if hasattr(times, "obsm") or hasattr(times, "columns"):
             vars(self).update(vars(self.read(times, time, columns, weights)))
             return
-        spelled = isinstance(times, list | tuple) and any(isinstance(t, str | date) for t in times)
-        clock = infer([str(t).strip() for t in times]) if spelled else Clock()
+        spelled = isinstance(times, Iterable) and not isinstance(times, Tensor | str) and getattr(times, "ndim", 1) == 1
+        spelled = spelled and any(isinstance(t, str | date | np.datetime64) for t in times)
+        clock = infer(list(dict.fromkeys(str(t).strip() for t in times))) if spelled else Clock()
         values = _checks.grid([clock.parse(str(t)) for t in times] if spelled else times, "times", increasing=False)
         values = values.double().cpu()
         first = points[0] if isinstance(points, list | tuple) and points else points

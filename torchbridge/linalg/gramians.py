@@ -5,12 +5,14 @@ doubling reaches any length. Compare Stillfjord and Tronarp, arXiv 2310.13462.
 """
 
 import math
+import warnings
 from functools import cache
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchbridge.errors import PrecisionWarning
 from torchbridge.linalg.blocks import eye
 from torchbridge.linalg.factors import tria
 from torchbridge.linalg.steps import Step
@@ -33,9 +35,28 @@ def constant_step(A: Tensor, B: Tensor, offset: Tensor | None, h: Tensor, speed:
     """The transition over each duration in `h`, where `speed` is `rate(A)`."""
     doublings = torch.log2(2 * speed * h.detach()).ceil().clamp_min(0)
     step = _short_step(A, B, offset, h / 2**doublings)
-    for done in range(int(doublings.max()) if h.numel() else 0):
+    squarings = int(doublings.max()) if h.numel() else 0
+    if squarings > 3 and A.shape[-1] > 1:
+        _check_squaring(step.matrix.detach().reshape(-1, *A.shape)[h.argmax()], squarings)
+    for done in range(squarings):
         step = step.then(step).where(doublings > done, step)
     return step
+
+
+def _check_squaring(Phi: Tensor, squarings: int) -> None:
+    """Warn if rounding errors would grow too much, by carrying errors of their size and of mixed sign along."""
+    signs = torch.arange(1, Phi.shape[-1] ** 2 + 1).to(Phi).square().sin().sign().view(Phi.shape[-2:])
+    error, worst = 1e-16 * signs * Phi.abs(), Phi.new_zeros(())
+    for _ in range(squarings):
+        error, Phi = Phi @ error + error @ Phi + 1e-16 * signs * (Phi.abs() @ Phi.abs()), Phi @ Phi
+        worst = torch.fmax(worst, error.abs().max() / Phi.abs().max().clamp_min(1e-100))
+    if 1e-9 < worst < math.inf:
+        warnings.warn(
+            "The interval is so long for this system's fastest time scale, or for its basis, that results may have"
+            f" relative errors of {10 ** round(math.log10(worst)):.0e}. Shorten it, or write A in triangular form.",
+            PrecisionWarning,
+            stacklevel=2,
+        )
 
 
 def _short_step(A: Tensor, B: Tensor, offset: Tensor | None, h: Tensor) -> Step:

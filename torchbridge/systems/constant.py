@@ -1,11 +1,9 @@
 """The flow of a system whose coefficients do not change with time."""
 
-import warnings
-
 import numpy as np
 from torch import Tensor
 
-from torchbridge.errors import PrecisionWarning, UncontrollableError
+from torchbridge.errors import UncontrollableError
 from torchbridge.linalg.gramians import constant_step, rate
 from torchbridge.linalg.staircase import staircase
 from torchbridge.linalg.steps import Step
@@ -32,15 +30,7 @@ class ConstantFlow(Flow):
         return self.own.B
 
     def own_step(self, s: Tensor, t: Tensor) -> Step:
-        h = t - s
-        if self.size > 1 and (self.speed * h > 4e6).any():
-            warnings.warn(
-                "The interval spans millions of the system's fastest time scale, so rounding errors in its slow"
-                " or oscillating modes may exceed 1e-9.",
-                PrecisionWarning,
-                stacklevel=2,
-            )
-        return constant_step(*self.own, h, self.speed)
+        return constant_step(*self.own, t - s, self.speed)
 
     def check_controllable(self, t0: float, t1: float) -> None:
         return

@@ -10,6 +10,8 @@ from torchbridge.systems.flow import Flow
 
 # With fewer times than this, computing each one exactly is about as quick as a table.
 _TABLE_FROM = 100
+# One table serves one duration. A caller whose durations never repeat gains nothing from more.
+_MOST_TABLES = 32
 
 
 def draw_targets(
@@ -72,7 +74,10 @@ def matching_blocks(flow: Flow, t0: float, t: Tensor, t1: float, dtype: torch.dt
         return tables.tabulate(lambda s: _exact(flow, 0.0, s * (t1 - t0), t1 - t0, False), _merged, dtype, flow.like)
 
     wanted = flow.steady and t.numel() >= _TABLE_FROM and not t.requires_grad and dtype in tables.TOLERANCE
-    table = flow.remember(("table", t1 - t0, dtype), build) if wanted else None
+    kept: dict[tuple, tables.Table | None] = flow.remember("tables", dict)
+    if wanted and (t1 - t0, dtype) not in kept and len(kept) < _MOST_TABLES:
+        kept[t1 - t0, dtype] = build()
+    table = kept.get((t1 - t0, dtype)) if wanted else None
     if table is None:
         return _merged(_exact(flow, t0, t, t1, True))
     logit = ((t - t0) / (t1 - t)).log().flatten()
