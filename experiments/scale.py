@@ -60,7 +60,7 @@ GROWTH = {
     "dimension": (lambda n: paths(dim=n), 8),
     "time points": (lambda n: paths(times=n), 101),
     "waypoints": (waypoints, 200),
-    "snapshots": (snapshots, 5),
+    "snapshots": (snapshots, 10),
 }
 LARGE = {
     "`Langevin(50_000)`, batch 16: paths, targets and 100 steps of `tb.sdeint`": (wide, 50_000),

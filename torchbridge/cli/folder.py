@@ -1,5 +1,6 @@
 """An output folder that receives a complete set of results, or nothing."""
 
+import errno
 import os
 import shutil
 import signal
@@ -36,6 +37,12 @@ def staged(folder: str, names: Sequence[str], overwrite: bool) -> Iterator[Path]
         with _uninterrupted():
             for name in names:
                 (draft / name).replace(target / name)
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EFBIG, errno.EDQUOT):
+            raise OSError(
+                f"Cannot write to the folder {folder}: {error.strerror}. Nothing there was changed."
+            ) from None
+        raise
     finally:
         shutil.rmtree(draft, ignore_errors=True)
         for path in created:

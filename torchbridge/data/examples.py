@@ -16,10 +16,11 @@ def swirl(size: int = 600, snapshots: int = 5, seed: int = 0) -> Snapshots:
     """A cloud that swings round a centre and parts in two, seen at the times 0, 1, ... on fresh particles."""
     generator, clouds = _random.seeded(seed), []
     for progress in torch.linspace(0, 1, snapshots, dtype=torch.float64):
-        along, across, side = _random.normal((3, size), progress, generator)
+        along, across = _random.normal((2, size), progress, generator)
         angle = 4.6 * progress + 0.1 * along
-        radius = 2 + 0.6 * progress + 0.12 * across + 0.75 * side.sign() * progress**2
-        clouds.append(torch.stack([radius * angle.cos(), radius * angle.sin()], -1))
+        radius = 2 + 0.6 * progress + 0.12 * across
+        parting = 0.8 * (-1) ** torch.arange(size) * progress**2
+        clouds.append(torch.stack([radius * angle.cos() + 0.6 * parting, radius * angle.sin() + parting], -1))
     return Snapshots(list(range(snapshots)), clouds, columns=["x", "y"])
 
 

@@ -64,6 +64,7 @@ def train(arguments: Sequence[str]) -> None:
         trainer = cli.trainer
         folder = Path(trainer.log_dir or trainer.default_root_dir)
         trainer.fit(cli.model, datamodule=cli.datamodule, ckpt_path=cli.config["ckpt_path"], weights_only=True)
+    trainer.save_checkpoint(folder / "checkpoints" / "final.ckpt", weights_only=False)
     if trainer.is_global_zero:
         cli.model.save(folder / "model.pt")
         print(*(f"{name}: {float(value):.4g}" for name, value in trainer.callback_metrics.items()), sep="\n")
