@@ -6,6 +6,7 @@ from helpers import F64, close, cross_covariance, joint_law, randn, relative, te
 from torch.distributions import MultivariateNormal
 
 import torchbridge as tb
+from torchbridge import _random
 
 TIMES = [0.0, 1.0, 2.5]
 CASES = {
@@ -72,3 +73,10 @@ def test_velocities_are_continuous_through_snapshots_and_measured_ones_are_kept(
     close((after - before)[:, :2] / 2e-6, at[:, 2:], 0.01)
     measured = tb.SinkhornBridge(tb.Langevin(1)).fit(tb.Snapshots(range(3), clouds))
     assert torch.cdist(measured.sample([1.0], 10)[0], clouds[1]).min(1).values.max() < 1e-6
+
+
+def test_a_subset_of_the_paths_is_unbiased_and_evenly_spread():
+    points = randn(64, 2)
+    picks = torch.stack([_random.stratified(points, 16, None) for _ in range(1500)])
+    close(torch.bincount(picks.flatten()) / 1500, torch.full((64,), 0.25), 0.04)
+    assert ((points[picks, 0] > points[:, 0].median()).sum(1) == 8).all()

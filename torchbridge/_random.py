@@ -52,6 +52,20 @@ def resample(weights: Tensor, size: int, generator: Generator | None) -> Tensor:
     return order[picks][permutation(size, edges.device, generator)]
 
 
+def stratified(points: Tensor, size: int, generator: Generator | None) -> Tensor:
+    """Fewer indices than there are `points` `(N, d)`, in random order: each as likely as any, and evenly spread.
+
+    The points are halved again and again at the median of one column after another, and a comb picks from that order.
+    """
+    order = permutation(len(points), points.device, generator)
+    places = torch.arange(len(points), device=points.device)
+    for level in range(size.bit_length()):
+        by_value = points[order, level % points.shape[1]].argsort(stable=True)
+        order = order[by_value[(places * 2**level // len(points))[by_value].argsort(stable=True)]]
+    comb = (places[:size] + uniform((), points.device, generator)) * (len(points) / size)
+    return order[comb.long().clamp_max(len(points) - 1)][permutation(size, points.device, generator)]
+
+
 def categorical(weights: Tensor, generator: Generator | None) -> Tensor:
     """One index for each row of unnormalised `weights`."""
     edges = weights.cumsum(-1)

@@ -114,8 +114,14 @@ class SinkhornBridge(Model):
     def _paths(self, times: Tensor, n: int, generator: Generator | None) -> Tensor:
         if not self._joint:
             return super()._paths(times, n, generator)
-        knots, rows = self._knots(), _random.resample(self._kept("masses", 0), n, generator)
+        knots, masses = self._knots(), self._kept("masses", 0)
         first, last = interval_of(knots, torch.stack(times.aminmax())).tolist()
+        if n < len(masses):
+            # Paths share points, so a plain subset would clump where the snapshots themselves do not.
+            middles = self._kept("points", first) + self._kept("points", first + 1)
+            rows = _random.stratified(middles[:, : self._dim], n, generator)
+        else:
+            rows = _random.resample(masses, n, generator)
         states = [self._kept("points", j)[rows] for j in range(first, last + 2)]
         return fill(self._flow(), knots[first : last + 2], states, times, generator)
 
