@@ -1,0 +1,39 @@
+site_name: torchbridge
+site_description: Stochastic bridges and Schrödinger bridges over any linear system, in PyTorch
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections]
+nav:
+  - index.md
+  - tutorial.md
+  - choosing.md
+  - data.md
+  - training.md
+  - own-loop.md
+  - results.md
+  - performance.md
+  - paper.md
+  - numerics.md
+  - architecture.md
+  - api.md
+markdown_extensions:
+  - tables
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - pymdownx.arithmatex: { generic: true }
+extra_javascript:
+  - https://cdnjs.cloudflare.com/ajax/libs/mathjax/3.2.2/es5/tex-mml-chtml.min.js
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            heading_level: 3
+            members_order: source
+            filters: ["!^_"]
