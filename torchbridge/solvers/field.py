@@ -21,6 +21,10 @@ from torchbridge.systems.targets import draw_targets
 
 Pairs = tuple[Tensor, Tensor]
 
+# How much of the target's noise the loss weight allows for. Mirrored draws cancel most of it, and allowing for all
+# of it leaves the end of each interval underfitted, which blurs the next snapshot.
+_NOISE_SHARE = 0.05
+
 
 class Field(nn.Module):
     """`network` is trained, and `average` is its moving average, which is what gets used."""
@@ -59,11 +63,14 @@ class Field(nn.Module):
         dtype: torch.dtype,
         generator: Generator | None,
     ) -> Pairs:
-        """States and controls on the pairs' bridges, relative to the mean path."""
-        x0, x1 = ((x - centre).to(dtype) for x, centre in zip(pairs, self.centres[j : j + 2]))
-        return draw_targets(
-            flow, float(knots[j]), t, float(knots[j + 1]), x0, x1, _random.normal(x0.shape, x0, generator), False
-        )
+        """States and controls on the pairs' bridges, relative to the mean path.
+
+        Each pair gives two rows, one in each half, with opposite noise.
+        """
+        x0, x1 = ((x - centre).to(dtype).repeat(2, 1) for x, centre in zip(pairs, self.centres[j : j + 2]))
+        noise = _random.normal(pairs[0].shape, x0, generator)
+        t0, t1 = knots[j : j + 2].tolist()
+        return draw_targets(flow, t0, t.repeat(2), t1, x0, x1, torch.cat([noise, -noise]), False)
 
     def _clock(self, knots: Tensor, j: int, t: Tensor) -> Tensor:
         """The network's time: each interval takes an equal share of [0, 1), and keeps off its edges."""
@@ -75,18 +82,19 @@ class Field(nn.Module):
         return next(self.average.parameters()).dtype
 
     def examples(self, flow: Flow, knots: Tensor, batches: dict[int, Pairs], generator: Generator) -> list[Tensor]:
-        """The arguments of `loss` for the pairs of each interval, in random order."""
+        """The arguments of `loss` for the pairs of each interval, in random order, with mirrored draws side by side."""
         columns, dtype = [], self._dtype
         for j, pairs in batches.items():
             t0, t1 = knots[j : j + 2].tolist()
             t = draw_times((len(pairs[0]),), t0, t1, knots.device, generator)
             x, control = self._draw(flow, knots, j, t, pairs, torch.promote_types(dtype, torch.float32), generator)
             # The target's variance is about that of its mean plus size^2 / (t1 - t); weigh by the inverse.
-            noise = flow.size**2 / self.control_units[j].square().mean()
-            weight = (t1 - t) / (t1 - t + noise)
-            columns.append((self._clock(knots, j, t), x / self.state_units[j], control / self.control_units[j], weight))
+            noise = _NOISE_SHARE * flow.size**2 / self.control_units[j].square().mean()
+            clock, weight = self._clock(knots, j, t).repeat(2), ((t1 - t) / (t1 - t + noise)).repeat(2)
+            rows = clock, x / self.state_units[j], control / self.control_units[j], weight
+            columns.append([row.unflatten(0, (2, -1)).transpose(0, 1) for row in rows])
         order = _random.permutation(sum(len(column[0]) for column in columns), knots.device, generator)
-        return [torch.cat(column).to(dtype)[order] for column in zip(*columns)]
+        return [torch.cat(column).to(dtype)[order].flatten(0, 1) for column in zip(*columns)]
 
     def loss(self, t: Tensor, x: Tensor, target: Tensor, weight: Tensor) -> Tensor:
         guess = self.network(t, x)

@@ -35,7 +35,7 @@ class NeuralBridge(Trained):
             train on pairs that the other one simulated.
         backward: Train a backward model for `pull`, even with no rounds.
         steps: Steps of Adam in the first fit, and in each round.
-        batch_size: Pairs in a step, on each device.
+        batch_size: Examples in a step, on each device. Each pair gives two, with opposite noise.
         lr: The peak learning rate.
         averaging: The decay of the moving average of the weights, which is what samples. 0 switches it off.
         width: The default network's width.
@@ -178,7 +178,7 @@ class NeuralBridge(Trained):
         """For each direction, the batches of the next few steps. One large draw costs less than many small ones."""
         batch, shuffled, drawn = self._settings["batch_size"], self._shuffled and not self._round, []
         intervals = _random.permutation(len(self.times) - 1, torch.device("cpu"), generator)[:_AHEAD].tolist()
-        size = -(-batch * _AHEAD // len(intervals))
+        size = -(-batch * _AHEAD // (2 * len(intervals)))
         for direction, (field, pool) in enumerate(zip(self.fields, self._pools)):
             (flow, knots), pairs = self._view(direction), {}
             for j in intervals:
