@@ -19,6 +19,7 @@ class ChainFlow(ConstantFlow):
         shifts = eye(order + 1, like)[None, 1:]
         super().__init__(Coefficients(shifts[..., :-1], shifts[..., -1:], None), copies, scale)
         self.unit = {name: like.new_tensor(value) for name, value in chain_constants(order)._asdict().items()}
+        (self.gain,), (self.target,) = self.unit["gain"].tolist(), self.unit["target"].tolist()
         self.degrees = torch.arange(2 * order, dtype=like.dtype, device=like.device)
         self.rows, self.columns = self.degrees[: order + 1, None], self.degrees[:order]
         # How the state and the control scale with the duration, for each of x0, x1 and the noise.
@@ -39,13 +40,15 @@ class ChainFlow(ConstantFlow):
         return Feedback(self.unit["gain"] * units, self.unit["target"] * units, None)
 
     def drift(self, t: float, t1: float, x: Tensor, x1: Tensor) -> Tensor:
-        k, left, constants = self.size, t1 - t, chain_constants(self.size)
-        (gain,), (target,) = constants.gain.tolist(), constants.target.tolist()
+        k, left, gain, target = self.size, t1 - t, self.gain, self.target
         parts, pins = x.chunk(k, -1), x1.chunk(k, -1)
         push = (pins[0] - parts[0]).mul_(gain[0] / left**k)
         for j in range(1, k):
             push.add_(pins[j], alpha=target[j] / left ** (k - j)).sub_(parts[j], alpha=gain[j] / left ** (k - j))
         return torch.cat([*parts[1:], push], -1) if k > 1 else push
+
+    def kick(self, t: float | Tensor, v: Tensor) -> Tensor:
+        return torch.constant_pad_nd(v * self.per_copy(1, v), ((self.size - 1) * self.copies, 0))
 
     def own_targets(self, t0: Tensor, t: Tensor, t1: Tensor) -> tuple[Pinned, Pinned]:
         k, h = self.size, t1 - t0
@@ -70,9 +73,14 @@ class ChainFlow(ConstantFlow):
 
         table, left = self.remember(("table", t1 - t0), interleaved), t1 - t
         # Each monomial is left^degree times a power of the odds, and the noise's have a further half power.
-        powers = torch.linalg.vander(((t - t0) / left).sqrt().flatten(), N=4 * self.size)
-        weights = powers * ((left / (t1 - t0)) ** (2 * self.size - 1)).reshape(-1, 1)
-        return [(weights @ table).to(dtype).view(*t.shape, 1, self.size + 1, 3 * self.size)]
+        root, weights = ((t - t0) / left).sqrt(), [(left / (t1 - t0)) ** (2 * self.size - 1)]
+        while len(weights) < len(table):
+            weights.append(weights[-1] * root)
+        return [
+            (torch.stack(weights).view(len(table), -1).mT @ table)
+            .to(dtype)
+            .view(*t.shape, 1, self.size + 1, 3 * self.size)
+        ]
 
     def brownian_targets(
         self, t0: float, t: Tensor, t1: float, x0: Tensor, x1: Tensor, noise: Tensor

@@ -202,6 +202,10 @@ class Flow(ABC):
         state, target, shift = self.remember(("drift", t1 - t, x.dtype, x.device), closed_loop)
         return apply(state, x, apply(target, x1, shift))
 
+    def kick(self, t: float | Tensor, v: Tensor) -> Tensor:
+        """`B v` at time `t`."""
+        return apply(self.remember(("B", v.dtype, v.device), lambda: ready(self.coefficients(self.time(t)).B, v)), v)
+
     def in_user(self, own: Pinned, at_start: Tensor | None = None, at_end: Tensor | None = None) -> Pinned:
         """A pinned state in the user's coordinates. At the times marked as ends it is the pin exactly."""
         start, end = (self.to_user(self.from_user(part)) for part in (own.start, own.end))

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from torchbridge import _checks
 from torchbridge._checks import Time
-from torchbridge.linalg.blocks import affine, apply, dense, ready
+from torchbridge.linalg.blocks import affine, dense
 from torchbridge.systems.flow import Flow
 
 
@@ -67,8 +67,7 @@ class LinearSDE(nn.Module):
 
     def g_prod(self, t: Time, y: Tensor, v: Tensor) -> Tensor:
         """`g(t, y) @ v`, without forming `g`."""
-        flow = self._flow()
-        return apply(flow.remember(("B", v.dtype, v.device), lambda: ready(flow.coefficients(flow.time(t)).B, v)), v)
+        return self._flow().kick(t, v)
 
     def _check_adjoint(self) -> None:
         """Refuse the two uses of `sdeint_adjoint` that would give wrong gradients without a word."""
