@@ -5,7 +5,7 @@ theme:
   font: false
   features: [content.code.copy, navigation.sections]
 nav:
-  - index.md
+  - Home: index.md
   - tutorial.md
   - choosing.md
   - data.md
@@ -34,6 +34,8 @@ plugins:
             show_root_full_path: false
             show_source: false
             show_bases: false
+            merge_init_into_class: true
+            separate_signature: true
             heading_level: 3
             members_order: source
             filters: ["!^_"]

@@ -24,7 +24,7 @@ class MixturePair:
             motion's mean, and their variances run from 0.1 to 0.4.
         seed: Fixes $\varphi$.
 
-    Example:
+    Examples:
         >>> import torchbridge as tb
         >>> pair = tb.benchmarks.MixturePair(tb.Langevin(1))
         >>> pair.snapshots(500)

@@ -55,7 +55,7 @@ def matching_targets(
     A network regressed on `control` learns the Markov process with the same marginals as the mixture of bridges.
     By default the times are uniform on `[t0, t1)`.
 
-    Example:
+    Examples:
         >>> import torch, torchbridge as tb
         >>> system, network = tb.Langevin(2), torch.nn.Linear(5, 2)
         >>> optimiser = torch.optim.Adam(network.parameters())

@@ -33,7 +33,7 @@ class Bridge(Conditioned):
             semidefinite matrix. It acts as an observation with noise covariance $F^{-1}$.
         sde_type: `"ito"` or `"stratonovich"`; by default the system's.
 
-    Example:
+    Examples:
         >>> import torch, torchbridge as tb
         >>> bridge = tb.Bridge(tb.Langevin(1), torch.zeros(2), torch.tensor([1.0, 0.0]))
         >>> bridge.mean(0.5)

@@ -31,7 +31,7 @@ class WaypointBridge(Conditioned):
             for exact; or a list with one of those for each time.
         sde_type: `"ito"` or `"stratonovich"`; by default the system's.
 
-    Example:
+    Examples:
         The mean through exact positions is the natural cubic spline.
 
         >>> import torchbridge as tb

@@ -32,7 +32,7 @@ class Snapshots:
         weights: A list of `K` float64 tensors, each summing to 1.
         notes: What reading a file left out or assumed.
 
-    Example:
+    Examples:
         >>> import torch, torchbridge as tb
         >>> tb.Snapshots([0, 2], [torch.randn(100, 3), torch.randn(80, 3)])
         Snapshots(2 times from 0 to 2, 180 points, 3 features)

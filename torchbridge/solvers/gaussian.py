@@ -32,7 +32,7 @@ class GaussianBridge(Model):
     Fit it to the means and covariances of snapshots, or build it with `from_moments`. Its `mean`, `covariance`
     and `marginal` describe the full state.
 
-    Example:
+    Examples:
         >>> import torch, torchbridge as tb
         >>> exact = tb.GaussianBridge.from_moments(tb.Brownian(1), [0.0], [[1.0]], [2.0], [[1.0]])
         >>> exact.covariance(0.0, 1.0)

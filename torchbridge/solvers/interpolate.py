@@ -39,7 +39,7 @@ def interpolate(
             fewer when there are more than five snapshots.
         progress: Show progress bars.
 
-    Example:
+    Examples:
         >>> import torch, torchbridge as tb
         >>> data = tb.Snapshots([0, 1], [torch.randn(200, 2), torch.randn(300, 2) + 3])
         >>> tb.interpolate(data).sample([0.25, 0.5], 1000).shape

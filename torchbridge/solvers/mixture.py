@@ -38,7 +38,7 @@ class MixtureBridge(Trained):
         lr: The peak learning rate.
         seed: Fixes the start and the batches. None draws one when the fit begins.
 
-    Example:
+    Examples:
         >>> import torch, torchbridge as tb
         >>> data = tb.Snapshots([0, 1], [torch.randn(200, 2), torch.randn(200, 2).sign()])
         >>> model = tb.MixtureBridge(tb.Brownian(2), components=4, covariance="full", steps=20).fit(data)

@@ -43,7 +43,7 @@ class NeuralBridge(Trained):
         resolution: The simulator's steps between two snapshots.
         seed: Fixes the default network, the pairs and the batches. None draws one when the fit begins.
 
-    Example:
+    Examples:
         >>> import torch, torchbridge as tb
         >>> data = tb.Snapshots([0, 1], [torch.randn(200, 2), torch.randn(200, 2) + 3])
         >>> tb.NeuralBridge(tb.Brownian(2), steps=10).fit(data).sample([0.5], 50).shape

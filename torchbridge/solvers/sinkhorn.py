@@ -30,7 +30,7 @@ class SinkhornBridge(Model):
             snapshot's size that is at least 2,000.
         sweeps: For positions alone, how often each snapshot is coupled again. By default 3 to 20, by cost.
 
-    Example:
+    Examples:
         >>> import torch, torchbridge as tb
         >>> data = tb.Snapshots([0, 1, 3], [torch.randn(50, 2) + shift for shift in (0, 2, 1)])
         >>> model = tb.SinkhornBridge(tb.Langevin(2, sigma=0.5), paths=200).fit(data)

@@ -33,7 +33,7 @@ class LinearSystem(LinearSDE):
         breakpoints: Times at which a time-varying coefficient jumps or has a kink.
         sde_type: `"ito"` or `"stratonovich"`, to suit the torchsde method. The process is the same.
 
-    Example:
+    Examples:
         >>> import torchbridge as tb
         >>> system = tb.LinearSystem([[0, 1], [0, 0]], [[0], [1]])
         >>> system.transition(0.0, 3.0).covariance

@@ -47,7 +47,7 @@ class _Named(LinearSystem):
 class IntegratorChain(_Named):
     """White noise integrated `order` times: the state is the positions, then each of their derivatives.
 
-    Example:
+    Examples:
         >>> import torchbridge as tb
         >>> tb.IntegratorChain(2, order=3).state_dim
         6

@@ -90,7 +90,7 @@ def sdeint(
         logqp: Also return the integral of `|u|^2 / 2` between outputs, `(len(ts) - 1, *batch)`.
         generator: The source of the noise.
 
-    Example:
+    Examples:
         >>> import torch, torchbridge as tb
         >>> tb.sdeint(tb.Langevin(3), torch.zeros(5, 6), [0.0, 0.5, 1.0], dt=0.1).shape
         torch.Size([3, 5, 6])
