@@ -93,3 +93,31 @@ def test_a_long_state_never_becomes_a_matrix():
     assert torch.equal(bridge.sample([0.5, 1.0])[-1], x1)
     assert tb.matching_targets(system, x0, x1).control.shape == (2, 50_000)
     assert (tb.sdeint(bridge, x0, [0.0, 1.0], 0.05)[-1] - x1)[:, :50_000].std() < 0.1
+
+
+@pytest.mark.parametrize("order", [3, 4])
+def test_long_chains_land_on_their_pins_and_plain_torchsde_warns(order):
+    x0, x1 = torch.zeros(4000, order, dtype=F64), torch.ones(order, dtype=F64)
+    bridge = tb.Bridge(tb.IntegratorChain(1, order), x0[0], x1)
+    paths = tb.sdeint(bridge, x0, [0, 0.75, 0.9, 1], dt=0.002)
+    close(paths[-1], x1.expand_as(x0), 1e-12)
+    for t, x in zip((0.75, 0.9), paths[1:]):
+        assert relative(x.mean(0), bridge.mean(t)) < 0.01
+        assert ((x.var(0) / bridge.covariance(t).diagonal()) - 1).abs().max() < 0.1
+    with pytest.warns(tb.PrecisionWarning, match="tb.sdeint"):
+        torchsde.sdeint(bridge, x0[:2], [0.0, 1.0], dt=0.1)
+
+
+def test_long_chains_converge_through_waypoints_and_snapshots():
+    times, system = [0.0, 1.0, 2.0, 3.0], tb.IntegratorChain(1, 3)
+    values = tensor([[0.0], [1.0], [0.0], [2.0]])
+    bridge = tb.WaypointBridge(system, times, values, observe=[[1, 0, 0]])
+    paths = tb.sdeint(bridge, bridge.sample([0.0], (40, 50))[0], times, dt=0.005).flatten(1, 2)
+    close(paths[..., :1], values[:, None].expand(-1, 2000, 1), 1e-9)
+    assert (paths[-1].mean(0) - bridge.mean(3.0)).abs().max() < 0.1
+    assert (paths[-1].var(0)[1:] / bridge.covariance(3.0).diagonal()[1:] - 1).abs().max() < 0.15
+
+    data = tb.Snapshots(times, [0.3 * randn(40, 1) + value for value in values])
+    model = tb.SinkhornBridge(system, paths=200, sweeps=3).fit(data)
+    ends = tb.sdeint(model, model.sample([0.0], 200, state=True)[0], [0, 3], dt=0.02)[-1]
+    assert abs(ends[:, 0].mean() - data.points[-1].mean()) < 0.1

@@ -167,6 +167,12 @@ class Conditioned(LinearSDE):
     def _pins(self) -> Sequence[float]:
         return [time for time, seen in zip(self._knots, self._observations(self._flow())) if seen.hard]
 
+    def _approach(self, y: Tensor, start: float, end: float, generator: Generator | None) -> Tensor:
+        whole = self._smoother()
+        flow, j = whole.flow, int(interval_of(whole.times, whole.flow.time(start))) + 1
+        rest = Smoother(flow, [start, whole.knots[j]], [Observation(None, None, y.double()), whole.ahead[j]])
+        return fill(flow, rest.times, list(rest.draw(rest.batch, generator)), flow.time([end]), generator)[0].to(y)
+
     def sample(self, ts: Times, sample_shape: Sequence[int] = (), *, generator: Generator | None = None) -> Tensor:
         """Exact, reparameterised joint paths `(len(ts), *sample_shape, *batch, n)`, which land on pins exactly."""
         smoother = self._smoother()

@@ -149,6 +149,8 @@ class Model(LinearSDE):
     def push(self, x: Tensor, ts: Times, *, generator: Generator | None = None) -> Tensor:
         """Paths `(len(ts), *batch, n)` from new full states `x` `(*batch, n)`, given at `ts[0]`."""
         times, x = self._inside(ts, increasing=True), _checks.states(x, "x, a full state,", self.system.state_dim)
+        if not x.numel():
+            return x.expand(len(times), *x.shape)
         paths = self._onward(x.double().reshape(-1, x.shape[-1]), times[0], times, generator)
         return paths.reshape(len(times), *x.shape).to(x.dtype)
 
@@ -157,6 +159,8 @@ class Model(LinearSDE):
         knots, x = self._knots(), _checks.states(x, "x, a full state,", self.system.state_dim)
         times = _checks.within(t, knots, "the snapshots")
         batch = _checks.batch_shape(t=times.shape, x=x.shape[:-1])
+        if not batch.numel():
+            return x.new_empty(*batch, self.system.noise_dim)
         states = x.double().expand(*batch, -1).reshape(-1, x.shape[-1])
         times = times.expand(batch).flatten() if times.ndim else times
         inner = times.clamp_max(knots[-1] - 1e-6 * (knots[-1] - knots[-2]))
@@ -179,6 +183,9 @@ class Model(LinearSDE):
 
     def _pins(self) -> Sequence[float]:
         return self.times if self._lands_on_points else ()
+
+    def _approach(self, y: Tensor, start: float, end: float, generator: Generator | None) -> Tensor:
+        return self.push(y, [start, end], generator=generator)[1]
 
     def density(self, ts: Times, grid: Any, n: int = 200_000, *, generator: Generator | None = None) -> Tensor:
         """Values `(len(ts), *grid)` of the density of the features, from `n` paths binned linearly.

@@ -3,16 +3,22 @@
 import bisect
 import inspect
 import math
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Generator, Tensor, nn
 
 from torchbridge import _checks
 from torchbridge._checks import Time
-from torchbridge.linalg.blocks import affine, dense
+from torchbridge.errors import PrecisionWarning
+from torchbridge.linalg.blocks import affine, dense, join
 from torchbridge.systems.flow import Flow
+
+
+class Driven:
+    """Marks an SDE that `tb.sdeint` hands to torchsde, having made its own checks."""
 
 
 class LinearSDE(nn.Module):
@@ -39,6 +45,24 @@ class LinearSDE(nn.Module):
         """Times at which the feedback is unbounded."""
         return ()
 
+    def _deep_pins(self) -> list[float]:
+        """Pins at which noise needs more than one integration to reach the whole state.
+
+        Near one, the feedback magnifies a solver's error in position faster than shorter steps reduce it.
+        """
+        flow = self._flow()
+
+        def deep(pin: float) -> bool:
+            A, B, _ = flow.coefficients(flow.time(pin))
+            reached = nn.functional.normalize(join([B, A @ B]).detach(), dim=-2, eps=1e-300)
+            return bool((torch.linalg.matrix_rank(reached) < flow.size).any())
+
+        return list(filter(deep, self._pins())) if flow.size > 2 else []
+
+    def _approach(self, y: Tensor, start: float, end: float, generator: Generator | None) -> Tensor:
+        """For an SDE with pins: an exact draw at `end` from `y` at `start`, with no stop in between."""
+        raise NotImplementedError
+
     def f(self, t: Time, y: Tensor) -> Tensor:
         """The drift, `(batch, n)`.
 
@@ -60,7 +84,7 @@ class LinearSDE(nn.Module):
 
     def g(self, t: Time, y: Tensor) -> Tensor:
         """The diffusion, `(batch, n, m)`: a view of one matrix."""
-        self._check_adjoint()
+        self._check_solver()
         flow = self._flow()
         B = dense(flow.coefficients(flow.time(t)).B, flow.copies).to(y)
         return B.expand(*y.shape[:-1], *B.shape)
@@ -69,35 +93,53 @@ class LinearSDE(nn.Module):
         """`g(t, y) @ v`, without forming `g`."""
         return self._flow().kick(t, v)
 
-    def _check_adjoint(self) -> None:
-        """Refuse the two uses of `sdeint_adjoint` that would give wrong gradients without a word."""
-        call = _adjoint_call()
-        if call is None or not torch.is_grad_enabled():
+    def _check_solver(self) -> None:
+        """Speak up about the uses of torchsde that would give wrong paths or gradients without a word."""
+        call = _solver_call()
+        if call is None or isinstance(call["sde"], Driven):
             return
         first, last = float(call["ts"][0]), float(call["ts"][-1])
-        for pin in self._pins():
-            if first < pin <= last + 1e-6 * (last - first):
-                raise ValueError(
-                    f"sdeint_adjoint cannot retrace paths from the hard pin at t = {pin:g}, so its gradients would"
-                    " be wrong. Backpropagate through sample() or sdeint, stop before the pin, or soften the pin"
-                    " with terminal_cost or noise."
-                )
+        if "adjoint_params" in call and torch.is_grad_enabled():
+            self._check_adjoint(reached(self._pins(), first, last), call["adjoint_params"])
+        warn_of_deep_pins(reached(self._deep_pins(), first, last), "Use tb.sdeint or sample()")
+
+    def _check_adjoint(self, pins: Sequence[float], adjoint_params: Any) -> None:
+        if pins:
+            raise ValueError(
+                f"sdeint_adjoint cannot retrace paths from the hard pin at t = {pins[0]:g}, so its gradients would"
+                " be wrong. Backpropagate through sample() or sdeint, stop before the pin, or soften the pin"
+                " with terminal_cost or noise."
+            )
         missed = [name for name, tensor in self.named_buffers() if tensor.requires_grad]
-        if missed and call["adjoint_params"] is None:
+        if missed and adjoint_params is None:
             raise ValueError(
                 f"sdeint_adjoint would give no gradient to {', '.join(missed)}. Make each an nn.Parameter, or list"
                 " it in adjoint_params."
             )
 
 
-def _adjoint_call() -> dict[str, Any] | None:
-    """The arguments of the `sdeint_adjoint` call that is checking its SDE, if any. torchsde has no hook for it."""
+def reached(pins: Sequence[float], first: float, last: float) -> list[float]:
+    return [pin for pin in pins if first < pin <= last + 1e-6 * (last - first)]
+
+
+def warn_of_deep_pins(pins: Sequence[float], remedy: str) -> None:
+    if pins:
+        warnings.warn(
+            f"Step-by-step solvers do not converge at the hard pin at t = {pins[0]:g}, because the noise is"
+            f" integrated twice or more on its way to the position. {remedy}, or stop before the pin.",
+            PrecisionWarning,
+            stacklevel=3,
+        )
+
+
+def _solver_call() -> dict[str, Any] | None:
+    """The arguments of the torchsde call that is checking its SDE, if any. torchsde has no hook for it."""
     frame = inspect.currentframe()
     for _ in range(7):
-        if frame is None:
+        if frame is None or frame.f_back is None:
             break
-        if frame.f_code.co_name == "sdeint_adjoint" and frame.f_globals["__name__"].startswith("torchsde"):
-            return dict(frame.f_locals)
+        if frame.f_code.co_name == "check_contract" and frame.f_back.f_globals["__name__"].startswith("torchsde"):
+            return dict(frame.f_back.f_locals)
         frame = frame.f_back
     return None
 

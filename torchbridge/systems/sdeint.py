@@ -10,7 +10,7 @@ from torch import Generator, Tensor
 
 from torchbridge import _checks, _random
 from torchbridge._checks import Times
-from torchbridge.systems.sde import LinearSDE
+from torchbridge.systems.sde import Driven, LinearSDE, reached, warn_of_deep_pins
 
 _METHODS = {
     "euler": "ito",
@@ -45,7 +45,7 @@ class _Increments(torchsde.BaseBrownian):
     levy_area_approximation = "space-time"
 
 
-class _Segment:
+class _Segment(Driven):
     """An SDE on a clock that starts at zero, so that steps add up accurately at any epoch."""
 
     def __init__(self, sde: Any, sde_type: str, start: float, end: float, names: tuple[str, ...]) -> None:
@@ -80,6 +80,9 @@ def sdeint(
     interpolated and no sliver of a step is left; keeps time in float64; follows `generator` or
     `torch.manual_seed`; and takes any method for additive noise, whatever the SDE's `sde_type`.
 
+    Where noise is integrated twice or more, as in a chain of order 3, no solver converges at a hard pin. The
+    last quarter of the way to such a pin is drawn from the exact law instead.
+
     Args:
         sde: A system, bridge or fitted model, or your own object with `f`, `g`, `noise_type` and `sde_type`.
         x0: The first states.
@@ -109,11 +112,16 @@ def sdeint(
     batch, y = x0.shape[:-1], x0.reshape(-1, x0.shape[-1])
     names: tuple[str, ...] = ("f", "g", "h", "g_prod", "f_and_g", "f_and_g_prod")
     stops: list[float] = []
+    approaches, whole = list[tuple[float, float]](), sde
     if isinstance(sde, LinearSDE):
         flow = sde._flow()
         width = flow.inputs * flow.copies
         slack = 1e-6 * min(span, 100 * dt)
-        stops = [t for t in sde._stops() if times[0] < t < times[-1]]
+        if logqp:
+            warn_of_deep_pins(reached(sde._deep_pins(), times[0], times[-1]), "Leave out logqp")
+        else:
+            approaches = _approaches(sde, slack)
+        stops = [t for t in (*sde._stops(), *(begin + slack for begin, _ in approaches)) if times[0] < t < times[-1]]
         stops = [t for t in stops if min(abs(t - time) for time in times) > slack]
         times = [next((t for t in sde._stops() if abs(t - time) <= slack), time) for time in times]
         # torchsde forms g to check its shape, which a large system cannot afford.
@@ -131,18 +139,27 @@ def sdeint(
     # torchsde draws from the global generator to check shapes.
     with torch.random.fork_rng([] if y.device.type == "cpu" else [y.device], device_type=y.device.type):
         for start, end in pairwise(sorted({*times, *stops})):
-            steps = max(1, math.ceil((end - start) / dt - 1e-4))
-            clock = torch.tensor([0.0, end - start], dtype=torch.float64)
-            segment = _Segment(sde, sde_type, start, end, names)
-            step = (end - start) / steps * (1 + 1e-10 + 1e-16 * steps)
-            solved = torchsde.sdeint(segment, y, clock, bm=source, method=method, dt=step, logqp=logqp)
-            y, cost = (solved[0][-1], cost + solved[1][0]) if logqp else (solved[-1], cost)
+            if any(begin <= start < pin for begin, pin in approaches):
+                y = whole._approach(y.reshape(x0.shape), start, end, generator).reshape(y.shape)
+            else:
+                steps = max(1, math.ceil((end - start) / dt - 1e-4))
+                clock = torch.tensor([0.0, end - start], dtype=torch.float64)
+                segment = _Segment(sde, sde_type, start, end, names)
+                step = (end - start) / steps * (1 + 1e-10 + 1e-16 * steps)
+                solved = torchsde.sdeint(segment, y, clock, bm=source, method=method, dt=step, logqp=logqp)
+                y, cost = (solved[0][-1], cost + solved[1][0]) if logqp else (solved[-1], cost)
             if end in outputs:
                 path.append(y)
                 costs.append(cost)
                 cost = 0.0
     paths = torch.stack(path).reshape(-1, *x0.shape)
     return (paths, torch.stack(costs).reshape(-1, *batch)) if logqp else paths  # type: ignore[arg-type]
+
+
+def _approaches(sde: LinearSDE, slack: float) -> list[tuple[float, float]]:
+    """The stretches that are drawn exactly, each begun `slack` early so that an output beside its start counts."""
+    deep = set(sde._deep_pins())
+    return [(pin - (pin - stop) / 4 - slack, pin) for stop, pin in pairwise(sde._stops()) if pin in deep]
 
 
 class _Flattened(LinearSDE):
