@@ -135,3 +135,9 @@ def test_no_global_state_changes():
         "tb.NeuralBridge(tb.Brownian(3), steps=2, seed=0).fit(data)\n"
         "assert state() == before"
     )
+
+
+def test_a_negative_label_is_a_time_not_an_option():
+    Path("hours.csv").write_text("time,x\n-3h,0\n-3h,1\n2h,5\n2h,6\n")
+    assert run("interpolate hours.csv --at -1h --samples 5 --out run") == 0
+    assert len(pd.read_csv("run/samples.csv")) == 5

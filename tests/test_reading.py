@@ -203,3 +203,66 @@ def test_a_missing_extra_names_its_install_command(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "openpyxl", None)
     with pytest.raises(ImportError, match=r"pip install.*\[xlsx\]"):
         tb.Snapshots.read(tmp_path / "data.xlsx")
+
+
+def read_times(spellings, **options):
+    return tb.Snapshots.read(pd.DataFrame({"time": spellings, "x": np.arange(len(spellings))}), **options)
+
+
+@pytest.mark.parametrize(
+    ("spellings", "options", "gaps"),
+    [
+        (["Nov-23", "Dec-23", "Jan-24"], {"date_order": "dmy"}, [30, 31]),
+        (["Nov-98", "Dec-98", "Jan-99"], {}, [30, 31]),
+        (["Nov 9", "Nov 23", "Dec 1"], {}, [14, 8]),
+        (["Day -7", "Day -3", "Day -1"], {}, [4, 2]),
+        (["Day-1", "Day-3", "Day-7"], {}, [2, 4]),
+        (["500 h", "1,000 h", "1,750 h"], {"decimal": "."}, [500, 750]),
+        (["0,5 h", "1,000 h", "1,75 h"], {}, [0.5, 0.75]),
+        (["Decade 1", "Decade 2", "Decade 10"], {}, [1, 8]),
+        (["08:00", "9:30", "1 days 00:00:00"], {}, [1.5, 14.5]),
+        (pd.to_timedelta([0, 1, 3], unit="s"), {}, [1 / 86400, 2 / 86400]),
+    ],
+)
+def test_spellings_that_are_easily_put_in_the_wrong_order(spellings, options, gaps):
+    data = read_times(spellings, **options)
+    assert [x.item() for x in data.points] == [0, 1, 2]
+    assert data.times.diff().tolist() == pytest.approx(gaps)
+
+
+@pytest.mark.parametrize(
+    ("spellings", "message"),
+    [
+        (["Nov-23", "Dec-23", "Jan-24"], "date-order"),
+        (["500 h", "1,000 h", "1,500 h"], "decimal"),
+        ([0.3, 0.1 + 0.2, 1], "rounding"),
+        ([0, 0.1 + 0.2 - 0.3, 1], "rounding"),
+    ],
+)
+def test_doubtful_times_are_refused(spellings, message):
+    with pytest.raises(ValueError, match=message):
+        read_times(spellings)
+
+
+@pytest.mark.parametrize(
+    ("names", "times"), [(["t_-5", "t_0"], [-5, 0]), (["t_1e-3", "t_1e-2"], [1e-3, 1e-2]), (["t-1", "t-2"], [1, 2])]
+)
+def test_signs_and_exponents_in_file_names(names, times, tmp_path):
+    paths = [tmp_path / f"{name}.csv" for name in names]
+    for path in paths:
+        path.write_text("x\n1\n2\n")
+    assert tb.Snapshots.read(paths).times.tolist() == times
+
+
+def test_frames_are_matched_by_column_name():
+    data = tb.Snapshots([0, 1], [FRAME[["größe", "y"]], FRAME[["y", "größe"]]])
+    assert data.points[0].equal(data.points[1])
+    with pytest.raises(ValueError, match="same columns"):
+        tb.Snapshots([0, 1], [FRAME[["größe", "y"]], FRAME[["time", "y"]]])
+    with pytest.raises(ValueError, match='time="day"'):
+        tb.Snapshots(FRAME, "time")
+
+
+def test_a_mask_is_not_ignored():
+    with pytest.raises(ValueError, match="masked"):
+        tb.Snapshots([0, 1], [np.ones(2), np.ma.masked_equal([1.0, -999.0], -999)])

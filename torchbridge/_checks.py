@@ -17,6 +17,8 @@ def as_tensor(value: Any, name: str) -> Tensor:
     """A floating tensor. Tensors and arrays keep their dtype, and tensors inside lists their graph."""
     if isinstance(value, Tensor) and value.is_floating_point():
         return value
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries; drop or fill them first.")
     try:
         if not isinstance(value, Tensor) and hasattr(value, "__array__"):
             array = np.asarray(value)

@@ -1,6 +1,7 @@
 """The `torchbridge` command. Each subcommand imports torch only once it runs, so `--help` is instant."""
 
 import argparse
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -13,6 +14,11 @@ _COMMANDS = {"demo": demo, "interpolate": interpolate, "evaluate": evaluate, "sa
 
 
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(**settings)
+        # Times such as -1h and -1e-3 are values, where argparse would take them for options.
+        self._negative_number_matcher = re.compile(r"-\.?\d")
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"torchbridge: error: {message}\nSee '{self.prog} --help'.\n")
 

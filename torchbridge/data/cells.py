@@ -92,14 +92,19 @@ class _Reader:
         spellings = [text for text in dict.fromkeys(cells) if text.casefold() not in MISSING]
         try:
             found = clock.infer(
-                spellings, self.decimal(column) if column in self.marks else ".", self.options.date_order
+                spellings,
+                self.decimal(column) if column in self.marks else self.options.decimal,
+                self.options.date_order,
             )
         except ValueError as error:
             raise ValueError(f"{self.table.source}, column {self.table.names[column]!r}: {error}") from None
-        if found.kind == "date" and spellings[0].isdigit():
-            example = f"{spellings[0]} is {found.show(found.parse(spellings[0]))}"
-            self.notes.append(f"Read {self.table.names[column]!r} as dates: {example}.")
         known = {text: found.value(text) for text in spellings}
+        if spellings and (value := known[first := spellings[0]]) is not None:
+            name = self.table.names[column]
+            if found.kind == "date" and (first.isdigit() or found.show(value)[:4] not in first):
+                self.notes.append(f"Read {name!r} as dates: {first} is {found.show(value)}.")
+            if found.prefix.endswith("-"):
+                self.notes.append(f"Read the '-' in {name!r} as a hyphen, not a sign: {first} is {value:g}.")
         values = np.array([known.get(cell) for cell in cells], dtype=np.float64)
         return self.flag(
             column,

@@ -24,6 +24,8 @@ _READERS: dict[str, Callable[[Path, Options], Table]] = {
     ".pq": binary.read_parquet,
     ".h5ad": binary.read_h5ad,
 }
+# A date, or a number with any letters that touch it. A hyphen is a sign only at the start of a word.
+_TIME_IN_NAME = re.compile(r"\d{4}-\d\d-\d\d|(?:(?<![^_ =])-|[^\W\d_]*)\d+(?:\.\d+)?(?:e[+-]\d+)?[^\W\d_]*")
 
 
 def _table(source: Any, options: Options, timed: bool) -> Table:
@@ -83,7 +85,7 @@ def _times_in_names(sources: Sequence[Any]) -> list[str]:
         re.sub(r"\.[a-z]\w*(\.gz)?$", "", Path(s).name, flags=re.I) if isinstance(s, str | os.PathLike) else ""
         for s in sources
     ]
-    words = [re.findall(r"\d{4}-\d\d-\d\d|[^\W\d_]*\d+(?:\.\d+)?[^\W\d_]*", stem) for stem in stems]
+    words = [_TIME_IN_NAME.findall(stem) for stem in stems]
     varying = [place for place in zip(*words) if len(set(place)) > 1]
     if len(varying) != 1 or len(set(map(len, words))) > 1:
         raise ValueError(f"The times are not clear from the file names. Give one for each file with {option('times')}.")
@@ -106,7 +108,7 @@ def _many_tables(sources: Sequence[Any], times: Sequence[Any] | None, options: O
         values = [part.times[0] for part in parts if part.times is not None]
     else:
         spelled = _times_in_names(sources) if times is None else [str(time).strip() for time in times]
-        first = first._replace(clock=clock.infer(spelled, options.decimal or ".", options.date_order))
+        first = first._replace(clock=clock.infer(spelled, options.decimal, options.date_order))
         values = [first.clock.parse(text) for text in spelled]
         notes += [f"Took the times from the file names: {', '.join(spelled)}."] * (times is None)
     points = []

@@ -48,6 +48,8 @@ class Snapshots:
         time: str = "time",
     ) -> None:
         if hasattr(times, "obsm") or hasattr(times, "columns"):
+            if points is not None or not isinstance(weights, str | None):
+                raise ValueError('Name the columns of a table: Snapshots(table, time="day", weights="count").')
             vars(self).update(vars(self.read(times, time, columns, weights)))
             return
         spelled = isinstance(times, Iterable) and not isinstance(times, Tensor | str) and getattr(times, "ndim", 1) == 1
@@ -56,6 +58,8 @@ class Snapshots:
         values = _checks.grid([clock.parse(str(t)) for t in times] if spelled else times, "times", increasing=False)
         values = values.double().cpu()
         first = points[0] if isinstance(points, list | tuple) and points else points
+        if first is not points and hasattr(first, "columns"):
+            points = [_aligned(frame, list(first.columns)) for frame in points]
         columns = getattr(first, "columns", None) if columns is None else columns
         if getattr(points, "ndim", 0) == 2 and len(points) == len(values) > len(values.unique()):
             rows, flat = [values == t for t in values.unique()], cloud(points, "points")
@@ -70,8 +74,7 @@ class Snapshots:
             if not hasattr(given, "__len__") or len(given) != len(values):
                 raise ValueError(f"{name} must hold one array for each of the {len(values)} times.")
         self.times, order = values.sort()
-        if not self.times.diff().all():
-            raise ValueError(f"Two snapshots share the time {self.times[self.times.diff().argmin()]:g}; join them.")
+        _check_apart(self.times)
         labels = [f"at time {time:.12g}" for time in self.times]
         clouds = [cloud(points[k], f"The snapshot {label}") for k, label in zip(order.tolist(), labels)]
         sizes = [x.shape[1] for x in clouds]
@@ -194,6 +197,24 @@ def check_snapshots(data: Any) -> Snapshots:
     if not isinstance(data, Snapshots):
         raise ValueError(f"data must be tb.Snapshots(times, points), not {type(data).__name__}.")
     return data
+
+
+def _aligned(frame: Any, names: list[Any]) -> Any:
+    """A DataFrame with its columns in the order of `names`. Plain arrays go by position."""
+    own = list(getattr(frame, "columns", names))
+    if own != names and (set(own) != set(names) or len(own) != len(names)):
+        raise ValueError(f"Every snapshot must have the same columns, but one has {names} and another {own}.")
+    return frame if own == names else frame[names]
+
+
+def _check_apart(times: Tensor) -> None:
+    """Refuse times that are equal, or equal but for rounding: an inertial path would cross that gap at a huge speed."""
+    span = times[-1] - times[0]
+    for j in (times.diff() <= 1e-7 * times[1:].abs().clamp(1e-7 * span, span)).nonzero()[:1, 0].tolist():
+        a, b = times[j : j + 2].tolist()
+        if a == b:
+            raise ValueError(f"Two snapshots share the time {a:g}; join them.")
+        raise ValueError(f"The times {a!r} and {b!r} differ only by rounding; round them to make one snapshot.")
 
 
 def cloud(points: Any, name: str) -> Tensor:
