@@ -37,3 +37,23 @@ def test_a_mistyped_key_is_named(old, new, tmp_path, capsys):
     assert main(["fit", "--config", str(tmp_path / "typo.yaml")]) == 1
     error = capsys.readouterr().err
     assert new in error and error.count("\n") == 1
+
+
+def test_mistakes_get_one_line_and_cost_no_earlier_run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    run = ["fit", "--config", str(CONFIGS / "shapes_brownian.yaml"), "--model.steps", "2", "--model.width", "8"]
+    run += ["--model.coupling", "independent", "--trainer.callbacks", "[]", "--trainer.logger", "false"]
+    assert main([*run, "--trainer.default_root_dir", "first"]) == 0
+    saved = Path("first/model.pt").read_bytes()
+    Path("cut.ckpt").write_bytes(saved[:100])
+    for words, cause in {
+        "--trainer.default_root_dir first --trainer.fast_dev_run true": "earlier run",
+        "--trainer.devices 0": "devices",
+        "--trainer.precision bf16-true": "bf16-mixed",
+        "--ckpt_path first/model.pt": "no training state",
+        "--ckpt_path cut.ckpt": "truncated",
+    }.items():
+        capsys.readouterr()
+        assert main([*run, *words.split()]) == 1
+        assert cause in capsys.readouterr().err.splitlines()[-1]
+    assert Path("first/model.pt").read_bytes() == saved

@@ -113,6 +113,11 @@ class Trained(Model, LightningModule):
     def setup(self, stage: str) -> None:
         if stage != "fit":
             return
+        if self.trainer.precision in ("16-true", "bf16-true"):
+            raise ValueError(
+                f"precision={self.trainer.precision!r} would round the system and the snapshots; use"
+                f" {self.trainer.precision.replace('true', 'mixed')!r}."
+            )
         module = getattr(self.trainer, "datamodule", None)
         if self._given is None and not hasattr(module, "snapshots"):
             raise ValueError("Give the Trainer the data: trainer.fit(model, datamodule=tb.SnapshotsDataModule(data)).")

@@ -9,7 +9,9 @@ from typing import Any, NoReturn
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import CSVLogger
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
+from torchbridge.solvers import records
 from torchbridge.solvers.trained import Trained
 from torchbridge.training.data import SnapshotsDataModule
 
@@ -49,12 +51,27 @@ class _CLI(LightningCLI):
 
 def train(arguments: Sequence[str]) -> None:
     """Fit, then write `model.pt` beside the resolved `config.yaml`, the metrics and the checkpoints."""
+    try:
+        _train(arguments)
+    except MisconfigurationException as error:
+        raise ValueError(f"The trainer's settings do not work here: {error}") from None
+
+
+def _check_paths(folder: Path, checkpoint: str | None) -> None:
+    if (folder / "model.pt").exists() or (checkpoint is None and any(folder.glob("checkpoints/*"))):
+        raise ValueError(f"{folder} holds the results of an earlier run; choose another --trainer.default_root_dir.")
+    if checkpoint is not None and "optimizer_states" not in records.read(checkpoint):
+        raise ValueError(f"{checkpoint} is a finished model with no training state; resume from a .ckpt file.")
+
+
+def _train(arguments: Sequence[str]) -> None:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*(args parameter is intended|LeafSpec).*")
         cli = _CLI(
             Trained,
             SnapshotsDataModule,
             subclass_mode_model=True,
+            save_config_kwargs={"overwrite": True},
             seed_everything_default=0,
             auto_configure_optimizers=False,
             trainer_defaults={"enable_model_summary": False, "enable_progress_bar": sys.stdout.isatty()},
@@ -63,6 +80,8 @@ def train(arguments: Sequence[str]) -> None:
         )
         trainer = cli.trainer
         folder = Path(trainer.log_dir or trainer.default_root_dir)
+        if trainer.is_global_zero:
+            _check_paths(folder, cli.config["ckpt_path"])
         trainer.fit(cli.model, datamodule=cli.datamodule, ckpt_path=cli.config["ckpt_path"], weights_only=True)
     trainer.save_checkpoint(folder / "checkpoints" / "final.ckpt", weights_only=False)
     if trainer.is_global_zero:
