@@ -59,3 +59,23 @@ MISTAKES = {
 def test_message_names_the_cause(message):
     with pytest.raises(ValueError, match=message):
         MISTAKES[message]()
+
+
+def test_a_plan_is_not_used_with_parameters_that_have_moved():
+    learned = tb.Brownian(2, torch.nn.Parameter(torch.tensor(0.5)))
+    model = tb.SinkhornBridge(learned).fit(pair)
+    learned.sigma.data *= 0.2
+    with pytest.raises(ValueError, match="again"):
+        model.sample([0.5], 3)
+    assert model.fit(pair).sample([0.5], 3).shape == (1, 3, 2)
+
+
+def test_noise_too_small_to_couple_is_named():
+    with pytest.raises(ValueError, match="raise sigma"):
+        tb.interpolate(tb.Snapshots([0, 1], list(torch.randn(2, 5, 2))), sigma=1e-200)
+
+
+def test_an_empty_batch_gives_an_empty_answer():
+    model = tb.SinkhornBridge(system).fit(pair)
+    assert model.control(0.5, x[:0]).shape == (0, 1)
+    assert model.push(x[:0], [0, 1]).shape == (2, 0, 2)

@@ -40,6 +40,8 @@ def sinkhorn(a: Tensor, b: Tensor, mass_a: Tensor, mass_b: Tensor, tolerance: fl
         # Moving either set leaves the plan as it is, and centring keeps the exponents small.
         centre_a, centre_b = mass_a @ a, mass_b @ b
         a, b = a - centre_a, b - centre_b
+        if not all(x.abs().max() < 1e15 for x in (a, b)):
+            raise ValueError("The noise is too small beside the spread of the points to couple them; raise sigma.")
         # The iteration amplifies rounding errors. Snapping the points to a grid far finer than the tolerance
         # gives the same plan, and so the same draws, for the same data in other units.
         grid = 2.0 ** math.floor(math.log2(tolerance / 64))

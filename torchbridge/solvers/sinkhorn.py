@@ -58,10 +58,12 @@ class SinkhornBridge(Model):
             sweeps=None if sweeps is None else _checks.count(sweeps, "sweeps", 0),
         )
         self._potentials: dict[int, Tensor] = {}
+        self._fitted_for: list[Tensor] = []
 
     @torch.no_grad()
     def fit(self, data: Snapshots, *, generator: Generator | None = None, progress: bool = False) -> "SinkhornBridge":
         """Couple the snapshots, using every point, and return the model."""
+        self._fitted_for = [parameter.detach().clone() for parameter in self.system.parameters()]
         data, settings, self._potentials = self._adopt(data), self._settings, {}
         lifting.check_couplable(data)
         if self._joint:
@@ -77,6 +79,14 @@ class SinkhornBridge(Model):
         self._keep("potential", [plan.log_weights for plan in plans])
         self.report = lifting.convergence(plans, settings["tolerance"])
         return self
+
+    def _knots(self) -> Tensor:
+        for then, now in zip(self._fitted_for, self.system.parameters()):
+            if not torch.allclose(then.to(now), now, atol=0):
+                raise ValueError(
+                    "The system's parameters have changed since the plan was solved; call fit(data) again."
+                )
+        return super()._knots()
 
     @property
     def _lands_on_points(self) -> bool:
