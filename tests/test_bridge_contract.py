@@ -127,3 +127,15 @@ def test_copies_are_the_kronecker_product():
     close(small.mean(0.3), large.mean(0.3), 1e-8)
     close(small.gain(0.3), large.gain(0.3), 1e-8)
     close(small.covariance(0.3, 0.5), large.covariance(0.3, 0.5), 1e-8)
+
+
+@pytest.mark.parametrize("name", SYSTEMS)
+def test_marginals_expand_and_have_a_divergence(name):
+    system = SYSTEMS[name]()
+    bridge = tb.Bridge(system, *randn(2, system.state_dim))
+    laws = bridge.marginal(0.4), bridge.marginal(0.5)
+    p, q = (torch.distributions.MultivariateNormal(law.mean, law.covariance_matrix) for law in laws)
+    divergence = torch.distributions.kl_divergence
+    for pair in (laws, (laws[0], q), (p, laws[1])):
+        assert relative(divergence(*pair), divergence(p, q)) < 1e-6
+    assert laws[0].expand((3,)).sample().shape == (3, system.state_dim)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import torch
 from torch import Generator, Tensor
-from torch.distributions import Distribution, constraints
+from torch.distributions import Distribution, MultivariateNormal, constraints, kl_divergence, register_kl
 
 from torchbridge import _checks, _random
 from torchbridge.linalg.blocks import apply, dense, eye, flat, total
@@ -42,6 +42,9 @@ class Gaussian(Distribution):
         covariance = dense(self._factor @ self._factor.mT, self._copies).to(self._dtype)
         return covariance.expand(*self.batch_shape, *covariance.shape[-2:])
 
+    def expand(self, batch_shape: Sequence[int], _instance: None = None) -> "Gaussian":
+        return Gaussian(self._mean.expand(*batch_shape, -1), self._root, self._basis, self._dtype)
+
     def rsample(self, sample_shape: Sequence[int] = (), *, generator: Generator | None = None) -> Tensor:
         mean = self.mean
         return mean + apply(self._factor, _random.normal((*sample_shape, *mean.shape), mean, generator))
@@ -49,9 +52,12 @@ class Gaussian(Distribution):
     def sample(self, sample_shape: Sequence[int] = (), *, generator: Generator | None = None) -> Tensor:
         return self.rsample(sample_shape, generator=generator).detach()
 
-    def _whitener(self) -> Tensor:
+    def _check_density(self) -> None:
         if is_singular(self._root).any():
             raise ValueError("The law has no density at a time where the state is pinned; ask just beside it.")
+
+    def _whitener(self) -> Tensor:
+        self._check_density()
         rotation = eye(self._root.shape[-1], self._root) if self._basis is None else self._basis.mT.to(self._root)
         return solve(self._root, rotation)
 
@@ -74,3 +80,17 @@ class Gaussian(Distribution):
 
     def entropy(self) -> Tensor:
         return (self._log_volume() + self.event_shape[0] / 2).to(self._dtype).expand(self.batch_shape)
+
+
+def _as_dense(law: Gaussian | MultivariateNormal) -> MultivariateNormal:
+    if isinstance(law, MultivariateNormal):
+        return MultivariateNormal(law.loc.double(), scale_tril=law.scale_tril.double())
+    law._check_density()
+    return MultivariateNormal(law._mean, scale_tril=dense(tria(law._factor), law._copies))
+
+
+@register_kl(Gaussian, Gaussian)
+@register_kl(Gaussian, MultivariateNormal)
+@register_kl(MultivariateNormal, Gaussian)
+def _divergence(p: Gaussian | MultivariateNormal, q: Gaussian | MultivariateNormal) -> Tensor:
+    return kl_divergence(_as_dense(p), _as_dense(q)).to(p.mean.dtype)
