@@ -118,7 +118,7 @@ class _Scene:
         axes.plot([], [], "o", color=_TIME(0.45), markersize=5, label="snapshots")
         axes.fill([], [], color=_ACCENT, alpha=0.6, label="interpolated")
         axes.plot([], [], color="0.25", linewidth=1, label="paths")
-        axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, borderaxespad=0.1)
+        axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False, borderaxespad=0.1)
         axes.spines[["top", "right"]].set_visible(False)
 
     def ticks(self) -> tuple[list[float], list[str]]:
@@ -146,7 +146,8 @@ class _Scene:
 
     def plane(self, clock: np.ndarray, paths: np.ndarray) -> Figure:
         panels = [(t, True) for t in self.asked]
-        panels += [(list(self.seen)[i], False) for i in _evenly(len(self.seen), _MOST_PANELS - len(panels))]
+        nearest = sorted(self.seen, key=lambda time: min((abs(time - t) for t in self.asked), default=0))
+        panels += [(time, False) for time in nearest[: _MOST_PANELS - len(panels)]]
         columns = -(-len(panels) // 3)
         figure = Figure(figsize=(7.4 + 2.05 * columns, 6.2), dpi=150, layout="constrained")
         left, right = figure.subfigures(1, 2, squeeze=False, width_ratios=[7.4, 2.05 * columns])[0]
