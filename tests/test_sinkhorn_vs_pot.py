@@ -46,3 +46,12 @@ def test_a_solve_that_stops_short_says_so():
     with pytest.warns(tb.ConvergenceWarning, match="did not converge"):
         model = tb.SinkhornBridge(tb.Brownian(2, 0.01), max_iterations=5).fit(data)
     assert model.report["converged"] is False
+
+
+def test_average_over_uneven_blocks_matches_one_softmax_with_its_gradient(monkeypatch):
+    monkeypatch.setattr(kernel, "_BLOCK", 50)
+    a, b, log_weights = randn(23, 3).requires_grad_(), randn(10, 3), randn(10)
+    found = kernel.average(a, b, log_weights, b)
+    expected = (log_weights - (a[:, None] - b).square().sum(-1) / 2).softmax(1) @ b
+    close(found, expected, 1e-12)
+    close(*(torch.autograd.grad(mean.square().sum(), a)[0] for mean in (found, expected)), 1e-12)

@@ -6,6 +6,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchbridge import _random
+from torchbridge._rows import joined
 
 # Entries in a block: it should stay in the processor's cache between passes.
 _BLOCK = 2**20
@@ -61,14 +62,16 @@ class Kernel:
 
     def _few_entries(self) -> list[Tensor] | None:
         """The rows, columns and values of the entries that count, or None if they are too many."""
-        parts, found = [], 0
+        room, found = int(min(_SPARSE * len(self.a) * len(self.b), KEPT_UP_TO / 8)), 0
+        entries = [self.a.new_empty(room, dtype=dtype) for dtype in (torch.int32, torch.int32, torch.float32)]
         for rows, block in exponents(*self.terms):
             i, j = (block > _NEGLIGIBLE).nonzero(as_tuple=True)
-            found += len(i)
-            if found > min(_SPARSE * (rows.start + len(block)) * len(self.b), KEPT_UP_TO / 8):
+            if found + len(i) > min(_SPARSE * (rows.start + len(block)) * len(self.b), room):
                 return None
-            parts.append(((i + rows.start).int(), j.int(), block[i, j].float().exp()))
-        return [torch.cat(column) for column in zip(*parts)]
+            for column, part in zip(entries, (i + rows.start, j, block[i, j].float().exp())):
+                column[found : found + len(i)] = part
+            found += len(i)
+        return [column[:found] for column in entries]
 
     def sweep(self, mass: Tensor, scaling: Tensor) -> tuple[Tensor, Tensor]:
         """Scale the columns, then give each row its `mass`. Returns the rows' sums before, and the columns' after."""
@@ -99,7 +102,7 @@ def draw(a: Tensor, b: Tensor, log_weights: Tensor, generator: Generator | None)
     """For each `a_i`, an index `j` with probability proportional to `exp(log_weights_j - |a_i - b_j|^2 / 2)`."""
     a, b, potential = _centred(a.detach(), b.detach(), log_weights)
     if len(a) < 4 * len(b):
-        return torch.cat([_random.categorical(_weights(block), generator) for _, block in exponents(a, b, potential)])
+        return joined((_random.categorical(_weights(x), generator) for _, x in exponents(a, b, potential)), len(a))
     # Many draws share a source: work each distinct row out once.
     a, source = a.unique(dim=0, return_inverse=True)
     source, order = source.sort()
@@ -115,4 +118,4 @@ def draw(a: Tensor, b: Tensor, log_weights: Tensor, generator: Generator | None)
 def average(a: Tensor, b: Tensor, log_weights: Tensor, values: Tensor) -> Tensor:
     """The mean of `values` `(len(b), k)` under the law that `draw` samples, for each `a_i`. Differentiable."""
     blocks = exponents(*_centred(a, b, log_weights))
-    return torch.cat([block.clamp_min(-200).softmax(1) @ values for _, block in blocks])
+    return joined((block.clamp_min(-200).softmax(1) @ values for _, block in blocks), len(a))

@@ -12,6 +12,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchbridge import _random
+from torchbridge._rows import joined
 from torchbridge.coupling.kernel import KEPT_UP_TO, Kernel, draw
 
 # The first temperature is this fraction of the typical difference between costs.
@@ -79,7 +80,7 @@ def _from_subset(a: Tensor, b: Tensor, mass_a: Tensor, mass_b: Tensor, budget: i
     few_a, few_b = (x[_random.resample(mass, size, generator)] for x, mass in ((a, mass_a), (b, mass_b)))
     even = mass_a.new_full((size,), 1 / size)
     dual = _solve(few_b, few_a, even, even, 0.01, budget)[0]
-    return mass_b.log() - torch.cat([torch.addmm(dual, part, few_a.mT).logsumexp(1) for part in b.split(256)])
+    return mass_b.log() - joined((torch.addmm(dual, part, few_a.mT).logsumexp(1) for part in b.split(256)), len(b))
 
 
 def _iterate(

@@ -13,6 +13,7 @@ import torch
 from torch import Generator, Tensor, nn
 
 from torchbridge import _random
+from torchbridge._rows import joined
 from torchbridge.bridges.matching import draw_times
 from torchbridge.bridges.paths import interval_of
 from torchbridge.linalg.blocks import apply
@@ -120,7 +121,7 @@ class Field(nn.Module):
         ends = self.centres[j : j + 2].double()
         relative = (x - state.mean(*ends)) / self.state_units[j]
         inputs = self._clock(knots, j, t).expand(len(x)).to(x.device, self._dtype), relative.to(self._dtype)
-        guess = torch.cat(list(map(self.average.eval(), *(part.split(2048) for part in inputs))))
+        guess = joined(map(self.average.eval(), *(part.split(2048) for part in inputs)), len(x))
         return control.mean(*ends) + guess * self.control_units[j]
 
     def simulate(

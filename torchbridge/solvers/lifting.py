@@ -8,6 +8,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchbridge import _limits
+from torchbridge._rows import joined
 from torchbridge.coupling import recouple
 from torchbridge.coupling.kernel import exponents
 from torchbridge.coupling.positions import PositionLaw
@@ -86,7 +87,7 @@ def full_states(
     for j, (cloud, coupled) in enumerate(zip(points, states)):
         centre, unit = cloud.mean(0), cloud.std(0, correction=0).clamp_min(1e-150)
         a, b = (((x[:, : data.dim] - centre) / unit).float() for x in (cloud, coupled))
-        nearest = torch.cat([block.argmax(1) for _, block in exponents(a, b, -b.square().sum(-1) / 2)])
+        nearest = joined((block.argmax(1) for _, block in exponents(a, b, -b.square().sum(-1) / 2)), len(a))
         points[j] = torch.cat([cloud, coupled[nearest, data.dim :]], -1)
     return Snapshots(data.times, points, data.weights), False, report
 

@@ -8,6 +8,7 @@ from torch import Generator, Tensor, nn
 
 from torchbridge import _checks, _limits, _random
 from torchbridge._progress import track
+from torchbridge._rows import joined
 from torchbridge.data.snapshots import Snapshots
 from torchbridge.linalg.blocks import apply, dense, eye
 from torchbridge.linalg.factors import log_det
@@ -153,30 +154,31 @@ class MixtureBridge(Trained):
     def _control(self, j: int, t: Tensor, x: Tensor) -> Tensor:
         def at(time: Tensor, states: Tensor) -> Tensor:
             flow, t1 = self._flow(), self._knots()[j + 1]
-            noise = [
-                torch.einsum("nk,knd->nd", weights, means) for _, weights, means, _ in self._posteriors(j, time, states)
-            ]
-            return apply((flow.own_whitened(time, t1).start @ flow.own_noise(time)).mT, torch.cat(noise))
+            parts = self._posteriors(j, time, states)
+            noise = joined((torch.einsum("nk,knd->nd", weights, means) for _, weights, means, _ in parts), len(states))
+            return apply((flow.own_whitened(time, t1).start @ flow.own_noise(time)).mT, noise)
 
         return each_time(at, t, x)
 
     def _land(self, j: int, t: Tensor, x: Tensor, generator: Generator | None) -> Tensor:
-        flow, (t0, t1), ends = self._flow(), self._knots()[j : j + 2], []
+        flow, (t0, t1) = self._flow(), self._knots()[j : j + 2]
         if t == t0:
             return self._cross(j, x, generator)
         factor = flow.spread(flow.own_step(t, t1).factor)
-        for free, weights, means, root in self._posteriors(j, t, x):
+
+        def land(free: Tensor, weights: Tensor, means: Tensor, root: Tensor) -> Tensor:
             noise = _random.normal(free.shape, free, generator).expand_as(means)
             draws = means + torch.linalg.solve_triangular(root, noise, upper=False, left=False)
-            ends.append(free + apply(factor, draws[_random.categorical(weights, generator), torch.arange(len(free))]))
-        return torch.cat(ends)
+            return free + apply(factor, draws[_random.categorical(weights, generator), torch.arange(len(free))])
+
+        return joined((land(*part) for part in self._posteriors(j, t, x)), len(x))
 
     def _cross(self, j: int, x: Tensor, generator: Generator | None) -> Tensor:
         """Land from a snapshot, where the law keeps the potential's block structure."""
         parts = self._components(j)
         z, gate = blocked(self._coordinates(j, x), parts.roots.shape[-1]), parts.gate()
         chunks = z.detach().split(max(1, _CHUNK // gate.shape[1]))
-        picks = torch.cat([_random.categorical((features(chunk) @ gate.mT).softmax(1), generator) for chunk in chunks])
+        picks = joined((_random.categorical((features(c) @ gate.mT).softmax(1), generator) for c in chunks), len(z))
         y = _random.normal(z.shape, z, generator)
         for k in picks.unique().tolist():
             mine, root = picks == k, parts.roots[k]
