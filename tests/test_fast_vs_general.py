@@ -6,6 +6,7 @@ from helpers import F64, SYSTEMS, close, randn, tensor
 from oracle import chain, random_pair, second_order
 
 import torchbridge as tb
+from torchbridge import _random
 from torchbridge.coupling import kernel, sinkhorn
 from torchbridge.linalg.blocks import apply
 
@@ -63,3 +64,12 @@ def test_the_thinned_kernel(monkeypatch):
     plan = sinkhorn.sinkhorn(a, b, mass, mass, 1e-3, 5000)
     columns = mass @ (plan.log_weights - torch.cdist(a, b).square() / 2).softmax(1)
     assert thinned[-1] is not None and (columns - mass).abs().sum() < 1.1e-3
+
+
+def test_a_large_draw_is_white_and_the_same_on_one_core_or_two(monkeypatch):
+    draws = []
+    for cores in (1, 2):
+        monkeypatch.setattr(torch, "get_num_threads", lambda cores=cores: cores)
+        draws.append(_random.normal((128, 2**14), randn(1), torch.Generator().manual_seed(0)))
+    assert torch.equal(*draws)
+    close(draws[0] @ draws[0].mT / 2**14, torch.eye(128), 0.05)

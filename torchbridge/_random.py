@@ -3,31 +3,35 @@
 import math
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 
 import torch
 from torch import Generator, Tensor
 
-_SPLIT_FROM = 2**21
+_SPLIT_FROM, _PIECES = 2**21, 64
 
 
 def normal(shape: Sequence[int], like: Tensor, generator: Generator | None) -> Tensor:
     device = like.device if generator is None else generator.device
     if device.type != "cpu" or math.prod(shape) < _SPLIT_FROM:
         return torch.randn(shape, dtype=like.dtype, device=device, generator=generator).to(like.device)
-    # torch draws on one core. Two streams give the same numbers whether or not a second core draws one of them.
+    # torch draws on one core, in two passes. Small pieces stay in the cache and let a second core share the work.
+    # Each has its own stream, so the numbers do not depend on which core takes it.
     noise = torch.empty(shape, dtype=like.dtype, device=device)
-    seeds = torch.randint(2**32, (2,), device=device, generator=generator).tolist()
-    first, second = (
-        partial(half.normal_, generator=Generator().manual_seed(seed))
-        for half, seed in zip(noise.view(-1).chunk(2), seeds)
-    )
+    first = int(torch.randint(2**32 - _PIECES, (), device=device, generator=generator))
+    pieces = iter(list(enumerate(noise.view(-1).chunk(_PIECES), first)))
+
+    def work() -> None:
+        stream = Generator()
+        for seed, piece in pieces:
+            piece.normal_(generator=stream.manual_seed(seed))
+
     if torch.get_num_threads() == 1 or noise.is_inference():
-        first(), second()
+        work()
     else:
         with ThreadPoolExecutor(1) as helper:
-            pending = helper.submit(second)
-            first(), pending.result()
+            pending = helper.submit(work)
+            work()
+            pending.result()
     return noise.to(like.device)
 
 
