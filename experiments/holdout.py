@@ -12,7 +12,7 @@ from common import BLUE, ORANGE, arguments, save, spread, table
 from matplotlib.figure import Figure
 
 import torchbridge as tb
-from torchbridge.solvers.evaluation import SCORED, predict
+from torchbridge.references.evaluation import SCORED, predict
 
 METHODS = {
     "auto": ("sinkhorn", {}),

@@ -5,7 +5,7 @@ from common import arguments, spread, table
 from torch import Tensor
 
 import torchbridge as tb
-from torchbridge.solvers.evaluation import predict
+from torchbridge.references.evaluation import predict
 
 SIZE, DIM = 400, 3
 

@@ -4,7 +4,7 @@ import torch
 from helpers import F64, close, randn
 
 import torchbridge as tb
-from torchbridge.coupling import kernel, sinkhorn
+from torchbridge.coupling import kernel, sinkhorn_plan
 
 
 def masses(size):
@@ -20,11 +20,11 @@ def reference(cost, p, q):
 def test_plan_matches_pot(kept, monkeypatch):
     if not kept:
         monkeypatch.setattr(kernel, "KEPT_UP_TO", 1600)
-        monkeypatch.setattr(sinkhorn, "KEPT_UP_TO", 1600)
+        monkeypatch.setattr(sinkhorn_plan, "KEPT_UP_TO", 1600)
         monkeypatch.setattr(kernel, "_BLOCK", 500)
     a, b, p, q = 3 * randn(60, 2), 3 * randn(45, 2) + 100, masses(60), masses(45)
     cost = torch.cdist(a, b) ** 2 / 2
-    plan = p[:, None] * (sinkhorn.sinkhorn(a, b, p, q, 1e-5, 5000).log_weights - cost).softmax(1)
+    plan = p[:, None] * (sinkhorn_plan.sinkhorn(a, b, p, q, 1e-5, 5000).log_weights - cost).softmax(1)
     assert (plan - reference(cost, p, q)).abs().sum() < 1e-3
 
 

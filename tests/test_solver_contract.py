@@ -104,10 +104,10 @@ EDGES = {
 @pytest.mark.parametrize("family", ["brownian", "inertial"])
 @pytest.mark.parametrize("edge", EDGES)
 def test_data_at_the_edges(name, family, edge):
-    from torchbridge.solvers import references
+    from torchbridge.references import families
 
     data = tb.Snapshots(range(3), EDGES[edge]())
-    system = references.reference(family, data, 0.3 * references.spreads(data))
+    system = families.reference(family, data, 0.3 * families.spreads(data))
     quick = {"mixture": {"steps": 5, "components": 3, "covariance": "full"}, "neural": {"steps": 5, "width": 8}}
     model = type(SOLVERS[name](system))(system, **quick.get(name, {"sweeps": 1} if name == "sinkhorn" else {})).fit(
         data

@@ -15,7 +15,8 @@ from torch.utils.data import TensorDataset
 
 import torchbridge as tb
 from torchbridge.data.examples import gaussians
-from torchbridge.solvers import lifting, pairing
+from torchbridge.solvers import lifting
+from torchbridge.solvers.neural import pairing
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(LeafSpec|exists and is not empty).*")
 

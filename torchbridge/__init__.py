@@ -15,18 +15,18 @@ if TYPE_CHECKING:
     from torchbridge.bridges.waypoints import WaypointBridge
     from torchbridge.data.snapshots import Snapshots
     from torchbridge.errors import ConvergenceWarning, PrecisionWarning, UncontrollableError
+    from torchbridge.references.interpolation import interpolate
     from torchbridge.solvers.gaussian import GaussianBridge
-    from torchbridge.solvers.interpolate import interpolate
-    from torchbridge.solvers.mixture import MixtureBridge
-    from torchbridge.solvers.neural import NeuralBridge
+    from torchbridge.solvers.mixture.mixture_bridge import MixtureBridge
+    from torchbridge.solvers.neural.neural_bridge import NeuralBridge
     from torchbridge.solvers.sinkhorn import SinkhornBridge
-    from torchbridge.solvers.storage import load
+    from torchbridge.storage.loading import load
     from torchbridge.systems.linear import LinearSystem
     from torchbridge.systems.named import Brownian, IntegratorChain, Langevin, OrnsteinUhlenbeck
     from torchbridge.systems.sdeint import sdeint
     from torchbridge.systems.transition import Transition
     from torchbridge.training.callbacks import DistanceCallback, PictureCallback
-    from torchbridge.training.data import SnapshotsDataModule
+    from torchbridge.training.datamodule import SnapshotsDataModule
 
 __all__ = [
     "Bridge",
@@ -65,17 +65,17 @@ _HOMES = {
     "data.snapshots": ("Snapshots",),
     "errors": ("ConvergenceWarning", "PrecisionWarning", "UncontrollableError"),
     "solvers.gaussian": ("GaussianBridge",),
-    "solvers.interpolate": ("interpolate",),
-    "solvers.mixture": ("MixtureBridge",),
-    "solvers.neural": ("NeuralBridge",),
+    "references.interpolation": ("interpolate",),
+    "solvers.mixture.mixture_bridge": ("MixtureBridge",),
+    "solvers.neural.neural_bridge": ("NeuralBridge",),
     "solvers.sinkhorn": ("SinkhornBridge",),
-    "solvers.storage": ("load",),
+    "storage.loading": ("load",),
     "systems.linear": ("LinearSystem",),
     "systems.named": ("Brownian", "IntegratorChain", "Langevin", "OrnsteinUhlenbeck"),
     "systems.sdeint": ("sdeint",),
     "systems.transition": ("Transition",),
     "training.callbacks": ("DistanceCallback", "PictureCallback"),
-    "training.data": ("SnapshotsDataModule",),
+    "training.datamodule": ("SnapshotsDataModule",),
 }
 
 

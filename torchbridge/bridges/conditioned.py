@@ -12,7 +12,7 @@ from torch import Generator, Tensor
 
 from torchbridge import _checks
 from torchbridge._checks import Time, Times
-from torchbridge.bridges.gaussian import Gaussian
+from torchbridge.bridges.block_gaussian import Gaussian
 from torchbridge.bridges.moments import two_time_covariance
 from torchbridge.bridges.observations import Observation
 from torchbridge.bridges.paths import fill, interval_of

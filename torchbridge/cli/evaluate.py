@@ -26,7 +26,7 @@ def run(options: argparse.Namespace) -> None:
 
     from torchbridge import _random, metrics
     from torchbridge._progress import track
-    from torchbridge.solvers.evaluation import CONTROLS, SCORED, predict
+    from torchbridge.references.evaluation import CONTROLS, SCORED, predict
 
     hidden = sorted({data._index(time) for time in options.hold_out or ()}) or list(range(1, len(data) - 1))
     if not hidden or hidden[0] == 0 or hidden[-1] == len(data) - 1:

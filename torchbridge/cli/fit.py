@@ -8,6 +8,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    from torchbridge.training.cli import train
+    from torchbridge.training.config_run import train
 
     train(options.rest)

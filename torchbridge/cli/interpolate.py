@@ -25,7 +25,7 @@ def run(options: argparse.Namespace, read: Callable[[argparse.Namespace], "Snaps
         data = read(options)
 
         from torchbridge.cli import results
-        from torchbridge.solvers.interpolate import interpolate
+        from torchbridge.references.interpolation import interpolate
 
         results.check_request(data, options.at, options.samples)
         print(f"{data}: {', '.join(data.columns[:12])}{', ...' * (data.dim > 12)}", flush=True)

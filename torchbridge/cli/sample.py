@@ -16,7 +16,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> None:
     with staged(options.out, RESULTS, options.overwrite) as folder:
         from torchbridge.cli import results
-        from torchbridge.solvers.storage import load
+        from torchbridge.storage.loading import load
 
         results.write_samples(folder, load(options.model), options.at, options.samples, options.seed, None)
     print(f"Wrote {', '.join(RESULTS)} to {options.out}")

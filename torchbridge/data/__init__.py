@@ -1,1 +1,1 @@
-"""Snapshots of a population, the files they come in, and generated examples."""
+"""Snapshots of a population, their clocks, grids of densities, and generated examples."""

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from datetime import UTC, date, datetime, timedelta
 from typing import Any, NamedTuple
 
-from torchbridge.data.numbers import decimal_mark, first_ambiguous, option, to_number
+from torchbridge.readers.number_text import decimal_mark, first_ambiguous, option, to_number
 
 _EPOCH = datetime(1970, 1, 1)
 _SHORT_DATE = re.compile(r"(\d{1,2})([/.-])(\d{1,2})\2(\d{4}|\d{2})(?!\d)")

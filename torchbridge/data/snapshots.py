@@ -123,8 +123,8 @@ class Snapshots:
             drop_incomplete: Drop rows with a missing or unreadable value, which are otherwise an error.
             bins: Gather continuous times into this many snapshots of about equal size.
         """
-        from torchbridge.data.reading import read
-        from torchbridge.data.table import Options
+        from torchbridge.data.gathering import read
+        from torchbridge.readers.table import Options
 
         columns = [columns] if isinstance(columns, str) else columns
         spelling = encoding, delimiter, decimal, date_order

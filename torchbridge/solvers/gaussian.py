@@ -10,10 +10,10 @@ from torch import Generator, Tensor
 
 from torchbridge import _checks, _limits, _random
 from torchbridge._checks import Time
-from torchbridge.bridges.gaussian import Gaussian
+from torchbridge.bridges.block_gaussian import Gaussian
 from torchbridge.bridges.moments import Chain, two_time_covariance
 from torchbridge.bridges.paths import interval_of
-from torchbridge.coupling import gaussian
+from torchbridge.coupling import gaussian_plan
 from torchbridge.coupling.positions import PositionLaw
 from torchbridge.data.schema import Schema
 from torchbridge.data.snapshots import Snapshots, moments
@@ -78,8 +78,8 @@ class GaussianBridge(Model):
             with torch.no_grad():
                 law = PositionLaw(self.system, data.times, data.dim)
             roots = list(psd_factor(covariances, "A snapshot's covariance"))
-            means, covariances, change, sweeps = gaussian.lift_moments(law, means, roots)
-            self.report = {"converged": change <= gaussian.TOLERANCE, "sweeps": sweeps, "last_change": change}
+            means, covariances, change, sweeps = gaussian_plan.lift_moments(law, means, roots)
+            self.report = {"converged": change <= gaussian_plan.TOLERANCE, "sweeps": sweeps, "last_change": change}
             if not self.report["converged"]:
                 message = f"The joint coupling did not converge: sweep {sweeps} still moved it by {change:.1e}."
                 warnings.warn(f"{message} Raise the noise level sigma.", ConvergenceWarning, stacklevel=2)
@@ -95,7 +95,7 @@ class GaussianBridge(Model):
             roots = [psd_factor(covariance, "A covariance") for covariance in covariances]
             whitened, matrices, factors = flow.whitened(knots[:-1], knots[1:]), [0 * roots[0]], [roots[0]]
             for j, (start, end) in enumerate(zip(*(dense(part, flow.copies).to(roots[0]) for part in whitened[:2]))):
-                regression, factor = gaussian.couple(start @ roots[j], end, roots[j + 1])
+                regression, factor = gaussian_plan.couple(start @ roots[j], end, roots[j + 1])
                 matrices.append(regression @ start)
                 factors.append(factor)
             stacked = (torch.stack(part)[:, None] for part in (matrices, factors, roots))

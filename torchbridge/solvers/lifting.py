@@ -12,7 +12,7 @@ from torchbridge._rows import joined
 from torchbridge.coupling import recouple
 from torchbridge.coupling.kernel import exponents
 from torchbridge.coupling.positions import PositionLaw
-from torchbridge.coupling.sinkhorn import Plan
+from torchbridge.coupling.sinkhorn_plan import Plan
 from torchbridge.data.snapshots import Snapshots
 from torchbridge.errors import ConvergenceWarning
 from torchbridge.systems.linear import LinearSystem

@@ -18,7 +18,7 @@ from torchbridge.bridges.paths import fill, interval_of
 from torchbridge.data import grids
 from torchbridge.data.schema import Schema
 from torchbridge.data.snapshots import Snapshots, check_snapshots
-from torchbridge.solvers import records
+from torchbridge.storage import archive
 from torchbridge.systems.flow import Flow
 from torchbridge.systems.linear import LinearSystem, check_system
 from torchbridge.systems.sde import LinearSDE, locate
@@ -201,7 +201,7 @@ class Model(LinearSDE):
         return {
             "method": self._method,
             "settings": self._settings,
-            "system": records.describe_system(self.system),
+            "system": archive.describe_system(self.system),
             "sde_type": self.sde_type,
             "times": self._knots().tolist(),
             "schema": self._schema.record(),
@@ -212,4 +212,4 @@ class Model(LinearSDE):
 
     def save(self, path: PathLike) -> None:
         """Write the fitted model, atomically, for `tb.load`. An existing file is replaced."""
-        records.write(path, self._record(), self.state_dict())
+        archive.write(path, self._record(), self.state_dict())

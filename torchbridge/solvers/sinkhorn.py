@@ -7,7 +7,7 @@ from torchbridge import _checks, _random
 from torchbridge._progress import track
 from torchbridge.bridges.paths import fill, interval_of
 from torchbridge.coupling import kernel
-from torchbridge.coupling.sinkhorn import Plan, sinkhorn
+from torchbridge.coupling.sinkhorn_plan import Plan, sinkhorn
 from torchbridge.data.snapshots import Snapshots
 from torchbridge.linalg.blocks import apply
 from torchbridge.solvers import lifting

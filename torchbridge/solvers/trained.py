@@ -23,9 +23,10 @@ from torch import Generator, Tensor
 
 from torchbridge import _checks, _random
 from torchbridge.data.snapshots import Snapshots, check_snapshots
-from torchbridge.solvers import lifting, records
+from torchbridge.solvers import lifting
 from torchbridge.solvers.model import Model
-from torchbridge.solvers.storage import load
+from torchbridge.storage import archive
+from torchbridge.storage.loading import load
 from torchbridge.systems.linear import LinearSystem, check_system
 
 T = TypeVar("T", bound="Trained")
@@ -199,7 +200,7 @@ class Trained(Model, LightningModule):
         """Runs before any callback can write a checkpoint of the step."""
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["torchbridge"] = records.versioned(self._record()) | {"seed": self._seed, "digest": self._digest}
+        checkpoint["torchbridge"] = archive.versioned(self._record()) | {"seed": self._seed, "digest": self._digest}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         record = checkpoint["torchbridge"]

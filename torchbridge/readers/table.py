@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from torchbridge.data.numbers import to_number
+from torchbridge.readers.number_text import to_number
 
 Column = np.ndarray | list[str]
 

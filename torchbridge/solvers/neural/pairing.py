@@ -7,7 +7,7 @@ from torch import Generator, Tensor
 
 from torchbridge import _random
 from torchbridge.coupling.kernel import draw
-from torchbridge.coupling.sinkhorn import Plan, sinkhorn
+from torchbridge.coupling.sinkhorn_plan import Plan, sinkhorn
 from torchbridge.linalg.blocks import apply
 from torchbridge.linalg.steps import Whitened
 

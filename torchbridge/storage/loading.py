@@ -7,9 +7,9 @@ from torch import nn
 
 from torchbridge._files import PathLike
 from torchbridge.data.schema import Schema
-from torchbridge.solvers import records
 from torchbridge.solvers.model import Model
-from torchbridge.solvers.registry import solver
+from torchbridge.storage import archive
+from torchbridge.storage.classes import solver
 from torchbridge.systems.linear import LinearSystem
 
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
@@ -29,7 +29,7 @@ def load(path: PathLike, *, system: LinearSystem | None = None, network: nn.Modu
         system: Needed if the system had a function for a coefficient, or was of your own class.
         network: Needed if a `NeuralBridge` had a network of your own. Its weights come from the file.
     """
-    contents = records.read(path)
+    contents = archive.read(path)
     try:
         return _rebuild(contents["torchbridge"], contents["state_dict"], system, network)
     except _Missing as error:
@@ -45,7 +45,7 @@ def _rebuild(record: dict[str, Any], state: dict[str, Any], system: LinearSystem
                 f"was fitted with a {record['system']['kind']} that holds code, which a file cannot store."
                 " Build it again and pass it: tb.load(path, system=...)."
             )
-        system = records.rebuild_system(record["system"])
+        system = archive.rebuild_system(record["system"])
     elif system.state_dim != record["system"]["state_dim"]:
         raise _Missing(f"needs a system with {record['system']['state_dim']} states, not {system.state_dim}.")
     settings = dict(record["settings"])

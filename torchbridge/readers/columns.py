@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchbridge.data import clock, numbers
+from torchbridge.data import clock
 from torchbridge.data.clock import Clock
-from torchbridge.data.numbers import MISSING, option
-from torchbridge.data.table import Options, Table, is_index
+from torchbridge.readers import number_text
+from torchbridge.readers.number_text import MISSING, option
+from torchbridge.readers.table import Options, Table, is_index
 
 
 class Rows(NamedTuple):
@@ -27,7 +28,7 @@ class _Reader:
         self.table, self.options, self.notes = table, options, list(table.notes)
         self.bad = np.zeros(len(table.lines), bool)
         self.marks = {
-            i: numbers.decimal_mark(cells)
+            i: number_text.decimal_mark(cells)
             for i, cells in enumerate(table.columns)
             if isinstance(cells, list) and self._numeric(cells)
         }
@@ -38,7 +39,8 @@ class _Reader:
         given = [cell for cell in cells if cell.casefold() not in MISSING]
         given = given[:: 1 + len(given) // 2000]
         hits = sum(
-            numbers.to_number(cell, ".") is not None or numbers.to_number(cell, ",") is not None for cell in given
+            number_text.to_number(cell, ".") is not None or number_text.to_number(cell, ",") is not None
+            for cell in given
         )
         return bool(given) and 2 * hits >= len(given)
 
@@ -54,7 +56,7 @@ class _Reader:
         assert isinstance(cells, list)
         agreed = seen.pop() if len(seen) == 1 else None
         for mark in ",." if agreed or seen or self.table.delimiter == ";" else ",":
-            if (row := numbers.first_ambiguous(cells, mark)) is None:
+            if (row := number_text.first_ambiguous(cells, mark)) is None:
                 continue
             if agreed is None or (mark == "." and agreed == "," and self.table.delimiter == ","):
                 raise ValueError(
@@ -79,7 +81,7 @@ class _Reader:
 
     def numbers(self, column: int) -> np.ndarray:
         cells = self.table.columns[column]
-        values = numbers.to_numbers(cells, self.decimal(column)) if isinstance(cells, list) else cells
+        values = number_text.to_numbers(cells, self.decimal(column)) if isinstance(cells, list) else cells
         return self.flag(column, values, "a finite number", "leave the column out with --columns, ")
 
     def times(self, column: int) -> tuple[np.ndarray, Clock]:

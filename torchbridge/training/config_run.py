@@ -11,9 +11,9 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from torchbridge.solvers import records
 from torchbridge.solvers.trained import Trained
-from torchbridge.training.data import SnapshotsDataModule
+from torchbridge.storage import archive
+from torchbridge.training.datamodule import SnapshotsDataModule
 
 
 class _Parser(LightningArgumentParser):
@@ -60,7 +60,7 @@ def train(arguments: Sequence[str]) -> None:
 def _check_paths(folder: Path, checkpoint: str | None) -> None:
     if (folder / "model.pt").exists() or (checkpoint is None and any(folder.glob("checkpoints/*"))):
         raise ValueError(f"{folder} holds the results of an earlier run; choose another --trainer.default_root_dir.")
-    if checkpoint is not None and "optimizer_states" not in records.read(checkpoint):
+    if checkpoint is not None and "optimizer_states" not in archive.read(checkpoint):
         raise ValueError(f"{checkpoint} is a finished model with no training state; resume from a .ckpt file.")
 
 

@@ -11,9 +11,9 @@ import torch
 from torch import Generator, Tensor
 
 from torchbridge import _random
-from torchbridge.coupling.sinkhorn import sinkhorn
+from torchbridge.coupling.sinkhorn_plan import sinkhorn
 from torchbridge.linalg.factors import tria
-from torchbridge.solvers.potential import Components, Potential, blocked
+from torchbridge.solvers.mixture.potential import Components, Potential, blocked
 from torchbridge.solvers.trained import decay
 
 LADDER = (1, 3, 8, 20, 50)

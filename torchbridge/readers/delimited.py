@@ -11,8 +11,8 @@ from itertools import islice
 from pathlib import Path
 
 from torchbridge import _limits
-from torchbridge.data.numbers import option
-from torchbridge.data.table import Options, Table, from_rows
+from torchbridge.readers.number_text import option
+from torchbridge.readers.table import Options, Table, from_rows
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -12,9 +12,9 @@ from torchbridge._rows import joined
 from torchbridge.data.snapshots import Snapshots
 from torchbridge.linalg.blocks import apply, dense, eye
 from torchbridge.linalg.factors import log_det
-from torchbridge.solvers import potential_start
+from torchbridge.solvers.mixture import potential_start
+from torchbridge.solvers.mixture.potential import Components, Potential, blocked, features
 from torchbridge.solvers.model import each_time
-from torchbridge.solvers.potential import Components, Potential, blocked, features
 from torchbridge.solvers.trained import Trained
 from torchbridge.systems.linear import LinearSystem
 

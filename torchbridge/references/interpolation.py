@@ -6,8 +6,9 @@ import torch
 
 from torchbridge import _checks, _random
 from torchbridge.data.snapshots import Snapshots, check_snapshots
-from torchbridge.solvers import lifting, references, selection
-from torchbridge.solvers.registry import solver
+from torchbridge.references import families, selection
+from torchbridge.solvers import lifting
+from torchbridge.storage.classes import solver
 from torchbridge.systems.linear import LinearSystem
 
 
@@ -48,10 +49,10 @@ def interpolate(
     kind, data, generator = solver(method), check_snapshots(data), _random.seeded(seed)
     record, notes, constants = None, list[str](), {}
     if isinstance(system, str):
-        _checks.choice(system, "system", ("auto", *references.FAMILIES))
+        _checks.choice(system, "system", ("auto", *families.FAMILIES))
         with torch.no_grad():
             system, record, notes = selection.choose(data, system, sigma, shared_scale, generator, progress)
-        constants = references.constant_columns(data)
+        constants = families.constant_columns(data)
     elif sigma is not None or shared_scale:
         raise ValueError("sigma and shared_scale are for a system given by name; yours already has its noise.")
 

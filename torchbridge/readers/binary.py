@@ -9,8 +9,8 @@ from typing import IO, Any
 import numpy as np
 
 from torchbridge import _extras, _limits
-from torchbridge.data.numbers import option
-from torchbridge.data.table import Options, Table, add_matrix, find, folded, from_frame, from_rows
+from torchbridge.readers.number_text import option
+from torchbridge.readers.table import Options, Table, add_matrix, find, folded, from_frame, from_rows
 
 _SMALLER = "Use fewer rows or features."
 

@@ -8,7 +8,7 @@ from torch import Generator, Tensor
 
 from torchbridge import _random, metrics
 from torchbridge.data.snapshots import Snapshots
-from torchbridge.solvers.interpolate import interpolate
+from torchbridge.references.interpolation import interpolate
 
 # Exact W1 takes minutes beyond this many points.
 SCORED = 5000

@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 
 from torchbridge import _checks, _limits
-from torchbridge.data import binary, clock
-from torchbridge.data.cells import Rows, interpret
-from torchbridge.data.numbers import option
+from torchbridge.data import clock
 from torchbridge.data.schema import Schema
 from torchbridge.data.snapshots import Snapshots
-from torchbridge.data.table import Options, Table, find, folded, from_frame
-from torchbridge.data.text import read_text
+from torchbridge.readers import binary
+from torchbridge.readers.columns import Rows, interpret
+from torchbridge.readers.delimited import read_text
+from torchbridge.readers.number_text import option
+from torchbridge.readers.table import Options, Table, find, folded, from_frame
 
 _READERS: dict[str, Callable[[Path, Options], Table]] = {
     ".xlsx": binary.read_workbook,

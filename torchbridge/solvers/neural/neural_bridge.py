@@ -10,9 +10,10 @@ from torchbridge import _checks, _random
 from torchbridge._checks import Times
 from torchbridge._progress import track
 from torchbridge.data.snapshots import Snapshots
-from torchbridge.solvers import lifting, pairing
-from torchbridge.solvers.field import Field, Pairs
-from torchbridge.solvers.networks import DefaultNetwork
+from torchbridge.solvers import lifting
+from torchbridge.solvers.neural import pairing
+from torchbridge.solvers.neural.control_field import Field, Pairs
+from torchbridge.solvers.neural.default_network import DefaultNetwork
 from torchbridge.solvers.trained import Trained, decay
 from torchbridge.systems.derived import Reversed
 from torchbridge.systems.flow import Flow

@@ -12,7 +12,7 @@ from torchbridge import _random, metrics
 from torchbridge._progress import track
 from torchbridge.data.snapshots import Snapshots
 from torchbridge.errors import ConvergenceWarning
-from torchbridge.solvers import references
+from torchbridge.references import families
 from torchbridge.solvers.sinkhorn import SinkhornBridge
 from torchbridge.systems.linear import LinearSystem
 
@@ -43,24 +43,24 @@ def choose(
     data: Snapshots, system: str, sigma: Any, shared_scale: bool, generator: Generator | None, progress: bool
 ) -> tuple[LinearSystem, dict[str, Any], list[str]]:
     """A system of the named family, or of any if `system` is "auto"; a record of the choice; and that in words."""
-    families, notes = references.FAMILIES if system == "auto" else (system,), []
+    names, notes = families.FAMILIES if system == "auto" else (system,), []
     if len(data) < 4 and system == "auto":
-        families = ("brownian",)
+        names = ("brownian",)
         notes.append("It takes four snapshots to test whether inertia helps, so the reference is Brownian.")
-    spreads = references.spreads(data, shared_scale)
+    spreads = families.spreads(data, shared_scale)
 
     def build(candidate: Candidate) -> LinearSystem:
-        return references.reference(candidate.family, data, (candidate.level or 1) * spreads, sigma)
+        return families.reference(candidate.family, data, (candidate.level or 1) * spreads, sigma)
 
-    if len(data) == 2 or (sigma is not None and len(families) == 1):
-        chosen = Candidate(families[0], references.DEFAULT_LEVEL if sigma is None else None)
+    if len(data) == 2 or (sigma is not None and len(names) == 1):
+        chosen = Candidate(names[0], families.DEFAULT_LEVEL if sigma is None else None)
         why = ", the default when two snapshots leave none to hide" if sigma is None else ""
         return build(chosen), {"chosen": chosen._asdict(), "candidates": []}, [*notes, f"Reference: {chosen}{why}."]
 
     hidden = torch.linspace(1, len(data) - 2, min(len(data) - 2, _MOST_FOLDS)).round().long().tolist()
     few, seed = data.subsample(_POINTS, generator=generator), int(torch.randint(2**62, (), generator=generator))
     scores: dict[Candidate, float] = {}
-    for family in track(families, "Choosing a reference", progress):
+    for family in track(names, "Choosing a reference", progress):
         found: list[float] = []
         for level in (*LEVELS[::-1], *_LOWER_LEVELS) if sigma is None else (None,):
             if level in _LOWER_LEVELS and found[-1] >= (1 - _WORTH_LOWERING) * found[-2]:
@@ -72,7 +72,7 @@ def choose(
     inertial = next((candidate for candidate in ranked if candidate.family == "inertial"), ranked[0])
     chosen = inertial if scores[inertial] <= (1 + _MARGIN * 2 / max(2, len(hidden))) * scores[ranked[0]] else ranked[0]
     notes.append(f"Reference: {chosen}. W1 to {len(hidden)} hidden snapshot(s), in units of the spread:")
-    for family in families:
+    for family in names:
         cells = [f"{c.score:.3f}" + (f" at {c.level:g}" if c.level else "") for c in scores if c.family == family]
         notes.append(f"  {family:<9}{', '.join(cells)}")
     if chosen != ranked[0]:

@@ -1,0 +1,1 @@
+"""Saved models: the format, and the table of classes that a file may name."""
