@@ -7,6 +7,7 @@ MOST_COUPLED = 500_000
 MOST_SNAPSHOTS = 5_000
 # Bytes of delimited text, which takes about ten times its size to parse.
 MOST_TEXT = 2**30
+SMALLER = "Use fewer rows or features."
 
 
 def check_values(count: float, what: str, remedy: str) -> None:

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,51 +12,17 @@ from torchbridge import _checks, _limits
 from torchbridge.data import clock
 from torchbridge.data.schema import Schema
 from torchbridge.data.snapshots import Snapshots
-from torchbridge.readers import binary
 from torchbridge.readers.columns import Rows, interpret
-from torchbridge.readers.delimited import read_text
 from torchbridge.readers.number_text import option
-from torchbridge.readers.table import Options, Table, find, folded, from_frame
+from torchbridge.readers.sources import open_table
+from torchbridge.readers.table import Options, find, folded
 
-_READERS: dict[str, Callable[[Path, Options], Table]] = {
-    ".xlsx": binary.read_workbook,
-    ".xlsm": binary.read_workbook,
-    ".parquet": binary.read_parquet,
-    ".pq": binary.read_parquet,
-    ".h5ad": binary.read_h5ad,
-}
 # A date, or a number with any letters that touch it. A hyphen is a sign only at the start of a word.
 _TIME_IN_NAME = re.compile(r"\d{4}-\d\d-\d\d|(?:(?<![^_ =])-|[^\W\d_]*)\d+(?:\.\d+)?(?:e[+-]\d+)?[^\W\d_]*")
 
 
-def _table(source: Any, options: Options, timed: bool) -> Table:
-    if hasattr(source, "obsm"):
-        return binary.from_anndata(source, options)
-    if hasattr(source, "iloc"):
-        return from_frame(source)
-    if not isinstance(source, str | os.PathLike):
-        raise ValueError(
-            f"Cannot read a {type(source).__name__}: give a path, a DataFrame, an AnnData or a list of them."
-        )
-    path = Path(source)
-    if not path.exists():
-        raise FileNotFoundError(f"There is no file {path}.")
-    if path.is_dir():
-        raise ValueError(f"{path} is a folder; name the files in it, one for each snapshot.")
-    try:
-        if path.suffix.lower() in (".npz", ".npy"):
-            return binary.from_arrays(binary.read_arrays(path), str(path), options, timed)
-        return _READERS.get(path.suffix.lower(), read_text)(path, options)
-    except (ImportError, PermissionError, MemoryError):
-        raise
-    except Exception as error:  # each library reports a damaged file through its own types
-        if isinstance(error, ValueError) and str(path) in str(error):
-            raise
-        raise ValueError(f"Cannot read {path}: it is damaged, or not what its ending says ({error}).") from None
-
-
 def _one_table(source: Any, options: Options) -> Snapshots:
-    rows = interpret(_table(source, options, True), options, True)
+    rows = interpret(open_table(source, options, True), options, True)
     assert rows.times is not None
     times, index = np.unique(rows.times, return_inverse=True)
     if options.bins is not None and options.bins < len(times):
@@ -98,7 +64,7 @@ def _many_tables(sources: Sequence[Any], times: Sequence[Any] | None, options: O
         raise ValueError(f"There are {len(sources)} files but {len(times)} times; give one time for each file.")
     parts, names, notes = [], [], []
     for source in sources:
-        table = _table(source, options, False)
+        table = open_table(source, options, False)
         parts.append(interpret(table, options, folded(options.time) in map(folded, table.names)))
         names.append(table.source)
         notes += parts[-1].notes

@@ -1,0 +1,47 @@
+"""Excel workbooks."""
+
+import warnings
+import zipfile
+from pathlib import Path
+from typing import Any
+
+from torchbridge import _extras, _limits
+from torchbridge.readers.number_text import option
+from torchbridge.readers.table import Options, Table, find, folded, from_rows
+
+
+def read_workbook(path: Path, options: Options) -> Table:
+    openpyxl = _extras.require("openpyxl", "xlsx")
+    with zipfile.ZipFile(path) as archive:
+        if sum(entry.file_size for entry in archive.infolist()) > 2 * _limits.MOST_TEXT:
+            raise ValueError(
+                f"{path} unpacks to more than the limit of {_limits.MOST_TEXT // 2**19} MiB. Save it as NPZ."
+            )
+    with warnings.catch_warnings(), path.open("rb") as stream:
+        warnings.filterwarnings("ignore", module="openpyxl")
+        sheets = {
+            sheet.title: sheet for sheet in openpyxl.load_workbook(stream, read_only=True, data_only=True).worksheets
+        }
+        names = (
+            list(sheets) if options.key is None else [list(sheets)[find(list(sheets), options.key, str(path), "sheet")]]
+        )
+        found = {name: rows for name in names if (rows := _sheet_rows(sheets[name]))}
+    timed = [
+        name
+        for name, rows in found.items()
+        if any(folded(options.time) in map(folded, row) for row in list(rows.values())[:200])
+    ]
+    if len(timed or found) > 1:
+        raise ValueError(
+            f"{path} has several sheets of data, {', '.join(timed or found)}. Name one with {option('key')}."
+        )
+    name = next(iter(timed or found), "")
+    table = from_rows(str(path), list(found.get(name, {}).values()), list(found.get(name, {})), options.time, None)
+    table.notes += [f"Read the sheet {name!r} of {path}."] * (len(found) > 1)
+    return table
+
+
+def _sheet_rows(sheet: Any) -> dict[int, list[str]]:
+    sheet.reset_dimensions()
+    rows = (["" if cell is None else str(cell) for cell in row] for row in sheet.iter_rows(values_only=True))
+    return {line: row for line, row in enumerate(rows, 1) if "".join(row).strip()}
