@@ -7,7 +7,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchbridge import _checks, _random
-from torchbridge.data.snapshots import cloud, masses
+from torchbridge.data.clouds import cloud, masses
 from torchbridge.linalg.factors import is_singular, log_det, psd_factor, solve, tria
 
 __all__ = ["bures_wasserstein", "energy_distance", "gaussian_kl", "sliced_wasserstein", "w1", "w2"]

@@ -28,7 +28,7 @@ def run(options: argparse.Namespace) -> None:
     from torchbridge._progress import track
     from torchbridge.references.evaluation import CONTROLS, SCORED, predict
 
-    hidden = sorted({data._index(time) for time in options.hold_out or ()}) or list(range(1, len(data) - 1))
+    hidden = sorted({data.place_of(time) for time in options.hold_out or ()}) or list(range(1, len(data) - 1))
     if not hidden or hidden[0] == 0 or hidden[-1] == len(data) - 1:
         raise ValueError("Only a snapshot between two others can be hidden, so evaluate needs three or more.")
     generator = _random.seeded(options.seed)
@@ -44,7 +44,7 @@ def run(options: argparse.Namespace) -> None:
         for k, guess in zip(fold, predict(name, given, times, **shared.fit_settings(options))[0]):
             scores[name].append(metrics.w1(guess, few.points[k], None, few.weights[k]))
 
-    rows = [["method", *map(data._schema.clock.show, data.times[hidden].tolist()), "mean"]]
+    rows = [["method", *map(data.schema.clock.show, data.times[hidden].tolist()), "mean"]]
     rows += [[name, *(f"{value:#.4g}" for value in (*values, fmean(values)))] for name, values in scores.items()]
     widths = [max(map(len, column)) for column in zip(*rows)]
     print("Exact W1 to each hidden snapshot, in the data's units (lower is better):")

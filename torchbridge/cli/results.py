@@ -19,12 +19,12 @@ from torchbridge.solvers.model import Model
 
 def check_request(data: Snapshots, at: Sequence[str], samples: int) -> None:
     """Refuse before the fit what would be refused after it."""
-    times = torch.tensor([data._schema.clock.parse(time) for time in at], dtype=torch.float64)
+    times = torch.tensor([data.schema.clock.parse(time) for time in at], dtype=torch.float64)
     for text, time in zip(at, times):
         try:
             _checks.within(time, data.times, "the snapshots")
         except ValueError:
-            first, last = map(data._schema.clock.show, data.times[[0, -1]].tolist())
+            first, last = map(data.schema.clock.show, data.times[[0, -1]].tolist())
             raise ValueError(f"--at {text} is outside the range of the snapshots, {first} to {last}.") from None
     _limits.check_values(4 * (len(at) + 2) * samples * data.dim, "The samples", "Lower --samples.")
 
@@ -58,7 +58,7 @@ def write_report(folder: Path, model: Model, data: Snapshots, settings: dict[str
     report = {
         "settings": settings,
         "data": {
-            "times": [data._schema.clock.show(time) for time in data.times.tolist()],
+            "times": [data.schema.clock.show(time) for time in data.times.tolist()],
             "sizes": [len(cloud) for cloud in data.points],
             "columns": data.columns,
             "notes": data.notes,

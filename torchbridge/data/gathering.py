@@ -1,18 +1,19 @@
-"""From files and tables to `Snapshots`."""
+"""Gathering the rows of one table, or of several, into snapshots."""
 
 import os
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
 from torchbridge import _checks, _limits
 from torchbridge.data import clock
-from torchbridge.data.schema import Schema
-from torchbridge.data.snapshots import Snapshots
-from torchbridge.readers.columns import Rows, interpret
+from torchbridge.data.contents import Contents, checked
+from torchbridge.data.timed_rows import Rows, interpret
 from torchbridge.readers.number_text import option
 from torchbridge.readers.sources import open_table
 from torchbridge.readers.table import Options, find, folded
@@ -21,7 +22,7 @@ from torchbridge.readers.table import Options, find, folded
 _TIME_IN_NAME = re.compile(r"\d{4}-\d\d-\d\d|(?:(?<![^_ =])-|[^\W\d_]*)\d+(?:\.\d+)?(?:e[+-]\d+)?[^\W\d_]*")
 
 
-def _one_table(source: Any, options: Options) -> Snapshots:
+def _one_table(source: Any, options: Options) -> Contents:
     rows = interpret(open_table(source, options, True), options, True)
     assert rows.times is not None
     times, index = np.unique(rows.times, return_inverse=True)
@@ -37,13 +38,14 @@ def _one_table(source: Any, options: Options) -> Snapshots:
         )
     groups = np.split(np.argsort(index, kind="stable"), np.cumsum(np.bincount(index))[:-1])
     weights = None if rows.weights is None else [rows.weights[group] for group in groups]
-    return _snapshots(times, [rows.points[group] for group in groups], weights, rows, rows.notes)
+    return _contents(times, [rows.points[group] for group in groups], weights, rows, rows.notes)
 
 
-def _snapshots(times: Any, points: Any, weights: Any, like: Rows, notes: list[str]) -> Snapshots:
-    data = Snapshots(times, points, weights, columns=like.names)
-    data._schema, data.notes = Schema(tuple(like.names), like.time_name, like.clock), list(dict.fromkeys(notes))
-    return data
+def _contents(times: Any, points: Any, weights: Any, like: Rows, notes: list[str]) -> Contents:
+    contents = checked(
+        torch.tensor(times, dtype=torch.float64), points, weights, like.names, like.time_name, like.clock
+    )
+    return contents._replace(notes=list(dict.fromkeys(notes)))
 
 
 def _times_in_names(sources: Sequence[Any]) -> list[str]:
@@ -59,7 +61,7 @@ def _times_in_names(sources: Sequence[Any]) -> list[str]:
     return list(varying[0])
 
 
-def _many_tables(sources: Sequence[Any], times: Sequence[Any] | None, options: Options) -> Snapshots:
+def _many_tables(sources: Sequence[Any], times: Sequence[Any] | None, options: Options) -> Contents:
     if times is not None and len(times) != len(sources):
         raise ValueError(f"There are {len(sources)} files but {len(times)} times; give one time for each file.")
     parts, names, notes = [], [], []
@@ -83,10 +85,12 @@ def _many_tables(sources: Sequence[Any], times: Sequence[Any] | None, options: O
         for extra in part.names:
             find(first.names, extra, names[0])
         points.append(part.points[:, [find(part.names, column, name) for column in first.names]])
-    return _snapshots(values, points, None if first.weights is None else [part.weights for part in parts], first, notes)
+    return _contents(values, points, None if first.weights is None else [part.weights for part in parts], first, notes)
 
 
-def read(source: Any, times: Sequence[Any] | None, options: Options) -> Snapshots:
+def gather(source: Any, times: Sequence[Any] | None, options: Options) -> Contents:
+    if isinstance(options.columns, str):
+        options = replace(options, columns=[options.columns])
     for name, allowed in (("decimal", (".", ",")), ("date_order", ("dmy", "mdy"))):
         if getattr(options, name) is not None:
             _checks.choice(getattr(options, name), name, allowed)

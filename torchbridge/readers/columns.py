@@ -1,34 +1,19 @@
-"""What a table's cells mean: which columns are features, and their numbers and times."""
-
-from typing import NamedTuple
+"""Which columns of a table are features, and their numbers."""
 
 import numpy as np
 
-from torchbridge.data import clock
-from torchbridge.data.clock import Clock
-from torchbridge.readers import number_text
-from torchbridge.readers.number_text import MISSING, option
+from torchbridge.readers.number_text import MISSING, decimal_mark, first_ambiguous, option, to_number, to_numbers
 from torchbridge.readers.table import Options, Table, is_index
 
 
-class Rows(NamedTuple):
-    """One entry for each complete row. `times` is None for a source that is a single snapshot."""
+class ColumnReader:
+    """Reads columns one at a time, and collects notes and the rows that are `bad`."""
 
-    names: list[str]
-    points: np.ndarray
-    weights: np.ndarray | None
-    times: np.ndarray | None
-    time_name: str
-    clock: Clock
-    notes: list[str]
-
-
-class _Reader:
     def __init__(self, table: Table, options: Options) -> None:
         self.table, self.options, self.notes = table, options, list(table.notes)
         self.bad = np.zeros(len(table.lines), bool)
         self.marks = {
-            i: number_text.decimal_mark(cells)
+            i: decimal_mark(cells)
             for i, cells in enumerate(table.columns)
             if isinstance(cells, list) and self._numeric(cells)
         }
@@ -38,10 +23,7 @@ class _Reader:
         """Whether at least half of the cells that hold anything are numbers, judging by a spread of them."""
         given = [cell for cell in cells if cell.casefold() not in MISSING]
         given = given[:: 1 + len(given) // 2000]
-        hits = sum(
-            number_text.to_number(cell, ".") is not None or number_text.to_number(cell, ",") is not None
-            for cell in given
-        )
+        hits = sum(to_number(cell, ".") is not None or to_number(cell, ",") is not None for cell in given)
         return bool(given) and 2 * hits >= len(given)
 
     def is_numeric(self, column: int) -> bool:
@@ -56,7 +38,7 @@ class _Reader:
         assert isinstance(cells, list)
         agreed = seen.pop() if len(seen) == 1 else None
         for mark in ",." if agreed or seen or self.table.delimiter == ";" else ",":
-            if (row := number_text.first_ambiguous(cells, mark)) is None:
+            if (row := first_ambiguous(cells, mark)) is None:
                 continue
             if agreed is None or (mark == "." and agreed == "," and self.table.delimiter == ","):
                 raise ValueError(
@@ -81,39 +63,8 @@ class _Reader:
 
     def numbers(self, column: int) -> np.ndarray:
         cells = self.table.columns[column]
-        values = number_text.to_numbers(cells, self.decimal(column)) if isinstance(cells, list) else cells
+        values = to_numbers(cells, self.decimal(column)) if isinstance(cells, list) else cells
         return self.flag(column, values, "a finite number", "leave the column out with --columns, ")
-
-    def times(self, column: int) -> tuple[np.ndarray, Clock]:
-        cells = self.table.columns[column]
-        if not isinstance(cells, list):
-            distinct = np.unique(cells[np.isfinite(cells)])
-            if len(distinct) > 10_000 or clock.infer([f"{time:.15g}" for time in distinct]).kind != "date":
-                return self.flag(column, cells, "a time", ""), Clock()
-            cells = [f"{time:.15g}" for time in cells]
-        spellings = [text for text in dict.fromkeys(cells) if text.casefold() not in MISSING]
-        try:
-            found = clock.infer(
-                spellings,
-                self.decimal(column) if column in self.marks else self.options.decimal,
-                self.options.date_order,
-            )
-        except ValueError as error:
-            raise ValueError(f"{self.table.source}, column {self.table.names[column]!r}: {error}") from None
-        known = {text: found.value(text) for text in spellings}
-        if spellings and (value := known[first := spellings[0]]) is not None:
-            name = self.table.names[column]
-            if found.kind == "date" and (first.isdigit() or found.show(value)[:4] not in first):
-                self.notes.append(f"Read {name!r} as dates: {first} is {found.show(value)}.")
-            if found.prefix.endswith("-"):
-                self.notes.append(f"Read the '-' in {name!r} as a hyphen, not a sign: {first} is {value:g}.")
-        values = np.array([known.get(cell) for cell in cells], dtype=np.float64)
-        return self.flag(
-            column,
-            values,
-            "a time" + f" like {spellings[0]!r}" * bool(spellings and known[spellings[0]] is not None),
-            "",
-        ), found
 
     def features(self, taken: set[int | None]) -> list[int]:
         table = self.table
@@ -134,32 +85,3 @@ class _Reader:
             for i in chosen:
                 table.find(table.names[i])
         return chosen
-
-
-def interpret(table: Table, options: Options, timed: bool) -> Rows:
-    time, weight = (
-        table.find(options.time) if timed else None,
-        None if options.weight is None else table.find(options.weight),
-    )
-    if not len(table.lines):
-        raise ValueError(f"{table.source} has no rows.")
-    reader = _Reader(table, options)
-    features = reader.features({time, weight})
-    if not features:
-        raise ValueError(f"{table.source} has no column of numbers to interpolate. {' '.join(reader.notes)}".strip())
-    times, found = (None, Clock()) if time is None else reader.times(time)
-    points = np.stack([reader.numbers(i) for i in features], 1)
-    weights = None if weight is None else reader.numbers(weight)
-    if weight is not None and weights is not None and (weights < 0).any():
-        raise ValueError(f"{table.where(int((weights < 0).argmax()), weight)}: a weight must not be negative.")
-    if reader.bad.all():
-        raise ValueError(f"{table.source} has no complete row.")
-    if reader.bad.any():
-        first = table.lines[int(reader.bad.argmax())]
-        reader.notes.append(
-            f"Dropped {reader.bad.sum()} incomplete row(s) of {table.source}, the first being row {first}."
-        )
-        points = points[~reader.bad]
-        weights, times = (None if part is None else part[~reader.bad] for part in (weights, times))
-    names = [table.names[i] for i in features]
-    return Rows(names, points, weights, times, options.time if time is None else table.names[time], found, reader.notes)

@@ -18,15 +18,15 @@ class Options:
     """The arguments of `Snapshots.read`."""
 
     time: str
-    columns: Sequence[str] | None
-    weight: str | None
-    key: str | None
-    encoding: str | None
-    delimiter: str | None
-    decimal: str | None
-    date_order: str | None
-    drop_incomplete: bool
-    bins: int | None
+    columns: Sequence[str] | None = None
+    weight: str | None = None
+    key: str | None = None
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    date_order: str | None = None
+    drop_incomplete: bool = False
+    bins: int | None = None
 
 
 @dataclass

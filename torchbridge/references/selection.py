@@ -86,7 +86,7 @@ def _score(system: LinearSystem, data: Snapshots, hidden: Sequence[int], spreads
     distances, generator = [], _random.seeded(seed)
     for j in hidden:
         keep = [k for k in range(max(0, j - _REACH), min(len(data), j + _REACH + 1)) if k != j]
-        given = data._like(keep, [data.points[k] for k in keep], [data.weights[k] for k in keep])
+        given = data.only(keep)
         with warnings.catch_warnings():
             # A rough plan ranks a candidate well enough, and the final fit reports its own convergence.
             warnings.simplefilter("ignore", ConvergenceWarning)

@@ -15,8 +15,9 @@ from torchbridge.bridges.moments import Chain, two_time_covariance
 from torchbridge.bridges.paths import interval_of
 from torchbridge.coupling import gaussian_plan
 from torchbridge.coupling.positions import PositionLaw
+from torchbridge.data.clouds import moments
 from torchbridge.data.schema import Schema
-from torchbridge.data.snapshots import Snapshots, moments
+from torchbridge.data.snapshots import Snapshots
 from torchbridge.errors import ConvergenceWarning
 from torchbridge.linalg.blocks import apply, dense, join, total
 from torchbridge.linalg.factors import log_det, psd_factor, solve, tria

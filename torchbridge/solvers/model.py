@@ -65,7 +65,7 @@ class Model(LinearSDE):
                 f"The snapshots have {data.dim} features, but the system has only {self.system.state_dim} states."
                 f" Build it with dim={data.dim}."
             )
-        self._describe(data.times.tolist(), data._schema, data.points[0].dtype)
+        self._describe(data.times.tolist(), data.schema, data.points[0].dtype)
         return data.subsample(max(map(len, data.points)))
 
     def _describe(self, times: Sequence[float], schema: Schema, dtype: torch.dtype) -> None:

@@ -71,7 +71,7 @@ class DistanceCallback(_Periodic):
             found["baseline_w2"] = metrics.bures_wasserstein(*halfway)
         if module.hold_out:
             data = module.everything.subsample(self.samples, generator=generator)
-            hidden = [data._index(time) for time in module.hold_out]
+            hidden = [data.place_of(time) for time in module.hold_out]
             guesses = (model.sample(data.times[k : k + 1], self.samples, generator=generator)[0] for k in hidden)
             distances = [metrics.w1(x, data.points[k], None, data.weights[k]) for x, k in zip(guesses, hidden)]
             found["held_out_w1"] = sum(distances) / len(distances)

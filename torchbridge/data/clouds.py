@@ -1,0 +1,33 @@
+"""One weighted cloud of points: its checks and its moments."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchbridge import _checks
+
+
+def cloud(points: Any, name: str) -> Tensor:
+    x = _checks.finite(points, name)
+    x = x[:, None] if x.ndim == 1 else x
+    if x.ndim != 2 or not x.numel():
+        raise ValueError(f"{name} must have shape (N, d) and not be empty, but its shape is {tuple(x.shape)}.")
+    return x
+
+
+def masses(weights: Any, x: Tensor, label: str) -> Tensor:
+    mass = x.new_ones(len(x)) if weights is None else _checks.finite(weights, f"The array of weights {label}")
+    if mass.shape != (len(x),):
+        raise ValueError(f"The weights {label} must have shape ({len(x)},), but have {tuple(mass.shape)}.")
+    if (mass < 0).any() or not mass.any():
+        raise ValueError(f"The weights {label} must not be negative, nor all zero.")
+    mass = mass.to(x.device, torch.float64)
+    return mass / mass.sum()
+
+
+def moments(x: Tensor, mass: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and the unbiased covariance, in float64. A single point has none."""
+    shifted = x.double() - x[0]
+    centred, freedom = shifted - mass @ shifted, 1 - mass.square().sum()
+    return x[0] + mass @ shifted, (centred.mT * mass) @ centred / freedom.clamp_min(1e-12)
