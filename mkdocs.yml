@@ -38,4 +38,9 @@ plugins:
             separate_signature: true
             heading_level: 3
             members_order: source
-            filters: ["!^_"]
+            filters:
+              - "!^_"
+              # Named for the other packages, and no part of the supported interface.
+              - "!^(current_flow|itinerary|flow_inputs|hidden_prior|constructor_arguments)$"
+              - "!^(of_contents|changed|schema|provenance|only|place_of)$"
+              - "!^(data_schema|checked_times|restore_fit|total_steps)$"

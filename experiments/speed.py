@@ -83,7 +83,7 @@ def dense() -> Iterator[Row]:
     start = clock()
     target = tb.matching_targets(system, x0, x1, t)
     setup = clock() - start
-    flow = system._flow()
+    flow = system.current_flow()
     law = flow.pin(flow.time(0.0), flow.time(t), flow.time(1.0))
     expected = law.mean(x0.double(), x1.double()) + (law.factor[:, 0] @ target.noise.double()[..., None])[..., 0]
     error = ((target.x - expected).norm(dim=1) / expected.norm(dim=1)).max()

@@ -34,7 +34,7 @@ class MixturePair:
     @torch.no_grad()
     def __init__(self, system: LinearSystem, components: int = 5, seed: int = 0) -> None:
         self.system, n, generator = check_system(system), system.state_dim, _random.seeded(seed)
-        system._flow().check_controllable(0.0, 1.0)
+        system.current_flow().check_controllable(0.0, 1.0)
         step = system.transition(0.0, 1.0)
         self._matrix, self._shift, W = step.matrix, step.shift, step.covariance
         directions = _random.normal((_checks.count(components, "components"), n), W, generator)

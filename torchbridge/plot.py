@@ -45,7 +45,7 @@ def interpolation(
         generator: The source of the samples.
     """
     generator = generator or _random.seeded(0)
-    asked = model._inside(list(at), increasing=False).unique().tolist()
+    asked = model.checked_times(list(at), increasing=False).unique().tolist()
     asked = [asked[i] for i in _evenly(len(asked), _MOST_PANELS // 2)]
     with torch.no_grad():
         if data is None:
@@ -57,9 +57,10 @@ def interpolation(
         clock = np.union1d(np.linspace(model.times[0], model.times[-1], 161), model.times)
         lines = model.sample(clock.tolist(), paths, generator=generator)
         between = model.sample(asked, 6000, generator=generator)
+    dim = len(model.data_schema.columns)
     chosen = _most_changing(seen) if features is None else list(features)
-    if not 1 <= len(chosen) <= 2 or not all(0 <= i < model._dim for i in chosen):
-        raise ValueError(f"features must be one or two column numbers below {model._dim}, not {chosen}.")
+    if not 1 <= len(chosen) <= 2 or not all(0 <= i < dim for i in chosen):
+        raise ValueError(f"features must be one or two column numbers below {dim}, not {chosen}.")
 
     def shown(x: torch.Tensor) -> np.ndarray:
         return x[..., chosen].double().cpu().numpy()
@@ -87,8 +88,8 @@ class _Scene:
     def __init__(
         self, model: Model, seen: dict[float, np.ndarray], asked: dict[float, np.ndarray], chosen: list[int]
     ) -> None:
-        self.seen, self.asked, self.schema = seen, asked, model._schema
-        self.names = [_literal(model._schema.columns[i]) for i in chosen]
+        self.seen, self.asked, self.schema = seen, asked, model.data_schema
+        self.names = [_literal(model.data_schema.columns[i]) for i in chosen]
         self.shade = Normalize(model.times[0], model.times[-1])
         ranges = np.concatenate([np.quantile(x, [0.002, 0.998], axis=0) for x in [*seen.values(), *asked.values()]])
         low, high = ranges.min(0), ranges.max(0)

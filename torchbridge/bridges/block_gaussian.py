@@ -78,6 +78,11 @@ class Gaussian(Distribution):
         whitener = self._whitener()
         return -apply(whitener.mT, apply(whitener, self._offset(value))).to(self._dtype)
 
+    def as_dense(self) -> MultivariateNormal:
+        """The same law in float64, without its block structure."""
+        self._check_density()
+        return MultivariateNormal(self._mean, scale_tril=dense(tria(self._factor), self._copies))
+
     def entropy(self) -> Tensor:
         return (self._log_volume() + self.event_shape[0] / 2).to(self._dtype).expand(self.batch_shape)
 
@@ -85,8 +90,7 @@ class Gaussian(Distribution):
 def _as_dense(law: Gaussian | MultivariateNormal) -> MultivariateNormal:
     if isinstance(law, MultivariateNormal):
         return MultivariateNormal(law.loc.double(), scale_tril=law.scale_tril.double())
-    law._check_density()
-    return MultivariateNormal(law._mean, scale_tril=dense(tria(law._factor), law._copies))
+    return law.as_dense()
 
 
 @register_kl(Gaussian, Gaussian)

@@ -6,6 +6,7 @@ smoother's law of the two knots' states.
 
 import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
@@ -60,14 +61,14 @@ class Conditioned(LinearSDE):
         return self._inputs()[0].dtype
 
     def _flow(self) -> Flow:
-        return self._working[0]._flow()
+        return self._working[0].current_flow()
 
     def _smoother(self) -> Smoother:
         def build() -> Smoother:
             flow = self._flow()
             return Smoother(flow, self._knots, self._observations(flow))
 
-        tensors = self.system._tensors()
+        tensors = self.system.flow_inputs()
         return build() if tensors is None else self._memo.get(tensors + self._inputs(), build)
 
     def _times(self, smoother: Smoother, t: Time | Times, batched: bool = True) -> Tensor:
@@ -162,7 +163,7 @@ class Conditioned(LinearSDE):
         return self._feedback(smoother, j, flow.time(time), y)
 
     def _stops(self) -> Sequence[float]:
-        return sorted({*self._knots, *self.system._stops()})
+        return sorted({*self._knots, *self.system.breakpoints})
 
     def _pins(self) -> Sequence[float]:
         return [time for time, seen in zip(self._knots, self._observations(self._flow())) if seen.hard]
@@ -218,24 +219,33 @@ class Conditioned(LinearSDE):
 
     def reverse(self) -> "Conditioned":
         """The same law run backwards, in the time `t0 + t1 - t`. States keep their sign, velocities too."""
-        return _Mirrored(self)
+        mirror = self.t0 + self.t1
+        knots = [self.t0, *(mirror - time for time in self._knots[-2:0:-1]), self.t1]
+        evidence = _Evidence(self._observations, self._inputs, self._dtype)
+        return _Mirrored(self, Reversed(self._working[0], mirror), knots, evidence)
+
+
+class _Evidence(NamedTuple):
+    """How a bridge reads what it is conditioned on."""
+
+    observations: Callable[[Flow], list[Observation]]
+    inputs: Callable[[], list[Tensor]]
+    dtype: Callable[[], torch.dtype]
 
 
 class _Mirrored(Conditioned):
-    def __init__(self, forward: Conditioned) -> None:
-        mirror = forward.t0 + forward.t1
-        knots = [forward.t0, *(mirror - time for time in forward._knots[-2:0:-1]), forward.t1]
-        super().__init__(Reversed(forward._working[0], mirror), knots, True, forward.sde_type)
-        self.original = forward
+    def __init__(self, forward: Conditioned, system: Reversed, knots: Sequence[float], evidence: _Evidence) -> None:
+        super().__init__(system, knots, True, forward.sde_type)
+        self.original, self._evidence = forward, evidence
 
     def _observations(self, flow: Flow) -> list[Observation]:
-        return self.original._observations(flow)[::-1]
+        return self._evidence.observations(flow)[::-1]
 
     def _inputs(self) -> list[Tensor]:
-        return self.original._inputs()
+        return self._evidence.inputs()
 
     def _dtype(self) -> torch.dtype:
-        return self.original._dtype()
+        return self._evidence.dtype()
 
     def reverse(self) -> Conditioned:
         return self.original

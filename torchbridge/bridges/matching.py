@@ -65,7 +65,7 @@ def matching_targets(
         ...     loss = (target.weight * (guess - target.control).square().sum(-1)).mean()
         ...     optimiser.zero_grad(); loss.backward(); optimiser.step()
     """
-    flow, (t0, t1) = check_system(system)._flow(), _checks.interval(t0, t1)
+    flow, (t0, t1) = check_system(system).current_flow(), _checks.interval(t0, t1)
     flow.check_controllable(t0, t1)
     n = flow.size * flow.copies
     x0, x1 = _checks.states(x0, "x0", n), _checks.states(x1, "x1", n)

@@ -59,7 +59,7 @@ class Bridge(Conditioned):
         *,
         sde_type: str | None = None,
     ) -> None:
-        size, copies = check_system(system)._size, system.copies
+        size, copies = check_system(system).state_dim // system.copies, system.copies
         observe = None if observe is None else _checks.finite(observe, "observe")
         cost = None if terminal_cost is None else _checks.finite(terminal_cost, "terminal_cost")
         length = observations.observed_size(observe, size, copies)

@@ -50,7 +50,11 @@ class WaypointBridge(Conditioned):
         *,
         sde_type: str | None = None,
     ) -> None:
-        size, copies, knots = check_system(system)._size, system.copies, _checks.grid(times, "times").tolist()
+        size, copies, knots = (
+            check_system(system).state_dim // system.copies,
+            system.copies,
+            _checks.grid(times, "times").tolist(),
+        )
         if len(knots) < 2:
             raise ValueError("times must hold at least two waypoints.")
         given = {

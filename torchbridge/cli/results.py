@@ -38,7 +38,7 @@ def write_samples(
     folder: Path, model: Model, at: Sequence[str], samples: int, seed: int, data: Snapshots | None
 ) -> None:
     """`samples.csv` and `interpolation.png`."""
-    schema, generator = model._schema, _random.seeded(seed)
+    schema, generator = model.data_schema, _random.seeded(seed)
     times = list(dict.fromkeys(schema.clock.parse(time) for time in at))
     with torch.no_grad():
         paths = model.sample(times, samples, generator=generator)

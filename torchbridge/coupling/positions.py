@@ -20,13 +20,13 @@ _WIDE = 1e5
 
 class PositionLaw:
     def __init__(self, system: LinearSystem, times: Tensor, dim: int) -> None:
-        flow = (system if dim % system.copies == 0 else Dense(system))._flow()
+        flow = (system if dim % system.copies == 0 else Dense(system)).current_flow()
         times = flow.time(times)
         self.count, self.dim, self.copies = len(times), dim, flow.copies
         self.observed = p = dim // flow.copies
         self.steps, k = flow.step(times[:-1], times[1:]), flow.size
         # With no more positions than state components, the wide prior would leave them independent.
-        prior = system._prior()
+        prior = system.hidden_prior()
         self.constrained = self.count * p > k or prior is not None
 
         whitened = flow.whitened(times[:-1], times[1:])

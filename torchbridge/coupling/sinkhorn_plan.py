@@ -46,8 +46,8 @@ def sinkhorn(a: Tensor, b: Tensor, mass_a: Tensor, mass_b: Tensor, tolerance: fl
         # The iteration amplifies rounding errors. Snapping the points to a grid far finer than the tolerance
         # gives the same plan, and so the same draws, for the same data in other units.
         grid = 2.0 ** math.floor(math.log2(tolerance / 64))
-        snapped = ((x / grid).round() * grid for x in (a, b))
-        potential, error, iterations = _solve(next(snapped), next(snapped), mass_a, mass_b, tolerance, max_iterations)
+        near_a, near_b = ((x / grid).round() * grid for x in (a, b))
+        potential, error, iterations = _solve(near_a, near_b, mass_a, mass_b, tolerance, max_iterations)
         return Plan(potential + b.square().sum(-1) / 2 + b @ (centre_b - centre_a), error, iterations)
 
 

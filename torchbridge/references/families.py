@@ -47,6 +47,6 @@ def reference(family: str, data: Snapshots, noise: Tensor, sigma: Any = None) ->
         return Langevin(data.dim, sigma=sigma)
 
     if sigma is None:
-        flow = build(1.0)._flow()
+        flow = build(1.0).current_flow()
         sigma = noise / flow.step(flow.time(0.0), flow.time(gap)).factor[0, 0].norm().item()
     return build(sigma)

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 
 from torchbridge import _checks, _random
+from torchbridge.data.contents import Provenance
 from torchbridge.data.snapshots import Snapshots, check_snapshots
 from torchbridge.references import families, selection
 from torchbridge.solvers import lifting
@@ -57,12 +58,9 @@ def interpolate(
         raise ValueError("sigma and shared_scale are for a system given by name; yours already has its noise.")
 
     limit = lifting.coupling_budget(data) if max_points is None and method == "sinkhorn" else max_points
-    if limit is not None and max(int(mass.count_nonzero()) for mass in data.weights) > _checks.count(
-        limit, "max_points"
-    ):
+    largest = max(int(mass.count_nonzero()) for mass in data.weights)
+    if limit is not None and largest > _checks.count(limit, "max_points"):
         data = data.subsample(limit, generator=generator)
         notes.append(f"Subsampled each snapshot to at most {limit} points. The method mixture would use every row.")
-    model = kind(system).fit(data, generator=generator, progress=progress)
-    model._constants = constants
-    model.report |= {"selection": record, "notes": notes + model.report.get("notes", [])}
-    return model
+    data = data.changed(provenance=Provenance(constants, {"selection": record, "notes": notes}))
+    return kind(system).fit(data, generator=generator, progress=progress)

@@ -74,13 +74,13 @@ class GaussianBridge(Model):
         data = self._adopt(data)
         _limits.check_values(20 * len(data) * self.system.state_dim**2, "The covariances", "Use fewer features.")
         means, covariances = map(torch.stack, zip(*map(moments, data.points, data.weights)))
-        self.report = {"converged": True}
+        self.report |= {"converged": True}
         if data.dim < self.system.state_dim:
             with torch.no_grad():
                 law = PositionLaw(self.system, data.times, data.dim)
             roots = list(psd_factor(covariances, "A snapshot's covariance"))
             means, covariances, change, sweeps = gaussian_plan.lift_moments(law, means, roots)
-            self.report = {"converged": change <= gaussian_plan.TOLERANCE, "sweeps": sweeps, "last_change": change}
+            self.report |= {"converged": change <= gaussian_plan.TOLERANCE, "sweeps": sweeps, "last_change": change}
             if not self.report["converged"]:
                 message = f"The joint coupling did not converge: sweep {sweeps} still moved it by {change:.1e}."
                 warnings.warn(f"{message} Raise the noise level sigma.", ConvergenceWarning, stacklevel=2)
@@ -99,10 +99,14 @@ class GaussianBridge(Model):
                 regression, factor = gaussian_plan.couple(start @ roots[j], end, roots[j + 1])
                 matrices.append(regression @ start)
                 factors.append(factor)
-            stacked = (torch.stack(part)[:, None] for part in (matrices, factors, roots))
-            return Chain(next(stacked), next(stacked), next(stacked), partial(_widen, flow.copies, roots[0]))
+            return Chain(
+                matrices=torch.stack(matrices)[:, None],
+                factors=torch.stack(factors)[:, None],
+                marginals=torch.stack(roots)[:, None],
+                widen=partial(_widen, flow.copies, roots[0]),
+            )
 
-        tensors = self.system._tensors()
+        tensors = self.system.flow_inputs()
         return build() if tensors is None else self._memo.get(tensors + covariances, build)
 
     def _law(self, j: Tensor | int, pinned: Pinned) -> tuple[Tensor, Tensor]:

@@ -19,9 +19,12 @@ from torchbridge.data import grids
 from torchbridge.data.schema import Schema
 from torchbridge.data.snapshots import Snapshots, check_snapshots
 from torchbridge.storage import archive
+from torchbridge.storage.classes import describe_system
 from torchbridge.systems.flow import Flow
 from torchbridge.systems.linear import LinearSystem, check_system
 from torchbridge.systems.sde import LinearSDE, locate
+
+_DTYPES = {"float32": torch.float32, "float64": torch.float64}
 
 
 def each_time(function: Callable[[Tensor, Tensor], Tensor], t: Tensor, x: Tensor) -> Tensor:
@@ -56,6 +59,7 @@ class Model(LinearSDE):
         self._set_sde_type(system.sde_type)
         self._settings = settings
         self.times: tuple[float, ...] = ()
+        self._constants: dict[int, float] = {}
         self.report: dict[str, Any] = {}
 
     def _adopt(self, data: Snapshots) -> Snapshots:
@@ -66,6 +70,8 @@ class Model(LinearSDE):
                 f" Build it with dim={data.dim}."
             )
         self._describe(data.times.tolist(), data.schema, data.points[0].dtype)
+        if data.provenance is not None:
+            self._constants, self.report = dict(data.provenance.constants), dict(data.provenance.report)
         return data.subsample(max(map(len, data.points)))
 
     def _describe(self, times: Sequence[float], schema: Schema, dtype: torch.dtype) -> None:
@@ -73,7 +79,7 @@ class Model(LinearSDE):
             self._flow().check_controllable(times[0], times[-1])
         self.times, self._schema, self._data_dtype = tuple(times), schema, dtype
         self._dim = len(schema.columns)
-        self._constants: dict[int, float] = {}
+        self._constants = {}
         self.report = {}
 
     def _keep(self, name: str, tensors: Sequence[Tensor]) -> None:
@@ -85,6 +91,19 @@ class Model(LinearSDE):
 
     def _kept(self, name: str, j: int) -> Tensor:
         return self.get_buffer(f"{name}_{j}").double()
+
+    @property
+    def data_schema(self) -> Schema:
+        """The names and the spelling of times of the data that was fitted."""
+        self._knots()
+        return self._schema
+
+    def restore_fit(self, record: dict[str, Any], state: dict[str, Tensor]) -> None:
+        """Become the saved model with this record and these tensors, which leave out the system's."""
+        self._set_sde_type(record["sde_type"])
+        self._describe(record["times"], Schema.from_record(record["schema"]), _DTYPES[record["dtype"]])
+        self._constants, self.report = dict(record["constants"]), dict(record["report"])
+        self._restore(state)
 
     def _restore(self, state: dict[str, Tensor]) -> None:
         """Take back the tensors of a saved model, which has been described already."""
@@ -104,14 +123,15 @@ class Model(LinearSDE):
         raise NotImplementedError
 
     def _flow(self) -> Flow:
-        return self.system._flow()
+        return self.system.current_flow()
 
     def _knots(self) -> Tensor:
         if not self.times:
             raise ValueError(f"This {type(self).__name__} has not been fitted; call fit(data) first.")
         return self._flow().time(list(self.times))
 
-    def _inside(self, ts: Any, increasing: bool) -> Tensor:
+    def checked_times(self, ts: Any, increasing: bool) -> Tensor:
+        """Times, spelled or not, as float64 inside the range of the snapshots."""
         knots = self._knots()
         if isinstance(ts, list | tuple):
             ts = [t if isinstance(t, Tensor) else self._schema.clock.parse(t) for t in ts]
@@ -123,7 +143,8 @@ class Model(LinearSDE):
         j, stops, states = int(interval_of(knots, start)), [start], [x]
         while stops[-1] < times.max():
             states.append(self._land(j, stops[-1], states[-1], generator))
-            stops.append(knots[j := j + 1])
+            j += 1
+            stops.append(knots[j])
         if len(stops) == 1:
             return x.expand(len(times), *x.shape)
         return fill(self._flow(), torch.stack(stops), states, times, generator)
@@ -135,7 +156,7 @@ class Model(LinearSDE):
 
     def sample(self, ts: Times, n: int = 1000, *, state: bool = False, generator: Generator | None = None) -> Tensor:
         """`n` joint paths `(len(ts), n, d)` in the data's units. `state=True` adds the hidden components."""
-        times, n = self._inside(ts, increasing=False), _checks.count(n, "n")
+        times, n = self.checked_times(ts, increasing=False), _checks.count(n, "n")
         stops = int(interval_of(self._knots(), times).aminmax().max - interval_of(self._knots(), times.min())) + 2
         _limits.check_values(
             2 * (len(times) + stops) * n * self.system.state_dim, "The paths", "Ask for fewer samples."
@@ -148,7 +169,7 @@ class Model(LinearSDE):
 
     def push(self, x: Tensor, ts: Times, *, generator: Generator | None = None) -> Tensor:
         """Paths `(len(ts), *batch, n)` from new full states `x` `(*batch, n)`, given at `ts[0]`."""
-        times, x = self._inside(ts, increasing=True), _checks.states(x, "x, a full state,", self.system.state_dim)
+        times, x = self.checked_times(ts, increasing=True), _checks.states(x, "x, a full state,", self.system.state_dim)
         if not x.numel():
             return x.expand(len(times), *x.shape)
         paths = self._onward(x.double().reshape(-1, x.shape[-1]), times[0], times, generator)
@@ -179,7 +200,7 @@ class Model(LinearSDE):
         return self._control(j, flow.time(time), y.double().reshape(-1, y.shape[-1])).reshape(*y.shape[:-1], -1).to(y)
 
     def _stops(self) -> Sequence[float]:
-        return sorted({*self.times, *self.system._stops()})
+        return sorted({*self.times, *self.system.breakpoints})
 
     def _pins(self) -> Sequence[float]:
         return self.times if self._lands_on_points else ()
@@ -201,7 +222,7 @@ class Model(LinearSDE):
         return {
             "method": self._method,
             "settings": self._settings,
-            "system": archive.describe_system(self.system),
+            "system": describe_system(self.system),
             "sde_type": self.sde_type,
             "times": self._knots().tolist(),
             "schema": self._schema.record(),

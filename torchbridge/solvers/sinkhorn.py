@@ -68,7 +68,8 @@ class SinkhornBridge(Model):
         lifting.check_couplable(data)
         if self._joint:
             limits = settings["paths"], settings["sweeps"], settings["max_iterations"]
-            states, self.report = lifting.lift(self.system, data, *limits, generator, progress)
+            states, coupled = lifting.lift(self.system, data, *limits, generator, progress)
+            self.report |= coupled
             self._keep("points", list(states))
             self._keep("masses", list(torch.full_like(states[..., 0], 1 / states.shape[1])))
             self._keep("potential", [])
@@ -77,7 +78,7 @@ class SinkhornBridge(Model):
         self._keep("masses", data.weights)
         plans = [self._solve(j) for j in track(range(len(data) - 1), "Coupling snapshots", progress)]
         self._keep("potential", [plan.log_weights for plan in plans])
-        self.report = lifting.convergence(plans, settings["tolerance"])
+        self.report |= lifting.convergence(plans, settings["tolerance"])
         return self
 
     def _knots(self) -> Tensor:

@@ -82,7 +82,7 @@ class Trained(Model, LightningModule):
         """The loss of one of the batches that make a step. The global generator has been seeded for it."""
         raise NotImplementedError
 
-    def _total_steps(self) -> int:
+    def total_steps(self) -> int:
         return self._settings["steps"]
 
     def _schedule(self) -> float:
@@ -100,7 +100,7 @@ class Trained(Model, LightningModule):
                 Trainer(
                     accelerator=device.type,
                     devices=1 if device.type == "cpu" else [device.index or 0],
-                    max_steps=self._total_steps(),
+                    max_steps=self.total_steps(),
                     logger=False,
                     enable_checkpointing=False,
                     enable_model_summary=False,
@@ -138,7 +138,8 @@ class Trained(Model, LightningModule):
             digest.update(tensor.detach().cpu().contiguous().numpy().data)
         self._digest, generator = digest.hexdigest(), self._generator("start")
         with torch.no_grad():
-            states, paired, self.report = self._full_states(data, generator)
+            states, paired, coupled = self._full_states(data, generator)
+            self.report |= coupled
             few = states.subsample(_STARTS, generator=generator)
             self._keep("points", few.points)
             self._keep("masses", few.weights)
@@ -185,7 +186,7 @@ class Trained(Model, LightningModule):
         # A loss scaler skips overflowing steps itself.
         if getattr(self.trainer.precision_plugin, "scaler", None) is None:
             gradients = [parameter.grad for parameter in self._learned if parameter.grad is not None]
-            self._check_finite(torch.stack(torch._foreach_norm(gradients)).sum().item(), "gradient")
+            self._check_finite(torch.nn.utils.get_total_norm(gradients, foreach=True).item(), "gradient")
         for group in optimizer.param_groups:
             group["lr"] = self._settings["lr"] * self._schedule()
 
@@ -193,7 +194,7 @@ class Trained(Model, LightningModule):
         super().optimizer_step(*args, **kwargs)
         self.report["steps"] += 1
         self._after_step()
-        if self.trainer.max_steps < 0 and self.report["steps"] >= self._total_steps():
+        if self.trainer.max_steps < 0 and self.report["steps"] >= self.total_steps():
             self.trainer.should_stop = True
 
     def _after_step(self) -> None:

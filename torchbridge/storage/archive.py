@@ -1,7 +1,6 @@
 """The saved-model format: tensors and plain data only, so that reading a file can run nothing.
 
 A file is `{"torchbridge": record, "state_dict": tensors}`, which is also what a Lightning checkpoint holds.
-Classes are looked up in fixed tables, never imported by a stored name.
 """
 
 import io
@@ -9,42 +8,12 @@ import zipfile
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchbridge import _limits
 from torchbridge._files import PathLike, atomic
-from torchbridge.systems.linear import LinearSystem
-from torchbridge.systems.named import Brownian, IntegratorChain, Langevin, OrnsteinUhlenbeck
 
 FORMAT_VERSION = 1
-
-_SYSTEMS = {kind.__name__: kind for kind in (LinearSystem, Brownian, OrnsteinUhlenbeck, Langevin, IntegratorChain)}
-
-
-def describe_system(system: LinearSystem) -> dict[str, Any]:
-    """What rebuilds `system`; or, if it holds code, just what is needed to ask for it."""
-    kind = type(system).__name__
-    record: dict[str, Any] = {"kind": kind, "state_dim": system.state_dim, "arguments": None, "learned": []}
-    if _SYSTEMS.get(kind) is not type(system) or system._tensors() is None:
-        return record
-    values = {name: value for name in system._slots if (value := getattr(system, name)) is not None}
-    arguments: dict[str, Any] = {name: value.detach().cpu().clone() for name, value in values.items()}
-    arguments["copies" if type(system) is LinearSystem else "dim"] = system.copies
-    if isinstance(system, IntegratorChain):
-        arguments["order"] = system.order
-    if isinstance(system, Langevin):
-        arguments["thermal"] = system.thermal
-    if system.breakpoints:
-        arguments["breakpoints"] = list(system.breakpoints)
-    learned = [name for name, value in values.items() if isinstance(value, nn.Parameter)]
-    return record | {"arguments": arguments | {"sde_type": system.sde_type}, "learned": learned}
-
-
-def rebuild_system(record: dict[str, Any]) -> LinearSystem:
-    arguments = dict(record["arguments"])
-    for name in record["learned"]:
-        arguments[name] = nn.Parameter(arguments[name])
-    return _SYSTEMS[record["kind"]](**arguments)
 
 
 def versioned(record: dict[str, Any]) -> dict[str, Any]:

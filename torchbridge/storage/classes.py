@@ -1,10 +1,16 @@
-"""The solvers by name. Each is imported when it is asked for, since the trainers bring in Lightning."""
+"""The only classes that a file can name. Nothing is ever imported by a stored name."""
 
 from importlib import import_module
 from typing import Any
 
-from torchbridge import _checks
+from torch import Tensor, nn
 
+from torchbridge import _checks
+from torchbridge.systems.linear import LinearSystem
+from torchbridge.systems.named import Brownian, IntegratorChain, Langevin, OrnsteinUhlenbeck
+
+_SYSTEMS = {kind.__name__: kind for kind in (LinearSystem, Brownian, OrnsteinUhlenbeck, Langevin, IntegratorChain)}
+# Public names, looked up when they are asked for, since the trainers bring in Lightning.
 _SOLVERS = {
     "sinkhorn": "SinkhornBridge",
     "gaussian": "GaussianBridge",
@@ -14,5 +20,23 @@ _SOLVERS = {
 
 
 def solver(method: str) -> Any:
-    name = _SOLVERS[_checks.choice(method, "method", tuple(_SOLVERS))]
-    return getattr(import_module(f"torchbridge.solvers.{method}"), name)
+    return getattr(import_module("torchbridge"), _SOLVERS[_checks.choice(method, "method", tuple(_SOLVERS))])
+
+
+def describe_system(system: LinearSystem) -> dict[str, Any]:
+    """What rebuilds `system`; or, if it holds code, just what is needed to ask for it."""
+    kind = type(system).__name__
+    record: dict[str, Any] = {"kind": kind, "state_dim": system.state_dim, "arguments": None, "learned": []}
+    if _SYSTEMS.get(kind) is not type(system) or system.flow_inputs() is None:
+        return record
+    arguments = system.constructor_arguments()
+    copies = {name: value.detach().cpu().clone() for name, value in arguments.items() if isinstance(value, Tensor)}
+    learned = [name for name, value in arguments.items() if isinstance(value, nn.Parameter)]
+    return record | {"arguments": arguments | copies, "learned": learned}
+
+
+def rebuild_system(record: dict[str, Any]) -> LinearSystem:
+    arguments = dict(record["arguments"])
+    for name in record["learned"]:
+        arguments[name] = nn.Parameter(arguments[name])
+    return _SYSTEMS[record["kind"]](**arguments)

@@ -2,17 +2,12 @@
 
 from typing import Any
 
-import torch
 from torch import nn
 
 from torchbridge._files import PathLike
-from torchbridge.data.schema import Schema
-from torchbridge.solvers.model import Model
 from torchbridge.storage import archive
-from torchbridge.storage.classes import solver
+from torchbridge.storage.classes import rebuild_system, solver
 from torchbridge.systems.linear import LinearSystem
-
-_DTYPES = {"float32": torch.float32, "float64": torch.float64}
 
 
 class _Missing(ValueError):
@@ -38,14 +33,14 @@ def load(path: PathLike, *, system: LinearSystem | None = None, network: nn.Modu
         raise ValueError(f"{path} is damaged, or does not fit the system or network given: {error}") from None
 
 
-def _rebuild(record: dict[str, Any], state: dict[str, Any], system: LinearSystem | None, network: Any) -> Model:
+def _rebuild(record: dict[str, Any], state: dict[str, Any], system: LinearSystem | None, network: Any) -> Any:
     if system is None:
         if record["system"]["arguments"] is None:
             raise _Missing(
                 f"was fitted with a {record['system']['kind']} that holds code, which a file cannot store."
                 " Build it again and pass it: tb.load(path, system=...)."
             )
-        system = archive.rebuild_system(record["system"])
+        system = rebuild_system(record["system"])
     elif system.state_dim != record["system"]["state_dim"]:
         raise _Missing(f"needs a system with {record['system']['state_dim']} states, not {system.state_dim}.")
     settings = dict(record["settings"])
@@ -55,8 +50,5 @@ def _rebuild(record: dict[str, Any], state: dict[str, Any], system: LinearSystem
         settings["network"] = network
     system.load_state_dict({key.removeprefix("system."): state[key] for key in state if key.startswith("system.")})
     model = solver(record["method"])(system, **settings)
-    model._set_sde_type(record["sde_type"])
-    model._describe(record["times"], Schema.from_record(record["schema"]), _DTYPES[record["dtype"]])
-    model._constants, model.report = dict(record["constants"]), dict(record["report"])
-    model._restore({key: value for key, value in state.items() if not key.startswith("system.")})
+    model.restore_fit(record, {key: value for key, value in state.items() if not key.startswith("system.")})
     return model

@@ -19,8 +19,8 @@ class _Derived(LinearSystem):
         self.breakpoints = base.breakpoints
         self._size, self._inputs = base.state_dim // copies, base.noise_dim // copies
 
-    def _tensors(self) -> list[Tensor] | None:
-        return self.base._tensors()
+    def flow_inputs(self) -> list[Tensor] | None:
+        return self.base.flow_inputs()
 
 
 class Dense(_Derived):
@@ -30,7 +30,7 @@ class Dense(_Derived):
         super().__init__(base, 1)
 
     def _evaluate(self, t: Tensor, finite: bool = True) -> Coefficients:
-        flow, copies = self.base._flow(), self.base.copies
+        flow, copies = self.base.current_flow(), self.base.copies
         A, B, offset = flow.function(t) if isinstance(flow, VaryingFlow) else flow.coefficients(t)
         offset = None if offset is None else flat(offset, copies)[None, :, None]
         return Coefficients(dense(A, copies)[None], dense(B, copies)[None], offset)
@@ -45,10 +45,10 @@ class Reversed(_Derived):
         self.breakpoints = tuple(sorted(mirror - time for time in base.breakpoints))
 
     def _constant_flow(self) -> Flow:
-        return _ReversedFlow(self.base._flow(), self.mirror)
+        return _ReversedFlow(self.base.current_flow(), self.mirror)
 
     def _flow(self) -> Flow:
-        return self._constant_flow() if self._tensors() is None else super()._flow()
+        return self._constant_flow() if self.flow_inputs() is None else super()._flow()
 
 
 def _negated(coefficients: Coefficients) -> Coefficients:

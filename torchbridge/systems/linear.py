@@ -84,13 +84,13 @@ class LinearSystem(LinearSDE):
         """The size `m` of the noise, which is also that of the control."""
         return self._inputs * self.copies
 
-    def _tensors(self) -> list[Tensor] | None:
+    def flow_inputs(self) -> list[Tensor] | None:
         """All that the flow depends on, or None if it depends on a function, which could change unseen."""
         values = [value for name in self._slots if (value := fetch(self, name)) is not None]
         return values if all(isinstance(value, Tensor) for value in values) else None
 
     def _flow(self) -> Flow:
-        tensors = self._tensors()
+        tensors = self.flow_inputs()
         if tensors is not None:
             return self._memo.get(tensors, self._constant_flow)
         like = next(self.parameters(), next(self.buffers(), torch.empty(())))
@@ -124,12 +124,20 @@ class LinearSystem(LinearSDE):
             raise ValueError(f"offset must have shape {sizes}, but its shape is {tuple(offset.shape)}.")
         return Coefficients(A[None], B[None], column(offset, len(offset) // size))
 
-    def _prior(self) -> Tensor | None:
+    def hidden_prior(self) -> Tensor | None:
         """Standard deviations `(n,)` of a centred prior on hidden first states, infinite or None for a wide one."""
         return None
 
     def _stops(self) -> Sequence[float]:
         return self.breakpoints
+
+    def constructor_arguments(self) -> dict[str, Any]:
+        """What builds this system again, with its tensors as they are."""
+        jumps = {"breakpoints": list(self.breakpoints)} if self.breakpoints else {}
+        return self._coefficients() | {"copies": self.copies, **jumps, "sde_type": self.sde_type}
+
+    def _coefficients(self) -> dict[str, Any]:
+        return {name: value for name in self._slots if (value := getattr(self, name)) is not None}
 
     def extra_repr(self) -> str:
         return f"state_dim={self.state_dim}, noise_dim={self.noise_dim}"

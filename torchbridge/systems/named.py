@@ -36,6 +36,9 @@ class _Named(LinearSystem):
             raise ValueError(f"{name} has become zero; learn its logarithm instead.")
         return value
 
+    def constructor_arguments(self) -> dict[str, Any]:
+        return self._coefficients() | {"dim": self.copies, "sde_type": self.sde_type}
+
     def extra_repr(self) -> str:
         def show(value: Tensor) -> str:
             numbers = [f"{number:.4g}" for number in value.flatten()[:6].tolist()] + ["..."] * (value.numel() > 6)
@@ -61,6 +64,9 @@ class IntegratorChain(_Named):
 
     def _constant_flow(self) -> Flow:
         return ChainFlow(self.order, self.copies, self._vector("sigma"))
+
+    def constructor_arguments(self) -> dict[str, Any]:
+        return super().constructor_arguments() | {"order": self.order}
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, order={self.order}"
@@ -116,7 +122,10 @@ class Langevin(_Named):
         if thermal and not (self._vector("friction") > 0).all():
             raise ValueError("thermal=True needs a positive friction: without one there is no stationary law.")
 
-    def _prior(self) -> Tensor | None:
+    def constructor_arguments(self) -> dict[str, Any]:
+        return super().constructor_arguments() | {"thermal": self.thermal}
+
+    def hidden_prior(self) -> Tensor | None:
         if not self.thermal:
             return None
         friction, _, mass, sigma = map(self._vector, self._slots)

@@ -4,8 +4,8 @@ import bisect
 import inspect
 import math
 import warnings
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Generator, Tensor, nn
@@ -21,6 +21,18 @@ class Driven:
     """Marks an SDE that `tb.sdeint` hands to torchsde, having made its own checks."""
 
 
+class Itinerary(NamedTuple):
+    """What a step-by-step solver has to know of an SDE.
+
+    It should step on the `stops`, and cannot converge at the `deep_pins`. There `approach(y, start, end, generator)`
+    gives an exact draw instead.
+    """
+
+    stops: Sequence[float]
+    deep_pins: Sequence[float]
+    approach: Callable[[Tensor, float, float, Generator | None], Tensor]
+
+
 class LinearSDE(nn.Module):
     """The noise is additive, so the Itô and Stratonovich readings agree and `sde_type` may be either."""
 
@@ -32,6 +44,13 @@ class LinearSDE(nn.Module):
 
     def _flow(self) -> Flow:
         raise NotImplementedError
+
+    def current_flow(self) -> Flow:
+        """The reference's numerics at its present parameter values."""
+        return self._flow()
+
+    def itinerary(self) -> Itinerary:
+        return Itinerary(self._stops(), self._deep_pins(), self._approach)
 
     def _steer(self, flow: Flow, t: Time, y: Tensor) -> Tensor | None:
         """The control `u` inside the drift, or None for none."""

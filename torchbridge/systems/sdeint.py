@@ -10,7 +10,7 @@ from torch import Generator, Tensor
 
 from torchbridge import _checks, _random
 from torchbridge._checks import Times
-from torchbridge.systems.sde import Driven, LinearSDE, reached, warn_of_deep_pins
+from torchbridge.systems.sde import Driven, Itinerary, LinearSDE, reached, warn_of_deep_pins
 
 _METHODS = {
     "euler": "ito",
@@ -112,18 +112,18 @@ def sdeint(
     batch, y = x0.shape[:-1], x0.reshape(-1, x0.shape[-1])
     names: tuple[str, ...] = ("f", "g", "h", "g_prod", "f_and_g", "f_and_g_prod")
     stops: list[float] = []
-    approaches, whole = list[tuple[float, float]](), sde
+    approaches: list[tuple[float, float]] = []
     if isinstance(sde, LinearSDE):
-        flow = sde._flow()
+        flow, itinerary = sde.current_flow(), sde.itinerary()
         width = flow.inputs * flow.copies
         slack = 1e-6 * min(span, 100 * dt)
         if logqp:
-            warn_of_deep_pins(reached(sde._deep_pins(), times[0], times[-1]), "Leave out logqp")
+            warn_of_deep_pins(reached(itinerary.deep_pins, times[0], times[-1]), "Leave out logqp")
         else:
-            approaches = _approaches(sde, slack)
-        stops = [t for t in (*sde._stops(), *(begin + slack for begin, _ in approaches)) if times[0] < t < times[-1]]
+            approaches = _approaches(itinerary, slack)
+        stops = [t for t in (*itinerary.stops, *(begin + slack for begin, _ in approaches)) if times[0] < t < times[-1]]
         stops = [t for t in stops if min(abs(t - time) for time in times) > slack]
-        times = [next((t for t in sde._stops() if abs(t - time) <= slack), time) for time in times]
+        times = [next((t for t in itinerary.stops if abs(t - time) <= slack), time) for time in times]
         # torchsde forms g to check its shape, which a large system cannot afford.
         names = ("f", "g", "h") if logqp or method == "reversible_heun" else ("f", "g_prod")
         sde = _Flattened(sde, batch) if len(batch) > 1 else sde
@@ -140,7 +140,7 @@ def sdeint(
     with torch.random.fork_rng([] if y.device.type == "cpu" else [y.device], device_type=y.device.type):
         for start, end in pairwise(sorted({*times, *stops})):
             if any(begin <= start < pin for begin, pin in approaches):
-                y = whole._approach(y.reshape(x0.shape), start, end, generator).reshape(y.shape)
+                y = itinerary.approach(y.reshape(x0.shape), start, end, generator).reshape(y.shape)
             else:
                 steps = max(1, math.ceil((end - start) / dt - 1e-4))
                 clock = torch.tensor([0.0, end - start], dtype=torch.float64)
@@ -156,10 +156,10 @@ def sdeint(
     return (paths, torch.stack(costs).reshape(-1, *batch)) if logqp else paths  # type: ignore[arg-type]
 
 
-def _approaches(sde: LinearSDE, slack: float) -> list[tuple[float, float]]:
+def _approaches(itinerary: Itinerary, slack: float) -> list[tuple[float, float]]:
     """The stretches that are drawn exactly, each begun `slack` early so that an output beside its start counts."""
-    deep = set(sde._deep_pins())
-    return [(pin - (pin - stop) / 4 - slack, pin) for stop, pin in pairwise(sde._stops()) if pin in deep]
+    deep = set(itinerary.deep_pins)
+    return [(pin - (pin - stop) / 4 - slack, pin) for stop, pin in pairwise(itinerary.stops) if pin in deep]
 
 
 class _Flattened(LinearSDE):
@@ -170,7 +170,7 @@ class _Flattened(LinearSDE):
         self.sde, self.batch = sde, batch
 
     def _flow(self) -> Any:
-        return self.sde._flow()
+        return self.sde.current_flow()
 
     def f(self, t: Any, y: Tensor) -> Tensor:
         return self.sde.f(t, y.unflatten(0, self.batch)).flatten(0, -2)

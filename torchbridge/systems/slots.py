@@ -26,7 +26,8 @@ def store(module: nn.Module, name: str, value: Any, label: str | None = None) ->
 
 def fetch(module: nn.Module, name: str) -> Any:
     """`getattr`, without its slow search when the slot is a buffer."""
-    return module._buffers[name] if name in module._buffers else getattr(module, name)
+    buffers = module._buffers  # noqa: SLF001 (torch has no quick public way)
+    return buffers[name] if name in buffers else getattr(module, name)
 
 
 class Memo(Generic[T]):

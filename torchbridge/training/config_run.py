@@ -45,7 +45,7 @@ class _CLI(LightningCLI):
         if settings["logger"] in (None, True):
             kwargs["logger"] = CSVLogger(settings["default_root_dir"] or "runs", name=None)
         if settings["max_steps"] < 0 and settings["max_epochs"] is None:
-            kwargs["max_steps"] = self.model._total_steps()
+            kwargs["max_steps"] = self.model.total_steps()
         return super().instantiate_trainer(**kwargs)
 
 

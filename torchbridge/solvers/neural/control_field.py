@@ -79,12 +79,12 @@ class Field(nn.Module):
         return (j + within) / (len(knots) - 1)
 
     @property
-    def _dtype(self) -> torch.dtype:
+    def dtype(self) -> torch.dtype:
         return next(self.average.parameters()).dtype
 
     def examples(self, flow: Flow, knots: Tensor, batches: dict[int, Pairs], generator: Generator) -> list[Tensor]:
         """The arguments of `loss` for the pairs of each interval, in random order, with mirrored draws side by side."""
-        columns, dtype = [], self._dtype
+        columns, dtype = [], self.dtype
         for j, pairs in batches.items():
             t0, t1 = knots[j : j + 2].tolist()
             t = draw_times((len(pairs[0]),), t0, t1, knots.device, generator)
@@ -120,7 +120,7 @@ class Field(nn.Module):
         state, control = flow.targets(t0, t.clamp_max(t1 - 1e-6 * (t1 - t0)), t1)
         ends = self.centres[j : j + 2].double()
         relative = (x - state.mean(*ends)) / self.state_units[j]
-        inputs = self._clock(knots, j, t).expand(len(x)).to(x.device, self._dtype), relative.to(self._dtype)
+        inputs = self._clock(knots, j, t).expand(len(x)).to(x.device, self.dtype), relative.to(self.dtype)
         guess = joined(map(self.average.eval(), *(part.split(2048) for part in inputs)), len(x))
         return control.mean(*ends) + guess * self.control_units[j]
 

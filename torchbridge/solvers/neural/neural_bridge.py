@@ -112,7 +112,7 @@ class NeuralBridge(Trained):
         """The flow and the snapshots' times as the forward (0) or the backward (1) model sees them."""
         knots = self._knots()
         return (
-            (self._mirrored[0]._flow(), self._mirrored[0].mirror - knots.flip(0))
+            (self._mirrored[0].current_flow(), self._mirrored[0].mirror - knots.flip(0))
             if direction
             else (self._flow(), knots)
         )
@@ -148,7 +148,7 @@ class NeuralBridge(Trained):
                 *self._view(direction), centres.flip(0) if direction else centres, self._pools[direction], generator
             )
 
-    def _total_steps(self) -> int:
+    def total_steps(self) -> int:
         return self._settings["steps"] * (1 + self._settings["rounds"])
 
     def _schedule(self) -> float:
@@ -224,7 +224,7 @@ class NeuralBridge(Trained):
             for name in ("centres", "state_units", "control_units"):
                 setattr(field, name, own[f"{direction}.{name}"])
         self.fields.load_state_dict(own)
-        self._dtype = self.fields[0]._dtype
+        self._dtype = self.fields[0].dtype
         super()._restore(state)
         self.eval()
 
@@ -236,7 +236,10 @@ class NeuralBridge(Trained):
 
     def pull(self, x: Tensor, ts: Times, *, generator: Generator | None = None) -> Tensor:
         """Paths `(len(ts), *batch, n)` back in time from full states `x` at `ts[0]`, for decreasing `ts`."""
-        times, x = self._inside(ts, increasing=False), _checks.states(x, "x, a full state,", self.system.state_dim)
+        times, x = (
+            self.checked_times(ts, increasing=False),
+            _checks.states(x, "x, a full state,", self.system.state_dim),
+        )
         if not self._settings["backward"]:
             raise ValueError("pull needs the backward model; fit with backward=True.")
         if not (times.diff() < 0).all():
