@@ -41,6 +41,6 @@ plugins:
             filters:
               - "!^_"
               # Named for the other packages, and no part of the supported interface.
-              - "!^(current_flow|itinerary|flow_inputs|hidden_prior|constructor_arguments)$"
+              - "!^(current_flow|state_layout|itinerary|flow_inputs|hidden_prior|constructor_arguments)$"
               - "!^(of_contents|changed|schema|provenance|only|place_of)$"
               - "!^(data_schema|checked_times|restore_fit|total_steps)$"

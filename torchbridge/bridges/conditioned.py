@@ -13,6 +13,7 @@ from torch import Generator, Tensor
 
 from torchbridge import _checks
 from torchbridge._checks import Time, Times
+from torchbridge._layout import Layout
 from torchbridge.bridges.block_gaussian import Gaussian
 from torchbridge.bridges.moments import two_time_covariance
 from torchbridge.bridges.observations import Observation
@@ -39,10 +40,17 @@ def by_interval(knots: Tensor, t: Tensor, axes: int, function: Callable[[int, Te
 
 
 class Conditioned(LinearSDE):
-    """A system given observations at the increasing times `knots`."""
+    """A system given observations at the increasing times `knots`.
 
-    def __init__(self, system: LinearSystem, knots: Sequence[float], apart: bool, sde_type: str | None) -> None:
+    Means and samples have the shape that the observed values came in. Covariances, gains, marginals and the torchsde
+    methods are over flat states.
+    """
+
+    def __init__(
+        self, system: LinearSystem, knots: Sequence[float], apart: bool, sde_type: str | None, layout: Layout
+    ) -> None:
         super().__init__()
+        self._layout = layout
         self._set_sde_type(system.sde_type if sde_type is None else sde_type)
         self.system, self._knots = system, tuple(knots)
         self.t0, self.t1 = knots[0], knots[-1]
@@ -62,6 +70,9 @@ class Conditioned(LinearSDE):
 
     def _flow(self) -> Flow:
         return self._working[0].current_flow()
+
+    def state_layout(self) -> Layout:
+        return self.system.state_layout()
 
     def _smoother(self) -> Smoother:
         def build() -> Smoother:
@@ -89,7 +100,7 @@ class Conditioned(LinearSDE):
     def mean(self, t: Time) -> Tensor:
         """The paper's $L(t)$, `(*batch, n)`."""
         smoother = self._smoother()
-        return self._mean(smoother, self._times(smoother, t)).to(self._dtype())
+        return self._layout.shaped(self._mean(smoother, self._times(smoother, t)).to(self._dtype()))
 
     def covariance(self, t: Time, s: Time | None = None) -> Tensor:
         r"""The paper's $Q(t, s) = \operatorname{Cov}(x(t), x(s))$, in either order, `(*times, n, n)`.
@@ -117,7 +128,8 @@ class Conditioned(LinearSDE):
 
     def score(self, t: Time, x: Tensor) -> Tensor:
         """The gradient in `x` of the marginal's log-density, `(*batch, n)`."""
-        return self.marginal(t).score(x)
+        x, layout = self.state_layout().take(x, "x", self.system.state_dim)
+        return layout.shaped(self.marginal(t).score(x))
 
     def _before_pins(self, smoother: Smoother, t: Time, batched: bool) -> Tensor:
         times = self._times(smoother, t, batched)
@@ -146,10 +158,11 @@ class Conditioned(LinearSDE):
 
     def control(self, t: Time, x: Tensor) -> Tensor:
         r"""The paper's $u_\text{opt}$ at the states `x`, `(*batch, m)`."""
-        smoother, x = self._smoother(), _checks.states(x, "x", self.system.state_dim)
+        smoother, (x, layout) = self._smoother(), self.state_layout().take(x, "x", self.system.state_dim)
         times = self._before_pins(smoother, t, batched=True)
         _checks.batch_shape(t=times.shape, x=x.shape[:-1], bridge=smoother.batch)
-        return by_interval(smoother.times, times, 1, lambda j, t: self._feedback(smoother, j, t, x.double())).to(x)
+        control = by_interval(smoother.times, times, 1, lambda j, t: self._feedback(smoother, j, t, x.double()))
+        return layout.shaped(control.to(x))
 
     def _steer(self, flow: Flow, t: Time, y: Tensor) -> Tensor | None:
         smoother = self._smoother()
@@ -180,14 +193,14 @@ class Conditioned(LinearSDE):
         times = self._times(smoother, _checks.grid(ts, increasing=False), batched=False)
         shape = (*((sample_shape,) if isinstance(sample_shape, int) else sample_shape), *smoother.batch)
         states = [state.to(self._dtype()) for state in smoother.draw(shape, generator)]
-        return fill(smoother.flow, smoother.times, states, times, generator)
+        return self._layout.shaped(fill(smoother.flow, smoother.times, states, times, generator))
 
     def log_prob(self, ts: Times, xs: Tensor) -> Tensor:
         """The joint log-density `(*batch,)` of the states `xs` at the increasing times `ts`.
 
         A time at which the whole state is pinned adds nothing, unless `xs` misses the pin, which gives `-inf`.
         """
-        smoother, xs = self._smoother(), _checks.states(xs, "xs", self.system.state_dim)
+        smoother, xs = self._smoother(), self.state_layout().take(xs, "xs", self.system.state_dim)[0]
         times = self._times(smoother, _checks.grid(ts), batched=False).tolist()
         if xs.ndim < 2 or len(xs) != len(times):
             raise ValueError(
@@ -221,7 +234,7 @@ class Conditioned(LinearSDE):
         """The same law run backwards, in the time `t0 + t1 - t`. States keep their sign, velocities too."""
         mirror = self.t0 + self.t1
         knots = [self.t0, *(mirror - time for time in self._knots[-2:0:-1]), self.t1]
-        evidence = _Evidence(self._observations, self._inputs, self._dtype)
+        evidence = _Evidence(self._observations, self._inputs, self._dtype, self._layout)
         return _Mirrored(self, Reversed(self._working[0], mirror), knots, evidence)
 
 
@@ -231,12 +244,16 @@ class _Evidence(NamedTuple):
     observations: Callable[[Flow], list[Observation]]
     inputs: Callable[[], list[Tensor]]
     dtype: Callable[[], torch.dtype]
+    layout: Layout
 
 
 class _Mirrored(Conditioned):
     def __init__(self, forward: Conditioned, system: Reversed, knots: Sequence[float], evidence: _Evidence) -> None:
-        super().__init__(system, knots, True, forward.sde_type)
+        super().__init__(system, knots, True, forward.sde_type, evidence.layout)
         self.original, self._evidence = forward, evidence
+
+    def state_layout(self) -> Layout:
+        return self.original.state_layout()
 
     def _observations(self, flow: Flow) -> list[Observation]:
         return self._evidence.observations(flow)[::-1]

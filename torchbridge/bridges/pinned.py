@@ -64,10 +64,11 @@ class Bridge(Conditioned):
         cost = None if terminal_cost is None else _checks.finite(terminal_cost, "terminal_cost")
         length = observations.observed_size(observe, size, copies)
         observations.check_weight(cost, "terminal_cost", length, copies)
-        x0, x1 = _checks.states(x0, "x0", system.state_dim), _checks.states(x1, "x1", length)
-        _checks.batch_shape(x0=x0.shape[:-1], x1=x1.shape[:-1])
+        x0, x1, layout = _checks.as_tensor(x0, "x0"), _checks.as_tensor(x1, "x1"), system.state_layout()
+        first, last = layout.take(x0, "x0", system.state_dim)[0], layout.take(x1, "x1", length)[0]
+        _checks.batch_shape(x0=first.shape[:-1], x1=last.shape[:-1])
         apart = observations.keeps_copies_apart(observe, cost, size, copies)
-        super().__init__(system, _checks.interval(t0, t1), apart, sde_type)
+        super().__init__(system, _checks.interval(t0, t1), apart, sde_type, layout.like(x0, x1))
         for name, value in {"x0": x0, "x1": x1, "observe": observe, "terminal_cost": cost}.items():
             store(self, name, value)
         with torch.no_grad():
@@ -82,11 +83,12 @@ class Bridge(Conditioned):
         return torch.promote_types(self.x0.dtype, self.x1.dtype)
 
     def _observations(self, flow: Flow) -> list[Observation]:
-        end = observations.observation(self.x1, self.observe, None, self.terminal_cost, flow.size, flow.copies)
-        return [Observation(None, None, self.x0.double()), end]
+        x0, x1 = self._layout.flat(self.x0), self._layout.flat(self.x1)
+        end = observations.observation(x1, self.observe, None, self.terminal_cost, flow.size, flow.copies)
+        return [Observation(None, None, x0.double()), end]
 
     def f(self, t: Time, y: Tensor) -> Tensor:
-        x1, (j, time) = fetch(self, "x1"), locate(self._knots, t, "the bridge")
+        x1, (j, time) = self._layout.flat(fetch(self, "x1")), locate(self._knots, t, "the bridge")
         if j or self.observe is not None or self.terminal_cost is not None or y.shape[-x1.ndim :] != x1.shape:
             return super().f(t, y)
         return self._flow().drift(time, self.t1, y, x1.to(y))

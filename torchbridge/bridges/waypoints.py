@@ -67,15 +67,15 @@ class WaypointBridge(Conditioned):
             raise ValueError(
                 f"values must have shape ({len(knots)}, *batch, p), but its shape is {tuple(stacked.shape)}."
             )
-        apart, batches = True, {}
+        apart, batches, layout = True, {}, system.state_layout()
         for j, (y, C, spread) in enumerate(_rows(given, len(knots))):
             length = observations.observed_size(C, size, copies)
             observations.check_weight(spread, "noise", length, copies)
-            batches[_checks.states(y, f"values[{j}]", length).shape[:-1]] = f"values[{j}]"
+            batches[layout.take(y, f"values[{j}]", length)[0].shape[:-1]] = f"values[{j}]"
             apart = apart and observations.keeps_copies_apart(C, spread, size, copies)
         _checks.batch_shape(**{name: shape for shape, name in batches.items()})
 
-        super().__init__(system, knots, apart, sde_type)
+        super().__init__(system, knots, apart, sde_type, layout.like(*(row[0] for row in _rows(given, len(knots)))))
         self._names = {kind: tuple(entries) for kind, entries in given.items()}
         for entries in given.values():
             for name, value in entries.items():
@@ -92,7 +92,10 @@ class WaypointBridge(Conditioned):
 
     def _observations(self, flow: Flow) -> list[Observation]:
         rows = _rows(self._given(), len(self._knots))
-        return [observations.observation(*row, None, flow.size, flow.copies) for row in rows]
+        return [
+            observations.observation(self._layout.flat(y), C, noise, None, flow.size, flow.copies)
+            for y, C, noise in rows
+        ]
 
     def log_evidence(self) -> Tensor:
         """The log-density `(*batch,)` of the values, integrated over the flat prior on the first state.

@@ -13,11 +13,11 @@ from torchbridge.systems.varying import VaryingFlow
 
 
 class _Derived(LinearSystem):
-    def __init__(self, base: LinearSystem, copies: int) -> None:
-        self._begin(copies, base.sde_type)
+    def __init__(self, base: LinearSystem, shape: tuple[int, ...]) -> None:
+        self._begin(shape, base.sde_type)
         self.base = base
         self.breakpoints = base.breakpoints
-        self._size, self._inputs = base.state_dim // copies, base.noise_dim // copies
+        self._size, self._inputs = base.state_dim // self.copies, base.noise_dim // self.copies
 
     def flow_inputs(self) -> list[Tensor] | None:
         return self.base.flow_inputs()
@@ -27,7 +27,7 @@ class Dense(_Derived):
     """The same system as a single copy, for observations that mix its copies."""
 
     def __init__(self, base: LinearSystem) -> None:
-        super().__init__(base, 1)
+        super().__init__(base, (1,))
 
     def _evaluate(self, t: Tensor, finite: bool = True) -> Coefficients:
         flow, copies = self.base.current_flow(), self.base.copies
@@ -40,7 +40,7 @@ class Reversed(_Derived):
     """The system `(-A, B, -a)` in the time `mirror - t`. Its bridges are those of `base`, run backwards."""
 
     def __init__(self, base: LinearSystem, mirror: float) -> None:
-        super().__init__(base, base.copies)
+        super().__init__(base, base.state_layout().shape)
         self.mirror = mirror
         self.breakpoints = tuple(sorted(mirror - time for time in base.breakpoints))
 

@@ -9,6 +9,7 @@ from torch import Generator, Tensor, nn
 
 from torchbridge import _checks, _random
 from torchbridge._checks import Time, Times
+from torchbridge._layout import Layout, checked_shape
 from torchbridge.linalg.blocks import apply, column, total
 from torchbridge.systems.constant import StaircaseFlow
 from torchbridge.systems.flow import Coefficients, Flow
@@ -29,7 +30,8 @@ class LinearSystem(LinearSDE):
         B: `(k, m)`, of any rank.
         offset: The vector $a$: `(k,)`, or `(k * copies,)` to give each copy its own.
         copies: Stands for `kron(A, I)` and `kron(B, I)`, which are never formed. The state lists the first
-            component of every copy, then the second, and so on.
+            component of every copy, then the second, and so on. With a shape, such as `(3, 32, 32)`, the
+            components follow one another on its first axis.
         breakpoints: Times at which a time-varying coefficient jumps or has a kink.
         sde_type: `"ito"` or `"stratonovich"`, to suit the torchsde method. The process is the same.
 
@@ -48,12 +50,12 @@ class LinearSystem(LinearSDE):
         A: Any,
         B: Any,
         offset: Any = None,
-        copies: int = 1,
+        copies: int | Sequence[int] = 1,
         *,
         breakpoints: Sequence[float] = (),
         sde_type: str = "ito",
     ) -> None:
-        self._begin(_checks.count(copies, "copies"), sde_type, A=A, B=B, offset=offset)
+        self._begin(checked_shape(copies, "copies"), sde_type, A=A, B=B, offset=offset)
         self.breakpoints = tuple(sorted(_checks.finite(breakpoints, "breakpoints").flatten().tolist()))
         # A function need not be defined at any one time, so only its shape is read here.
         for time in (*self.breakpoints[:1], 0.5, 1.0, 0.0):
@@ -65,10 +67,10 @@ class LinearSystem(LinearSDE):
                     raise
         self._size, self._inputs = shape[-2:]
 
-    def _begin(self, copies: int, sde_type: str, **slots: Any) -> None:
+    def _begin(self, shape: tuple[int, ...], sde_type: str, **slots: Any) -> None:
         nn.Module.__init__(self)
         self._set_sde_type(sde_type)
-        self.copies = copies
+        self.copies, self._shape = math.prod(shape), shape
         self.breakpoints = ()
         self._memo: Memo[Flow] = Memo()
         for name, value in slots.items():
@@ -83,6 +85,14 @@ class LinearSystem(LinearSDE):
     def noise_dim(self) -> int:
         """The size `m` of the noise, which is also that of the control."""
         return self._inputs * self.copies
+
+    @property
+    def state_shape(self) -> tuple[int, ...]:
+        """The shape of one state: `(n,)`, unless the system was built with a shape."""
+        return self.state_layout().shape_of(self.state_dim)
+
+    def state_layout(self) -> Layout:
+        return Layout(self._shape, max(self._size, self._inputs))
 
     def flow_inputs(self) -> list[Tensor] | None:
         """All that the flow depends on, or None if it depends on a function, which could change unseen."""
@@ -134,7 +144,10 @@ class LinearSystem(LinearSDE):
     def constructor_arguments(self) -> dict[str, Any]:
         """What builds this system again, with its tensors as they are."""
         jumps = {"breakpoints": list(self.breakpoints)} if self.breakpoints else {}
-        return self._coefficients() | {"copies": self.copies, **jumps, "sde_type": self.sde_type}
+        return self._coefficients() | {"copies": self._extent(), **jumps, "sde_type": self.sde_type}
+
+    def _extent(self) -> int | list[int]:
+        return self.copies if len(self._shape) == 1 else list(self._shape)
 
     def _coefficients(self) -> dict[str, Any]:
         return {name: value for name in self._slots if (value := getattr(self, name)) is not None}
@@ -153,18 +166,19 @@ class LinearSystem(LinearSDE):
 
     def sample(self, x0: Tensor, ts: Times, *, generator: Generator | None = None) -> Tensor:
         """Exact, reparameterised paths `(len(ts), *batch, n)` that are at `x0` at time `ts[0]`."""
-        flow, path = self._flow(), [_checks.states(x0, "x0", self.state_dim)]
+        x0, layout = self.state_layout().take(x0, "x0", self.state_dim)
+        flow, path = self._flow(), [x0]
         times = flow.time(_checks.grid(ts))
         if len(times) > 1:
             steps = flow.step(times[:-1], times[1:])
             for step in map(steps.at, range(len(times) - 1)):
                 noise = _random.normal(path[0].shape, path[0], generator)
                 path.append(step.mean(path[-1]) + apply(step.factor, noise))
-        return torch.stack(path)
+        return layout.shaped(torch.stack(path))
 
     def log_prob(self, ts: Times, xs: Tensor) -> Tensor:
         """The log-density `(*batch,)` of the states `xs[1:]` at `ts[1:]`, given `xs[0]` at `ts[0]`."""
-        flow, xs = self._flow(), _checks.states(xs, "xs", self.state_dim)
+        flow, xs = self._flow(), self.state_layout().take(xs, "xs", self.state_dim)[0]
         times = flow.time(_checks.grid(ts))
         if xs.ndim < 2 or len(xs) != len(times) or len(times) < 2:
             raise ValueError(

@@ -1,30 +1,37 @@
-"""Systems with names. Each parameter is a number, one number for each coordinate, or an `nn.Parameter`."""
+"""Systems with names. `dim` is a number of coordinates, or their shape.
 
+Each parameter is a number, one number for each coordinate, or an `nn.Parameter`.
+"""
+
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchbridge import _checks
+from torchbridge._layout import checked_shape
 from torchbridge.systems.chain import ChainFlow
 from torchbridge.systems.constant import ConstantFlow
 from torchbridge.systems.flow import Coefficients, Flow
 from torchbridge.systems.linear import LinearSystem
 
+Dim = int | Sequence[int]
+
 
 class _Named(LinearSystem):
     """`dim` independent copies of a small system with one noise input."""
 
-    def __init__(self, dim: int, size: int, sde_type: str, **slots: Any) -> None:
-        self._begin(_checks.count(dim, "dim"), sde_type, **slots)
+    def __init__(self, dim: Dim, size: int, sde_type: str, **slots: Any) -> None:
+        self._begin(checked_shape(dim, "dim"), sde_type, **slots)
         self._size, self._inputs, self._slots = size, 1, tuple(slots)
         for name in slots:
             value = getattr(self, name)
             if not isinstance(value, Tensor):
                 raise ValueError(f"{name} must be a number or a tensor; LinearSystem takes functions of time.")
-            if value.shape not in ((), (1,), (dim,)):
+            if value.shape not in ((), (1,), (self.copies,), self._shape):
                 raise ValueError(
-                    f"{name} must be one number or {dim}, one for each coordinate, but its shape is"
+                    f"{name} must be one number or {self.copies}, one for each coordinate, but its shape is"
                     f" {tuple(value.shape)}."
                 )
             if name in ("sigma", "mass") and not (value > 0).all():
@@ -37,14 +44,14 @@ class _Named(LinearSystem):
         return value
 
     def constructor_arguments(self) -> dict[str, Any]:
-        return self._coefficients() | {"dim": self.copies, "sde_type": self.sde_type}
+        return self._coefficients() | {"dim": self._extent(), "sde_type": self.sde_type}
 
     def extra_repr(self) -> str:
         def show(value: Tensor) -> str:
             numbers = [f"{number:.4g}" for number in value.flatten()[:6].tolist()] + ["..."] * (value.numel() > 6)
             return numbers[0] if len(numbers) == 1 else f"[{', '.join(numbers)}]"
 
-        return ", ".join([str(self.copies), *(f"{name}={show(getattr(self, name))}" for name in self._slots)])
+        return ", ".join([str(self._extent()), *(f"{name}={show(getattr(self, name))}" for name in self._slots)])
 
 
 class IntegratorChain(_Named):
@@ -56,7 +63,7 @@ class IntegratorChain(_Named):
         6
     """
 
-    def __init__(self, dim: int, order: int, sigma: Any = 1.0, *, sde_type: str = "ito") -> None:
+    def __init__(self, dim: Dim, order: int, sigma: Any = 1.0, *, sde_type: str = "ito") -> None:
         super().__init__(dim, _checks.count(order, "order"), sde_type, sigma=sigma)
         self.order = self._size
         if self.order > 12:
@@ -75,7 +82,7 @@ class IntegratorChain(_Named):
 class Brownian(_Named):
     r"""Brownian motion, $dx = \sigma\,dw$."""
 
-    def __init__(self, dim: int, sigma: Any = 1.0, *, sde_type: str = "ito") -> None:
+    def __init__(self, dim: Dim, sigma: Any = 1.0, *, sde_type: str = "ito") -> None:
         super().__init__(dim, 1, sde_type, sigma=sigma)
 
     def _constant_flow(self) -> Flow:
@@ -88,7 +95,7 @@ class OrnsteinUhlenbeck(_Named):
     What Chen and Georgiou call the Ornstein-Uhlenbeck bridge is the bridge of `Langevin`, not of this.
     """
 
-    def __init__(self, dim: int, rate: Any = 1.0, sigma: Any = 1.0, mean: Any = 0.0, *, sde_type: str = "ito") -> None:
+    def __init__(self, dim: Dim, rate: Any = 1.0, sigma: Any = 1.0, mean: Any = 0.0, *, sde_type: str = "ito") -> None:
         super().__init__(dim, 1, sde_type, rate=rate, sigma=sigma, mean=mean)
 
     def _constant_flow(self) -> Flow:
@@ -101,6 +108,7 @@ class Langevin(_Named):
     r"""Particles with inertia: $dx = v\,dt$ and $m\,dv = -(\text{friction}\,v + \text{stiffness}\,x)\,dt + \sigma\,dw$.
 
     The state is `dim` positions, then `dim` velocities. The defaults give the paper's double integrator.
+    `Langevin((1, 28, 28))` has states of shape `(2, 28, 28)`.
 
     When snapshots hide the velocities, the prior on the first ones is wide. With `thermal=True` it is their
     stationary law under the friction instead, so that paths do not start with a burst that then dies away.
@@ -108,7 +116,7 @@ class Langevin(_Named):
 
     def __init__(
         self,
-        dim: int,
+        dim: Dim,
         friction: Any = 0.0,
         stiffness: Any = 0.0,
         mass: Any = 1.0,

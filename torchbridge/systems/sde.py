@@ -12,6 +12,7 @@ from torch import Generator, Tensor, nn
 
 from torchbridge import _checks
 from torchbridge._checks import Time
+from torchbridge._layout import FLAT, Layout
 from torchbridge.errors import PrecisionWarning
 from torchbridge.linalg.blocks import affine, dense, join
 from torchbridge.systems.flow import Flow
@@ -48,6 +49,9 @@ class LinearSDE(nn.Module):
     def current_flow(self) -> Flow:
         """The reference's numerics at its present parameter values."""
         return self._flow()
+
+    def state_layout(self) -> Layout:
+        return FLAT
 
     def itinerary(self) -> Itinerary:
         return Itinerary(self._stops(), self._deep_pins(), self._approach)

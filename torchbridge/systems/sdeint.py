@@ -10,6 +10,7 @@ from torch import Generator, Tensor
 
 from torchbridge import _checks, _random
 from torchbridge._checks import Times
+from torchbridge._layout import FLAT
 from torchbridge.systems.sde import Driven, Itinerary, LinearSDE, reached, warn_of_deep_pins
 
 _METHODS = {
@@ -99,6 +100,8 @@ def sdeint(
         torch.Size([3, 5, 6])
     """
     x0, times = _checks.finite(x0, "x0"), _checks.grid(ts).tolist()
+    layout = sde.state_layout().like(x0) if isinstance(sde, LinearSDE) else FLAT
+    x0 = layout.flat(x0)
     if x0.ndim == 0 or len(times) < 2:
         raise ValueError("sdeint needs states x0 of shape (*batch, n), and two or more times in ts.")
     span = times[-1] - times[0]
@@ -152,7 +155,7 @@ def sdeint(
                 path.append(y)
                 costs.append(cost)
                 cost = 0.0
-    paths = torch.stack(path).reshape(-1, *x0.shape)
+    paths = layout.shaped(torch.stack(path).reshape(-1, *x0.shape))
     return (paths, torch.stack(costs).reshape(-1, *batch)) if logqp else paths  # type: ignore[arg-type]
 
 
