@@ -10,6 +10,8 @@ from torchbridge._version import __version__ as __version__
 
 if TYPE_CHECKING:
     from torchbridge import benchmarks, metrics, plot
+    from torchbridge.bridges.conversions import convert
+    from torchbridge.bridges.generation import generate
     from torchbridge.bridges.matching import MatchingTargets, matching_targets
     from torchbridge.bridges.pinned import Bridge
     from torchbridge.bridges.waypoints import WaypointBridge
@@ -50,6 +52,8 @@ __all__ = [
     "UncontrollableError",
     "WaypointBridge",
     "benchmarks",
+    "convert",
+    "generate",
     "interpolate",
     "load",
     "matching_targets",
@@ -59,6 +63,8 @@ __all__ = [
 ]
 
 _HOMES = {
+    "bridges.conversions": ("convert",),
+    "bridges.generation": ("generate",),
     "bridges.matching": ("MatchingTargets", "matching_targets"),
     "bridges.pinned": ("Bridge",),
     "bridges.waypoints": ("WaypointBridge",),

@@ -8,6 +8,7 @@ from torch import Generator, Tensor
 
 from torchbridge import _checks, _random
 from torchbridge._checks import Time
+from torchbridge.bridges import free_ends
 from torchbridge.systems.linear import LinearSystem, check_system
 from torchbridge.systems.targets import draw_targets
 
@@ -55,6 +56,9 @@ def matching_targets(
     A network regressed on `control` learns the Markov process with the same marginals as the mixture of bridges.
     By default the times are uniform on `[t0, t1)`.
 
+    Either end may be positions alone. Hidden components of `x0` are then standard normal, or thermal if the system
+    is, and so know nothing of `x1`. Hidden components of `x1` are left free.
+
     Examples:
         >>> import torch, torchbridge as tb
         >>> system, network = tb.Langevin(2), torch.nn.Linear(5, 2)
@@ -67,19 +71,25 @@ def matching_targets(
     """
     flow, (t0, t1) = check_system(system).current_flow(), _checks.interval(t0, t1)
     flow.check_controllable(t0, t1)
-    n = flow.size * flow.copies
-    x0, x1 = _checks.states(x0, "x0", n), _checks.states(x1, "x1", n)
+    layout, sizes = system.state_layout(), free_ends.end_sizes(system)
+    (x0, first), (x1, last) = layout.take(x0, "x0", *sizes), layout.take(x1, "x1", *sizes)
     times = None if t is None else _checks.within(t, flow.time([t0, t1]), "the bridge")
     batch = x0.shape[:-1]
-    if x0.shape != x1.shape or x0.dtype != x1.dtype or (times is not None and times.shape != batch):
+    if batch != x1.shape[:-1] or x0.dtype != x1.dtype or (times is not None and times.shape != batch):
         batch = _checks.batch_shape(x0=batch, x1=x1.shape[:-1], t=() if times is None else times.shape)
-        x0, x1 = (x.to(torch.promote_types(x0.dtype, x1.dtype)).expand(*batch, n) for x in (x0, x1))
+        x0, x1 = (x.to(torch.promote_types(x0.dtype, x1.dtype)).expand(*batch, x.shape[-1]) for x in (x0, x1))
     if times is None:
         times = draw_times(batch, t0, t1, flow.like.device, generator)
     elif (times >= t1).any():
         raise ValueError(f"The control is infinite at t1 = {t1:g}; every t must be less than that.")
 
+    x0 = free_ends.first_states(system, x0, generator)
     noise = _random.normal(x0.shape, x0, generator)
-    x, control = draw_targets(flow, t0, times, t1, x0, x1, noise)
+    if x1.shape == x0.shape:
+        x, control = draw_targets(flow, t0, times, t1, x0, x1, noise)
+    else:
+        laws = free_ends.targets(flow, x1.shape[-1] // flow.copies, flow.time(t0), times, flow.time(t1))
+        x, control = (free_ends.realise(law, x0, x1, noise) for law in laws)
     times = times if times.shape == batch else times.expand(batch)
-    return MatchingTargets(times.to(x0), x, control, (t1 - times).to(x0), noise)
+    shaped = (last if first.is_flat else first).shaped
+    return MatchingTargets(times.to(x0), shaped(x), shaped(control), (t1 - times).to(x0), shaped(noise))

@@ -1,0 +1,125 @@
+"""The end point, the control, the score and the flow velocity: four affine functions of one another."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbridge import _checks
+from torchbridge._checks import Time
+from torchbridge.bridges import free_ends
+from torchbridge.linalg.blocks import affine, apply, eye
+from torchbridge.linalg.factors import condition, solve, thin_qr
+from torchbridge.systems.linear import LinearSystem, check_system
+
+KINDS = ("end", "control", "score", "velocity")
+
+
+class _Affine(NamedTuple):
+    """A quantity is `slope @ end + rest`."""
+
+    slope: Tensor
+    rest: Tensor
+
+
+class _Point:
+    """The quantities at the float64 states `x` and the times `t`, on the way to `observed` components at `t1`."""
+
+    def __init__(self, system: LinearSystem, observed: int, times: list[Tensor], x0: Tensor | None, x: Tensor) -> None:
+        self.system, self.flow, self.observed, self.x0, self.x = system, system.current_flow(), observed, x0, x
+        self.t0, self.t, self.t1 = times
+
+    def end(self) -> _Affine:
+        return _Affine(eye(self.observed, self.x)[None], self.x.new_zeros(self.observed * self.flow.copies))
+
+    def control(self) -> _Affine:
+        rule = free_ends.feedback(self.flow, self.observed, self.t, self.t1)
+        return _Affine(rule.target, -affine(rule.shift, (rule.gain, self.x)))
+
+    def score(self) -> _Affine:
+        known = 0 if self.x0 is None else self.x0.shape[-1] // self.flow.copies
+        if known and (self.t <= self.t0).any():
+            raise ValueError("Given x0, the state has no density at t0; every t must be greater than that.")
+        law = free_ends.pin(self.flow, self.observed, self.t0, self.t, self.t1)
+        law = free_ends.from_noise(law, free_ends.start_spread(self.system), known)
+        whitener = solve(law.factor, eye(self.flow.size, law.factor))
+        terms = [] if self.x0 is None else [(law.start, self.x0)]
+        gap = affine(law.shift, (-eye(self.flow.size, self.x)[None], self.x), *terms)
+        return _Affine(whitener.mT @ (whitener @ law.end), apply(whitener.mT, apply(whitener, gap)))
+
+    def velocity(self) -> _Affine:
+        (A, B, offset), control, score = self.flow.coefficients(self.t), self.control(), self.score()
+        push = control.rest - apply(B.mT, score.rest) / 2
+        return _Affine(B @ (control.slope - B.mT @ score.slope / 2), affine(offset, (A, self.x), (B, push)))
+
+
+def convert(
+    system: LinearSystem,
+    value: Tensor,
+    t: Time,
+    x: Tensor,
+    source: str = "end",
+    to: str = "control",
+    *,
+    x0: Tensor | None = None,
+    end_dim: int | None = None,
+    t0: float = 0.0,
+    t1: float = 1.0,
+) -> Tensor:
+    r"""Turn one description of where the states `x` are going into another, for targets and predictions alike.
+
+    The kinds are `"end"`, the point at `t1`; `"control"`, the $u$ in $dx = (Ax + a + Bu)\,dt + B\,dw$; `"score"`, the
+    gradient of the log-density of `x`; and `"velocity"`, the probability flow $Ax + a + Bu - \tfrac12 BB^\top$ score.
+
+    Args:
+        system: The reference process.
+        value: The quantity of the kind `source`. An end may be positions alone.
+        t: Times before `t1`, one or `(*batch,)`.
+        x: Full states at those times.
+        source: The kind of `value`.
+        to: The kind wanted.
+        x0: The start, on which the score and the velocity depend. By default it is unknown: noise that is independent
+            of the end, as in generation.
+        end_dim: The number of values in the end, if it is positions alone and `source` is not `"end"`.
+        t0: The first time.
+        t1: The last time.
+
+    Examples:
+        >>> import torch, torchbridge as tb
+        >>> tb.convert(tb.Brownian(1), torch.ones(1), 0.75, torch.zeros(1), "end", "control")
+        tensor([4.])
+    """
+    flow, layout, sizes = check_system(system).current_flow(), system.state_layout(), free_ends.end_sizes(system)
+    source, to = _checks.choice(source, "source", KINDS), _checks.choice(to, "to", KINDS)
+    ends = flow.time(list(_checks.interval(t0, t1)))
+    flow.check_controllable(*ends.tolist())
+    times = _checks.within(t, ends, "the bridge")
+    if (times >= ends[1]).any():
+        raise ValueError(f"Nothing can be converted at t1 = {float(ends[1]):g}; every t must be less than that.")
+    if end_dim is not None and end_dim not in sizes:
+        raise ValueError(f"end_dim must be one of {list(sizes)[:8]}, not {end_dim!r}.")
+    x, given = layout.take(x, "x", system.state_dim)
+    allowed = {"end": sizes if end_dim is None else [end_dim], "control": [system.noise_dim]}
+    value = layout.take(value, f"value, the {source},", *allowed.get(source, [system.state_dim]))[0]
+    x0 = None if x0 is None else layout.take(x0, "x0", *sizes)[0].double()
+    _checks.batch_shape(value=value.shape[:-1], t=times.shape, x=x.shape[:-1], x0=() if x0 is None else x0.shape[:-1])
+    if source == to:
+        return given.shaped(value)
+
+    observed = (value.shape[-1] if source == "end" else end_dim or system.state_dim) // flow.copies
+    point = _Point(system, observed, [ends[0], times, ends[1]], x0, x.double())
+    end = _solve_for_end(getattr(point, source)(), value.double(), source, flow.inputs)
+    wanted = getattr(point, to)()
+    return given.shaped((apply(wanted.slope, end) + wanted.rest).to(torch.promote_types(x.dtype, value.dtype)))
+
+
+def _solve_for_end(known: _Affine, value: Tensor, source: str, inputs: int) -> Tensor:
+    rows, observed = known.slope.shape[-2:]
+    Q, R = thin_qr(known.slope)
+    too_few = (min(rows, inputs) if source in ("control", "velocity") else rows) < observed
+    if too_few or (condition(R.mT) > 1e13).any():
+        raise ValueError(
+            f"The {source} does not determine the end here. If the end is positions alone, give end_dim; a score says"
+            " nothing of the end at t0."
+        )
+    return apply(torch.linalg.solve_triangular(R, Q.mT, upper=True), value - known.rest)
