@@ -1,4 +1,4 @@
-"""Distances between point clouds `(N, d)` and between Gaussians. Each returns a float."""
+"""Distances between point clouds `(N, *shape)` and between Gaussians. Each returns a float."""
 
 import math
 from typing import Any
@@ -18,7 +18,7 @@ _MOST_PAIRS = 4 * 10**8
 
 def _clouds(x: Any, y: Any, x_weights: Any, y_weights: Any) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Both clouds in float64, moved by one shift so that distances do not cancel, and their masses."""
-    x, y = (cloud(points, name).detach().double() for points, name in ((x, "x"), (y, "y")))
+    x, y = (cloud(points, name).detach().double().flatten(1) for points, name in ((x, "x"), (y, "y")))
     if x.shape[1] != y.shape[1]:
         raise ValueError(f"x and y must have the same number of features, but have {x.shape[1]} and {y.shape[1]}.")
     return (

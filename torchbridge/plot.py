@@ -13,11 +13,11 @@ from matplotlib.figure import Figure
 from scipy.ndimage import gaussian_filter
 from torch import Generator
 
-from torchbridge import _random
+from torchbridge import _checks, _random
 from torchbridge.data.snapshots import Snapshots
 from torchbridge.solvers.model import Model
 
-__all__ = ["interpolation"]
+__all__ = ["images", "interpolation"]
 
 _TIME = ListedColormap(colormaps["viridis"](np.linspace(0.0, 0.88, 256)))
 _ACCENT = "#d9480f"
@@ -57,6 +57,7 @@ def interpolation(
         clock = np.union1d(np.linspace(model.times[0], model.times[-1], 161), model.times)
         lines = model.sample(clock.tolist(), paths, generator=generator)
         between = model.sample(asked, 6000, generator=generator)
+    seen, lines, between = [x.flatten(1) for x in seen], lines.flatten(2), between.flatten(2)
     dim = len(model.data_schema.columns)
     chosen = _most_changing(seen) if features is None else list(features)
     if not 1 <= len(chosen) <= 2 or not all(0 <= i < dim for i in chosen):
@@ -67,6 +68,24 @@ def interpolation(
 
     scene = _Scene(model, dict(zip(times, map(shown, seen))), dict(zip(asked, shown(between))), chosen)
     return (scene.plane if len(chosen) == 2 else scene.line)(clock, shown(lines))
+
+
+def images(x: torch.Tensor, columns: int = 10) -> Figure:
+    """A grid of images `(N, H, W)` or `(N, C, H, W)`, on one scale. Three channels are colour; else the first shows."""
+    if x.ndim not in (3, 4) or not x.numel():
+        raise ValueError(f"x must have shape (N, H, W) or (N, C, H, W), but its shape is {tuple(x.shape)}.")
+    x = x.detach().cpu().float().reshape(len(x), -1, *x.shape[-2:])
+    values = (x if x.shape[1] == 3 else x[:, :1]).numpy()
+    low, high = np.quantile(values, [0.01, 0.99])
+    columns = min(_checks.count(columns, "columns"), len(x))
+    values = np.pad(((values - low) / (high - low or 1)).clip(0, 1), [(0, -len(x) % columns), (0, 0), (1, 1), (1, 1)])
+    tiles = values.reshape(-1, columns, *values.shape[1:]).transpose(0, 3, 1, 4, 2)
+    sheet = tiles.reshape(-1, columns * values.shape[-1], values.shape[1])
+    figure = Figure(figsize=(0.6 * columns, 0.6 * columns * sheet.shape[0] / sheet.shape[1]), dpi=150)
+    axes = figure.add_axes((0, 0, 1, 1))
+    axes.imshow(sheet, cmap="gray_r", vmin=0, vmax=1)
+    axes.set_axis_off()
+    return figure
 
 
 def _evenly(count: int, most: int) -> list[int]:

@@ -42,7 +42,7 @@ def write_samples(
     times = list(dict.fromkeys(schema.clock.parse(time) for time in at))
     with torch.no_grad():
         paths = model.sample(times, samples, generator=generator)
-    table = pd.DataFrame(paths.flatten(0, 1).cpu().numpy())
+    table = pd.DataFrame(paths.flatten(2).flatten(0, 1).cpu().numpy())
     spelled = [schema.clock.show(time) for time in times]
     table.insert(0, "time", np.repeat(list(map(as_text, spelled)) if schema.clock.prefix else spelled, samples))
     table.insert(0, "path", np.tile(np.arange(samples), len(times)))

@@ -5,9 +5,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchbridge.bridges import free_ends
 from torchbridge.coupling.positions import PositionLaw
-from torchbridge.linalg.blocks import affine, dense
-from torchbridge.linalg.factors import solve, tria
+from torchbridge.linalg.blocks import affine, dense, flat
+from torchbridge.linalg.factors import psd_factor, solve, tria
+from torchbridge.systems.linear import LinearSystem
 
 TOLERANCE = 1e-6
 
@@ -62,3 +64,18 @@ def lift_moments(law: PositionLaw, means: Tensor, roots: Sequence[Tensor]) -> tu
     factors = torch.cat([torch.nn.functional.pad(joint, (0, len(noise))), hidden], 1)
     hidden_means = affine(law.hidden_shift, (law.hidden_gain, means.flatten())).view(count, -1)
     return torch.cat([means, hidden_means], -1), factors @ factors.mT, change, sweeps
+
+
+@torch.no_grad()
+def moments_from_noise(system: LinearSystem, mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
+    """Means `(2, n)` and covariances `(2, n, n)` of the full state, from noise at time 0 to these positions at 1."""
+    flow, copies = system.current_flow(), system.copies
+    (t0, t1), observed = flow.time([0.0, 1.0]), len(mean) // copies
+    first = flat(free_ends.start_spread(system), copies).diag().to(mean)
+    whitened, last = free_ends.whitened(flow, observed, t0, t1), free_ends.landing(flow, observed, t0, t1)
+    source, end = dense(whitened.start, copies).to(mean) @ first, dense(whitened.end, copies).to(mean)
+    regression, factor = couple(source, end, psd_factor(covariance, "The points' covariance"))
+    start, gain, free = (dense(part, copies).to(mean) for part in (last.start, last.end, last.factor))
+    response = torch.cat([start @ first + gain @ regression @ source, gain @ factor, free], -1)
+    origin = torch.zeros_like(first[0])
+    return torch.stack([origin, last.mean(origin, mean)]), torch.stack([first @ first, response @ response.mT])

@@ -8,10 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbridge import _checks
+from torchbridge import _checks, _random
 from torchbridge.data.clock import Clock, infer
 from torchbridge.data.clouds import cloud, masses
-from torchbridge.data.contents import Contents, checked
+from torchbridge.data.contents import Contents, Given, checked
+from torchbridge.data.tags import values_of
+
+# Any seed that a user is unlikely to have drawn the points themselves with.
+_STAND_IN = 1_902_837_465
 
 
 def read_times(times: Any) -> tuple[Tensor, Clock]:
@@ -25,24 +29,45 @@ def read_times(times: Any) -> tuple[Tensor, Clock]:
 
 
 def has_a_time_for_each_row(times: Tensor, points: Any) -> bool:
-    return getattr(points, "ndim", 0) == 2 and len(points) == len(times) > len(times.unique())
+    # A stack (K, N, d) with a repeated time is a mistake, not K points.
+    axes = getattr(points, "ndim", 0)
+    return (axes == 2 or axes > 3) and len(points) == len(times) > len(times.unique())
 
 
-def from_rows(times: Tensor, points: Any, weights: Any, columns: Any, time: str, clock: Clock) -> Contents:
-    x, distinct = cloud(points, "points"), times.unique()
+def from_rows(times: Tensor, given: Given) -> Contents:
+    x, distinct = cloud(given.points, "points"), times.unique()
     rows = [times == value for value in distinct]
-    if weights is not None:
-        mass = masses(weights, x, "of the points")
-        weights = [mass[mine] for mine in rows]
-    columns = getattr(points, "columns", None) if columns is None else columns
-    return checked(distinct, [x[mine] for mine in rows], weights, columns, time, clock)
+
+    def gathered(values: Any, name: str) -> list[Any] | None:
+        if values is not None and values.shape[:1] != times.shape:
+            raise ValueError(f"{name} needs one value for each of the {len(times)} rows.")
+        return None if values is None else [values[mine.numpy()] for mine in rows]
+
+    given = given._replace(
+        points=gathered(x, "points"),
+        weights=None if given.weights is None else gathered(masses(given.weights, x, "of the points"), "weights"),
+        groups=None if given.groups is None else gathered(values_of(given.groups), "groups"),
+        columns=getattr(given.points, "columns", None) if given.columns is None else given.columns,
+    )
+    return checked(distinct, given)
 
 
-def from_clouds(times: Tensor, points: Any, weights: Any, columns: Any, time: str, clock: Clock) -> Contents:
+def from_clouds(times: Tensor, given: Given) -> Contents:
+    points = given.points
     if isinstance(points, list | tuple) and points and hasattr(points[0], "columns"):
         names = list(points[0].columns)
-        points, columns = [_aligned(frame, names) for frame in points], names if columns is None else columns
-    return checked(times, points, weights, columns, time, clock)
+        columns = names if given.columns is None else given.columns
+        given = given._replace(points=[_aligned(frame, names) for frame in points], columns=columns)
+    return checked(times, given)
+
+
+def from_noise(points: Any, groups: Any) -> Contents:
+    """The first snapshot is one fixed draw, which stands in wherever a solver needs points to look at."""
+    x = cloud(points, "points")
+    noise = _random.normal(x.shape, x, _random.seeded(_STAND_IN))
+    given = Given([noise, x], groups=None if groups is None else [groups] * 2, columns=getattr(points, "columns", None))
+    contents = checked(torch.tensor([0.0, 1.0], dtype=torch.float64), given)
+    return contents._replace(schema=contents.schema._replace(noise=True))
 
 
 def _aligned(frame: Any, names: list[Any]) -> Any:

@@ -9,10 +9,13 @@ from torchbridge import _checks
 
 
 def cloud(points: Any, name: str) -> Tensor:
+    """Points `(N, *shape)`."""
     x = _checks.finite(points, name)
     x = x[:, None] if x.ndim == 1 else x
-    if x.ndim != 2 or not x.numel():
-        raise ValueError(f"{name} must have shape (N, d) and not be empty, but its shape is {tuple(x.shape)}.")
+    if x.ndim == 0 or not x.numel():
+        raise ValueError(
+            f"{name} must have shape (N, d), or (N, *shape), and not be empty, but its shape is {tuple(x.shape)}."
+        )
     return x
 
 

@@ -1,5 +1,6 @@
 """What snapshots hold, and the checks that every form of input passes through."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ from torchbridge import _limits
 from torchbridge.data.clock import Clock
 from torchbridge.data.clouds import cloud, masses
 from torchbridge.data.schema import Schema
+from torchbridge.data.tags import Tags, encode
 
 
 class Provenance(NamedTuple):
@@ -25,24 +27,47 @@ class Contents(NamedTuple):
     times: Tensor
     points: list[Tensor]
     weights: list[Tensor]
+    tags: list[Tags]
     schema: Schema
     notes: Sequence[str] = ()
     provenance: Provenance | None = None
 
 
-def checked(times: Tensor, points: Any, weights: Any, columns: Any, time: str, clock: Clock) -> Contents:
-    """Contents from one cloud, and perhaps one array of weights, for each of the float64 `times`."""
+class Given(NamedTuple):
+    """Arguments of `Snapshots`. The first three hold one array for each time, or one entry for each row."""
+
+    points: Any
+    weights: Any = None
+    groups: Any = None
+    columns: Any = None
+    time: str = "time"
+    clock: Clock = Clock()
+
+
+def checked(times: Tensor, given: Given) -> Contents:
+    """Contents from one array of each kind for each of the float64 `times`."""
     check_count(times)
-    weights = [None] * len(times) if weights is None else weights
-    for name, given in (("points", points), ("weights", weights)):
-        if not hasattr(given, "__len__") or len(given) != len(times):
-            raise ValueError(f"{name} must hold one array for each of the {len(times)} times.")
     order = times.argsort().tolist()
+
+    def in_order(name: str) -> list[Any]:
+        arrays = getattr(given, name)
+        if arrays is None and name != "points":
+            return [None] * len(times)
+        if not hasattr(arrays, "__len__") or isinstance(arrays, str) or len(arrays) != len(times):
+            raise ValueError(f"{name} must hold one array for each of the {len(times)} times.")
+        return [arrays[k] for k in order]
+
+    points, weights = in_order("points"), in_order("weights")
     _check_apart(times[order])
     places = [f"at time {times[k]:.12g}" for k in order]
-    clouds = _alike([cloud(points[k], f"The snapshot {place}") for k, place in zip(order, places)])
-    shares = [masses(weights[k], x, place) for k, x, place in zip(order, clouds, places)]
-    return Contents(times[order], clouds, shares, Schema(_names(columns, clouds[0].shape[1]), time, clock))
+    clouds = _alike([cloud(x, f"The snapshot {place}") for x, place in zip(points, places)])
+    shape = tuple(clouds[0].shape[1:])
+    schema = Schema(_names(given.columns, math.prod(shape)), given.time, given.clock, shape if len(shape) > 1 else ())
+    tags = [Tags()] * len(times)
+    if given.groups is not None:
+        codes, groups = encode(in_order("groups"), list(map(len, clouds)), "groups")
+        tags, schema = list(map(Tags, codes)), schema._replace(groups=groups)
+    return Contents(times[order], clouds, list(map(masses, weights, clouds, places)), tags, schema)
 
 
 def check_count(times: Tensor) -> None:
@@ -55,7 +80,7 @@ def check_count(times: Tensor) -> None:
 
 def _alike(clouds: list[Tensor]) -> list[Tensor]:
     """The clouds in one dtype, on one device."""
-    sizes = [x.shape[1] for x in clouds]
+    sizes = [x.shape[1] if x.ndim == 2 else tuple(x.shape[1:]) for x in clouds]
     if len(set(sizes)) > 1:
         raise ValueError(f"Every snapshot must have the same number of features, but they have {sizes}.")
     dtype = torch.float64 if any(x.dtype == torch.float64 for x in clouds) else torch.float32

@@ -12,7 +12,7 @@ import torch
 
 from torchbridge import _checks, _limits
 from torchbridge.data import clock
-from torchbridge.data.contents import Contents, checked
+from torchbridge.data.contents import Contents, Given, checked
 from torchbridge.data.timed_rows import Rows, interpret
 from torchbridge.readers.number_text import option
 from torchbridge.readers.sources import open_table
@@ -42,9 +42,8 @@ def _one_table(source: Any, options: Options) -> Contents:
 
 
 def _contents(times: Any, points: Any, weights: Any, like: Rows, notes: list[str]) -> Contents:
-    contents = checked(
-        torch.tensor(times, dtype=torch.float64), points, weights, like.names, like.time_name, like.clock
-    )
+    given = Given(points, weights, None, like.names, like.time_name, like.clock)
+    contents = checked(torch.tensor(times, dtype=torch.float64), given)
     return contents._replace(notes=list(dict.fromkeys(notes)))
 
 

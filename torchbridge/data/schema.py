@@ -1,4 +1,4 @@
-"""The names and the spelling of times that data came with, so that results go out the same way."""
+"""What data came with besides its numbers, so that results go out the same way."""
 
 from typing import Any, NamedTuple
 
@@ -6,13 +6,21 @@ from torchbridge.data.clock import Clock
 
 
 class Schema(NamedTuple):
+    """`shape` is that of one point, if it is no vector. With `noise`, the first snapshot stands for fresh noise."""
+
     columns: tuple[str, ...]
     time: str = "time"
     clock: Clock = Clock()
+    shape: tuple[int, ...] = ()
+    noise: bool = False
+    groups: tuple[Any, ...] = ()
 
     def record(self) -> dict[str, Any]:
-        return {"columns": list(self.columns), "time": self.time, "clock": self.clock._asdict()}
+        lists = {name: list(getattr(self, name)) for name in ("columns", "shape", "groups")}
+        return self._asdict() | lists | {"clock": self.clock._asdict()}
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> "Schema":
-        return cls(tuple(map(str, record["columns"])), str(record["time"]), Clock(**record["clock"]))
+        tuples = {name: tuple(record[name]) for name in ("columns", "shape", "groups")}
+        fields: dict[str, Any] = record | tuples | {"clock": Clock(**record["clock"])}
+        return cls(**fields)

@@ -3,13 +3,15 @@
 from collections.abc import Sequence
 from typing import Any, Self
 
-from torch import Generator
+import numpy as np
+from torch import Generator, Tensor
 
 from torchbridge import _checks, _random
 from torchbridge.data import array_forms, gathering, grids
 from torchbridge.data.clouds import masses
-from torchbridge.data.contents import Contents, check_count
+from torchbridge.data.contents import Contents, Given, check_count
 from torchbridge.data.schema import Schema
+from torchbridge.data.tags import Tags
 from torchbridge.readers.table import Options
 
 
@@ -20,10 +22,11 @@ class Snapshots:
         times: One time for each snapshot, in any order and at any spacing: numbers, dates or labels. Or a
             DataFrame or AnnData object, which is passed to `read`.
         points: One `(N_k, d)` array, tensor or DataFrame for each time; the sizes `N_k` may differ. Or a single
-            `(N, d)` one, with `times` then giving the time of each row.
+            `(N, d)` one, with `times` then giving the time of each row. Points may have any shape, `(N_k, *shape)`.
         weights: One `(N_k,)` array for each time. They are normalised; points of zero weight play no part.
         columns: Names for the `d` features.
         time: The name of the time column.
+        groups: One `(N_k,)` array of numbers or names for each time. Mass never leaves its group.
 
     Attributes:
         times: Increasing, float64, `(K,)`.
@@ -45,6 +48,7 @@ class Snapshots:
         *,
         columns: Sequence[str] | None = None,
         time: str = "time",
+        groups: Any = None,
     ) -> None:
         if hasattr(times, "obsm") or hasattr(times, "columns"):
             if points is not None or not isinstance(weights, str | None):
@@ -54,10 +58,11 @@ class Snapshots:
         values, clock = array_forms.read_times(times)
         by_row = array_forms.has_a_time_for_each_row(values, points)
         form = array_forms.from_rows if by_row else array_forms.from_clouds
-        self._hold(form(values, points, weights, columns, time, clock))
+        self._hold(form(values, Given(points, weights, groups, columns, time, clock)))
 
     def _hold(self, contents: Contents) -> Self:
         self.times, self.points, self.weights = contents.times, contents.points, contents.weights
+        self.tags: list[Tags] = contents.tags
         self._schema, self.notes, self.provenance = contents.schema, list(contents.notes), contents.provenance
         return self
 
@@ -68,7 +73,7 @@ class Snapshots:
 
     def changed(self, **changes: Any) -> "Snapshots":
         """A copy with some of its `Contents` replaced."""
-        contents = Contents(self.times, self.points, self.weights, self._schema, provenance=self.provenance)
+        contents = Contents(self.times, self.points, self.weights, self.tags, self._schema, provenance=self.provenance)
         return Snapshots.of_contents(contents._replace(**changes))
 
     @classmethod
@@ -110,6 +115,14 @@ class Snapshots:
         return cls.of_contents(gathering.gather(path, times, options))
 
     @classmethod
+    def from_noise(cls, points: Any, groups: Any = None) -> "Snapshots":
+        """Fresh standard normal noise at time 0, and `points` `(N, *shape)` at time 1: data for a generative model.
+
+        `groups` gives each point a class to condition on. Scale the points to a spread near 1, like the noise's.
+        """
+        return cls.of_contents(array_forms.from_noise(points, groups))
+
+    @classmethod
     def from_grid(cls, times: Any, grid: Any, densities: Any, *, columns: Sequence[str] | None = None) -> "Snapshots":
         """Densities `(K, *grid)` given as values on one axis, or on a list with one axis for each feature.
 
@@ -125,7 +138,13 @@ class Snapshots:
     @property
     def dim(self) -> int:
         """The number of features."""
-        return self.points[0].shape[1]
+        return len(self._schema.columns)
+
+    @property
+    def groups(self) -> list[np.ndarray] | None:
+        """The group of each point, for each time."""
+        known = np.array(self._schema.groups)
+        return [known[tags.groups.numpy()] for tags in self.tags if tags.groups is not None] or None
 
     @property
     def columns(self) -> list[str]:
@@ -149,7 +168,19 @@ class Snapshots:
         """The snapshots at these increasing places."""
         times = self.times[list(keep)]
         check_count(times)
-        return self.changed(times=times, points=[self.points[k] for k in keep], weights=[self.weights[k] for k in keep])
+        kept = {name: [getattr(self, name)[k] for k in keep] for name in ("points", "weights", "tags")}
+        return self.changed(times=times, **kept)
+
+    def only_rows(self, rows: Sequence[Tensor], weights: Sequence[Tensor] | None = None) -> "Snapshots":
+        """These rows of each snapshot, with their own weights unless others are given."""
+        points = [x[index] for x, index in zip(self.points, rows)]
+        weights = [mass[index] for mass, index in zip(self.weights, rows)] if weights is None else weights
+        shares = [masses(mass, x, "of the rows kept") for mass, x in zip(weights, points)]
+        return self.changed(points=points, weights=shares, tags=list(map(Tags.take, self.tags, rows)))
+
+    def flattened(self) -> "Snapshots":
+        """The same data with points `(N, d)`. The schema remembers their shape."""
+        return self.changed(points=[x.flatten(1) for x in self.points], notes=self.notes)
 
     def place_of(self, time: Any) -> int:
         """Which snapshot is at `time`."""
@@ -167,15 +198,15 @@ class Snapshots:
 
     def subsample(self, size: int, *, generator: Generator | None = None) -> "Snapshots":
         """At most `size` points of each snapshot, drawn by weight, and none of zero weight."""
-        size, points, weights = _checks.count(size, "size"), [], []
-        for x, mass in zip(self.points, self.weights):
+        size, rows, weights = _checks.count(size, "size"), [], []
+        for mass in self.weights:
             if mass.count_nonzero() <= size:
                 index, mass = mass.nonzero()[:, 0], mass[mass > 0]
             else:
                 index, mass = _random.resample(mass, size, generator).unique(return_counts=True)
-            points.append(x[index])
-            weights.append(masses(mass, points[-1], "kept"))
-        return self.changed(points=points, weights=weights)
+            rows.append(index)
+            weights.append(mass)
+        return self.only_rows(rows, weights)
 
 
 def check_snapshots(data: Any) -> Snapshots:

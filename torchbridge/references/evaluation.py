@@ -31,7 +31,7 @@ def predict(
     method: str, given: Snapshots, times: Sequence[float], seed: int, **settings: Any
 ) -> tuple[list[Tensor], Any]:
     """Samples at each time, as many as the snapshot before it has up to `SCORED`; and the model, if any."""
-    generator = _random.seeded(seed)
+    generator, given = _random.seeded(seed), given.flattened()
     sizes = [min(SCORED, len(given.points[int(torch.searchsorted(given.times, time)) - 1])) for time in times]
     if method in CONTROLS:
         return [control(method, given, time, size, generator) for time, size in zip(times, sizes)], None

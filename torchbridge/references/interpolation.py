@@ -47,7 +47,7 @@ def interpolate(
         >>> tb.interpolate(data).sample([0.25, 0.5], 1000).shape
         torch.Size([2, 1000, 2])
     """
-    kind, data, generator = solver(method), check_snapshots(data), _random.seeded(seed)
+    kind, data, generator = solver(method), check_snapshots(data).flattened(), _random.seeded(seed)
     record, notes, constants = None, list[str](), {}
     if isinstance(system, str):
         _checks.choice(system, "system", ("auto", *families.FAMILIES))

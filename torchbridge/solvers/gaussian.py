@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -22,6 +23,7 @@ from torchbridge.errors import ConvergenceWarning
 from torchbridge.linalg.blocks import apply, dense, join, total
 from torchbridge.linalg.factors import log_det, psd_factor, solve, tria
 from torchbridge.linalg.pinning import Pinned
+from torchbridge.solvers import lifting
 from torchbridge.solvers.model import Model
 from torchbridge.systems.linear import LinearSystem
 from torchbridge.systems.slots import Memo
@@ -75,7 +77,10 @@ class GaussianBridge(Model):
         _limits.check_values(20 * len(data) * self.system.state_dim**2, "The covariances", "Use fewer features.")
         means, covariances = map(torch.stack, zip(*map(moments, data.points, data.weights)))
         self.report |= {"converged": True}
-        if data.dim < self.system.state_dim:
+        if data.schema.noise:
+            lifting.observed_components(self.system, data.dim)
+            means, covariances = gaussian_plan.moments_from_noise(self.system, means[1], covariances[1])
+        elif data.dim < self.system.state_dim:
             with torch.no_grad():
                 law = PositionLaw(self.system, data.times, data.dim)
             roots = list(psd_factor(covariances, "A snapshot's covariance"))
@@ -87,6 +92,22 @@ class GaussianBridge(Model):
         self._keep("mean", list(means))
         self._keep("covariance", list(covariances))
         return self
+
+    def through_moments(self, times: Sequence[float], means: Tensor, covariances: Tensor) -> "GaussianBridge":
+        """Pass through checked moments `(K, n)` and `(K, n, n)` of the full state."""
+        self._describe(times, Schema(tuple(f"x{i + 1}" for i in range(self.system.state_dim))), torch.float64)
+        self._keep("mean", list(means))
+        self._keep("covariance", list(covariances))
+        return self
+
+    def control_slope(self, j: int, t: Tensor) -> Tensor:
+        """The derivative `(*times, m, n)` of the control in the state, at times strictly inside interval `j`."""
+        t0, t1 = self._knots()[j : j + 2]
+        state, control = (self._law(j, law)[1] for law in self._flow().targets(t0, t, t1))
+        root = tria(state)
+        return torch.linalg.solve_triangular(root, control @ solve(root, state).mT, upper=False, left=False)[
+            ..., 0, :, :
+        ]
 
     def _chain(self) -> Chain:
         covariances = [self.get_buffer(f"covariance_{j}") for j in range(len(self.times))]

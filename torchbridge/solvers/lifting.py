@@ -7,14 +7,16 @@ from typing import Any
 import torch
 from torch import Generator, Tensor
 
-from torchbridge import _limits
+from torchbridge import _limits, _random
 from torchbridge._rows import joined
+from torchbridge.bridges import free_ends
 from torchbridge.coupling import recouple
 from torchbridge.coupling.kernel import exponents
 from torchbridge.coupling.positions import PositionLaw
-from torchbridge.coupling.sinkhorn_plan import Plan
+from torchbridge.coupling.sinkhorn_plan import Plan, assign
 from torchbridge.data.snapshots import Snapshots
 from torchbridge.errors import ConvergenceWarning
+from torchbridge.linalg.blocks import apply
 from torchbridge.systems.linear import LinearSystem
 
 
@@ -46,10 +48,32 @@ def lift(
     paths = recouple.default_paths(sizes) if paths is None else paths
     sweeps = recouple.default_sweeps(sizes, paths) if sweeps is None else sweeps
     _limits.check_values(len(data) * paths * system.state_dim, "The coupled paths", "Use fewer paths.")
+    if data.schema.noise:
+        return _from_noise(system, data, paths, max_iterations, generator)
     law = PositionLaw(system, data.times, data.dim)
     states, plans = recouple.recouple(law, points, data.weights, paths, sweeps, max_iterations, generator, progress)
     report = convergence(plans, recouple.TOLERANCE)
     return states, report | {"paths": paths, "sweeps": sweeps if law.constrained else 0}
+
+
+def _from_noise(
+    system: LinearSystem, data: Snapshots, paths: int, max_iterations: int, generator: Generator | None
+) -> tuple[Tensor, dict[str, Any]]:
+    """Whole first states are drawn before they are coupled, so their hidden components know nothing of the end."""
+    flow, ends = system.current_flow(), data.points[1].double()
+    (t0, t1), observed = flow.time(data.times), observed_components(system, data.dim)
+    x0 = free_ends.first_states(system, _random.normal((paths, data.dim), ends, generator), generator)
+    quotas = torch.bincount(_random.resample(data.weights[1], paths, generator), minlength=len(ends))
+    whitened, limits = free_ends.whitened(flow, observed, t0, t1), (recouple.TOLERANCE, max_iterations)
+    chosen, plan = assign(whitened.source(x0), apply(whitened.end, ends), quotas, *limits, generator)
+    states = torch.stack([x0, free_ends.last_states(flow, x0, ends[chosen], t0, t1, generator)])
+    return states, convergence([plan], recouple.TOLERANCE) | {"paths": paths, "sweeps": 0}
+
+
+def observed_components(system: LinearSystem, dim: int) -> int:
+    if dim % system.copies:
+        raise ValueError(f"The points have {dim} features, which do not fill the system's {system.copies} copies.")
+    return dim // system.copies
 
 
 def convergence(plans: Sequence[Plan], tolerance: float) -> dict[str, Any]:
@@ -79,17 +103,19 @@ def full_states(
     """
     points = [cloud.double() for cloud in data.points]
     if data.dim == system.state_dim:
-        return Snapshots(data.times, points, data.weights), False, {}
+        return data.changed(points=points), False, {}
     budget = coupling_budget(data)
     states, report = lift(system, data.subsample(budget, generator=generator), None, None, 5000, generator, progress)
     if max(map(len, points)) <= budget:
         return Snapshots(data.times, states), True, report
-    for j, (cloud, coupled) in enumerate(zip(points, states)):
+    if data.schema.noise:
+        points[0] = free_ends.first_states(system, points[0], generator)
+    for j, (cloud, coupled) in list(enumerate(zip(points, states)))[data.schema.noise :]:
         centre, unit = cloud.mean(0), cloud.std(0, correction=0).clamp_min(1e-150)
         a, b = (((x[:, : data.dim] - centre) / unit).float() for x in (cloud, coupled))
         nearest = joined((block.argmax(1) for _, block in exponents(a, b, -b.square().sum(-1) / 2)), len(a))
         points[j] = torch.cat([cloud, coupled[nearest, data.dim :]], -1)
-    return Snapshots(data.times, points, data.weights), False, report
+    return data.changed(points=points), False, report
 
 
 def given_paths(system: LinearSystem, data: Snapshots, generator: Generator | None) -> Snapshots:
@@ -99,4 +125,4 @@ def given_paths(system: LinearSystem, data: Snapshots, generator: Generator | No
     states = torch.stack(data.points).double()
     if data.dim < system.state_dim:
         states = PositionLaw(system, data.times, data.dim).complete(states.movedim(0, 1).flatten(1), generator)
-    return Snapshots(data.times, states, data.weights)
+    return data.changed(points=list(states))

@@ -5,26 +5,24 @@ between, the torchsde methods, densities and storage follow from that, for any s
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from typing import Any, Self
 
 import torch
 from torch import Generator, Tensor
 
 from torchbridge import _checks, _limits, _random
 from torchbridge._checks import Time, Times
-from torchbridge._files import PathLike
+from torchbridge.bridges import free_ends
 from torchbridge.bridges.conditioned import by_interval
 from torchbridge.bridges.paths import fill, interval_of
-from torchbridge.data import grids
-from torchbridge.data.schema import Schema
-from torchbridge.data.snapshots import Snapshots, check_snapshots
-from torchbridge.storage import archive
-from torchbridge.storage.classes import describe_system
+from torchbridge.data import grids, tags
+from torchbridge.solvers import hidden_states
+from torchbridge.solvers.fitted import Fitted
 from torchbridge.systems.flow import Flow
-from torchbridge.systems.linear import LinearSystem, check_system
-from torchbridge.systems.sde import LinearSDE, locate
+from torchbridge.systems.sde import locate
 
-_DTYPES = {"float32": torch.float32, "float64": torch.float64}
+# The model's own states among which new positions find their hidden components.
+_NEIGHBOURS = 4000
 
 
 def each_time(function: Callable[[Tensor, Tensor], Tensor], t: Tensor, x: Tensor) -> Tensor:
@@ -36,10 +34,11 @@ def each_time(function: Callable[[Tensor, Tensor], Tensor], t: Tensor, x: Tensor
     return torch.cat(list(map(function, times, x[order].split(counts.tolist()))))[order.argsort()]
 
 
-class Model(LinearSDE):
+class Model(Fitted):
     """A Schrödinger bridge through snapshots; a module and a torchsde SDE.
 
     Snapshots with fewer features than the system has states are positions, and the rest of the state is hidden.
+    States have the shape of the system, or else of the data; the torchsde methods take them flat.
 
     Attributes:
         system: The reference process.
@@ -47,68 +46,15 @@ class Model(LinearSDE):
         report: Plain data about the fit: convergence and, after `tb.interpolate`, what was chosen and why.
     """
 
-    _method: ClassVar[str]
-
     @property
     def _lands_on_points(self) -> bool:
         """Whether paths end on a set of no volume, so that the feedback is unbounded there."""
         return False
 
-    def _setup(self, system: LinearSystem, **settings: Any) -> None:
-        self.system = check_system(system)
-        self._set_sde_type(system.sde_type)
-        self._settings = settings
-        self.times: tuple[float, ...] = ()
-        self._constants: dict[int, float] = {}
-        self.report: dict[str, Any] = {}
-
-    def _adopt(self, data: Snapshots) -> Snapshots:
-        """Check the data against the system and take on its description. Returns it without weightless points."""
-        if check_snapshots(data).dim > self.system.state_dim:
-            raise ValueError(
-                f"The snapshots have {data.dim} features, but the system has only {self.system.state_dim} states."
-                f" Build it with dim={data.dim}."
-            )
-        self._describe(data.times.tolist(), data.schema, data.points[0].dtype)
-        if data.provenance is not None:
-            self._constants, self.report = dict(data.provenance.constants), dict(data.provenance.report)
-        return data.subsample(max(map(len, data.points)))
-
-    def _describe(self, times: Sequence[float], schema: Schema, dtype: torch.dtype) -> None:
-        with torch.no_grad():
-            self._flow().check_controllable(times[0], times[-1])
-        self.times, self._schema, self._data_dtype = tuple(times), schema, dtype
-        self._dim = len(schema.columns)
-        self._constants = {}
-        self.report = {}
-
-    def _keep(self, name: str, tensors: Sequence[Tensor]) -> None:
-        """Hold one fitted tensor for each snapshot or interval, as buffers."""
-        for stale in [key for key in self._buffers if key.rpartition("_")[0] == name]:
-            del self._buffers[stale]
-        for j, tensor in enumerate(tensors):
-            self.register_buffer(f"{name}_{j}", tensor.contiguous())
-
-    def _kept(self, name: str, j: int) -> Tensor:
-        return self.get_buffer(f"{name}_{j}").double()
-
     @property
-    def data_schema(self) -> Schema:
-        """The names and the spelling of times of the data that was fitted."""
-        self._knots()
-        return self._schema
-
-    def restore_fit(self, record: dict[str, Any], state: dict[str, Tensor]) -> None:
-        """Become the saved model with this record and these tensors, which leave out the system's."""
-        self._set_sde_type(record["sde_type"])
-        self._describe(record["times"], Schema.from_record(record["schema"]), _DTYPES[record["dtype"]])
-        self._constants, self.report = dict(record["constants"]), dict(record["report"])
-        self._restore(state)
-
-    def _restore(self, state: dict[str, Tensor]) -> None:
-        """Take back the tensors of a saved model, which has been described already."""
-        for name, tensor in state.items():
-            self.register_buffer(name, tensor)
+    def _starts_freely(self) -> bool:
+        """Whether hidden components at the first time come from the prior, whatever the positions."""
+        return self._schema.noise
 
     def _start(self, j: int, n: int, generator: Generator | None) -> Tensor:
         """`n` full states at snapshot `j`, in float64: by default, from the points that were kept."""
@@ -121,14 +67,6 @@ class Model(LinearSDE):
     def _control(self, j: int, t: Tensor, x: Tensor) -> Tensor:
         """The control in interval `j`, at float64 states `(N, n)` and at one time or `(N,)` times before its end."""
         raise NotImplementedError
-
-    def _flow(self) -> Flow:
-        return self.system.current_flow()
-
-    def _knots(self) -> Tensor:
-        if not self.times:
-            raise ValueError(f"This {type(self).__name__} has not been fitted; call fit(data) first.")
-        return self._flow().time(list(self.times))
 
     def checked_times(self, ts: Any, increasing: bool) -> Tensor:
         """Times, spelled or not, as float64 inside the range of the snapshots."""
@@ -154,46 +92,150 @@ class Model(LinearSDE):
         j = int(torch.bucketize(times.min(), knots[1:], right=True))
         return self._onward(self._start(j, n, generator), knots[j], times, generator)
 
-    def sample(self, ts: Times, n: int = 1000, *, state: bool = False, generator: Generator | None = None) -> Tensor:
-        """`n` joint paths `(len(ts), n, d)` in the data's units. `state=True` adds the hidden components."""
+    def _draw(self, times: Tensor, n: int, generator: Generator | None) -> Tensor:
+        """Paths of full states: generated from fresh noise if the data starts with it, and else from the snapshots."""
+        if not self._schema.noise:
+            return self._paths(times, n, generator)
+        x = free_ends.first_states(self.system, _random.normal((n, self._dim), times, generator), generator)
+        return self._onward(x, self._knots()[0], times, generator)
+
+    def _completed(self, x: Tensor, t: Tensor, generator: Generator | None) -> Tensor:
+        """Full states at the time `t` from float64 states or positions `(N, *)`."""
+        if x.shape[-1] == self.system.state_dim:
+            return x
+        if self._starts_freely and t == self.times[0]:
+            return free_ends.first_states(self.system, x, generator)
+        return hidden_states.complete(x, self._draw(t[None], _NEIGHBOURS, generator)[0], generator)
+
+    def _member(self, code: int) -> Self:
+        """The model of the group at this place among the groups."""
+        raise ValueError(f"{type(self).__name__} cannot keep groups apart; NeuralBridge can.")
+
+    @property
+    def _groups(self) -> tuple[Any, ...]:
+        """The groups among which a call has to choose."""
+        return self.data_schema.groups
+
+    def for_group(self, group: Any) -> Self:
+        """The model of one group alone, for torchsde and for whatever else takes no `group`."""
+        return self._member(int(self._codes(group, ())))
+
+    def _codes(self, group: Any, batch: Sequence[int]) -> Tensor:
+        """The place of each state's group, flat."""
+        if not self._groups:
+            raise ValueError("This model has no groups to choose among.")
+        if group is None:
+            raise ValueError("This model has groups, so say which: pass group=, or use model.for_group(group).")
+        codes = tags.places(group, self._groups, "group")
+        if _checks.batch_shape(group=codes.shape, states=batch) != tuple(batch):
+            raise ValueError(f"group must be one group, or one for each state: shape {tuple(batch)}.")
+        return codes.expand(batch).flatten()
+
+    def _by_group(self, group: Any, batch: Sequence[int], call: Callable[[Any, Any], Tensor]) -> Tensor:
+        """`call(model, rows)` for the flat rows of each group, joined in order along the last axis but one."""
+        if group is None and not self._groups:
+            return call(self, slice(None))
+        codes = self._codes(group, batch)
+        parts = [call(self._member(code), codes == code) for code in codes.unique().tolist()]
+        return torch.cat(parts, -2)[..., codes.argsort(stable=True).argsort(), :]
+
+    def _some_groups(self, times: Tensor, n: int, generator: Generator | None) -> list[Any]:
+        """Groups for `n` paths, in the proportions of the snapshot at which they start."""
+        j = int(torch.bucketize(times.min(), self._knots()[1:], right=True))
+        return [self._groups[code] for code in _random.resample(torch.tensor(self._shares[j]), n, generator).tolist()]
+
+    def sample(
+        self,
+        ts: Times,
+        n: int = 1000,
+        *,
+        state: bool = False,
+        group: Any = None,
+        generator: Generator | None = None,
+    ) -> Tensor:
+        """`n` joint paths `(len(ts), n, d)` in the data's units.
+
+        A model of `Snapshots.from_noise` generates them from fresh noise. Any other starts them from the snapshot at or
+        before the earliest time, so at that snapshot's own time it returns the data.
+
+        Args:
+            ts: Times, in any order.
+            n: The number of paths.
+            state: Add the hidden components.
+            group: One group, or one for each path; by default all, in their proportions.
+            generator: The source of the noise.
+        """
         times, n = self.checked_times(ts, increasing=False), _checks.count(n, "n")
-        stops = int(interval_of(self._knots(), times).aminmax().max - interval_of(self._knots(), times.min())) + 2
-        _limits.check_values(
-            2 * (len(times) + stops) * n * self.system.state_dim, "The paths", "Ask for fewer samples."
-        )
-        paths = self._paths(times, n, generator)
+        first, last = interval_of(self._knots(), torch.stack(times.aminmax())).tolist()
+        size = 2 * (len(times) + last - first + 2) * n * self.system.state_dim
+        _limits.check_values(size, "The paths", "Ask for fewer samples.")
+        if group is None and self._groups:
+            group = self._some_groups(times, n, generator)
+        places = torch.arange(n)
+        paths = self._by_group(group, (n,), lambda model, rows: model._draw(times, len(places[rows]), generator))
         paths = (paths if state else paths[..., : self._dim]).to(self._data_dtype).contiguous()
         for index, value in self._constants.items():
             paths[..., index] = value
-        return paths
+        return self.state_layout().shaped(paths)
 
-    def push(self, x: Tensor, ts: Times, *, generator: Generator | None = None) -> Tensor:
-        """Paths `(len(ts), *batch, n)` from new full states `x` `(*batch, n)`, given at `ts[0]`."""
-        times, x = self.checked_times(ts, increasing=True), _checks.states(x, "x, a full state,", self.system.state_dim)
+    def push(self, x: Tensor, ts: Times, *, group: Any = None, generator: Generator | None = None) -> Tensor:
+        """Paths of full states `(len(ts), *batch, n)` from new points `x`, given at `ts[0]`.
+
+        `x` may be positions alone. At the start of a generative model the hidden components then come from the prior;
+        elsewhere, from the model's own states near each position. `group` is one group, or one for each point.
+        """
+        times = self.checked_times(ts, increasing=True)
+        return self._carry(x, times, group, generator, lambda model, x: model._onward(x, times[0], times, generator))
+
+    def pull(self, x: Tensor, ts: Times, *, group: Any = None, generator: Generator | None = None) -> Tensor:
+        """Paths `(len(ts), *batch, n)` back in time from `x` at `ts[0]`, for decreasing `ts`; otherwise as `push`."""
+        times = self.checked_times(ts, increasing=False)
+        if not (times.diff() < 0).all():
+            raise ValueError("ts must be strictly decreasing, since pull runs back in time.")
+        return self._carry(x, times, group, generator, lambda model, x: model._backward(x, times, generator))
+
+    def _backward(self, x: Tensor, times: Tensor, generator: Generator | None) -> Tensor:
+        """Paths at the decreasing `times` from the float64 states `x` `(N, n)` at the first of them."""
+        raise ValueError(f"{type(self).__name__} does not run backwards; NeuralBridge(backward=True) does.")
+
+    def _carry(
+        self, x: Tensor, times: Tensor, group: Any, generator: Generator | None, move: Callable[[Any, Tensor], Tensor]
+    ) -> Tensor:
+        """The paths that `move(model, states)` gives for a user's points at `times[0]`, in their form."""
+        n = self.system.state_dim
+        x, layout = self.state_layout().take(x, "x", n, self._dim)
         if not x.numel():
-            return x.expand(len(times), *x.shape)
-        paths = self._onward(x.double().reshape(-1, x.shape[-1]), times[0], times, generator)
-        return paths.reshape(len(times), *x.shape).to(x.dtype)
+            return layout.shaped(x.new_empty(len(times), *x.shape[:-1], n))
+        flat = x.double().reshape(-1, x.shape[-1])
+        paths = self._by_group(
+            group, x.shape[:-1], lambda model, rows: move(model, model._completed(flat[rows], times[0], generator))
+        )
+        return layout.shaped(paths.reshape(len(times), *x.shape[:-1], n).to(x.dtype))
 
-    def control(self, t: Time, x: Tensor) -> Tensor:
+    def control(self, t: Time, x: Tensor, *, group: Any = None) -> Tensor:
         """The control `(*batch, m)` at full states `x`, for one time or one time for each state."""
-        knots, x = self._knots(), _checks.states(x, "x, a full state,", self.system.state_dim)
+        knots, (x, layout) = self._knots(), self.state_layout().take(x, "x, a full state,", self.system.state_dim)
         times = _checks.within(t, knots, "the snapshots")
         batch = _checks.batch_shape(t=times.shape, x=x.shape[:-1])
         if not batch.numel():
-            return x.new_empty(*batch, self.system.noise_dim)
+            return layout.shaped(x.new_empty(*batch, self.system.noise_dim))
         states = x.double().expand(*batch, -1).reshape(-1, x.shape[-1])
         times = times.expand(batch).flatten() if times.ndim else times
-        inner = times.clamp_max(knots[-1] - 1e-6 * (knots[-1] - knots[-2]))
-        control = by_interval(
-            knots, inner.where(times == knots[-1], times), 1, lambda j, t: self._control(j, t, states)
+        control = self._by_group(
+            group, batch, lambda model, rows: model._control_at(times[rows] if times.ndim else times, states[rows])
         )
-        if self._lands_on_points:
-            control = control * (times < knots[-1])[..., None]
-        return control.reshape(*batch, -1).to(x.dtype)
+        return layout.shaped(control.reshape(*batch, -1).to(x.dtype))
+
+    def _control_at(self, times: Tensor, states: Tensor) -> Tensor:
+        """The control in any interval, and at the very end."""
+        knots = self._knots()
+        inner = torch.where(times == knots[-1], knots[-1] - 1e-6 * (knots[-1] - knots[-2]), times)
+        control = by_interval(knots, inner, 1, lambda j, t: self._control(j, t, states))
+        return control * (times < knots[-1])[..., None] if self._lands_on_points else control
 
     def _steer(self, flow: Flow, t: Time, y: Tensor) -> Tensor | None:
-        self._knots()
+        if self._groups:
+            raise ValueError("This model has groups, so solve one of them: model.for_group(group).")
         j, time = locate(self.times, t, "the snapshots")
         if j + 1 == len(self.times):
             return None if self._lands_on_points else self.control(time, y)
@@ -215,22 +257,4 @@ class Model(LinearSDE):
         """
         self._knots()
         axes = grids.axes(grid, self._dim)
-        return torch.stack([grids.binned(cloud, axes) for cloud in self.sample(ts, n, generator=generator)])
-
-    def _record(self) -> dict[str, Any]:
-        """All but the tensors, as plain data."""
-        return {
-            "method": self._method,
-            "settings": self._settings,
-            "system": describe_system(self.system),
-            "sde_type": self.sde_type,
-            "times": self._knots().tolist(),
-            "schema": self._schema.record(),
-            "dtype": str(self._data_dtype).removeprefix("torch."),
-            "constants": self._constants,
-            "report": self.report,
-        }
-
-    def save(self, path: PathLike) -> None:
-        """Write the fitted model, atomically, for `tb.load`. An existing file is replaced."""
-        archive.write(path, self._record(), self.state_dict())
+        return torch.stack([grids.binned(cloud.flatten(1), axes) for cloud in self.sample(ts, n, generator=generator)])

@@ -1,5 +1,7 @@
 """The Schrödinger bridge between the snapshots' own points."""
 
+from typing import Any
+
 import torch
 from torch import Generator, Tensor
 
@@ -80,6 +82,10 @@ class SinkhornBridge(Model):
         self._keep("potential", [plan.log_weights for plan in plans])
         self.report |= lifting.convergence(plans, settings["tolerance"])
         return self
+
+    def _make_room(self, decisions: dict[str, Any], state: dict[str, Tensor], was_fitted: bool) -> None:
+        super()._make_room(decisions, state, was_fitted)
+        self._potentials, self._fitted_for = {}, []
 
     def _knots(self) -> Tensor:
         for then, now in zip(self._fitted_for, self.system.parameters()):

@@ -4,16 +4,17 @@ A file is `{"torchbridge": record, "state_dict": tensors}`, which is also what a
 """
 
 import io
+import os
 import zipfile
-from typing import Any
+from typing import IO, Any
 
 import torch
 from torch import Tensor
 
 from torchbridge import _limits
 from torchbridge._files import PathLike, atomic
-
-FORMAT_VERSION = 1
+from torchbridge.storage import descriptions
+from torchbridge.storage.migrations import FORMAT_VERSION, upgrade
 
 
 def versioned(record: dict[str, Any]) -> dict[str, Any]:
@@ -27,8 +28,8 @@ def write(path: PathLike, record: dict[str, Any], state: dict[str, Tensor]) -> N
         stream.write(buffer.getbuffer())
 
 
-def read(path: PathLike) -> dict[str, Any]:
-    """The contents of a saved model or checkpoint, checked for damage, origin and version."""
+def read(path: PathLike | IO[bytes]) -> dict[str, Any]:
+    """The contents of a saved model or checkpoint in the present format, checked for damage, origin and version."""
     try:
         with zipfile.ZipFile(path) as archive:
             _limits.check_values(sum(entry.file_size for entry in archive.infolist()) / 8, str(path), "It is no model.")
@@ -39,16 +40,30 @@ def read(path: PathLike) -> dict[str, Any]:
         intact = False
     if not intact:
         raise ValueError(f"{path} is truncated, damaged or not a torchbridge model.")
+    if not isinstance(path, str | os.PathLike):
+        path.seek(0)
     try:
         contents = torch.load(path, map_location="cpu", weights_only=True)
     except Exception:  # torch reports foreign contents through many unrelated types
         contents = None
+    make_current(contents, str(path))
+    return contents
+
+
+def make_current(contents: Any, name: str) -> None:
+    """Check that the contents are ours, and upgrade them in place."""
     record = contents.get("torchbridge") if isinstance(contents, dict) else None
     if not isinstance(record, dict) or not isinstance(record.get("format_version"), int):
-        raise ValueError(f"{path} is not a torchbridge model. Nothing in it was run.")
+        raise ValueError(f"{name} is not a torchbridge model. Nothing in it was run.")
     if record["format_version"] > FORMAT_VERSION:
         raise ValueError(
-            f"{path} has format version {record['format_version']}, newer than the {FORMAT_VERSION} that this"
+            f"{name} has format version {record['format_version']}, newer than the {FORMAT_VERSION} that this"
             " torchbridge reads. Upgrade torchbridge."
         )
-    return contents
+    try:
+        upgrade(contents)
+        # The record has the last word on what the model is.
+        description = {key: value for key, value in contents["torchbridge"].items() if key not in ("system", "pools")}
+        contents["state_dict"][descriptions.KEY] = descriptions.encode(description)
+    except (KeyError, TypeError) as error:
+        raise ValueError(f"{name} is damaged: {error!r}") from None

@@ -1,5 +1,7 @@
 """Opening saved models."""
 
+from collections.abc import Container, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from torch import nn
@@ -25,30 +27,41 @@ def load(path: PathLike, *, system: LinearSystem | None = None, network: nn.Modu
         network: Needed if a `NeuralBridge` had a network of your own. Its weights come from the file.
     """
     contents = archive.read(path)
+    with explained(path):
+        record = contents["torchbridge"]
+        kind = solver(record["method"])
+        model = kind(**constructor_arguments(record, system, network))
+        model.load_state_dict(contents["state_dict"])
+    return model.eval()
+
+
+@contextmanager
+def explained(path: object) -> Iterator[None]:
+    """Name the file in whatever goes wrong while a model is built from it."""
     try:
-        return _rebuild(contents["torchbridge"], contents["state_dict"], system, network)
+        yield
     except _Missing as error:
         raise ValueError(f"{path} {error}") from None
     except (KeyError, TypeError, AttributeError, IndexError, RuntimeError) as error:
         raise ValueError(f"{path} is damaged, or does not fit the system or network given: {error}") from None
 
 
-def _rebuild(record: dict[str, Any], state: dict[str, Any], system: LinearSystem | None, network: Any) -> Any:
-    if system is None:
+def constructor_arguments(
+    record: dict[str, Any], system: LinearSystem | None, network: Any, wanted: Container[str] = ("system", "network")
+) -> dict[str, Any]:
+    """The arguments that the model was built with. A subclass may make its own system or network."""
+    arguments = dict(record["settings"])
+    if system is None and "system" in wanted:
         if record["system"]["arguments"] is None:
             raise _Missing(
                 f"was fitted with a {record['system']['kind']} that holds code, which a file cannot store."
                 " Build it again and pass it: tb.load(path, system=...)."
             )
         system = rebuild_system(record["system"])
-    elif system.state_dim != record["system"]["state_dim"]:
+    elif system is not None and system.state_dim != record["system"]["state_dim"]:
         raise _Missing(f"needs a system with {record['system']['state_dim']} states, not {system.state_dim}.")
-    settings = dict(record["settings"])
-    if settings.pop("own_network", False):
+    if arguments.pop("own_network", False) and "network" in wanted:
         if network is None:
             raise _Missing("has a network of your own. Build it again and pass it: tb.load(path, network=...).")
-        settings["network"] = network
-    system.load_state_dict({key.removeprefix("system."): state[key] for key in state if key.startswith("system.")})
-    model = solver(record["method"])(system, **settings)
-    model.restore_fit(record, {key: value for key, value in state.items() if not key.startswith("system.")})
-    return model
+        arguments["network"] = network
+    return arguments if system is None else arguments | {"system": system}

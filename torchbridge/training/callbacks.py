@@ -10,10 +10,13 @@ from lightning.pytorch import Callback, Trainer
 from torchbridge import _checks, _files, _random, metrics
 from torchbridge.solvers.gaussian import GaussianBridge
 from torchbridge.solvers.model import Model
+from torchbridge.solvers.trainable.feed import Feed
+
+_NAMES = ("baseline_error", "baseline_w2", "held_out_w1")
 
 
 class _Periodic(Callback):
-    """Runs on the first rank, every so many steps and at the end."""
+    """Runs every so many steps and at the end."""
 
     def __init__(self, every: int) -> None:
         self.every, self._last = _checks.count(every, "every"), -1
@@ -22,13 +25,16 @@ class _Periodic(Callback):
         raise NotImplementedError
 
     def _once(self, trainer: Trainer, model: Any) -> None:
-        if trainer.is_global_zero and trainer.global_step != self._last:
+        if trainer.global_step != self._last:
             self._last = trainer.global_step
             with torch.no_grad():
                 self._run(trainer, model)
 
+    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+        self._last = -1
+
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
-        if trainer.global_step % self.every == 0:
+        if trainer.global_step and trainer.global_step % self.every == 0:
             self._once(trainer, pl_module)
 
     def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
@@ -39,7 +45,8 @@ class DistanceCallback(_Periodic):
     """Logs how far the model is from an exact baseline, and from the data module's held-out snapshots.
 
     `baseline_error` is the relative Frobenius error of the joint covariance of the first and last states, and
-    `baseline_w2` the Bures-Wasserstein distance half-way. `held_out_w1` is the mean exact W1.
+    `baseline_w2` the Bures-Wasserstein distance half-way. `held_out_w1` is the mean exact W1. If another callback
+    monitors one of them, it is also measured whenever that callback looks, so a checkpoint is ranked by its own score.
 
     Args:
         baseline: A fitted model to compare with, or `"gaussian"` for the `GaussianBridge` of the training data.
@@ -51,37 +58,66 @@ class DistanceCallback(_Periodic):
         super().__init__(every)
         self.baseline = _checks.choice(baseline, "baseline", ("gaussian",)) if isinstance(baseline, str) else baseline
         self.samples = _checks.count(samples, "samples", 2)
+        self._found: dict[str, float] = {}
 
     def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
-        if self.baseline is None and not getattr(getattr(trainer, "datamodule", None), "hold_out", ()):
+        feed = getattr(trainer, "datamodule", None)
+        if self.baseline is None and not getattr(feed, "hold_out", ()):
             raise ValueError(
                 "DistanceCallback has nothing to measure: give it a baseline, or the data module hold_out."
             )
+        if isinstance(self.baseline, str) and not hasattr(feed, "snapshots"):
+            raise ValueError('baseline="gaussian" needs a SnapshotsDataModule; with a loader, pass a fitted model.')
+
+    def _watchers(self, trainer: Trainer) -> list[Callback]:
+        return [other for other in trainer.callbacks if getattr(other, "monitor", None) in _NAMES]  # type: ignore[attr-defined]
+
+    def _publish(self, trainer: Trainer, model: Any) -> None:
+        self._once(trainer, model)
+        model.log_dict(self._found, logger=False, batch_size=1, sync_dist=True)
+
+    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
+        # ModelCheckpoint has no public name for its period.
+        periods = [self.every, *(getattr(other, "_every_n_train_steps", 0) for other in self._watchers(trainer))]
+        if trainer.global_step and any(period and trainer.global_step % period == 0 for period in periods):
+            self._publish(trainer, pl_module)
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
+        if self._watchers(trainer):
+            self._publish(trainer, pl_module)
+
+    def on_validation_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
+        if self._watchers(trainer) and trainer.state.fn == "fit" and not trainer.sanity_checking:
+            self._publish(trainer, pl_module)
+
+    def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
+        # Lightning takes no `log` this late.
+        self._once(trainer, pl_module)
+        trainer.callback_metrics.update({name: torch.tensor(value) for name, value in self._found.items()})
 
     def _run(self, trainer: Trainer, model: Any) -> None:
-        generator, found, module = _random.seeded(0), {}, trainer.datamodule  # type: ignore[attr-defined]
+        """Every rank measures the same, so that none waits for another."""
+        generator, self._found, feed = _random.seeded(0), {}, getattr(trainer, "datamodule", None)
         if isinstance(self.baseline, str):
-            self.baseline = GaussianBridge(model.system).fit(module.snapshots)
+            self.baseline = GaussianBridge(model.system).fit(feed.snapshots)  # type: ignore[union-attr]
         if self.baseline is not None:
             ts = torch.linspace(model.times[0], model.times[-1], 3, dtype=torch.float64)
-            ours, exact = (m.sample(ts, self.samples, generator=generator).cpu() for m in (model, self.baseline))
+            ours, exact = (
+                m.sample(ts, self.samples, generator=generator).flatten(2).cpu() for m in (model, self.baseline)
+            )
             joint = [torch.cat([paths[0], paths[2]], 1).mT.cov() for paths in (ours, exact)]
-            found["baseline_error"] = float((joint[0] - joint[1]).norm() / joint[1].norm())
+            self._found["baseline_error"] = float((joint[0] - joint[1]).norm() / joint[1].norm())
             halfway = [part for x in (ours[1], exact[1]) for part in (x.mean(0), torch.atleast_2d(x.mT.cov()))]
-            found["baseline_w2"] = metrics.bures_wasserstein(*halfway)
-        if module.hold_out:
-            data = module.everything.subsample(self.samples, generator=generator)
-            hidden = [data.place_of(time) for time in module.hold_out]
-            guesses = (model.sample(data.times[k : k + 1], self.samples, generator=generator)[0] for k in hidden)
-            distances = [metrics.w1(x, data.points[k], None, data.weights[k]) for x, k in zip(guesses, hidden)]
-            found["held_out_w1"] = sum(distances) / len(distances)
-        trainer.callback_metrics.update({name: torch.tensor(value) for name, value in found.items()})
+            self._found["baseline_w2"] = metrics.bures_wasserstein(*halfway)
+        if isinstance(feed, Feed) and feed.hold_out:
+            self._found["held_out_w1"] = feed.held_out_distance(model, self.samples)
+        # `log` would reach the loggers only on their own steps.
         for logger in trainer.loggers:
-            logger.log_metrics(found, trainer.global_step)
+            logger.log_metrics(self._found, trainer.global_step)
 
 
 class PictureCallback(_Periodic):
-    """Draws the interpolation into `pictures/` in the log folder, and sends it to loggers that take images.
+    """Draws the interpolation, or a grid of generated images, into `pictures/` in the log folder and to loggers.
 
     Args:
         every: Steps between pictures.
@@ -100,8 +136,13 @@ class PictureCallback(_Periodic):
 
         from torchbridge import plot
 
+        if not trainer.is_global_zero:
+            return
         halves = (np.add(model.times[1:], model.times[:-1]) / 2).tolist()
-        figure = plot.interpolation(model, halves, trainer.datamodule.snapshots)  # type: ignore[attr-defined]
+        if model.data_schema.noise and len(model.state_layout().shape) in (2, 3):
+            figure = plot.images(model.sample([1.0], 60, generator=_random.seeded(0))[0])
+        else:
+            figure = plot.interpolation(model, halves, getattr(getattr(trainer, "datamodule", None), "snapshots", None))
         path = self._folder / f"step-{trainer.global_step:06d}.png"
         path.parent.mkdir(parents=True, exist_ok=True)
         with _files.atomic(path) as stream:

@@ -6,12 +6,15 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
+from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import CSVLogger
-from lightning.pytorch.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.plugins.environments import SLURMEnvironment
+from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
 
-from torchbridge.solvers.trained import Trained
+from torchbridge.solvers.trainable.signals import TERMINATED
+from torchbridge.solvers.trainable.trained import Trained
 from torchbridge.storage import archive
 from torchbridge.training.datamodule import SnapshotsDataModule
 
@@ -19,6 +22,19 @@ from torchbridge.training.datamodule import SnapshotsDataModule
 class _Parser(LightningArgumentParser):
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
         raise ValueError(message)
+
+
+class _SaveOnTerminate(Callback):
+    """Lightning raises for SIGTERM between two steps, so the checkpoint resumes exactly."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:
+        if isinstance(exception, SIGTERMException):
+            trainer.save_checkpoint(self.path, weights_only=False)
+            print(f"torchbridge: terminated at step {trainer.global_step}; resume from {self.path}", file=sys.stderr)
+            exception.code = TERMINATED
 
 
 class _CLI(LightningCLI):
@@ -57,8 +73,8 @@ def train(arguments: Sequence[str]) -> None:
         raise ValueError(f"The trainer's settings do not work here: {error}") from None
 
 
-def _check_paths(folder: Path, checkpoint: str | None) -> None:
-    if (folder / "model.pt").exists() or (checkpoint is None and any(folder.glob("checkpoints/*"))):
+def _check_paths(folder: Path, checkpoint: str | None, requeued: bool) -> None:
+    if (folder / "model.pt").exists() or (checkpoint is None and not requeued and any(folder.glob("checkpoints/*"))):
         raise ValueError(f"{folder} holds the results of an earlier run; choose another --trainer.default_root_dir.")
     if checkpoint is not None and "optimizer_states" not in archive.read(checkpoint):
         raise ValueError(f"{checkpoint} is a finished model with no training state; resume from a .ckpt file.")
@@ -81,7 +97,9 @@ def _train(arguments: Sequence[str]) -> None:
         trainer = cli.trainer
         folder = Path(trainer.log_dir or trainer.default_root_dir)
         if trainer.is_global_zero:
-            _check_paths(folder, cli.config["ckpt_path"])
+            requeued = SLURMEnvironment.detect() and any(Path(trainer.default_root_dir).glob("hpc_ckpt_*"))
+            _check_paths(folder, cli.config["ckpt_path"], requeued)
+        trainer.callbacks.append(_SaveOnTerminate(folder / "checkpoints" / "terminated.ckpt"))  # type: ignore[attr-defined]
         trainer.fit(cli.model, datamodule=cli.datamodule, ckpt_path=cli.config["ckpt_path"], weights_only=True)
     trainer.save_checkpoint(folder / "checkpoints" / "final.ckpt", weights_only=False)
     if trainer.is_global_zero:

@@ -4,17 +4,16 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
-from lightning.pytorch import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
-from torchbridge import _checks, _limits
+from torchbridge import _checks, _limits, _random
 from torchbridge.data import examples
 from torchbridge.data.snapshots import Snapshots, check_snapshots
-from torchbridge.solvers.trained import Ticks
+from torchbridge.solvers.trainable.feed import Feed
 
 
-class SnapshotsDataModule(LightningDataModule):
+class SnapshotsDataModule(Feed):
     """Hands snapshots to `MixtureBridge` or `NeuralBridge`, which draw their own batches from them.
 
     Give exactly one of `data`, `file` and `example`.
@@ -25,8 +24,10 @@ class SnapshotsDataModule(LightningDataModule):
         times: The times of the datasets; by default 0, 1, ...
         file: A data file, for `Snapshots.read`.
         read: Arguments for `Snapshots.read`, such as `time` and `columns`.
-        example: A generated example: `swirl`, `shapes`, `gaussians` or `digits`.
-        hold_out: Times to keep from training, for `DistanceCallback`.
+        example: A built-in example: `swirl`, `shapes`, `gaussians`, `digits` or `mnist`.
+        hold_out: Times to keep from training, for `val_w1` and `DistanceCallback`.
+        validation: The fraction of each snapshot's rows to keep from training, for `val_loss`. With none, that is
+            measured on fixed draws from the training rows.
 
     Attributes:
         snapshots: What the model trains on.
@@ -42,8 +43,8 @@ class SnapshotsDataModule(LightningDataModule):
         read: dict[str, Any] | None = None,
         example: str | None = None,
         hold_out: Sequence[float | str] = (),
+        validation: float = 0.0,
     ) -> None:
-        super().__init__()
         if sum(source is not None for source in (data, file, example)) != 1:
             raise ValueError("Give exactly one of data, file and example.")
         if file is not None:
@@ -55,11 +56,25 @@ class SnapshotsDataModule(LightningDataModule):
             data = examples.EXAMPLES[_checks.choice(example, "example", tuple(examples.EXAMPLES))]()
         elif isinstance(data, list | tuple):
             data = Snapshots(range(len(data)) if times is None else times, [_gather(dataset) for dataset in data])
-        self.everything, self.hold_out = check_snapshots(data), tuple(hold_out)
-        self.snapshots = data.without(*hold_out) if hold_out else data
+        if not 0 <= validation < 1:
+            raise ValueError(f"validation must be a fraction from 0 to below 1, not {validation!r}.")
+        everything = check_snapshots(data)
+        super().__init__(everything.without(*hold_out) if hold_out else everything)
+        self.everything, self.hold_out = everything, tuple(hold_out)
+        if validation:
+            self.snapshots, self.validation = _split(self.snapshots, validation)
 
-    def train_dataloader(self) -> Ticks:
-        return Ticks()
+
+def _split(data: Snapshots, fraction: float) -> tuple[Snapshots, Snapshots]:
+    """The rows that train and those held back. Snapshots of one size are split alike, so that paths stay whole."""
+    kept, held = [], []
+    for x in data.points:
+        order, size = _random.permutation(len(x), x.device, _random.seeded(0)), round(fraction * len(x))
+        if not 0 < size < len(x):
+            raise ValueError(f"validation={fraction:g} cannot split a snapshot of {len(x)} points.")
+        kept.append(order[size:].sort().values)
+        held.append(order[:size].sort().values)
+    return data.only_rows(kept), data.only_rows(held)
 
 
 def _gather(dataset: Dataset) -> Tensor:

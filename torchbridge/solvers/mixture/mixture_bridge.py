@@ -13,14 +13,20 @@ from torchbridge.data.snapshots import Snapshots
 from torchbridge.linalg.blocks import apply, dense, eye
 from torchbridge.linalg.factors import log_det
 from torchbridge.solvers.mixture import potential_start
-from torchbridge.solvers.mixture.potential import Components, Potential, blocked, features
+from torchbridge.solvers.mixture.potential import CHUNK, Components, Potential
 from torchbridge.solvers.model import each_time
-from torchbridge.solvers.trained import Trained
+from torchbridge.solvers.trainable.trained import Trained
 from torchbridge.systems.linear import LinearSystem
 
-# Points of each snapshot that the start looks at, and numbers held at once for a batch of states.
+# Points of each snapshot that the start looks at.
 _START_POINTS = 50_000
-_CHUNK = 2**23
+
+
+class _Supply:
+    def __init__(self, states: Snapshots, paired: bool) -> None:
+        self.states, self.paired = states, paired
+        self.edges = [mass.cumsum(0)[:-1] for mass in states.weights]
+        self.scaled: tuple[list[Tensor], list[Tensor]] | None = None
 
 
 class MixtureBridge(Trained):
@@ -48,6 +54,7 @@ class MixtureBridge(Trained):
     """
 
     _method = "mixture"
+    _structural = ("components", "covariance")
 
     def __init__(
         self,
@@ -71,7 +78,18 @@ class MixtureBridge(Trained):
         whitened = self._flow().whitened(*self._knots()[j : j + 2])
         return self._kept("unit", j + 1) * apply(whitened.end.mT, apply(whitened.start, x0 - self._kept("centre", j)))
 
-    def _prepare(self, states: Snapshots, paired: bool, generator: Generator | None) -> None:
+    def _stock(self, states: Snapshots, paired: bool, generator: Generator) -> tuple[_Supply, dict[str, Any]]:
+        return _Supply(states, paired), {}
+
+    def _scaled(self, supply: _Supply) -> tuple[list[Tensor], list[Tensor]]:
+        """The sources `z` and the targets `y` of each interval, worked out once the units are settled."""
+        if supply.scaled is None:
+            points = [x.to(self._kept("centre", 0)) for x in supply.states.points]
+            targets = [(x - self._kept("centre", j)) / self._kept("unit", j) for j, x in enumerate(points[1:], 1)]
+            supply.scaled = [self._coordinates(j, x) for j, x in enumerate(points[:-1])], targets
+        return supply.scaled
+
+    def _initialise(self, states: Snapshots, paired: bool, generator: Generator) -> None:
         flow, knots, settings = self._flow(), self._knots(), self._settings
         n = self.system.state_dim
         _limits.check_values(20 * n**2, "The drift's matrices", "Reduce the features, or use NeuralBridge.")
@@ -86,9 +104,7 @@ class MixtureBridge(Trained):
         ]
         self._keep("centre", centres)
         self._keep("unit", units)
-        self._sources = [self._coordinates(j, x) for j, x in enumerate(states.points[:-1])]
-        self._targets = [(x - centre) / unit for x, centre, unit in zip(states.points[1:], centres[1:], units[1:])]
-        self._edges, self._paired = [mass.cumsum(0)[:-1] for mass in states.weights], paired
+        sources, targets = self._scaled(self._supply)
 
         names = {"diagonal": 1, "blocks": flow.size, "full": n}
         sizes = sorted(set(names.values())) if settings["covariance"] == "auto" else [names[settings["covariance"]]]
@@ -96,7 +112,7 @@ class MixtureBridge(Trained):
         self.potentials, chosen = nn.ModuleList(), []
         for j in track(range(len(knots) - 1), "Starting the mixtures", self._shows_progress):
             rows = [_random.resample(mass, _start_size(mass), generator) for mass in states.weights[j : j + 2]]
-            z, y = self._sources[j][rows[0]], self._targets[j][rows[1 - paired]]
+            z, y = sources[j][rows[0]], targets[j][rows[1 - paired]]
             problem = potential_start.Problem(z, y, noises[j] / units[j + 1][:, None], paired)
             count, size = potential_start.choose(problem, counts, sizes, settings["lr"], generator)
             self.potentials.append(potential_start.start(problem, count, size, generator))
@@ -105,26 +121,35 @@ class MixtureBridge(Trained):
             )
         self.report["potentials"] = chosen
 
-    def on_fit_start(self) -> None:
-        for tensors in (self._sources, self._targets, self._edges):
-            tensors[:] = [tensor.to(self.device) for tensor in tensors]
+    def _batch(self, supply: _Supply, size: int, generator: Generator) -> list[tuple[Tensor, Tensor]]:
+        """Sources and targets for each interval."""
+        sources, targets = self._scaled(supply)
+        draws = _random.uniform((len(supply.edges), size), supply.edges[0].device, generator)
+        rows = [torch.searchsorted(edges, draws[0 if supply.paired else j]) for j, edges in enumerate(supply.edges)]
+        return [(z[rows[j]], y[rows[j + 1]]) for j, (z, y) in enumerate(zip(sources, targets))]
 
-    def _loss(self, part: int) -> Tensor:
-        draws = _random.uniform((len(self._edges), self._settings["batch_size"]), self.device, torch.default_generator)
-        rows = [torch.searchsorted(edges, draws[0 if self._paired else j]) for j, edges in enumerate(self._edges)]
+    def _loss(self, batch: list[tuple[Tensor, Tensor]]) -> Tensor:
         losses = []
-        for j, potential in enumerate(self.potentials):
-            gained, lost = potential().terms(self._sources[j][rows[j]], self._targets[j][rows[j + 1]])
+        for potential, (z, y) in zip(self.potentials, batch):
+            gained, lost = potential().terms(z, y)
             losses.append((gained - lost).mean())
         return torch.stack(losses).mean()
 
-    def _restore(self, state: dict[str, Any]) -> None:
-        for j in range(len(self.times) - 1):
-            own = {key.split(".")[-1]: state.pop(key) for key in list(state) if key.startswith(f"potentials.{j}.")}
-            self.potentials.append(Potential(Components(*(own[name] for name in Components._fields)), own["reach"]))
-            self.potentials[j].load_state_dict(own, assign=True)
-        super()._restore(state)
-        self.eval()
+    def _make_room(self, decisions: dict[str, Any], state: dict[str, Tensor], was_fitted: bool) -> None:
+        super()._make_room(decisions, state, was_fitted)
+        if self._supply is not None:
+            self._supply.scaled = None
+        shapes = {key.removeprefix("potentials."): x.shape for key, x in state.items() if key.startswith("potentials.")}
+        # An optimizer may hold the present parameters, so they stay if they can.
+        if shapes and shapes != {key: x.shape for key, x in self.potentials.state_dict().items()}:
+            self.potentials = nn.ModuleList()
+            for j in range(len(self.times) - 1):
+                *start, reach = (state[f"potentials.{j}.{name}"].clone() for name in (*Components._fields, "reach"))
+                self.potentials.append(Potential(Components(*start), reach).to(self._flow().like.device))
+
+    def _clear(self) -> None:
+        super()._clear()
+        self.potentials = nn.ModuleList()
 
     def _components(self, j: int) -> Components:
         with torch.no_grad():
@@ -144,7 +169,7 @@ class MixtureBridge(Trained):
         h = h.mT.flatten(1) + whole.residual(self._kept("centre", j), centre) @ scaled
         noise = dense(flow.spread(flow.own_step(t, t1).factor), flow.copies).to(x) / unit[:, None]
         root = torch.linalg.cholesky(eye(len(unit), x) + noise.mT @ P @ noise)
-        for free in flow.step(t, t1).mean(x).split(max(1, _CHUNK // h.numel())):
+        for free in flow.step(t, t1).mean(x).split(max(1, CHUNK // h.numel())):
             y = (free - centre) / unit
             slope = h[:, None] - y @ P
             pull = torch.linalg.solve_triangular(root.mT, slope @ noise, upper=True, left=False)
@@ -175,16 +200,8 @@ class MixtureBridge(Trained):
 
     def _cross(self, j: int, x: Tensor, generator: Generator | None) -> Tensor:
         """Land from a snapshot, where the law keeps the potential's block structure."""
-        parts = self._components(j)
-        z, gate = blocked(self._coordinates(j, x), parts.roots.shape[-1]), parts.gate()
-        chunks = z.detach().split(max(1, _CHUNK // gate.shape[1]))
-        picks = joined((_random.categorical((features(c) @ gate.mT).softmax(1), generator) for c in chunks), len(z))
-        y = _random.normal(z.shape, z, generator)
-        for k in picks.unique().tolist():
-            mine, root = picks == k, parts.roots[k]
-            noise = y[mine] + torch.einsum("cab,nca->ncb", root, z[mine] - parts.anchors[k])
-            y[mine] = parts.means[k] + torch.einsum("cab,ncb->nca", root, noise)
-        return self._kept("centre", j + 1) + self._kept("unit", j + 1) * y.mT.flatten(1)
+        y = self._components(j).draw(self._coordinates(j, x), generator)
+        return self._kept("centre", j + 1) + self._kept("unit", j + 1) * y
 
 
 def _start_size(mass: Tensor) -> int:

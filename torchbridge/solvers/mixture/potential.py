@@ -11,10 +11,15 @@ Vectors are held as `(*, c, b)` and covariances as `(K, c, b, b)`, for `c` indep
 from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Generator, Tensor, nn
 
+from torchbridge import _random
+from torchbridge._rows import joined
 from torchbridge.linalg.blocks import eye
 from torchbridge.linalg.factors import log_det, solve
+
+# Numbers held at once for a batch of states.
+CHUNK = 2**23
 
 
 def blocked(x: Tensor, size: int) -> Tensor:
@@ -51,6 +56,18 @@ class Components(NamedTuple):
         """Coefficients on `features(y)` of each `log v_k`."""
         P, h, constant = self.natural()
         return torch.cat([-P.flatten(1) / 2, h.flatten(1), constant[:, None]], 1)
+
+    def draw(self, z: Tensor, generator: Generator | None) -> Tensor:
+        """A `y` for each `z`."""
+        z, gate = blocked(z, self.roots.shape[-1]), self.gate()
+        chunks = z.detach().split(max(1, CHUNK // gate.shape[1]))
+        picks = joined((_random.categorical((features(c) @ gate.mT).softmax(1), generator) for c in chunks), len(z))
+        y = _random.normal(z.shape, z, generator)
+        for k in picks.unique().tolist():
+            mine, root = picks == k, self.roots[k]
+            noise = y[mine] + torch.einsum("cab,nca->ncb", root, z[mine] - self.anchors[k])
+            y[mine] = self.means[k] + torch.einsum("cab,ncb->nca", root, noise)
+        return y.mT.flatten(1)
 
     def terms(self, z: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """`log Z(z)` and `log v(y)`. Their means differ by the divergence from the bridge, plus a constant."""

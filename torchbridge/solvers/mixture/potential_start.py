@@ -14,7 +14,7 @@ from torchbridge import _random
 from torchbridge.coupling.sinkhorn_plan import sinkhorn
 from torchbridge.linalg.factors import tria
 from torchbridge.solvers.mixture.potential import Components, Potential, blocked
-from torchbridge.solvers.trained import decay
+from torchbridge.solvers.trainable.schedule import decay
 
 LADDER = (1, 3, 8, 20, 50)
 _PROBE_STEPS = 120
@@ -86,9 +86,10 @@ def start(problem: Problem, count: int, size: int, generator: Generator | None) 
     return Potential(Components(offsets + (means * anchors).sum((1, 2)) - curvature, means, roots, anchors), reach)
 
 
-def _probe(potential: Potential, problem: Problem, lr: float, generator: Generator | None) -> None:
+def refine(potential: Potential, problem: Problem, steps: int, lr: float, generator: Generator | None) -> None:
+    """A short fit, with no Trainer."""
     optimiser = torch.optim.Adam(potential.parameters(), lr, betas=(0.9, 0.99), fused=True)
-    for step in range(_PROBE_STEPS):
+    for step in range(steps):
         draws = _random.uniform((2, _PROBE_BATCH), problem.z.device, generator)
         z, y = (
             problem.z[(draws[0] * len(problem.z)).long()],
@@ -98,7 +99,7 @@ def _probe(potential: Potential, problem: Problem, lr: float, generator: Generat
             gained, lost = potential().terms(z, y)
             optimiser.zero_grad()
             (gained - lost).mean().backward()
-        optimiser.param_groups[0]["lr"] = lr * decay(step / _PROBE_STEPS)
+        optimiser.param_groups[0]["lr"] = lr * decay(step / steps)
         optimiser.step()
 
 
@@ -132,7 +133,7 @@ def choose(
             if misses == 2 or (best is not None and count * (size + 3) > rows / 3):
                 break
             potential = start(training, count, size, generator)
-            _probe(potential, training, lr, generator)
+            refine(potential, training, _PROBE_STEPS, lr, generator)
             parts = [potential().terms(z, y) for z, y in zip(problem.z[:held].split(500), problem.y[:held].split(500))]
             terms = [torch.cat(side) for side in zip(*parts)]
             trials.append((count * (size + 3), count, size, terms))

@@ -18,6 +18,11 @@ _POOL = 100_000
 Cloud = tuple[Tensor, Tensor]
 
 
+def block_size(source: Cloud, target: Cloud) -> int:
+    """The most points among which a plan chooses."""
+    return min(_BLOCK, len(source[0]), len(target[0]))
+
+
 def _blocks(cloud: Cloud, count: int, generator: Generator | None) -> Iterator[Cloud]:
     """The cloud dealt at random into `count` smaller ones, or whole each time if it is small."""
     x, mass = cloud
@@ -47,3 +52,10 @@ def minibatch_partners(whitened: Whitened, x: Tensor, y: Tensor, generator: Gene
     """For each of `x`, one of `y` from the Sinkhorn plan between the two batches."""
     a, b, even = whitened.source(x), apply(whitened.end, y), x.new_full((len(x),), 1 / len(x))
     return y[draw(a, b, sinkhorn(a, b, even, even, 0.05, 200).log_weights, generator)]
+
+
+def resampled_pairs(source: Cloud, target: Cloud, shuffled: bool, generator: Generator | None) -> tuple[Tensor, Tensor]:
+    """Rows drawn by weight: the same ones from both clouds, unless `shuffled`."""
+    size = max(len(source[0]), len(target[0]), _BLOCK)
+    rows = [_random.resample(mass, size, generator) for _, mass in (source, target)]
+    return source[0][rows[0]], target[0][rows[shuffled]]

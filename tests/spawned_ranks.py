@@ -1,0 +1,47 @@
+"""Run by test_lightning_contract.py: two ranks over loopback, which Lightning forks or spawns from this script."""
+
+import os
+import sys
+from datetime import timedelta
+from pathlib import Path
+
+import torch
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.strategies import DDPStrategy
+from torch.utils.data import DataLoader
+
+import torchbridge as tb
+from torchbridge.data.examples import shapes
+
+
+class Rows(Callback):
+    def on_train_batch_start(self, trainer, model, batch, index):
+        with Path(f"rows{trainer.global_rank}").open("a") as stream:
+            print(*batch[:, 0].long().tolist(), file=stream)
+
+
+def trainer(method, *callbacks, **settings):
+    strategy = DDPStrategy(start_method=method, process_group_backend="gloo", timeout=timedelta(seconds=60))
+    quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
+    return Trainer(accelerator="cpu", devices=2, strategy=strategy, callbacks=list(callbacks), **quiet | settings)
+
+
+if __name__ == "__main__":
+    os.environ["MASTER_ADDR"] = "127.0.0.1"
+    os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
+    streamed = tb.NeuralBridge(tb.Brownian(1), width=8)
+    trainer("fork", Rows(), max_epochs=1).fit(streamed, DataLoader(torch.arange(16.0)[:, None], 4))
+    first, second = (Path(f"rows{rank}").read_text().split() for rank in (0, 1))
+    assert len(first) == len(second) == 8 and len({*first, *second}) == 16 and streamed.report["steps"] == 2
+
+    models = {
+        "fork": tb.MixtureBridge(tb.Brownian(2), 2, "full", steps=6),
+        "spawn": tb.NeuralBridge(tb.Brownian(2), steps=6, width=8, resolution=2),
+    }
+    for method, model in models.items():
+        saver = ModelCheckpoint(method, monitor="held_out_w1", every_n_train_steps=6)
+        run = trainer(method, tb.DistanceCallback(every=4, samples=30), saver, max_epochs=-1)
+        run.fit(model, datamodule=tb.SnapshotsDataModule(shapes(size=40), hold_out=[1]))
+        x = torch.randn(3, 2)
+        assert torch.equal(model.control(0.5, x), tb.load(saver.best_model_path).control(0.5, x))

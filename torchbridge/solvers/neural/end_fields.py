@@ -1,0 +1,177 @@
+"""Networks that predict the end of the interval. They sample by exact bridge steps towards their guess."""
+
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any
+
+import torch
+from torch import Generator, Tensor
+
+from torchbridge import _random
+from torchbridge.bridges import free_ends
+from torchbridge.bridges.pacing import Pacing
+from torchbridge.linalg.blocks import affine, apply, eye, flat, join
+from torchbridge.linalg.factors import solve, thin_qr, tria
+from torchbridge.solvers.neural.control_field import ControlField
+from torchbridge.solvers.neural.field import Examples, Field
+from torchbridge.solvers.neural.pools import Course, Pairs
+from torchbridge.systems.slots import Memo
+
+# Noise levels that generation trains on.
+_LEVELS = 1024
+# The weight of an example is the inverse of the variance still unknown, up to about this much.
+_MOST_WEIGHT = 5.0
+
+
+class _Guessing(Field):
+    def guess(self, course: Course, j: int, t: Tensor, x: Tensor, group: int | None) -> Tensor:
+        """The first `outputs` components of the state at the end of interval `j`."""
+        raise NotImplementedError
+
+    def _grid(self, course: Course, j: int, steps: int) -> tuple[Tensor, Tensor]:
+        """The times at which to guess, then the end; and how far to carry each guess on, as in `Pacing.leads`."""
+        raise NotImplementedError
+
+    def control(self, course: Course, j: int, t: Tensor, x: Tensor, group: int | None) -> Tensor:
+        flow, (t0, t1) = course.flow, course.knots[j : j + 2]
+        rule = free_ends.feedback(flow, self.outputs // flow.copies, t.clamp_max(t1 - 1e-6 * (t1 - t0)), t1)
+        return rule.control(x, self.guess(course, j, t, x, group))
+
+    def simulate(
+        self,
+        course: Course,
+        x: Tensor,
+        start: Tensor,
+        times: Tensor,
+        steps: int,
+        group: int | None,
+        generator: Generator | None,
+    ) -> Tensor:
+        flow, wanted, now = course.flow, times.tolist(), float(start)
+        found, last = {now: x}, max(wanted)
+        for j in [j for j, (t0, t1) in enumerate(pairwise(course.knots.tolist())) if t1 > now and t0 < last]:
+            (grid, leads), earlier = self._grid(course, j, steps), None
+            for (low, high), lead in zip(pairwise(grid.tolist()), leads):
+                if high <= now or low >= last:
+                    continue
+                guess = self.guess(course, j, flow.time(now), x, group)
+                end, earlier = guess if earlier is None else guess + lead * (guess - earlier), guess
+                for stop in sorted({min(high, last), *(t for t in wanted if now < t < high)}):
+                    law = free_ends.pin(flow, self.outputs // flow.copies, flow.time(now), flow.time(stop), grid[-1])
+                    x, now = free_ends.realise(law, x, end, _random.normal(x.shape, x, generator)), stop
+                    if now in wanted:
+                        found[now] = x
+        return torch.stack([found[time] for time in wanted])
+
+
+class EndField(_Guessing, ControlField):
+    """For any pairs, relative to the path of the means. `control_units` are those of what is predicted.
+
+    At first the network guesses the whole end. As the noise that is left dwindles, the guess hands over to the state's
+    free motion and the network's part shrinks with that noise, so that its errors never outgrow a bridge's reach.
+    """
+
+    def _handover(self, course: Course, j: int, t: Tensor, relative: Tensor) -> tuple[Tensor, Tensor]:
+        """The part of the guess that free motion gives, and the scale of the rest."""
+        flow, (t0, t1) = course.flow, course.knots[j : j + 2]
+        ahead = flow.step(t.clamp_max(t1 - 1e-6 * (t1 - t0)), t1)
+        left = ahead.factor.norm(dim=-1, keepdim=True) / flow.step(t0, t1).factor.norm(dim=-1, keepdim=True)
+        scale = flat(left.clamp_max(1), flow.copies)[..., : self.outputs].to(relative)
+        return (1 - scale**2) * apply(ahead.matrix, relative)[:, : self.outputs], scale
+
+    def _draw(
+        self, course: Course, j: int, t: Tensor, pairs: Pairs, dtype: torch.dtype, generator: Generator
+    ) -> tuple[Tensor, Tensor]:
+        x = super()._draw(course, j, t, pairs, torch.float64, generator)[0]
+        free, scale = self._handover(course, j, t.repeat(2), x)
+        end = (pairs.x1 - self.centres[j + 1])[:, : self.outputs].repeat(2, 1)
+        return x.to(dtype), ((end - free) / scale).to(dtype)
+
+    def _weight(self, course: Course, j: int, t: Tensor) -> Tensor:
+        return torch.ones_like(t)
+
+    def guess(self, course: Course, j: int, t: Tensor, x: Tensor, group: int | None) -> Tensor:
+        relative = self._about_the_means(course, j, t, x)[0]
+        free, scale = self._handover(course, j, t, relative)
+        return self.centres[j + 1, : self.outputs] + free + scale * self._learned(course, j, t, relative, group)
+
+    def _grid(self, course: Course, j: int, steps: int) -> tuple[Tensor, Tensor]:
+        # The end is revealed like the square root of the time left, so steps shorten towards it.
+        left = torch.linspace(1, 0, steps + 1).to(course.knots).square()
+        return torch.lerp(course.knots[j + 1], course.knots[j], left), 0 * left[1:]
+
+
+class NoiseField(_Guessing):
+    """For starts of noise that are independent of the end.
+
+    The state then bears on the end only through one statistic: the standardised end plus white noise, scaled to unit
+    variance. The network sees that in place of the positions, and its time is the progress of `Pacing`. So it has the
+    same task under every system.
+    """
+
+    units = ("centre", "unit")
+    ahead, needs_states = 1, False
+    centre: Tensor
+    unit: Tensor
+
+    def __init__(self, network: Any, layout: Any, outputs: int, inputs: int) -> None:
+        """The statistic is padded with zeros to `inputs` values."""
+        super().__init__(network, layout, outputs)
+        self.inputs = inputs
+        self._memo: Memo[tuple[Pacing, Tensor, Tensor, Tensor]] = Memo()
+
+    def calibrate(self, course: Course, clouds: Sequence[Any], pairs: Sequence[Pairs], generator: Generator) -> None:
+        x, mass = clouds[1][0][:, : self.outputs], clouds[1][1]
+        self.centre = (mass.to(x) @ x).to(course.knots)
+        unit = (mass.to(x) @ (x - self.centre.to(x)).square()).mean().sqrt().to(course.knots)
+        self.unit = unit.where(unit > 0, 1.0)
+
+    def _levels(self, course: Course) -> tuple[Pacing, Tensor, Tensor, Tensor]:
+        """The clock; and for each level its progress, and how the statistic responds to the end and to noise."""
+
+        def build() -> tuple[Pacing, Tensor, Tensor, Tensor]:
+            observed = self.outputs // course.system.copies
+            t0, t1 = course.knots.tolist()
+            pacing = Pacing(course.system, observed, t0, t1, float(self.unit))
+            progress = (torch.arange(_LEVELS).to(course.knots) + 0.5) / _LEVELS
+            return pacing, progress, *self._statistic(pacing, pacing.time(progress))[:2]
+
+        return self._memo.get([self.unit, *(course.system.flow_inputs() or [])], build)
+
+    def _statistic(self, pacing: Pacing, t: Tensor) -> tuple[Tensor, Tensor, Tensor, Any]:
+        """Its responses to the standardised end, to its own noise and to the state; and the state's law."""
+        law = pacing.state_given_end(t)
+        whitener = solve(law.factor, eye(pacing.flow.size, t))
+        directions, signal = thin_qr(self.unit.double() * whitener @ law.end)
+        identity = eye(pacing.observed, t)
+        scale = solve(tria(join([identity, signal])), identity)
+        return scale @ signal, scale, scale @ directions.mT @ whitener, law
+
+    def _padded(self, statistic: Tensor) -> Tensor:
+        extra = self.inputs - self.outputs
+        return torch.nn.functional.pad(statistic, (0, extra)) if extra else statistic
+
+    def examples(self, course: Course, pairs: dict[int, Pairs], generator: Generator) -> Examples:
+        (_, progress, signal, noise), (_, x1, groups) = self._levels(course), pairs[0]
+        target = (x1[:, : self.outputs].to(self.dtype) - self.centre.to(self.dtype)).div_(float(self.unit))
+        # Each batch covers the levels evenly.
+        spaced = torch.arange(len(x1), device=x1.device) + _random.uniform((), x1.device, generator)
+        levels = (spaced * (_LEVELS / len(x1))).long()
+        statistic = apply(signal[levels], target, apply(noise[levels], _random.normal(target.shape, target, generator)))
+        t = progress[levels].to(target)
+        weight = 1 / ((math.pi / 2 * t).cos().square() + 1 / _MOST_WEIGHT)
+        return Examples(t, self._padded(statistic), target, weight, groups)
+
+    def guess(self, course: Course, j: int, t: Tensor, x: Tensor, group: int | None) -> Tensor:
+        pacing, progress, *_ = self._levels(course)
+        now = pacing.progress(t).clamp(progress[0], progress[-1])
+        inner = t.clamp(pacing.times[1], pacing.times[-1] - 1e-6)
+        *_, reader, law = self._statistic(pacing, inner)
+        statistic = apply(reader, x - affine(law.shift, (law.end, self.centre.double())))
+        return self.centre + self.unit * self.predict(now, self._padded(statistic), group).double()
+
+    def _grid(self, course: Course, j: int, steps: int) -> tuple[Tensor, Tensor]:
+        pacing = self._levels(course)[0]
+        times = pacing.steps(steps)
+        return times, pacing.leads(times)

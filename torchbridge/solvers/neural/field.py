@@ -1,0 +1,117 @@
+"""A network for one direction of time: how it is called, its loss, and the moving average that samples."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple
+
+import torch
+from torch import Generator, Tensor, nn
+
+from torchbridge._layout import FLAT, Layout
+from torchbridge._rows import joined
+from torchbridge.solvers.neural.pools import Course, Pairs
+
+# Rows that a network is given at once when it samples: fewer, for wide ones.
+_MOST_ROWS, _MOST_VALUES = 2048, 2**20
+
+
+class Examples(NamedTuple):
+    """Flat rows of a regression, in the network's own units."""
+
+    t: Tensor
+    x: Tensor
+    target: Tensor
+    weight: Tensor
+    groups: Tensor | None
+
+    def split(self, size: int) -> list["Examples"]:
+        rows = (slice(start, start + size) for start in range(0, len(self.t), size))
+        return [Examples(*(None if part is None else part[mine] for part in self)) for mine in rows]  # type: ignore[arg-type]
+
+
+class Field(nn.Module):
+    """`network` is trained, and `average` is its moving average, which is what gets used.
+
+    A subclass says what the network sees and predicts. Its buffers, named in `units`, standardise both.
+    """
+
+    units: ClassVar[tuple[str, ...]] = ()
+    # How many steps' examples are worth drawing at once.
+    ahead: ClassVar[int] = 16
+    # Examples made from each pair.
+    mirrored: ClassVar[int] = 1
+    # Whether the pairs have to be full states, with any noise drawn.
+    needs_states: ClassVar[bool] = True
+
+    def __init__(self, network: nn.Module, layout: Layout = FLAT, outputs: int = 0) -> None:
+        super().__init__()
+        self.network, self.layout, self.outputs = network, layout, outputs
+        self.average = copy.deepcopy(network).requires_grad_(False)
+        for name in self.units:
+            self.register_buffer(name, torch.empty(0))
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any, **named: Any) -> None:
+        for name in [name for name in self._buffers if prefix + name in state_dict]:
+            setattr(self, name, torch.empty_like(state_dict[prefix + name], device=self.get_buffer(name).device))
+        super()._load_from_state_dict(state_dict, prefix, *rest, **named)
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return next(self.average.parameters()).dtype
+
+    def calibrate(self, course: Course, clouds: Sequence[Any], pairs: Sequence[Pairs], generator: Generator) -> None:
+        """Set the units from each snapshot's points and masses, and from some pairs of each interval."""
+        raise NotImplementedError
+
+    def examples(self, course: Course, pairs: dict[int, Pairs], generator: Generator) -> Examples:
+        """Rows for the pairs of each interval, in random order."""
+        raise NotImplementedError
+
+    def control(self, course: Course, j: int, t: Tensor, x: Tensor, group: int | None) -> Tensor:
+        raise NotImplementedError
+
+    def simulate(
+        self,
+        course: Course,
+        x: Tensor,
+        start: Tensor,
+        times: Tensor,
+        steps: int,
+        group: int | None,
+        generator: Generator | None,
+    ) -> Tensor:
+        """Paths at `times` from `x` at `start`, with about `steps` steps for each interval."""
+        raise NotImplementedError
+
+    def _call(self, network: nn.Module, t: Tensor, x: Tensor, groups: Tensor | None) -> Tensor:
+        guess = network(t, self.layout.shaped(x), *([] if groups is None else [groups]))
+        wanted = (len(x), *self.layout.shape_of(self.outputs))
+        if not isinstance(guess, Tensor) or guess.shape not in (wanted, (len(x), self.outputs)):
+            found = tuple(guess.shape) if isinstance(guess, Tensor) else type(guess).__name__
+            raise ValueError(
+                f"network(t, x) must return one prediction for each state, shape {wanted}, but it returned {found}."
+                " A control's width is system.noise_dim, and an end point's is that of the data."
+            )
+        return guess.flatten(1)
+
+    def predict(self, t: Tensor, x: Tensor, group: int | None) -> Tensor:
+        """What the average says, for standardised inputs."""
+        t, x, network = t.expand(len(x)).to(x.device, self.dtype), x.to(self.dtype), self.average.eval()
+        size = max(1, min(_MOST_ROWS, _MOST_VALUES // x.shape[1]))
+
+        def block(t: Tensor, x: Tensor) -> Tensor:
+            return self._call(network, t, x, None if group is None else torch.full_like(t, group, dtype=torch.long))
+
+        return joined(map(block, t.split(size), x.split(size)), len(x))
+
+    def loss(self, examples: Examples, averaged: bool) -> Tensor:
+        t, x, target, weight, groups = examples
+        guess = self._call(self.average.eval() if averaged else self.network, t, x, groups)
+        return (weight * (guess - target).square().mean(1)).mean()
+
+    @torch.no_grad()
+    def update_average(self, weight: float) -> None:
+        update = torch.optim.swa_utils.get_ema_multi_avg_fn(1 - weight)
+        update([*self.average.parameters()], [*self.network.parameters()], None)
+        for mine, theirs in zip(self.average.buffers(), self.network.buffers()):
+            mine.copy_(theirs)

@@ -1,0 +1,65 @@
+"""Pairs for when there are too few points to hold the coupling.
+
+A plan between `N` points can tie a start to its end by at most `log N` nats. In many dimensions the bridge ties them
+far more tightly, so the plan's pairs are nearly independent and teach the wrong coupling. A mixture potential has no
+such limit. Its ends are not the data's own points, so they are used only if they cannot be told from those.
+"""
+
+import math
+
+import torch
+from torch import Generator, Tensor
+
+from torchbridge import _random
+from torchbridge.data.clouds import moments
+from torchbridge.linalg.blocks import apply, dense
+from torchbridge.solvers.mixture import potential_start
+from torchbridge.solvers.neural.baseline_field import is_well_known
+from torchbridge.solvers.neural.pairing import Cloud, block_size
+from torchbridge.systems.flow import Flow
+
+# In fewer dimensions, a starved plan still pairs each start with a point close to its true end.
+_LEAST_STATES = 8
+_ROWS, _HELD, _PAIRS = 50_000, 2000, 200_000
+_STEPS, _RATE = 600, 0.02
+# The most of the points whose nearest neighbour may be of their own kind, real or drawn. Chance gives a half.
+_TOLD_APART = 0.54
+
+
+def is_starved(flow: Flow, t0: Tensor, t1: Tensor, source: Cloud, target: Cloud) -> bool:
+    """Whether the Gaussian bridge between the clouds holds more information than a plan between their points can."""
+    if source[0].shape[1] < _LEAST_STATES or not is_well_known([source, target]):
+        return False
+    first, last = (
+        dense(part, flow.copies) @ torch.linalg.cholesky(moments(*cloud)[1]).to(part)
+        for part, cloud in zip(flow.whitened(t0, t1)[:2], (source, target))
+    )
+    strengths = torch.linalg.svdvals(first.mT @ last)
+    information = ((1 + (1 + 4 * strengths**2).sqrt()) / 2).log().sum() / 2
+    return bool(information > math.log(block_size(source, target)))
+
+
+def smooth_pairs(
+    flow: Flow, t0: Tensor, t1: Tensor, source: Cloud, target: Cloud, generator: Generator
+) -> tuple[Tensor, Tensor] | None:
+    """Real starts and ends drawn from a mixture potential, or None if those ends do not pass for real ones."""
+    x0, x1 = (x[_random.resample(mass, min(len(x), _ROWS), generator)].to(t0) for x, mass in (source, target))
+    whitened, origin, centre, unit = flow.whitened(t0, t1), x0.mean(0), x1.mean(0), x1.std(0)
+
+    def coordinates(x: Tensor) -> Tensor:
+        return unit * apply(whitened.end.mT, apply(whitened.start, x - origin))
+
+    z, y, held = coordinates(x0), (x1 - centre) / unit, min(_HELD, len(x0) // 5, len(x1) // 5)
+    noise = dense(flow.step(t0, t1).factor, flow.copies) / unit[:, None]
+    problem = potential_start.Problem(z[held:], y[held:], noise, False)
+    sizes = sorted({1, flow.size, len(unit)})
+    count, size = potential_start.choose(problem, potential_start.LADDER, sizes, _RATE, generator)
+    potential = potential_start.start(problem, count, size, generator)
+    potential_start.refine(potential, problem, _STEPS, _RATE, generator)
+
+    both = torch.cat([potential().draw(z[:held], generator), y[:held]]) * unit
+    nearest = torch.cdist(both, both).fill_diagonal_(math.inf).argmin(1)
+    if ((nearest < held) == (torch.arange(2 * held, device=z.device) < held)).double().mean() > _TOLD_APART:
+        return None
+    starts = source[0][_random.resample(source[1], min(_PAIRS, 2 * 10**7 // len(unit)), generator)].to(t0)
+    return starts, centre + unit * potential().draw(coordinates(starts), generator)

@@ -1,0 +1,1 @@
+"""What the two solvers that are LightningModules share."""

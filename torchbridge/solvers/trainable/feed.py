@@ -1,0 +1,65 @@
+"""Snapshots as Lightning's data: batches that the model draws from them, one at a time."""
+
+from collections.abc import Iterator
+from statistics import fmean
+from typing import Any
+
+from lightning.pytorch import LightningDataModule
+
+from torchbridge import _random, metrics
+from torchbridge.data.snapshots import Snapshots
+from torchbridge.solvers.model import Model
+
+_EPOCH = 250
+
+
+class Feed(LightningDataModule):
+    """`snapshots` train, `validation` holds rows kept from that, and `everything` has the times in `hold_out` too."""
+
+    def __init__(self, snapshots: Snapshots) -> None:
+        super().__init__()
+        self.snapshots = self.everything = snapshots
+        self.validation: Snapshots | None = None
+        self.hold_out: tuple[Any, ...] = ()
+
+    def train_dataloader(self) -> "Draws":
+        return Draws(self, training=True)
+
+    def val_dataloader(self) -> "Draws":
+        return Draws(self, training=False)
+
+    def held_out_distance(self, model: Model, samples: int) -> float:
+        """The mean exact W1 to the held-out snapshots, with the same random numbers every time."""
+        generator, distances = _random.seeded(0), []
+        data = self.everything.subsample(samples, generator=generator)
+        for k in map(data.place_of, self.hold_out):
+            guess = model.sample(data.times[k : k + 1], samples, generator=generator)[0]
+            distances.append(metrics.w1(guess, data.points[k], None, data.weights[k]))
+        return fmean(distances)
+
+
+class Draws:
+    """An epoch of batches. Each follows from the run's seed, the step and the rank, so there is no state to save."""
+
+    def __init__(self, feed: Feed, training: bool) -> None:
+        self.feed, self.training = feed, training
+
+    def __len__(self) -> int:
+        return _EPOCH if self.training else 1
+
+    def __iter__(self) -> Iterator[Any]:
+        trainer: Any = self.feed.trainer
+        if not self.training:
+            yield trainer.lightning_module.validation_batch(self.feed)
+            return
+        step, part = None, 0
+        for _ in range(_EPOCH):
+            # With gradient accumulation, several batches belong to one step.
+            step, part = trainer.global_step, part + 1 if step == trainer.global_step else 0
+            yield trainer.lightning_module.training_batch(part)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        return

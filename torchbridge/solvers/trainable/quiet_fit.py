@@ -1,0 +1,83 @@
+"""`model.fit(data)`: a Trainer that stays in this process, says nothing and leaves no file."""
+
+import logging
+import signal
+import tempfile
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch.callbacks import TQDMProgressBar
+from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.utilities.exceptions import SIGTERMException
+from lightning.pytorch.utilities.warnings import PossibleUserWarning
+
+from torchbridge.solvers.trainable.feed import Feed
+from torchbridge.solvers.trainable.signals import TERMINATED
+
+
+def run(model: LightningModule, feed: Feed, steps: int, progress: bool) -> None:
+    """The plain environment and the empty folder keep a cluster's settings and checkpoints out of the run."""
+    device = model.device
+    with _quiet_lightning(), tempfile.TemporaryDirectory() as folder, torch.inference_mode(False), torch.enable_grad():
+        trainer = Trainer(
+            accelerator=device.type,
+            devices=1 if device.type == "cpu" else [device.index or 0],
+            plugins=[LightningEnvironment()],
+            default_root_dir=folder,
+            max_steps=steps,
+            limit_val_batches=0,
+            logger=False,
+            enable_checkpointing=False,
+            enable_model_summary=False,
+            enable_progress_bar=progress,
+            callbacks=[_Progress()] if progress else None,
+        )
+        trainer.fit(model, datamodule=feed)
+
+
+class _Progress(TQDMProgressBar):
+    """One bar for the whole run, on a terminal only."""
+
+    def init_train_tqdm(self) -> Any:
+        from tqdm.auto import tqdm
+
+        return tqdm(total=self.trainer.max_steps, desc="Training", delay=0.5, leave=False, disable=None)
+
+    def on_train_epoch_start(self, *_: Any) -> None:
+        return
+
+    def on_train_epoch_end(self, *_: Any) -> None:
+        return
+
+    def on_train_batch_end(self, *_: Any) -> None:
+        self.train_progress_bar.update()
+
+
+@contextmanager
+def _quiet_lightning() -> Iterator[None]:
+    """Hold back Lightning's banners, and let neither Ctrl-C nor SIGTERM pass for a finished run."""
+    loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
+    levels, handler = [logger.level for logger in loggers], signal.getsignal(signal.SIGINT)
+    try:
+        for logger in loggers:
+            logger.setLevel(logging.WARNING)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", PossibleUserWarning)
+            warnings.filterwarnings("ignore", ".*LeafSpec.*")
+            yield
+    except SIGTERMException:
+        raise SystemExit(TERMINATED) from None
+    except SystemExit as stop:
+        if isinstance(stop.__context__, KeyboardInterrupt):
+            raise KeyboardInterrupt from None
+        raise
+    finally:
+        if handler is not None and threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGINT, handler)
+        for logger, level in zip(loggers, levels):
+            logger.setLevel(level)

@@ -1,0 +1,38 @@
+"""What a fitted model is besides its tensors, as plain data and as one more tensor of its `state_dict`."""
+
+import json
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+# torch's name for what `get_extra_state` returns.
+KEY = "_extra_state"
+
+
+def plain(value: Any) -> Any:
+    """The value as numbers, strings, lists and dicts, which any reader loads. TypeError if it is something else."""
+    if isinstance(value, np.generic | np.ndarray | Tensor):
+        value = value.tolist()
+    if value is None or type(value) in (bool, int, float, str):
+        return value
+    if isinstance(value, Mapping):
+        return {plain(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [plain(item) for item in value]
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    raise TypeError(f"A {type(value).__name__} is not plain data, so it cannot be saved with a model.")
+
+
+def encode(description: dict[str, Any]) -> Tensor:
+    """JSON in bytes, so that a `state_dict` holds tensors alone."""
+    text = json.dumps(plain(description))
+    return torch.frombuffer(bytearray(text.encode()), dtype=torch.uint8)
+
+
+def decode(tensor: Tensor) -> dict[str, Any]:
+    return json.loads(bytes(tensor.to("cpu", torch.uint8).tolist()))
