@@ -7,12 +7,14 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import pandas as pd
 import torch
 from common import arguments, table
+from lightning.pytorch import Trainer
+from torch.utils.data import DataLoader, IterableDataset
 
 import torchbridge as tb
 from torchbridge.cli import main
@@ -33,6 +35,16 @@ def waypoints(count: int) -> Job:
 def snapshots(count: int) -> Job:
     data = tb.Snapshots(range(count), [torch.randn(1000, 2) + 0.3 * k for k in range(count)])
     return lambda: tb.SinkhornBridge(tb.Langevin(2), sweeps=3).fit(data)
+
+
+def streamed(rows: int) -> Job:
+    class Images(IterableDataset):
+        def __iter__(self) -> Iterator[torch.Tensor]:
+            return (torch.randn(1, 28, 28) for _ in range(rows))
+
+    model = tb.NeuralBridge(tb.Brownian((1, 28, 28)), width=32, depth=1)
+    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+    return lambda: Trainer(accelerator="cpu", max_epochs=1, **quiet).fit(model, DataLoader(Images(), 256))
 
 
 def wide(dim: int) -> Job:
@@ -61,6 +73,7 @@ GROWTH = {
     "time points": (lambda n: paths(times=n), 101),
     "waypoints": (waypoints, 200),
     "snapshots": (snapshots, 10),
+    "streamed images": (streamed, 20_000),
 }
 LARGE = {
     "`Langevin(50_000)`, batch 16: paths, targets and 100 steps of `tb.sdeint`": (wide, 50_000),
