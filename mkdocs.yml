@@ -9,6 +9,7 @@ nav:
   - tutorial.md
   - choosing.md
   - data.md
+  - generating.md
   - training.md
   - own-loop.md
   - results.md
@@ -42,5 +43,5 @@ plugins:
               - "!^_"
               # Named for the other packages, and no part of the supported interface.
               - "!^(current_flow|state_layout|itinerary|flow_inputs|hidden_prior|constructor_arguments)$"
-              - "!^(of_contents|changed|schema|provenance|only|place_of)$"
-              - "!^(data_schema|checked_times|restore_fit|total_steps)$"
+              - "!^(of_contents|changed|schema|provenance|only|only_rows|flattened|tags|place_of)$"
+              - "!^(data_schema|through_moments|control_slope|checked_times|total_steps|training_batch|validation_batch)$"
