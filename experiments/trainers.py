@@ -50,7 +50,7 @@ def known_pair(name: str, n: int) -> list[str]:
     pair = tb.benchmarks.MixturePair(tb.Brownian(n) if name == "Brownian" else tb.Langevin(n // 2))
     cells = []
     for model, took in fits(pair.system, pair.snapshots(100_000)):
-        sizes = (100, 10_000) if isinstance(model, tb.MixtureBridge) else (10, 3000)
+        sizes = (100, 10_000) if isinstance(model, tb.MixtureBridge) else (30, 2000)
         cells.append(f"{pair.error(model, *sizes):.2%} {took}")
     return [name, str(n), *cells]
 

@@ -9,7 +9,13 @@ from typing import Any
 FORMAT_VERSION = 2
 
 # Every network of format 1 predicts the control, about the path of the means.
-FIRST_DESIGN: dict[str, Any] = {"prediction": "control", "baseline": False, "free_ends": False, "statistic": False}
+FIRST_DESIGN: dict[str, Any] = {
+    "prediction": "control",
+    "baseline": False,
+    "free_ends": False,
+    "statistic": False,
+    "gated": False,
+}
 
 
 def upgrade(contents: dict[str, Any]) -> None:

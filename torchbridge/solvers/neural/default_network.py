@@ -26,12 +26,37 @@ class _Timed(nn.Module):
 
 
 class ControlNetwork(_Timed):
-    """A perceptron beside a linear map whose gains depend on time, since much of a bridge's control is linear."""
+    """Gated residual layers beside a linear map whose gains depend on time, since much of a bridge's control is linear.
+
+    The gates multiply, which suits the quadratic boundaries along which a bridge's paths part.
+    """
 
     def __init__(self, inputs: int, outputs: int, intervals: int, width: int, depth: int, groups: int) -> None:
         super().__init__(intervals)
         self.group = nn.Embedding(groups, 16) if groups else None
-        timing = self.timing + (16 if groups else 0)
+        timing, layers = self.timing + (16 if groups else 0), max(1, depth - 1)
+        self.first, self.last = nn.Linear(inputs + timing, width), nn.Linear(width, outputs)
+        self.up = nn.ModuleList(nn.Linear(width, 2 * width) for _ in range(layers))
+        self.down = nn.ModuleList(nn.Linear(width, width) for _ in range(layers))
+        self.gains, self.linear = nn.Linear(timing, inputs), nn.Linear(inputs, outputs, bias=False)
+        for parameter in (*self.last.parameters(), *self.gains.parameters(), self.linear.weight):
+            nn.init.zeros_(parameter)
+
+    def forward(self, t: Tensor, x: Tensor, groups: Tensor | None = None) -> Tensor:
+        timing = self._timing(t) if self.group is None else torch.cat([self._timing(t), self.group(groups)], 1)
+        hidden = self.first(torch.cat([x, timing], 1))
+        for up, down in zip(self.up, self.down):
+            gate, value = up(nn.functional.rms_norm(hidden, hidden.shape[1:])).chunk(2, 1)
+            hidden = hidden + down(nn.functional.silu(gate) * value)
+        return self.last(hidden) + self.linear(x * (1 + self.gains(timing)))
+
+
+class FirstControlNetwork(_Timed):
+    """The default of saved format 1, which has a plain perceptron and no groups."""
+
+    def __init__(self, inputs: int, outputs: int, intervals: int, width: int, depth: int, groups: int) -> None:
+        super().__init__(intervals)
+        timing = self.timing
         layers: list[nn.Module] = []
         for size in [inputs + timing, *[width] * (depth - 1)]:
             layers += [nn.Linear(size, width), nn.SiLU()]
@@ -42,8 +67,8 @@ class ControlNetwork(_Timed):
         for parameter in (*last.parameters(), *self.gains.parameters(), self.linear.weight):
             nn.init.zeros_(parameter)
 
-    def forward(self, t: Tensor, x: Tensor, groups: Tensor | None = None) -> Tensor:
-        timing = self._timing(t) if self.group is None else torch.cat([self._timing(t), self.group(groups)], 1)
+    def forward(self, t: Tensor, x: Tensor) -> Tensor:
+        timing = self._timing(t)
         return self.body(torch.cat([x, timing], 1)) + self.linear(x * (1 + self.gains(timing)))
 
 

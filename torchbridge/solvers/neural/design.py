@@ -10,7 +10,7 @@ from torchbridge._layout import FLAT, Layout
 from torchbridge.data.schema import Schema
 from torchbridge.solvers.neural.baseline_field import BaselineField, is_well_known
 from torchbridge.solvers.neural.control_field import ControlField
-from torchbridge.solvers.neural.default_network import ControlNetwork, EndNetwork
+from torchbridge.solvers.neural.default_network import ControlNetwork, EndNetwork, FirstControlNetwork
 from torchbridge.solvers.neural.end_fields import EndField, NoiseField
 from torchbridge.solvers.neural.field import Field
 from torchbridge.systems.linear import LinearSystem
@@ -23,6 +23,7 @@ class Design(NamedTuple):
     baseline: bool
     free_ends: bool
     statistic: bool
+    gated: bool = True
 
 
 def sketch(settings: dict[str, Any], schema: Schema, streamed: bool) -> Design:
@@ -58,7 +59,7 @@ def build_fields(
     inputs = dim if design.statistic and own is None else n
     if own is None:
         sizes = inputs, outputs, intervals, settings["width"], settings["depth"], len(schema.groups)
-        own = (EndNetwork if ends else ControlNetwork)(*sizes), FLAT
+        own = (EndNetwork if ends else ControlNetwork if design.gated else FirstControlNetwork)(*sizes), FLAT
     network, layout = own
     if design.statistic:
         return [NoiseField(network, layout, outputs, inputs)]
