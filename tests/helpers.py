@@ -1,6 +1,7 @@
 import torch
 
 import torchbridge as tb
+from torchbridge.systems.piecewise import PiecewiseSystem
 
 F64 = torch.float64
 
@@ -40,6 +41,12 @@ SYSTEMS = {
     "dense": lambda: tb.LinearSystem([[0.2, 1.0], [-1.0, -0.5]], [[0.6], [1.0]], [0.3, -0.2, 0.1, 0.0], copies=2),
     "varying": varying,
 }
+
+
+def piecewise(copies=1):
+    A = tensor([[[0, 1], [-k, -0.3 * k]] for k in range(5)])
+    B, offset = tensor([[[0.1 * k], [1 + k / 2]] for k in range(5)]), tensor([[0.3, k / 2] for k in range(5)])
+    return PiecewiseSystem(A, B, offset, copies, breakpoints=[0.15, 0.35, 0.55, 0.85])
 
 
 def joint_law(system, ts, mean, covariance):

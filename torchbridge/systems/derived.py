@@ -9,6 +9,7 @@ from torchbridge.linalg.steps import Step, Whitened
 from torchbridge.systems.constant import ConstantFlow
 from torchbridge.systems.flow import Coefficients, Flow
 from torchbridge.systems.linear import LinearSystem
+from torchbridge.systems.piecewise import PiecewiseFlow
 from torchbridge.systems.varying import VaryingFlow
 
 
@@ -28,6 +29,10 @@ class Dense(_Derived):
 
     def __init__(self, base: LinearSystem) -> None:
         super().__init__(base, (1,))
+
+    def flow_inputs(self) -> list[Tensor] | None:
+        # With breakpoints the base may be a table, which one evaluation does not describe.
+        return None if self.breakpoints else self.base.flow_inputs()
 
     def _evaluate(self, t: Tensor, finite: bool = True) -> Coefficients:
         flow, copies = self.base.current_flow(), self.base.copies
@@ -80,6 +85,8 @@ class _ReversedFlow(Flow):
         forward = self.forward
         if isinstance(forward, ConstantFlow):
             return ConstantFlow(_negated(forward.own), self.copies).own_step(s, t)
+        if isinstance(forward, PiecewiseFlow):
+            return forward.backwards(self.mirror).own_step(s, t)
         if isinstance(forward, _ReversedFlow):
             lag = forward.mirror - self.mirror
             return forward.forward.own_step(s + lag, t + lag)

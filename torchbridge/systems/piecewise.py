@@ -1,0 +1,128 @@
+"""Systems whose coefficients are tables: constant on each of some cells of time."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchbridge.linalg.blocks import eye
+from torchbridge.linalg.gramians import constant_step, rate
+from torchbridge.linalg.steps import Step
+from torchbridge.systems.constant import ConstantFlow
+from torchbridge.systems.flow import Coefficients, Flow
+from torchbridge.systems.linear import LinearSystem
+
+
+class PiecewiseSystem(LinearSystem):
+    """`A[i]`, `B[i]` and `offset[i]` hold from `breakpoints[i - 1]` to `breakpoints[i]`; the outer cells never end.
+
+    `scale` multiplies each copy's noise. The library builds these itself, controllable on every cell.
+    """
+
+    _slots = ("A", "B", "offset", "scale")
+    A: Tensor
+    B: Tensor
+    offset: Tensor | None
+    scale: Tensor | None
+
+    def __init__(
+        self,
+        A: Tensor,
+        B: Tensor,
+        offset: Tensor | None = None,
+        copies: int = 1,
+        *,
+        scale: Tensor | None = None,
+        breakpoints: Sequence[float] = (),
+        sde_type: str = "ito",
+    ) -> None:
+        self._begin((copies,), sde_type, A=A, B=B, offset=offset, scale=scale)
+        self.breakpoints = tuple(breakpoints)
+        self._size, self._inputs = B.shape[-2:]
+
+    def _constant_flow(self) -> Flow:
+        offset = None if self.offset is None else self.offset.double()[:, None, :, None]
+        cells = Coefficients(self.A.double()[:, None], self.B.double()[:, None], offset)
+        if not self.breakpoints:
+            return ConstantFlow(_at(cells, 0), self.copies, self.scale)
+        return PiecewiseFlow(cells, self.breakpoints, self.copies, self.scale)
+
+
+def _at(cells: Coefficients, index: Any) -> Coefficients:
+    return Coefficients(cells.A[index], cells.B[index], None if cells.offset is None else cells.offset[index])
+
+
+class PiecewiseFlow(Flow):
+    """A transition is part of one cell, then whole cells, then part of another. Runs of whole cells are kept."""
+
+    def __init__(self, cells: Coefficients, edges: Sequence[float], copies: int, scale: Tensor | None) -> None:
+        super().__init__(cells.B.shape[-2], cells.B.shape[-1], copies, cells.A, scale)
+        self.cells, self.edges = cells, self.time(list(edges))
+        self._speeds: dict[int, float] = {}
+        self._runs: dict[tuple[int, int], Step] = {}
+
+    def backwards(self, mirror: float) -> "PiecewiseFlow":
+        """The flow of `(-A, B, -a)` in the time `mirror - t`."""
+        A, B, offset = (None if part is None else part.flip(0) for part in self.cells)
+        assert A is not None and B is not None
+        cells = Coefficients(-A, B, None if offset is None else -offset)
+        return PiecewiseFlow(cells, (mirror - self.edges.flip(0)).tolist(), self.copies, self.scale)
+
+    def _cell(self, t: Tensor, right: bool = True) -> Tensor:
+        return torch.bucketize(t.detach().contiguous(), self.edges, right=right)
+
+    def coefficients(self, t: Tensor) -> Coefficients:
+        own = _at(self.cells, self._cell(t))
+        return own._replace(B=self.spread(own.B))
+
+    def own_noise(self, t: Tensor) -> Tensor:
+        return self.cells.B[self._cell(t)]
+
+    def check_controllable(self, t0: float, t1: float) -> None:
+        return
+
+    def _within(self, cell: int, h: Tensor) -> Step:
+        if cell not in self._speeds:
+            self._speeds[cell] = rate(self.cells.A[cell])
+        return constant_step(*_at(self.cells, cell), h, self._speeds[cell])
+
+    def _run(self, first: int, beyond: int) -> Step:
+        """Across the whole cells from `first` to before `beyond`, split where other runs are likely to be split."""
+        if (first, beyond) not in self._runs:
+            if beyond <= first:
+                step = self._still(1).at(0)
+            elif beyond == first + 1:
+                step = self._within(first, self.edges[first] - self.edges[first - 1])
+            else:
+                middle = max(range(first + 1, beyond), key=lambda place: place & -place)
+                step = self._run(first, middle).then(self._run(middle, beyond))
+            self._runs[first, beyond] = step
+        return self._runs[first, beyond]
+
+    def _still(self, count: int) -> Step:
+        matrix = eye(self.size, self.like).repeat(count, 1, 1, 1)
+        return Step(matrix, 0 * matrix, None if self.cells.offset is None else 0 * matrix[..., :1])
+
+    def _parts(self, cells: Tensor, h: Tensor) -> Step:
+        step = self._still(len(h))
+        for cell in (cells if h.requires_grad else cells[h > 0]).unique().tolist():
+            for whole, part in zip(step, self._within(cell, h[cells == cell])):
+                if whole is not None and part is not None:
+                    whole[cells == cell] = part
+        return step
+
+    def own_step(self, s: Tensor, t: Tensor) -> Step:
+        shape = torch.broadcast_shapes(s.shape, t.shape)
+        s, t = s.expand(shape).flatten(), t.expand(shape).flatten()
+        first = self._cell(s)
+        last = torch.maximum(first, self._cell(t, right=False))
+        leaves = last > first
+        out = torch.where(leaves, self.edges[first.clamp_max(len(self.edges) - 1)], t)
+        step = self._parts(first, out - s)
+        if leaves.any():
+            pairs, which = torch.stack([first + 1, last], 1).unique(dim=0, return_inverse=True)
+            runs = zip(*(self._run(*pair) for pair in pairs.tolist()))
+            middle = Step(*(None if parts[0] is None else torch.stack(parts)[which] for parts in runs))  # type: ignore[arg-type]
+            step = step.then(middle).then(self._parts(last, torch.where(leaves, t - self.edges[last - 1], 0.0)))
+        return step.map(lambda part: part.reshape(*shape, *part.shape[1:]))
