@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from torchbridge.data.snapshots import Snapshots
     from torchbridge.errors import ConvergenceWarning, PrecisionWarning, UncontrollableError
     from torchbridge.references.interpolation import interpolate
+    from torchbridge.references.learning import learn_system
     from torchbridge.solvers.gaussian import GaussianBridge
     from torchbridge.solvers.mixture.mixture_bridge import MixtureBridge
     from torchbridge.solvers.neural.neural_bridge import NeuralBridge
@@ -55,6 +56,7 @@ __all__ = [
     "convert",
     "generate",
     "interpolate",
+    "learn_system",
     "load",
     "matching_targets",
     "metrics",
@@ -63,6 +65,7 @@ __all__ = [
 ]
 
 _HOMES = {
+    "references.learning": ("learn_system",),
     "bridges.conversions": ("convert",),
     "bridges.generation": ("generate",),
     "bridges.matching": ("MatchingTargets", "matching_targets"),

@@ -6,10 +6,13 @@ from typing import Any
 from torch import Tensor, nn
 
 from torchbridge import _checks
+from torchbridge.systems.learned import ConstantDrift, FollowedDrift
 from torchbridge.systems.linear import LinearSystem
 from torchbridge.systems.named import Brownian, IntegratorChain, Langevin, OrnsteinUhlenbeck
+from torchbridge.systems.piecewise import PiecewiseSystem
 
-_SYSTEMS = {kind.__name__: kind for kind in (LinearSystem, Brownian, OrnsteinUhlenbeck, Langevin, IntegratorChain)}
+_NAMED = LinearSystem, Brownian, OrnsteinUhlenbeck, Langevin, IntegratorChain
+_SYSTEMS: dict[str, Any] = {kind.__name__: kind for kind in (*_NAMED, PiecewiseSystem, FollowedDrift, ConstantDrift)}
 # Public names, looked up when they are asked for, since the trainers bring in Lightning.
 _SOLVERS = {
     "sinkhorn": "SinkhornBridge",

@@ -1,0 +1,1 @@
+"""Laws of motion fitted to snapshots, and forecasts from them."""

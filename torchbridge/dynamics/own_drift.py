@@ -1,0 +1,100 @@
+"""A user's drift `f(t, x)`, in the data's units, and the fit of whatever parameters it has."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Generator, Tensor, nn
+
+from torchbridge import _random
+from torchbridge.dynamics import shooting
+from torchbridge.dynamics.minimise import minimise
+from torchbridge.dynamics.series import Series, Units
+from torchbridge.dynamics.shooting import Leg
+
+_ALONG_PATHS, _SHOTS = 4, 8
+_MOST_CHECKED = 30
+
+
+class OwnDrift:
+    """The drift in standard units."""
+
+    def __init__(self, function: Callable[[Tensor, Tensor], Tensor], units: Units, series: Series) -> None:
+        if not callable(function):
+            raise ValueError("drift must be a function or a module, called as drift(t, x).")
+        self.function, self.units = function, units
+        self.like = next(function.parameters(), units.unit) if isinstance(function, nn.Module) else units.unit
+        with torch.enable_grad():
+            try:
+                velocity = self(series.times[0], series.clouds[0])
+            except RuntimeError:
+                # A function that holds float32 tensors may not take float64.
+                self.like = self.like.float()
+                velocity = self(series.times[0], series.clouds[0])
+        if not velocity.isfinite().all():
+            raise ValueError("drift(t, x) is not finite at the first snapshot.")
+        self.parameters = _leaves(velocity)
+
+    def __call__(self, t: float, x: Tensor) -> Tensor:
+        centre, unit, origin, gap = self.units
+        velocity = self.function(self.like.new_tensor(origin + gap * t), (centre + unit * x).to(self.like))
+        if not isinstance(velocity, Tensor) or velocity.shape != x.shape:
+            found = tuple(velocity.shape) if isinstance(velocity, Tensor) else type(velocity).__name__
+            raise ValueError(f"drift(t, x) must return a tensor of the shape of x, {tuple(x.shape)}, not {found}.")
+        return velocity.to(x) * (gap / unit)
+
+
+def _leaves(result: Tensor) -> list[Tensor]:
+    """The tensors that require a gradient behind a result, so that a plain function's parameters count too."""
+    seen: set[Any] = set()
+    found, waiting = [], [result.grad_fn]
+    while waiting:
+        node = waiting.pop()
+        if node is not None and node not in seen:
+            seen.add(node)
+            found += [node.variable] if hasattr(node, "variable") else []
+            waiting += [earlier for earlier, _ in node.next_functions]
+    return found
+
+
+def _residuals(drift: OwnDrift, legs: Sequence[Leg]) -> Tensor:
+    """What the drift along each path leaves of its displacement."""
+    moved = (torch.stack(list(map(drift, leg.times.tolist(), leg.paths))) for leg in legs)
+    return torch.cat([leg.paths[-1] - leg.paths[0] - torch.tensordot(leg.weights, v, 1) for leg, v in zip(legs, moved)])
+
+
+def fit(drift: OwnDrift, series: Series, generator: Generator | None) -> list[Leg]:
+    """Change the parameters in place, and return the paths.
+
+    Fitting along paths needs no good start. Shooting with noise then follows, so that diffusion is not taken for drift.
+    """
+    if not drift.parameters:
+        return list(shooting.legs(drift, series))
+    legs = list(shooting.first_legs(series))
+    for _ in range(_ALONG_PATHS):
+        minimise(drift.parameters, lambda legs=legs: _residuals(drift, legs).square().mean(), 25)  # type: ignore[misc]
+        legs = list(shooting.legs(drift, series))
+    grids = [shooting.grid(float(leg.times[0]), float(leg.times[-1])) for leg in legs]
+    kicks = [_random.normal(leg.paths[1:].shape, leg.paths, generator) for leg in legs]
+    noise = torch.stack([x.std(0, correction=0) for x in series.clouds]).mean(0).div(3).requires_grad_()
+
+    def ends() -> list[Tensor]:
+        return [shooting.push(drift, x, ts, noise * kick)[-1] for x, ts, kick in zip(series.clouds, grids, kicks)]
+
+    for _ in range(_SHOTS):
+        goal = torch.cat(list(map(shooting.partners, ends(), series.clouds[1:])))
+        minimise([*drift.parameters, noise], lambda goal=goal: (torch.cat(ends()) - goal).square().mean(), 6)  # type: ignore[misc]
+    return list(shooting.legs(drift, series))
+
+
+def is_determined(drift: OwnDrift, legs: Sequence[Leg], generator: Generator | None) -> bool:
+    """Whether every change of the parameters changes some path. True without a test when they are very many."""
+    count = sum(part.numel() for part in drift.parameters)
+    if not 0 < count <= _MOST_CHECKED:
+        return True
+    with torch.enable_grad():
+        residuals = _residuals(drift, legs)
+        probes = _random.normal((count + 3, *residuals.shape), residuals, generator)
+        rows = [torch.autograd.grad(residuals, drift.parameters, probe, retain_graph=True) for probe in probes]
+    slopes = torch.stack([torch.cat([part.flatten().to(residuals) for part in row]) for row in rows])
+    return bool(torch.linalg.svdvals(torch.nn.functional.normalize(slopes, dim=0, eps=1e-300)).min() > 1e-5)

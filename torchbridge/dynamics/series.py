@@ -1,0 +1,63 @@
+"""Snapshots in standard units, which is all that a law of motion is fitted to."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Generator, Tensor
+
+from torchbridge import _random
+from torchbridge.data.snapshots import Snapshots
+
+
+class Units(NamedTuple):
+    """A feature is `centre + unit * x`, and a time is `origin + gap * t`."""
+
+    centre: Tensor
+    unit: Tensor
+    origin: float
+    gap: float
+
+    @classmethod
+    def of(cls, data: Snapshots, shared: bool = False) -> "Units":
+        """The overall mean and spread of each feature, and the median gap."""
+        clouds = [(x.double().cpu(), mass.cpu()) for x, mass in zip(data.points, data.weights)]
+        first = clouds[0][0][0]
+        centre = first + torch.stack([mass @ (x - first) for x, mass in clouds]).mean(0)
+        variance = torch.stack([mass @ (x - centre).square() for x, mass in clouds]).mean(0)
+        variance = variance.mean().expand_as(variance) if shared else variance
+        unit = variance.sqrt().where(variance > 0, 1e-9 * centre.abs().where(centre != 0, 1.0))
+        return cls(centre, unit, float(data.times[0]), float(data.times.diff().median()))
+
+    def points(self, x: Tensor) -> Tensor:
+        return (x.double().cpu() - self.centre) / self.unit
+
+    def time(self, t: Tensor) -> Tensor:
+        return (t.cpu() - self.origin) / self.gap
+
+
+class Series(NamedTuple):
+    """Equally weighted float64 clouds at increasing times, on the CPU."""
+
+    times: list[float]
+    clouds: list[Tensor]
+
+    @classmethod
+    def of(cls, data: Snapshots, units: Units, size: int, generator: Generator | None) -> "Series":
+        """At most `size` points of each snapshot."""
+        clouds = []
+        for x, mass in zip(data.points, data.weights):
+            even = bool((mass == mass[0]).all())
+            if even and len(x) > size:
+                x = x[_random.stratified(x, size, generator)]
+            elif not even:
+                x = x[_random.resample(mass, min(size, 4 * len(x)), generator)]
+            clouds.append(units.points(x))
+        return cls(units.time(data.times).tolist(), clouds)
+
+    def only(self, keep: Sequence[int]) -> "Series":
+        return Series([self.times[k] for k in keep], [self.clouds[k] for k in keep])
+
+    @property
+    def dim(self) -> int:
+        return self.clouds[0].shape[1]

@@ -1,0 +1,115 @@
+"""A smooth drift that does not depend on time: a linear map plus Gaussian kernels.
+
+Each round regresses the displacements of the present paths on the integrals of those functions along them, and then
+shoots again. The kernels' width and the ridge are averaged over, by how well each predicts a gap left out.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Generator, Tensor
+
+from torchbridge import _random
+from torchbridge.dynamics import shooting
+from torchbridge.dynamics.series import Series
+from torchbridge.dynamics.shooting import Leg
+
+# Kernel widths, in overall spreads for each of two features.
+_WIDTHS = (0.7, 1.4, 2.8, 5.6)
+_RIDGES = tuple(10.0**power for power in range(-8, 1))
+_ANCHORS = 64
+_ROUNDS = 8
+_MOST_FOLDS = 10
+
+
+class SmoothDrift(NamedTuple):
+    """`linear` is `(d + 1, d)` with the constant last, and `weights` is `(widths * anchors, d)`."""
+
+    anchors: Tensor
+    widths: Tensor
+    linear: Tensor
+    weights: Tensor
+
+    def velocity(self, t: float, x: Tensor) -> Tensor:
+        bumps = _kernels(x, self.anchors, self.widths).flatten(-2)
+        return torch.addmm(self.linear[-1], x, self.linear[:-1]).addmm_(bumps, self.weights)
+
+
+class Fit(NamedTuple):
+    """`left_out` is the error of the displacements over a gap left out, as a share of those displacements."""
+
+    drift: shooting.Drift
+    legs: list[Leg]
+    left_out: float
+
+
+def _kernels(x: Tensor, anchors: Tensor, widths: Tensor) -> Tensor:
+    """`(*, widths, anchors)`."""
+    closeness = x @ anchors.mT - (x.square().sum(-1, keepdim=True) + anchors.square().sum(-1)) / 2
+    return (closeness[..., None, :] / widths[:, None] ** 2).clamp_min_(-300).exp_()
+
+
+def fit(series: Series, generator: Generator | None) -> Fit:
+    legs = list(shooting.first_legs(series))
+    visited = torch.cat([leg.paths.flatten(0, 1) for leg in legs])
+    anchors = _spread_out(visited[_random.permutation(len(visited), visited.device, generator)[:1500]])
+    widths = visited.new_tensor(_WIDTHS) * (series.dim / 2) ** 0.5
+    # In this basis a ridge is the kernel's own norm.
+    values, vectors = torch.linalg.eigh(_kernels(anchors, anchors, widths).movedim(1, 0))
+    bases = vectors * (values.clamp_min(0) / (values.square() + 1e-20)).sqrt()[:, None]
+    drift, left_out = _regress(legs, anchors, widths, bases)
+    for done in range(1, _ROUNDS):
+        legs = list(shooting.legs(drift.velocity, series))
+        latest, left_out = _regress(legs, anchors, widths, bases)
+        # The matching is discrete, so the rounds never settle. The later ones are averaged.
+        share = 1 / max(1, done - _ROUNDS // 2 + 1)
+        drift = SmoothDrift(
+            anchors, widths, drift.linear.lerp(latest.linear, share), drift.weights.lerp(latest.weights, share)
+        )
+    return Fit(drift.velocity, list(shooting.legs(drift.velocity, series)), left_out)
+
+
+def _spread_out(points: Tensor) -> Tensor:
+    """Anchors, each the farthest of a few candidates from those before it."""
+    chosen, nearest = [0], (points - points[0]).square().sum(1)
+    for rows in torch.arange(1, len(points)).tensor_split(min(_ANCHORS, len(points)) - 1):
+        chosen.append(int(rows[nearest[rows].argmax()]))
+        nearest = torch.minimum(nearest, (points - points[chosen[-1]]).square().sum(1))
+    return points[chosen]
+
+
+def _regress(legs: list[Leg], anchors: Tensor, widths: Tensor, bases: Tensor) -> tuple[SmoothDrift, float]:
+    dim, folds = anchors.shape[1], min(len(legs), _MOST_FOLDS)
+    size = dim + 1 + len(anchors)
+    grams, crosses = anchors.new_zeros(folds, len(widths), size, size), anchors.new_zeros(folds, len(widths), size, dim)
+    squares = anchors.new_zeros(folds)
+    for j, leg in enumerate(legs):
+        span = leg.times[-1] - leg.times[0]
+        plain = torch.nn.functional.pad(torch.tensordot(leg.weights / span, leg.paths, 1), (0, 1), value=1.0)
+        bumps = torch.tensordot(leg.weights / span, _kernels(leg.paths, anchors, widths), 1).movedim(1, 0) @ bases
+        rows, velocities = (
+            torch.cat([plain.expand(len(widths), -1, -1), bumps], -1),
+            (leg.paths[-1] - leg.paths[0]) / span,
+        )
+        grams[j % folds] += rows.mT @ rows / len(velocities)
+        crosses[j % folds] += rows.mT @ velocities / len(velocities)
+        squares[j % folds] += velocities.square().sum(1).mean()
+
+    ridges = anchors.new_tensor(_RIDGES)[:, None, None]
+    # The linear part is penalised less, and the constant hardly at all.
+    penalty = torch.cat([anchors.new_full((dim,), 0.01), anchors.new_full((1,), 1e-6), anchors.new_ones(len(anchors))])
+    penalty = torch.diag_embed(ridges * penalty + 1e-10) * len(legs)
+
+    def solved(gram: Tensor, cross: Tensor) -> Tensor:
+        return torch.cholesky_solve(cross, torch.linalg.cholesky(gram + penalty))
+
+    errors = anchors.new_ones(folds, len(_RIDGES), len(widths))
+    for k in range(folds * (folds > 1)):
+        rest = solved(grams.sum(0) - grams[k], crosses.sum(0) - crosses[k])
+        errors[k] = squares[k] + (rest * (grams[k] @ rest - 2 * crosses[k])).sum((-2, -1))
+    error = errors.sum(0).clamp_min(1e-12)
+    # Each gap counts as one noisy observation for each of a few directions.
+    shares = (-folds * min(dim, 4) / 2 * error.log()).flatten().softmax(0).view_as(error)
+    mixed = (shares[..., None, None] * solved(grams.sum(0), crosses.sum(0))).sum(0)
+    drift = SmoothDrift(anchors, widths, mixed[:, : dim + 1].sum(0), (bases @ mixed[:, dim + 1 :]).flatten(0, 1))
+    return drift, float(((shares * error).sum() / squares.sum().clamp_min(1e-12)).sqrt()) if folds > 1 else 1.0

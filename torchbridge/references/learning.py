@@ -1,0 +1,156 @@
+"""A reference process learned from the snapshots."""
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Generator, Tensor
+
+from torchbridge import _random
+from torchbridge.data.snapshots import Snapshots, check_snapshots
+from torchbridge.dynamics import constant_drift, following, own_drift, smooth_drift
+from torchbridge.dynamics.following import Table
+from torchbridge.dynamics.series import Series, Units
+from torchbridge.dynamics.shooting import Leg
+from torchbridge.references import families
+from torchbridge.systems.learned import ConstantDrift, FollowedDrift
+from torchbridge.systems.linear import LinearSystem
+
+MOST_FEATURES = 200
+# Points of each snapshot that a drift is fitted to: fewer, when the snapshots are many.
+_POINTS, _ALL_POINTS = 200, 3000
+# Noise levels, as in `families`. Below the least, coupling is slow and gains nothing.
+_LEAST_LEVEL = 0.03
+_UNCERTAIN, _UNEXPLAINED = 0.3, 0.9
+
+
+def learn_system(
+    data: Snapshots,
+    constant: bool = False,
+    drift: Callable[[Tensor, Tensor], Tensor] | None = None,
+    *,
+    inertia: bool = False,
+    seed: int | None = 0,
+) -> LinearSystem:
+    """Learn a reference process from unpaired snapshots. Every bridge and solver takes it, and it is saved as tensors.
+
+    By default a smooth drift is fitted, and followed along the moving population as $A(t)$ and $a(t)$. The result's
+    `report` says how well that went, and a warning says when the snapshots cannot determine it.
+
+    Args:
+        data: The snapshots, with up to 200 features.
+        constant: Fit constant `A`, `offset` and `B` instead. The result also has `rates` and `periods`.
+        drift: Follow your own `drift(t, x)`, for one time and states `(N, d)` in the data's units. Any tensor behind it
+            that requires a gradient is fitted, in place.
+        inertia: Give what the drift leaves unexplained a hidden velocity, so that the state is twice as large.
+        seed: Fixes every random choice. None follows `torch.manual_seed`.
+
+    Examples:
+        >>> import torch, torchbridge as tb
+        >>> truth, _ = tb.LinearSystem([[-0.2, -1.0], [1.0, -0.2]], 0.1 * torch.eye(2)), torch.manual_seed(0)
+        >>> clouds = truth.sample(torch.randn(300, 2) + 5, [0, 0.5, 1, 1.5, 2, 2.5])
+        >>> system = tb.learn_system(tb.Snapshots([0, 0.5, 1, 1.5, 2, 2.5], clouds), constant=True)
+        >>> print(f"{system.rates[0]:.1f} {system.periods[0]:.1f}")
+        -0.2 6.3
+    """
+    if constant and drift is not None:
+        raise ValueError("Give either constant=True or a drift of your own, not both.")
+    data, generator = check_learnable(data), _random.seeded(seed)
+    units = Units.of(data)
+    with torch.no_grad():
+        if constant:
+            system: Any = _constant(data, units, inertia, generator)
+        else:
+            table, legs, report = fit_drift(data, units, generator, drift)
+            system = followed(table, units, _noise(data, units, legs), inertia, report)
+    if not system.report["determined"]:
+        warnings.warn(system.report["notes"][-1], stacklevel=2)
+    return system
+
+
+def check_learnable(data: Snapshots) -> Snapshots:
+    if check_snapshots(data).schema.noise:
+        raise ValueError("There is no law of motion to learn between noise and data; give a system.")
+    if data.dim > MOST_FEATURES:
+        raise ValueError(f"A system is learned for up to {MOST_FEATURES} features, not {data.dim}; use an embedding.")
+    return data.flattened().subsample(max(map(len, data.points)))
+
+
+def _verdict(summary: Sequence[str], doubt: str | None) -> dict[str, Any]:
+    notes = [*summary, *([] if doubt is None else [f"The snapshots cannot determine the system: {doubt}"])]
+    return {"determined": doubt is None, "notes": notes}
+
+
+def fit_drift(
+    data: Snapshots, units: Units, generator: Generator | None, own: Any = None, beyond: bool = True
+) -> tuple[Table, list[Leg], dict[str, Any]]:
+    """The table of a smooth drift or a user's own, the paths that it was followed along, and a report."""
+    series = Series.of(data, units, max(40, min(_POINTS, _ALL_POINTS // len(data))), generator)
+    drift: Any
+    if own is None:
+        drift, legs, left = smooth_drift.fit(series, generator)
+        summary = f"The learned drift misses the motion over a gap that it has not seen by {left:.0%}."
+        doubt = "a drift fitted to the other gaps does not predict one left out. Use more, or closer, snapshots."
+        report = {"kind": "smooth", "left_out": left} | _verdict([summary], doubt if left > _UNEXPLAINED else None)
+    else:
+        drift = own_drift.OwnDrift(own, units, series)
+        legs = own_drift.fit(drift, series, generator)
+        missed, moved = (
+            torch.cat(parts).norm() for parts in zip(*((leg.misses, leg.paths[-1] - leg.paths[0]) for leg in legs))
+        )
+        left, doubt = float(missed / moved.clamp_min(1e-12)), "some change of the drift's parameters changes no path."
+        sure = own_drift.is_determined(drift, legs, generator)
+        summary = f"Your drift misses the motion between snapshots by {left:.0%}."
+        report = {"kind": "own", "unexplained": left} | _verdict([summary], None if sure else doubt)
+    return following.follow(drift, legs + (following.beyond(drift, series) if beyond else [])), legs, report
+
+
+def _noise(data: Snapshots, units: Units, legs: Sequence[Leg]) -> Tensor:
+    """What the pushes missed by, over a typical gap. Much of that is sampling error, so it is kept within bounds."""
+    misses = torch.cat([(leg.misses - leg.misses.mean(0)) / (leg.times[-1] - leg.times[0]).sqrt() for leg in legs])
+    spreads = families.spreads(data).cpu()
+    return (units.unit * misses.square().mean(0).sqrt() / 2).clamp(
+        _LEAST_LEVEL * spreads, families.DEFAULT_LEVEL * spreads
+    )
+
+
+def _in_data_units(A: Tensor, offset: Tensor, B: Tensor, units: Units, inertia: bool) -> tuple[Tensor, Tensor, Tensor]:
+    """`A`, `B` and the offset. `B` comes as the noise over a typical gap, already in the data's units."""
+    centre, unit, _, gap = units
+    A = unit[:, None] * A / unit / gap
+    offset, B, dim = unit * offset / gap - A @ centre, B / gap**0.5, len(unit)
+    if not inertia:
+        return A, B, offset
+    pad = torch.nn.functional.pad
+    A = pad(A, (0, dim, 0, dim)) + A.new_ones(dim).diag(dim)
+    return A, pad(B * 3**0.5 / gap, (0, 0, dim, 0)), pad(offset, (0, dim))
+
+
+def followed(table: Table, units: Units, noise: Tensor, inertia: bool, report: dict[str, Any]) -> FollowedDrift:
+    """`noise` is each feature's, over a typical gap."""
+    B = noise.cpu().expand(len(units.unit)).diag().repeat(len(table.A), 1, 1)
+    edges = (units.origin + units.gap * table.edges[1:-1]).tolist()
+    return FollowedDrift(*_in_data_units(table.A, table.offset, B, units, inertia), report=report, breakpoints=edges)
+
+
+def _constant(data: Snapshots, units: Units, inertia: bool, generator: Generator | None) -> ConstantDrift:
+    seen = constant_drift.Moments.of(data.times, data.points, data.weights, units)
+    found = constant_drift.fit(seen)
+    uncertainty = constant_drift.uncertainty(seen, found, generator)
+    A, offset, B = found.system
+    floor = _LEAST_LEVEL * families.spreads(data).cpu() / units.unit
+    B = units.unit[:, None] * torch.linalg.cholesky(B @ B.mT + floor.square().diag())
+    report = {"kind": "constant", "features": data.dim, "uncertainty": uncertainty, "misfit": found.misfit}
+    system = ConstantDrift(*_in_data_units(A, offset, B, units, inertia), report=report)
+    modes = zip(system.rates.tolist()[:6], system.periods.tolist())
+    listed = "; ".join(
+        f"rate {rate:.3g}" + (f", period {period:.3g}" if period < math.inf else "") for rate, period in modes
+    )
+    summary = [f"Modes of A: {listed}. Fitting again to another sample changes A by {uncertainty:.0%}."]
+    if found.misfit > 10:
+        summary.append(f"No constant linear system fits: the misfit is {found.misfit:.0f} times the sampling error.")
+    doubt = f"A is uncertain by {uncertainty:.0%}. It takes more snapshots, or ones that change in more directions."
+    report |= _verdict(summary, doubt if uncertainty > _UNCERTAIN else None)
+    return system
