@@ -11,15 +11,33 @@ def moving(means, size=40):
     return tb.Snapshots(range(len(means)), [mean + 0.2 * randn(size, 2) for mean in means])
 
 
-def test_auto_takes_inertia_on_an_orbit_and_drops_it_on_a_zigzag():
-    t = torch.arange(5, dtype=F64)[:, None]
-    orbit = tb.interpolate(moving(torch.cos(0.7 * t + tensor([0, 1.5])) * 3)).report
-    assert orbit["selection"]["chosen"]["family"] == "inertial"
-    assert len(orbit["selection"]["candidates"]) >= 9 and "brownian" in orbit["notes"][1]
-    assert tb.interpolate(moving(t % 2 * 2)).report["selection"]["chosen"]["family"] == "brownian"
+def chosen(data, **settings):
+    return tb.interpolate(data, **settings).report["selection"]["chosen"]
 
 
-@pytest.mark.parametrize(("count", "system"), [(2, "auto"), (3, "damped"), (4, "auto")])
+def test_auto_learns_an_orbit_and_takes_nothing_from_a_zigzag_or_from_rest():
+    t = torch.arange(6, dtype=F64)[:, None]
+    orbit = tb.interpolate(moving(torch.cos(t + tensor([0, 1.5])) * 3))
+    assert orbit.report["selection"]["chosen"]["family"] == "learned" and "brownian" in orbit.report["notes"][1]
+    close(orbit.sample([2.5], 500)[0].mean(0), torch.cos(2.5 + tensor([0, 1.5])) * 3, 0.06)
+    assert chosen(moving(t % 2 * 2))["family"] == chosen(moving(0 * t))["family"] == "brownian"
+
+
+def test_three_snapshots_get_a_blend_only_if_their_motion_lasts():
+    assert chosen(moving(tensor([[0, 0], [3, 1], [6, 0]])))["inertia"] == 0.5
+    assert chosen(moving(tensor([[0, 0], [3, 1], [0, 2]])))["family"] == "brownian"
+
+
+def test_short_gaps_are_no_evidence_for_a_long_one():
+    times = tensor([0, 1, 2, 3, 4, 50])
+    means = torch.stack([times.clamp_max(4) ** 2, -times.clamp_max(4)], 1)
+    model = tb.interpolate(tb.Snapshots(times, [mean + 0.2 * randn(40, 2) for mean in means]))
+    shares = model.report["selection"]["inertia_by_gap"]
+    assert min(shares[:4]) >= 0.5 and shares[4] == 0 and "from 4 to 50" in model.report["notes"][-1]
+    close(model.sample([27.0], 500)[0].mean(0), means[-1], 0.05)
+
+
+@pytest.mark.parametrize(("count", "system"), [(2, "auto"), (3, "damped"), (4, "auto"), (4, "learned")])
 def test_units_change_only_units(count, system):
     data, units, origin = moving(randn(count, 2)), tensor([1e-9, 1e4]), tensor([0, 1e6])
     other = tb.Snapshots(1e9 + 3600 * data.times, [x * units + origin for x in data.points])

@@ -1,5 +1,6 @@
 """Reference systems whose noise comes from the data, so that units change nothing but units."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -9,6 +10,7 @@ from torchbridge import _checks
 from torchbridge.data.snapshots import Snapshots
 from torchbridge.systems.linear import LinearSystem
 from torchbridge.systems.named import Brownian, Langevin
+from torchbridge.systems.piecewise import PiecewiseSystem
 
 FAMILIES = ("brownian", "damped", "inertial")
 # A level is the standard deviation that the noise adds to a position over one typical gap between
@@ -50,3 +52,19 @@ def reference(family: str, data: Snapshots, noise: Tensor, sigma: Any = None) ->
         flow = build(1.0).current_flow()
         sigma = noise / flow.step(flow.time(0.0), flow.time(gap)).factor[0, 0].norm().item()
     return build(sigma)
+
+
+def blended(data: Snapshots, shares: Sequence[float], noise: Tensor) -> LinearSystem:
+    """Noise on both position and velocity. Over gap `j`, the velocity's gives `shares[j]` of the position's variance.
+
+    Between evenly spaced snapshots, paths then have about that share of inertia's bend.
+    """
+    if set(shares) in ({0.0}, {1.0}):
+        return reference("inertial" if shares[0] else "brownian", data, noise)
+    gap = float(data.times.diff().median())
+    changes = [j for j in range(1, len(shares)) if shares[j] != shares[j - 1]]
+    cells = [shares[j] for j in (0, *changes)]
+    # Where the share is 0 the velocity moves nothing, and its noise only makes it forget.
+    A = noise.new_tensor([[[0.0, float(share > 0)], [0.0, 0.0]] for share in cells])
+    B = noise.new_tensor([[(1 - share) / gap, 3 * (share or 1.0) / gap**3] for share in cells]).sqrt().diag_embed()
+    return PiecewiseSystem(A, B, copies=data.dim, scale=noise, breakpoints=data.times[changes].tolist())

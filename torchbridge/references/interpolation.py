@@ -31,8 +31,8 @@ def interpolate(
     Args:
         data: The snapshots.
         method: `"sinkhorn"`, `"gaussian"`, `"mixture"` or `"neural"`.
-        system: A system of your own; or `"brownian"`, `"damped"` or `"inertial"`, with the noise level chosen by
-            hiding inner snapshots; or `"auto"`, which chooses among those three as well.
+        system: A system of your own; or `"brownian"`, `"damped"`, `"inertial"` or `"learned"`, with the noise
+            level chosen by hiding inner snapshots; or `"auto"`, which chooses the kind of system in that way too.
         seed: Fixes every random choice. None follows `torch.manual_seed`.
         sigma: The noise of a named system, in the data's units, in place of a chosen level.
         shared_scale: Give all the columns one noise level, because they share a unit. By default each gets noise
@@ -50,7 +50,7 @@ def interpolate(
     kind, data, generator = solver(method), check_snapshots(data).flattened(), _random.seeded(seed)
     record, notes, constants = None, list[str](), {}
     if isinstance(system, str):
-        _checks.choice(system, "system", ("auto", *families.FAMILIES))
+        _checks.choice(system, "system", selection.SYSTEMS)
         with torch.no_grad():
             system, record, notes = selection.choose(data, system, sigma, shared_scale, generator, progress)
         constants = families.constant_columns(data)

@@ -1,97 +1,185 @@
-"""Choosing the reference process by hiding inner snapshots of the data given."""
+"""Choosing the reference process, on one principle.
 
-import warnings
-from collections.abc import Sequence
+Brownian motion is the null, and anything more has to predict snapshots that it has not seen. Inertia is a dial, set to
+its mean under that evidence, so thin evidence gives a blend. A learned drift cannot be blended, so it has to win.
+"""
+
+from collections.abc import Callable, Sequence
 from statistics import fmean
 from typing import Any, NamedTuple
 
-import torch
 from torch import Generator, Tensor
 
-from torchbridge import _random, metrics
+from torchbridge import _random
 from torchbridge._progress import track
 from torchbridge.data.snapshots import Snapshots
-from torchbridge.errors import ConvergenceWarning
-from torchbridge.references import families
-from torchbridge.solvers.sinkhorn import SinkhornBridge
+from torchbridge.dynamics import evidence
+from torchbridge.dynamics.series import Units
+from torchbridge.references import families, learning
+from torchbridge.references.folds import Folds
 from torchbridge.systems.linear import LinearSystem
 
-LEVELS = (0.1, 0.3, 1.0)
-# Tried in turn while each step down gains this much. Less noise is slower to couple, so it has to pay.
-_LOWER_LEVELS, _WORTH_LOWERING = (0.03, 0.01), 0.03
-_POINTS = 600
-_MOST_FOLDS = 5
-# Snapshots kept on each side of a hidden one. Those further off barely move a path.
-_REACH = 3
-# Inertia is the default. Two hidden snapshots are weak evidence against it, so it has to lose by this
-# fraction, which is the loss that auto may cost. The margin shrinks as more are hidden.
-_MARGIN = 0.1
+SYSTEMS = ("auto", *families.FAMILIES, "learned")
+# Families are compared at this noise level. The winner's is then moved while each step gains enough.
+_LEVEL, _HIGHER, _LOWER = 0.1, (0.3, 1.0), (0.03, 0.01)
+_WORTH_A_STEP = 0.02
+# Less inertia than this is not worth a hidden state.
+_LEAST_SHARE = 0.15
+_MOST_LEARNED = 100
 
 
 class Candidate(NamedTuple):
-    """A `level` of None means that the user gave sigma."""
+    """A `level` of None means that the user gave sigma. `inertia` is the share of a blend."""
 
     family: str
     level: float | None
-    score: float | None = None
+    inertia: float | None = None
 
     def __str__(self) -> str:
-        return self.family + (" with the sigma given" if self.level is None else f" at noise level {self.level:g}")
+        name = f"{self.inertia:.0%} inertial" if self.inertia is not None else self.family
+        return name + (" with the sigma given" if self.level is None else f" at noise level {self.level:g}")
+
+
+def _dial(share: float, level: float = _LEVEL) -> Candidate:
+    return Candidate("inertial" if share else "brownian", level, share if 0 < share < 1 else None)
+
+
+class Choice(NamedTuple):
+    system: LinearSystem
+    record: dict[str, Any]
+    notes: list[str]
+
+
+class _Search:
+    def __init__(self, data: Snapshots, sigma: Any, shared: bool, generator: Generator | None) -> None:
+        self.data, self.sigma, self.generator = data, sigma, generator
+        self.spreads, self.units = families.spreads(data, shared), Units.of(data, shared)
+        self.folds = Folds(data, self.spreads, generator) if len(data) > 2 else None
+        self.scores: dict[Candidate, list[float]] = {}
+        self.notes: list[str] = []
+        self._tables: dict[int | None, Any] = {}
+
+    def build(self, candidate: Candidate, hidden: int | None = None, shares: Sequence[float] = ()) -> LinearSystem:
+        """The candidate's system. A learned one never sees the snapshot `hidden`."""
+        noise = (candidate.level or 1) * self.spreads
+        if candidate.family == "learned":
+            return self._learned(hidden, noise if self.sigma is None else self.sigma * self.units.gap**0.5)
+        if shares or candidate.inertia is not None:
+            return families.blended(self.data, shares or [candidate.inertia or 0.0], noise)
+        return families.reference(candidate.family, self.data, noise, self.sigma)
+
+    def _learned(self, hidden: int | None, noise: Tensor) -> LinearSystem:
+        if hidden not in self._tables:
+            given = self.data.only([k for k in range(len(self.data)) if k != hidden])
+            generator = self.generator if self.folds is None else _random.seeded(self.folds.seed)
+            self._tables[hidden] = learning.fit_drift(given, self.units, generator, beyond=hidden is None)
+        table, _, report = self._tables[hidden]
+        return learning.followed(table, self.units, noise, False, report)
+
+    def score(self, candidate: Candidate, hopeless: Callable[[list[float]], bool] | None = None) -> list[float]:
+        assert self.folds is not None
+        if candidate not in self.scores:
+            found = self.scores[candidate] = []
+            for value in self.folds.scores(lambda k: self.build(candidate, k)):
+                found.append(value)
+                if hopeless is not None and hopeless(found):
+                    break
+        return self.scores[candidate]
+
+    def best_level(self, candidate: Candidate) -> Candidate:
+        for ladder in (_HIGHER, _LOWER):
+            best = candidate
+            for step in (candidate._replace(level=level) for level in ladder):
+                if fmean(self.score(step)) > (1 - _WORTH_A_STEP) * fmean(self.score(best)):
+                    break
+                best = step
+            if best != candidate:
+                return best
+        return candidate
+
+    def shares(self, progress: bool) -> list[float]:
+        """Inertia's share in each gap, from the folds that bear on a gap so long."""
+        folds, shares = self.folds, []
+        assert folds is not None
+        if len(self.data) == 3:
+            # The middle snapshot cannot show a bend when it is hidden, but the outer ones show whether motion lasts.
+            none, half, whole = ([folds.score_of_the_ends(share)] for share in (0.0, 0.5, 1.0))
+            supported = folds.bends() and evidence.wins(min(half, whole), none)
+            self.notes.append(
+                f"Each outer snapshot, predicted from the other two: W1 {none[0]:.3f} at rest, {half[0]:.3f} with half"
+                f" their velocity, {whole[0]:.3f} with all."
+            )
+        else:
+            none, half, whole = (self.score(_dial(share)) for share in track((0.0, 0.5, 1.0), "Choosing", progress))
+            supported = folds.bends() or evidence.wins(min(half, whole, key=fmean), none)
+        for j in range(len(self.data) - 1):
+            bearing = folds.bearing_on(j) if supported else []
+            share = evidence.blend(*([scores[i] for i in bearing] for scores in (none, half, whole))) if bearing else 0
+            # However well it does, the null keeps the say of one more hidden snapshot.
+            share = min(share, len(bearing) / (len(bearing) + 1))
+            shares.append(0.0 if share < _LEAST_SHARE else round(20 * share) / 20)
+        return shares
+
+    def learned_wins(self) -> bool:
+        rival = min(self.scores.values(), key=fmean)
+
+        def hopeless(found: list[float]) -> bool:
+            return evidence.log_odds(found, rival) < -3 / len(found) ** 2 and len(found) > 1
+
+        return evidence.wins(self.score(Candidate("learned", _LEVEL), hopeless), rival)
+
+    def auto(self, progress: bool) -> tuple[Candidate, list[float]]:
+        assert self.folds is not None
+        shares = self.shares(progress)
+        untested = [j for j in range(len(shares)) if not self.folds.bearing_on(j)]
+        if not untested and len(self.data) > 3 and self.data.dim <= _MOST_LEARNED and self.learned_wins():
+            return self.best_level(Candidate("learned", _LEVEL)), []
+        share = max(shares)
+        if share and untested:
+            first, last = (self.data.schema.clock.show(float(t)) for t in self.data.times[untested[0] :][:2])
+            self.notes.append(f"Nothing tests a gap as long as that from {first} to {last}, so such gaps are Brownian.")
+        # The nearest setting of the dial that has been scored stands in for it.
+        level = self.best_level(_dial(round(2 * share) / 2 if len(self.data) > 3 else 0.0)).level
+        return _dial(share, level or _LEVEL), shares
 
 
 def choose(
     data: Snapshots, system: str, sigma: Any, shared_scale: bool, generator: Generator | None, progress: bool
-) -> tuple[LinearSystem, dict[str, Any], list[str]]:
+) -> Choice:
     """A system of the named family, or of any if `system` is "auto"; a record of the choice; and that in words."""
-    names, notes = families.FAMILIES if system == "auto" else (system,), []
-    if len(data) < 4 and system == "auto":
-        names = ("brownian",)
-        notes.append("It takes four snapshots to test whether inertia helps, so the reference is Brownian.")
-    spreads = families.spreads(data, shared_scale)
-
-    def build(candidate: Candidate) -> LinearSystem:
-        return families.reference(candidate.family, data, (candidate.level or 1) * spreads, sigma)
-
-    if len(data) == 2 or (sigma is not None and len(names) == 1):
-        chosen = Candidate(names[0], families.DEFAULT_LEVEL if sigma is None else None)
-        why = ", the default when two snapshots leave none to hide" if sigma is None else ""
-        return build(chosen), {"chosen": chosen._asdict(), "candidates": []}, [*notes, f"Reference: {chosen}{why}."]
-
-    hidden = torch.linspace(1, len(data) - 2, min(len(data) - 2, _MOST_FOLDS)).round().long().tolist()
-    few, seed = data.subsample(_POINTS, generator=generator), int(torch.randint(2**62, (), generator=generator))
-    scores: dict[Candidate, float] = {}
-    for family in track(names, "Choosing a reference", progress):
-        found: list[float] = []
-        for level in (*LEVELS[::-1], *_LOWER_LEVELS) if sigma is None else (None,):
-            if level in _LOWER_LEVELS and found[-1] >= (1 - _WORTH_LOWERING) * found[-2]:
-                break
-            found.append(_score(build(Candidate(family, level)), few, hidden, spreads, seed))
-            scores[Candidate(family, level, found[-1])] = found[-1]
-
-    ranked = sorted(scores, key=scores.__getitem__)
-    inertial = next((candidate for candidate in ranked if candidate.family == "inertial"), ranked[0])
-    chosen = inertial if scores[inertial] <= (1 + _MARGIN * 2 / max(2, len(hidden))) * scores[ranked[0]] else ranked[0]
-    notes.append(f"Reference: {chosen}. W1 to {len(hidden)} hidden snapshot(s), in units of the spread:")
-    for family in names:
-        cells = [f"{c.score:.3f}" + (f" at {c.level:g}" if c.level else "") for c in scores if c.family == family]
-        notes.append(f"  {family:<9}{', '.join(cells)}")
-    if chosen != ranked[0]:
-        notes.append("Inertia is the default, and the lowest score is not clearly lower.")
-    record = {"chosen": chosen._asdict(), "candidates": [candidate._asdict() for candidate in scores]}
-    return build(chosen), record | {"hidden_times": data.times[hidden].tolist()}, notes
+    if system == "learned":
+        learning.check_learnable(data)
+        sigma = None if sigma is None else families.reference("brownian", data, data.times, sigma).get_buffer("sigma")
+    search, shares = _Search(data, sigma, shared_scale, generator), list[float]()
+    family = "brownian" if system == "auto" else system
+    if search.folds is None or (sigma is not None and (system != "auto" or len(data) == 3)):
+        chosen = Candidate(family, families.DEFAULT_LEVEL if sigma is None else None)
+    elif sigma is not None:
+        # One sigma means something else in each family, so they cannot be blended.
+        null, *others = (Candidate(name, None) for name in families.FAMILIES)
+        best = min(others, key=lambda candidate: fmean(search.score(candidate)))
+        chosen = best if evidence.wins(search.score(best), search.score(null)) else null
+    elif system == "auto":
+        chosen, shares = search.auto(progress)
+    else:
+        chosen = search.best_level(Candidate(family, _LEVEL))
+    built = search.build(chosen, None, shares)
+    notes = [*_summary(chosen, search), *search.notes, *getattr(built, "report", {}).get("notes", [])]
+    candidates = [c._asdict() | {"score": fmean(scores), "scores": scores} for c, scores in search.scores.items()]
+    score = fmean(search.scores[chosen]) if chosen in search.scores else None
+    record = {"chosen": chosen._asdict() | {"score": score}, "candidates": candidates}
+    if search.folds is not None and candidates:
+        record |= {"hidden_times": data.times[search.folds.hidden].tolist(), "inertia_by_gap": shares}
+    return Choice(built, record, notes)
 
 
-def _score(system: LinearSystem, data: Snapshots, hidden: Sequence[int], spreads: Tensor, seed: int) -> float:
-    """The mean distance to the hidden snapshots. Every candidate gets the same points and the same seed."""
-    distances, generator = [], _random.seeded(seed)
-    for j in hidden:
-        keep = [k for k in range(max(0, j - _REACH), min(len(data), j + _REACH + 1)) if k != j]
-        given = data.only(keep)
-        with warnings.catch_warnings():
-            # A rough plan ranks a candidate well enough, and the final fit reports its own convergence.
-            warnings.simplefilter("ignore", ConvergenceWarning)
-            solver = SinkhornBridge(system, tolerance=0.01, max_iterations=300, paths=_POINTS, sweeps=2)
-            solver.fit(given, generator=generator)
-        guess = solver.sample(data.times[j : j + 1], _POINTS, generator=generator)[0]
-        distances.append(metrics.w1(guess / spreads, data.points[j] / spreads, None, data.weights[j]))
-    return fmean(distances)
+def _summary(chosen: Candidate, search: _Search) -> list[str]:
+    if search.folds is None or not search.scores:
+        why = ", the default when two snapshots leave none to hide" if chosen.level is not None else ""
+        return [f"Reference: {chosen}{why}."]
+    count, width = len(search.folds.hidden), max(len(str(candidate)) for candidate in search.scores)
+    lines = [f"Reference: {chosen}. W1 to {count} hidden snapshot(s), in units of the spread:"]
+    for candidate, scores in search.scores.items():
+        dropped = f", on the first {len(scores)} alone, where it was losing" * (len(scores) < count)
+        lines.append(f"  {candidate!s:<{width}}  {fmean(scores):.3f}{dropped}")
+    return lines
