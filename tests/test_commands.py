@@ -141,3 +141,16 @@ def test_a_negative_label_is_a_time_not_an_option():
     Path("hours.csv").write_text("time,x\n-3h,0\n-3h,1\n2h,5\n2h,6\n")
     assert run("interpolate hours.csv --at -1h --samples 5 --out run") == 0
     assert len(pd.read_csv("run/samples.csv")) == 5
+
+
+def test_a_forecast_carries_the_same_paths_on_and_evaluate_can_hide_the_last_snapshot(capsys):
+    assert run(f"{INTERPOLATE} --forecast D6") == 0 and "Forecast: by steady motion" in capsys.readouterr().out
+    values = pd.read_csv("run/samples.csv").pivot(index="path", columns="day", values="'=cmd()")
+    assert values["Day 6"].mean() == pytest.approx(60, abs=1) and values.corr()["Day 3"]["Day 6"] > 0.7
+    assert run("sample run/model.pt --forecast 5 --samples 5 --out again") == 0
+    assert run("sample run/model.pt --forecast 3 --out no") == run("sample run/model.pt --out no") == 1
+    pd.DataFrame({"time": np.arange(80) // 20, "x": np.arange(80) // 20 * 5 + np.sin(np.arange(80))}).to_csv("line.csv")
+    capsys.readouterr()
+    assert run("evaluate line.csv --hold-out 3 --method gaussian") == 0
+    ours, last, _ = (float(line.split()[-1]) for line in capsys.readouterr().out.splitlines()[-3:])
+    assert ours < 1 < 4.5 < last

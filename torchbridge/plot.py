@@ -16,11 +16,12 @@ from torch import Generator
 from torchbridge import _checks, _random
 from torchbridge.data.snapshots import Snapshots
 from torchbridge.solvers.model import Model
+from torchbridge.systems.learned import ConstantDrift, FollowedDrift
 
 __all__ = ["images", "interpolation"]
 
 _TIME = ListedColormap(colormaps["viridis"](np.linspace(0.0, 0.88, 256)))
-_ACCENT = "#d9480f"
+_ACCENT, _FORECAST, _FLOW = "#d9480f", "#ae3ec9", "#1c7ed6"
 _BINS = 120
 _MOST_PANELS = 10
 
@@ -32,9 +33,10 @@ def interpolation(
     *,
     features: Sequence[int] | None = None,
     paths: int = 40,
+    forecast: Sequence[Any] = (),
     generator: Generator | None = None,
 ) -> Figure:
-    """The snapshots, the densities at the times `at`, and some paths.
+    """The snapshots, the densities at the times `at`, and some paths. A learned reference is shown by arrows.
 
     Args:
         model: A fitted model.
@@ -42,11 +44,14 @@ def interpolation(
         data: The snapshots to show; by default the model's own samples at their times.
         features: The one or two columns to show; by default the two that change most between snapshots.
         paths: How many paths to draw.
+        forecast: Times past the last snapshot, whose densities are drawn in a colour of their own.
         generator: The source of the samples.
     """
     generator = generator or _random.seeded(0)
-    asked = model.checked_times(list(at), increasing=False).unique().tolist()
+    asked = model.checked_times(list(at), increasing=False).unique().tolist() if len(at) else []
     asked = [asked[i] for i in _evenly(len(asked), _MOST_PANELS // 2)]
+    later = sorted({model.data_schema.clock.parse(time) for time in forecast})
+    later = [later[i] for i in _evenly(len(later), 3)]
     with torch.no_grad():
         if data is None:
             times = list(model.times)
@@ -56,18 +61,32 @@ def interpolation(
             seen = [x[_random.resample(w, min(len(x), 2000), generator)] for x, w in zip(data.points, data.weights)]
         clock = np.union1d(np.linspace(model.times[0], model.times[-1], 161), model.times)
         lines = model.sample(clock.tolist(), paths, generator=generator)
-        between = model.sample(asked, 6000, generator=generator)
-    seen, lines, between = [x.flatten(1) for x in seen], lines.flatten(2), between.flatten(2)
-    dim = len(model.data_schema.columns)
+        between = [*model.sample(asked, 6000, generator=generator)] if asked else []
+        between += [*model.forecast(later, 6000, generator=generator)] if later else []
+    seen, dim = [x.flatten(1) for x in seen], len(model.data_schema.columns)
     chosen = _most_changing(seen) if features is None else list(features)
     if not 1 <= len(chosen) <= 2 or not all(0 <= i < dim for i in chosen):
         raise ValueError(f"features must be one or two column numbers below {dim}, not {chosen}.")
 
     def shown(x: torch.Tensor) -> np.ndarray:
-        return x[..., chosen].double().cpu().numpy()
+        return x.flatten(1)[:, chosen].double().cpu().numpy()
 
-    scene = _Scene(model, dict(zip(times, map(shown, seen))), dict(zip(asked, shown(between))), chosen)
-    return (scene.plane if len(chosen) == 2 else scene.line)(clock, shown(lines))
+    scene = _Scene(model, dict(zip(times, map(shown, seen))), dict(zip(asked + later, map(shown, between))), chosen)
+    drawn = np.stack(list(map(shown, lines)))
+    if len(chosen) == 1:
+        return scene.line(clock, drawn)
+    return scene.plane(drawn, [shown(part) for part in _learned_flow(model, generator)])
+
+
+@torch.no_grad()
+def _learned_flow(model: Model, generator: Generator | None) -> list[torch.Tensor]:
+    """Points along the population's way, and how far a learned drift moves them in a fraction of a gap."""
+    if not isinstance(model.system, ConstantDrift | FollowedDrift):
+        return []
+    times = np.linspace(model.times[0], model.times[-1], 26)[1:-1].tolist()
+    points = model.sample(times, 150, state=True, generator=generator).flatten(2)
+    moves = torch.stack(list(map(model.system.f, times, points))) * float(np.median(np.diff(model.times))) / 5
+    return [points.flatten(0, 1), moves.flatten(0, 1)]
 
 
 def images(x: torch.Tensor, columns: int = 10) -> Figure:
@@ -109,6 +128,7 @@ class _Scene:
     ) -> None:
         self.seen, self.asked, self.schema = seen, asked, model.data_schema
         self.names = [_literal(model.data_schema.columns[i]) for i in chosen]
+        self.last = model.times[-1]
         self.shade = Normalize(model.times[0], model.times[-1])
         ranges = np.concatenate([np.quantile(x, [0.002, 0.998], axis=0) for x in [*seen.values(), *asked.values()]])
         low, high = ranges.min(0), ranges.max(0)
@@ -118,6 +138,18 @@ class _Scene:
 
     def label(self, time: float) -> str:
         return _literal(self.schema.clock.show(time))
+
+    def colour(self, time: float) -> Any:
+        """That of a time asked for."""
+        return _FORECAST if time > self.last else _ACCENT
+
+    def arrows(self, axes: Axes, points: np.ndarray, moves: np.ndarray) -> None:
+        """One for each cell of a coarse grid that the population passes through."""
+        cells = ((points - self.limits[:, 0]) / np.diff(self.limits)[:, 0] * 18).astype(int)
+        rows = np.unique(cells, axis=0, return_index=True)[1]
+        style = {"angles": "xy", "scale_units": "xy", "scale": 1, "width": 0.003, "pivot": "middle"}
+        axes.quiver(*points[rows].T, *moves[rows].T, color=_FLOW, alpha=0.75, zorder=5, **style)  # type: ignore[arg-type]
+        axes.plot([], [], marker=r"$\rightarrow$", color=_FLOW, markersize=13, lw=0, label="learned flow")
 
     def density(self, cloud: np.ndarray) -> np.ndarray:
         counts, _ = np.histogramdd(cloud, _BINS, self.limits.tolist())
@@ -136,9 +168,13 @@ class _Scene:
 
     def legend(self, axes: Axes) -> None:
         axes.plot([], [], "o", color=_TIME(0.45), markersize=5, label="snapshots")
-        axes.fill([], [], color=_ACCENT, alpha=0.6, label="interpolated")
+        for colour, label in ((_ACCENT, "interpolated"), (_FORECAST, "forecast")):
+            if colour in map(self.colour, self.asked):
+                axes.fill([], [], color=colour, alpha=0.6, label=label)
         axes.plot([], [], color="0.25", linewidth=1, label="paths")
-        axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False, borderaxespad=0.1)
+        axes.legend(
+            loc="lower center", bbox_to_anchor=(0.5, 1), ncols=5, frameon=False, columnspacing=1, borderaxespad=0.1
+        )
         axes.spines[["top", "right"]].set_visible(False)
 
     def ticks(self) -> tuple[list[float], list[str]]:
@@ -150,7 +186,7 @@ class _Scene:
         axes = figure.subplots()
         axes.plot(clock, paths[..., 0], color="0.25", linewidth=0.6, alpha=0.45)
         clouds: list[tuple[float, np.ndarray, Any]] = [(t, x, _TIME(self.shade(t))) for t, x in self.seen.items()]
-        clouds += [(t, x, _ACCENT) for t, x in self.asked.items()]
+        clouds += [(t, x, self.colour(t)) for t, x in self.asked.items()]
         times = np.unique([t for t, _, _ in clouds])
         width = 0.42 * min(np.median(np.diff(times)), np.ptp(times) / 4)
         for time, cloud, colour in clouds:
@@ -160,11 +196,12 @@ class _Scene:
                 self.centres[0], time - half, time + half, half > width / 200, color=colour, alpha=0.7, lw=0, zorder=3
             )
         axes.set(xlabel=_literal(self.schema.time), ylabel=self.names[0], ylim=self.limits[0])
-        axes.set_xticks(*self.ticks())
+        later = [time for time in self.asked if time > self.last]
+        axes.set_xticks(self.ticks()[0] + later, self.ticks()[1] + list(map(self.label, later)))
         self.legend(axes)
         return figure
 
-    def plane(self, clock: np.ndarray, paths: np.ndarray) -> Figure:
+    def plane(self, paths: np.ndarray, flow: Sequence[np.ndarray]) -> Figure:
         panels = [(t, True) for t in self.asked]
         nearest = sorted(self.seen, key=lambda time: min((abs(time - t) for t in self.asked), default=0))
         panels += [(time, False) for time in nearest[: _MOST_PANELS - len(panels)]]
@@ -174,8 +211,10 @@ class _Scene:
         main = left.subplots()
         for time, cloud in self.seen.items():
             main.scatter(*cloud.T, s=7, color=_TIME(self.shade(time)), alpha=0.5 if len(cloud) > 300 else 0.8, lw=0)
-        for cloud in self.asked.values():
-            self.contours(main, cloud, _ACCENT)
+        for time, cloud in self.asked.items():
+            self.contours(main, cloud, self.colour(time))
+        if flow:
+            self.arrows(main, *flow)
         main.add_collection(
             LineCollection(list(paths.swapaxes(0, 1)), colors="0.15", linewidths=0.6, alpha=0.5, zorder=4)
         )
@@ -187,8 +226,9 @@ class _Scene:
         self.legend(main)
         for i, (time, interpolated) in enumerate(sorted(panels)):
             axes = right.add_subplot(3, columns, i + 1, xlim=self.limits[0], ylim=self.limits[1], xticks=[], yticks=[])
-            colour = _ACCENT if interpolated else _TIME(self.shade(time))
+            colour = self.colour(time) if interpolated else _TIME(self.shade(time))
             self.contours(axes, (self.asked if interpolated else self.seen)[time], colour)
-            axes.set_title(self.label(time), fontsize=10, color=_ACCENT if interpolated else "0.2")
-            axes.spines[:].set_color(_ACCENT if interpolated else "0.8")
+            title = self.label(time) + ", forecast" * (time > self.last)
+            axes.set_title(title, fontsize=10, color=colour if interpolated else "0.2")
+            axes.spines[:].set_color(colour if interpolated else "0.8")
         return figure

@@ -8,7 +8,9 @@ from torchbridge.cli import options as shared
 
 def configure(parser: argparse.ArgumentParser) -> None:
     shared.add_data(parser)
-    parser.add_argument("--hold-out", nargs="+", metavar="T", help="times to hide (default: every inner one)")
+    parser.add_argument(
+        "--hold-out", nargs="+", metavar="T", help="times to hide (default: every inner one); the last is forecast"
+    )
     parser.add_argument("--together", action="store_true", help="hide them all at once, not one at a time")
     parser.add_argument(
         "--method",
@@ -29,8 +31,10 @@ def run(options: argparse.Namespace) -> None:
     from torchbridge.references.evaluation import CONTROLS, SCORED, predict
 
     hidden = sorted({data.place_of(time) for time in options.hold_out or ()}) or list(range(1, len(data) - 1))
-    if not hidden or hidden[0] == 0 or hidden[-1] == len(data) - 1:
-        raise ValueError("Only a snapshot between two others can be hidden, so evaluate needs three or more.")
+    if not hidden or hidden[0] == 0 or len(data) < 3:
+        raise ValueError(
+            "The first snapshot cannot be hidden, and two have to be left, so evaluate needs three or more."
+        )
     generator = _random.seeded(options.seed)
     few = data.subsample(SCORED, generator=generator)
     if max(map(len, data.points)) > SCORED:

@@ -21,18 +21,19 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace, read: Callable[[argparse.Namespace], "Snapshots"] = shared.read_data) -> None:
+    shared.check_times(options)
     with staged(options.out, RESULTS, options.overwrite) as folder:
         data = read(options)
 
         from torchbridge.cli import results
         from torchbridge.references.interpolation import interpolate
 
-        results.check_request(data, options.at, options.samples)
+        request = results.Request.of(options, data.schema, data.times)
         print(f"{data}: {', '.join(data.columns[:12])}{', ...' * (data.dim > 12)}", flush=True)
         model = interpolate(data, options.method, **shared.fit_settings(options), progress=True)
         for line in model.report.get("notes", []):
             print(line)
-        results.write_samples(folder, model, options.at, options.samples, options.seed, data)
+        results.write_samples(folder, model, request, data)
         model.save(folder / "model.pt")
         settings = {name: value for name, value in vars(options).items() if name not in ("out", "overwrite")}
         results.write_report(folder, model, data, settings)

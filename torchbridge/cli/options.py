@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     from torchbridge.data.snapshots import Snapshots
 
 METHODS = ("sinkhorn", "gaussian", "mixture", "neural")
-SYSTEMS = ("auto", "brownian", "damped", "inertial")
+SYSTEMS = ("auto", "brownian", "damped", "inertial", "learned")
 
 
 def whole_number(text: str) -> int:
@@ -59,6 +59,11 @@ def fit_settings(options: argparse.Namespace) -> dict[str, Any]:
     return {name: getattr(options, name) for name in ("system", "sigma", "shared_scale", "max_points", "seed")}
 
 
+def check_times(options: argparse.Namespace) -> None:
+    if not options.at and not options.forecast:
+        raise ValueError("Say which times are wanted, with --at, --forecast or both.")
+
+
 def add_seed(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--seed", type=int, default=0, metavar="K", help="the same seed gives the same output")
 
@@ -72,6 +77,7 @@ def add_output(parser: argparse.ArgumentParser, default: str | None = None) -> N
 
 
 def add_request(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--at", nargs="+", required=True, metavar="T", help="times, spelled as in the data")
+    parser.add_argument("--at", nargs="+", metavar="T", help="times, spelled as in the data")
+    parser.add_argument("--forecast", nargs="+", metavar="T", help="times past the last snapshot")
     parser.add_argument("--samples", type=whole_number, default=2000, metavar="N", help="paths to draw (default: 2000)")
     add_output(parser)

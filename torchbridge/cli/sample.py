@@ -14,9 +14,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
+    shared.check_times(options)
     with staged(options.out, RESULTS, options.overwrite) as folder:
         from torchbridge.cli import results
         from torchbridge.storage.loading import load
 
-        results.write_samples(folder, load(options.model), options.at, options.samples, options.seed, None)
+        model = load(options.model)
+        results.write_samples(folder, model, results.Request.of(options, model.data_schema, model.times), None)
     print(f"Wrote {', '.join(RESULTS)} to {options.out}")

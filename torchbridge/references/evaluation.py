@@ -16,11 +16,15 @@ CONTROLS = ("previous snapshot", "exact OT")
 
 
 def control(name: str, given: Snapshots, time: float, size: int, generator: Generator | None) -> Tensor:
-    """`size` points at `time`: of the snapshot before it, or on the straight lines of the exact W2 plan across it."""
-    after = int(torch.searchsorted(given.times, time))
-    (x, y), (p, q), (t0, t1) = (part[after - 1 : after + 1] for part in (given.points, given.weights, given.times))
+    """`size` points at `time`: of the snapshot before it, or on the straight lines of the exact W2 plan across it.
+
+    Past the last snapshot, those lines are the last two snapshots', carried on.
+    """
+    place = int(torch.searchsorted(given.times, time))
     if name == "previous snapshot":
-        return x[_random.resample(p, size, generator)]
+        return given.points[place - 1][_random.resample(given.weights[place - 1], size, generator)]
+    after = min(place, len(given) - 1)
+    (x, y), (p, q), (t0, t1) = (part[after - 1 : after + 1] for part in (given.points, given.weights, given.times))
     plan = metrics.exact_plan(x, y, p, q, 2)[0].to(x.device)
     pairs = plan.nonzero()
     i, j = pairs[_random.resample(plan[plan != 0], size, generator)].mT
@@ -37,4 +41,5 @@ def predict(
         return [control(method, given, time, size, generator) for time, size in zip(times, sizes)], None
     model = interpolate(given, method, seed=seed, **settings)
     with torch.no_grad():
-        return [model.sample([time], size, generator=generator)[0] for time, size in zip(times, sizes)], model
+        draws = [model.forecast if time > model.times[-1] else model.sample for time in times]
+        return [draw([time], size, generator=generator)[0] for draw, time, size in zip(draws, times, sizes)], model

@@ -19,6 +19,13 @@ from torchbridge.systems.sde import LinearSDE
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
 
 
+class Transient(dict[Any, Any]):
+    """Results that follow from the fit, and that a copy or a pickle works out again."""
+
+    def __reduce__(self) -> tuple[type, tuple]:
+        return Transient, ()
+
+
 class Fitted(LinearSDE):
     """Its `state_dict` is the whole fit, and loads into a model that has never seen the data."""
 
@@ -38,6 +45,7 @@ class Fitted(LinearSDE):
         self._constants: dict[int, float] = {}
         # For each snapshot, the share of its mass in each group.
         self._shares: list[list[float]] = []
+        self._forecasters: dict[Any, Any] = Transient()
 
     def _adopt(self, data: Snapshots) -> Snapshots:
         """Check the data against the system and take on its description. Returns it flat, without weightless points."""

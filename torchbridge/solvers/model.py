@@ -4,6 +4,7 @@ A solver says how to start at a snapshot, where a state lands at the next one, a
 between, the torchsde methods, densities and storage follow from that, for any system.
 """
 
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
@@ -16,6 +17,9 @@ from torchbridge.bridges import free_ends
 from torchbridge.bridges.conditioned import by_interval
 from torchbridge.bridges.paths import fill, interval_of
 from torchbridge.data import grids, tags
+from torchbridge.data.snapshots import Snapshots
+from torchbridge.dynamics import forecasting
+from torchbridge.dynamics.forecasting import Forecaster
 from torchbridge.solvers import hidden_states
 from torchbridge.solvers.fitted import Fitted
 from torchbridge.systems.flow import Flow
@@ -71,9 +75,11 @@ class Model(Fitted):
     def checked_times(self, ts: Any, increasing: bool) -> Tensor:
         """Times, spelled or not, as float64 inside the range of the snapshots."""
         knots = self._knots()
-        if isinstance(ts, list | tuple):
-            ts = [t if isinstance(t, Tensor) else self._schema.clock.parse(t) for t in ts]
-        return _checks.within(_checks.grid(ts, increasing=increasing), knots, "the snapshots")
+        return _checks.within(_checks.grid(self._parsed(ts), increasing=increasing), knots, "the snapshots")
+
+    def _parsed(self, ts: Any) -> Any:
+        listed = isinstance(ts, list | tuple)
+        return [t if isinstance(t, Tensor) else self._schema.clock.parse(t) for t in ts] if listed else ts
 
     def _onward(self, x: Tensor, start: Tensor, times: Tensor, generator: Generator | None) -> Tensor:
         """Paths at `times` from the float64 states `x` `(N, n)` at the time `start`."""
@@ -174,9 +180,7 @@ class Model(Fitted):
         places = torch.arange(n)
         paths = self._by_group(group, (n,), lambda model, rows: model._draw(times, len(places[rows]), generator))
         paths = (paths if state else paths[..., : self._dim]).to(self._data_dtype).contiguous()
-        for index, value in self._constants.items():
-            paths[..., index] = value
-        return self.state_layout().shaped(paths)
+        return self.state_layout().shaped(self._with_constants(paths))
 
     def push(self, x: Tensor, ts: Times, *, group: Any = None, generator: Generator | None = None) -> Tensor:
         """Paths of full states `(len(ts), *batch, n)` from new points `x`, given at `ts[0]`.
@@ -211,6 +215,71 @@ class Model(Fitted):
             group, x.shape[:-1], lambda model, rows: move(model, model._completed(flat[rows], times[0], generator))
         )
         return layout.shaped(paths.reshape(len(times), *x.shape[:-1], n).to(x.dtype))
+
+    def forecast(
+        self,
+        ts: Times,
+        n: int = 1000,
+        *,
+        x: Tensor | None = None,
+        group: Any = None,
+        generator: Generator | None = None,
+    ) -> Tensor:
+        """`n` paths `(len(ts), n, d)` past the last snapshot, widened by the errors that such forecasts made in tests.
+
+        The way to forecast is chosen on first use, by hiding the last snapshots, and `report["forecast"]` describes it.
+        If nothing beats repeating the last snapshot, that is what it does, with a warning.
+
+        Args:
+            ts: Times at or after the last snapshot, in any order.
+            n: The number of paths.
+            x: Points at the last time to carry on, in place of `n` drawn from the last snapshot.
+            group: As in `sample`.
+            generator: The source of the noise.
+        """
+        knots, times = self._knots(), _checks.grid(self._parsed(ts), increasing=False).double()
+        if self._schema.noise:
+            raise ValueError("A generative model has no past to forecast from.")
+        if times.min() < self.times[-1] - 1e-6 * (self.times[-1] - self.times[0]):
+            raise ValueError(f"A forecast starts at the last snapshot, {self.times[-1]:.12g}; before that, use sample.")
+        if x is None:
+            group = self._some_groups(knots[-1:], n, generator) if group is None and self._groups else group
+            x = self.sample(knots[-1:], n, group=group, generator=generator)[0]
+        x, layout = self.state_layout().take(x, "x", self._dim)
+        _limits.check_values(4 * len(times) * x.numel(), "The paths", "Ask for fewer samples.")
+        flat, times = x.reshape(-1, self._dim), times.clamp_min(self.times[-1])
+        paths = self._by_group(
+            group, x.shape[:-1], lambda model, rows: model._forecaster()(flat[rows], times, generator)
+        )
+        return layout.shaped(self._with_constants(paths).reshape(len(times), *x.shape))
+
+    def _forecaster(self) -> Forecaster:
+        key = self._group_name()
+        if key not in self._forecasters:
+            with torch.no_grad():
+                clouds = [self._seen_at(j) for j in range(len(self.times))]
+            data = Snapshots(self.times, *zip(*clouds))
+            found = self._forecasters[key] = forecasting.choose(data, self.system)
+            self.report["forecast" if key is None else f"forecast of {key}"] = found.report
+            if found.report["chosen"] == forecasting.REPEAT:
+                warnings.warn(found.report["notes"][0], stacklevel=5)
+        return self._forecasters[key]
+
+    def _group_name(self) -> Any:
+        """The one group that this model stands for, if it is a member of another."""
+        return None
+
+    def _seen_at(self, j: int) -> tuple[Tensor, Tensor]:
+        """Snapshot `j` as this model holds it: distinct points and their counts."""
+        points = self._start(j, _NEIGHBOURS, _random.seeded(j))[:, : self._dim]
+        points, counts = points.unique(dim=0, return_counts=True)
+        # Points of equal weight are drawn equally often, to within one.
+        return points, counts if counts.max() > counts.min() + 1 else torch.ones_like(counts)
+
+    def _with_constants(self, paths: Tensor) -> Tensor:
+        for index, value in self._constants.items():
+            paths[..., index] = value
+        return paths
 
     def control(self, t: Time, x: Tensor, *, group: Any = None) -> Tensor:
         """The control `(*batch, m)` at full states `x`, for one time or one time for each state."""

@@ -330,6 +330,9 @@ class NeuralBridge(Trained):
     def _groups(self) -> tuple[Any, ...]:
         return super()._groups if self._group is None else ()
 
+    def _group_name(self) -> Any:
+        return None if self._group is None else self._schema.groups[self._group]
+
     def _member(self, code: int) -> Self:
         member = copy.copy(self)
         member.__dict__["_group"] = code
