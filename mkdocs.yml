@@ -8,6 +8,7 @@ nav:
   - Home: index.md
   - tutorial.md
   - choosing.md
+  - learning.md
   - data.md
   - generating.md
   - training.md
