@@ -12,8 +12,9 @@ from torch import Generator, Tensor
 
 from torchbridge import _random
 from torchbridge._progress import track
+from torchbridge.coupling.assignment import assign
 from torchbridge.coupling.positions import PositionLaw
-from torchbridge.coupling.sinkhorn_plan import Plan, assign
+from torchbridge.coupling.sinkhorn_plan import Plan
 from torchbridge.linalg.blocks import apply
 
 # The quotas, not the plan, make the marginals exact, so a rough plan is enough.

@@ -9,11 +9,11 @@ import math
 from typing import NamedTuple
 
 import torch
-from torch import Generator, Tensor
+from torch import Tensor
 
 from torchbridge import _random
 from torchbridge._rows import joined
-from torchbridge.coupling.kernel import KEPT_UP_TO, Kernel, draw
+from torchbridge.coupling.kernel import KEPT_UP_TO, Kernel
 
 # The first temperature is this fraction of the typical difference between costs.
 _START = 0.25
@@ -41,14 +41,18 @@ def sinkhorn(a: Tensor, b: Tensor, mass_a: Tensor, mass_b: Tensor, tolerance: fl
         # Moving either set leaves the plan as it is, and centring keeps the exponents small.
         centre_a, centre_b = mass_a @ a, mass_b @ b
         a, b = a - centre_a, b - centre_b
-        if not all(x.abs().max() < 1e15 for x in (a, b)):
-            raise ValueError("The noise is too small beside the spread of the points to couple them; raise sigma.")
+        check_spread(a, b)
         # The iteration amplifies rounding errors. Snapping the points to a grid far finer than the tolerance
         # gives the same plan, and so the same draws, for the same data in other units.
         grid = 2.0 ** math.floor(math.log2(tolerance / 64))
         near_a, near_b = ((x / grid).round() * grid for x in (a, b))
         potential, error, iterations = _solve(near_a, near_b, mass_a, mass_b, tolerance, max_iterations)
         return Plan(potential + b.square().sum(-1) / 2 + b @ (centre_b - centre_a), error, iterations)
+
+
+def check_spread(a: Tensor, b: Tensor) -> None:
+    if not all(x.abs().max() < 1e15 for x in (a, b)):
+        raise ValueError("The noise is too small beside the spread of the points to couple them; raise sigma.")
 
 
 def _solve(
@@ -124,24 +128,3 @@ def _extrapolate(moves: list[Tensor], residuals: list[Tensor]) -> Tensor:
     gram.diagonal().mul_(1 + 1e-6).add_(1e-300)
     leap = torch.linalg.solve(gram, changes @ residuals[-1]) @ torch.stack(moves).diff(dim=0)
     return moves[-1] - leap * (5 / leap.abs().max()).clamp_max(1)
-
-
-def assign(
-    a: Tensor, b: Tensor, quotas: Tensor, tolerance: float, max_iterations: int, generator: Generator | None
-) -> tuple[Tensor, Plan]:
-    """Give each `a_i` an index `j` drawn from the plan, such that `j` is used exactly `quotas[j]` times.
-
-    Draws beyond a quota are made again from the plan between those left over and the places still free.
-    """
-    chosen = torch.empty(len(a), dtype=torch.long, device=a.device)
-    waiting, room, plans = _random.permutation(len(a), a.device, generator), quotas.clone(), list[Plan]()
-    while len(waiting):
-        free, even = room.nonzero()[:, 0], a.new_full((len(waiting),), 1 / len(waiting))
-        goal = max(tolerance, 0.1) if plans else tolerance
-        plans.append(sinkhorn(a[waiting], b[free], even, room[free].to(a) / len(waiting), goal, max_iterations))
-        picks, order = free[draw(a[waiting], b[free], plans[-1].log_weights, generator)].sort(stable=True)
-        fits = torch.arange(len(picks), device=a.device) - torch.searchsorted(picks, picks) < room[picks]
-        chosen[waiting[order[fits]]] = picks[fits]
-        room -= torch.bincount(picks[fits], minlength=len(room))
-        waiting = waiting[order[~fits].sort().values]
-    return chosen, plans[0]

@@ -11,9 +11,10 @@ from torchbridge import _limits, _random
 from torchbridge._rows import joined
 from torchbridge.bridges import free_ends
 from torchbridge.coupling import recouple
+from torchbridge.coupling.assignment import assign
 from torchbridge.coupling.kernel import exponents
 from torchbridge.coupling.positions import PositionLaw
-from torchbridge.coupling.sinkhorn_plan import Plan, assign
+from torchbridge.coupling.sinkhorn_plan import Plan
 from torchbridge.data.snapshots import Snapshots
 from torchbridge.errors import ConvergenceWarning
 from torchbridge.linalg.blocks import apply
