@@ -266,3 +266,22 @@ def test_frames_are_matched_by_column_name():
 def test_a_mask_is_not_ignored():
     with pytest.raises(ValueError, match="masked"):
         tb.Snapshots([0, 1], [np.ones(2), np.ma.masked_equal([1.0, -999.0], -999)])
+
+
+@pytest.mark.parametrize("container", ["frame", "csv", "parquet", "frames", "rows"])
+def test_rows_keep_their_names_labels_and_groups(container, tmp_path):
+    table = FRAME.assign(kind=[3, 1, 1, 2, 3, 3], arm=list("xyxyxy")).set_axis(list("abcdef"))
+    named = {"labels": "kind", "groups": "arm"}
+    if container == "frames":
+        data = tb.Snapshots([0, 3, 10], [part.drop(columns="time") for _, part in table.groupby("time")], **named)
+    elif container == "rows":
+        data = tb.Snapshots(table.time, table[["größe", "y"]], labels=table.kind, groups=table.arm)
+    elif container == "frame":
+        data = tb.Snapshots(table, **named)
+    else:
+        getattr(table, f"to_{container}")(tmp_path / f"data.{container}")
+        data = tb.Snapshots.read(tmp_path / f"data.{container}", **named)
+    assert_clean(data)
+    few = data.without(3).subsample(1)
+    for names, labels, groups, x in zip(few.names, few.labels, few.groups, few.points):
+        assert table.loc[names[0]].tolist()[1:] == [*x[0].tolist(), labels[0], groups[0]]

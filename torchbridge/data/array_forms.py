@@ -11,8 +11,8 @@ from torch import Tensor
 from torchbridge import _checks, _random
 from torchbridge.data.clock import Clock, infer
 from torchbridge.data.clouds import cloud, masses
-from torchbridge.data.contents import Contents, Given, checked
-from torchbridge.data.tags import values_of
+from torchbridge.data.contents import PER_ROW, Contents, Given, checked
+from torchbridge.data.tags import per_row
 
 # Any seed that a user is unlikely to have drawn the points themselves with.
 _STAND_IN = 1_902_837_465
@@ -35,30 +35,43 @@ def has_a_time_for_each_row(times: Tensor, points: Any) -> bool:
 
 
 def from_rows(times: Tensor, given: Given) -> Contents:
-    x, distinct = cloud(given.points, "points"), times.unique()
-    rows = [times == value for value in distinct]
-
-    def gathered(values: Any, name: str) -> list[Any] | None:
-        if values is not None and values.shape[:1] != times.shape:
-            raise ValueError(f"{name} needs one value for each of the {len(times)} rows.")
-        return None if values is None else [values[mine.numpy()] for mine in rows]
-
-    given = given._replace(
-        points=gathered(x, "points"),
-        weights=None if given.weights is None else gathered(masses(given.weights, x, "of the points"), "weights"),
-        groups=None if given.groups is None else gathered(values_of(given.groups), "groups"),
-        columns=getattr(given.points, "columns", None) if given.columns is None else given.columns,
-    )
-    return checked(distinct, given)
+    distinct, index = times.unique(return_inverse=True)
+    rows = index.argsort(stable=True).split(index.bincount().tolist())
+    x = cloud(given.points, "points")
+    weights = None if given.weights is None else masses(given.weights, x, "of the points")
+    names = getattr(given.points, "index", None) if hasattr(given.points, "columns") else np.arange(len(x))
+    columns = getattr(given.points, "columns", None) if given.columns is None else given.columns
+    given = given._replace(names=names if given.names is None else given.names, columns=columns)
+    gathered: dict[str, Any] = {"points": [x[mine] for mine in rows]}
+    gathered["weights"] = None if weights is None else [weights[mine] for mine in rows]
+    for name in [name for name in PER_ROW[2:] if getattr(given, name) is not None]:
+        values = per_row([getattr(given, name)], [len(x)], name)[0]
+        gathered[name] = [values[mine.numpy()] for mine in rows]
+    return checked(distinct, given._replace(**gathered))
 
 
 def from_clouds(times: Tensor, given: Given) -> Contents:
     points = given.points
     if isinstance(points, list | tuple) and points and hasattr(points[0], "columns"):
-        names = list(points[0].columns)
-        columns = names if given.columns is None else given.columns
-        given = given._replace(points=[_aligned(frame, names) for frame in points], columns=columns)
+        given = _from_frames(list(points), given)
     return checked(times, given)
+
+
+def _from_frames(frames: list[Any], given: Given) -> Given:
+    """Arguments that name a column are taken out of the frames."""
+    for name in PER_ROW[1:]:
+        if isinstance(column := getattr(given, name), str):
+            if not all(column in getattr(frame, "columns", ()) for frame in frames):
+                raise ValueError(f"{name} names the column {column!r}, which not every snapshot has.")
+            given = given._replace(**{name: [frame[column] for frame in frames]})  # type: ignore[arg-type]
+            frames = [frame.drop(columns=column) for frame in frames]
+    columns = list(frames[0].columns)
+    names = [frame.index if hasattr(frame, "columns") else np.arange(len(frame)) for frame in frames]
+    return given._replace(
+        points=[_aligned(frame, columns) for frame in frames],
+        columns=columns if given.columns is None else given.columns,
+        names=names if given.names is None else given.names,
+    )
 
 
 def from_noise(points: Any, groups: Any) -> Contents:

@@ -4,21 +4,27 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchbridge import _limits
+from torchbridge import _checks, _limits
 from torchbridge.data.clock import Clock
 from torchbridge.data.clouds import cloud, masses
 from torchbridge.data.schema import Schema
-from torchbridge.data.tags import Tags, encode
+from torchbridge.data.tags import Tags, as_names, encode, per_row
 
 
 class Provenance(NamedTuple):
-    """What was decided before a fit, for the model to keep: columns that never vary, and the start of its report."""
+    """What was decided before a fit, for the model to keep: columns that never vary, and the start of its report.
+
+    `whole` holds the snapshots that these were subsampled from. A model of a mere `part` keeps no rows of its own.
+    """
 
     constants: dict[int, float]
     report: dict[str, Any]
+    whole: Any = None
+    part: bool = False
 
 
 class Contents(NamedTuple):
@@ -33,12 +39,19 @@ class Contents(NamedTuple):
     provenance: Provenance | None = None
 
 
+PER_ROW = ("points", "weights", "groups", "labels", "names", "rates")
+
+
 class Given(NamedTuple):
-    """Arguments of `Snapshots`. The first three hold one array for each time, or one entry for each row."""
+    """Arguments of `Snapshots`. Those in `PER_ROW` hold one array for each time, or one entry for each row."""
 
     points: Any
     weights: Any = None
     groups: Any = None
+    labels: Any = None
+    names: Any = None
+    rates: Any = None
+    sizes: Any = None
     columns: Any = None
     time: str = "time"
     clock: Clock = Clock()
@@ -63,10 +76,19 @@ def checked(times: Tensor, given: Given) -> Contents:
     clouds = _alike([cloud(x, f"The snapshot {place}") for x, place in zip(points, places)])
     shape = tuple(clouds[0].shape[1:])
     schema = Schema(_names(given.columns, math.prod(shape)), given.time, given.clock, shape if len(shape) > 1 else ())
-    tags = [Tags()] * len(times)
-    if given.groups is not None:
-        codes, groups = encode(in_order("groups"), list(map(len, clouds)), "groups")
-        tags, schema = list(map(Tags, codes)), schema._replace(groups=groups)
+    tags, counts = [Tags.of(len(x)) for x in clouds], list(map(len, clouds))
+    for name in [name for name in PER_ROW[2:] if getattr(given, name) is not None]:
+        values: list[Any] = per_row(in_order(name), counts, name)
+        if name in ("groups", "labels"):
+            values, distinct = encode(values, name)
+            schema = schema._replace(**{name: distinct})  # type: ignore[arg-type]
+        else:
+            values = [as_names(x) if name == "names" else _checks.finite(x, name).double() for x in values]
+        tags = [own._replace(**{name: x}) for own, x in zip(tags, values)]  # type: ignore[arg-type]
+    if given.sizes is not None:
+        if np.shape(given.sizes) != (len(times),):
+            raise ValueError(f"sizes must hold one number for each of the {len(times)} times.")
+        tags = [own._replace(size=_checks.positive(list(given.sizes)[k], "A size")) for own, k in zip(tags, order)]
     return Contents(times[order], clouds, list(map(masses, weights, clouds, places)), tags, schema)
 
 

@@ -37,14 +37,29 @@ def _one_table(source: Any, options: Options) -> Contents:
             f" Gather the rows into snapshots with {option('bins')}."
         )
     groups = np.split(np.argsort(index, kind="stable"), np.cumsum(np.bincount(index))[:-1])
-    weights = None if rows.weights is None else [rows.weights[group] for group in groups]
-    return _contents(times, [rows.points[group] for group in groups], weights, rows, rows.notes)
+    parts = [
+        rows._replace(
+            points=rows.points[group],
+            weights=None if rows.weights is None else rows.weights[group],
+            tags={name: values[group] for name, values in rows.tags.items()},
+        )
+        for group in groups
+    ]
+    return _contents(times, parts, rows.notes, options)
 
 
-def _contents(times: Any, points: Any, weights: Any, like: Rows, notes: list[str]) -> Contents:
-    given = Given(points, weights, None, like.names, like.time_name, like.clock)
-    contents = checked(torch.tensor(times, dtype=torch.float64), given)
-    return contents._replace(notes=list(dict.fromkeys(notes)))
+def _contents(times: Any, parts: Sequence[Rows], notes: list[str], options: Options) -> Contents:
+    like, times = parts[0], torch.tensor(times, dtype=torch.float64)
+    tags: dict[str, Any] = {name: [part.tags[name] for part in parts] for name in like.tags}
+    weights = None if like.weights is None else [part.weights for part in parts]
+    # Sizes come from the earliest time on, whatever the order of the files.
+    sizes = options.sizes
+    if sizes is not None and np.shape(sizes) == times.shape:
+        sizes = np.asarray(sizes)[times.argsort().argsort().numpy()]
+    given = Given([part.points for part in parts], weights, **tags, sizes=sizes, columns=like.names)
+    contents = checked(times, given._replace(time=like.time_name, clock=like.clock))
+    schema = contents.schema._replace(shared_unit=like.shared_unit)
+    return contents._replace(schema=schema, notes=list(dict.fromkeys(notes)))
 
 
 def _times_in_names(sources: Sequence[Any]) -> list[str]:
@@ -79,12 +94,16 @@ def _many_tables(sources: Sequence[Any], times: Sequence[Any] | None, options: O
         first = first._replace(clock=clock.infer(spelled, options.decimal, options.date_order))
         values = [first.clock.parse(text) for text in spelled]
         notes += [f"Took the times from the file names: {', '.join(spelled)}."] * (times is None)
-    points = []
+    aligned = []
     for part, name in zip(parts, names):
-        for extra in part.names:
-            find(first.names, extra, names[0])
-        points.append(part.points[:, [find(part.names, column, name) for column in first.names]])
-    return _contents(values, points, None if first.weights is None else [part.weights for part in parts], first, notes)
+        if part.names != first.names:
+            for extra in set(part.names) - set(first.names):
+                find(first.names, extra, names[0])
+            places = {column: i for i, column in enumerate(part.names)}
+            order = [places[column] if column in places else find(part.names, column, name) for column in first.names]
+            part = part._replace(points=part.points[:, order], names=first.names)
+        aligned.append(part._replace(clock=first.clock))
+    return _contents(values, aligned, notes, options)
 
 
 def gather(source: Any, times: Sequence[Any] | None, options: Options) -> Contents:

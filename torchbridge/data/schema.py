@@ -6,7 +6,10 @@ from torchbridge.data.clock import Clock
 
 
 class Schema(NamedTuple):
-    """`shape` is that of one point, if it is no vector. With `noise`, the first snapshot stands for fresh noise."""
+    """`shape` is that of one point, if it is no vector. With `noise`, the first snapshot stands for fresh noise.
+
+    `shared_unit` says that the source gave the features one unit, as in an embedding.
+    """
 
     columns: tuple[str, ...]
     time: str = "time"
@@ -14,13 +17,15 @@ class Schema(NamedTuple):
     shape: tuple[int, ...] = ()
     noise: bool = False
     groups: tuple[Any, ...] = ()
+    labels: tuple[Any, ...] = ()
+    shared_unit: bool = False
 
     def record(self) -> dict[str, Any]:
-        lists = {name: list(getattr(self, name)) for name in ("columns", "shape", "groups")}
+        lists = {name: list(getattr(self, name)) for name in ("columns", "shape", "groups", "labels")}
         return self._asdict() | lists | {"clock": self.clock._asdict()}
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> "Schema":
-        tuples = {name: tuple(record[name]) for name in ("columns", "shape", "groups")}
+        tuples = {name: tuple(record[name]) for name in ("columns", "shape", "groups", "labels")}
         fields: dict[str, Any] = record | tuples | {"clock": Clock(**record["clock"])}
         return cls(**fields)

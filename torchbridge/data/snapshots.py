@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
+import torch
 from torch import Generator, Tensor
 
 from torchbridge import _checks, _random
@@ -26,7 +27,11 @@ class Snapshots:
         weights: One `(N_k,)` array for each time. They are normalised; points of zero weight play no part.
         columns: Names for the `d` features.
         time: The name of the time column.
-        groups: One `(N_k,)` array of numbers or names for each time. Mass never leaves its group.
+        labels: What describes each point, such as its cell type: one `(N_k,)` array for each time, or a column's name.
+        groups: Conditions or classes, given in the same way. Mass never leaves its group.
+        names: Each row's name, given in the same way; by default a table's index, or else the row's number.
+        rates: Prior rates of growth per unit of time, given in the same way, for `growth=True`.
+        sizes: The true size of the population at each time, for `growth=True`.
 
     Attributes:
         times: Increasing, float64, `(K,)`.
@@ -48,17 +53,24 @@ class Snapshots:
         *,
         columns: Sequence[str] | None = None,
         time: str = "time",
+        labels: Any = None,
         groups: Any = None,
+        names: Any = None,
+        rates: Any = None,
+        sizes: Any = None,
     ) -> None:
         if hasattr(times, "obsm") or hasattr(times, "columns"):
             if points is not None or not isinstance(weights, str | None):
                 raise ValueError('Name the columns of a table: Snapshots(table, time="day", weights="count").')
-            self._hold(gathering.gather(times, None, Options(time, columns, weights)))
+            options = Options(
+                time, columns, weights, labels=labels, groups=groups, names=names, rates=rates, sizes=sizes
+            )
+            self._hold(gathering.gather(times, None, options))
             return
         values, clock = array_forms.read_times(times)
         by_row = array_forms.has_a_time_for_each_row(values, points)
         form = array_forms.from_rows if by_row else array_forms.from_clouds
-        self._hold(form(values, Given(points, weights, groups, columns, time, clock)))
+        self._hold(form(values, Given(points, weights, groups, labels, names, rates, sizes, columns, time, clock)))
 
     def _hold(self, contents: Contents) -> Self:
         self.times, self.points, self.weights = contents.times, contents.points, contents.weights
@@ -92,6 +104,11 @@ class Snapshots:
         date_order: str | None = None,
         drop_incomplete: bool = False,
         bins: int | None = None,
+        labels: str | None = None,
+        groups: str | None = None,
+        names: str | None = None,
+        rates: str | None = None,
+        sizes: Sequence[float] | None = None,
     ) -> "Snapshots":
         """Read a table with one row for each point. What is left out or assumed is listed in `notes`.
 
@@ -109,9 +126,16 @@ class Snapshots:
             date_order: `"dmy"` or `"mdy"`, for dates such as 01/02/2024.
             drop_incomplete: Drop rows with a missing or unreadable value, which are otherwise an error.
             bins: Gather continuous times into this many snapshots of about equal size.
+            labels: A column that describes each point. Like the next three, it is then no feature.
+            groups: A column of groups, which mass never leaves.
+            names: A column of row names; by default the table's index, or else the row's number from 0.
+            rates: A column of prior rates of growth.
+            sizes: The true size of the population at each time, from the earliest on.
         """
         spelling = encoding, delimiter, decimal, date_order
-        options = Options(time, columns, weight, key, *spelling, drop_incomplete, bins)
+        options = Options(
+            time, columns, weight, key, *spelling, drop_incomplete, bins, labels, groups, names, rates, sizes
+        )
         return cls.of_contents(gathering.gather(path, times, options))
 
     @classmethod
@@ -151,6 +175,17 @@ class Snapshots:
         """The names of the features."""
         return list(self._schema.columns)
 
+    @property
+    def labels(self) -> list[np.ndarray] | None:
+        """The label of each point, for each time."""
+        known = np.array(self._schema.labels)
+        return [known[tags.labels.numpy()] for tags in self.tags if tags.labels is not None] or None
+
+    @property
+    def names(self) -> list[np.ndarray]:
+        """The name of each point, for each time."""
+        return [tags.names for tags in self.tags]
+
     def __len__(self) -> int:
         return len(self.points)
 
@@ -177,6 +212,22 @@ class Snapshots:
         weights = [mass[index] for mass, index in zip(self.weights, rows)] if weights is None else weights
         shares = [masses(mass, x, "of the rows kept") for mass, x in zip(weights, points)]
         return self.changed(points=points, weights=shares, tags=list(map(Tags.take, self.tags, rows)))
+
+    def numbered(self) -> "Snapshots":
+        """The same data, with the rows' places counted afresh."""
+        return self.changed(tags=[tags._replace(places=torch.arange(len(tags.places))) for tags in self.tags])
+
+    def of_group(self, code: int) -> "Snapshots | None":
+        """One group alone, at the times when it is there; None if that is fewer than two."""
+        codes: list[Any] = [tags.groups for tags in self.tags]
+        rows = [((own.to(mass.device) == code) & (mass > 0)).nonzero()[:, 0] for own, mass in zip(codes, self.weights)]
+        present = [k for k in range(len(self)) if len(rows[k])]
+        if len(present) < 2:
+            return None
+        part = self.only(present).only_rows([rows[k] for k in present])
+        shares = [float(self.weights[k][rows[k]].sum()) for k in present]
+        tags = [own._replace(groups=None, size=own.size and own.size * share) for own, share in zip(part.tags, shares)]
+        return part.changed(tags=tags, schema=self._schema._replace(groups=()))
 
     def flattened(self) -> "Snapshots":
         """The same data with points `(N, d)`. The schema remembers their shape."""

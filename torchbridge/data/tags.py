@@ -7,33 +7,69 @@ import numpy as np
 import torch
 from torch import Tensor
 
+# The label of a row that has none.
+UNKNOWN = "(unlabelled)"
+
 
 class Tags(NamedTuple):
-    """For one snapshot: each row's place among the schema's groups."""
+    """For one snapshot, an entry for each row.
 
+    `groups` and `labels` are places among the schema's, `rates` are prior rates of growth, and `places` number the
+    rows as they were before any were left out. `size` is that of the whole population, if it is known.
+    """
+
+    names: np.ndarray
+    places: Tensor
     groups: Tensor | None = None
+    labels: Tensor | None = None
+    rates: Tensor | None = None
+    size: float | None = None
+
+    @classmethod
+    def of(cls, count: int) -> "Tags":
+        return cls(np.arange(count), torch.arange(count))
 
     def take(self, rows: Tensor) -> "Tags":
-        return Tags(*(None if values is None else values[rows.cpu()] for values in self))
+        rows = rows.cpu()
+        kept = {name: x[rows] for name, x in self._asdict().items() if isinstance(x, Tensor)}
+        return self._replace(names=self.names[rows.numpy()], **kept)  # type: ignore[arg-type]
 
 
 def values_of(given: Any) -> np.ndarray:
     return given.detach().cpu().numpy() if isinstance(given, Tensor) else np.asarray(given)
 
 
-def encode(given: Sequence[Any], sizes: Sequence[int], name: str) -> tuple[list[Tensor], tuple[Any, ...]]:
-    """Codes for one array of values for each snapshot, and the distinct values in order, as plain data."""
+def per_row(given: Sequence[Any], sizes: Sequence[int], name: str) -> list[np.ndarray]:
     arrays = [values_of(values) for values in given]
     for values, size in zip(arrays, sizes):
         if values.shape != (size,):
             raise ValueError(f"{name} needs one value for each point, {size}, but has the shape {values.shape}.")
+    return arrays
+
+
+def as_names(values: np.ndarray) -> np.ndarray:
+    """Whole numbers, or else text."""
+    return values.astype(np.int64) if values.dtype.kind in "iu" else values.astype(str)
+
+
+def _is_missing(value: Any) -> bool:
+    return value is None or str(value) in ("nan", "<NA>", "NaT", "")
+
+
+def encode(arrays: Sequence[np.ndarray], name: str) -> tuple[list[Tensor], tuple[Any, ...]]:
+    """Codes for one array of values for each snapshot, and the distinct values in order, as plain data."""
     values = np.concatenate(arrays)
     if values.dtype.kind == "O" and all(isinstance(value, int | float) for value in values):
         values = np.array(values.tolist())
-    if values.dtype.kind == "f" and not np.isfinite(values).all():
-        raise ValueError(f"{name} has missing values; give each point one, or drop those points.")
-    distinct, codes = np.unique(values if values.dtype.kind in "biuf" else values.astype(str), return_inverse=True)
-    return list(torch.from_numpy(codes).split(list(sizes))), tuple(distinct.tolist())
+    if values.dtype.kind == "f" and np.isfinite(values).all() and (values == values.round()).all():
+        values = values.astype(np.int64)
+    if values.dtype.kind not in "biu" and (values.dtype.kind != "f" or np.isnan(values).any()):
+        spelled = {value: UNKNOWN if _is_missing(value) else str(value) for value in set(values.tolist())}
+        values = np.array([spelled.get(value, UNKNOWN) for value in values.tolist()])
+        if name == "groups" and UNKNOWN in spelled.values():
+            raise ValueError("groups has missing values; give each point a group, or drop those points.")
+    distinct, codes = np.unique(values, return_inverse=True)
+    return list(torch.from_numpy(codes).split(list(map(len, arrays)))), tuple(distinct.tolist())
 
 
 def places(given: Any, known: Sequence[Any], name: str) -> Tensor:

@@ -6,13 +6,19 @@ import numpy as np
 
 from torchbridge.data import clock
 from torchbridge.data.clock import Clock
+from torchbridge.data.tags import per_row
 from torchbridge.readers.columns import ColumnReader
 from torchbridge.readers.number_text import MISSING
 from torchbridge.readers.table import Options, Table
 
+TAGS = ("names", "labels", "groups", "rates")
+
 
 class Rows(NamedTuple):
-    """One entry for each complete row. `times` is None for a source that is a single snapshot."""
+    """One entry for each complete row. `times` is None for a source that is a single snapshot.
+
+    `names` are the features', and `tags` holds the rows' names and any labels, groups and rates.
+    """
 
     names: list[str]
     points: np.ndarray
@@ -21,6 +27,8 @@ class Rows(NamedTuple):
     time_name: str
     clock: Clock
     notes: list[str]
+    tags: dict[str, np.ndarray]
+    shared_unit: bool
 
 
 def _times(reader: ColumnReader, column: int) -> tuple[np.ndarray, Clock]:
@@ -63,7 +71,9 @@ def interpret(table: Table, options: Options, timed: bool) -> Rows:
     if not len(table.lines):
         raise ValueError(f"{table.source} has no rows.")
     reader = ColumnReader(table, options)
-    features = reader.features({time, weight})
+    named = {name: getattr(options, name) for name in TAGS if getattr(options, name) is not None}
+    places = {name: table.find(column) for name, column in named.items() if isinstance(column, str)}
+    features = reader.features({time, weight, *places.values()})
     if not features:
         raise ValueError(f"{table.source} has no column of numbers to interpolate. {' '.join(reader.notes)}".strip())
     times, found = (None, Clock()) if time is None else _times(reader, time)
@@ -71,6 +81,17 @@ def interpret(table: Table, options: Options, timed: bool) -> Rows:
     weights = None if weight is None else reader.numbers(weight)
     if weight is not None and weights is not None and (weights < 0).any():
         raise ValueError(f"{table.where(int((weights < 0).argmax()), weight)}: a weight must not be negative.")
+    tags = {"names": reader.row_names()}
+    for name, given in named.items():
+        if name not in places:
+            tags[name] = per_row([given], [len(points)], name)[0]
+        else:
+            tags[name] = reader.numbers(places[name]) if name == "rates" else reader.values(places[name])
+    if "groups" in places:
+        known = [
+            0.0 if str(group).casefold() not in ("", "nan", "<na>") else np.nan for group in tags["groups"].tolist()
+        ]
+        reader.flag(places["groups"], np.array(known), "a group", "")
     if reader.bad.all():
         raise ValueError(f"{table.source} has no complete row.")
     if reader.bad.any():
@@ -78,7 +99,17 @@ def interpret(table: Table, options: Options, timed: bool) -> Rows:
         reader.notes.append(
             f"Dropped {reader.bad.sum()} incomplete row(s) of {table.source}, the first being row {first}."
         )
-        points = points[~reader.bad]
+        points, tags = points[~reader.bad], {name: values[~reader.bad] for name, values in tags.items()}
         weights, times = (None if part is None else part[~reader.bad] for part in (weights, times))
     names = [table.names[i] for i in features]
-    return Rows(names, points, weights, times, options.time if time is None else table.names[time], found, reader.notes)
+    return Rows(
+        names,
+        points,
+        weights,
+        times,
+        options.time if time is None else table.names[time],
+        found,
+        reader.notes,
+        tags,
+        table.shared_unit,
+    )

@@ -55,5 +55,6 @@ def _from_cells(obs: Any, matrix: Any, names: list[str] | None, source: str, opt
         matrix, names = (matrix.tocsr() if hasattr(matrix, "tocsr") else matrix)[:, chosen], [names[i] for i in chosen]
     _limits.check_values(math.prod(matrix.shape), f"The matrix of {source}", f"Read an embedding with {option('key')}.")
     table = from_frame(obs, source)
+    table.shared_unit = True
     add_matrix(table, "", np.asarray(matrix.toarray() if hasattr(matrix, "toarray") else matrix[:]), names)
     return table

@@ -1,5 +1,7 @@
 """Which columns of a table are features, and their numbers."""
 
+import re
+
 import numpy as np
 
 from torchbridge.readers.number_text import MISSING, decimal_mark, first_ambiguous, option, to_number, to_numbers
@@ -66,12 +68,31 @@ class ColumnReader:
         values = to_numbers(cells, self.decimal(column)) if isinstance(cells, list) else cells
         return self.flag(column, values, "a finite number", "leave the column out with --columns, ")
 
+    def values(self, column: int) -> np.ndarray:
+        """A column that describes its rows: whole numbers if that is all it holds, and else as it is spelled."""
+        cells = self.table.columns[column]
+        if isinstance(cells, list):
+            plain = all(re.fullmatch(r"-?(0|[1-9]\d{0,17})", cell) for cell in set(cells))
+            return np.array(cells, np.int64 if plain else object)
+        return cells.astype(np.int64) if np.isfinite(cells).all() and (cells == cells.round()).all() else cells
+
+    def row_names(self) -> np.ndarray:
+        """The table's own index, or an unnamed first column such as pandas and R write, or else 0, 1, ..."""
+        table = self.table
+        if table.index is not None:
+            return table.index
+        if is_index(table.names[0]) and len(set(table.columns[0])) == len(table.lines):
+            return self.values(0)
+        return np.arange(len(table.lines))
+
     def features(self, taken: set[int | None]) -> list[int]:
         table = self.table
         if self.options.columns is not None:
             chosen = [i for name in self.options.columns for i in table.groups.get(name) or [table.find(name)]]
             if taken & set(chosen) or len(set(chosen)) < len(chosen):
-                raise ValueError("columns must name each feature once, and neither the time nor the weight.")
+                raise ValueError(
+                    "columns must name each feature once, and no column that has another use, such as the time."
+                )
             return chosen
         offered = [i for i in table.groups.get("", range(len(table.names))) if i not in taken]
         for i in [i for i in offered if is_index(table.names[i])]:

@@ -27,6 +27,11 @@ class Options:
     date_order: str | None = None
     drop_incomplete: bool = False
     bins: int | None = None
+    labels: Any = None
+    groups: Any = None
+    names: Any = None
+    rates: Any = None
+    sizes: Any = None
 
 
 @dataclass
@@ -34,6 +39,7 @@ class Table:
     """`lines` numbers the rows as the user sees them.
 
     `groups` maps an array's name to its columns; the group "", if there is one, holds the default features.
+    `index` holds the rows' names, if the source has any, and `shared_unit` says whether the features have one unit.
     """
 
     source: str
@@ -43,6 +49,8 @@ class Table:
     delimiter: str | None = None
     groups: dict[str, range] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    index: np.ndarray | None = None
+    shared_unit: bool = False
 
     def find(self, name: str) -> int:
         return find(self.names, name, self.source)
@@ -120,7 +128,7 @@ def from_frame(frame: Any, source: str = "the DataFrame") -> Table:
     """A named index counts as a column that can be asked for, but never as a feature."""
     names, columns = [str(name).strip() for name in frame.columns], [as_column(values) for _, values in frame.items()]
     table = Table(source, names, columns, range(1, len(frame) + 1))
-    table.groups[""] = range(len(names))
+    table.groups[""], table.index = range(len(names)), np.asarray(frame.index.to_flat_index())
     for name in frame.index.names:
         if name is not None and name not in frame.columns:
             names.append(str(name))

@@ -16,7 +16,7 @@ KEY = "_extra_state"
 def plain(value: Any) -> Any:
     """The value as numbers, strings, lists and dicts, which any reader loads. TypeError if it is something else."""
     if isinstance(value, np.generic | np.ndarray | Tensor):
-        value = value.tolist()
+        return value.tolist() if isinstance(value, Tensor) or value.dtype.kind in "biufU" else plain(value.tolist())
     if value is None or type(value) in (bool, int, float, str):
         return value
     if isinstance(value, Mapping):
@@ -35,4 +35,4 @@ def encode(description: dict[str, Any]) -> Tensor:
 
 
 def decode(tensor: Tensor) -> dict[str, Any]:
-    return json.loads(bytes(tensor.to("cpu", torch.uint8).tolist()))
+    return json.loads(tensor.to("cpu", torch.uint8).numpy().tobytes())

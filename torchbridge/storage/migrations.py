@@ -1,7 +1,7 @@
 """Bringing the contents of older files up to the present format.
 
-Format 2 adds to a record the shape, noise and groups of the data, and `fit`: what a solver decided when it was fitted.
-Its checkpoints have a scheduler.
+Format 2 adds to a record the shape, noise, groups and labels of the data, and `fit`: what a solver decided when it
+was fitted. Its checkpoints have a scheduler.
 """
 
 from typing import Any
@@ -26,7 +26,7 @@ def upgrade(contents: dict[str, Any]) -> None:
 
 def _from_first(contents: dict[str, Any]) -> None:
     record = dict(contents["torchbridge"])
-    record["schema"] = record["schema"] | {"shape": [], "noise": False, "groups": []}
+    record["schema"] = record["schema"] | {"shape": [], "noise": False, "groups": [], "labels": []}
     record["shares"], record["fit"] = [], {}
     if record["method"] in ("mixture", "neural"):
         record["fit"] = {"seed": record.pop("seed", 0), "digest": record.pop("digest", "")}
