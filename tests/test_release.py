@@ -19,6 +19,8 @@ from torchbridge.cli import main
 
 RELEASE, SAVED = Path(__file__).with_name("release"), Path(__file__).with_name("saved")
 PINNED = json.loads((RELEASE / "interface.json").read_text())
+# Defaults that have since become "decide from the data". Every value that could be passed means what it did.
+DECIDED = ("shared_scale", "--shared-scale")
 RESUMED = json.loads((SAVED / "resumed.json").read_text())
 
 
@@ -29,7 +31,7 @@ def broken(old, new):
     faults = [name for name in faults if name not in [parameter[0] for parameter in old]]
     for place, (name, kind, default) in enumerate(old):
         moved = kind == "POSITIONAL_OR_KEYWORD" and now.get(name, ())[:2] != (place, kind)
-        if name not in now or moved or default not in (None, now[name][2]):
+        if name not in now or moved or (default not in (None, now[name][2]) and name not in DECIDED):
             faults.append(name)
     return faults
 
@@ -50,7 +52,10 @@ def test_public_signatures():
 def test_command_flags(command):
     old, new = PINNED[f"torchbridge {command}"], interface.flags(command)
     for flag, then in old.items():
-        assert (new[flag]["nargs"], new[flag]["default"]) == (then["nargs"], then["default"])
+        assert (new[flag]["nargs"], new[flag]["default"]) == (
+            then["nargs"],
+            None if flag in DECIDED else then["default"],
+        )
         assert set(then["choices"]) <= set(new[flag]["choices"])
     assert all(old[flag]["required"] for flag in new if new[flag]["required"])
 

@@ -7,7 +7,7 @@ import torch
 from torchbridge import _checks, _random
 from torchbridge.data.contents import Provenance
 from torchbridge.data.snapshots import Snapshots, check_snapshots
-from torchbridge.references import families, selection
+from torchbridge.references import families, geometry, selection
 from torchbridge.solvers import lifting
 from torchbridge.storage.classes import solver
 from torchbridge.systems.linear import LinearSystem
@@ -20,7 +20,8 @@ def interpolate(
     seed: int | None = 0,
     *,
     sigma: Any = None,
-    shared_scale: bool = False,
+    shared_scale: bool | None = None,
+    growth: bool | float = False,
     max_points: int | None = None,
     progress: bool = False,
 ) -> Any:
@@ -35,8 +36,10 @@ def interpolate(
             level chosen by hiding inner snapshots; or `"auto"`, which chooses the kind of system in that way too.
         seed: Fixes every random choice. None follows `torch.manual_seed`.
         sigma: The noise of a named system, in the data's units, in place of a chosen level.
-        shared_scale: Give all the columns one noise level, because they share a unit. By default each gets noise
-            in proportion to its spread, so that its unit does not matter.
+        shared_scale: Give all the columns one noise level, because they share a unit. Otherwise each gets noise
+            in proportion to its spread, so that its unit does not matter. By default an embedding, an image and the
+            matrix of an AnnData share one.
+        growth: Let parts of the population grow at different rates, as in `SinkhornBridge`.
         max_points: Subsample larger snapshots to this size. By default only Sinkhorn does, at 10,000 points, or
             fewer when there are more than five snapshots.
         progress: Show progress bars.
@@ -48,11 +51,19 @@ def interpolate(
         torch.Size([2, 1000, 2])
     """
     kind, data, generator = solver(method), check_snapshots(data).flattened(), _random.seeded(seed)
-    record, notes, constants = None, list[str](), {}
+    if growth is not False and method != "sinkhorn":
+        raise ValueError(f"The method {method} cannot model growth; sinkhorn can.")
+    record, notes, constants, whole = None, list[str](), {}, data.numbered()
+    data, settings = whole, {} if growth is False else {"growth": growth}
     if isinstance(system, str):
         _checks.choice(system, "system", selection.SYSTEMS)
         with torch.no_grad():
-            system, record, notes = selection.choose(data, system, sigma, shared_scale, generator, progress)
+            reason = geometry.shared_unit(data) if shared_scale is None else "as asked" if shared_scale else None
+            system, record, notes = selection.choose(data, system, sigma, bool(reason), growth, generator, progress)
+        record["shared_scale"] = bool(reason)
+        if sigma is None and data.dim > 1:
+            apart = "Each feature's noise follows its own spread; if they share a unit, set shared_scale."
+            notes.append(f"The features have one shared scale: {reason}." if reason else apart)
         constants = families.constant_columns(data)
     elif sigma is not None or shared_scale:
         raise ValueError("sigma and shared_scale are for a system given by name; yours already has its noise.")
@@ -62,5 +73,5 @@ def interpolate(
     if limit is not None and largest > _checks.count(limit, "max_points"):
         data = data.subsample(limit, generator=generator)
         notes.append(f"Subsampled each snapshot to at most {limit} points. The method mixture would use every row.")
-    data = data.changed(provenance=Provenance(constants, {"selection": record, "notes": notes}))
-    return kind(system).fit(data, generator=generator, progress=progress)
+    data = data.changed(provenance=Provenance(constants, {"selection": record, "notes": notes}, whole))
+    return kind(system, **settings).fit(data, generator=generator, progress=progress)
