@@ -115,6 +115,24 @@ def draw(a: Tensor, b: Tensor, log_weights: Tensor, generator: Generator | None)
     return picks
 
 
+def log_sums(a: Tensor, b: Tensor, log_weights: Tensor) -> Tensor:
+    """`log sum_j exp(log_weights_j - |a_i - b_j|^2 / 2)` for each `a_i`."""
+    a, b, potential = _centred(a, b, log_weights)
+
+    def block(part: Tensor) -> Tensor:
+        values = torch.addmm(potential, part, b.mT)
+        top = values.amax(1)
+        return top + values.sub_(top[:, None]).clamp_min_(_FLOOR).exp_().sum(1).log()
+
+    return joined(map(block, a.split(max(1, _BLOCK // len(b)))), len(a)) - a.square().sum(-1) / 2
+
+
+def nearest(a: Tensor, b: Tensor) -> Tensor:
+    """For each `a_i`, the index of the nearest `b_j`."""
+    blocks = exponents(*_centred(a, b, b.new_zeros(len(b))))
+    return joined((block.argmax(1) for _, block in blocks), len(a))
+
+
 def average(a: Tensor, b: Tensor, log_weights: Tensor, values: Tensor) -> Tensor:
     """The mean of `values` `(len(b), k)` under the law that `draw` samples, for each `a_i`. Differentiable."""
     blocks = exponents(*_centred(a, b, log_weights))

@@ -41,8 +41,8 @@ def recouple(
     max_iterations: int,
     generator: Generator | None,
     progress: bool = False,
-) -> tuple[Tensor, list[Plan]]:
-    """Full states `(K, paths, n)` through the float64 `points`, and the last plan solved for each snapshot."""
+) -> tuple[Tensor, list[Tensor], list[Plan]]:
+    """Full states `(K, paths, n)` through the float64 `points`, the points on each path, and each one's last plan."""
     picks = [_random.resample(mass, paths, generator) for mass in weights]
     quotas = [torch.bincount(pick, minlength=len(cloud)) for pick, cloud in zip(picks, points)]
     positions = torch.stack([cloud[pick] for cloud, pick in zip(points, picks)], 1)
@@ -52,8 +52,8 @@ def recouple(
     for j, pairwise in track(first + later, "Coupling snapshots", progress):
         whitened = law.pairwise(j - 1) if pairwise else law.given_others(j)
         source = whitened.source(positions[:, j - 1] if pairwise else positions.flatten(1))
-        chosen, plans[j] = assign(
+        picks[j], plans[j] = assign(
             source, apply(whitened.end, points[j]), quotas[j], TOLERANCE, max_iterations, generator
         )
-        positions[:, j] = points[j][chosen]
-    return law.complete(positions.flatten(1), generator), [plans[j] for j in sorted(plans)]
+        positions[:, j] = points[j][picks[j]]
+    return law.complete(positions.flatten(1), generator), picks, [plans[j] for j in sorted(plans)]

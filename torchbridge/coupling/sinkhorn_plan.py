@@ -34,9 +34,39 @@ class Plan(NamedTuple):
     iterations: int
 
 
+class _Columns(NamedTuple):
+    """The columns' marginal: held at `mass`, or drawn to it by `penalty` times the KL divergence.
+
+    `lean` turns the iteration's potential into the dual variable of the whole cost.
+    """
+
+    mass: Tensor
+    penalty: float
+    lean: Tensor
+
+    def wanted(self, potential: Tensor, x: Tensor, temperature: float) -> tuple[Tensor, Tensor]:
+        """The marginal that the log-scalings `x` should give, and their term of the dual objective."""
+        if self.penalty == math.inf:
+            return self.mass, -self.mass @ x
+        log_mass = self.mass.log()
+        logits = log_mass - (potential + temperature * (x - log_mass) + self.lean) / self.penalty
+        return logits.softmax(0).clamp_min(1e-300), self.penalty / temperature * logits.logsumexp(0)
+
+
 @torch.no_grad()
-def sinkhorn(a: Tensor, b: Tensor, mass_a: Tensor, mass_b: Tensor, tolerance: float, max_iterations: int) -> Plan:
-    """Couple the float64 points `a` and `b`, whose positive masses each sum to 1."""
+def sinkhorn(
+    a: Tensor,
+    b: Tensor,
+    mass_a: Tensor,
+    mass_b: Tensor,
+    tolerance: float,
+    max_iterations: int,
+    penalty: float = math.inf,
+) -> Plan:
+    """Couple the float64 points `a` and `b`, whose positive masses each sum to 1.
+
+    With a finite `penalty`, the marginal of `b` may depart from `mass_b` at that price for each nat of KL divergence.
+    """
     with torch.autocast(a.device.type, enabled=False):
         # Moving either set leaves the plan as it is, and centring keeps the exponents small.
         centre_a, centre_b = mass_a @ a, mass_b @ b
@@ -46,8 +76,9 @@ def sinkhorn(a: Tensor, b: Tensor, mass_a: Tensor, mass_b: Tensor, tolerance: fl
         # gives the same plan, and so the same draws, for the same data in other units.
         grid = 2.0 ** math.floor(math.log2(tolerance / 64))
         near_a, near_b = ((x / grid).round() * grid for x in (a, b))
-        potential, error, iterations = _solve(near_a, near_b, mass_a, mass_b, tolerance, max_iterations)
-        return Plan(potential + b.square().sum(-1) / 2 + b @ (centre_b - centre_a), error, iterations)
+        columns = _Columns(mass_b, penalty, b.square().sum(-1) / 2 + b @ (centre_b - centre_a))
+        potential, error, iterations = _solve(near_a, near_b, mass_a, columns, tolerance, max_iterations)
+        return Plan(potential + columns.lean, error, iterations)
 
 
 def check_spread(a: Tensor, b: Tensor) -> None:
@@ -56,9 +87,9 @@ def check_spread(a: Tensor, b: Tensor) -> None:
 
 
 def _solve(
-    a: Tensor, b: Tensor, mass_a: Tensor, mass_b: Tensor, tolerance: float, budget: int
+    a: Tensor, b: Tensor, mass_a: Tensor, columns: _Columns, tolerance: float, budget: int
 ) -> tuple[Tensor, float, int]:
-    kernel = Kernel(a, b)
+    kernel, mass_b = Kernel(a, b), columns.mass
     if kernel.kept is None:
         potential, temperature = _from_subset(a, b, mass_a, mass_b, budget), 1.0
     else:
@@ -69,12 +100,12 @@ def _solve(
     while temperature > 1:
         # Errors that a warm stage leaves take far longer to remove in a cold one, so a long descent is made with care.
         goal = max(tolerance, _ROUGH / temperature)
-        solved, _, steps = _iterate(kernel, mass_a, mass_b, potential, temperature, goal, (budget - used) // 4)
+        solved, _, steps = _iterate(kernel, mass_a, columns, potential, temperature, goal, (budget - used) // 4)
         colder = max(1.0, temperature / (4 if steps <= _EASY else 2))
         slope = mass_b.log() if warmer is None else (warmer[1] - solved) / (warmer[0] - temperature)
         used, warmer = used + steps, (temperature, solved)
         potential, temperature = solved + slope * (colder - temperature), colder
-    potential, error, steps = _iterate(kernel, mass_a, mass_b, potential, 1.0, tolerance, budget - used)
+    potential, error, steps = _iterate(kernel, mass_a, columns, potential, 1.0, tolerance, budget - used)
     return potential, error, used + steps
 
 
@@ -83,15 +114,15 @@ def _from_subset(a: Tensor, b: Tensor, mass_a: Tensor, mass_b: Tensor, budget: i
     generator, size = _random.seeded(0), math.isqrt(KEPT_UP_TO // 4)
     few_a, few_b = (x[_random.resample(mass, size, generator)] for x, mass in ((a, mass_a), (b, mass_b)))
     even = mass_a.new_full((size,), 1 / size)
-    dual = _solve(few_b, few_a, even, even, 0.01, budget)[0]
+    dual = _solve(few_b, few_a, even, _Columns(even, math.inf, even), 0.01, budget)[0]
     return mass_b.log() - joined((torch.addmm(dual, part, few_a.mT).logsumexp(1) for part in b.split(256)), len(b))
 
 
 def _iterate(
-    kernel: Kernel, mass_a: Tensor, mass_b: Tensor, potential: Tensor, temperature: float, goal: float, budget: int
+    kernel: Kernel, mass_a: Tensor, target: _Columns, potential: Tensor, temperature: float, goal: float, budget: int
 ) -> tuple[Tensor, float, int]:
     """Iterate at one temperature. Returns the best potential met, its error and the number of sweeps."""
-    rows, log_mass, metric = mass_a.float(), mass_b.log(), mass_b.sqrt()
+    rows, metric, damping = mass_a.float(), target.mass.sqrt(), 1 / (1 + temperature / target.penalty)
     x, best, least = torch.zeros_like(potential), potential, math.inf
     moves: list[Tensor] = []
     residuals: list[Tensor] = []
@@ -101,15 +132,16 @@ def _iterate(
             kernel.absorb(potential, temperature, goal)
         sums, columns = (part.double() for part in kernel.sweep(rows, x.exp().float()))
         steps, absorbed = steps + 1, True
-        error = float((columns - mass_b).abs().sum())
+        wanted, term = target.wanted(potential, x, temperature)
+        error = float((columns - wanted).abs().sum())
         if error < least:
             best, least = potential + temperature * x, error
-        objective = float(mass_a @ sums.log() - mass_b @ x)
+        objective = float(mass_a @ sums.log() + term)
         if len(moves) > 1 and not objective <= ceiling + 1e-6:
             # A plain step always lowers the dual objective; the extrapolation did not.
             x, moves, residuals = moves[-1], moves[-1:], residuals[-1:]
         else:
-            residual = (log_mass - columns.log()).clamp(-20, 20)
+            residual = damping * (wanted.log() - columns.log()).clamp(-20, 20)
             ceiling, moves = objective, [*moves[-_MEMORY:], x + residual]
             residuals = [*residuals[-_MEMORY:], residual * metric]
             x = _extrapolate(moves, residuals)

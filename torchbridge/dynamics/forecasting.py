@@ -55,8 +55,7 @@ def _constant(series: Series) -> Mover:
 
 
 def _smooth(series: Series) -> Mover:
-    few = series._replace(clouds=[x[:_FITTED] for x in series.clouds])
-    drift = smooth_drift.fit(few, _random.seeded(0)).drift
+    drift = smooth_drift.fit(series.first(_FITTED), _random.seeded(0)).drift
     return lambda x, s, t, generator: shooting.push(drift, x, shooting.grid(s, t, 10_000))[-1]
 
 
@@ -113,7 +112,6 @@ def choose(data: Snapshots, reference: LinearSystem) -> Forecaster:
     """The `reference` is a candidate too, if it can be tested."""
     units, generator = Units.of(data), _random.seeded(0)
     series = Series.of(data, units, _SCORED, generator)
-    series = series._replace(clouds=[x[_random.permutation(len(x), x.device, generator)] for x in series.clouds])
     count, none = len(series.times), 0 * units.unit
     hidden = list(range(count - 1, max(1, count - 1 - _TESTS), -1))
     ways: dict[str, Callable[[Series], Mover]] = {REPEAT: _repeat, "diffusion": _spreading, "steady motion": _steady}

@@ -82,7 +82,7 @@ def fit(drift: OwnDrift, series: Series, generator: Generator | None) -> list[Le
         return [shooting.push(drift, x, ts, noise * kick)[-1] for x, ts, kick in zip(series.clouds, grids, kicks)]
 
     for _ in range(_SHOTS):
-        goal = torch.cat(list(map(shooting.partners, ends(), series.clouds[1:])))
+        goal = torch.cat([shooting.partners(series, j, x) for j, x in enumerate(ends())])
         minimise([*drift.parameters, noise], lambda goal=goal: (torch.cat(ends()) - goal).square().mean(), 6)  # type: ignore[misc]
     return list(shooting.legs(drift, series))
 

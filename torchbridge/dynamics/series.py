@@ -37,26 +37,32 @@ class Units(NamedTuple):
 
 
 class Series(NamedTuple):
-    """Equally weighted float64 clouds at increasing times, on the CPU."""
+    """Equally weighted float64 clouds at increasing times, on the CPU, and each point's group."""
 
     times: list[float]
     clouds: list[Tensor]
+    groups: list[Tensor]
 
     @classmethod
     def of(cls, data: Snapshots, units: Units, size: int, generator: Generator | None) -> "Series":
-        """At most `size` points of each snapshot."""
-        clouds = []
-        for x, mass in zip(data.points, data.weights):
-            even = bool((mass == mass[0]).all())
-            if even and len(x) > size:
-                x = x[_random.stratified(x, size, generator)]
-            elif not even:
-                x = x[_random.resample(mass, min(size, 4 * len(x)), generator)]
-            clouds.append(units.points(x))
-        return cls(units.time(data.times).tolist(), clouds)
+        """At most `size` points of each snapshot, in random order."""
+        clouds, groups = [], []
+        for x, mass, tags in zip(data.points, data.weights, data.tags):
+            if not (mass == mass[0]).all():
+                rows = _random.resample(mass, min(size, 4 * len(x)), generator)
+            elif len(x) > size:
+                rows = _random.stratified(x, size, generator)
+            else:
+                rows = _random.permutation(len(x), x.device, generator)
+            clouds.append(units.points(x[rows]))
+            groups.append(0 * rows.cpu() if tags.groups is None else tags.groups[rows.cpu()])
+        return cls(units.time(data.times).tolist(), clouds, groups)
 
     def only(self, keep: Sequence[int]) -> "Series":
-        return Series([self.times[k] for k in keep], [self.clouds[k] for k in keep])
+        return Series([self.times[k] for k in keep], [self.clouds[k] for k in keep], [self.groups[k] for k in keep])
+
+    def first(self, size: int) -> "Series":
+        return Series(self.times, [x[:size] for x in self.clouds], [codes[:size] for codes in self.groups])
 
     @property
     def dim(self) -> int:

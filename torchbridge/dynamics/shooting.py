@@ -57,13 +57,20 @@ def push(drift: Drift, x: Tensor, times: Tensor, kicks: Tensor | None = None) ->
     return torch.stack(path)
 
 
-def partners(x: Tensor, y: Tensor) -> Tensor:
-    """For each of `x`, where the exact W2 plan takes it among `y`, on average."""
-    return len(x) * metrics.exact_plan(x, y, None, None, 2)[0] @ y
+def partners(series: Series, j: int, x: Tensor) -> Tensor:
+    """Where exact W2 plans take `x`, which came from snapshot `j`, among the next one's points of the same group.
+
+    A group that is gone by then stays where it is.
+    """
+    found, (ours, theirs) = x.detach().clone(), series.groups[j : j + 2]
+    for code in set(ours.tolist()) & set(theirs.tolist()):
+        source, target = x[ours == code], series.clouds[j + 1][theirs == code]
+        found[ours == code] = len(source) * metrics.exact_plan(source, target, None, None, 2)[0] @ target
+    return found
 
 
-def _closed(times: Tensor, paths: Tensor, target: Tensor) -> Leg:
-    misses = partners(paths[-1], target) - paths[-1]
+def _closed(series: Series, j: int, times: Tensor, paths: Tensor) -> Leg:
+    misses = partners(series, j, paths[-1]) - paths[-1]
     return Leg(times, paths + torch.linspace(0, 1, len(times)).to(paths)[:, None, None] * misses, misses)
 
 
@@ -72,14 +79,14 @@ def first_legs(series: Series) -> Iterator[Leg]:
     means = torch.stack([x.mean(0) for x in series.clouds])
     gaps = torch.tensor(series.times).diff()
     spline = CubicSpline(series.times, means.numpy(), bc_type="natural")
-    for j, (x, y) in enumerate(pairwise(series.clouds)):
+    for j, x in enumerate(series.clouds[:-1]):
         times = grid(series.times[j], series.times[j + 1])
         # Across a gap much longer than the others, a spline swings far out.
         ride = torch.from_numpy(spline(times.numpy())) - means[j] if gaps[j] < 3 * gaps.median() else 0 * times[:, None]
-        yield _closed(times, x + ride[:, None], y)
+        yield _closed(series, j, times, x + ride[:, None])
 
 
 def legs(drift: Drift, series: Series) -> Iterator[Leg]:
-    for j, (x, y) in enumerate(pairwise(series.clouds)):
+    for j, x in enumerate(series.clouds[:-1]):
         times = grid(series.times[j], series.times[j + 1])
-        yield _closed(times, push(drift, x, times), y)
+        yield _closed(series, j, times, push(drift, x, times))

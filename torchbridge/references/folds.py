@@ -2,11 +2,13 @@
 
 import warnings
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import torch
 from torch import Generator, Tensor
 
 from torchbridge import _random, metrics
+from torchbridge.data.contents import Provenance
 from torchbridge.data.snapshots import Snapshots
 from torchbridge.errors import ConvergenceWarning
 from torchbridge.solvers.sinkhorn import SinkhornBridge
@@ -23,8 +25,9 @@ _STRETCH = 3.0
 class Folds:
     """Every candidate gets the same points and the same seed. Distances are W1 in units of `spreads`."""
 
-    def __init__(self, data: Snapshots, spreads: Tensor, generator: Generator | None) -> None:
+    def __init__(self, data: Snapshots, spreads: Tensor, growth: bool | float, generator: Generator | None) -> None:
         self.data, self.spreads = data.subsample(_POINTS, generator=generator), spreads
+        self.growth = growth
         self.seed, gaps = int(torch.randint(2**62, (), generator=generator)), data.times.diff()
         self._reaches = torch.minimum(gaps[:-1], gaps[1:])
         hidden = torch.linspace(1, len(data) - 2, min(len(data) - 2, _MOST_FOLDS)).round().long()
@@ -43,15 +46,18 @@ class Folds:
         data, generator = self.data, _random.seeded(self.seed)
         for k in self.hidden:
             given = data.only([j for j in range(max(0, k - _REACH), min(len(data), k + _REACH + 1)) if j != k])
-            solver = SinkhornBridge(build(k), tolerance=0.01, max_iterations=300, paths=_POINTS, sweeps=2)
-            if solver.system.state_dim == data.dim:
+            rough: dict[str, Any] = {"tolerance": 0.01, "max_iterations": 300, "paths": _POINTS, "sweeps": 2}
+            solver = SinkhornBridge(build(k), **rough, growth=self.growth)
+            if solver.system.state_dim == data.dim and not data.schema.groups:
                 # Without hidden state, only the two neighbours matter.
                 given = data.only([k - 1, k + 1])
             with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "The group")
                 # A rough plan ranks a candidate well enough, and the final fit reports its own convergence.
                 warnings.simplefilter("ignore", ConvergenceWarning)
-                solver.fit(given, generator=generator)
-            yield self._distance(solver.sample(data.times[k : k + 1], _POINTS, generator=generator)[0], k)
+                solver.fit(given.changed(provenance=Provenance({}, {}, part=True)), generator=generator)
+                guess = solver.sample(data.times[k : k + 1], _POINTS, generator=generator)[0]
+            yield self._distance(guess, k)
 
     def _distance(self, guess: Tensor, k: int) -> float:
         return metrics.w1(guess / self.spreads, self.data.points[k] / self.spreads, None, self.data.weights[k])

@@ -51,10 +51,10 @@ class Choice(NamedTuple):
 
 
 class _Search:
-    def __init__(self, data: Snapshots, sigma: Any, shared: bool, generator: Generator | None) -> None:
+    def __init__(self, data: Snapshots, sigma: Any, shared: bool, growth: Any, generator: Generator | None) -> None:
         self.data, self.sigma, self.generator = data, sigma, generator
         self.spreads, self.units = families.spreads(data, shared), Units.of(data, shared)
-        self.folds = Folds(data, self.spreads, generator) if len(data) > 2 else None
+        self.folds = Folds(data, self.spreads, growth, generator) if len(data) > 2 else None
         self.scores: dict[Candidate, list[float]] = {}
         self.notes: list[str] = []
         self._tables: dict[int | None, Any] = {}
@@ -144,13 +144,19 @@ class _Search:
 
 
 def choose(
-    data: Snapshots, system: str, sigma: Any, shared_scale: bool, generator: Generator | None, progress: bool
+    data: Snapshots,
+    system: str,
+    sigma: Any,
+    shared_scale: bool,
+    growth: Any,
+    generator: Generator | None,
+    progress: bool,
 ) -> Choice:
     """A system of the named family, or of any if `system` is "auto"; a record of the choice; and that in words."""
     if system == "learned":
         learning.check_learnable(data)
         sigma = None if sigma is None else families.reference("brownian", data, data.times, sigma).get_buffer("sigma")
-    search, shares = _Search(data, sigma, shared_scale, generator), list[float]()
+    search, shares = _Search(data, sigma, shared_scale, growth, generator), list[float]()
     family = "brownian" if system == "auto" else system
     if search.folds is None or (sigma is not None and (system != "auto" or len(data) == 3)):
         chosen = Candidate(family, families.DEFAULT_LEVEL if sigma is None else None)

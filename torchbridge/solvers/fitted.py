@@ -45,7 +45,7 @@ class Fitted(LinearSDE):
         self._constants: dict[int, float] = {}
         # For each snapshot, the share of its mass in each group.
         self._shares: list[list[float]] = []
-        self._forecasters: dict[Any, Any] = Transient()
+        self._derived: dict[Any, Any] = Transient()
 
     def _adopt(self, data: Snapshots) -> Snapshots:
         """Check the data against the system and take on its description. Returns it flat, without weightless points."""
@@ -71,6 +71,10 @@ class Fitted(LinearSDE):
         self._forget()
         self.times, self._schema, self._data_dtype = tuple(times), schema, dtype
         self._dim = len(schema.columns)
+
+    def _apply(self, fn: Any, recurse: bool = True) -> Any:
+        self._derived.clear()
+        return super()._apply(fn, recurse)
 
     def _keep(self, name: str, tensors: Sequence[Tensor]) -> None:
         """Hold one fitted tensor for each snapshot or interval, as buffers."""

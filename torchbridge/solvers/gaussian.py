@@ -73,7 +73,10 @@ class GaussianBridge(Model):
 
     def fit(self, data: Snapshots, *, generator: Generator | None = None, progress: bool = False) -> "GaussianBridge":
         """Pass through each snapshot's mean and unbiased covariance. Nothing here is random or slow."""
+        self._drop_kept()
         data = self._adopt(data)
+        if data.schema.groups:
+            return self._fit_members(data, generator, progress)
         _limits.check_values(20 * len(data) * self.system.state_dim**2, "The covariances", "Use fewer features.")
         means, covariances = map(torch.stack, zip(*map(moments, data.points, data.weights)))
         self.report |= {"converged": True}
@@ -200,6 +203,19 @@ class GaussianBridge(Model):
         else:
             mean, factor = self._given(j, flow.pin(t0, t, t1), flow.pin(t0, t1, t1), x)
         return mean + apply(factor, _random.normal((len(x), factor.shape[-1]), x, generator))
+
+    def _depart(self, j: int, t: Tensor, x: Tensor, generator: Generator | None) -> Tensor:
+        flow, (t0, t1) = self._flow(), self._knots()[j : j + 2]
+        (mean, response), (start, theirs) = (self._law(j, flow.pin(t0, time, t1)) for time in (t, t0))
+        # The state's own covariance is singular at a snapshot that is.
+        units = response[0].norm(dim=-1, keepdim=True).clamp_min(1e-150)
+        regression = theirs @ torch.linalg.pinv(response / units, rtol=1e-10) / units.mT
+        factor = theirs - regression @ response
+        return (
+            start
+            + apply(regression, x - mean)
+            + apply(factor, _random.normal((len(x), factor.shape[-1]), x, generator))
+        )
 
     def _control(self, j: int, t: Tensor, x: Tensor) -> Tensor:
         flow, (t0, t1) = self._flow(), self._knots()[j : j + 2]

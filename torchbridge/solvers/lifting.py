@@ -2,23 +2,30 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Generator, Tensor
 
 from torchbridge import _limits, _random
-from torchbridge._rows import joined
 from torchbridge.bridges import free_ends
 from torchbridge.coupling import recouple
 from torchbridge.coupling.assignment import assign
-from torchbridge.coupling.kernel import exponents
+from torchbridge.coupling.kernel import nearest
 from torchbridge.coupling.positions import PositionLaw
 from torchbridge.coupling.sinkhorn_plan import Plan
 from torchbridge.data.snapshots import Snapshots
 from torchbridge.errors import ConvergenceWarning
 from torchbridge.linalg.blocks import apply
 from torchbridge.systems.linear import LinearSystem
+
+
+class Lifted(NamedTuple):
+    """Full states `(K, paths, n)`; for each snapshot, the row that each path passes through; and a report."""
+
+    states: Tensor
+    rows: list[Tensor]
+    report: dict[str, Any]
 
 
 def coupling_budget(data: Snapshots) -> int:
@@ -43,8 +50,8 @@ def lift(
     max_iterations: int,
     generator: Generator | None,
     progress: bool,
-) -> tuple[Tensor, dict[str, Any]]:
-    """Full states `(K, paths, n)` along one joint coupling of snapshots of positions, and a report."""
+) -> Lifted:
+    """One joint coupling of snapshots of positions."""
     sizes, points = [len(cloud) for cloud in data.points], [cloud.double() for cloud in data.points]
     paths = recouple.default_paths(sizes) if paths is None else paths
     sweeps = recouple.default_sweeps(sizes, paths) if sweeps is None else sweeps
@@ -52,14 +59,16 @@ def lift(
     if data.schema.noise:
         return _from_noise(system, data, paths, max_iterations, generator)
     law = PositionLaw(system, data.times, data.dim)
-    states, plans = recouple.recouple(law, points, data.weights, paths, sweeps, max_iterations, generator, progress)
+    states, rows, plans = recouple.recouple(
+        law, points, data.weights, paths, sweeps, max_iterations, generator, progress
+    )
     report = convergence(plans, recouple.TOLERANCE)
-    return states, report | {"paths": paths, "sweeps": sweeps if law.constrained else 0}
+    return Lifted(states, rows, report | {"paths": paths, "sweeps": sweeps if law.constrained else 0})
 
 
 def _from_noise(
     system: LinearSystem, data: Snapshots, paths: int, max_iterations: int, generator: Generator | None
-) -> tuple[Tensor, dict[str, Any]]:
+) -> Lifted:
     """Whole first states are drawn before they are coupled, so their hidden components know nothing of the end."""
     flow, ends = system.current_flow(), data.points[1].double()
     (t0, t1), observed = flow.time(data.times), observed_components(system, data.dim)
@@ -68,7 +77,7 @@ def _from_noise(
     whitened, limits = free_ends.whitened(flow, observed, t0, t1), (recouple.TOLERANCE, max_iterations)
     chosen, plan = assign(whitened.source(x0), apply(whitened.end, ends), quotas, *limits, generator)
     states = torch.stack([x0, free_ends.last_states(flow, x0, ends[chosen], t0, t1, generator)])
-    return states, convergence([plan], recouple.TOLERANCE) | {"paths": paths, "sweeps": 0}
+    return Lifted(states, [], convergence([plan], recouple.TOLERANCE) | {"paths": paths, "sweeps": 0})
 
 
 def observed_components(system: LinearSystem, dim: int) -> int:
@@ -106,7 +115,7 @@ def full_states(
     if data.dim == system.state_dim:
         return data.changed(points=points), False, {}
     budget = coupling_budget(data)
-    states, report = lift(system, data.subsample(budget, generator=generator), None, None, 5000, generator, progress)
+    states, _, report = lift(system, data.subsample(budget, generator=generator), None, None, 5000, generator, progress)
     if max(map(len, points)) <= budget:
         return Snapshots(data.times, states), True, report
     if data.schema.noise:
@@ -114,8 +123,7 @@ def full_states(
     for j, (cloud, coupled) in list(enumerate(zip(points, states)))[data.schema.noise :]:
         centre, unit = cloud.mean(0), cloud.std(0, correction=0).clamp_min(1e-150)
         a, b = (((x[:, : data.dim] - centre) / unit).float() for x in (cloud, coupled))
-        nearest = joined((block.argmax(1) for _, block in exponents(a, b, -b.square().sum(-1) / 2)), len(a))
-        points[j] = torch.cat([cloud, coupled[nearest, data.dim :]], -1)
+        points[j] = torch.cat([cloud, coupled[nearest(a, b), data.dim :]], -1)
     return data.changed(points=points), False, report
 
 

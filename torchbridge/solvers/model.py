@@ -6,7 +6,7 @@ between, the torchsde methods, densities and storage follow from that, for any s
 
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Any
 
 import torch
 from torch import Generator, Tensor
@@ -16,12 +16,12 @@ from torchbridge._checks import Time, Times
 from torchbridge.bridges import free_ends
 from torchbridge.bridges.conditioned import by_interval
 from torchbridge.bridges.paths import fill, interval_of
-from torchbridge.data import grids, tags
+from torchbridge.data import grids
 from torchbridge.data.snapshots import Snapshots
 from torchbridge.dynamics import forecasting
 from torchbridge.dynamics.forecasting import Forecaster
 from torchbridge.solvers import hidden_states
-from torchbridge.solvers.fitted import Fitted
+from torchbridge.solvers.traced import Traced
 from torchbridge.systems.flow import Flow
 from torchbridge.systems.sde import locate
 
@@ -38,7 +38,7 @@ def each_time(function: Callable[[Tensor, Tensor], Tensor], t: Tensor, x: Tensor
     return torch.cat(list(map(function, times, x[order].split(counts.tolist()))))[order.argsort()]
 
 
-class Model(Fitted):
+class Model(Traced):
     """A Schrödinger bridge through snapshots; a module and a torchsde SDE.
 
     Snapshots with fewer features than the system has states are positions, and the rest of the state is hidden.
@@ -105,6 +105,22 @@ class Model(Fitted):
         x = free_ends.first_states(self.system, _random.normal((n, self._dim), times, generator), generator)
         return self._onward(x, self._knots()[0], times, generator)
 
+    def _draw_from(self, rows: Any, times: Tensor, n: int, generator: Generator | None) -> Tensor:
+        j = int(torch.bucketize(times.min(), self._knots()[1:], right=True))
+        chosen = self._chosen_rows(j, rows)
+        chosen = chosen.repeat(-(-n // len(chosen)))[:n]
+        whole, start = self.kept_rows(), self._knots()[j]
+        x, group = whole.points[j][chosen].double(), None if whole.groups is None else whole.groups[j][chosen.numpy()]
+        return self._by_group(
+            group, (n,), times, lambda model, mine: model._from_rows(chosen[mine], x[mine], start, times, generator)
+        )
+
+    def _from_rows(
+        self, places: Tensor, x: Tensor, start: Tensor, times: Tensor, generator: Generator | None
+    ) -> Tensor:
+        """Paths from the rows at these places of the snapshot at the time `start`, whose features are `x`."""
+        return self._onward(self._completed(x, start, generator), start, times, generator)
+
     def _completed(self, x: Tensor, t: Tensor, generator: Generator | None) -> Tensor:
         """Full states at the time `t` from float64 states or positions `(N, *)`."""
         if x.shape[-1] == self.system.state_dim:
@@ -113,43 +129,6 @@ class Model(Fitted):
             return free_ends.first_states(self.system, x, generator)
         return hidden_states.complete(x, self._draw(t[None], _NEIGHBOURS, generator)[0], generator)
 
-    def _member(self, code: int) -> Self:
-        """The model of the group at this place among the groups."""
-        raise ValueError(f"{type(self).__name__} cannot keep groups apart; NeuralBridge can.")
-
-    @property
-    def _groups(self) -> tuple[Any, ...]:
-        """The groups among which a call has to choose."""
-        return self.data_schema.groups
-
-    def for_group(self, group: Any) -> Self:
-        """The model of one group alone, for torchsde and for whatever else takes no `group`."""
-        return self._member(int(self._codes(group, ())))
-
-    def _codes(self, group: Any, batch: Sequence[int]) -> Tensor:
-        """The place of each state's group, flat."""
-        if not self._groups:
-            raise ValueError("This model has no groups to choose among.")
-        if group is None:
-            raise ValueError("This model has groups, so say which: pass group=, or use model.for_group(group).")
-        codes = tags.places(group, self._groups, "group")
-        if _checks.batch_shape(group=codes.shape, states=batch) != tuple(batch):
-            raise ValueError(f"group must be one group, or one for each state: shape {tuple(batch)}.")
-        return codes.expand(batch).flatten()
-
-    def _by_group(self, group: Any, batch: Sequence[int], call: Callable[[Any, Any], Tensor]) -> Tensor:
-        """`call(model, rows)` for the flat rows of each group, joined in order along the last axis but one."""
-        if group is None and not self._groups:
-            return call(self, slice(None))
-        codes = self._codes(group, batch)
-        parts = [call(self._member(code), codes == code) for code in codes.unique().tolist()]
-        return torch.cat(parts, -2)[..., codes.argsort(stable=True).argsort(), :]
-
-    def _some_groups(self, times: Tensor, n: int, generator: Generator | None) -> list[Any]:
-        """Groups for `n` paths, in the proportions of the snapshot at which they start."""
-        j = int(torch.bucketize(times.min(), self._knots()[1:], right=True))
-        return [self._groups[code] for code in _random.resample(torch.tensor(self._shares[j]), n, generator).tolist()]
-
     def sample(
         self,
         ts: Times,
@@ -157,6 +136,7 @@ class Model(Fitted):
         *,
         state: bool = False,
         group: Any = None,
+        rows: Any = None,
         generator: Generator | None = None,
     ) -> Tensor:
         """`n` joint paths `(len(ts), n, d)` in the data's units.
@@ -169,16 +149,23 @@ class Model(Fitted):
             n: The number of paths.
             state: Add the hidden components.
             group: One group, or one for each path; by default all, in their proportions.
+            rows: Names of rows of that snapshot, or a mask over it. Paths start from them in turn.
             generator: The source of the noise.
         """
         times, n = self.checked_times(ts, increasing=False), _checks.count(n, "n")
         first, last = interval_of(self._knots(), torch.stack(times.aminmax())).tolist()
         size = 2 * (len(times) + last - first + 2) * n * self.system.state_dim
         _limits.check_values(size, "The paths", "Ask for fewer samples.")
-        if group is None and self._groups:
-            group = self._some_groups(times, n, generator)
-        places = torch.arange(n)
-        paths = self._by_group(group, (n,), lambda model, rows: model._draw(times, len(places[rows]), generator))
+        if rows is not None:
+            paths = self._draw_from(rows, times, n, generator)
+        else:
+            group, places = (
+                self._some_groups(times, n, generator) if group is None and self._groups else group,
+                torch.arange(n),
+            )
+            paths = self._by_group(
+                group, (n,), times, lambda model, mine: model._draw(times, len(places[mine]), generator)
+            )
         paths = (paths if state else paths[..., : self._dim]).to(self._data_dtype).contiguous()
         return self.state_layout().shaped(self._with_constants(paths))
 
@@ -200,7 +187,20 @@ class Model(Fitted):
 
     def _backward(self, x: Tensor, times: Tensor, generator: Generator | None) -> Tensor:
         """Paths at the decreasing `times` from the float64 states `x` `(N, n)` at the first of them."""
-        raise ValueError(f"{type(self).__name__} does not run backwards; NeuralBridge(backward=True) does.")
+        knots, stops, states = self._knots(), [times[0]], [x]
+        j = int(torch.bucketize(times[0], knots[1:-1]))
+        while stops[0] > times[-1]:
+            states.insert(0, self._depart(j, stops[0], states[0], generator))
+            stops.insert(0, knots[j])
+            j -= 1
+        return x[None] if len(stops) == 1 else fill(self._flow(), torch.stack(stops), states, times, generator)
+
+    def _depart(self, j: int, t: Tensor, x: Tensor, generator: Generator | None) -> Tensor:
+        """Draw the states at snapshot `j`, given the states `x` `(N, n)` at the one time `t` after it."""
+        raise ValueError(
+            f"{type(self).__name__} does not run backwards; SinkhornBridge, GaussianBridge and"
+            " NeuralBridge(backward=True) do."
+        )
 
     def _carry(
         self, x: Tensor, times: Tensor, group: Any, generator: Generator | None, move: Callable[[Any, Tensor], Tensor]
@@ -212,7 +212,10 @@ class Model(Fitted):
             return layout.shaped(x.new_empty(len(times), *x.shape[:-1], n))
         flat = x.double().reshape(-1, x.shape[-1])
         paths = self._by_group(
-            group, x.shape[:-1], lambda model, rows: move(model, model._completed(flat[rows], times[0], generator))
+            group,
+            x.shape[:-1],
+            times,
+            lambda model, rows: move(model, model._completed(flat[rows], times[0], generator)),
         )
         return layout.shaped(paths.reshape(len(times), *x.shape[:-1], n).to(x.dtype))
 
@@ -249,24 +252,26 @@ class Model(Fitted):
         _limits.check_values(4 * len(times) * x.numel(), "The paths", "Ask for fewer samples.")
         flat, times = x.reshape(-1, self._dim), times.clamp_min(self.times[-1])
         paths = self._by_group(
-            group, x.shape[:-1], lambda model, rows: model._forecaster()(flat[rows], times, generator)
+            group, x.shape[:-1], knots[-1:], lambda model, rows: model._forecaster()(flat[rows], times, generator)
         )
+        if self._groups:
+            asked = self._codes(group, x.shape[:-1]).unique().tolist()
+            found = {f"forecast of {self._groups[code]}": self._member(code)._forecaster().report for code in asked}
+        self.report |= found if self._groups else {"forecast": self._forecaster().report}
         return layout.shaped(self._with_constants(paths).reshape(len(times), *x.shape))
 
     def _forecaster(self) -> Forecaster:
-        key = self._group_name()
-        if key not in self._forecasters:
+        key = "forecaster", self._group_code()
+        if key not in self._derived:
             with torch.no_grad():
                 clouds = [self._seen_at(j) for j in range(len(self.times))]
-            data = Snapshots(self.times, *zip(*clouds))
-            found = self._forecasters[key] = forecasting.choose(data, self.system)
-            self.report["forecast" if key is None else f"forecast of {key}"] = found.report
+            found = self._derived[key] = forecasting.choose(Snapshots(self.times, *zip(*clouds)), self.system)
             if found.report["chosen"] == forecasting.REPEAT:
                 warnings.warn(found.report["notes"][0], stacklevel=5)
-        return self._forecasters[key]
+        return self._derived[key]
 
-    def _group_name(self) -> Any:
-        """The one group that this model stands for, if it is a member of another."""
+    def _group_code(self) -> int | None:
+        """The one group that this model stands for, if it shares its parts with the others."""
         return None
 
     def _seen_at(self, j: int) -> tuple[Tensor, Tensor]:
@@ -291,7 +296,10 @@ class Model(Fitted):
         states = x.double().expand(*batch, -1).reshape(-1, x.shape[-1])
         times = times.expand(batch).flatten() if times.ndim else times
         control = self._by_group(
-            group, batch, lambda model, rows: model._control_at(times[rows] if times.ndim else times, states[rows])
+            group,
+            batch,
+            times,
+            lambda model, rows: model._control_at(times[rows] if times.ndim else times, states[rows]),
         )
         return layout.shaped(control.reshape(*batch, -1).to(x.dtype))
 

@@ -1,7 +1,7 @@
 """A Schrödinger bridge with a Gaussian-mixture potential, for any linear system."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Generator, Tensor, nn
@@ -9,7 +9,7 @@ from torch import Generator, Tensor, nn
 from torchbridge import _checks, _limits, _random
 from torchbridge._progress import track
 from torchbridge._rows import joined
-from torchbridge.data.snapshots import Snapshots
+from torchbridge.data.snapshots import Snapshots, check_snapshots
 from torchbridge.linalg.blocks import apply, dense, eye
 from torchbridge.linalg.factors import log_det
 from torchbridge.solvers.mixture import potential_start
@@ -72,6 +72,20 @@ class MixtureBridge(Trained):
         covariance = _checks.choice(covariance, "covariance", ("auto", "diagonal", "blocks", "full"))
         self._configure(system, steps, batch_size, lr, seed, components=components, covariance=covariance)
         self.potentials = nn.ModuleList()
+
+    def fit(self, data: Snapshots, *, generator: Generator | None = None, progress: bool = False) -> Self:
+        """Train with no logger and no checkpoints. Each group, if there are any, gets potentials of its own."""
+        if not check_snapshots(data).schema.groups:
+            return super().fit(data, generator=generator, progress=progress)
+        self._clear()
+        return self._fit_members(self._adopt(data), generator, progress).eval()
+
+    def _full_states(self, data: Snapshots, generator: Generator) -> tuple[Snapshots, bool, dict[str, Any]]:
+        if data.schema.groups:
+            raise ValueError(
+                "MixtureBridge fits groups one by one, with model.fit(data); NeuralBridge trains them together."
+            )
+        return super()._full_states(data, generator)
 
     def _coordinates(self, j: int, x0: Tensor) -> Tensor:
         """The `z` of states at snapshot `j`."""

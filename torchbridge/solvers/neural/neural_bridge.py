@@ -13,7 +13,7 @@ from torch import Generator, Tensor, nn
 from torchbridge import _checks, _random
 from torchbridge.data.snapshots import Snapshots
 from torchbridge.solvers import lifting
-from torchbridge.solvers.neural import design, pairing, pools, streams, supply
+from torchbridge.solvers.neural import design, group_paths, pairing, pools, streams, supply
 from torchbridge.solvers.neural.design import Design
 from torchbridge.solvers.neural.field import Examples, Field
 from torchbridge.solvers.neural.pools import Course, Pairs, Pool
@@ -176,6 +176,8 @@ class NeuralBridge(Trained):
             )
         if self._settings["coupling"] == "paired":
             return lifting.given_paths(self.system, data, generator), True, {}
+        if data.schema.groups and (data.dim < self.system.state_dim or group_paths.has_holes(self._shares)):
+            return group_paths.coupled_apart(self.system, data, generator), True, {}
         return super()._full_states(data, generator)
 
     def _keep_starts(self, states: Snapshots, generator: Generator) -> None:
@@ -330,8 +332,8 @@ class NeuralBridge(Trained):
     def _groups(self) -> tuple[Any, ...]:
         return super()._groups if self._group is None else ()
 
-    def _group_name(self) -> Any:
-        return None if self._group is None else self._schema.groups[self._group]
+    def _group_code(self) -> int | None:
+        return self._group
 
     def _member(self, code: int) -> Self:
         member = copy.copy(self)

@@ -1,0 +1,145 @@
+"""Values carried between the rows of two snapshots, along a chain of plans or along joint paths."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbridge.coupling import kernel
+from torchbridge.coupling.links import Link
+
+_BALANCING = 50
+
+
+class Side(NamedTuple):
+    """Rows that are asked about: their features, their weights, and their places in their snapshot."""
+
+    x: Tensor
+    mass: Tensor
+    places: Tensor
+
+
+@dataclass
+class Coupling:
+    """For each snapshot, the features, weights and `places` of the rows that were coupled.
+
+    `gains` are the logarithms of their growth until the next, relative to the whole; `trends` are the whole's own.
+    """
+
+    times: tuple[float, ...]
+    points: list[Tensor]
+    masses: list[Tensor]
+    places: list[Tensor]
+    metric: Tensor
+    gains: list[Tensor] | None
+    trends: list[float]
+
+    @property
+    def grows(self) -> bool:
+        return self.gains is not None
+
+    def _answered(self, j: int) -> Tensor:
+        """The coupled rows of snapshot `j` that have an answer of their own."""
+        return torch.arange(len(self.points[j]), device=self.points[j].device)
+
+    def stand_ins(self, j: int, side: Side) -> Tensor:
+        """For each row, its own place among those coupled, or else the nearest one's."""
+        answered = self._answered(j)
+        places, order = self.places[j].to(answered.device)[answered].sort()
+        asked = side.places.to(places.device)
+        found = torch.searchsorted(places, asked).clamp_max(len(places) - 1)
+        others, found = places[found] != asked, order[found]
+        if others.any():
+            found[others] = kernel.nearest(side.x[others] / self.metric, self.points[j][answered] / self.metric)
+        return answered[found]
+
+    def carry(self, j: int, k: int, values: Tensor, side: Side) -> Tensor:
+        """For rows of snapshot `j`, the mean over their kin at snapshot `k` of the `values` of its coupled rows."""
+        raise NotImplementedError
+
+    def dense(self, j: int, k: int) -> Tensor:
+        """The plan between the coupled rows of snapshot `j` and the later `k`."""
+        raise NotImplementedError
+
+    def rates(self, j: int, side: Side) -> Tensor:
+        assert self.gains is not None
+        gap = min(j, len(self.times) - 2)
+        rates = (self.gains[gap] + self.trends[gap]) / (self.times[gap + 1] - self.times[gap])
+        return rates[self.stand_ins(j, side)] if j == gap else self.carry(j, gap, rates[:, None], side)[:, 0]
+
+
+@dataclass
+class Chain(Coupling):
+    """Full states, which are Markov. `source(j, x)` and `target(j, x)` whiten new points for the link from `j`."""
+
+    link: Callable[[int], Link]
+    source: Callable[[int, Tensor], Tensor]
+    target: Callable[[int, Tensor], Tensor]
+
+    def _grown(self, j: int) -> Tensor | float:
+        return 1.0 if self.gains is None else self.gains[j].exp()[:, None]
+
+    def carry(self, j: int, k: int, values: Tensor, side: Side) -> Tensor:
+        if k < j:
+            for gap in range(k, j - 1):
+                values = self.link(gap).turned().average(values)
+            return self.link(j - 1).turned().average(values, self.target(j - 1, side.x))
+        # The last column counts descendants.
+        values = torch.nn.functional.pad(values, (0, 1), value=1.0)
+        for gap in range(k - 1, j, -1):
+            values = self._grown(gap) * self.link(gap).average(values)
+        values = self.link(j).average(values, self.source(j, side.x))
+        return values[:, :-1] / values[:, -1:]
+
+    def dense(self, j: int, k: int) -> Tensor:
+        plan = self.masses[j][:, None] * self._grown(j) * self.link(j).conditional()
+        for gap in range(j + 1, k):
+            plan = plan @ (self._grown(gap) * self.link(gap).conditional())
+        return plan
+
+
+@dataclass
+class Paths(Coupling):
+    """Joint paths, which pass through the `rows` of each snapshot.
+
+    `link(k)` joins the paths to the rows of snapshot `k` by their law there, given their other positions. That is
+    smoother than counting the paths, and has the same mean.
+    """
+
+    rows: list[Tensor]
+    link: Callable[[int], Link]
+
+    def _answered(self, j: int) -> Tensor:
+        return self.rows[j].unique()
+
+    def _by_row(self, j: int, values: Tensor) -> Tensor:
+        return values.new_zeros(len(self.points[j]), values.shape[1]).index_add_(0, self.rows[j], values)
+
+    def carry(self, j: int, k: int, values: Tensor, side: Side) -> Tensor:
+        if k < j:
+            return self.link(j).turned().average(values[self.rows[k]])[self.stand_ins(j, side)]
+        link = self.link(k)
+        mass = link.log_mass().exp()[:, None]
+        return (self._by_row(j, mass * link.average(values)) / self._by_row(j, mass))[self.stand_ins(j, side)]
+
+    def dense(self, j: int, k: int) -> Tensor:
+        link = self.link(k)
+        return self._by_row(j, link.log_mass().exp()[:, None] * link.conditional())
+
+
+def plan(coupling: Coupling, j: int, k: int, first: Side, last: Side) -> Tensor:
+    """The plan between all the rows, with a sum of 1. One that was left out goes where the nearest coupled one goes."""
+    coupled, rows, columns = coupling.dense(j, k), coupling.stand_ins(j, first), coupling.stand_ins(k, last)
+    coupled = coupled / coupled.sum()
+    whole = coupled[rows][:, columns]
+    if whole.shape == coupled.shape and len(rows.unique()) + len(columns.unique()) == sum(whole.shape):
+        return whole
+    growth = (coupled.sum(1) / coupling.masses[j])[rows] if coupling.grows else 1.0
+    wanted = [mass / mass.sum() for mass in (first.mass * growth, last.mass)]
+    right = torch.ones_like(wanted[1])
+    for _ in range(_BALANCING):
+        left = wanted[0] / (whole @ right).clamp_min(1e-300)
+        right = wanted[1] / (left @ whole).clamp_min(1e-300)
+    return whole.mul_(right).mul_((wanted[0] / whole.sum(1).clamp_min(1e-300))[:, None])
