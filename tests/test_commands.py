@@ -154,3 +154,24 @@ def test_a_forecast_carries_the_same_paths_on_and_evaluate_can_hide_the_last_sna
     assert run("evaluate line.csv --hold-out 3 --method gaussian") == 0
     ours, last, _ = (float(line.split()[-1]) for line in capsys.readouterr().out.splitlines()[-3:])
     assert ours < 1 < 4.5 < last
+
+
+def test_fates_sources_and_an_h5ad_of_the_samples():
+    import anndata
+
+    day, kind = np.repeat([0, 1, 2], 40), np.arange(120) % 2
+    obs = pd.DataFrame({"day": day, "type": np.array(["=1+1", "B"])[kind], "arm": np.arange(120) // 2 % 2})
+    points = np.random.default_rng(0).normal(size=(120, 2)) + 20 * kind[:, None]
+    anndata.AnnData(obs=obs.set_axis([f"c{i}" for i in range(120)]), obsm={"X_pca": points}).write_h5ad("cells.h5ad")
+    words = (
+        "--time day --key X_pca --label type --group arm --growth --source --sigma 1 --at 0.5 --samples 30 --out run"
+    )
+    assert run(f"interpolate cells.h5ad {words}") == 0 and {"fates.png", "interpolation.png"} < set(contents("run"))
+    fates, samples = pd.read_csv("run/fates.csv", index_col="row"), pd.read_csv("run/samples.csv")
+    assert list(fates) == ["day", "group", "label", "growth", "'=1+1", "B"] and len(fates) == 120
+    assert fates.loc["c0", "label"] == "'=1+1" and ((fates.label == "B") == fates.B).all()
+    assert ((samples.X_pca_1 > 10) == (fates.label[samples.source] == "B").to_numpy()).all()
+    assert (samples.group == fates.group[samples.source].to_numpy()).all()
+    cells = anndata.read_h5ad("run/samples.h5ad")
+    np.testing.assert_allclose(cells.obsm["X_pca"], samples[["X_pca_1", "X_pca_2"]], atol=1e-6)
+    assert cells.obs.source.tolist() == samples.source.tolist() and (cells.obs.day == 0.5).all()

@@ -13,7 +13,10 @@ from pathlib import Path
 
 @contextmanager
 def staged(folder: str, names: Sequence[str], overwrite: bool) -> Iterator[Path]:
-    """Check now that `names` can be written to `folder`, and give a draft folder whose files move there at the end."""
+    """Check now that `names` can be written to `folder`, and give a draft folder whose files move there at the end.
+
+    A name that was not drafted is removed from the folder, so that an earlier result cannot pass for a new one.
+    """
     target = Path(folder)
 
     def check() -> None:
@@ -36,7 +39,10 @@ def staged(folder: str, names: Sequence[str], overwrite: bool) -> Iterator[Path]
         check()
         with _uninterrupted():
             for name in names:
-                (draft / name).replace(target / name)
+                if (draft / name).exists():
+                    (draft / name).replace(target / name)
+                else:
+                    (target / name).unlink(missing_ok=True)
     except OSError as error:
         if error.errno in (errno.ENOSPC, errno.EFBIG, errno.EDQUOT):
             raise OSError(

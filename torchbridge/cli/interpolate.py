@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from torchbridge.data.snapshots import Snapshots
 
 RESULTS = ("samples.csv", "interpolation.png", "model.pt", "report.json")
+FATES = ("fates.csv", "fates.png")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -22,19 +23,27 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace, read: Callable[[argparse.Namespace], "Snapshots"] = shared.read_data) -> None:
     shared.check_times(options)
-    with staged(options.out, RESULTS, options.overwrite) as folder:
+    names = [*RESULTS, *(FATES if getattr(options, "labels", None) else ())]
+    annotated = any(path.rstrip("/").lower().endswith((".h5ad", ".zarr")) for path in options.file)
+    names += ["samples.h5ad"] * annotated
+    with staged(options.out, names, options.overwrite) as folder:
         data = read(options)
 
-        from torchbridge.cli import results
+        from torchbridge.cli import drawing, results
         from torchbridge.references.interpolation import interpolate
 
-        request = results.Request.of(options, data.schema, data.times)
+        request = drawing.Request.of(options, data.schema, data.times)
         print(f"{data}: {', '.join(data.columns[:12])}{', ...' * (data.dim > 12)}", flush=True)
         model = interpolate(data, options.method, **shared.fit_settings(options), progress=True)
         for line in model.report.get("notes", []):
             print(line)
-        results.write_samples(folder, model, request, data)
+        drawn = results.write_samples(folder, model, request, data)
+        if annotated:
+            results.write_annotated(folder, drawn, data.schema, options.key)
+        if data.schema.labels:
+            results.write_fates(folder, model, options.growth)
         model.save(folder / "model.pt")
         settings = {name: value for name, value in vars(options).items() if name not in ("out", "overwrite")}
         results.write_report(folder, model, data, settings)
-    print(f"Wrote {', '.join(RESULTS)} to {options.out}")
+        written = [name for name in names if (folder / name).exists()]
+    print(f"Wrote {', '.join(written)} to {options.out}")

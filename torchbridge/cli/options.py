@@ -25,6 +25,11 @@ def add_data(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--time", metavar="COLUMN", default="time", help="the column of times (default: time)")
     group.add_argument("--columns", nargs="+", metavar="COLUMN", help="the features (default: every number column)")
     group.add_argument("--weight", metavar="COLUMN", help="a column of weights")
+    group.add_argument("--label", dest="labels", metavar="COLUMN", help="a column such as the cell type, for fates")
+    group.add_argument("--group", dest="groups", metavar="COLUMN", help="a column of conditions, each coupled apart")
+    group.add_argument("--name", dest="names", metavar="COLUMN", help="a column of row names (default: the index)")
+    group.add_argument("--rates", metavar="COLUMN", help="a column of prior growth rates, for --growth")
+    group.add_argument("--sizes", nargs="+", type=float, metavar="N", help="true population sizes, for --growth")
     group.add_argument("--times", nargs="+", metavar="T", help="the time of each file (default: from the files)")
     group.add_argument("--key", metavar="NAME", help="the sheet, the NPZ array, or the obsm entry such as X_pca")
     group.add_argument("--encoding", metavar="NAME", help="default: detected")
@@ -51,12 +56,21 @@ def add_reference(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--sigma", type=float, metavar="X", help="the noise, in the data's units (default: from the data)"
     )
-    group.add_argument("--shared-scale", action="store_true", help="one noise level for all columns: they share a unit")
+    group.add_argument(
+        "--shared-scale",
+        action=argparse.BooleanOptionalAction,
+        help="one noise level for all columns, since they share a unit (default: for embeddings and AnnData)",
+    )
+    group.add_argument("--growth", action="store_true", help="let parts of the population grow at different rates")
     group.add_argument("--max-points", type=whole_number, metavar="N", help="subsample larger snapshots to this size")
 
 
 def fit_settings(options: argparse.Namespace) -> dict[str, Any]:
-    return {name: getattr(options, name) for name in ("system", "sigma", "shared_scale", "max_points", "seed")}
+    if not options.growth and (options.rates or options.sizes):
+        raise ValueError("--rates and --sizes are for --growth; add that too.")
+    return {
+        name: getattr(options, name) for name in ("system", "sigma", "shared_scale", "growth", "max_points", "seed")
+    }
 
 
 def check_times(options: argparse.Namespace) -> None:
@@ -80,4 +94,5 @@ def add_request(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--at", nargs="+", metavar="T", help="times, spelled as in the data")
     parser.add_argument("--forecast", nargs="+", metavar="T", help="times past the last snapshot")
     parser.add_argument("--samples", type=whole_number, default=2000, metavar="N", help="paths to draw (default: 2000)")
+    parser.add_argument("--source", action="store_true", help="name the row that each path starts from")
     add_output(parser)

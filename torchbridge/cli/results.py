@@ -1,20 +1,20 @@
 """The files that the commands write."""
 
-import argparse
 import json
 import platform
 import warnings
+from collections.abc import Callable, Sequence
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
-from torch import Generator, Tensor
 
-from torchbridge import _checks, _limits, _random, plot
+from torchbridge import _extras, _random, plot
 from torchbridge._version import __version__
+from torchbridge.cli import drawing
 from torchbridge.data.schema import Schema
 from torchbridge.data.snapshots import Snapshots
 from torchbridge.solvers.model import Model
@@ -23,71 +23,87 @@ from torchbridge.solvers.model import Model
 _MOST_LISTED = 100_000
 
 
-class Request(NamedTuple):
-    """The distinct times to interpolate and to forecast, and how to draw."""
-
-    at: list[float]
-    forecast: list[float]
-    samples: int
-    seed: int
-
-    @classmethod
-    def of(cls, options: argparse.Namespace, schema: Schema, times: Any) -> "Request":
-        """Refuse before the fit what would be refused after it."""
-        knots, clock = torch.as_tensor(times, dtype=torch.float64), schema.clock
-        first, last = map(clock.show, knots[[0, -1]].tolist())
-        at, forecast = ({clock.parse(text): text for text in texts or ()} for texts in (options.at, options.forecast))
-        for time, text in at.items():
-            try:
-                _checks.within(time, knots, "the snapshots")
-            except ValueError:
-                later = " Use --forecast for later times." * bool(time > knots[-1])
-                raise ValueError(
-                    f"--at {text} is outside the range of the snapshots, {first} to {last}.{later}"
-                ) from None
-        for time, text in forecast.items():
-            if time <= knots[-1]:
-                raise ValueError(f"--forecast {text} is not past the last snapshot, {last}; use --at.")
-        size = 4 * (len(at) + len(forecast) + 2) * options.samples * len(schema.columns)
-        _limits.check_values(size, "The samples", "Lower --samples.")
-        return cls(list(at), list(forecast), options.samples, options.seed)
-
-
-@torch.no_grad()
-def _paths(model: Model, request: Request, generator: Generator | None) -> Tensor:
-    """A forecast carries the same paths on."""
-    if not request.forecast:
-        return model.sample(request.at, request.samples, generator=generator)
-    paths = model.sample([*request.at, model.times[-1]], request.samples, generator=generator)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Forecast")
-        onward = model.forecast(request.forecast, x=paths[-1], generator=generator)
-    for name, entry in model.report.items():
-        if name.startswith("forecast"):
-            print(*entry["notes"], sep="\n")
-    return torch.cat([paths[:-1], onward])
-
-
 def as_text(cell: str) -> str:
     """A cell that a spreadsheet will not take for a formula."""
     return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) or cell.startswith(("\t", "\r")) else cell
 
 
-def write_samples(folder: Path, model: Model, request: Request, data: Snapshots | None) -> None:
+def _cells(values: Any) -> Any:
+    """Text that stays text, and numbers as they are."""
+    column = pd.Series(values)
+    return column.map({cell: as_text(cell) for cell in column.unique()}) if column.dtype.kind in "OU" else column
+
+
+def _times(schema: Schema, times: Any) -> Any:
+    spelled = {time: schema.clock.show(time) for time in set(times)}
+    return pd.Series(times).map({t: as_text(text) if schema.clock.prefix else text for t, text in spelled.items()})
+
+
+def _write_table(path: Path, about: dict[str, Any], time: str, values: np.ndarray, columns: Sequence[Any]) -> None:
+    """Our own columns come first, renamed if the user's have their names."""
+    theirs = [as_text(str(name)) for name in columns]
+    taken, ours = {name.casefold() for name in (time, *theirs)}, []
+    for name in about:
+        while name != "time" and name in taken:
+            name += "_id"
+        ours.append(as_text(time) if name == "time" else name)
+    table = pd.concat([pd.DataFrame(about), pd.DataFrame(values)], axis=1)
+    table.to_csv(path, index=False, header=ours + theirs, lineterminator="\n")
+
+
+def _write_picture(path: Path, draw: Callable[[], Any]) -> None:
+    try:
+        draw().savefig(path)
+    except Exception as error:  # whatever it was, the fit is worth more than its picture
+        if isinstance(error, OSError):
+            raise
+        path.unlink(missing_ok=True)
+        warnings.warn(f"{path.name} could not be drawn: {' '.join(str(error).split())}", stacklevel=2)
+
+
+def write_samples(folder: Path, model: Model, request: drawing.Request, data: Snapshots | None) -> drawing.Drawn:
     """`samples.csv` and `interpolation.png`."""
-    schema, generator, samples = model.data_schema, _random.seeded(request.seed), request.samples
-    times, paths = request.at + request.forecast, _paths(model, request, generator)
-    table = pd.DataFrame(paths.flatten(2).flatten(0, 1).cpu().numpy())
-    spelled = [schema.clock.show(time) for time in times]
-    table.insert(0, "time", np.repeat(list(map(as_text, spelled)) if schema.clock.prefix else spelled, samples))
-    table.insert(0, "path", np.tile(np.arange(samples), len(times)))
-    names = [as_text(name) for name in (schema.time, *schema.columns)]
-    identifier = "path"
-    while identifier in map(str.casefold, names):
-        identifier += "_id"
-    table.to_csv(folder / "samples.csv", index=False, header=[identifier, *names], lineterminator="\n")
-    figure = plot.interpolation(model, request.at, data, forecast=request.forecast, generator=generator)
-    figure.savefig(folder / "interpolation.png")
+    schema, generator = model.data_schema, _random.seeded(request.seed)
+    drawn = drawing.draw(model, request, generator)
+    about = {name: _cells(column) for name, column in drawn.about.items()} | {
+        "time": _times(schema, drawn.about["time"])
+    }
+    _write_table(folder / "samples.csv", about, schema.time, drawn.values, schema.columns)
+    _write_picture(
+        folder / "interpolation.png",
+        lambda: plot.interpolation(model, request.at, data, forecast=request.forecast, generator=generator),
+    )
+    return drawn
+
+
+def write_annotated(folder: Path, drawn: drawing.Drawn, schema: Schema, key: str | None) -> None:
+    """`samples.h5ad`, with the features in `X`, and also in `obsm` if they came from there."""
+    anndata = _extras.require("anndata", "anndata")
+    obs = drawn.about.rename(columns={"time": schema.time} if schema.time not in drawn.about else {})
+    if schema.clock.kind != "number":
+        obs[f"{schema.time}_label"] = [schema.clock.show(time) for time in drawn.about["time"]]
+    obsm = {key: drawn.values} if key is not None and schema.columns[0] == f"{key}_1" else None
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Variable names are not unique")
+        cells = anndata.AnnData(
+            drawn.values, obs.rename(index=str), pd.DataFrame(index=list(schema.columns)), obsm=obsm
+        )
+        cells.write_h5ad(folder / "samples.h5ad")
+
+
+def write_fates(folder: Path, model: Model, growth: bool) -> None:
+    """`fates.csv`, with every row's fates at the last snapshot, and `fates.png`."""
+    whole, schema = model.kept_rows(), model.data_schema
+    fates = pd.concat([model.fates(time, model.times[-1]) for time in model.times])
+    about = {
+        "row": _cells(fates.index.to_numpy()),
+        "time": _times(schema, np.repeat(model.times, list(map(len, whole.points)))),
+    }
+    for name, values in (("group", whole.groups), ("label", whole.labels)):
+        about |= {} if values is None else {name: _cells(np.concatenate(values))}
+    about |= {"growth": torch.cat([model.growth(time) for time in model.times]).numpy()} if growth else {}
+    _write_table(folder / "fates.csv", about, schema.time, fates.to_numpy().round(6), fates.columns)
+    _write_picture(folder / "fates.png", lambda: plot.fates(model))
 
 
 def write_report(folder: Path, model: Model, data: Snapshots, settings: dict[str, Any]) -> None:

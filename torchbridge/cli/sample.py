@@ -16,9 +16,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> None:
     shared.check_times(options)
     with staged(options.out, RESULTS, options.overwrite) as folder:
-        from torchbridge.cli import results
+        from torchbridge.cli import drawing, results
         from torchbridge.storage.loading import load
 
         model = load(options.model)
-        results.write_samples(folder, model, results.Request.of(options, model.data_schema, model.times), None)
+        results.write_samples(folder, model, drawing.Request.of(options, model.data_schema, model.times), None)
     print(f"Wrote {', '.join(RESULTS)} to {options.out}")

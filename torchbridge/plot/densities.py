@@ -1,7 +1,7 @@
-"""Pictures of snapshots, interpolated densities and paths. They use no pyplot state."""
+"""Snapshots, the densities between them, and paths."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -10,20 +10,21 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import ListedColormap, Normalize, to_rgba
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from scipy.ndimage import gaussian_filter
 from torch import Generator
 
-from torchbridge import _checks, _random
+from torchbridge import _random
 from torchbridge.data.snapshots import Snapshots
+from torchbridge.plot.palette import label_colours, literal
 from torchbridge.solvers.model import Model
 from torchbridge.systems.learned import ConstantDrift, FollowedDrift
-
-__all__ = ["images", "interpolation"]
 
 _TIME = ListedColormap(colormaps["viridis"](np.linspace(0.0, 0.88, 256)))
 _ACCENT, _FORECAST, _FLOW = "#d9480f", "#ae3ec9", "#1c7ed6"
 _BINS = 120
 _MOST_PANELS = 10
+_MOST_VALUES = 4 * 10**6
 
 
 def interpolation(
@@ -41,7 +42,7 @@ def interpolation(
     Args:
         model: A fitted model.
         at: The times whose densities are drawn.
-        data: The snapshots to show; by default the model's own samples at their times.
+        data: The snapshots to show, coloured by any labels; by default the model's own samples at their times.
         features: The one or two columns to show; by default the two that change most between snapshots.
         paths: How many paths to draw.
         forecast: Times past the last snapshot, whose densities are drawn in a colour of their own.
@@ -52,30 +53,57 @@ def interpolation(
     asked = [asked[i] for i in _evenly(len(asked), _MOST_PANELS // 2)]
     later = sorted({model.data_schema.clock.parse(time) for time in forecast})
     later = [later[i] for i in _evenly(len(later), 3)]
-    with torch.no_grad():
-        if data is None:
-            times = list(model.times)
-            seen = [model.sample([time], 2000, generator=generator)[0] for time in times]
-        else:
-            times = data.times.tolist()
-            seen = [x[_random.resample(w, min(len(x), 2000), generator)] for x, w in zip(data.points, data.weights)]
-        clock = np.union1d(np.linspace(model.times[0], model.times[-1], 161), model.times)
-        lines = model.sample(clock.tolist(), paths, generator=generator)
-        between = [*model.sample(asked, 6000, generator=generator)] if asked else []
-        between += [*model.forecast(later, 6000, generator=generator)] if later else []
-    seen, dim = [x.flatten(1) for x in seen], len(model.data_schema.columns)
-    chosen = _most_changing(seen) if features is None else list(features)
+    dim, labels = len(model.data_schema.columns), None
+    # Wide data gets fewer samples, and every draw is cut down to the features shown at once.
+    few = max(20, min(2000, _MOST_VALUES // dim))
+    if data is None:
+        seen = {time: model.sample([time], few, generator=generator)[0].flatten(1).detach() for time in model.times}
+    else:
+        rows = [_random.resample(mass, min(len(mass), few), generator) for mass in data.weights]
+        seen = {time: x[mine].flatten(1) for time, x, mine in zip(data.times.tolist(), data.points, rows)}
+        if data.schema.labels:
+            places, *legend = label_colours(data)
+            labels = _Labels(
+                [places[np.asarray(tags.take(mine).labels)] for tags, mine in zip(data.tags, rows)], *legend
+            )
+    chosen = _most_changing(list(seen.values())) if features is None else list(features)
     if not 1 <= len(chosen) <= 2 or not all(0 <= i < dim for i in chosen):
         raise ValueError(f"features must be one or two column numbers below {dim}, not {chosen}.")
 
     def shown(x: torch.Tensor) -> np.ndarray:
-        return x.flatten(1)[:, chosen].double().cpu().numpy()
+        return x[..., chosen].double().cpu().numpy()
 
-    scene = _Scene(model, dict(zip(times, map(shown, seen))), dict(zip(asked + later, map(shown, between))), chosen)
-    drawn = np.stack(list(map(shown, lines)))
+    with torch.no_grad():
+        between = {time: shown(model.sample([time], 3 * few, generator=generator)[0].flatten(1)) for time in asked}
+        if later:
+            between |= zip(later, shown(model.forecast(later, 3 * few, generator=generator).flatten(2)))
+        clock = np.union1d(np.linspace(model.times[0], model.times[-1], max(12, min(161, few // 3))), model.times)
+        lines = [(ts, shown(x)) for ts, x in _lines(model, clock, min(paths, few // 4), generator)]
+    scene = _Scene(model, {time: shown(x) for time, x in seen.items()}, between, chosen)
     if len(chosen) == 1:
-        return scene.line(clock, drawn)
-    return scene.plane(drawn, [shown(part) for part in _learned_flow(model, generator)])
+        return scene.line(lines)
+    return scene.plane(lines, list(map(shown, _learned_flow(model, generator))), labels)
+
+
+class _Labels(NamedTuple):
+    """For each snapshot, the legend's entry of each point shown."""
+
+    entries: list[np.ndarray]
+    names: Sequence[str]
+    colours: Sequence[Any]
+
+
+def _lines(model: Model, clock: np.ndarray, count: int, generator: Generator | None) -> Iterator[tuple[Any, Any]]:
+    """Single lineages, each group's over the times at which it is followed."""
+    groups = model.data_schema.groups
+    for group in groups or [None]:
+        times = [t for t in clock.tolist() if group is None or group in model.group_shares(t, t)]
+        size = max(1, count // max(1, len(groups)))
+        if times and model.has_growth:
+            starts = model.sample(times[:1], size, state=True, group=group, generator=generator)[0]
+            yield times, model.push(starts, times, group=group, generator=generator).flatten(2)
+        elif times:
+            yield times, model.sample(times, size, group=group, generator=generator).flatten(2)
 
 
 @torch.no_grad()
@@ -84,27 +112,9 @@ def _learned_flow(model: Model, generator: Generator | None) -> list[torch.Tenso
     if not isinstance(model.system, ConstantDrift | FollowedDrift):
         return []
     times = np.linspace(model.times[0], model.times[-1], 26)[1:-1].tolist()
-    points = model.sample(times, 150, state=True, generator=generator).flatten(2)
+    points = torch.stack([model.sample([t], 150, state=True, generator=generator)[0].flatten(1) for t in times])
     moves = torch.stack(list(map(model.system.f, times, points))) * float(np.median(np.diff(model.times))) / 5
     return [points.flatten(0, 1), moves.flatten(0, 1)]
-
-
-def images(x: torch.Tensor, columns: int = 10) -> Figure:
-    """A grid of images `(N, H, W)` or `(N, C, H, W)`, on one scale. Three channels are colour; else the first shows."""
-    if x.ndim not in (3, 4) or not x.numel():
-        raise ValueError(f"x must have shape (N, H, W) or (N, C, H, W), but its shape is {tuple(x.shape)}.")
-    x = x.detach().cpu().float().reshape(len(x), -1, *x.shape[-2:])
-    values = (x if x.shape[1] == 3 else x[:, :1]).numpy()
-    low, high = np.quantile(values, [0.01, 0.99])
-    columns = min(_checks.count(columns, "columns"), len(x))
-    values = np.pad(((values - low) / (high - low or 1)).clip(0, 1), [(0, -len(x) % columns), (0, 0), (1, 1), (1, 1)])
-    tiles = values.reshape(-1, columns, *values.shape[1:]).transpose(0, 3, 1, 4, 2)
-    sheet = tiles.reshape(-1, columns * values.shape[-1], values.shape[1])
-    figure = Figure(figsize=(0.6 * columns, 0.6 * columns * sheet.shape[0] / sheet.shape[1]), dpi=150)
-    axes = figure.add_axes((0, 0, 1, 1))
-    axes.imshow(sheet, cmap="gray_r", vmin=0, vmax=1)
-    axes.set_axis_off()
-    return figure
 
 
 def _evenly(count: int, most: int) -> list[int]:
@@ -117,17 +127,12 @@ def _most_changing(clouds: Sequence[torch.Tensor]) -> list[int]:
     return sorted(change.argsort(descending=True, stable=True)[:2].tolist())
 
 
-def _literal(text: str) -> str:
-    """A name as text, never as mathtext."""
-    return text.replace("$", r"\$")
-
-
 class _Scene:
     def __init__(
         self, model: Model, seen: dict[float, np.ndarray], asked: dict[float, np.ndarray], chosen: list[int]
     ) -> None:
         self.seen, self.asked, self.schema = seen, asked, model.data_schema
-        self.names = [_literal(model.data_schema.columns[i]) for i in chosen]
+        self.names = [literal(model.data_schema.columns[i]) for i in chosen]
         self.last = model.times[-1]
         self.shade = Normalize(model.times[0], model.times[-1])
         ranges = np.concatenate([np.quantile(x, [0.002, 0.998], axis=0) for x in [*seen.values(), *asked.values()]])
@@ -137,7 +142,7 @@ class _Scene:
         self.centres = [np.linspace(a, b, 2 * _BINS + 1)[1::2] for a, b in self.limits]
 
     def label(self, time: float) -> str:
-        return _literal(self.schema.clock.show(time))
+        return literal(self.schema.clock.show(time))
 
     def colour(self, time: float) -> Any:
         """That of a time asked for."""
@@ -177,14 +182,21 @@ class _Scene:
         )
         axes.spines[["top", "right"]].set_visible(False)
 
+    def time_bar(self, left: Any, main: Axes) -> None:
+        bar = left.colorbar(main.scatter([], [], c=[], cmap=_TIME, norm=self.shade), aspect=40, pad=0.01)
+        bar.set_ticks(self.ticks()[0], labels=self.ticks()[1])
+        bar.ax.set_title(literal(self.schema.time), fontsize=10)
+        bar.outline.set_visible(False)  # type: ignore[operator]
+
     def ticks(self) -> tuple[list[float], list[str]]:
         times = [list(self.seen)[i] for i in _evenly(len(self.seen), 8)]
         return times, [self.label(time) for time in times]
 
-    def line(self, clock: np.ndarray, paths: np.ndarray) -> Figure:
+    def line(self, lines: Sequence[tuple[Any, np.ndarray]]) -> Figure:
         figure = Figure(figsize=(10, 5.2), dpi=150, layout="constrained")
         axes = figure.subplots()
-        axes.plot(clock, paths[..., 0], color="0.25", linewidth=0.6, alpha=0.45)
+        for clock, paths in lines:
+            axes.plot(clock, paths[..., 0], color="0.25", linewidth=0.6, alpha=0.45)
         clouds: list[tuple[float, np.ndarray, Any]] = [(t, x, _TIME(self.shade(t))) for t, x in self.seen.items()]
         clouds += [(t, x, self.colour(t)) for t, x in self.asked.items()]
         times = np.unique([t for t, _, _ in clouds])
@@ -195,13 +207,15 @@ class _Scene:
             axes.fill_betweenx(
                 self.centres[0], time - half, time + half, half > width / 200, color=colour, alpha=0.7, lw=0, zorder=3
             )
-        axes.set(xlabel=_literal(self.schema.time), ylabel=self.names[0], ylim=self.limits[0])
+        axes.set(xlabel=literal(self.schema.time), ylabel=self.names[0], ylim=self.limits[0])
         later = [time for time in self.asked if time > self.last]
         axes.set_xticks(self.ticks()[0] + later, self.ticks()[1] + list(map(self.label, later)))
         self.legend(axes)
         return figure
 
-    def plane(self, paths: np.ndarray, flow: Sequence[np.ndarray]) -> Figure:
+    def plane(
+        self, lines: Sequence[tuple[Any, np.ndarray]], flow: Sequence[np.ndarray], labels: _Labels | None
+    ) -> Figure:
         panels = [(t, True) for t in self.asked]
         nearest = sorted(self.seen, key=lambda time: min((abs(time - t) for t in self.asked), default=0))
         panels += [(time, False) for time in nearest[: _MOST_PANELS - len(panels)]]
@@ -209,20 +223,29 @@ class _Scene:
         figure = Figure(figsize=(7.4 + 2.05 * columns, 6.2), dpi=150, layout="constrained")
         left, right = figure.subfigures(1, 2, squeeze=False, width_ratios=[7.4, 2.05 * columns])[0]
         main = left.subplots()
-        for time, cloud in self.seen.items():
-            main.scatter(*cloud.T, s=7, color=_TIME(self.shade(time)), alpha=0.5 if len(cloud) > 300 else 0.8, lw=0)
+        for k, (time, cloud) in enumerate(self.seen.items()):
+            colours = _TIME(self.shade(time)) if labels is None else np.array(labels.colours)[labels.entries[k]]
+            alpha = 0.5 if len(cloud) > 300 and labels is None else 0.8
+            main.scatter(*cloud.T, s=7, color=colours, alpha=alpha, lw=0, zorder=1 if labels is None else 4.5)
         for time, cloud in self.asked.items():
             self.contours(main, cloud, self.colour(time))
         if flow:
             self.arrows(main, *flow)
         main.add_collection(
-            LineCollection(list(paths.swapaxes(0, 1)), colors="0.15", linewidths=0.6, alpha=0.5, zorder=4)
+            LineCollection(
+                [path for _, paths in lines for path in paths.swapaxes(0, 1)],
+                colors="0.15",
+                linewidths=0.6,
+                alpha=0.5,
+                zorder=4,
+            )
         )
         main.set(xlabel=self.names[0], ylabel=self.names[1], xlim=self.limits[0], ylim=self.limits[1])
-        bar = left.colorbar(main.scatter([], [], c=[], cmap=_TIME, norm=self.shade), aspect=40, pad=0.01)
-        bar.set_ticks(self.ticks()[0], labels=self.ticks()[1])
-        bar.ax.set_title(_literal(self.schema.time), fontsize=10)
-        bar.outline.set_visible(False)  # type: ignore[operator]
+        if labels is None:
+            self.time_bar(left, main)
+        else:
+            dots = [Line2D([], [], marker="o", lw=0, color=colour) for colour in labels.colours]
+            left.legend(dots[: len(labels.names)], labels.names, loc="outside right center", frameon=False, fontsize=8)
         self.legend(main)
         for i, (time, interpolated) in enumerate(sorted(panels)):
             axes = right.add_subplot(3, columns, i + 1, xlim=self.limits[0], ylim=self.limits[1], xticks=[], yticks=[])

@@ -1,0 +1,117 @@
+"""The samples that a command is asked for, as rows."""
+
+import argparse
+import warnings
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Generator, Tensor
+
+from torchbridge import _checks, _limits, _random
+from torchbridge.data.schema import Schema
+from torchbridge.solvers.model import Model
+from torchbridge.solvers.traced import Places
+
+
+class Request(NamedTuple):
+    """The distinct times to interpolate and to forecast, and how to draw."""
+
+    at: list[float]
+    forecast: list[float]
+    samples: int
+    seed: int
+    source: bool
+
+    @classmethod
+    def of(cls, options: argparse.Namespace, schema: Schema, times: Any) -> "Request":
+        """Refuse before the fit what would be refused after it."""
+        knots, clock = torch.as_tensor(times, dtype=torch.float64), schema.clock
+        first, last = map(clock.show, knots[[0, -1]].tolist())
+        at, forecast = ({clock.parse(text): text for text in texts or ()} for texts in (options.at, options.forecast))
+        for time, text in at.items():
+            try:
+                _checks.within(time, knots, "the snapshots")
+            except ValueError:
+                later = " Use --forecast for later times." * bool(time > knots[-1])
+                raise ValueError(
+                    f"--at {text} is outside the range of the snapshots, {first} to {last}.{later}"
+                ) from None
+        for time, text in forecast.items():
+            if time <= knots[-1]:
+                raise ValueError(f"--forecast {text} is not past the last snapshot, {last}; use --at.")
+        size = 4 * (len(at) + len(forecast) + 2) * options.samples * len(schema.columns)
+        _limits.check_values(size, "The samples", "Lower --samples.")
+        return cls(list(at), list(forecast), options.samples, options.seed, options.source)
+
+
+class Drawn(NamedTuple):
+    """`about` has each row's `path` and `time`, and perhaps its `group` and `source`."""
+
+    about: pd.DataFrame
+    values: np.ndarray
+
+
+def _batches(model: Model, request: Request) -> Iterator[tuple[Any, list[float], int]]:
+    """Each group, the times at which it is followed, and its number of paths."""
+    times, last = request.at + request.forecast, model.times[-1]
+    shares = {time: model.group_shares(min(time, last), min(time, last)) for time in times}
+    for group in model.data_schema.groups or [None]:
+        mine = [time for time in times if group is None or group in shares[time]]
+        if mine:
+            share = 1.0 if group is None else shares[mine[0]][group] / sum(shares[mine[0]].values())
+            count = max(1, round(share * request.samples))
+            # With growth, each time has ancestors of its own.
+            for some in [[time] for time in mine] if request.source and model.has_growth else [mine]:
+                yield group, some, count
+        else:
+            print(f"The group {group!r} is not there at any of the times asked for.")
+
+
+def _sources(model: Model, group: Any, time: float, count: int, generator: Generator | None) -> tuple[int, Tensor]:
+    """The snapshot at or before `time`, and rows of it by their share of the population at that time."""
+    whole = model.kept_rows()
+    j = max(0, int(torch.searchsorted(whole.times, time, right=True)) - 1)
+    mass = whole.weights[j] * (1 if whole.groups is None else torch.from_numpy(whole.groups[j] == group))
+    if not mass.any():
+        raise ValueError(f"--source needs rows to start from, and the group {group!r} has none just before {time:g}.")
+    if model.has_growth:
+        mass = mass * (model.growth(whole.times[j]) * (time - whole.times[j])).exp().nan_to_num()
+    return j, _random.resample(mass, count, generator).sort().values
+
+
+def _paths(model: Model, request: Request, group: Any, times: list[float], count: int, generator: Any) -> Drawn:
+    last = model.times[-1]
+    inner, later = [time for time in times if time not in request.forecast], [t for t in times if t in request.forecast]
+    asked, about = inner + [last] * bool(later), {} if group is None else {"group": group}
+    if request.source:
+        j, rows = _sources(model, group, min(asked), count, generator)
+        about["source"] = np.tile(model.kept_rows().names[j][rows.numpy()], len(times))
+        paths = model.sample(asked, count, rows=Places(rows), generator=generator)
+    else:
+        paths = model.sample(asked, count, group=group, generator=generator)
+    if later:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Forecast")
+            paths = torch.cat([paths[:-1], model.forecast(later, x=paths[-1], group=group, generator=generator)])
+    about = {"path": np.tile(np.arange(count), len(times)), "time": np.repeat(inner + later, count), **about}
+    return Drawn(pd.DataFrame(about), paths.flatten(2).flatten(0, 1).cpu().numpy())
+
+
+@torch.no_grad()
+def draw(model: Model, request: Request, generator: Generator | None) -> Drawn:
+    """A forecast carries the same paths on."""
+    parts, first = [], 0
+    for group, times, count in _batches(model, request):
+        parts.append(_paths(model, request, group, times, count, generator))
+        parts[-1].about["path"] += first
+        first += count
+    if not parts:
+        raise ValueError("No group is followed through the times asked for.")
+    for name, entry in model.report.items():
+        if name.startswith("forecast") and request.forecast:
+            print(*(note.replace("Forecast", name.capitalize()) for note in entry["notes"]), sep="\n")
+    about, values = zip(*parts)
+    return Drawn(pd.concat(about, ignore_index=True), np.concatenate(values))

@@ -1,0 +1,7 @@
+"""Pictures of snapshots, interpolated densities, fates and images. They use no pyplot state."""
+
+from torchbridge.plot.densities import interpolation
+from torchbridge.plot.flows import fates
+from torchbridge.plot.sheets import images
+
+__all__ = ["fates", "images", "interpolation"]
