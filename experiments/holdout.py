@@ -20,6 +20,7 @@ METHODS = {
     "auto": ("sinkhorn", {}),
     "brownian": ("sinkhorn", {"system": "brownian"}),
     "inertial": ("sinkhorn", {"system": "inertial"}),
+    "growth": ("sinkhorn", {"growth": True}),
     "learned": ("sinkhorn", {"system": "learned"}),
     **{name: (name, {}) for name in ("gaussian", "mixture", "neural", "exact OT", "previous snapshot")},
 }

@@ -47,6 +47,37 @@ def streamed(rows: int) -> Job:
     return lambda: Trainer(accelerator="cpu", max_epochs=1, **quiet).fit(model, DataLoader(Images(), 256))
 
 
+def moving(count: int, size: int, dim: int = 2) -> tb.Snapshots:
+    points = [torch.randn(size, dim) / 3 + torch.cos(0.6 * k + torch.arange(dim)) for k in range(count)]
+    return tb.Snapshots(range(count), points, labels=[x[:, 0] > x[:, 0].mean() for x in points])
+
+
+def learned(count: int = 5, dim: int = 2) -> Job:
+    data = moving(count, 200, dim)
+    return lambda: tb.SinkhornBridge(tb.learn_system(data)).fit(data).forecast([count], 1000)
+
+
+def fates(rows: int) -> Job:
+    model = tb.interpolate(moving(2, rows), max_points=2000)
+    return lambda: model.fates(0, 1)
+
+
+def growing(count: int) -> Job:
+    data = moving(count, 1000)
+    return lambda: tb.SinkhornBridge(tb.Brownian(2, 0.1), growth=True).fit(data)
+
+
+def grouped(count: int) -> Job:
+    data = moving(3, 500 * count)
+    data = tb.Snapshots(data.times, data.points, groups=[torch.arange(500 * count) % count] * 3)
+    return lambda: tb.SinkhornBridge(tb.Brownian(2, 0.1)).fit(data)
+
+
+def generated(count: int) -> Job:
+    system = tb.Langevin((1, 28, 28))
+    return lambda: tb.generate(system, lambda t, x: x[:, :1].tanh(), torch.randn(count, 1, 28, 28))
+
+
 def wide(dim: int) -> Job:
     system, (x0, x1) = tb.Langevin(dim), torch.randn(2, 16, 2 * dim)
     bridge = tb.Bridge(system, x0, x1)
@@ -58,12 +89,16 @@ def plan(size: int) -> Job:
     return lambda: tb.SinkhornBridge(tb.Brownian(5, 0.05**0.5)).fit(data)
 
 
-def command(rows: int) -> Job:
+def command(rows: int, *more: str) -> Job:
     folder, t = tempfile.TemporaryDirectory(), torch.arange(rows) % 5
     points = torch.randn(rows, 5) / 2 + torch.cos(0.6 * t[:, None] + torch.arange(5))
-    pd.DataFrame(points, columns=list("abcde")).assign(time=t).to_csv(Path(folder.name, "rows.csv"), index=False)
+    kinds = {"kind": [f"type {k}" for k in (points[:, 0] * 3).round().long().tolist()]} if more else {}
+    pd.DataFrame(points, columns=list("abcde")).assign(time=t, **kinds).to_csv(
+        Path(folder.name, "rows.csv"), index=False
+    )
     return lambda: (
-        main(["interpolate", f"{folder.name}/rows.csv", "--at", "1.5", "--out", f"{folder.name}/run"]) and sys.exit(1)
+        main(["interpolate", f"{folder.name}/rows.csv", "--at", "1.5", "--out", f"{folder.name}/run", *more])
+        and sys.exit(1)
     )
 
 
@@ -73,12 +108,19 @@ GROWTH = {
     "time points": (lambda n: paths(times=n), 101),
     "waypoints": (waypoints, 200),
     "snapshots": (snapshots, 10),
+    "generated images": (generated, 200),
+    "snapshots, to learn a drift and forecast": (learned, 5),
+    "features, the same": (lambda n: learned(dim=n), 10),
+    "rows that get fates": (fates, 20_000),
+    "snapshots with growth": (growing, 5),
+    "groups": (grouped, 5),
     "streamed images": (streamed, 20_000),
 }
 LARGE = {
     "`Langevin(50_000)`, batch 16: paths, targets and 100 steps of `tb.sdeint`": (wide, 50_000),
     "Sinkhorn on 50,000 x 50,000 points in 5-D, cost/0.1": (plan, 50_000),
     "`torchbridge interpolate` on a million rows of 5 features": (command, 10**6),
+    "the same with `--label`: fates for every row": (lambda n: command(n, "--label", "kind"), 10**6),
 }
 
 
