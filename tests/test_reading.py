@@ -221,7 +221,7 @@ def read_times(spellings, **options):
         (["0,5 h", "1,000 h", "1,75 h"], {}, [0.5, 0.75]),
         (["Decade 1", "Decade 2", "Decade 10"], {}, [1, 8]),
         (["08:00", "9:30", "1 days 00:00:00"], {}, [1.5, 14.5]),
-        (pd.to_timedelta([0, 1, 3], unit="s"), {}, [1 / 86400, 2 / 86400]),
+        (pd.to_timedelta([0, 1, 3], unit="s"), {}, [1 / 3600, 2 / 3600]),
     ],
 )
 def test_spellings_that_are_easily_put_in_the_wrong_order(spellings, options, gaps):

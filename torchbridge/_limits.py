@@ -1,5 +1,8 @@
 """Sizes past which work is refused at once, before it can exhaust the memory."""
 
+import os
+from contextlib import suppress
+
 # Numbers in one array that is read, loaded or sampled: 8 GB in float64.
 MOST_VALUES = 10**9
 # Points in one snapshot for a Sinkhorn plan, whose cost grows with their square.
@@ -10,6 +13,18 @@ MOST_TEXT = 2**30
 SMALLER = "Use fewer rows or features."
 
 
+def most_values() -> float:
+    """Less than `MOST_VALUES` if the process is held to less memory than twice that takes, beside 2 GiB of its own."""
+    memory = float("inf")
+    with suppress(ImportError, ValueError, AttributeError):
+        import resource
+
+        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        cap = resource.getrlimit(resource.RLIMIT_AS)[0]
+        memory = memory if cap == resource.RLIM_INFINITY else min(memory, cap)
+    return min(MOST_VALUES, max(10**7, (memory - 2**31) / 16))
+
+
 def check_values(count: float, what: str, remedy: str) -> None:
-    if count > MOST_VALUES:
-        raise ValueError(f"{what} would hold {count:.3g} numbers, and the limit is {MOST_VALUES:.0e}. {remedy}")
+    if count > 10**7 and count > (limit := most_values()):
+        raise ValueError(f"{what} would hold {count:.3g} numbers, and the limit here is {limit:.2g}. {remedy}")

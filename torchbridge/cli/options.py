@@ -17,10 +17,17 @@ def whole_number(text: str) -> int:
     return int(text)
 
 
+class _TimeMap(argparse.Action):
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: str | None = None) -> None:
+        if not all("=" in pair for pair in values):
+            parser.error("--time-map takes LABEL=TIME pairs, such as control=0 P0=19.5")
+        namespace.time_map = (namespace.time_map or {}) | dict(pair.rsplit("=", 1) for pair in values)
+
+
 def add_data(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("data")
     group.add_argument(
-        "file", metavar="FILE", nargs="+", help="CSV, TSV, NPZ, xlsx, Parquet or h5ad; or one file for each snapshot"
+        "file", metavar="FILE", nargs="+", help="CSV, TSV, NPZ, xlsx, Parquet, h5ad or zarr; several files are pooled"
     )
     group.add_argument("--time", metavar="COLUMN", default="time", help="the column of times (default: time)")
     group.add_argument("--columns", nargs="+", metavar="COLUMN", help="the features (default: every number column)")
@@ -30,8 +37,11 @@ def add_data(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--name", dest="names", metavar="COLUMN", help="a column of row names (default: the index)")
     group.add_argument("--rates", metavar="COLUMN", help="a column of prior growth rates, for --growth")
     group.add_argument("--sizes", nargs="+", type=float, metavar="N", help="true population sizes, for --growth")
-    group.add_argument("--times", nargs="+", metavar="T", help="the time of each file (default: from the files)")
-    group.add_argument("--key", metavar="NAME", help="the sheet, the NPZ array, or the obsm entry such as X_pca")
+    group.add_argument(
+        "--times", nargs="+", metavar="T", help="the time of each file; or, for one file, a file with its times"
+    )
+    group.add_argument("--time-map", nargs="+", action=_TimeMap, metavar="LABEL=T", help="times for any other labels")
+    group.add_argument("--key", metavar="NAME", help="the sheet, the NPZ array, or an obsm entry or layer")
     group.add_argument("--encoding", metavar="NAME", help="default: detected")
     group.add_argument("--delimiter", metavar="CHAR", help="a character or 'tab' (default: detected)")
     group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ',' (default: detected)")

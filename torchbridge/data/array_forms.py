@@ -1,7 +1,6 @@
 """Snapshots from arrays in memory: one cloud for each time, or one array with a time for each row."""
 
 from collections.abc import Iterable
-from datetime import date
 from typing import Any
 
 import numpy as np
@@ -9,29 +8,34 @@ import torch
 from torch import Tensor
 
 from torchbridge import _checks, _random
-from torchbridge.data.clock import Clock, infer
+from torchbridge.data import clock
+from torchbridge.data.clock import SPELLED, Clock
 from torchbridge.data.clouds import cloud, masses
 from torchbridge.data.contents import PER_ROW, Contents, Given, checked
 from torchbridge.data.tags import per_row
+from torchbridge.readers.number_text import as_cell
 
 # Any seed that a user is unlikely to have drawn the points themselves with.
 _STAND_IN = 1_902_837_465
 
 
-def read_times(times: Any) -> tuple[Tensor, Clock]:
-    """Numbers, dates or labels as float64, and the clock that spells them."""
+def read_times(times: Any, time_map: Any) -> tuple[Tensor, Clock, list[str]]:
+    """Numbers, dates, durations or labels as float64; the clock that spells them; and notes."""
     listed = isinstance(times, Iterable) and not isinstance(times, Tensor | str) and getattr(times, "ndim", 1) == 1
-    clock = Clock()
-    if listed and any(isinstance(time, str | date | np.datetime64) for time in times):
-        clock = infer(list(dict.fromkeys(str(time).strip() for time in times)))
-        times = [clock.parse(str(time)) for time in times]
-    return _checks.grid(times, "times", increasing=False).to("cpu", torch.float64), clock
+    found, notes = Clock(), list[str]()
+    if listed and (time_map or any(isinstance(time, SPELLED) for time in times)):
+        texts = list(map(as_cell, times))
+        found, known, notes = clock.read(list(dict.fromkeys(texts)), None, None, time_map)
+        for text in [text for text, time in known.items() if time is None][:1]:
+            raise ValueError(f"Cannot read {text!r} as a time like the others. Give labels their times with time_map=.")
+        times = [known[text] for text in texts]
+    return _checks.grid(times, "times", increasing=False).to("cpu", torch.float64), found, notes
 
 
 def has_a_time_for_each_row(times: Tensor, points: Any) -> bool:
     # A stack (K, N, d) with a repeated time is a mistake, not K points.
     axes = getattr(points, "ndim", 0)
-    return (axes == 2 or axes > 3) and len(points) == len(times) > len(times.unique())
+    return (axes == 2 or axes > 3) and points.shape[0] == len(times) > len(times.unique())
 
 
 def from_rows(times: Tensor, given: Given) -> Contents:

@@ -2,11 +2,20 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from datetime import UTC, date, datetime, timedelta
+from statistics import fmean
 from typing import Any, NamedTuple
 
-from torchbridge.readers.number_text import decimal_mark, first_ambiguous, option, to_number
+import numpy as np
+
+from torchbridge.data import time_labels
+from torchbridge.data.time_labels import Label
+from torchbridge.readers.number_text import Typed, as_cell, decimal_mark, first_ambiguous, option, to_number
+
+# The types of times that are no plain numbers.
+SPELLED = (str, date, timedelta, np.datetime64, np.timedelta64)
 
 _EPOCH = datetime(1970, 1, 1)
 _SHORT_DATE = re.compile(r"(\d{1,2})([/.-])(\d{1,2})\2(\d{4}|\d{2})(?!\d)")
@@ -15,37 +24,38 @@ _MONTH = (
     "(?:jan(?:uary)?|feb(?:ruary)?|mar(?:ch)?|apr(?:il)?|may|june?|july?|aug(?:ust)?|sep(?:t|tember)?|oct(?:ober)?"
     "|(?:nov|dec)(?:ember)?)"
 )
-_OTHER_DATE = re.compile(rf"\d{{4}}[-/.]\d{{1,2}}|.*(?<![a-z]){_MONTH}(?![a-z])", re.I)
+_OTHER_DATE = re.compile(rf"\d{{4}}[-/.]\d{{1,2}}(?!\d)|.*(?<![a-z]){_MONTH}(?![a-z])", re.I)
 # Spreadsheets write November 2023 as Nov-23, which is also a day of that month.
 _MONTH_AND_NUMBER = re.compile(rf"({_MONTH})[-/.' ]*(\d\d?)", re.I)
-_LABEL = re.compile(r"(\D*?)(-?\d+(?:[.,]\d+)*(?:e[+-]\d+)?)(\D*)")
-_DURATION = re.compile(r"(?:(-?\d+) days?,? \+?)?(\d+):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?")
-_SECONDS = {
-    "seconds": 1,
-    "secs": 1,
-    "minutes": 60,
-    "mins": 60,
-    "hours": 3600,
-    "hrs": 3600,
-    "days": 86400,
-    "weeks": 604800,
-}
 
 
 class Clock(NamedTuple):
-    """How to turn a spelled time into a number and back. A date counts days since 1970, in UTC."""
+    """How to turn a spelled time into a number and back. A date counts days since 1970, in UTC.
+
+    `named` holds labels that a user gave times of their own.
+    """
 
     kind: str = "number"
     prefix: str = ""
     suffix: str = ""
     decimal: str = "."
     day_first: bool | None = None
+    named: Sequence[Sequence[Any]] = ()
 
     def value(self, time: Any) -> float | None:
+        if isinstance(time, timedelta | np.timedelta64):
+            time = as_cell(time)
+        for label, value in self.named:
+            if isinstance(time, str) and time.strip() == label:
+                return value
         if self.kind == "date" and (isinstance(time, str | date) or type(time).__name__ == "datetime64"):
             return self._date(str(time).strip())
         try:
-            return self._spelled(time.strip()) if isinstance(time, str) else float(time)
+            return (
+                self._spelled(time if isinstance(time, Typed) else time.strip())
+                if isinstance(time, str)
+                else float(time)
+            )
         except (TypeError, ValueError):
             return None
 
@@ -66,14 +76,17 @@ class Clock(NamedTuple):
     def _spelled(self, text: str) -> float | None:
         if (value := _number(text, self.decimal + ".")) is not None:
             return value
-        match = _label(text)
-        if self.kind != "label" or match is None or not _same_word(match[1], self.prefix):
+        ends = time_labels.split(text) if self.kind == "label" else []
+        values = [self._label(label) for label in ends]
+        if not values or None in values or values != sorted(values):  # type: ignore[type-var]
             return None
-        if (value := _number(match[2], self.decimal + ".,")) is None:
+        return fmean(values)  # type: ignore[arg-type]
+
+    def _label(self, label: Label) -> float | None:
+        value, ratio = _number(label.number, self.decimal + ".,"), time_labels.ratio(label, self.prefix, self.suffix)
+        if value is None or ratio is None:
             return None
-        value = abs(value) if self.prefix.endswith("-") else value
-        theirs, ours = _unit(match[3]), _unit(self.suffix)
-        return value * theirs / ours if theirs and ours else value if _same_word(match[3], self.suffix) else None
+        return (abs(value) if self.prefix.endswith("-") else value) * ratio[0] / ratio[1]
 
     def _date(self, text: str) -> float | None:
         from dateutil import parser
@@ -98,25 +111,6 @@ class Clock(NamedTuple):
 def _number(text: str, marks: str) -> float | None:
     """The reading under the first of these decimal marks that gives one."""
     return next((value for mark in marks if (value := to_number(text, mark)) is not None), None)
-
-
-def _label(text: str) -> re.Match[str] | None:
-    """A prefix, a number and a suffix. A duration such as 08:30 counts hours."""
-    if duration := _DURATION.fullmatch(text):
-        days, hours, minutes, seconds = map(float, duration.groups("0"))
-        text = f"{24 * days + hours + minutes / 60 + seconds / 3600:.12f} h"
-    return _LABEL.fullmatch(text)
-
-
-def _same_word(a: str, b: str) -> bool:
-    """Equal but for case and punctuation, or one an abbreviation of the other."""
-    a, b = (re.sub(r"[\W_]", "", word).casefold() for word in (a, b))
-    return a == b or bool(a and b and (a.startswith(b) or b.startswith(a)))
-
-
-def _unit(word: str) -> int | None:
-    word = word.strip(" _").casefold()
-    return next((size for name, size in _SECONDS.items() if word and word != "m" and name.startswith(word)), None)
 
 
 def _day_first(texts: Sequence[str]) -> bool | None:
@@ -153,16 +147,58 @@ def infer(texts: Sequence[str], mark: str | None = None, date_order: str | None 
         return Clock(decimal=decimal)
     if 2 * sum(bool(_SHORT_DATE.match(text) or _OTHER_DATE.match(text)) for text in words) > len(words):
         return Clock("date", day_first=_day_first(words) if date_order is None else date_order == "dmy")
-    labels = [match for text in words if (match := _label(text))]
+    labels = [label for text in words for label in time_labels.split(text)]
     if not labels:
         return Clock(decimal=decimal)
-    numbers = [match[2] for match in labels]
+    numbers = [label.number for label in labels]
     mark = mark or decimal_mark(numbers)
     if mark is None and (row := first_ambiguous(numbers, ",")) is not None:
         raise ValueError(
-            f"In {labels[row].string!r} the ',' could be a decimal mark or a thousands separator."
+            f"In {''.join(labels[row])!r} the ',' could be a decimal mark or a thousands separator."
             f" Set {option('decimal')} to the decimal mark."
         )
     # A hyphen that joins the word to the number in every label is punctuation, not a sign.
-    hyphen = "-" * all(match[1][-1:].isalpha() and match[2].startswith("-") for match in labels)
-    return Clock("label", labels[0][1] + hyphen, labels[0][3], mark or ".")
+    hyphen = "-" * all(label.prefix[-1:].isalpha() and label.number.startswith("-") for label in labels)
+    # The first label sets the unit, unless it is the odd one out.
+    like = max(
+        labels[:20], key=lambda own: sum(time_labels.ratio(x, own.prefix, own.suffix) is not None for x in labels)
+    )
+    return Clock("label", like.prefix + hyphen, like.suffix, mark or ".")
+
+
+class Reading(NamedTuple):
+    """A clock, the time of each spelling or None, and what the reader of the data should be told."""
+
+    clock: Clock
+    times: dict[str, float | None]
+    notes: list[str]
+
+
+def read(texts: Sequence[str], mark: str | None, date_order: str | None, time_map: Mapping[Any, Any] | None) -> Reading:
+    """Read distinct, stripped spellings. Those in `time_map` stand for the times that it gives them."""
+    if not isinstance(time_map, Mapping | None):
+        raise ValueError("time_map must be a dict from labels to times.")
+    given = {_key(as_cell(label)): as_cell(time) for label, time in (time_map or {}).items()}
+    spelled = {text: given.get(_key(text), text) for text in texts}
+    found = infer(list(dict.fromkeys(spelled.values())), mark, date_order)
+    times = {text: found.value(time) for text, time in spelled.items()}
+    mapped = [text for text in texts if _key(text) in given]
+    for text in [text for text in mapped if times[text] is None][:1]:
+        raise ValueError(f"{option('time_map')} gives {text!r} the time {spelled[text]!r}, which cannot be read.")
+    named = tuple((str(text), times[text]) for text in mapped if to_number(text, ".") is None)
+    notes, together = [], defaultdict(list)
+    for text, time in times.items():
+        together[time].append(text)
+    for time, same in together.items():
+        if time is not None and len(set(map(_key, same))) > 1:
+            notes.append(f"Pooled {', '.join(map(repr, same))}, which are all the time {found.show(time)}.")
+    ranges = [text for text, time in spelled.items() if found.kind == "label" and len(time_labels.split(time)) == 2]
+    if ranges and (middle := times[ranges[0]]) is not None:
+        notes.append(f"Read each range as its middle: {ranges[0]!r} is {found.show(middle)}.")
+    return Reading(found._replace(named=named), times, notes)
+
+
+def _key(text: str) -> float | str:
+    """The same for spellings that differ only in letter case, spaces or trailing zeros."""
+    number = to_number(text, ".")
+    return "".join(text.split()).casefold() if number is None else number

@@ -5,12 +5,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbridge import _checks
+from torchbridge import _checks, _devices
 
 
 def cloud(points: Any, name: str) -> Tensor:
     """Points `(N, *shape)`."""
     x = _checks.finite(points, name)
+    x = x if _devices.has_float64(x.device) else x.cpu()
     x = x[:, None] if x.ndim == 1 else x
     if x.ndim == 0 or not x.numel():
         raise ValueError(

@@ -19,12 +19,14 @@ class Provenance(NamedTuple):
     """What was decided before a fit, for the model to keep: columns that never vary, and the start of its report.
 
     `whole` holds the snapshots that these were subsampled from. A model of a mere `part` keeps no rows of its own.
+    `counts` are the columns that cannot be negative.
     """
 
     constants: dict[int, float]
     report: dict[str, Any]
     whole: Any = None
     part: bool = False
+    counts: Sequence[int] = ()
 
 
 class Contents(NamedTuple):

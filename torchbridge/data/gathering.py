@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -13,17 +14,17 @@ import torch
 from torchbridge import _checks, _limits
 from torchbridge.data import clock
 from torchbridge.data.contents import Contents, Given, checked
+from torchbridge.data.tags import as_names
 from torchbridge.data.timed_rows import Rows, interpret
-from torchbridge.readers.number_text import option
+from torchbridge.readers.number_text import as_cell, option
 from torchbridge.readers.sources import open_table
-from torchbridge.readers.table import Options, find, folded
+from torchbridge.readers.table import Options, Table, as_column, attach, find_all, folded
 
 # A date, or a number with any letters that touch it. A hyphen is a sign only at the start of a word.
 _TIME_IN_NAME = re.compile(r"\d{4}-\d\d-\d\d|(?:(?<![^_ =])-|[^\W\d_]*)\d+(?:\.\d+)?(?:e[+-]\d+)?[^\W\d_]*")
 
 
-def _one_table(source: Any, options: Options) -> Contents:
-    rows = interpret(open_table(source, options, True), options, True)
+def _contents(rows: Rows, options: Options) -> Contents:
     assert rows.times is not None
     times, index = np.unique(rows.times, return_inverse=True)
     if options.bins is not None and options.bins < len(times):
@@ -31,43 +32,55 @@ def _one_table(source: Any, options: Options) -> Contents:
         index = np.unique(np.searchsorted(edges, rows.times), return_inverse=True)[1]
         times = np.bincount(index, rows.times) / np.bincount(index)
         rows.notes.append(f"Gathered the rows into {len(times)} snapshots, each at the mean of its rows' times.")
-    elif options.bins is None and len(times) > max(3, min(0.75 * len(index), _limits.MOST_SNAPSHOTS)):
+    places = np.split(np.argsort(index, kind="stable"), np.cumsum(np.bincount(index))[:-1])
+    columns = {"points": rows.points, "weights": rows.weights, **rows.tags}
+    split: dict[str, Any] = {name: [x[mine] for mine in places] for name, x in columns.items() if x is not None}
+    split["points"] = list(map(torch.from_numpy, split["points"]))
+    given = Given(**split, sizes=options.sizes, columns=rows.names, time=rows.time_name, clock=rows.clock)
+    contents = checked(torch.from_numpy(times), given)
+    schema = contents.schema._replace(shared_unit=rows.shared_unit)
+    return contents._replace(schema=schema, notes=list(dict.fromkeys(rows.notes)))
+
+
+def _one_table(source: Any, times: Any, options: Options) -> Rows:
+    """`times` is None, another table, or one time for each row."""
+    table = open_table(source, options, times is None)
+    if times is not None:
+        attach(table, _table_of_times(times, options))
+    rows = interpret(table, options, True)
+    count = len(np.unique(np.asarray(rows.times)))
+    if options.bins is None and count > max(3, min(0.75 * len(rows.points), _limits.MOST_SNAPSHOTS)):
         raise ValueError(
-            f"Column {rows.time_name!r} has {len(times)} different times in {len(index)} rows, so it looks continuous."
+            f"Column {rows.time_name!r} has {count} different times in {len(rows.points)} rows, so it looks continuous."
             f" Gather the rows into snapshots with {option('bins')}."
         )
-    groups = np.split(np.argsort(index, kind="stable"), np.cumsum(np.bincount(index))[:-1])
-    parts = [
-        rows._replace(
-            points=rows.points[group],
-            weights=None if rows.weights is None else rows.weights[group],
-            tags={name: values[group] for name, values in rows.tags.items()},
-        )
-        for group in groups
-    ]
-    return _contents(times, parts, rows.notes, options)
+    return rows
 
 
-def _contents(times: Any, parts: Sequence[Rows], notes: list[str], options: Options) -> Contents:
-    like, times = parts[0], torch.tensor(times, dtype=torch.float64)
-    tags: dict[str, Any] = {name: [part.tags[name] for part in parts] for name in like.tags}
-    weights = None if like.weights is None else [part.weights for part in parts]
-    # Sizes come from the earliest time on, whatever the order of the files.
-    sizes = options.sizes
-    if sizes is not None and np.shape(sizes) == times.shape:
-        sizes = np.asarray(sizes)[times.argsort().argsort().numpy()]
-    given = Given([part.points for part in parts], weights, **tags, sizes=sizes, columns=like.names)
-    contents = checked(times, given._replace(time=like.time_name, clock=like.clock))
-    schema = contents.schema._replace(shared_unit=like.shared_unit)
-    return contents._replace(schema=schema, notes=list(dict.fromkeys(notes)))
+def _table_of_times(times: Any, options: Options) -> Table:
+    if isinstance(times, list | tuple) and len(times) == 1:
+        times = times[0]
+    if isinstance(times, str | os.PathLike) or hasattr(times, "columns"):
+        table = open_table(times, replace(options, key=None, columns=None), False)
+    elif np.ndim(times) == 1:
+        table = Table("times", [options.time], [as_column(times)], range(1, len(times) + 1))
+    else:
+        raise ValueError("For one file, times must be another file or table, or hold one time for each row.")
+    if len(table.names) == 1:
+        table.names[0] = options.time
+    return table
 
 
-def _times_in_names(sources: Sequence[Any]) -> list[str]:
-    """The word that differs among the file names."""
+def _times_in_names(sources: Sequence[Any], options: Options) -> list[str]:
+    """The label of the map that each file's name holds, or else the word that differs among the names."""
     stems = [
         re.sub(r"\.[a-z]\w*(\.gz)?$", "", Path(s).name, flags=re.I) if isinstance(s, str | os.PathLike) else ""
         for s in sources
     ]
+    labels = [str(label) for label in options.time_map or ()]
+    held = [[x for x in labels if re.search(rf"(?<![^\W_]){re.escape(x)}(?![^\W_])", stem)] for stem in stems]
+    if all(held):
+        return [max(found, key=len) for found in held]
     words = [_TIME_IN_NAME.findall(stem) for stem in stems]
     varying = [place for place in zip(*words) if len(set(place)) > 1]
     if len(varying) != 1 or len(set(map(len, words))) > 1:
@@ -75,38 +88,49 @@ def _times_in_names(sources: Sequence[Any]) -> list[str]:
     return list(varying[0])
 
 
-def _many_tables(sources: Sequence[Any], times: Sequence[Any] | None, options: Options) -> Contents:
+def _many_tables(sources: Sequence[Any], times: Sequence[Any] | None, options: Options) -> Rows:
+    """The rows of them all. Their times are read together, so that they are on one clock."""
     if times is not None and len(times) != len(sources):
         raise ValueError(f"There are {len(sources)} files but {len(times)} times; give one time for each file.")
-    parts, names, notes = [], [], []
+    parts, spelled, names = [], [], []
     for source in sources:
         table = open_table(source, options, False)
         parts.append(interpret(table, options, folded(options.time) in map(folded, table.names)))
+        spelled.append(parts[-1].spelled)
         names.append(table.source)
-        notes += parts[-1].notes
-        if parts[-1].times is not None and np.ptp(parts[-1].times):
-            raise ValueError(f"{table.source} holds several times, but a list of files needs one snapshot in each.")
-    first = parts[0]
-    if times is None and all(part.times is not None for part in parts):
-        values = [part.times[0] for part in parts if part.times is not None]
-    else:
-        spelled = _times_in_names(sources) if times is None else [str(time).strip() for time in times]
-        first = first._replace(clock=clock.infer(spelled, options.decimal, options.date_order))
-        values = [first.clock.parse(text) for text in spelled]
-        notes += [f"Took the times from the file names: {', '.join(spelled)}."] * (times is None)
-    aligned = []
-    for part, name in zip(parts, names):
-        if part.names != first.names:
-            for extra in set(part.names) - set(first.names):
-                find(first.names, extra, names[0])
-            places = {column: i for i, column in enumerate(part.names)}
-            order = [places[column] if column in places else find(part.names, column, name) for column in first.names]
-            part = part._replace(points=part.points[:, order], names=first.names)
-        aligned.append(part._replace(clock=first.clock))
-    return _contents(values, aligned, notes, options)
+    notes, first = [note for part in parts for note in part.notes], parts[0]
+    if times is not None or any(own is None for own in spelled):
+        for name in [name for name, part in zip(names, parts) if part.times is not None and np.ptp(part.times)][:1]:
+            raise ValueError(f"{name} holds several times, so no one time can be given to it.")
+        given = _times_in_names(sources, options) if times is None else list(map(as_cell, times))
+        notes += [f"Took the times from the file names: {', '.join(given)}."] * (times is None)
+        spelled = [np.array([text] * len(part.points), dtype=object) for text, part in zip(given, parts)]
+    texts = np.concatenate(spelled).tolist()  # type: ignore[arg-type]
+    mark = options.decimal or ("," if any(part.clock.decimal == "," for part in parts) else None)
+    found, known, remarks = clock.read(list(dict.fromkeys(texts)), mark, options.date_order, options.time_map)
+    for text in [text for text, time in known.items() if time is None][:1]:
+        raise ValueError(f"Cannot read {text!r} as a time like the others. Give it one with {option('time_map')}.")
+    shared = Counter(time for own in spelled for time in {known[text] for text in set(own)})  # type: ignore[arg-type]
+    notes += [f"Pooled {count} files at {found.show(time or 0)}." for time, count in shared.items() if count > 1]
+    tags = {name: [part.tags[name] for part in parts] for name in first.tags}
+    return first._replace(
+        points=np.concatenate([_aligned(part, name, first, names[0]) for part, name in zip(parts, names)]),
+        weights=None if first.weights is None else np.concatenate([part.weights for part in parts]),  # type: ignore[misc]
+        times=np.array([known[text] for text in texts]),
+        tags={name: np.concatenate(list(map(as_names, x)) if name == "names" else x) for name, x in tags.items()},
+        clock=found,
+        notes=notes + remarks,
+    )
 
 
-def gather(source: Any, times: Sequence[Any] | None, options: Options) -> Contents:
+def _aligned(part: Rows, source: str, first: Rows, first_source: str) -> np.ndarray:
+    if part.names == first.names:
+        return part.points
+    find_all(first.names, part.names, first_source, "column")
+    return part.points[:, find_all(part.names, first.names, source, "column")]
+
+
+def gather(source: Any, times: Any, options: Options) -> Contents:
     if isinstance(options.columns, str):
         options = replace(options, columns=[options.columns])
     for name, allowed in (("decimal", (".", ",")), ("date_order", ("dmy", "mdy"))):
@@ -115,6 +139,7 @@ def gather(source: Any, times: Sequence[Any] | None, options: Options) -> Conten
     if options.bins is not None:
         _checks.count(options.bins, "bins", 2)
     sources = list(source) if isinstance(source, list | tuple) else [source]
-    if len(sources) == 1 and times is None:
-        return _one_table(sources[0], options)
-    return _many_tables(sources, times, options)
+    if not sources:
+        raise ValueError("There is no file to read.")
+    rows = _one_table(sources[0], times, options) if len(sources) == 1 else _many_tables(sources, times, options)
+    return _contents(rows, options)

@@ -1,6 +1,6 @@
 """Samples of a population at several times."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -32,6 +32,7 @@ class Snapshots:
         names: Each row's name, given in the same way; by default a table's index, or else the row's number.
         rates: Prior rates of growth per unit of time, given in the same way, for `growth=True`.
         sizes: The true size of the population at each time, for `growth=True`.
+        time_map: Times for labels that cannot be read as times, such as `{"control": 0, "P0": 19.5}`.
 
     Attributes:
         times: Increasing, float64, `(K,)`.
@@ -58,19 +59,32 @@ class Snapshots:
         names: Any = None,
         rates: Any = None,
         sizes: Any = None,
+        time_map: Mapping[Any, Any] | None = None,
     ) -> None:
         if hasattr(times, "obsm") or hasattr(times, "columns"):
             if points is not None or not isinstance(weights, str | None):
                 raise ValueError('Name the columns of a table: Snapshots(table, time="day", weights="count").')
             options = Options(
-                time, columns, weights, labels=labels, groups=groups, names=names, rates=rates, sizes=sizes
+                time,
+                columns,
+                weights,
+                labels=labels,
+                groups=groups,
+                names=names,
+                rates=rates,
+                sizes=sizes,
+                time_map=time_map,
             )
             self._hold(gathering.gather(times, None, options))
             return
-        values, clock = array_forms.read_times(times)
+        values, clock, notes = array_forms.read_times(times, time_map)
         by_row = array_forms.has_a_time_for_each_row(values, points)
         form = array_forms.from_rows if by_row else array_forms.from_clouds
-        self._hold(form(values, Given(points, weights, groups, labels, names, rates, sizes, columns, time, clock)))
+        self._hold(
+            form(values, Given(points, weights, groups, labels, names, rates, sizes, columns, time, clock))._replace(
+                notes=notes
+            )
+        )
 
     def _hold(self, contents: Contents) -> Self:
         self.times, self.points, self.weights = contents.times, contents.points, contents.weights
@@ -96,7 +110,7 @@ class Snapshots:
         columns: Sequence[str] | None = None,
         weight: str | None = None,
         *,
-        times: Sequence[Any] | None = None,
+        times: Any = None,
         key: str | None = None,
         encoding: str | None = None,
         delimiter: str | None = None,
@@ -109,17 +123,19 @@ class Snapshots:
         names: str | None = None,
         rates: str | None = None,
         sizes: Sequence[float] | None = None,
+        time_map: Mapping[Any, Any] | None = None,
     ) -> "Snapshots":
         """Read a table with one row for each point. What is left out or assumed is listed in `notes`.
 
         Args:
-            path: A CSV, TSV, NPZ, xlsx, Parquet or h5ad file, a DataFrame or an AnnData object; or a list of those
-                (NPY too) with one snapshot in each.
+            path: A CSV, TSV, NPZ, xlsx, Parquet or h5ad file, a zarr store, a DataFrame or an AnnData object; or a list
+                of those (NPY too), whose rows are pooled.
             time: The column of times: numbers, dates, or labels such as `"Day 3"`.
             columns: The features; by default every other column of numbers.
             weight: A column of weights.
             times: For a list, the time of each entry; by default from its time column, or else its file name.
-            key: The sheet of a workbook, the array of an NPZ file, or the `obsm` entry of AnnData.
+                For one file, a second file or table with the times and any labels, or one time for each row.
+            key: The sheet of a workbook, the array of an NPZ file, or the `obsm` entry or layer of AnnData.
             encoding: The encoding of text; by default detected.
             delimiter: The character between cells; by default detected.
             decimal: `"."` or `","`; by default detected.
@@ -131,10 +147,11 @@ class Snapshots:
             names: A column of row names; by default the table's index, or else the row's number from 0.
             rates: A column of prior rates of growth.
             sizes: The true size of the population at each time, from the earliest on.
+            time_map: Times for labels that cannot be read as times, such as `{"control": 0, "P0": 19.5}`.
         """
         spelling = encoding, delimiter, decimal, date_order
         options = Options(
-            time, columns, weight, key, *spelling, drop_incomplete, bins, labels, groups, names, rates, sizes
+            time, columns, weight, key, *spelling, drop_incomplete, bins, labels, groups, names, rates, sizes, time_map
         )
         return cls.of_contents(gathering.gather(path, times, options))
 

@@ -8,7 +8,7 @@ from torchbridge.data import clock
 from torchbridge.data.clock import Clock
 from torchbridge.data.tags import per_row
 from torchbridge.readers.columns import ColumnReader
-from torchbridge.readers.number_text import MISSING
+from torchbridge.readers.number_text import MISSING, as_cell, option
 from torchbridge.readers.table import Options, Table
 
 TAGS = ("names", "labels", "groups", "rates")
@@ -18,6 +18,7 @@ class Rows(NamedTuple):
     """One entry for each complete row. `times` is None for a source that is a single snapshot.
 
     `names` are the features', and `tags` holds the rows' names and any labels, groups and rates.
+    `spelled` has the times as the table gave them.
     """
 
     names: list[str]
@@ -29,38 +30,41 @@ class Rows(NamedTuple):
     notes: list[str]
     tags: dict[str, np.ndarray]
     shared_unit: bool
+    spelled: np.ndarray | None
+
+
+def _spelled(cells: np.ndarray) -> list[str]:
+    """Numbers as cells. A fraction that was kept in float32 gets the digits that it was written with."""
+    distinct, index = np.unique(cells, return_inverse=True)
+    with np.errstate(over="ignore"):
+        short = (distinct.astype(np.float32) == distinct).all()
+    texts = [as_cell(int(x) if x.is_integer() else np.float32(x) if short else x) for x in distinct.tolist()]
+    return [texts[i] for i in index]
 
 
 def _times(reader: ColumnReader, column: int) -> tuple[np.ndarray, Clock]:
-    cells = reader.table.columns[column]
+    cells, name, options = reader.table.columns[column], reader.table.names[column], reader.options
     if not isinstance(cells, list):
-        distinct = np.unique(cells[np.isfinite(cells)])
-        if len(distinct) > 10_000 or clock.infer([f"{time:.15g}" for time in distinct]).kind != "date":
+        if len(np.unique(cells)) > 10_000:
             return reader.flag(column, cells, "a time", ""), Clock()
-        cells = [f"{time:.15g}" for time in cells]
+        cells = _spelled(cells)
+    reader.snapshots = np.array(cells, dtype=object)
     spellings = [text for text in dict.fromkeys(cells) if text.casefold() not in MISSING]
+    mark = reader.decimal(column) if column in reader.marks else options.decimal
     try:
-        found = clock.infer(
-            spellings,
-            reader.decimal(column) if column in reader.marks else reader.options.decimal,
-            reader.options.date_order,
-        )
+        found, known, notes = clock.read(spellings, mark, options.date_order, options.time_map)
     except ValueError as error:
-        raise ValueError(f"{reader.table.source}, column {reader.table.names[column]!r}: {error}") from None
-    known = {text: found.value(text) for text in spellings}
-    if spellings and (value := known[first := spellings[0]]) is not None:
-        name = reader.table.names[column]
+        raise ValueError(f"{reader.table.source}, column {name!r}: {error}") from None
+    reader.notes += notes
+    first = next((text for text in spellings if known[text] is not None), None)
+    if first is not None and (value := known[first]) is not None:
         if found.kind == "date" and (first.isdigit() or found.show(value)[:4] not in first):
             reader.notes.append(f"Read {name!r} as dates: {first} is {found.show(value)}.")
         if found.prefix.endswith("-"):
             reader.notes.append(f"Read the '-' in {name!r} as a hyphen, not a sign: {first} is {value:g}.")
     values = np.array([known.get(cell) for cell in cells], dtype=np.float64)
-    return reader.flag(
-        column,
-        values,
-        "a time" + f" like {spellings[0]!r}" * bool(spellings and known[spellings[0]] is not None),
-        "",
-    ), found
+    kind = "a time" + f" like {first!r}" * (first is not None)
+    return reader.flag(column, values, kind, f"give labels their times with {option('time_map')}, "), found
 
 
 def interpret(table: Table, options: Options, timed: bool) -> Rows:
@@ -73,11 +77,8 @@ def interpret(table: Table, options: Options, timed: bool) -> Rows:
     reader = ColumnReader(table, options)
     named = {name: getattr(options, name) for name in TAGS if getattr(options, name) is not None}
     places = {name: table.find(column) for name, column in named.items() if isinstance(column, str)}
-    features = reader.features({time, weight, *places.values()})
-    if not features:
-        raise ValueError(f"{table.source} has no column of numbers to interpolate. {' '.join(reader.notes)}".strip())
     times, found = (None, Clock()) if time is None else _times(reader, time)
-    points = np.stack([reader.numbers(i) for i in features], 1)
+    names, points = reader.points({time, weight, *places.values()})
     weights = None if weight is None else reader.numbers(weight)
     if weight is not None and weights is not None and (weights < 0).any():
         raise ValueError(f"{table.where(int((weights < 0).argmax()), weight)}: a weight must not be negative.")
@@ -92,6 +93,7 @@ def interpret(table: Table, options: Options, timed: bool) -> Rows:
             0.0 if str(group).casefold() not in ("", "nan", "<na>") else np.nan for group in tags["groups"].tolist()
         ]
         reader.flag(places["groups"], np.array(known), "a group", "")
+    spelled = reader.snapshots if reader.snapshots is not None or times is None else times.astype(str).astype(object)
     if reader.bad.all():
         raise ValueError(f"{table.source} has no complete row.")
     if reader.bad.any():
@@ -99,9 +101,10 @@ def interpret(table: Table, options: Options, timed: bool) -> Rows:
         reader.notes.append(
             f"Dropped {reader.bad.sum()} incomplete row(s) of {table.source}, the first being row {first}."
         )
+        if lost := reader.emptied(reader.bad):
+            reader.notes.append(f"That dropped every row at {lost}.")
         points, tags = points[~reader.bad], {name: values[~reader.bad] for name, values in tags.items()}
-        weights, times = (None if part is None else part[~reader.bad] for part in (weights, times))
-    names = [table.names[i] for i in features]
+        weights, times, spelled = (None if part is None else part[~reader.bad] for part in (weights, times, spelled))
     return Rows(
         names,
         points,
@@ -111,5 +114,6 @@ def interpret(table: Table, options: Options, timed: bool) -> Rows:
         found,
         reader.notes,
         tags,
-        table.shared_unit,
+        table.matrix is not None,
+        spelled,
     )

@@ -1,6 +1,7 @@
-"""AnnData objects and their files."""
+"""AnnData objects, and whatever anndata itself opens."""
 
 import math
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -8,53 +9,71 @@ import numpy as np
 
 from torchbridge import _extras, _limits
 from torchbridge.readers.number_text import option
-from torchbridge.readers.table import Options, Table, add_matrix, find, from_frame
+from torchbridge.readers.table import Options, Table, find, find_all, from_frame
 
 
-def read_h5ad(path: Path, options: Options) -> Table:
-    read = _extras.require("anndata.io", "anndata").read_elem
-
-    def checked(element: Any) -> Any:
-        sizes = [getattr(element, "size", 0)]
-        if hasattr(element, "visititems"):
-            element.visititems(lambda _, item: sizes.append(getattr(item, "size", 0)))
-        _limits.check_values(sum(sizes), f"{element.name} in {path}", f"Read an embedding with {option('key')}.")
-        return read(element)
-
-    with _extras.require("h5py", "anndata").File(path, "r") as file:
-        embeddings = list(file.get("obsm", ()))
-        if options.key in (None, "X"):
-            matrix, names = checked(file["X"]) if "X" in file else None, list(checked(file["var"]).index)
-        else:
-            matrix, names = (
-                checked(file["obsm"][embeddings[find(embeddings, options.key or "", str(path), "obsm key")]]),
-                None,
-            )
-        return _from_cells(checked(file["obs"]), matrix, names, str(path), options)
+def is_zarr(path: Path) -> bool:
+    return path.is_dir() and any((path / name).exists() for name in (".zgroup", "zarr.json"))
 
 
-def from_anndata(cells: Any, options: Options) -> Table:
-    source, embeddings = "the AnnData object", list(cells.obsm)
-    if options.key in (None, "X"):
-        return _from_cells(cells.obs, cells.X, list(cells.var_names), source, options)
-    matrix = cells.obsm[embeddings[find(embeddings, options.key or "", source, "obsm key")]]
-    return _from_cells(cells.obs, matrix, None, source, options)
+def read_anndata(path: Path, options: Options) -> Table:
+    anndata = _extras.require("anndata", "anndata")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*names are not unique")
+        if path.is_dir():
+            return from_anndata(anndata.read_zarr(path), options, str(path))
+        # Backed, so that X is not read when an embedding is wanted.
+        cells = anndata.read_h5ad(path, backed="r")
+    try:
+        return from_anndata(cells, options, str(path))
+    finally:
+        cells.file.close()
 
 
-def _from_cells(obs: Any, matrix: Any, names: list[str] | None, source: str, options: Options) -> Table:
-    """The time and the weights come from `obs`, and the features from `matrix` alone."""
-    if matrix is None:
-        raise ValueError(f"{source} has no X. Name an obsm entry with {option('key')}.")
-    names = [
-        str(name)
-        for name in names or getattr(matrix, "columns", [f"{options.key}_{i + 1}" for i in range(matrix.shape[1])])
-    ]
-    matrix = matrix.to_numpy() if hasattr(matrix, "to_numpy") else matrix
-    if options.columns is not None:
-        chosen = [find(names, name, source, "feature") for name in options.columns]
-        matrix, names = (matrix.tocsr() if hasattr(matrix, "tocsr") else matrix)[:, chosen], [names[i] for i in chosen]
-    _limits.check_values(math.prod(matrix.shape), f"The matrix of {source}", f"Read an embedding with {option('key')}.")
-    table = from_frame(obs, source)
-    table.shared_unit = True
-    add_matrix(table, "", np.asarray(matrix.toarray() if hasattr(matrix, "toarray") else matrix[:]), names)
+def _matrix(cells: Any, key: str | None, source: str) -> tuple[Any, Any]:
+    """The matrix that `key` names, and the names of its columns."""
+    if key in (None, "X"):
+        try:
+            matrix = cells.X
+        except KeyError:  # a backed file without one
+            matrix = None
+        if matrix is None:
+            raise ValueError(f"{source} has no X. Name an obsm entry or a layer with {option('key')}.")
+        return matrix, cells.var_names
+    keys = [*cells.obsm, *(name for name in cells.layers if name is not None and name not in cells.obsm)]
+    keys += ["raw"] * (cells.raw is not None and "raw" not in keys)
+    key = keys[find(keys, key or "", source, "obsm entry or layer")]
+    if key in cells.obsm:
+        matrix = cells.obsm[key]
+        if len(matrix.shape) != 2:
+            raise ValueError(f"{key} of {source} must have two axes, but its shape is {matrix.shape}.")
+        return matrix, getattr(matrix, "columns", [f"{key}_{i + 1}" for i in range(matrix.shape[1])])
+    return (cells.layers[key], cells.var_names) if key in cells.layers else (cells.raw.X, cells.raw.var_names)
+
+
+def _dense(matrix: Any, columns: list[int] | None) -> np.ndarray:
+    """A block of rows at a time, so that a matrix on disk is never held whole beside the result."""
+    matrix = matrix.to_numpy() if hasattr(matrix, "iloc") else matrix
+    if getattr(matrix, "format", "csr") != "csr":
+        matrix = (matrix.to_memory() if hasattr(matrix, "to_memory") else matrix).tocsr()
+    rows, width = matrix.shape
+    found, step = np.empty((rows, width if columns is None else len(columns))), max(1, 2**24 // max(1, width))
+    for start in range(0, rows, step):
+        block = matrix[start : start + step]
+        block = block.compute() if hasattr(block, "compute") else block
+        block = block if columns is None else block[:, columns]
+        found[start : start + step] = block.toarray() if hasattr(block, "toarray") else block
+    return found
+
+
+def from_anndata(cells: Any, options: Options, source: str = "the AnnData object") -> Table:
+    """The time, the weights and the labels come from `obs`, and the features from one matrix alone."""
+    matrix, names = _matrix(cells, options.key, source)
+    names = list(map(str, names))
+    chosen = None if options.columns is None else find_all(names, options.columns, source, "feature", repeats=True)
+    names = names if chosen is None else [names[i] for i in chosen]
+    remedy = f"Read an embedding with {option('key')}, or some genes with {option('columns')}."
+    _limits.check_values(2 * math.prod((matrix.shape[0], len(names))), f"Reading the matrix of {source}", remedy)
+    table = from_frame(cells.obs.to_memory() if hasattr(cells.obs, "to_memory") else cells.obs, source)
+    table.matrix, table.features = _dense(matrix, chosen), names
     return table

@@ -1,11 +1,20 @@
 """Which columns of a table are features, and their numbers."""
 
 import re
+from functools import cached_property
 
 import numpy as np
 
-from torchbridge.readers.number_text import MISSING, decimal_mark, first_ambiguous, option, to_number, to_numbers
-from torchbridge.readers.table import Options, Table, is_index
+from torchbridge.readers.number_text import (
+    MISSING,
+    TRUTHS,
+    decimal_mark,
+    first_ambiguous,
+    option,
+    to_number,
+    to_numbers,
+)
+from torchbridge.readers.table import Options, Table, find_all, is_index
 
 
 class ColumnReader:
@@ -14,11 +23,17 @@ class ColumnReader:
     def __init__(self, table: Table, options: Options) -> None:
         self.table, self.options, self.notes = table, options, list(table.notes)
         self.bad = np.zeros(len(table.lines), bool)
+        # Each row's time as it is spelled, once that is known.
+        self.snapshots: np.ndarray | None = None
         self.marks = {
             i: decimal_mark(cells)
             for i, cells in enumerate(table.columns)
             if isinstance(cells, list) and self._numeric(cells)
         }
+
+    @cached_property
+    def _seen_marks(self) -> frozenset[str | None]:
+        return frozenset(self.marks.values()) - {None}
 
     @staticmethod
     def _numeric(cells: list[str]) -> bool:
@@ -34,11 +49,11 @@ class ColumnReader:
 
     def decimal(self, column: int) -> str:
         """The column's own mark, or else the one that the other columns agree on."""
-        cells, seen = self.table.columns[column], set(self.marks.values()) - {None}
+        cells, seen = self.table.columns[column], self._seen_marks
         if own := self.options.decimal or self.marks.get(column):
             return own
         assert isinstance(cells, list)
-        agreed = seen.pop() if len(seen) == 1 else None
+        agreed = next(iter(seen)) if len(seen) == 1 else None
         for mark in ",." if agreed or seen or self.table.delimiter == ";" else ",":
             if (row := first_ambiguous(cells, mark)) is None:
                 continue
@@ -52,21 +67,61 @@ class ColumnReader:
                 self.notes.append(f"Read the {mark!r} in {name!r} as a thousands separator, as other columns imply.")
         return agreed or "."
 
+    def emptied(self, bad: np.ndarray) -> str:
+        """The times, listed, that would have no row left without the `bad` ones."""
+        if self.snapshots is None:
+            return ""
+        lost = [
+            time
+            for time in sorted(set(self.snapshots[bad]) - set(self.snapshots[~bad]))
+            if time.casefold() not in MISSING
+        ]
+        return ", ".join(map(repr, map(str, lost[:8]))) + ", ..." * (len(lost) > 8)
+
+    def refuse(self, unreadable: np.ndarray, place: str, cause: str, remedy: str) -> None:
+        """Stop at the first unreadable row, unless such rows are to be dropped."""
+        self.bad |= unreadable
+        if not self.options.drop_incomplete:
+            lost = self.emptied(self.bad)
+            drop = f"drop such rows with {option('drop_incomplete')}" + f", which loses every row at {lost}" * bool(
+                lost
+            )
+            raise ValueError(f"{place}: {cause}. Fix it, {remedy}or {drop}.")
+
     def flag(self, column: int, values: np.ndarray, kind: str, remedy: str) -> np.ndarray:
-        unreadable = ~np.isfinite(values)
-        if unreadable.any() and not self.options.drop_incomplete:
+        if (unreadable := ~np.isfinite(values)).any():
             row = int(unreadable.argmax())
             cell = str(self.table.columns[column][row])
             cause = "the value is missing" if cell.casefold() in MISSING else f"{cell[:40]!r} is not {kind}"
-            drop = f"drop such rows with {option('drop_incomplete')}"
-            raise ValueError(f"{self.table.where(row, column)}: {cause}. Fix it, {remedy}or {drop}.")
-        self.bad |= unreadable
+            self.refuse(unreadable, self.table.where(row, column), cause, remedy)
         return values
 
-    def numbers(self, column: int) -> np.ndarray:
+    def _truths(self, column: int) -> bool:
         cells = self.table.columns[column]
-        values = to_numbers(cells, self.decimal(column)) if isinstance(cells, list) else cells
-        return self.flag(column, values, "a finite number", "leave the column out with --columns, ")
+        return isinstance(cells, list) and set() < {cell.casefold() for cell in set(cells)} - MISSING <= set(TRUTHS)
+
+    def numbers(self, column: int) -> np.ndarray:
+        values = cells = self.table.columns[column]
+        if column not in self.marks and self._truths(column):
+            values = np.array([TRUTHS.get(cell.casefold(), np.nan) for cell in cells])
+        elif isinstance(cells, list):
+            values = to_numbers(cells, self.decimal(column))
+        return self.flag(column, np.asarray(values), "a finite number", "leave the column out with --columns, ")
+
+    def points(self, taken: set[int | None]) -> tuple[list[str], np.ndarray]:
+        """The features' names and values. The columns `taken` have other uses."""
+        table = self.table
+        if table.matrix is None:
+            features = self._features(taken)
+            if not features:
+                notes = " ".join(self.notes)
+                raise ValueError(f"{table.source} has no column of numbers to interpolate. {notes}".strip())
+            return [table.names[i] for i in features], np.stack(list(map(self.numbers, features)), 1)
+        if (unreadable := ~np.isfinite(table.matrix).all(1)).any():
+            row = int(unreadable.argmax())
+            name = table.features[int(np.isfinite(table.matrix[row]).argmin())]
+            self.refuse(unreadable, f"{table.source}, row {row + 1}, column {name!r}", "the value is missing", "")
+        return list(table.features), table.matrix
 
     def values(self, column: int) -> np.ndarray:
         """A column that describes its rows: whole numbers if that is all it holds, and else as it is spelled."""
@@ -81,14 +136,16 @@ class ColumnReader:
         table = self.table
         if table.index is not None:
             return table.index
-        if is_index(table.names[0]) and len(set(table.columns[0])) == len(table.lines):
+        if table.names and is_index(table.names[0]) and len(set(table.columns[0])) == len(table.lines):
             return self.values(0)
         return np.arange(len(table.lines))
 
-    def features(self, taken: set[int | None]) -> list[int]:
+    def _features(self, taken: set[int | None]) -> list[int]:
         table = self.table
         if self.options.columns is not None:
-            chosen = [i for name in self.options.columns for i in table.groups.get(name) or [table.find(name)]]
+            single = [name for name in self.options.columns if not table.groups.get(name)]
+            places = dict(zip(single, find_all(table.names, single, table.source, "column")))
+            chosen = [i for name in self.options.columns for i in table.groups.get(name) or [places[name]]]
             if taken & set(chosen) or len(set(chosen)) < len(chosen):
                 raise ValueError(
                     "columns must name each feature once, and no column that has another use, such as the time."
@@ -99,10 +156,10 @@ class ColumnReader:
             offered.remove(i)
             if self.is_numeric(i) or any(table.columns[i]):
                 self.notes.append(f"Left out the unnamed column {i + 1} of {table.source}.")
-        if text := [table.names[i] for i in offered if not self.is_numeric(i)]:
-            self.notes.append(f"Left out text or empty columns: {', '.join(text)}.")
-        chosen = [i for i in offered if self.is_numeric(i)]
+        # True and false are features if they are asked for, or if there is nothing else.
+        chosen = list(filter(self.is_numeric, offered)) or list(filter(self._truths, offered))
+        if text := [table.names[i] for i in sorted(set(offered) - set(chosen))]:
+            self.notes.append(f"Left out text or empty columns: {', '.join(text[:40])}{', ...' * (len(text) > 40)}.")
         if len({table.names[i] for i in chosen}) < len(chosen):
-            for i in chosen:
-                table.find(table.names[i])
+            find_all(table.names, [table.names[i] for i in chosen], table.source, "column")
         return chosen

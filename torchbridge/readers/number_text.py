@@ -1,11 +1,17 @@
 """Numbers as tables spell them: either decimal mark, thousands separators, and words for a missing value."""
 
+import math
+import numbers
 import re
 from collections.abc import Iterable, Sequence
+from datetime import timedelta
+from decimal import Decimal
+from typing import Any
 
 import numpy as np
 
 MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "<na>", "-", "?", "."})
+TRUTHS = {"true": 1.0, "false": 0.0}
 
 _TYPOGRAPHY = {0x2212: "-", 0x2013: "-", 0xFF0D: "-", 0xFF0E: "."}
 _SPACERS = " '\u2019\u00a0\u202f\u2009"
@@ -20,12 +26,30 @@ _PLAIN = {decimal: str.maketrans({**dict.fromkeys(other + _SPACERS), decimal: ".
 _UNUSUAL = re.compile(r"[^\d.eE+\- ]")
 
 
+class Typed(str):
+    """A cell that its source holds as a number. It is spelled as Python spells it, and no decimal mark applies."""
+
+
+def as_cell(value: Any) -> str:
+    """Any value as a cell. A duration counts hours."""
+    if isinstance(value, timedelta | np.timedelta64):
+        hours = value / (timedelta(hours=1) if isinstance(value, timedelta) else np.timedelta64(1, "h"))
+        return "" if np.isnan(hours) else f"{float(hours)!r} h"
+    if isinstance(value, numbers.Real | Decimal) and not isinstance(value, bool):
+        return Typed(value) if math.isfinite(value) else str(value)
+    return (
+        "" if value is None else (value.decode("utf-8", "replace") if isinstance(value, bytes) else str(value)).strip()
+    )
+
+
 def option(name: str) -> str:
     """An option's name for both kinds of user."""
     return f"--{name.replace('_', '-')} ({name}= in Python)"
 
 
 def to_number(text: str, decimal: str) -> float | None:
+    if isinstance(text, Typed):
+        return float(text)
     text = text.translate(_TYPOGRAPHY)
     if text.startswith("(") and text.endswith(")"):
         text = f"-{text[1:-1]}"
@@ -45,7 +69,9 @@ def decimal_mark(cells: Iterable[str]) -> str | None:
 def first_ambiguous(cells: Sequence[str], mark: str) -> int | None:
     """The first cell in which `mark` could be a decimal mark or a thousands separator."""
     both = (
-        i for i, cell in enumerate(cells) if mark in cell and None not in (to_number(cell, "."), to_number(cell, ","))
+        i
+        for i, cell in enumerate(cells)
+        if mark in cell and not isinstance(cell, Typed) and None not in (to_number(cell, "."), to_number(cell, ","))
     )
     return next(both, None)
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from torchbridge.readers.anndata_files import from_anndata, read_h5ad
+from torchbridge.readers.anndata_files import from_anndata, is_zarr, read_anndata
 from torchbridge.readers.delimited import read_text
 from torchbridge.readers.numpy_files import from_arrays, read_arrays
 from torchbridge.readers.parquet import read_parquet
@@ -17,7 +17,7 @@ _READERS: dict[str, Callable[[Path, Options], Table]] = {
     ".xlsm": read_workbook,
     ".parquet": read_parquet,
     ".pq": read_parquet,
-    ".h5ad": read_h5ad,
+    ".h5ad": read_anndata,
 }
 
 
@@ -33,12 +33,12 @@ def open_table(source: Any, options: Options, timed: bool) -> Table:
     path = Path(source)
     if not path.exists():
         raise FileNotFoundError(f"There is no file {path}.")
-    if path.is_dir():
+    if path.is_dir() and not is_zarr(path):
         raise ValueError(f"{path} is a folder; name the files in it, one for each snapshot.")
     try:
         if path.suffix.lower() in (".npz", ".npy"):
             return from_arrays(read_arrays(path), str(path), options, timed)
-        return _READERS.get(path.suffix.lower(), read_text)(path, options)
+        return (read_anndata if path.is_dir() else _READERS.get(path.suffix.lower(), read_text))(path, options)
     except (ImportError, PermissionError, MemoryError):
         raise
     except Exception as error:  # each library reports a damaged file through its own types

@@ -1,14 +1,14 @@
 """The form that every source is brought to: named columns of numbers or of text."""
 
 import re
-from collections import Counter
-from collections.abc import Sequence
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from torchbridge.readers.number_text import to_number
+from torchbridge.readers.number_text import MISSING, Typed, as_cell, to_number
 
 Column = np.ndarray | list[str]
 
@@ -32,6 +32,7 @@ class Options:
     names: Any = None
     rates: Any = None
     sizes: Any = None
+    time_map: Mapping[Any, Any] | None = None
 
 
 @dataclass
@@ -39,7 +40,8 @@ class Table:
     """`lines` numbers the rows as the user sees them.
 
     `groups` maps an array's name to its columns; the group "", if there is one, holds the default features.
-    `index` holds the rows' names, if the source has any, and `shared_unit` says whether the features have one unit.
+    `index` holds the rows' names, if the source has any. If there is a `matrix`, it alone holds the features, which
+    share a unit, and `features` names them.
     """
 
     source: str
@@ -50,7 +52,8 @@ class Table:
     groups: dict[str, range] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     index: np.ndarray | None = None
-    shared_unit: bool = False
+    matrix: np.ndarray | None = None
+    features: Sequence[str] = ()
 
     def find(self, name: str) -> int:
         return find(self.names, name, self.source)
@@ -76,6 +79,20 @@ def find(names: Sequence[str], name: str, source: str, what: str = "column") -> 
     return matches[0]
 
 
+def find_all(names: Sequence[str], wanted: Sequence[str], source: str, what: str, repeats: bool = False) -> list[int]:
+    """`find` for many names, in linear time. With `repeats`, a name that several have stands for them all."""
+    exact, loose = defaultdict(list), defaultdict(list)
+    for place, name in enumerate(names):
+        exact[name].append(place)
+        loose[folded(name)].append(place)
+    matches = ((name, exact.get(name) or loose.get(folded(name), [])) for name in wanted)
+    return [
+        place
+        for name, places in matches
+        for place in (places if len(places) == 1 or (places and repeats) else [find(names, name, source, what)])
+    ]
+
+
 def is_index(name: str) -> bool:
     """Whether pandas or R would have given this name to row labels."""
     return re.fullmatch(r"|Unnamed: \d+(\.\d+)?|__index_level_\d+__|\.\.\.1", name) is not None
@@ -85,9 +102,16 @@ def as_column(values: Any) -> Column:
     array = np.asarray(values)
     if array.dtype.kind in "iuf":
         return array.astype(np.float64)
-    if array.dtype.kind == "m":
-        return [f"{days!r} days" for days in (array / np.timedelta64(1, "D")).tolist()]
-    return [(cell.decode("utf-8", "replace") if isinstance(cell, bytes) else str(cell)).strip() for cell in array]
+    return settled(list(map(as_cell, array)))
+
+
+def settled(cells: list[str]) -> Column:
+    """Numbers if that is all that the source typed, and else the cells."""
+    if any(isinstance(cell, Typed) for cell in cells[:1000]) and all(
+        isinstance(cell, Typed) or cell.casefold() in MISSING for cell in cells
+    ):
+        return np.array([float(cell) if isinstance(cell, Typed) else np.nan for cell in cells])
+    return cells
 
 
 def from_rows(source: str, rows: list[list[str]], lines: Sequence[int], time: str, delimiter: str | None) -> Table:
@@ -96,7 +120,9 @@ def from_rows(source: str, rows: list[list[str]], lines: Sequence[int], time: st
         raise ValueError(f"{source} is empty.")
     filled = [sum(map(bool, map(str.strip, row))) for row in rows[:200]]
     usual = Counter(filled[::-1]).most_common(1)[0][0]
-    wide = [i for i, count in enumerate(filled) if count >= max(usual - 1, min(usual, 2))]
+    # The header of a single column beside an index has one cell filled, as a title has.
+    indexed = [len(row) == 2 and not row[0].strip() for row in rows[:200]]
+    wide = [i for i, count in enumerate(filled) if count + indexed[i] >= max(usual - 1, min(usual, 2))]
     named = [i for i in wide if folded(time) in map(folded, rows[i])]
     top = max(named, key=filled.__getitem__) if named else wide[0]
     names = [" ".join(name.split()) for name in rows[top]]
@@ -120,7 +146,9 @@ def from_rows(source: str, rows: list[list[str]], lines: Sequence[int], time: st
             )
         if len(row) < len(names):
             row += [""] * (len(names) - len(row))
-    columns: list[Column] = [[row[i].strip() for row in rows] for i in range(len(names))]
+    columns: list[Column] = [
+        settled([row[i] if isinstance(row[i], Typed) else row[i].strip() for row in rows]) for i in range(len(names))
+    ]
     return Table(source, names, columns, lines, delimiter, notes=notes)
 
 
@@ -139,4 +167,53 @@ def from_frame(frame: Any, source: str = "the DataFrame") -> Table:
 def add_matrix(table: Table, key: str, matrix: np.ndarray, names: Sequence[str] | None = None) -> None:
     table.groups[key] = range(len(table.names), len(table.names) + matrix.shape[1])
     table.names += [f"{key}_{i + 1}" for i in range(matrix.shape[1])] if names is None else list(names)
-    table.columns += [as_column(column) for column in matrix.T]
+    table.columns += list(
+        map(as_column, matrix.T.astype(float) if matrix.dtype == bool and names is None else matrix.T)
+    )
+
+
+def attach(table: Table, other: Table) -> None:
+    """Add another table's columns, for times and labels but never as features.
+
+    Rows are matched by name if both tables name them, and else by order.
+    """
+    ours, theirs, rows = own_names(table), own_names(other), range(len(other.lines))
+    if (
+        ours is not None
+        and theirs is None
+        and isinstance(other.columns[0], list)
+        and set(ours) <= set(other.columns[0])
+    ):
+        theirs = other.columns[0]
+    if ours is None and theirs is not None and table.columns and isinstance(table.columns[0], list):
+        ours = table.columns[0] if set(table.columns[0]) <= set(theirs) else None
+    if ours is not None and theirs is not None:
+        places = {name: row for row, name in enumerate(theirs)}
+        if len(places) < len(theirs) and ours != theirs:
+            raise ValueError(f"{other.source} names a row twice, so it cannot be matched with {table.source}.")
+        for name in [name for name in ours if name not in places][:1]:
+            raise ValueError(f"{other.source} has no row {name!r}, which {table.source} has.")
+        rows = rows if ours == theirs else [places[name] for name in ours]  # type: ignore[assignment]
+    elif len(rows) != len(table.lines):
+        raise ValueError(f"{table.source} has {len(table.lines)} rows, but {other.source} has {len(rows)}.")
+    else:
+        table.notes.append(f"Matched the rows of {other.source} with those of {table.source} by their order.")
+    table.groups.setdefault("", range(len(table.names)))
+    for name, column in zip(other.names, other.columns):
+        if name in table.names and not is_index(name):
+            table.notes.append(f"Took {name!r} from {other.source}.")
+            table.columns[table.names.index(name)] = (
+                [column[row] for row in rows] if isinstance(column, list) else column[rows]
+            )
+        elif not is_index(name):
+            table.names.append(name)
+            table.columns.append([column[row] for row in rows] if isinstance(column, list) else column[rows])
+
+
+def own_names(table: Table) -> list[str] | None:
+    """The rows' names as text, unless they have none or are merely numbered."""
+    first = table.columns[0] if len(table.names) > 1 and is_index(table.names[0]) else None
+    values = first if table.index is None else table.index.tolist()
+    if not isinstance(values, list) or not all(isinstance(value, str) for value in values):
+        return None
+    return None if to_number(values[0], ".") is not None else values

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from torchbridge import _extras, _limits
-from torchbridge.readers.number_text import option
+from torchbridge.readers.number_text import as_cell, option
 from torchbridge.readers.table import Options, Table, find, folded, from_rows
 
 
@@ -43,5 +43,5 @@ def read_workbook(path: Path, options: Options) -> Table:
 
 def _sheet_rows(sheet: Any) -> dict[int, list[str]]:
     sheet.reset_dimensions()
-    rows = (["" if cell is None else str(cell) for cell in row] for row in sheet.iter_rows(values_only=True))
+    rows = (list(map(as_cell, row)) for row in sheet.iter_rows(values_only=True))
     return {line: row for line, row in enumerate(rows, 1) if "".join(row).strip()}
