@@ -14,6 +14,7 @@ __all__ = ["bures_wasserstein", "energy_distance", "gaussian_kl", "sliced_wasser
 
 # Exact transport holds the whole cost matrix several times over.
 _MOST_PAIRS = 4 * 10**8
+_MOST_BY_DIFFERENCES = 16
 
 
 def _clouds(x: Any, y: Any, x_weights: Any, y_weights: Any) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -30,7 +31,13 @@ def _clouds(x: Any, y: Any, x_weights: Any, y_weights: Any) -> tuple[Tensor, Ten
 
 
 def _distances(x: Tensor, y: Tensor) -> Tensor:
-    return torch.cdist(x, y, compute_mode="donot_use_mm_for_euclid_dist")
+    if x.shape[1] <= _MOST_BY_DIFFERENCES:
+        return torch.cdist(x, y, compute_mode="donot_use_mm_for_euclid_dist")
+    # Products are much quicker, and only the distances that they leave with few digits are taken again.
+    found, sizes = torch.cdist(x, y, compute_mode="use_mm_for_euclid_dist"), x.norm(dim=1)[:, None] + y.norm(dim=1)
+    for pairs in (found < 1e-3 * sizes).nonzero().split(max(1, 2**22 // x.shape[1])):
+        found[pairs[:, 0], pairs[:, 1]] = (x[pairs[:, 0]] - y[pairs[:, 1]]).norm(dim=1)
+    return found
 
 
 def exact_plan(x: Any, y: Any, x_weights: Any, y_weights: Any, power: int) -> tuple[Tensor, float]:
@@ -41,9 +48,20 @@ def exact_plan(x: Any, y: Any, x_weights: Any, y_weights: Any, power: int) -> tu
     if len(x) * len(y) > _MOST_PAIRS:
         raise ValueError(f"Exact transport between {len(x)} and {len(y)} points is too large; subsample them.")
     cost = _distances(x, y).pow_(power).cpu()
-    unit = float(cost.max()) or 1.0
-    plan, log = ot.emd(p.cpu().numpy(), q.cpu().numpy(), cost.div_(unit).numpy(), numItermax=10**9, log=True)
-    return torch.from_numpy(plan), unit * float(log["cost"])
+    ceiling, masses = float(cost.max()), (p.cpu().numpy(), q.cpu().numpy())
+    # The solver's tolerance is relative to the largest cost, which a far outlier makes useless. So costs that the plan
+    # does not use are cut down; a plan that is optimal for those and still avoids them is optimal for the true ones.
+    best = None
+    while True:
+        plan = torch.from_numpy(ot.emd(*masses, cost.clamp_max(ceiling).div_(ceiling or 1.0).numpy(), numItermax=10**9))
+        used = plan > 1e-13 / len(x)
+        total = float(plan[used] @ cost[used])
+        if best is not None and total >= best[1]:
+            return best
+        best, lower = (plan, total), 1e3 * float(cost[used].max())
+        if not 0 < lower < ceiling / 1e3:
+            return best
+        ceiling = lower
 
 
 def w1(x: Any, y: Any, x_weights: Any = None, y_weights: Any = None) -> float:

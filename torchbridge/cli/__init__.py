@@ -46,6 +46,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (ValueError, OSError, ImportError, MemoryError, FloatingPointError) as error:
         print(f"torchbridge: error: {' '.join(str(error).split()) or type(error).__name__}", file=sys.stderr)
         return 1
+    except RuntimeError as error:
+        if "allocate" not in str(error):
+            raise
+        print("torchbridge: error: out of memory. Use fewer features, --max-points or --samples.", file=sys.stderr)
+        return 1
     except KeyboardInterrupt:
         print("torchbridge: interrupted; nothing was left half written.", file=sys.stderr)
         return 130

@@ -1,6 +1,7 @@
 """Hide snapshots, and score methods on them beside simple controls."""
 
 import argparse
+import warnings
 from statistics import fmean
 
 from torchbridge.cli import options as shared
@@ -35,18 +36,27 @@ def run(options: argparse.Namespace) -> None:
         raise ValueError(
             "The first snapshot cannot be hidden, and two have to be left, so evaluate needs three or more."
         )
-    generator = _random.seeded(options.seed)
+    generator, settings = _random.seeded(options.seed), shared.fit_settings(options)
     few = data.subsample(SCORED, generator=generator)
     if max(map(len, data.points)) > SCORED:
         print(f"The controls and the scores use at most {SCORED} points of each snapshot.")
 
     folds = [hidden] if options.together else [[k] for k in hidden]
     scores: dict[str, list[float]] = {name: [] for name in (*options.method, *CONTROLS)}
+    failures: dict[str, str] = {}
     for fold, name in track([(fold, name) for fold in folds for name in scores], "Evaluating", True):
         times = data.times[fold].tolist()
         given = (few if name in CONTROLS else data).without(*times)
-        for k, guess in zip(fold, predict(name, given, times, **shared.fit_settings(options))[0]):
-            scores[name].append(metrics.w1(guess, few.points[k], None, few.weights[k]))
+        try:
+            guesses = [] if name in failures else predict(name, given, times, **settings)[0]
+            scores[name] += [metrics.w1(guess, few.points[k], None, few.weights[k]) for k, guess in zip(fold, guesses)]
+        except (ValueError, RuntimeError, MemoryError, FloatingPointError) as error:
+            failures[name] = " ".join(str(error).split()) or type(error).__name__
+    if all(name in failures for name in options.method):
+        raise ValueError(failures[options.method[0]])
+    for name, reason in failures.items():
+        del scores[name]
+        warnings.warn(f"{name} failed and is left out: {reason}", stacklevel=1)
 
     rows = [["method", *map(data.schema.clock.show, data.times[hidden].tolist()), "mean"]]
     rows += [[name, *(f"{value:#.4g}" for value in (*values, fmean(values)))] for name, values in scores.items()]

@@ -21,9 +21,9 @@ from torchbridge.linalg.blocks import apply
 TOLERANCE = 0.02
 
 
-def default_paths(sizes: Sequence[int]) -> int:
-    """A whole multiple of the largest snapshot, and at least a few thousand."""
-    return max(sizes) * -(-2000 // max(sizes))
+def default_paths(sizes: Sequence[int], states: int) -> int:
+    """A whole multiple of the largest snapshot, and at least a few thousand unless the states are very wide."""
+    return max(sizes) * -(-min(2000, 10**6 // states + 1) // max(sizes))
 
 
 def default_sweeps(sizes: Sequence[int], paths: int) -> int:

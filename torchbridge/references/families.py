@@ -23,7 +23,7 @@ _DAMPING = 2.0
 def constant_columns(data: Snapshots) -> dict[int, float]:
     first = data.points[0][data.weights[0] > 0][0]
     same = torch.stack([(cloud[mass > 0] == first).all(0) for cloud, mass in zip(data.points, data.weights)]).all(0)
-    return {index: float(first[index]) for index in same.nonzero()[:, 0].tolist()}
+    return dict(zip(same.nonzero()[:, 0].tolist(), first[same].tolist()))
 
 
 def spreads(data: Snapshots, shared: bool = False) -> Tensor:
@@ -32,8 +32,8 @@ def spreads(data: Snapshots, shared: bool = False) -> Tensor:
     within = torch.stack([w @ (x - m).square() for x, w, m in zip(data.points, data.weights, means)]).mean(0)
     between = means.var(0)
     variance = torch.where(within > 1e-12 * between, within, between)
-    for index, value in constant_columns(data).items():
-        variance[index] = (1e-9 * (value or 1.0)) ** 2
+    constants = constant_columns(data)
+    variance[list(constants)] = variance.new_tensor([(1e-9 * (value or 1.0)) ** 2 for value in constants.values()])
     return (variance.mean(0, keepdim=True) if shared else variance).sqrt()
 
 

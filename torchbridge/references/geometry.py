@@ -1,4 +1,4 @@
-"""Whether the features share one scale, as the components of an embedding do."""
+"""What the data's geometry says of its noise: whether the features share a scale, and which values stray."""
 
 import re
 
@@ -9,6 +9,8 @@ from torchbridge.data.snapshots import Snapshots
 _COMPONENT = re.compile(r"(?:x_)?(pc|pca|umap|t-?sne|dc|diffmap|phate|scvi|harmony|lsi|latent)[ _.-]?\d+", re.I)
 # Fewer columns than this could be in order of variance by chance.
 _LEAST_UNNAMED = 10
+# A value strays if it is this many times the width of the central 80% away from its snapshot's median.
+_STRAY, _FEWEST_FOR_STRAYS = 20, 10
 
 
 def shared_unit(data: Snapshots) -> str | None:
@@ -33,3 +35,37 @@ def _look_principal(data: Snapshots) -> bool:
     spread, mean = torch.std_mean(x, 0)
     falling = (spread[1:] < 1.25 * spread[:-1].cummin(0).values).all() and 2 < spread[0] / spread[-1] < 100
     return bool(falling and (mean / spread).abs().median() < 0.2 and x.mT.corrcoef().abs().median() < 0.1)
+
+
+def count_columns(data: Snapshots) -> list[int]:
+    """Those that are never negative, and are whole numbers or often zero."""
+    positive = torch.stack([(x >= 0).all(0) for x in data.points]).all(0)
+    whole = torch.stack([(x == x.round()).all(0) for x in data.points]).all(0)
+    zeros = torch.stack([(x == 0).sum(0) for x in data.points]).sum(0) / sum(map(len, data.points))
+    return (positive & (whole | (zeros > 0.05))).nonzero()[:, 0].tolist()
+
+
+def without_strays(data: Snapshots) -> tuple[Snapshots, list[str]]:
+    """The data without the few rows that hold a value very far from all the others, and a note that names them."""
+    if min(map(len, data.points)) < _FEWEST_FOR_STRAYS:
+        return data, []
+    ranked = [x[:: 1 + len(x) // 2000].sort(0).values for x in data.points]
+    widths = torch.stack([x[len(x) - 1 - len(x) // 10] - x[len(x) // 10] for x in ranked])
+    widths = torch.maximum(widths, widths.median(0).values)
+    # A column that is mostly one value has no width to compare with.
+    limits = (_STRAY * widths).where(widths > 0, torch.inf)
+    far = [(x - order[len(order) // 2]).abs_() > limit for x, order, limit in zip(data.points, ranked, limits)]
+    few = torch.stack([mask.sum(0) for mask in far]).sum(0) <= max(3, 0.01 * sum(map(len, far)))
+    places = [(mask & few).nonzero() for mask in far]
+    rows = [(~(mask & few).any(1) & (mass > 0)).nonzero()[:, 0] for mask, mass in zip(far, data.weights)]
+    count = sum(map(len, places))
+    if not count or any(2 * len(kept) < len(x) for kept, x in zip(rows, data.points)):
+        return data, []
+    named = [
+        f"{float(data.points[k][row, column]):g} in {data.columns[column]!r}, row {data.names[k][row]}, at"
+        f" {data.schema.clock.show(float(data.times[k]))}"
+        for k, found in enumerate(places)
+        for row, column in found[:3].tolist()
+    ]
+    listed = "; ".join(named[:3]) + "; ..." * (count > 3)
+    return data.only_rows(rows), [f"{count} stray value(s) played no part in setting the reference: {listed}."]

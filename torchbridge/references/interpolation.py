@@ -58,8 +58,10 @@ def interpolate(
     if isinstance(system, str):
         _checks.choice(system, "system", selection.SYSTEMS)
         with torch.no_grad():
-            reason = geometry.shared_unit(data) if shared_scale is None else "as asked" if shared_scale else None
-            system, record, notes = selection.choose(data, system, sigma, bool(reason), growth, generator, progress)
+            usual, strays = geometry.without_strays(data)
+            reason = geometry.shared_unit(usual) if shared_scale is None else "as asked" if shared_scale else None
+            system, record, notes = selection.choose(usual, system, sigma, bool(reason), growth, generator, progress)
+        notes += strays
         record["shared_scale"] = bool(reason)
         if sigma is None and data.dim > 1:
             apart = "Each feature's noise follows its own spread; if they share a unit, set shared_scale."
@@ -73,5 +75,6 @@ def interpolate(
     if limit is not None and largest > _checks.count(limit, "max_points"):
         data = data.subsample(limit, generator=generator)
         notes.append(f"Subsampled each snapshot to at most {limit} points. The method mixture would use every row.")
-    data = data.changed(provenance=Provenance(constants, {"selection": record, "notes": notes}, whole))
+    counts = geometry.count_columns(data)
+    data = data.changed(provenance=Provenance(constants, {"selection": record, "notes": notes}, whole, counts=counts))
     return kind(system, **settings).fit(data, generator=generator, progress=progress)

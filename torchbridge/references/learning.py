@@ -14,7 +14,7 @@ from torchbridge.dynamics import constant_drift, following, own_drift, smooth_dr
 from torchbridge.dynamics.following import Table
 from torchbridge.dynamics.series import Series, Units
 from torchbridge.dynamics.shooting import Leg
-from torchbridge.references import families
+from torchbridge.references import families, geometry
 from torchbridge.systems.learned import ConstantDrift, FollowedDrift
 from torchbridge.systems.linear import LinearSystem
 
@@ -57,7 +57,7 @@ def learn_system(
     """
     if constant and drift is not None:
         raise ValueError("Give either constant=True or a drift of your own, not both.")
-    data, generator = check_learnable(data), _random.seeded(seed)
+    (data, strays), generator = geometry.without_strays(check_learnable(data)), _random.seeded(seed)
     units = Units.of(data)
     with torch.no_grad():
         if constant:
@@ -65,6 +65,7 @@ def learn_system(
         else:
             table, legs, report = fit_drift(data, units, generator, drift)
             system = followed(table, units, _noise(data, units, legs), inertia, report)
+    system.report["notes"][:0] = strays
     if not system.report["determined"]:
         warnings.warn(system.report["notes"][-1], stacklevel=2)
     return system
