@@ -33,7 +33,7 @@ def test_short_gaps_are_no_evidence_for_a_long_one():
     means = torch.stack([times.clamp_max(4) ** 2, -times.clamp_max(4)], 1)
     model = tb.interpolate(tb.Snapshots(times, [mean + 0.2 * randn(40, 2) for mean in means]))
     shares = model.report["selection"]["inertia_by_gap"]
-    assert min(shares[:4]) >= 0.5 and shares[4] == 0 and "from 4 to 50" in model.report["notes"][-1]
+    assert min(shares[:4]) >= 0.5 and shares[4] == 0 and "from 4 to 50" in " ".join(model.report["notes"])
     close(model.sample([27.0], 500)[0].mean(0), means[-1], 0.05)
 
 

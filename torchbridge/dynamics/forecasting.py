@@ -1,5 +1,6 @@
 """Ways to carry the last snapshot on, and the choice among them by hiding the last snapshots given."""
 
+import math
 from collections.abc import Callable
 from itertools import pairwise
 from statistics import fmean
@@ -118,8 +119,6 @@ def choose(data: Snapshots, reference: LinearSystem) -> Forecaster:
     if _is_testable(reference, series.dim):
         ways["the reference"] = lambda _: _reference(reference, units)
     if count > 3:
-        # Laws of motion take three snapshots to fit.
-        hidden = [k for k in hidden if k > 2]
         ways |= {"a constant linear drift": _constant} if series.dim <= _MOST_FOR_CONSTANT else {}
         ways |= {"a learned drift": _smooth} if series.dim <= _MOST_FOR_DRIFT else {}
 
@@ -127,12 +126,16 @@ def choose(data: Snapshots, reference: LinearSystem) -> Forecaster:
     scores: dict[str, list[float]] = {name: [] for name in ways}
     for k in hidden:
         for name, way in ways.items():
+            # A law of motion takes three snapshots to fit.
+            if k < 3 and way in (_constant, _smooth):
+                continue
             move = way(series.only(range(k)))
             guesses[name].append(move(series.clouds[k - 1], series.times[k - 1], series.times[k], generator))
-            scores[name].append(metrics.w1(guesses[name][-1], series.clouds[k]))
-    best = max(ways, key=lambda name: evidence.log_odds(scores[name], scores[REPEAT]))
-    chosen = best if evidence.wins(scores[best], scores[REPEAT]) else REPEAT
-    means = {name: fmean(values) for name, values in scores.items() if values}
+            scores[name].append(_distance(guesses[name][-1], series.clouds[k]))
+    common = min(map(len, scores.values()))
+    winners = [name for name in ways if evidence.wins(scores[name], scores[REPEAT])]
+    chosen = max(winners, key=lambda name: evidence.log_odds(scores[name][:common], scores[REPEAT]), default=REPEAT)
+    means = {name: fmean(values[:common]) for name, values in scores.items() if values}
     report = {
         "chosen": chosen,
         "scores": means,
@@ -141,6 +144,12 @@ def choose(data: Snapshots, reference: LinearSystem) -> Forecaster:
     }
     missing = (none, none) if chosen == REPEAT else _missing(series, guesses[chosen][0])
     return Forecaster(units, series.times[-1], ways[chosen](series), *missing, series.clouds[-1], report)
+
+
+def _distance(guess: Tensor, truth: Tensor) -> float:
+    """Sliced W2, whose sampling error does not grow with the features. A floor keeps that error from deciding."""
+    floor = 4 * float(truth.var(0, correction=0).mean() / min(len(guess), len(truth))) ** 0.5
+    return math.hypot(metrics.sliced_wasserstein(guess, truth, generator=_random.seeded(0)), floor)
 
 
 def _missing(series: Series, guess: Tensor) -> tuple[Tensor, Tensor]:
@@ -161,4 +170,4 @@ def _notes(chosen: str, scores: dict[str, float]) -> list[str]:
         "nothing clearly beat repeating the last snapshot, so it repeats that" if chosen == REPEAT else f"by {chosen}"
     )
     listed = ", ".join(f"{name} {score:.3f}" for name, score in scores.items())
-    return [f"Forecast: {verdict}. W1 to the last snapshots when hidden, in overall spreads: {listed}."]
+    return [f"Forecast: {verdict}. Sliced W2 to the last snapshots when hidden, in spreads: {listed}."]

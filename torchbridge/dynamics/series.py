@@ -54,7 +54,8 @@ class Series(NamedTuple):
                 rows = _random.stratified(x, size, generator)
             else:
                 rows = _random.permutation(len(x), x.device, generator)
-            clouds.append(units.points(x[rows]))
+            # Fits magnify rounding errors. On this grid, the same data in other units is the same.
+            clouds.append((units.points(x[rows]) * 2**20).round() / 2**20)
             groups.append(0 * rows.cpu() if tags.groups is None else tags.groups[rows.cpu()])
         return cls(units.time(data.times).tolist(), clouds, groups)
 
