@@ -9,19 +9,28 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchbridge import _derivatives, _limits
+
 Time = float | Tensor
 Times = Sequence[float] | Tensor
 
 
 def as_tensor(value: Any, name: str) -> Tensor:
     """A floating tensor. Tensors and arrays keep their dtype, and tensors inside lists their graph."""
+    if isinstance(value, Tensor) and value.layout != torch.strided:
+        value = value.to_dense()
     if isinstance(value, Tensor) and value.is_floating_point():
         return value
+    if hasattr(value, "toarray"):
+        _limits.check_values(math.prod(value.shape), name, _limits.SMALLER)
+        value = value.toarray()
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; drop or fill them first.")
     try:
         if not isinstance(value, Tensor) and hasattr(value, "__array__"):
             array = np.asarray(value)
+            if array.dtype.kind in "cmM":
+                raise TypeError(f"its type is {array.dtype}")
             value = torch.from_numpy(np.array(array, np.float32 if array.dtype == np.float32 else np.float64))
         elif isinstance(value, list | tuple) and _holds_tensor(value):
             value = torch.stack([as_tensor(item, name).double() for item in value])
@@ -42,6 +51,8 @@ def _holds_tensor(value: Any) -> bool:
 
 def finite(value: Any, name: str) -> Tensor:
     tensor = as_tensor(value, name)
+    if _derivatives.is_mapped(tensor):
+        return tensor
     # The sum is the cheap test; it can overflow, so the full one has the last word.
     if not math.isfinite(tensor.sum().item()) and not tensor.isfinite().all():
         raise ValueError(f"{name} contains NaN or infinity; every value must be finite.")
@@ -92,7 +103,7 @@ def batch_shape(**shapes: Sequence[int]) -> torch.Size:
 
 def interval(t0: Time, t1: Time) -> tuple[float, float]:
     if not (isinstance(t0, float) and isinstance(t1, float) and math.isfinite(t1 - t0)):
-        first, last = finite(t0, "t0"), finite(t1, "t1")
+        first, last = (finite(_derivatives.constant(t, name), name) for t, name in ((t0, "t0"), (t1, "t1")))
         if first.numel() != 1 or last.numel() != 1:
             raise ValueError("t0 and t1 must each be one number, shared by the whole batch.")
         t0, t1 = float(first), float(last)
@@ -111,6 +122,11 @@ def grid(ts: Any, name: str = "ts", increasing: bool = True) -> Tensor:
     return times
 
 
+def fixed_times(ts: Any, name: str) -> list[float]:
+    """Increasing times as plain numbers, in which no derivative may be asked."""
+    return _derivatives.values(_derivatives.constant(grid(ts, name), name).double()).tolist()
+
+
 def within(t: Any, knots: Tensor, what: str) -> Tensor:
     """Times in float64, checked against the range of `knots`.
 
@@ -127,4 +143,7 @@ def within(t: Any, knots: Tensor, what: str) -> Tensor:
     if outside.any():
         time = float(times.detach()[outside][0])
         raise ValueError(f"Time {time:.12g} is outside the range of {what}, {first:.12g} to {last:.12g}.")
+    if _derivatives.differentiated(given) and ((times == nearest) | (times < first) | (times > last)).any():
+        reason = f"There is no derivative in time at a pin or a knot of {what}; ask just beside it."
+        return _derivatives.refused(given.double(), reason) * 0 + times.detach().clamp(first, last)
     return times.clamp(first, last)

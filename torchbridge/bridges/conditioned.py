@@ -11,8 +11,9 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from torchbridge import _checks
+from torchbridge import _checks, _derivatives
 from torchbridge._checks import Time, Times
+from torchbridge._devices import precise
 from torchbridge._layout import Layout
 from torchbridge.bridges.block_gaussian import Gaussian
 from torchbridge.bridges.moments import two_time_covariance
@@ -24,7 +25,7 @@ from torchbridge.linalg.factors import tria
 from torchbridge.systems.derived import Dense, Reversed
 from torchbridge.systems.flow import Flow
 from torchbridge.systems.linear import LinearSystem
-from torchbridge.systems.sde import LinearSDE, locate
+from torchbridge.systems.sde import LinearSDE, at_time, locate
 from torchbridge.systems.slots import Memo
 
 
@@ -68,6 +69,9 @@ class Conditioned(LinearSDE):
     def _dtype(self) -> torch.dtype:
         return self._inputs()[0].dtype
 
+    def _form(self) -> tuple[torch.device, torch.dtype]:
+        return self._inputs()[0].device, self._dtype()
+
     def _flow(self) -> Flow:
         return self._working[0].current_flow()
 
@@ -100,7 +104,7 @@ class Conditioned(LinearSDE):
     def mean(self, t: Time) -> Tensor:
         """The paper's $L(t)$, `(*batch, n)`."""
         smoother = self._smoother()
-        return self._layout.shaped(self._mean(smoother, self._times(smoother, t)).to(self._dtype()))
+        return self._layout.shaped(self._mean(smoother, self._times(smoother, t)).to(*self._form()))
 
     def covariance(self, t: Time, s: Time | None = None) -> Tensor:
         r"""The paper's $Q(t, s) = \operatorname{Cov}(x(t), x(s))$, in either order, `(*times, n, n)`.
@@ -147,7 +151,7 @@ class Conditioned(LinearSDE):
             return rule.gain if x is None else rule.control(x, seen.values.to(x))
         message, _ = pull(seen, flow.step(t, end), t, end)
         lever = (message.R @ flow.coefficients(t).B).mT
-        return lever @ message.R if x is None else apply(lever, message.z - apply(message.R, x.double())).to(x)
+        return lever @ message.R if x is None else apply(lever, message.z - apply(message.R, precise(x))).to(x)
 
     def gain(self, t: Time) -> Tensor:
         r"""The paper's $B^\top \hat P(t)^{-1}$, `(*times, m, n)`: minus the derivative of the control in `x`."""
@@ -161,7 +165,7 @@ class Conditioned(LinearSDE):
         smoother, (x, layout) = self._smoother(), self.state_layout().take(x, "x", self.system.state_dim)
         times = self._before_pins(smoother, t, batched=True)
         _checks.batch_shape(t=times.shape, x=x.shape[:-1], bridge=smoother.batch)
-        control = by_interval(smoother.times, times, 1, lambda j, t: self._feedback(smoother, j, t, x.double()))
+        control = by_interval(smoother.times, times, 1, lambda j, t: self._feedback(smoother, j, t, precise(x)))
         return layout.shaped(control.to(x))
 
     def _steer(self, flow: Flow, t: Time, y: Tensor) -> Tensor | None:
@@ -173,7 +177,7 @@ class Conditioned(LinearSDE):
             if smoother.ahead[-1].hard:
                 return None
             j -= 1
-        return self._feedback(smoother, j, flow.time(time), y)
+        return self._feedback(smoother, j, at_time(flow, t, time), y)
 
     def _stops(self) -> Sequence[float]:
         return sorted({*self._knots, *self.system.breakpoints})
@@ -192,7 +196,7 @@ class Conditioned(LinearSDE):
         smoother = self._smoother()
         times = self._times(smoother, _checks.grid(ts, increasing=False), batched=False)
         shape = (*((sample_shape,) if isinstance(sample_shape, int) else sample_shape), *smoother.batch)
-        states = [state.to(self._dtype()) for state in smoother.draw(shape, generator)]
+        states = [state.to(*self._form()) for state in smoother.draw(shape, generator)]
         return self._layout.shaped(fill(smoother.flow, smoother.times, states, times, generator))
 
     def log_prob(self, ts: Times, xs: Tensor) -> Tensor:
@@ -201,7 +205,8 @@ class Conditioned(LinearSDE):
         A time at which the whole state is pinned adds nothing, unless `xs` misses the pin, which gives `-inf`.
         """
         smoother, xs = self._smoother(), self.state_layout().take(xs, "xs", self.system.state_dim)[0]
-        times = self._times(smoother, _checks.grid(ts), batched=False).tolist()
+        times = self._times(smoother, _checks.grid(_derivatives.constant(ts, "ts")), batched=False)
+        times = _derivatives.values(times).tolist()
         if xs.ndim < 2 or len(xs) != len(times):
             raise ValueError(
                 f"xs must hold one state for each of the {len(times)} times; its shape is {tuple(xs.shape)}."

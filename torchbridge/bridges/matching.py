@@ -1,15 +1,17 @@
 """Regression targets for bridge matching in a training loop of your own."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Generator, Tensor
 
-from torchbridge import _checks, _random
+from torchbridge import _checks, _derivatives, _random
 from torchbridge._checks import Time
 from torchbridge.bridges import free_ends
+from torchbridge.systems import traceable
 from torchbridge.systems.linear import LinearSystem, check_system
+from torchbridge.systems.named import Named
 from torchbridge.systems.targets import draw_targets
 
 # Drawn times keep this fraction of the interval away from t1, where the control is infinite.
@@ -50,6 +52,7 @@ def matching_targets(
     t0: float = 0.0,
     t1: float = 1.0,
     generator: Generator | None = None,
+    check: bool = True,
 ) -> MatchingTargets:
     """Draw a state and its control from the bridge of each pair `(x0, x1)`, at its own time.
 
@@ -58,6 +61,9 @@ def matching_targets(
 
     Either end may be positions alone. Hidden components of `x0` are then standard normal, or thermal if the system
     is, and so know nothing of `x1`. Hidden components of `x1` are left free.
+
+    With `check=False`, a named system's targets never look at a value, so the call never waits for the device. Bad
+    values then give NaN. That is also how they run under `vmap` and `torch.compile`.
 
     Examples:
         >>> import torch, torchbridge as tb
@@ -69,6 +75,11 @@ def matching_targets(
         ...     loss = (target.weight * (guess - target.control).square().sum(-1)).mean()
         ...     optimiser.zero_grad(); loss.backward(); optimiser.step()
     """
+    compiling = torch.compiler.is_compiling()
+    if isinstance(system, Named) and (not check or compiling or _derivatives.transforming()):
+        return _unchecked(system, x0, x1, t, *_checks.interval(t0, t1), generator)
+    if not check:
+        raise ValueError("check=False is for the named systems, such as Brownian and Langevin.")
     flow, (t0, t1) = check_system(system).current_flow(), _checks.interval(t0, t1)
     flow.check_controllable(t0, t1)
     layout, sizes = system.state_layout(), free_ends.end_sizes(system)
@@ -92,4 +103,32 @@ def matching_targets(
         x, control = (free_ends.realise(law, x0, x1, noise) for law in laws)
     times = times if times.shape == batch else times.expand(batch)
     shaped = (last if first.is_flat else first).shaped
+    return MatchingTargets(times.to(x0), shaped(x), shaped(control), (t1 - times).to(x0), shaped(noise))
+
+
+def _unchecked(
+    system: Named, x0: Tensor, x1: Tensor, t: Time | None, t0: float, t1: float, generator: Generator | None
+) -> MatchingTargets:
+    own, scale = system.plain_coefficients()
+    if own.A.shape[-1] > traceable.LONGEST_CHAIN:
+        raise ValueError(f"Unchecked targets take chains of order up to {traceable.LONGEST_CHAIN}.")
+    layout, n = system.state_layout(), system.state_dim
+    shaped, x0, x1 = layout.like(x0, x1).shaped, layout.flat(x0), layout.flat(x1)
+    for name, x in (("x0", x0), ("x1", x1)):
+        if x.ndim == 0 or x.shape[-1] % system.copies or x.shape[-1] > n:
+            _checks.sized(x, name, n)
+    source: dict[str, Any] = {"device": x0.device} | ({} if generator is None else {"generator": generator})
+    if t is None:
+        t = t0 + (t1 - t0) * (1 - _MARGIN) * torch.rand(
+            torch.broadcast_shapes(x0.shape[:-1], x1.shape[:-1]), **source
+        ).to(scale)
+    times = t.to(scale) if isinstance(t, Tensor) else torch.full((), t, dtype=scale.dtype, device=scale.device)
+    batch = torch.broadcast_shapes(x0.shape[:-1], x1.shape[:-1], times.shape)
+    x0 = x0.to(torch.promote_types(x0.dtype, x1.dtype)).expand(*batch, -1)
+    if x0.shape[-1] < n:
+        hidden, prior = torch.randn(*batch, n - x0.shape[-1], dtype=x0.dtype, **source), system.hidden_prior()
+        x0 = torch.cat([x0, hidden if prior is None else hidden * prior[x0.shape[-1] :].to(x0)], -1)
+    noise = torch.randn(x0.shape, dtype=x0.dtype, **source)
+    x, control = traceable.targets(own, scale, times - t0, t1 - times, x0, x1, noise, system.copies)
+    times = times.expand(batch)
     return MatchingTargets(times.to(x0), shaped(x), shaped(control), (t1 - times).to(x0), shaped(noise))

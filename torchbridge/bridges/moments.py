@@ -31,7 +31,12 @@ def two_time_covariance(flow: Flow, knots: Tensor, chain: Chain | None, first: T
     early, late = torch.minimum(first, second), torch.maximum(first, second)
     i, j = interval_of(knots, early), interval_of(knots, late)
     shared = (i == j)[..., None, None, None]
-    blocks = shared * flow.pinned_covariance(knots[i], early, torch.minimum(late, knots[i + 1]), knots[i + 1])
+    if first is second:
+        # The general form has no derivative where the two times meet.
+        factor = flow.pin(knots[i], first, knots[i + 1]).factor
+        blocks = factor @ factor.mT
+    else:
+        blocks = shared * flow.pinned_covariance(knots[i], early, torch.minimum(late, knots[i + 1]), knots[i + 1])
     if chain is not None:
         (D, E), (D_late, E_late) = (
             chain.responses(k, *flow.pin(knots[k], t, knots[k + 1])[:2]) for k, t in ((i, early), (j, late))

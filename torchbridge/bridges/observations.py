@@ -5,6 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchbridge import _derivatives
+from torchbridge._devices import precise
 from torchbridge.linalg.blocks import apply, column, eye, split
 from torchbridge.linalg.factors import condition, psd_factor, tria
 
@@ -54,7 +56,10 @@ def keeps_copies_apart(observe: Tensor | None, weight: Tensor | None, size: int,
     length = observed_size(observe, size, copies)
     whole = [observe] if observe is not None and observe.shape[1] != size else []
     whole += [weight] if weight is not None and weight.shape == (length, length) else []
-    return copies == 1 or all(not matrix.requires_grad and split(matrix, copies) is not None for matrix in whole)
+    return copies == 1 or all(
+        not (matrix.requires_grad or _derivatives.differentiated(matrix)) and split(matrix, copies) is not None
+        for matrix in whole
+    )
 
 
 def _blocks(matrix: Tensor, width: int, copies: int) -> Tensor:
@@ -73,7 +78,7 @@ def _root(weight: Tensor, name: str, width: int, copies: int, squared: bool) -> 
     """A factor of a matrix, or of a diagonal whose entries are `squared` or not."""
     if weight.ndim == 2:
         return psd_factor(_blocks(weight, width, copies), name)
-    weight = weight.double()
+    weight = precise(weight)
     if squared:
         weight = torch.where(weight > 0, weight, 1.0).sqrt() * (weight > 0)
     diagonal = weight.expand(1, width) if weight.ndim == 0 else column(weight, copies)[..., 0]
@@ -84,7 +89,7 @@ def observation(
     values: Tensor, observe: Tensor | None, noise: Tensor | None, cost: Tensor | None, size: int, copies: int
 ) -> Observation:
     """Build from checked arguments. A `noise` is a standard deviation or a covariance; a `cost` is a precision."""
-    values = values.double()
+    values = precise(values)
     if noise is not None and not noise.any():
         noise = None
     if observe is None and noise is None and cost is None:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Generator, Tensor
 
-from torchbridge import _random
+from torchbridge import _derivatives, _random
 from torchbridge.linalg.blocks import apply, eye, flat, join, ready
 from torchbridge.systems.flow import Flow
 
@@ -37,7 +37,7 @@ def fill(flow: Flow, knots: Tensor, states: Sequence[Tensor], ts: Tensor, genera
     ends = {j: torch.cat([states[j], states[j + 1]], -1) for j in index.unique().tolist()}
     mixes = ready(join([means.start, means.end]), next(iter(ends.values())))
     plan = zip(order.tolist(), index.tolist(), knot, fresh.tolist(), ready(kicks, like), ready(carries, like), mixes)
-    learning = any(part is not None and part.requires_grad for part in (*states, *means, kicks))
+    learning = any(map(_derivatives.tracked, (*states, *means, kicks)))
 
     # Unless gradients need it kept, each time's noise makes way for its state.
     noise, path, wander = _random.normal((len(t), *like.shape), like, generator), dict[int, Tensor](), like

@@ -5,8 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbridge import _checks
+from torchbridge import _checks, _derivatives
 from torchbridge._checks import Time
+from torchbridge._devices import precise
 from torchbridge.bridges import observations
 from torchbridge.bridges.conditioned import Conditioned
 from torchbridge.bridges.observations import Observation
@@ -85,11 +86,13 @@ class Bridge(Conditioned):
     def _observations(self, flow: Flow) -> list[Observation]:
         x0, x1 = self._layout.flat(self.x0), self._layout.flat(self.x1)
         end = observations.observation(x1, self.observe, None, self.terminal_cost, flow.size, flow.copies)
-        return [Observation(None, None, x0.double()), end]
+        return [Observation(None, None, precise(x0)), end]
 
     def f(self, t: Time, y: Tensor) -> Tensor:
         x1, (j, time) = self._layout.flat(fetch(self, "x1")), locate(self._knots, t, "the bridge")
         if j or self.observe is not None or self.terminal_cost is not None or y.shape[-x1.ndim :] != x1.shape:
+            return super().f(t, y)
+        if _derivatives.differentiated(t):
             return super().f(t, y)
         return self._flow().drift(time, self.t1, y, x1.to(y))
 

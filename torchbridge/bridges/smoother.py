@@ -14,7 +14,7 @@ import torch
 from torch import Generator, Tensor
 from torch.nn.functional import pad
 
-from torchbridge import _random
+from torchbridge import _derivatives, _random
 from torchbridge.bridges.moments import Chain
 from torchbridge.bridges.observations import Observation
 from torchbridge.linalg.blocks import affine, apply, eye, join, total
@@ -88,7 +88,7 @@ def _shorten(message: Message) -> Message:
     rows, size = R.shape[-2:]
     if rows <= size:
         return message
-    if R.requires_grad:
+    if _derivatives.tracked(R):
         # QR has no gradient where a direction is never observed. These rows move results by 1e-20.
         R = join([R, torch.diag_embed(1e-10 * R.detach().abs().amax(-2).clamp_min(1e-60))], -2)
         z = pad(z, (0, size * z.shape[-1] // rows))

@@ -53,7 +53,7 @@ class WaypointBridge(Conditioned):
         size, copies, knots = (
             check_system(system).state_dim // system.copies,
             system.copies,
-            _checks.grid(times, "times").tolist(),
+            _checks.fixed_times(times, "times"),
         )
         if len(knots) < 2:
             raise ValueError("times must hold at least two waypoints.")

@@ -6,6 +6,7 @@ index `i * d + j`. A matrix that does not mix copies is stored as blocks of shap
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,6 +17,11 @@ _DENSE_UP_TO = 64
 
 def eye(size: int, like: Tensor) -> Tensor:
     return torch.eye(size, dtype=like.dtype, device=like.device)
+
+
+def constant(like: Tensor, values: Any) -> Tensor:
+    """`like.new_tensor`, which fails inside `torch.func`."""
+    return torch.tensor(values, dtype=like.dtype, device=like.device)
 
 
 def join(parts: Sequence[Tensor], dim: int = -1) -> Tensor:

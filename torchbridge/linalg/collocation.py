@@ -1,13 +1,13 @@
 """Transitions of time-varying systems: Gauss collocation on short cells, composed in square-root form."""
 
 import math
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchbridge.linalg.blocks import eye
+from torchbridge.linalg.blocks import constant, eye
 from torchbridge.linalg.factors import tria
 from torchbridge.linalg.gramians import gauss_legendre, rate
 from torchbridge.linalg.panels import Panels, to_legendre
@@ -26,10 +26,10 @@ def _integral_to_end(size: int) -> np.ndarray:
 def _short_step(panels: Panels, panel: Tensor, s: Tensor, t: Tensor) -> Step:
     size = panels.values[0].shape[-1]
     count = max(16, min(size, 16) + 10, math.ceil(size / panels.values[1].shape[-1]))
-    nodes, weights = map(s.new_tensor, gauss_legendre(count))
+    nodes, weights = map(partial(constant, s), gauss_legendre(count))
     A, B, *offset = panels(panel, s[:, None] + (t - s)[:, None] * nodes)
     h = (t - s)[:, None, None, None]
-    integral, identity, hA = s.new_tensor(_integral_to_end(count)), eye(size, s), h[:, None] * A
+    integral, identity, hA = constant(s, _integral_to_end(count)), eye(size, s), h[:, None] * A
 
     # Picard iteration for the transition from each node to t keeps small entries relatively accurate.
     to_end = identity.expand_as(hA)
@@ -49,7 +49,7 @@ def varying_step(panels: Panels, s: Tensor, t: Tensor) -> Step:
     if sum(cuts) > _MOST_CELLS:
         raise ValueError("The time-varying system is too stiff for so long an interval; shorten the interval.")
     owner = torch.repeat_interleave(torch.tensor(cuts, device=s.device))
-    fractions = s.new_tensor([i / cut for cut in cuts for i in range(cut)])
+    fractions = constant(s, [i / cut for cut in cuts for i in range(cut)])
     edges = torch.cat([panels.edges[owner] + widths[owner] * fractions, panels.edges[-1:]])
 
     first = torch.bucketize(s.detach(), edges[1:-1], right=True)

@@ -5,12 +5,15 @@ import warnings
 import torch
 from torch import Tensor
 
+from torchbridge import _derivatives
 from torchbridge.errors import PrecisionWarning, UncontrollableError
 from torchbridge.linalg.blocks import eye
 
 # Bounds on the condition number of a factor with unit rows. Errors stay below about 1e-15 times it.
 _DOUBTFUL = 1e6
 _SINGULAR = 1e15
+# Pivoting one column at a time is differentiable, but too slow for more than this many.
+_MOST_PIVOTED = 64
 
 
 def _widen(M: Tensor) -> Tensor:
@@ -38,7 +41,7 @@ def compress(M: Tensor) -> Tensor:
 def tria(M: Tensor) -> Tensor:
     """The lower triangular `L` with `L L' = M M'` and a non-negative diagonal."""
     M = _widen(M)
-    if not (M.requires_grad and torch.is_grad_enabled()):
+    if not _derivatives.tracked(M):
         R = torch.linalg.qr(M.mT, mode="r").R
         return R.mT * _signs(R)
     R = torch.linalg.qr(M.mT).R
@@ -104,6 +107,11 @@ def psd_factor(matrix: Tensor, name: str) -> Tensor:
     whole, failed = torch.linalg.cholesky_ex(rest)
     if not failed.any() and whole.diagonal(dim1=-2, dim2=-1).min() ** 2 > tolerance:
         return scale * whole
+    if matrix.shape[-1] > _MOST_PIVOTED and not _derivatives.tracked(matrix):
+        values, vectors = torch.linalg.eigh(rest)
+        if values.min() < -max(100 * tolerance, 1e-9) * matrix.shape[-1]:
+            raise ValueError(f"{name} must be positive semidefinite, but it has a negative eigenvalue.")
+        return scale * vectors * values.where(values > tolerance, 0.0).sqrt()[..., None, :]
     columns = []
     for _ in range(matrix.shape[-1]):
         pivot, index = rest.diagonal(dim1=-2, dim2=-1).max(-1, keepdim=True)

@@ -6,14 +6,15 @@ doubling reaches any length. Compare Stillfjord and Tronarp, arXiv 2310.13462.
 
 import math
 import warnings
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchbridge import _derivatives
 from torchbridge.errors import PrecisionWarning
-from torchbridge.linalg.blocks import eye
+from torchbridge.linalg.blocks import constant, eye
 from torchbridge.linalg.factors import tria
 from torchbridge.linalg.steps import Step
 
@@ -28,7 +29,7 @@ def gauss_legendre(size: int) -> tuple[np.ndarray, np.ndarray]:
 def rate(A: Tensor) -> float:
     """How fast any of the blocks `(*, k, k)` can act: the least norm over all choices of units."""
     bound = A.detach().abs().reshape(-1, *A.shape[-2:]).amax(0)
-    return float(np.abs(np.linalg.eigvals(bound.cpu().numpy())).max())
+    return float(np.abs(np.linalg.eigvals(_derivatives.values(bound))).max())
 
 
 def constant_step(A: Tensor, B: Tensor, offset: Tensor | None, h: Tensor, speed: float) -> Step:
@@ -64,7 +65,9 @@ def _short_step(A: Tensor, B: Tensor, offset: Tensor | None, h: Tensor) -> Step:
     # The series outlasts twice the longest chain, so that derivatives in entries that are zero are exact too.
     depth = min(size, 16)
     order = torch.arange(2 * depth + 16, dtype=A.dtype, device=A.device)
-    nodes, weights = map(A.new_tensor, gauss_legendre(max(depth + max(7, depth // 2 + 1), math.ceil(size / inputs))))
+    nodes, weights = map(
+        partial(constant, A), gauss_legendre(max(depth + max(7, depth // 2 + 1), math.ceil(size / inputs)))
+    )
     unit = (float(h.detach().max()) if h.numel() else 0.0) or 1.0
 
     powers, leap = eye(size, A).expand_as(A)[None], A * unit

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchbridge.errors import PrecisionWarning
+from torchbridge.linalg.blocks import constant
 from torchbridge.linalg.gramians import gauss_legendre
 
 _NODES = 14
@@ -30,10 +31,10 @@ class Panels:
     """Interpolates `function`, which maps a vector of times to stacked tensors, between the given `edges`."""
 
     def __init__(self, function: Callable[[Tensor], Sequence[Tensor]], edges: Sequence[float], like: Tensor) -> None:
-        nodes, analysis = like.new_tensor(gauss_legendre(_NODES)[0]), like.new_tensor(to_legendre(_NODES))
+        nodes, analysis = constant(like, gauss_legendre(_NODES)[0]), constant(like, to_legendre(_NODES))
         span = edges[-1] - edges[0]
         # Gauss nodes stop short of the edges; two probes catch a jump that hides there.
-        places = torch.cat([nodes, like.new_tensor([1e-9, 1 - 1e-9])])
+        places = torch.cat([nodes, constant(like, [1e-9, 1 - 1e-9])])
         probe = _legendre(places[-2:]) @ analysis
         pending = [(low, high, np.inf) for low, high in pairwise(edges)][::-1]
         kept, doubt = [], 0.0
@@ -63,7 +64,7 @@ class Panels:
                 PrecisionWarning,
                 stacklevel=2,
             )
-        self.edges = like.new_tensor([*(low for low, _ in kept), edges[-1]])
+        self.edges = constant(like, [*(low for low, _ in kept), edges[-1]])
         self.values = [torch.stack(parts) for parts in zip(*(values for _, values in kept))]
         self._analysis = analysis
 

@@ -12,6 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
+from torchbridge import _derivatives
+
 _EXTENDED_UP_TO = 32
 _NEGLIGIBLE = 1e-13
 
@@ -26,7 +28,7 @@ class Staircase(NamedTuple):
 
 
 def staircase(A: Tensor, B: Tensor) -> Staircase:
-    return _reduce(*(tuple(map(tuple, matrix.tolist())) for matrix in (A, B)))
+    return _reduce(*(tuple(map(tuple, _derivatives.values(matrix).tolist())) for matrix in (A, B)))
 
 
 @lru_cache(maxsize=16)

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from torchbridge import _devices
 from torchbridge._files import PathLike
 from torchbridge._layout import FLAT, Layout
 from torchbridge.data.schema import Schema
@@ -16,7 +17,7 @@ from torchbridge.systems.flow import Flow
 from torchbridge.systems.linear import LinearSystem, check_system
 from torchbridge.systems.sde import LinearSDE
 
-_DTYPES = {"float32": torch.float32, "float64": torch.float64}
+_DTYPES = {name: getattr(torch, name) for name in ("float16", "bfloat16", "float32", "float64")}
 
 
 class Transient(dict[Any, Any]):
@@ -43,6 +44,7 @@ class Fitted(LinearSDE):
         self.times: tuple[float, ...] = ()
         self.report: dict[str, Any] = {}
         self._constants: dict[int, float] = {}
+        self._counts: list[int] = []
         # For each snapshot, the share of its mass in each group.
         self._shares: list[list[float]] = []
         self._derived: dict[Any, Any] = Transient()
@@ -58,8 +60,13 @@ class Fitted(LinearSDE):
         if shape and not own.is_flat and shape != own.shape_of(data.dim):
             raise ValueError(f"The points have the shape {shape}, but the system was built for {own.shape}.")
         self._describe(data.times.tolist(), data.schema, data.points[0].dtype)
+        if (device := self._flow().like.device).type != "cpu":
+            data = data.changed(
+                points=[x.to(device) for x in data.points], weights=[w.to(device) for w in data.weights]
+            )
         if data.provenance is not None:
             self._constants, self.report = dict(data.provenance.constants), dict(data.provenance.report)
+            self._counts = list(data.provenance.counts)
         for tags, mass in zip(data.tags, data.weights):
             if tags.groups is not None:
                 self._shares.append(tags.groups.bincount(mass.cpu(), len(data.schema.groups)).tolist())
@@ -73,8 +80,19 @@ class Fitted(LinearSDE):
         self._dim = len(schema.columns)
 
     def _apply(self, fn: Any, recurse: bool = True) -> Any:
+        """What the fit worked out keeps its precision, beside the system. A dtype is for networks and results."""
         self._derived.clear()
-        return super()._apply(fn, recurse)
+        here = self.system.get_buffer("_place").device
+        device, dtype = _devices.target_of(fn, here)
+        exact = device if _devices.has_float64(device) else torch.device("cpu")
+        spared = {id(x) for x in self._exact_tensors()}
+        moved = device != here or dtype is not None
+        if self.times and dtype is not None:
+            self._data_dtype = dtype
+        return super()._apply(lambda x: x.to(exact) if moved and id(x) in spared else fn(x), recurse)
+
+    def _exact_tensors(self) -> list[Tensor]:
+        return [*self.buffers(), *self.parameters()]
 
     def _keep(self, name: str, tensors: Sequence[Tensor]) -> None:
         """Hold one fitted tensor for each snapshot or interval, as buffers."""
@@ -121,6 +139,7 @@ class Fitted(LinearSDE):
             "schema": self._schema.record(),
             "dtype": str(self._data_dtype).removeprefix("torch."),
             "constants": self._constants,
+            "counts": self._counts,
             "shares": self._shares,
             "fit": self._decisions(),
             "report": self.report,
@@ -159,7 +178,11 @@ class Fitted(LinearSDE):
                 description["times"], Schema.from_record(description["schema"]), _DTYPES[description["dtype"]]
             )
             self._constants = {int(index): value for index, value in description["constants"].items()}
-            self._shares, self.report = description["shares"], description["report"]
+            self._counts, self._shares, self.report = (
+                description["counts"],
+                description["shares"],
+                description["report"],
+            )
             self._make_room(description["fit"], state, was_fitted)
         else:
             self._forget()

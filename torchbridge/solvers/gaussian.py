@@ -77,7 +77,9 @@ class GaussianBridge(Model):
         data = self._adopt(data)
         if data.schema.groups:
             return self._fit_members(data, generator, progress)
-        _limits.check_values(20 * len(data) * self.system.state_dim**2, "The covariances", "Use fewer features.")
+        _limits.check_values(
+            40 * len(data) * self.system.state_dim**2, "The covariances", "Use an embedding, or sinkhorn."
+        )
         means, covariances = map(torch.stack, zip(*map(moments, data.points, data.weights)))
         self.report |= {"converged": True}
         if data.schema.noise:
@@ -153,7 +155,8 @@ class GaussianBridge(Model):
     def covariance(self, t: Time, s: Time | None = None) -> Tensor:
         """`Cov(x(t), x(s))`, in either order, `(*times, n, n)`."""
         knots = self._knots()
-        first, second = (_checks.within(time, knots, "the snapshots") for time in (t, t if s is None else s))
+        first = _checks.within(t, knots, "the snapshots")
+        second = first if s is None else _checks.within(s, knots, "the snapshots")
         _checks.batch_shape(t=first.shape, s=second.shape)
         return two_time_covariance(self._flow(), knots, self._chain(), first, second)[..., 0, :, :].to(self._data_dtype)
 

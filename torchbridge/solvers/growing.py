@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from torchbridge import _random
+from torchbridge import _derivatives, _random
 from torchbridge.coupling import unbalanced_plan
 from torchbridge.coupling.links import Link
 from torchbridge.coupling.sinkhorn_plan import Plan
@@ -70,7 +70,10 @@ def population(
     A particle is an index. `start(j, u)` draws them in gap `j`, weighted as at the fraction `u` of it, with
     their states at its beginning. `onward(j, particles)` gives their gains, and their indices and states at its end.
     """
-    wanted, found = sorted(set(times.tolist())), dict[float, Tensor]()
+    wanted, found = (
+        sorted(set(_derivatives.constant(times, "the times of paths that grow").tolist())),
+        dict[float, Tensor](),
+    )
     j = int(torch.bucketize(times.min(), knots[1:-1], right=True))
     now, reached = knots[j], float((wanted[0] - knots[j]) / (knots[j + 1] - knots[j]))
     particles, x = start(j, reached)

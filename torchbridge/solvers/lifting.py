@@ -53,9 +53,13 @@ def lift(
 ) -> Lifted:
     """One joint coupling of snapshots of positions."""
     sizes, points = [len(cloud) for cloud in data.points], [cloud.double() for cloud in data.points]
-    paths = recouple.default_paths(sizes) if paths is None else paths
+    paths = recouple.default_paths(sizes, system.state_dim) if paths is None else paths
     sweeps = recouple.default_sweeps(sizes, paths) if sweeps is None else sweeps
-    _limits.check_values(len(data) * paths * system.state_dim, "The coupled paths", "Use fewer paths.")
+    _limits.check_values(
+        6 * len(data) * paths * system.state_dim,
+        "Coupling the paths",
+        "Use an embedding, fewer points, or Brownian motion.",
+    )
     if data.schema.noise:
         return _from_noise(system, data, paths, max_iterations, generator)
     law = PositionLaw(system, data.times, data.dim)

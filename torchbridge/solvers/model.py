@@ -5,25 +5,27 @@ between, the torchsde methods, densities and storage follow from that, for any s
 """
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import torch
 from torch import Generator, Tensor
 
-from torchbridge import _checks, _limits, _random
+from torchbridge import _checks, _derivatives, _limits, _random
 from torchbridge._checks import Time, Times
+from torchbridge._devices import precise
 from torchbridge.bridges import free_ends
 from torchbridge.bridges.conditioned import by_interval
 from torchbridge.bridges.paths import fill, interval_of
 from torchbridge.data import grids
+from torchbridge.data.clock import SPELLED
 from torchbridge.data.snapshots import Snapshots
 from torchbridge.dynamics import forecasting
 from torchbridge.dynamics.forecasting import Forecaster
 from torchbridge.solvers import hidden_states
 from torchbridge.solvers.traced import Traced
 from torchbridge.systems.flow import Flow
-from torchbridge.systems.sde import locate
+from torchbridge.systems.sde import at_time, locate
 
 # The model's own states among which new positions find their hidden components.
 _NEIGHBOURS = 4000
@@ -33,6 +35,8 @@ def each_time(function: Callable[[Tensor, Tensor], Tensor], t: Tensor, x: Tensor
     """Apply a function of one time and states `(N, n)` when each state may have its own time."""
     if t.ndim == 0:
         return function(t, x)
+    if _derivatives.differentiated(t):
+        return torch.cat(list(map(function, t, x.split(1))))
     order = t.argsort(stable=True)
     times, counts = t[order].unique_consecutive(return_counts=True)
     return torch.cat(list(map(function, times, x[order].split(counts.tolist()))))[order.argsort()]
@@ -60,6 +64,10 @@ class Model(Traced):
         """Whether hidden components at the first time come from the prior, whatever the positions."""
         return self._schema.noise
 
+    def _rows(self, x: Tensor) -> Tensor:
+        """A user's states as float64 rows."""
+        return precise(x).reshape(-1, x.shape[-1])
+
     def _start(self, j: int, n: int, generator: Generator | None) -> Tensor:
         """`n` full states at snapshot `j`, in float64: by default, from the points that were kept."""
         return self._kept("points", j)[_random.resample(self._kept("masses", j), n, generator)]
@@ -78,8 +86,11 @@ class Model(Traced):
         return _checks.within(_checks.grid(self._parsed(ts), increasing=increasing), knots, "the snapshots")
 
     def _parsed(self, ts: Any) -> Any:
-        listed = isinstance(ts, list | tuple)
-        return [t if isinstance(t, Tensor) else self._schema.clock.parse(t) for t in ts] if listed else ts
+        if isinstance(ts, Tensor | str) or not isinstance(ts, Iterable) or getattr(ts, "ndim", 1) != 1:
+            return ts
+        if not isinstance(ts, list | tuple) and not any(isinstance(t, SPELLED) for t in ts):
+            return ts
+        return [t if isinstance(t, Tensor) else self._schema.clock.parse(t) for t in ts]
 
     def _onward(self, x: Tensor, start: Tensor, times: Tensor, generator: Generator | None) -> Tensor:
         """Paths at `times` from the float64 states `x` `(N, n)` at the time `start`."""
@@ -167,7 +178,7 @@ class Model(Traced):
                 group, (n,), times, lambda model, mine: model._draw(times, len(places[mine]), generator)
             )
         paths = (paths if state else paths[..., : self._dim]).to(self._data_dtype).contiguous()
-        return self.state_layout().shaped(self._with_constants(paths))
+        return self.state_layout().shaped(self._finished(paths))
 
     def push(self, x: Tensor, ts: Times, *, group: Any = None, generator: Generator | None = None) -> Tensor:
         """Paths of full states `(len(ts), *batch, n)` from new points `x`, given at `ts[0]`.
@@ -210,14 +221,14 @@ class Model(Traced):
         x, layout = self.state_layout().take(x, "x", n, self._dim)
         if not x.numel():
             return layout.shaped(x.new_empty(len(times), *x.shape[:-1], n))
-        flat = x.double().reshape(-1, x.shape[-1])
+        flat = self._rows(x)
         paths = self._by_group(
             group,
             x.shape[:-1],
             times,
             lambda model, rows: move(model, model._completed(flat[rows], times[0], generator)),
         )
-        return layout.shaped(paths.reshape(len(times), *x.shape[:-1], n).to(x.dtype))
+        return layout.shaped(paths.reshape(len(times), *x.shape[:-1], n).to(x))
 
     def forecast(
         self,
@@ -241,6 +252,7 @@ class Model(Traced):
             generator: The source of the noise.
         """
         knots, times = self._knots(), _checks.grid(self._parsed(ts), increasing=False).double()
+        _derivatives.constant(times, "the times of a forecast")
         if self._schema.noise:
             raise ValueError("A generative model has no past to forecast from.")
         if times.min() < self.times[-1] - 1e-6 * (self.times[-1] - self.times[0]):
@@ -258,7 +270,7 @@ class Model(Traced):
             asked = self._codes(group, x.shape[:-1]).unique().tolist()
             found = {f"forecast of {self._groups[code]}": self._member(code)._forecaster().report for code in asked}
         self.report |= found if self._groups else {"forecast": self._forecaster().report}
-        return layout.shaped(self._with_constants(paths).reshape(len(times), *x.shape))
+        return layout.shaped(self._finished(paths).reshape(len(times), *x.shape))
 
     def _forecaster(self) -> Forecaster:
         key = "forecaster", self._group_code()
@@ -281,9 +293,21 @@ class Model(Traced):
         # Points of equal weight are drawn equally often, to within one.
         return points, counts if counts.max() > counts.min() + 1 else torch.ones_like(counts)
 
-    def _with_constants(self, paths: Tensor) -> Tensor:
-        for index, value in self._constants.items():
-            paths[..., index] = value
+    def _finished(self, paths: Tensor) -> Tensor:
+        """Restore the columns that never vary, and say so once if counts have come out negative."""
+        if self._constants:
+            paths[..., list(self._constants)] = paths.new_tensor(list(self._constants.values()))
+        if (
+            self._counts
+            and "negative" not in self._derived
+            and (share := (paths[..., self._counts] < 0).float().mean())
+        ):
+            self._derived["negative"] = True
+            warnings.warn(
+                f"The data are counts or other amounts that are never negative, but {share:.1%} of the values drawn for"
+                " them are. Clip them at 0, or interpolate an embedding.",
+                stacklevel=3,
+            )
         return paths
 
     def control(self, t: Time, x: Tensor, *, group: Any = None) -> Tensor:
@@ -293,7 +317,7 @@ class Model(Traced):
         batch = _checks.batch_shape(t=times.shape, x=x.shape[:-1])
         if not batch.numel():
             return layout.shaped(x.new_empty(*batch, self.system.noise_dim))
-        states = x.double().expand(*batch, -1).reshape(-1, x.shape[-1])
+        states = self._rows(x.expand(*batch, -1))
         times = times.expand(batch).flatten() if times.ndim else times
         control = self._by_group(
             group,
@@ -301,7 +325,7 @@ class Model(Traced):
             times,
             lambda model, rows: model._control_at(times[rows] if times.ndim else times, states[rows]),
         )
-        return layout.shaped(control.reshape(*batch, -1).to(x.dtype))
+        return layout.shaped(control.reshape(*batch, -1).to(x))
 
     def _control_at(self, times: Tensor, states: Tensor) -> Tensor:
         """The control in any interval, and at the very end."""
@@ -315,8 +339,8 @@ class Model(Traced):
             raise ValueError("This model has groups, so solve one of them: model.for_group(group).")
         j, time = locate(self.times, t, "the snapshots")
         if j + 1 == len(self.times):
-            return None if self._lands_on_points else self.control(time, y)
-        return self._control(j, flow.time(time), y.double().reshape(-1, y.shape[-1])).reshape(*y.shape[:-1], -1).to(y)
+            return None if self._lands_on_points else self.control(at_time(flow, t, time), y)
+        return self._control(j, at_time(flow, t, time), self._rows(y)).reshape(*y.shape[:-1], -1).to(y)
 
     def _stops(self) -> Sequence[float]:
         return sorted({*self.times, *self.system.breakpoints})

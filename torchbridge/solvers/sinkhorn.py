@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Generator, Tensor
 
-from torchbridge import _checks, _random
+from torchbridge import _checks, _derivatives, _random
 from torchbridge._progress import track
 from torchbridge.bridges.paths import fill, interval_of
 from torchbridge.coupling import kernel
@@ -171,7 +171,7 @@ class SinkhornBridge(Model):
 
     def _cached(self, name: str, j: int, build: Callable[[], T]) -> T:
         if (name, j) not in self._derived:
-            with torch.inference_mode(False), torch.no_grad():
+            with torch.inference_mode(False), torch.no_grad(), _derivatives.outside_transforms():
                 self._derived[name, j] = build()
         return self._derived[name, j]
 

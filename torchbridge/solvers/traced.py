@@ -40,12 +40,13 @@ class Traced(Grouped):
         adopted = super()._adopt(data)
         kept = whole is not None and not data.schema.noise and (self._keeps_rows or data.schema.labels)
         whole = whole.flattened() if whole is not None and kept else None
-        self._keep("row", whole.points if whole else [])
-        self._keep("rowmass", whole.weights if whole else [])
-        self._keep("rowname", [_packed(tags.names) for tags in whole.tags] if whole else [])
+        device = adopted.points[0].device
+        self._keep("row", [x.to(device) for x in whole.points] if whole else [])
+        self._keep("rowmass", [mass.to(device) for mass in whole.weights] if whole else [])
+        self._keep("rowname", [_packed(tags.names).to(device) for tags in whole.tags] if whole else [])
         for name in ("labels", "groups"):
             values = [getattr(tags, name) for tags in whole.tags] if whole else []
-            self._keep(f"row{name}", [x.to(adopted.points[0].device) for x in values if x is not None])
+            self._keep(f"row{name}", [x.to(device) for x in values if x is not None])
         return adopted
 
     @property

@@ -27,7 +27,7 @@ def upgrade(contents: dict[str, Any]) -> None:
 def _from_first(contents: dict[str, Any]) -> None:
     record = dict(contents["torchbridge"])
     record["schema"] = record["schema"] | {"shape": [], "noise": False, "groups": [], "labels": []}
-    record["shares"], record["fit"] = [], {}
+    record["counts"], record["shares"], record["fit"] = [], [], {}
     if record["method"] in ("mixture", "neural"):
         record["fit"] = {"seed": record.pop("seed", 0), "digest": record.pop("digest", "")}
     if record["method"] == "neural":

@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchbridge.linalg.blocks import eye
+from torchbridge import _derivatives
+from torchbridge.linalg.blocks import constant, eye
 from torchbridge.linalg.hermite import chain_constants
 from torchbridge.linalg.pinning import Feedback, Pinned
 from torchbridge.linalg.steps import Step, Whitened
@@ -18,8 +19,10 @@ class ChainFlow(ConstantFlow):
         like = scale.new_zeros((), dtype=torch.float64)
         shifts = eye(order + 1, like)[None, 1:]
         super().__init__(Coefficients(shifts[..., :-1], shifts[..., -1:], None), copies, scale)
-        self.unit = {name: like.new_tensor(value) for name, value in chain_constants(order)._asdict().items()}
-        (self.gain,), (self.target,) = self.unit["gain"].tolist(), self.unit["target"].tolist()
+        self.unit = {name: constant(like, value) for name, value in chain_constants(order)._asdict().items()}
+        self.gain, self.target = (
+            part[0].tolist() for part in (chain_constants(order).gain, chain_constants(order).target)
+        )
         self.degrees = torch.arange(2 * order, dtype=like.dtype, device=like.device)
         self.rows, self.columns = self.degrees[: order + 1, None], self.degrees[:order]
         # How the state and the control scale with the duration, for each of x0, x1 and the noise.
@@ -89,5 +92,5 @@ class ChainFlow(ConstantFlow):
         gone, left = ((t - t0) / h).to(x0)[..., None], (t1 - t).to(x0)[..., None]
         spread, move = (gone * left).sqrt(), x1 - x0
         x = torch.addcmul(x0, gone, move).addcmul_(spread * sigma, noise)
-        speed = move / (h * sigma) if x.requires_grad else move.div_(h * sigma)
+        speed = move / (h * sigma) if _derivatives.tracked(x) else move.div_(h * sigma)
         return x, speed.addcmul_(spread / left, noise, value=-1)

@@ -3,7 +3,9 @@
 import numpy as np
 from torch import Tensor
 
+from torchbridge import _derivatives
 from torchbridge.errors import UncontrollableError
+from torchbridge.linalg.blocks import constant
 from torchbridge.linalg.gramians import constant_step, rate
 from torchbridge.linalg.staircase import staircase
 from torchbridge.linalg.steps import Step
@@ -21,7 +23,7 @@ class ConstantFlow(Flow):
 
     @property
     def steady(self) -> bool:
-        return not any(part is not None and part.requires_grad for part in (*self.own, self.user.B))
+        return not any(_derivatives.tracked(part) for part in (*self.own, self.user.B))
 
     def coefficients(self, t: Tensor) -> Coefficients:
         return self.user
@@ -41,11 +43,11 @@ class StaircaseFlow(ConstantFlow):
 
     def __init__(self, user: Coefficients, copies: int) -> None:
         self.form = staircase(user.A[0], user.B[0])
-        basis = user.A.new_tensor(self.form.basis)
+        basis = constant(user.A, self.form.basis)
         # Values come from the exact reduction. Gradients take the basis as fixed, which changes no result
         # and reaches the entries that are zero now.
-        A = basis.new_tensor(self.form.A) + basis.mT @ (user.A - user.A.detach()) @ basis
-        B = basis.new_tensor(self.form.B) + basis.mT @ (user.B - user.B.detach())
+        A = constant(basis, self.form.A) + basis.mT @ (user.A - user.A.detach()) @ basis
+        B = constant(basis, self.form.B) + basis.mT @ (user.B - user.B.detach())
         super().__init__(Coefficients(A, B, None if user.offset is None else basis.mT @ user.offset), copies)
         self.user, self.basis = user, basis
 

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Generator, Tensor, nn
 
-from torchbridge import _checks, _random
+from torchbridge import _checks, _devices, _random
 from torchbridge._checks import Time, Times
 from torchbridge._layout import Layout, checked_shape
 from torchbridge.linalg.blocks import apply, column, total
@@ -73,6 +73,8 @@ class LinearSystem(LinearSDE):
         self.copies, self._shape = math.prod(shape), shape
         self.breakpoints = ()
         self._memo: Memo[Flow] = Memo()
+        # Follows `.to()` even if every coefficient is a function.
+        self.register_buffer("_place", torch.empty(0, dtype=torch.float64), persistent=False)
         for name, value in slots.items():
             store(self, name, value)
 
@@ -103,7 +105,7 @@ class LinearSystem(LinearSDE):
         tensors = self.flow_inputs()
         if tensors is not None:
             return self._memo.get(tensors, self._constant_flow)
-        like = next(self.parameters(), next(self.buffers(), torch.empty(())))
+        like = next(self.parameters(), next((x for x in self.buffers() if x.numel()), self.get_buffer("_place")))
         return VaryingFlow(self._evaluate, (self._size, self._inputs, self.copies), like, self.breakpoints)
 
     def _constant_flow(self) -> Flow:
@@ -149,6 +151,10 @@ class LinearSystem(LinearSDE):
     def _extent(self) -> int | list[int]:
         return self.copies if len(self._shape) == 1 else list(self._shape)
 
+    def _apply(self, fn: Any, recurse: bool = True) -> Any:
+        """A system computes in float64, so it stays whole on the CPU beside a device that has none."""
+        return super()._apply(fn, recurse) if _devices.has_float64(_devices.target_of(fn)[0]) else self
+
     def _coefficients(self) -> dict[str, Any]:
         return {name: value for name in self._slots if (value := getattr(self, name)) is not None}
 
@@ -188,9 +194,9 @@ class LinearSystem(LinearSDE):
         flow.check_controllable(float(times[0]), float(times[-1]))
         times = times.reshape(-1, *[1] * (xs.ndim - 2))
         whitened = flow.whitened(times[:-1], times[1:])
-        residual = whitened.residual(xs[:-1].double(), xs[1:].double())
+        residual = whitened.residual(_devices.precise(xs[:-1]), _devices.precise(xs[1:]))
         constant = total(whitened.log_det, self.copies).to(residual) - self.state_dim * math.log(2 * math.pi) / 2
-        return (constant - residual.square().sum(-1) / 2).sum(0).to(xs.dtype)
+        return (constant - residual.square().sum(-1) / 2).sum(0).to(xs)
 
 
 def check_system(system: Any) -> LinearSystem:

@@ -9,8 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbridge import _checks
+from torchbridge import _checks, _derivatives
+from torchbridge._checks import Time
 from torchbridge._layout import checked_shape
+from torchbridge.linalg.blocks import affine, dense
 from torchbridge.systems.chain import ChainFlow
 from torchbridge.systems.constant import ConstantFlow
 from torchbridge.systems.flow import Coefficients, Flow
@@ -19,7 +21,7 @@ from torchbridge.systems.linear import LinearSystem
 Dim = int | Sequence[int]
 
 
-class _Named(LinearSystem):
+class Named(LinearSystem):
     """`dim` independent copies of a small system with one noise input."""
 
     def __init__(self, dim: Dim, size: int, sde_type: str, **slots: Any) -> None:
@@ -43,6 +45,31 @@ class _Named(LinearSystem):
             raise ValueError(f"{name} has become zero; learn its logarithm instead.")
         return value
 
+    def plain_coefficients(self) -> tuple[Coefficients, Tensor]:
+        """The blocks for unit noise, and each copy's scale `(c, 1, 1)`, with no cache and no look at a value."""
+        scale = self._plain("sigma")
+        shifts = torch.eye(self._size + 1, dtype=scale.dtype, device=scale.device)[None, 1:]
+        return Coefficients(shifts[..., :-1], shifts[..., -1:], None), scale
+
+    def _plain(self, name: str) -> Tensor:
+        return getattr(self, name).double().reshape(-1, 1, 1)
+
+    def f(self, t: Time, y: Tensor) -> Tensor:
+        A, _, offset = self.plain_coefficients()[0]
+        return affine(offset, (A, _checks.sized(y, "The state", self.state_dim)))
+
+    h = f
+
+    def g(self, t: Time, y: Tensor) -> Tensor:
+        self._check_solver()
+        own, scale = self.plain_coefficients()
+        B = dense(own.B * scale, self.copies).to(y)
+        return B.expand(*y.shape[:-1], *B.shape)
+
+    def _kick(self, t: Time, v: Tensor) -> Tensor:
+        scale = self.plain_coefficients()[1].flatten().to(v)
+        return torch.nn.functional.pad(v * scale, (self.state_dim - self.copies, 0))
+
     def constructor_arguments(self) -> dict[str, Any]:
         return self._coefficients() | {"dim": self._extent(), "sde_type": self.sde_type}
 
@@ -54,7 +81,7 @@ class _Named(LinearSystem):
         return ", ".join([str(self._extent()), *(f"{name}={show(getattr(self, name))}" for name in self._slots)])
 
 
-class IntegratorChain(_Named):
+class IntegratorChain(Named):
     """White noise integrated `order` times: the state is the positions, then each of their derivatives.
 
     Examples:
@@ -79,7 +106,7 @@ class IntegratorChain(_Named):
         return f"{super().extra_repr()}, order={self.order}"
 
 
-class Brownian(_Named):
+class Brownian(Named):
     r"""Brownian motion, $dx = \sigma\,dw$."""
 
     def __init__(self, dim: Dim, sigma: Any = 1.0, *, sde_type: str = "ito") -> None:
@@ -89,7 +116,7 @@ class Brownian(_Named):
         return ChainFlow(1, self.copies, self._vector("sigma"))
 
 
-class OrnsteinUhlenbeck(_Named):
+class OrnsteinUhlenbeck(Named):
     r"""The mean-reverting process $dx = -\text{rate}\,(x - \text{mean})\,dt + \sigma\,dw$.
 
     What Chen and Georgiou call the Ornstein-Uhlenbeck bridge is the bridge of `Langevin`, not of this.
@@ -98,13 +125,16 @@ class OrnsteinUhlenbeck(_Named):
     def __init__(self, dim: Dim, rate: Any = 1.0, sigma: Any = 1.0, mean: Any = 0.0, *, sde_type: str = "ito") -> None:
         super().__init__(dim, 1, sde_type, rate=rate, sigma=sigma, mean=mean)
 
+    def plain_coefficients(self) -> tuple[Coefficients, Tensor]:
+        (own, scale), rate = super().plain_coefficients(), self._plain("rate")
+        return Coefficients(-rate, own.B, rate * self._plain("mean")), scale
+
     def _constant_flow(self) -> Flow:
-        rate, mean = (self._vector(name)[:, None, None] for name in ("rate", "mean"))
-        own = Coefficients(-rate, rate.new_ones(1, 1, 1), rate * mean)
-        return ConstantFlow(own, self.copies, self._vector("sigma"))
+        *_, sigma = map(self._vector, ("rate", "mean", "sigma"))
+        return ConstantFlow(self.plain_coefficients()[0], self.copies, sigma)
 
 
-class Langevin(_Named):
+class Langevin(Named):
     r"""Particles with inertia: $dx = v\,dt$ and $m\,dv = -(\text{friction}\,v + \text{stiffness}\,x)\,dt + \sigma\,dw$.
 
     The state is `dim` positions, then `dim` velocities. The defaults give the paper's double integrator.
@@ -136,14 +166,17 @@ class Langevin(_Named):
     def hidden_prior(self) -> Tensor | None:
         if not self.thermal:
             return None
-        friction, _, mass, sigma = map(self._vector, self._slots)
+        friction, _, mass, sigma = (self._plain(name).flatten() for name in self._slots)
         speed = (sigma.abs() / (2 * friction * mass).sqrt()).expand(self.copies)
         return torch.cat([torch.full_like(speed, torch.inf), speed])
 
     def _constant_flow(self) -> Flow:
         friction, stiffness, mass, sigma = map(self._vector, self._slots)
-        if not any(force.requires_grad or force.any() for force in (friction, stiffness)):
+        if not any(_derivatives.tracked(force) or force.any() for force in (friction, stiffness)):
             return ChainFlow(2, self.copies, sigma / mass)
-        spring, drag = torch.broadcast_tensors(-stiffness / mass, -friction / mass)
-        A = torch.stack([torch.zeros_like(drag), torch.ones_like(drag), spring, drag], -1).view(-1, 2, 2)
-        return ConstantFlow(Coefficients(A, A.new_tensor([[[0.0], [1.0]]]), None), self.copies, sigma / mass)
+        return ConstantFlow(self.plain_coefficients()[0], self.copies, sigma / mass)
+
+    def plain_coefficients(self) -> tuple[Coefficients, Tensor]:
+        (own, scale), mass = super().plain_coefficients(), self._plain("mass")
+        forces = torch.cat(torch.broadcast_tensors(self._plain("stiffness"), self._plain("friction")), -1)
+        return own._replace(A=own.A - own.B @ (forces / mass)), scale / mass

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchbridge import _derivatives
 from torchbridge.linalg.blocks import eye
 from torchbridge.linalg.gramians import constant_step, rate
 from torchbridge.linalg.steps import Step
@@ -106,7 +107,7 @@ class PiecewiseFlow(Flow):
 
     def _parts(self, cells: Tensor, h: Tensor) -> Step:
         step = self._still(len(h))
-        for cell in (cells if h.requires_grad else cells[h > 0]).unique().tolist():
+        for cell in (cells if _derivatives.tracked(h) else cells[h > 0]).unique().tolist():
             for whole, part in zip(step, self._within(cell, h[cells == cell])):
                 if whole is not None and part is not None:
                     whole[cells == cell] = part

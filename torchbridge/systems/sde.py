@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Generator, Tensor, nn
 
-from torchbridge import _checks
+from torchbridge import _checks, _derivatives, _devices
 from torchbridge._checks import Time
 from torchbridge._layout import FLAT, Layout
 from torchbridge.errors import PrecisionWarning
@@ -19,17 +19,22 @@ from torchbridge.systems.flow import Flow
 
 
 class Driven:
-    """Marks an SDE that `tb.sdeint` hands to torchsde, having made its own checks."""
+    """Marks an SDE that `tb.sdeint` hands to torchsde, on a clock that begins at `start`."""
+
+    start: float
+    # Whether `tb.sdeint` knew the SDE's pins, and has made its own checks.
+    checked: bool
 
 
 class Itinerary(NamedTuple):
     """What a step-by-step solver has to know of an SDE.
 
-    It should step on the `stops`, and cannot converge at the `deep_pins`. There `approach(y, start, end, generator)`
-    gives an exact draw instead.
+    It should step on the `stops`. The feedback is unbounded at the `pins`, and at the `deep_pins` no solver converges.
+    There `approach(y, start, end, generator)` gives an exact draw instead.
     """
 
     stops: Sequence[float]
+    pins: Sequence[float]
     deep_pins: Sequence[float]
     approach: Callable[[Tensor, float, float, Generator | None], Tensor]
 
@@ -46,6 +51,9 @@ class LinearSDE(nn.Module):
     def _flow(self) -> Flow:
         raise NotImplementedError
 
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        return super()._apply(_devices.sparing_float64(fn), recurse)
+
     def current_flow(self) -> Flow:
         """The reference's numerics at its present parameter values."""
         return self._flow()
@@ -54,7 +62,7 @@ class LinearSDE(nn.Module):
         return FLAT
 
     def itinerary(self) -> Itinerary:
-        return Itinerary(self._stops(), self._deep_pins(), self._approach)
+        return Itinerary(self._stops(), self._pins(), self._deep_pins(), self._approach)
 
     def _steer(self, flow: Flow, t: Time, y: Tensor) -> Tensor | None:
         """The control `u` inside the drift, or None for none."""
@@ -113,18 +121,45 @@ class LinearSDE(nn.Module):
         return B.expand(*y.shape[:-1], *B.shape)
 
     def g_prod(self, t: Time, y: Tensor, v: Tensor) -> Tensor:
-        """`g(t, y) @ v`, without forming `g`."""
+        """`g(t, y) @ v`, without forming `g`, unless you have overridden that."""
+        self._check_solver(renaming_only=True)
+        if self.overrides("g"):
+            g = self.g(t, y)
+            return g * v if self.noise_type == "diagonal" else (g @ v[..., None])[..., 0]
+        return self._kick(t, v)
+
+    def _kick(self, t: Time, v: Tensor) -> Tensor:
         return self._flow().kick(t, v)
 
-    def _check_solver(self) -> None:
+    def overrides(self, *names: str) -> bool:
+        """Whether a user has put a method of their own in place of one of these, or beside them."""
+        methods = [getattr(type(self), name, None) for name in names]
+        theirs = any(method is not None and not method.__module__.startswith("torchbridge.") for method in methods)
+        return theirs or any(name in self.__dict__ for name in names)
+
+    def _check_solver(self, renaming_only: bool = False) -> None:
         """Speak up about the uses of torchsde that would give wrong paths or gradients without a word."""
-        call = _solver_call()
-        if call is None or isinstance(call["sde"], Driven):
+        call = None if torch.compiler.is_compiling() else _solver_call()
+        if call is None:
             return
-        first, last = float(call["ts"][0]), float(call["ts"][-1])
+        if {"diffusion"} == {"diffusion", "diffusion_prod"} & set(call["names"] or ()) and call["sde"] is self:
+            raise ValueError(
+                "torchsde prefers g_prod to a renamed diffusion, and would ignore it. Override g in a subclass instead."
+            )
+        driven = isinstance(call["sde"], Driven)
+        if renaming_only or (driven and call["sde"].checked):
+            return
+        first, last = (float(call["ts"][end]) + (call["sde"].start if driven else 0) for end in (0, -1))
+        pins = reached(self._pins(), first, last)
         if "adjoint_params" in call and torch.is_grad_enabled():
-            self._check_adjoint(reached(self._pins(), first, last), call["adjoint_params"])
-        warn_of_deep_pins(reached(self._deep_pins(), first, last), "Use tb.sdeint or sample()")
+            self._check_adjoint(pins, call["adjoint_params"])
+        remedy = "Give tb.sdeint the bridge itself, or use sample()"
+        warn_of_misses(pins, reached(self._deep_pins(), first, last), call["method"], call["logqp"], remedy)
+        if call["logqp"] and not driven:
+            B = self._flow().coefficients(self._flow().time(first)).B.detach()
+            if (torch.linalg.matrix_rank(B, rtol=1e-6) < min(B.shape[-2:])).any():
+                message = "torchsde's logqp is unreliable for a diffusion of deficient rank; tb.sdeint's is not."
+                warnings.warn(message, PrecisionWarning, stacklevel=2)
 
     def _check_adjoint(self, pins: Sequence[float], adjoint_params: Any) -> None:
         if pins:
@@ -145,20 +180,26 @@ def reached(pins: Sequence[float], first: float, last: float) -> list[float]:
     return [pin for pin in pins if first < pin <= last + 1e-6 * (last - first)]
 
 
-def warn_of_deep_pins(pins: Sequence[float], remedy: str) -> None:
-    if pins:
-        warnings.warn(
-            f"Step-by-step solvers do not converge at the hard pin at t = {pins[0]:g}, because the noise is"
-            f" integrated twice or more on its way to the position. {remedy}, or stop before the pin.",
-            PrecisionWarning,
-            stacklevel=3,
+def warn_of_misses(pins: Sequence[float], deep: Sequence[float], method: str | None, logqp: bool, remedy: str) -> None:
+    """For the hard pins that a solve runs into, and those of them that are deep."""
+    if deep:
+        message = (
+            f"Step-by-step solvers do not converge at the hard pin at t = {deep[0]:g}, because the noise is"
+            f" integrated twice or more on its way to the position. {remedy}, or stop before the pin."
         )
+    elif pins and method == "reversible_heun":
+        message = f"reversible_heun is unstable at the hard pin at t = {pins[0]:g}. Use heun, or terminal_cost."
+    elif pins and logqp:
+        message = f"logqp is infinite at the hard pin at t = {pins[0]:g}, so its value only reflects the step size."
+    else:
+        return
+    warnings.warn(message, PrecisionWarning, stacklevel=3)
 
 
 def _solver_call() -> dict[str, Any] | None:
     """The arguments of the torchsde call that is checking its SDE, if any. torchsde has no hook for it."""
     frame = inspect.currentframe()
-    for _ in range(7):
+    for _ in range(10):
         if frame is None or frame.f_back is None:
             break
         if frame.f_code.co_name == "check_contract" and frame.f_back.f_globals["__name__"].startswith("torchsde"):
@@ -167,9 +208,15 @@ def _solver_call() -> dict[str, Any] | None:
     return None
 
 
+def at_time(flow: Flow, t: Time, located: float) -> Tensor:
+    """The time that `locate` gave for `t`, with any derivative that `t` carries."""
+    time = flow.time(located)
+    return time + (t - t.detach()).to(time) if isinstance(t, Tensor) and _derivatives.differentiated(t) else time
+
+
 def locate(knots: Sequence[float], t: Time, what: str) -> tuple[int, float]:
     """The last knot at or before a solver's time `t`, and that time, under the rule in `LinearSDE.f`."""
-    first, last, time = knots[0], knots[-1], float(t)
+    first, last, time = knots[0], knots[-1], float(t.detach() if isinstance(t, Tensor) else t)
     eps = torch.finfo(t.dtype if isinstance(t, Tensor) and t.is_floating_point() else torch.float64).eps
     slack = math.sqrt(eps * (last - first) * max(abs(first), abs(last))) / 2
     if not first - slack <= time <= last + slack:

@@ -1,8 +1,10 @@
 """torchsde's solvers on a sound time grid, with a fast, seeded Brownian source."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 import torchsde
@@ -11,8 +13,10 @@ from torch import Generator, Tensor
 from torchbridge import _checks, _random
 from torchbridge._checks import Times
 from torchbridge._layout import FLAT
-from torchbridge.systems.sde import Driven, Itinerary, LinearSDE, reached, warn_of_deep_pins
+from torchbridge.linalg.blocks import apply
+from torchbridge.systems.sde import Driven, Itinerary, LinearSDE, reached, warn_of_misses
 
+_NAMES = ("f", "g", "h", "g_prod", "f_and_g", "f_and_g_prod")
 _METHODS = {
     "euler": "ito",
     "milstein": None,
@@ -47,22 +51,83 @@ class _Increments(torchsde.BaseBrownian):
 
 
 class _Segment(Driven):
-    """An SDE on a clock that starts at zero, so that steps add up accurately at any epoch."""
+    """An SDE on a clock that starts at zero, so that steps add up accurately at any epoch.
 
-    def __init__(self, sde: Any, sde_type: str, start: float, end: float, names: tuple[str, ...]) -> None:
-        self.noise_type, self.sde_type = sde.noise_type, sde_type
-        ours = isinstance(sde, LinearSDE)
+    `clock` turns a time into what the SDE's methods take.
+    """
+
+    def __init__(self, plan: "_Plan", sde_type: str, start: float, end: float, clock: Callable[[float], Any]) -> None:
+        self.noise_type, self.sde_type, self.start, self.checked = plan.noise_type, sde_type, start, plan.checked
 
         def shifted(method: Any) -> Any:
-            def call(t: Tensor, y: Tensor, *rest: Tensor) -> Tensor:
-                time = min(start + float(t), end)
-                return method(time if ours else y.new_tensor(time), y, *rest)
+            return lambda t, *rest: method(clock(min(start + float(t), end)), *rest)
 
-            return call
+        for name, method in plan.methods.items():
+            setattr(self, name, shifted(method))
 
-        for name in names:
-            if hasattr(sde, name):
-                setattr(self, name, shifted(getattr(sde, name)))
+
+class _Plan(NamedTuple):
+    """The methods to hand to torchsde, over states with one batch axis, and the size of the noise."""
+
+    methods: dict[str, Any]
+    noise_type: str
+    width: int
+    checked: bool
+
+
+def _plan(sde: Any, exact: bool, x0: Tensor, t0: Any, method: str) -> _Plan:
+    """`exact` says that the SDE is one of ours, with nothing overridden."""
+    # torchsde forms g to check its shape, which a large system cannot afford.
+    names = _NAMES if not exact else ("f", "h", "g" if method == "reversible_heun" else "g_prod")
+    methods = {name: getattr(sde, name) for name in names if hasattr(sde, name)}
+    if isinstance(sde, LinearSDE) and x0.ndim > 2:
+        # A bridge's own batch has to broadcast with the states'.
+        methods["f"] = lambda t, y: sde.f(t, y.unflatten(0, x0.shape[:-1])).flatten(0, -2)
+    if exact:
+        return _Plan(methods, "additive", sde.current_flow().inputs * sde.current_flow().copies, True)
+    if not {"g", "f_and_g"} & set(methods):
+        raise ValueError("The SDE needs a method g or f_and_g, which gives the size of the noise.")
+    y = x0.reshape(-1, x0.shape[-1])
+    width = (sde.g(t0, y) if "g" in methods else sde.f_and_g(t0, y)[1]).shape[-1]
+    return _Plan(methods, sde.noise_type, width, isinstance(sde, LinearSDE))
+
+
+def _with_cost(plan: _Plan, sde: Any, exact: bool) -> _Plan:
+    """The SDE with one more state, which integrates `|u|^2 / 2`.
+
+    torchsde's own does this with a pseudo-inverse that takes rounding errors for noise inputs.
+    """
+    if not {"f", "h"} <= set(plan.methods) or not (exact or "g" in plan.methods):
+        raise ValueError("logqp needs an SDE with the methods f, g and h.")
+    f, h, diagonal = plan.methods["f"], plan.methods["h"], plan.noise_type == "diagonal"
+
+    def control(t: Any, y: Tensor, push: Tensor) -> Tensor:
+        if exact:
+            flow = sde.current_flow()
+            return apply(_pseudo_inverse(flow.coefficients(flow.time(t)).B, 1e-12), push)
+        g = sde.g(t, y)
+        if diagonal:
+            return push / g.where(g.abs() > 1e-7, 1e-7)
+        return (_pseudo_inverse(g, torch.finfo(g.dtype).eps * 10) @ push[..., None])[..., 0]
+
+    def drift(t: Any, y: Tensor) -> Tensor:
+        velocity = f(t, y[:, :-1])
+        cost = control(t, y[:, :-1], velocity - h(t, y[:, :-1])).square().sum(1, keepdim=True) / 2
+        return torch.cat([velocity, cost], 1)
+
+    methods, pad = {"f": drift}, torch.nn.functional.pad
+    if "g" in plan.methods:
+        methods["g"] = lambda t, y: pad(sde.g(t, y[:, :-1]), (0, 1) if diagonal else (0, 0, 0, 1))
+    else:
+        methods["g_prod"] = lambda t, y, v: pad(sde.g_prod(t, y[:, :-1], v), (0, 1))  # type: ignore[misc, assignment]
+    return plan._replace(methods=methods, width=plan.width + diagonal)
+
+
+def _pseudo_inverse(B: Tensor, tolerance: float) -> Tensor:
+    """With the rows scaled alike, so that the rank does not depend on their units."""
+    rows = B.detach().norm(dim=-1, keepdim=True)
+    rows = rows.where(rows > 0, 1.0)
+    return torch.linalg.pinv(B / rows, rtol=tolerance) / rows.mT
 
 
 def sdeint(
@@ -82,7 +147,10 @@ def sdeint(
     `torch.manual_seed`; and takes any method for additive noise, whatever the SDE's `sde_type`.
 
     Where noise is integrated twice or more, as in a chain of order 3, no solver converges at a hard pin. The
-    last quarter of the way to such a pin is drawn from the exact law instead.
+    last quarter of the way to such a pin is drawn from the exact law instead. That needs the bridge itself: for a
+    wrapper, or with a method overridden, there is a warning.
+
+    Plain torchsde's default Brownian source raises `RecursionError` from about 20,000 steps. This has no such limit.
 
     Args:
         sde: A system, bridge or fitted model, or your own object with `f`, `g`, `noise_type` and `sde_type`.
@@ -99,7 +167,7 @@ def sdeint(
         >>> tb.sdeint(tb.Langevin(3), torch.zeros(5, 6), [0.0, 0.5, 1.0], dt=0.1).shape
         torch.Size([3, 5, 6])
     """
-    x0, times = _checks.finite(x0, "x0"), _checks.grid(ts).tolist()
+    x0, times = _checks.finite(x0, "x0"), _checks.fixed_times(ts, "ts")
     layout = sde.state_layout().like(x0) if isinstance(sde, LinearSDE) else FLAT
     x0 = layout.flat(x0)
     if x0.ndim == 0 or len(times) < 2:
@@ -112,33 +180,31 @@ def sdeint(
     wanted = _METHODS[_checks.choice(method, "method", tuple(_METHODS))]
     sde_type = wanted if additive and wanted else sde.sde_type
 
-    batch, y = x0.shape[:-1], x0.reshape(-1, x0.shape[-1])
-    names: tuple[str, ...] = ("f", "g", "h", "g_prod", "f_and_g", "f_and_g_prod")
+    exact = isinstance(sde, LinearSDE) and additive and not sde.overrides(*_NAMES)
     stops: list[float] = []
     approaches: list[tuple[float, float]] = []
     if isinstance(sde, LinearSDE):
-        flow, itinerary = sde.current_flow(), sde.itinerary()
-        width = flow.inputs * flow.copies
-        slack = 1e-6 * min(span, 100 * dt)
-        if logqp:
-            warn_of_deep_pins(reached(itinerary.deep_pins, times[0], times[-1]), "Leave out logqp")
-        else:
-            approaches = _approaches(itinerary, slack)
+        itinerary, slack = sde.itinerary(), 1e-6 * min(span, 100 * dt)
+        pins, deep = (reached(some, times[0], times[-1]) for some in (itinerary.pins, itinerary.deep_pins))
+        if exact and not logqp:
+            approaches, pins, deep = _approaches(itinerary, slack), [pin for pin in pins if pin not in deep], []
+        warn_of_misses(pins, deep, method, logqp, "Leave out logqp" if exact else "Override no method")
         stops = [t for t in (*itinerary.stops, *(begin + slack for begin, _ in approaches)) if times[0] < t < times[-1]]
         stops = [t for t in stops if min(abs(t - time) for time in times) > slack]
         times = [next((t for t in itinerary.stops if abs(t - time) <= slack), time) for time in times]
-        # torchsde forms g to check its shape, which a large system cannot afford.
-        names = ("f", "g", "h") if logqp or method == "reversible_heun" else ("f", "g_prod")
-        sde = _Flattened(sde, batch) if len(batch) > 1 else sde
-    else:
-        t0 = y.new_tensor(times[0])
-        width = (sde.g(t0, y) if hasattr(sde, "g") else sde.f_and_g(t0, y)[1]).shape[-1]
-        width += logqp and sde.noise_type == "diagonal"
+    # A user's method gets times in the states' dtype, as from torchsde, unless that cannot tell the steps apart.
+    coarse = torch.finfo(x0.dtype).eps * max(abs(times[0]), abs(times[-1])) > dt / 100
+    clock: Any = (
+        float if exact else partial(torch.tensor, dtype=torch.float64 if coarse else x0.dtype, device=x0.device)
+    )
+    plan, y = _plan(sde, exact, x0, clock(times[0]), method), x0.reshape(-1, x0.shape[-1])
+    if logqp:
+        plan, y = _with_cost(plan, sde, exact), torch.nn.functional.pad(y, (0, 1))
     if generator is None:
         generator = _random.seeded(int(torch.randint(2**62, ())))
-    source = _Increments((len(y), width), y, generator)
+    source = _Increments((len(y), plan.width), y, generator)
 
-    path, costs, cost, outputs = [y], [], 0.0, set(times)
+    path, outputs = [y], set(times)
     # torchsde draws from the global generator to check shapes.
     with torch.random.fork_rng([] if y.device.type == "cpu" else [y.device], device_type=y.device.type):
         for start, end in pairwise(sorted({*times, *stops})):
@@ -146,34 +212,17 @@ def sdeint(
                 y = itinerary.approach(y.reshape(x0.shape), start, end, generator).reshape(y.shape)
             else:
                 steps = max(1, math.ceil((end - start) / dt - 1e-4))
-                clock = torch.tensor([0.0, end - start], dtype=torch.float64)
-                segment = _Segment(sde, sde_type, start, end, names)
+                ends = torch.tensor([0.0, end - start], dtype=torch.float64)
                 step = (end - start) / steps * (1 + 1e-10 + 1e-16 * steps)
-                solved = torchsde.sdeint(segment, y, clock, bm=source, method=method, dt=step, logqp=logqp)
-                y, cost = (solved[0][-1], cost + solved[1][0]) if logqp else (solved[-1], cost)
+                y = torchsde.sdeint(_Segment(plan, sde_type, start, end, clock), y, ends, source, method, step)[-1]
             if end in outputs:
                 path.append(y)
-                costs.append(cost)
-                cost = 0.0
-    paths = layout.shaped(torch.stack(path).reshape(-1, *x0.shape))
-    return (paths, torch.stack(costs).reshape(-1, *batch)) if logqp else paths  # type: ignore[arg-type]
+    solved = torch.stack(path)
+    paths = layout.shaped(solved[..., : x0.shape[-1]].reshape(-1, *x0.shape))
+    return (paths, solved[..., -1].diff(dim=0).reshape(-1, *x0.shape[:-1])) if logqp else paths
 
 
 def _approaches(itinerary: Itinerary, slack: float) -> list[tuple[float, float]]:
     """The stretches that are drawn exactly, each begun `slack` early so that an output beside its start counts."""
     deep = set(itinerary.deep_pins)
     return [(pin - (pin - stop) / 4 - slack, pin) for stop, pin in pairwise(itinerary.stops) if pin in deep]
-
-
-class _Flattened(LinearSDE):
-    """An SDE over a batch with several axes, presented with the single one that torchsde wants."""
-
-    def __init__(self, sde: LinearSDE, batch: torch.Size) -> None:
-        super().__init__()
-        self.sde, self.batch = sde, batch
-
-    def _flow(self) -> Any:
-        return self.sde.current_flow()
-
-    def f(self, t: Any, y: Tensor) -> Tensor:
-        return self.sde.f(t, y.unflatten(0, self.batch)).flatten(0, -2)

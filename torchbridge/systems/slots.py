@@ -6,7 +6,7 @@ from typing import Any, Generic, TypeVar
 import torch
 from torch import Tensor, nn
 
-from torchbridge import _checks
+from torchbridge import _checks, _derivatives
 
 T = TypeVar("T")
 
@@ -33,7 +33,7 @@ def fetch(module: nn.Module, name: str) -> Any:
 class Memo(Generic[T]):
     """One result, rebuilt whenever the values of the tensors behind it differ.
 
-    Nothing with a graph is kept, and nothing made under inference mode is handed out elsewhere.
+    Nothing with a graph or a tangent is kept, and nothing made under inference mode is handed out elsewhere.
     """
 
     def __init__(self) -> None:
@@ -43,7 +43,7 @@ class Memo(Generic[T]):
         return Memo, ()
 
     def get(self, tensors: Sequence[Tensor], build: Callable[[], T]) -> T:
-        if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
+        if _derivatives.transforming() or any(map(_derivatives.tracked, tensors)):
             return build()
         # Values are compared, not version counters, which miss changes made through `.data`.
         large = [tensor for tensor in tensors if tensor.numel() > _LISTED]

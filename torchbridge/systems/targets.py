@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchbridge import _derivatives
 from torchbridge.linalg import tables
 from torchbridge.linalg.blocks import apply, apply_by_columns, eye, flat, join
 from torchbridge.systems.chain import ChainFlow
@@ -73,7 +74,7 @@ def matching_blocks(flow: Flow, t0: float, t: Tensor, t1: float, dtype: torch.dt
     def build() -> tables.Table | None:
         return tables.tabulate(lambda s: _exact(flow, 0.0, s * (t1 - t0), t1 - t0, False), _merged, dtype, flow.like)
 
-    wanted = flow.steady and t.numel() >= _TABLE_FROM and not t.requires_grad and dtype in tables.TOLERANCE
+    wanted = flow.steady and t.numel() >= _TABLE_FROM and not _derivatives.tracked(t) and dtype in tables.TOLERANCE
     kept: dict[tuple, tables.Table | None] = flow.remember("tables", dict)
     if wanted and (t1 - t0, dtype) not in kept and len(kept) < _MOST_TABLES:
         kept[t1 - t0, dtype] = build()

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.accelerators import MPSAccelerator
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import CSVLogger
@@ -60,6 +61,9 @@ class _CLI(LightningCLI):
         settings = self.config_init["trainer"]
         if settings["logger"] in (None, True):
             kwargs["logger"] = CSVLogger(settings["default_root_dir"] or "runs", name=None)
+        if settings["accelerator"] == "auto" and MPSAccelerator.is_available():
+            # It has no float64, and no real one has been tested.
+            kwargs["accelerator"] = "cpu"
         if settings["max_steps"] < 0 and settings["max_epochs"] is None:
             kwargs["max_steps"] = self.model.total_steps()
         return super().instantiate_trainer(**kwargs)

@@ -142,6 +142,10 @@ class MixtureBridge(Trained):
         rows = [torch.searchsorted(edges, draws[0 if supply.paired else j]) for j, edges in enumerate(supply.edges)]
         return [(z[rows[j]], y[rows[j + 1]]) for j, (z, y) in enumerate(zip(sources, targets))]
 
+    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
+        """The potentials are float64, so beside a device without that they stay on the CPU."""
+        return super().transfer_batch_to_device(batch, self._flow().like.device, dataloader_idx)
+
     def _loss(self, batch: list[tuple[Tensor, Tensor]]) -> Tensor:
         losses = []
         for potential, (z, y) in zip(self.potentials, batch):

@@ -12,7 +12,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Generator, Tensor
 
-from torchbridge import _random
+from torchbridge import _derivatives, _random
 from torchbridge.bridges.matching import draw_times
 from torchbridge.bridges.paths import interval_of
 from torchbridge.linalg.blocks import apply
@@ -118,7 +118,11 @@ class ControlField(Field):
 
         The control's effect is integrated by the trapezoidal rule, with a predictor for its far end.
         """
-        flow, knots, wanted = course.flow, course.knots, times.tolist()
+        flow, knots, wanted = (
+            course.flow,
+            course.knots,
+            _derivatives.constant(times, "the times of simulated paths").tolist(),
+        )
         stops = sorted({float(start), *wanted, *(t for t in knots.tolist() if start < t < max(wanted))})
         found = {stops[0]: x}
         for low, high in pairwise(stops):

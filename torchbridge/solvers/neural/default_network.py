@@ -21,7 +21,7 @@ class _Timed(nn.Module):
     def _timing(self, t: Tensor) -> Tensor:
         index = (t * self.intervals).floor().clamp(0, self.intervals - 1)
         within = (t * self.intervals - index)[:, None]
-        angles = within * (math.pi / 2 * torch.arange(1, _FREQUENCIES + 1, device=t.device))
+        angles = within * (math.pi / 2 * torch.arange(1, _FREQUENCIES + 1).to(t))
         return torch.cat([self.interval(index.long()), 2 * within - 1, angles.sin(), angles.cos()], 1)
 
 

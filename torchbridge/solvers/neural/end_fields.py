@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Generator, Tensor
 
-from torchbridge import _random
+from torchbridge import _derivatives, _random
 from torchbridge.bridges import free_ends
 from torchbridge.bridges.pacing import Pacing
 from torchbridge.linalg.blocks import affine, apply, eye, flat, join
@@ -48,7 +48,11 @@ class _Guessing(Field):
         group: int | None,
         generator: Generator | None,
     ) -> Tensor:
-        flow, wanted, now = course.flow, times.tolist(), float(start)
+        flow, wanted, now = (
+            course.flow,
+            _derivatives.constant(times, "the times of simulated paths").tolist(),
+            float(start),
+        )
         found, last = {now: x}, max(wanted)
         for j in [j for j, (t0, t1) in enumerate(pairwise(course.knots.tolist())) if t1 > now and t0 < last]:
             (grid, leads), earlier = self._grid(course, j, steps), None

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Generator, Tensor, nn
 
+from torchbridge import _devices
 from torchbridge._layout import FLAT, Layout
 from torchbridge._rows import joined
 from torchbridge.solvers.neural.pools import Course, Pairs
@@ -50,9 +51,15 @@ class Field(nn.Module):
         for name in self.units:
             self.register_buffer(name, torch.empty(0))
 
+    @property
+    def place(self) -> torch.device:
+        """Where the units live: with the network, if its device has float64."""
+        device = next(self.average.parameters()).device
+        return device if _devices.has_float64(device) else torch.device("cpu")
+
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any, **named: Any) -> None:
         for name in [name for name in self._buffers if prefix + name in state_dict]:
-            setattr(self, name, torch.empty_like(state_dict[prefix + name], device=self.get_buffer(name).device))
+            setattr(self, name, torch.empty_like(state_dict[prefix + name], device=self.place))
         super()._load_from_state_dict(state_dict, prefix, *rest, **named)
 
     @property
@@ -96,13 +103,14 @@ class Field(nn.Module):
 
     def predict(self, t: Tensor, x: Tensor, group: int | None) -> Tensor:
         """What the average says, for standardised inputs."""
-        t, x, network = t.expand(len(x)).to(x.device, self.dtype), x.to(self.dtype), self.average.eval()
+        network, device, like = self.average.eval(), x.device, next(self.average.parameters())
+        t, x = t.expand(len(x)).to(like), x.to(like)
         size = max(1, min(_MOST_ROWS, _MOST_VALUES // x.shape[1]))
 
         def block(t: Tensor, x: Tensor) -> Tensor:
             return self._call(network, t, x, None if group is None else torch.full_like(t, group, dtype=torch.long))
 
-        return joined(map(block, t.split(size), x.split(size)), len(x))
+        return joined(map(block, t.split(size), x.split(size)), len(x)).to(device)
 
     def loss(self, examples: Examples, averaged: bool) -> Tensor:
         t, x, target, weight, groups = examples

@@ -8,6 +8,7 @@ import copy
 from typing import Any, NamedTuple, Self
 
 import torch
+from lightning.pytorch.utilities import move_data_to_device
 from torch import Generator, Tensor, nn
 
 from torchbridge import _checks, _random
@@ -153,7 +154,7 @@ class NeuralBridge(Trained):
             fields = design.build_fields(chosen, self._settings, self.system, self._schema, len(self.times) - 1, own)
         self.fields, self._design = nn.ModuleList(fields), chosen
         if own is None:
-            self.fields.to(self.device).type(self.dtype)
+            self.fields.to(self.device, self.dtype if isinstance(self.dtype, torch.dtype) else None)
 
     # Preparing a run.
 
@@ -248,14 +249,17 @@ class NeuralBridge(Trained):
 
     def _examples_of(self, batch: Any) -> list[Examples]:
         """Examples from a batch of the user's own loader."""
-        pairs = streams.flat_pairs(batch, len(self._schema.groups), self._schema.noise, self._dim)
+        pairs = streams.flat_pairs(batch, len(self._schema.groups), self._schema.noise, self._dim).to(
+            self._knots().device
+        )
         courses, generator = self._courses(), torch.default_generator
         with torch.no_grad(), torch.autocast(self.device.type, enabled=False):
             if self.fields[0].needs_states:
                 coupled = len(pairs.x1) if self._settings["coupling"] == "minibatch" else None
                 pairs = pools.completed(courses[0], 0, pairs, coupled, generator)
             views = zip(self.fields, courses, (pairs, pairs.turned()) if len(courses) > 1 else (pairs,))
-            return [field.examples(course, {0: seen}, generator) for field, course, seen in views]
+            examples = [field.examples(course, {0: seen}, generator) for field, course, seen in views]
+        return move_data_to_device(examples, self.device)
 
     def _loss(self, batch: Any) -> Tensor:
         examples = batch.examples if isinstance(batch, Drawn) else self._examples_of(batch)
@@ -296,7 +300,14 @@ class NeuralBridge(Trained):
             self._build(chosen)
         if not was_fitted:
             self._dtype = next((x.dtype for x in weights.values() if x.is_floating_point()), self.fields[0].dtype)
-            self.fields.to(self._dtype)
+            for field in self.fields:
+                field.network.to(self._dtype)
+                field.average.to(self._dtype)
+
+    def _exact_tensors(self) -> list[Tensor]:
+        networks = (network for field in self.fields for network in (field.network, field.average))
+        learned = {id(x) for network in networks for x in (*network.parameters(), *network.buffers())}
+        return [x for x in super()._exact_tensors() if id(x) not in learned]
 
     def _clear(self) -> None:
         super()._clear()
@@ -318,7 +329,9 @@ class NeuralBridge(Trained):
             self._begin_run(self._seed)
         if self._supply is not None and record.get("round"):
             self._supply.round = record["round"]
-            self._supply.pools = [[Pool(Pairs(*pairs).to(self.device)) for pairs in side] for side in record["pools"]]
+            self._supply.pools = [
+                [Pool(Pairs(*pairs).to(self._knots().device)) for pairs in side] for side in record["pools"]
+            ]
         elif self._supply is not None and self._supply.round:
             self._begin_run(self._seed)
 

@@ -140,6 +140,8 @@ class Trained(Model, LightningModule):
         self._end_run()
         if stage != "fit":
             return
+        # The Trainer moves the model only after this, and what is prepared here has to be where the system will be.
+        self.to(self.trainer.strategy.root_device)
         # `trainer.train_dataloader` is not set yet, and asking for it early would skip restoring a loader's state.
         loader = self.trainer.fit_loop._data_source.dataloader()  # noqa: SLF001
         if isinstance(loader, Snapshots):
@@ -243,7 +245,7 @@ class Trained(Model, LightningModule):
         value = loss.item()
         self._check_finite(value, "loss")
         self.report["loss"] = value
-        self.log("loss", loss, prog_bar=True, batch_size=1)
+        self.log("loss", loss.float(), prog_bar=True, batch_size=1)
         return loss
 
     def _check_finite(self, value: float, name: str) -> None:
@@ -290,7 +292,7 @@ class Trained(Model, LightningModule):
         self._knots()
         with torch.inference_mode(False), torch.no_grad(), self._seeded("validation", index):
             loss, feed = self._loss(batch), getattr(self.trainer, "datamodule", None)
-            self.log("val_loss", loss, prog_bar=True, batch_size=1, sync_dist=True)
+            self.log("val_loss", loss.float(), prog_bar=True, batch_size=1, sync_dist=True)
             if isinstance(feed, Feed) and feed.hold_out and not self.trainer.sanity_checking:
                 self.log("val_w1", feed.held_out_distance(self, 1000), batch_size=1, sync_dist=True)
         return loss
