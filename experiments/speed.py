@@ -3,42 +3,20 @@
 import logging
 import math
 import statistics
-import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 
 import ot
 import torch
 import torchsde
-from common import arguments, table
+from common import arguments
 from lightning.pytorch import Callback, Trainer
+from timing import Row, clock, race, report
 from torch import Tensor
 from torchcfm.conditional_flow_matching import ConditionalFlowMatcher, SchrodingerBridgeConditionalFlowMatcher
 
 import torchbridge as tb
-
-Row = tuple[str, str, float, float, str]
-
-
-def clock() -> float:
-    if options.device.type != "cpu":
-        torch.accelerator.synchronize()
-    return time.perf_counter()
-
-
-def race(*contenders: Callable[[], object], seconds: float = 2.0) -> list[float]:
-    """The median time of each, after one call to warm up."""
-    times: list[list[float]] = [[] for _ in contenders]
-    for run in contenders:
-        run()
-    end = clock() + seconds
-    while clock() < end or len(times[0]) < 3:
-        for run, record in zip(contenders, times):
-            start = clock()
-            run()
-            record.append(clock() - start)
-    return [statistics.median(record) for record in times]
 
 
 def paths() -> Iterator[Row]:
@@ -235,9 +213,4 @@ torch.manual_seed(0)
 logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
 if options.device.type != "cpu":
     torch.set_default_device(options.device)
-results = (row for name in options.only for row in BENCHMARKS[name]())
-rows = (
-    [work, peer, f"{float(f'{1e3 * a:.3g}'):g}", f"{float(f'{1e3 * b:.3g}'):g}", f"{a / b:.2f}", note]
-    for work, peer, a, b, note in results
-)
-table(["work", "against", "ours (ms)", "theirs (ms)", "ratio", "note"], rows)
+report(row for name in options.only for row in BENCHMARKS[name]())
