@@ -8,16 +8,40 @@ from torchbridge.coupling.kernel import draw
 from torchbridge.coupling.sinkhorn_plan import Plan, check_spread, sinkhorn
 
 # Up to these sizes, exact transport is about as quick as Sinkhorn's iteration.
-_MOST_ROWS, _MOST_ENTRIES = 2600, 10**6
+_MOST_ROWS, _MOST_ENTRIES, _FEW_LEFT = 2600, 10**6, 600
 
 
 def assign(
-    a: Tensor, b: Tensor, quotas: Tensor, tolerance: float, max_iterations: int, generator: Generator | None
+    a: Tensor,
+    b: Tensor,
+    quotas: Tensor,
+    tolerance: float,
+    max_iterations: int,
+    generator: Generator | None,
+    like: Plan | None = None,
 ) -> tuple[Tensor, Plan]:
-    """Give each `a_i` an index `j` drawn from the plan, such that `j` is used exactly `quotas[j]` times."""
+    """Give each `a_i` an index `j` drawn from the plan, such that `j` is used exactly `quotas[j]` times.
+
+    `like` is the plan of a similar call with the same `b` and `quotas`. In a large problem, draws beyond a quota are
+    made again among those left over and the places still free. Some are poor matches, since nobody makes way.
+    """
     if len(a) <= _MOST_ROWS and len(a) * len(b) <= _MOST_ENTRIES:
         return _perturbed(a, b, quotas, generator), Plan(b[:0, 0], 0.0, 0)
-    return _redrawn(a, b, quotas, tolerance, max_iterations, generator)
+    chosen = torch.empty(len(a), dtype=torch.long, device=a.device)
+    waiting, room, plans = _random.permutation(len(a), a.device, generator), quotas.clone(), list[Plan]()
+    while not plans or len(waiting) > _FEW_LEFT:
+        free, even = room.nonzero()[:, 0], a.new_full((len(waiting),), 1 / len(waiting))
+        goal, start = (max(tolerance, 0.1), None) if plans else (tolerance, like and like.log_weights)
+        masses = even, room[free].to(a) / len(waiting)
+        plans.append(sinkhorn(a[waiting], b[free], *masses, goal, max_iterations, start=start))
+        picks, order = free[draw(a[waiting], b[free], plans[-1].log_weights, generator)].sort(stable=True)
+        fits = torch.arange(len(picks), device=a.device) - torch.searchsorted(picks, picks) < room[picks]
+        chosen[waiting[order[fits]]] = picks[fits]
+        room -= torch.bincount(picks[fits], minlength=len(room))
+        waiting = waiting[order[~fits].sort().values]
+    if len(waiting):
+        chosen[waiting] = _perturbed(a[waiting], b, room, generator)
+    return chosen, plans[0]
 
 
 def _perturbed(a: Tensor, b: Tensor, quotas: Tensor, generator: Generator | None) -> Tensor:
@@ -33,24 +57,3 @@ def _perturbed(a: Tensor, b: Tensor, quotas: Tensor, generator: Generator | None
     cost.sub_(cost.amin(1, keepdim=True)).div_(cost.max().clamp_min(1))
     rows, columns = torch.ones_like(a[:, 0]).cpu().numpy(), quotas[used].double().cpu().numpy()
     return used[torch.from_numpy(ot.emd(rows, columns, cost.cpu().numpy(), numItermax=10**9).argmax(1))]
-
-
-def _redrawn(
-    a: Tensor, b: Tensor, quotas: Tensor, tolerance: float, max_iterations: int, generator: Generator | None
-) -> tuple[Tensor, Plan]:
-    """Draws beyond a quota are made again from the plan between those left over and the places still free.
-
-    The last few of those are poor matches, since nobody makes way for them.
-    """
-    chosen = torch.empty(len(a), dtype=torch.long, device=a.device)
-    waiting, room, plans = _random.permutation(len(a), a.device, generator), quotas.clone(), list[Plan]()
-    while len(waiting):
-        free, even = room.nonzero()[:, 0], a.new_full((len(waiting),), 1 / len(waiting))
-        goal = max(tolerance, 0.1) if plans else tolerance
-        plans.append(sinkhorn(a[waiting], b[free], even, room[free].to(a) / len(waiting), goal, max_iterations))
-        picks, order = free[draw(a[waiting], b[free], plans[-1].log_weights, generator)].sort(stable=True)
-        fits = torch.arange(len(picks), device=a.device) - torch.searchsorted(picks, picks) < room[picks]
-        chosen[waiting[order[fits]]] = picks[fits]
-        room -= torch.bincount(picks[fits], minlength=len(room))
-        waiting = waiting[order[~fits].sort().values]
-    return chosen, plans[0]

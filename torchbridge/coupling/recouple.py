@@ -48,12 +48,12 @@ def recouple(
     positions = torch.stack([cloud[pick] for cloud, pick in zip(points, picks)], 1)
     first = [(j, True) for j in range(1, law.count)]
     later = [(j, False) for _ in range(sweeps if law.constrained else 0) for j in range(law.count)]
-    plans = {}
+    plans, redrawn = dict[int, Plan](), set[int]()
     for j, pairwise in track(first + later, "Coupling snapshots", progress):
         whitened = law.pairwise(j - 1) if pairwise else law.given_others(j)
         source = whitened.source(positions[:, j - 1] if pairwise else positions.flatten(1))
-        picks[j], plans[j] = assign(
-            source, apply(whitened.end, points[j]), quotas[j], TOLERANCE, max_iterations, generator
-        )
+        target, like = apply(whitened.end, points[j]), plans.get(j) if j in redrawn else None
+        picks[j], plans[j] = assign(source, target, quotas[j], TOLERANCE, max_iterations, generator, like)
+        redrawn |= set() if pairwise else {j}
         positions[:, j] = points[j][picks[j]]
     return law.complete(positions.flatten(1), generator), picks, [plans[j] for j in sorted(plans)]

@@ -21,6 +21,8 @@ _START = 0.25
 _EASY = 10
 _ROUGH = 0.03
 _MEMORY = 8
+# A warm start that has not converged in this many sweeps was no good one.
+_WARM_SWEEPS = 150
 
 
 class Plan(NamedTuple):
@@ -62,10 +64,12 @@ def sinkhorn(
     tolerance: float,
     max_iterations: int,
     penalty: float = math.inf,
+    start: Tensor | None = None,
 ) -> Plan:
     """Couple the float64 points `a` and `b`, whose positive masses each sum to 1.
 
     With a finite `penalty`, the marginal of `b` may depart from `mass_b` at that price for each nat of KL divergence.
+    `start` holds the `log_weights` of a similar plan, and saves the cooling.
     """
     with torch.autocast(a.device.type, enabled=False):
         # Moving either set leaves the plan as it is, and centring keeps the exponents small.
@@ -77,8 +81,15 @@ def sinkhorn(
         grid = 2.0 ** math.floor(math.log2(tolerance / 64))
         near_a, near_b = ((x / grid).round() * grid for x in (a, b))
         columns = _Columns(mass_b, penalty, b.square().sum(-1) / 2 + b @ (centre_b - centre_a))
-        potential, error, iterations = _solve(near_a, near_b, mass_a, columns, tolerance, max_iterations)
-        return Plan(potential + columns.lean, error, iterations)
+        error, used = math.inf, 0
+        if start is not None:
+            warm = ((start - columns.lean) / grid).round() * grid
+            limit = min(_WARM_SWEEPS, max_iterations // 2)
+            potential, error, used = _iterate(Kernel(near_a, near_b), mass_a, columns, warm, 1.0, tolerance, limit)
+        if error > tolerance:
+            potential, error, more = _solve(near_a, near_b, mass_a, columns, tolerance, max_iterations - used)
+            used += more
+        return Plan(potential + columns.lean, error, used)
 
 
 def check_spread(a: Tensor, b: Tensor) -> None:
@@ -90,7 +101,7 @@ def _solve(
     a: Tensor, b: Tensor, mass_a: Tensor, columns: _Columns, tolerance: float, budget: int
 ) -> tuple[Tensor, float, int]:
     kernel, mass_b = Kernel(a, b), columns.mass
-    if kernel.kept is None:
+    if not kernel.storable:
         potential, temperature = _from_subset(a, b, mass_a, mass_b, budget), 1.0
     else:
         spread_a, spread_b = (float(mass @ x.square().sum(-1)) for mass, x in ((mass_a, a), (mass_b, b)))
@@ -134,6 +145,11 @@ def _iterate(
         steps, absorbed = steps + 1, True
         wanted, term = target.wanted(potential, x, temperature)
         error = float((columns - wanted).abs().sum())
+        if error <= goal and temperature == 1 and not kernel.is_exact_for(x, wanted, goal):
+            # The thinned kernel has been stretched, so the error has to be measured on a new one.
+            best = potential = potential + x
+            x, absorbed, moves, residuals = torch.zeros_like(x), False, [], []
+            continue
         if error < least:
             best, least = potential + temperature * x, error
         objective = float(mass_a @ sums.log() + term)
@@ -145,7 +161,7 @@ def _iterate(
             ceiling, moves = objective, [*moves[-_MEMORY:], x + residual]
             residuals = [*residuals[-_MEMORY:], residual * metric]
             x = _extrapolate(moves, residuals)
-        if x.abs().max() > kernel.leeway or kernel.worth_thinning():
+        if x.abs().max() > kernel.leeway:
             potential = potential + temperature * x
             x, absorbed = torch.zeros_like(x), False
             moves, residuals = [], []
