@@ -16,7 +16,7 @@ from torchbridge.solvers.mixture import potential_start
 from torchbridge.solvers.mixture.potential import CHUNK, Components, Potential
 from torchbridge.solvers.model import each_time
 from torchbridge.solvers.trainable.trained import Trained
-from torchbridge.systems.linear import LinearSystem
+from torchbridge.systems.linear import LinearSystem, check_system
 
 # Points of each snapshot that the start looks at.
 _START_POINTS = 50_000
@@ -40,7 +40,7 @@ class MixtureBridge(Trained):
         components: The number of Gaussians. By default 1 to 50, chosen on points held back from a short fit.
         covariance: `"diagonal"`, `"full"`, `"blocks"` (full within each of the system's copies), or `"auto"` to
             choose in the same way.
-        steps: Steps of Adam.
+        steps: Steps of Adam. By default 40 for each state, from 200 to 1,000, since the start is already close.
         batch_size: Points from each snapshot in a step, on each device.
         lr: The peak learning rate.
         seed: Fixes the start and the batches. None draws one when the fit begins.
@@ -62,7 +62,7 @@ class MixtureBridge(Trained):
         components: int | None = None,
         covariance: str = "auto",
         *,
-        steps: int = 1000,
+        steps: int | None = None,
         batch_size: int = 512,
         lr: float = 0.02,
         seed: int | None = None,
@@ -70,6 +70,8 @@ class MixtureBridge(Trained):
         super().__init__()
         components = None if components is None else _checks.count(components, "components")
         covariance = _checks.choice(covariance, "covariance", ("auto", "diagonal", "blocks", "full"))
+        self._own_steps = steps is None
+        steps = min(1000, max(200, 40 * check_system(system).state_dim)) if steps is None else steps
         self._configure(system, steps, batch_size, lr, seed, components=components, covariance=covariance)
         self.potentials = nn.ModuleList()
 
@@ -142,10 +144,6 @@ class MixtureBridge(Trained):
         rows = [torch.searchsorted(edges, draws[0 if supply.paired else j]) for j, edges in enumerate(supply.edges)]
         return [(z[rows[j]], y[rows[j + 1]]) for j, (z, y) in enumerate(zip(sources, targets))]
 
-    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
-        """The potentials are float64, so beside a device without that they stay on the CPU."""
-        return super().transfer_batch_to_device(batch, self._flow().like.device, dataloader_idx)
-
     def _loss(self, batch: list[tuple[Tensor, Tensor]]) -> Tensor:
         losses = []
         for potential, (z, y) in zip(self.potentials, batch):
@@ -164,6 +162,11 @@ class MixtureBridge(Trained):
             for j in range(len(self.times) - 1):
                 *start, reach = (state[f"potentials.{j}.{name}"].clone() for name in (*Components._fields, "reach"))
                 self.potentials.append(Potential(Components(*start), reach).to(self._flow().like.device))
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_load_checkpoint(checkpoint)
+        if self._own_steps:
+            self.hparams["steps"] = self._settings["steps"] = checkpoint["torchbridge"]["settings"]["steps"]
 
     def _clear(self) -> None:
         super()._clear()

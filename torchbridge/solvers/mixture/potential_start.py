@@ -133,7 +133,7 @@ def choose(
             if misses == 2 or (best is not None and count * (size + 3) > rows / 3):
                 break
             potential = start(training, count, size, generator)
-            refine(potential, training, _PROBE_STEPS, lr, generator)
+            refine(potential, training, min(_PROBE_STEPS, max(30, 6 * problem.z.shape[1])), lr, generator)
             parts = [potential().terms(z, y) for z, y in zip(problem.z[:held].split(500), problem.y[:held].split(500))]
             terms = [torch.cat(side) for side in zip(*parts)]
             trials.append((count * (size + 3), count, size, terms))

@@ -4,9 +4,11 @@ from collections.abc import Iterator
 from statistics import fmean
 from typing import Any
 
+import torch
 from lightning.pytorch import LightningDataModule
+from lightning_utilities import apply_to_collection
 
-from torchbridge import _random, metrics
+from torchbridge import _devices, _random, metrics
 from torchbridge.data.snapshots import Snapshots
 from torchbridge.solvers.model import Model
 
@@ -27,6 +29,12 @@ class Feed(LightningDataModule):
 
     def val_dataloader(self) -> "Draws":
         return Draws(self, training=False)
+
+    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
+        """What is float64 stays on the CPU, with the parameters that it meets, beside a device that has none."""
+        if _devices.has_float64(device):
+            return super().transfer_batch_to_device(batch, device, dataloader_idx)
+        return apply_to_collection(batch, torch.Tensor, lambda x: x if x.dtype == torch.float64 else x.to(device))
 
     def held_out_distance(self, model: Model, samples: int) -> float:
         """The mean exact W1 to the held-out snapshots, with the same random numbers every time."""
