@@ -5,6 +5,7 @@ import torch
 from helpers import F64, close, randn, tensor
 
 import torchbridge as tb
+from torchbridge.dynamics import evidence
 
 
 def moving(means, size=40):
@@ -21,6 +22,14 @@ def test_auto_learns_an_orbit_and_takes_nothing_from_a_zigzag_or_from_rest():
     assert orbit.report["selection"]["chosen"]["family"] == "learned" and "brownian" in orbit.report["notes"][1]
     close(orbit.sample([2.5], 500)[0].mean(0), torch.cos(2.5 + tensor([0, 1.5])) * 3, 0.06)
     assert chosen(moving(t % 2 * 2))["family"] == chosen(moving(0 * t))["family"] == "brownian"
+
+
+@pytest.mark.parametrize(
+    ("scores", "dropped"),
+    [([9.0], False), ([9.0, 0.5], False), ([0.5, 9.0], False), ([1.0, 0.99], True), ([2.0, 2.0], True)],
+)
+def test_one_bad_hidden_snapshot_does_not_drop_a_candidate(scores, dropped):
+    assert evidence.lags(scores, [1.0, 1.0, 1.0]) == dropped
 
 
 def test_three_snapshots_get_a_blend_only_if_their_motion_lasts():

@@ -46,7 +46,7 @@ class Folds:
         data, generator = self.data, _random.seeded(self.seed)
         for k in self.hidden:
             given = data.only([j for j in range(max(0, k - _REACH), min(len(data), k + _REACH + 1)) if j != k])
-            rough: dict[str, Any] = {"tolerance": 0.01, "max_iterations": 300, "paths": _POINTS, "sweeps": 2}
+            rough: dict[str, Any] = {"tolerance": 0.01, "max_iterations": 300, "paths": _POINTS, "sweeps": 1}
             solver = SinkhornBridge(build(k), **rough, growth=self.growth)
             if solver.system.state_dim == data.dim and not data.schema.groups:
                 # Without hidden state, only the two neighbours matter.

@@ -122,11 +122,9 @@ class _Search:
 
     def learned_wins(self) -> bool:
         rival = min(self.scores.values(), key=fmean)
-
-        def hopeless(found: list[float]) -> bool:
-            return evidence.log_odds(found, rival) < -3 / len(found) ** 2 and len(found) > 1
-
-        return evidence.wins(self.score(Candidate("learned", _LEVEL), hopeless), rival)
+        return evidence.wins(
+            self.score(Candidate("learned", _LEVEL), lambda so_far: evidence.lags(so_far, rival)), rival
+        )
 
     def auto(self, progress: bool) -> tuple[Candidate, list[float]]:
         assert self.folds is not None
@@ -186,6 +184,6 @@ def _summary(chosen: Candidate, search: _Search) -> list[str]:
     count, width = len(search.folds.hidden), max(len(str(candidate)) for candidate in search.scores)
     lines = [f"Reference: {chosen}. W1 to {count} hidden snapshot(s), in units of the spread:"]
     for candidate, scores in search.scores.items():
-        dropped = f", on the first {len(scores)} alone, where it was losing" * (len(scores) < count)
+        dropped = f", on the first {len(scores)} alone, where it was not winning" * (len(scores) < count)
         lines.append(f"  {candidate!s:<{width}}  {fmean(scores):.3f}{dropped}")
     return lines
