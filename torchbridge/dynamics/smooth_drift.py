@@ -18,7 +18,8 @@ from torchbridge.dynamics.shooting import Leg
 _WIDTHS = (0.7, 1.4, 2.8, 5.6)
 _RIDGES = tuple(10.0**power for power in range(-8, 1))
 _ANCHORS = 64
-_ROUNDS = 8
+# Rounds go on until the misses of the last three lie within this factor.
+_LEAST_ROUNDS, _MOST_ROUNDS, _LEVEL = 4, 12, 1.15
 _MOST_FOLDS = 10
 
 
@@ -58,13 +59,16 @@ def fit(series: Series, generator: Generator | None) -> Fit:
     values, vectors = torch.linalg.eigh(_kernels(anchors, anchors, widths).movedim(1, 0))
     bases = vectors * (values.clamp_min(0) / (values.square() + 1e-20)).sqrt()[:, None]
     drift, left_out = _regress(legs, anchors, widths, bases)
-    for done in range(1, _ROUNDS):
+    misses: list[float] = []
+    while len(misses) < _MOST_ROUNDS and (len(misses) < _LEAST_ROUNDS or max(misses[-3:]) > _LEVEL * min(misses[-3:])):
         legs = list(shooting.legs(drift.velocity, series))
-        latest, left_out = _regress(legs, anchors, widths, bases)
-        # The matching is discrete, so the rounds never settle. The later ones are averaged.
-        share = 1 / max(1, done - _ROUNDS // 2 + 1)
-        drift = SmoothDrift(
-            anchors, widths, drift.linear.lerp(latest.linear, share), drift.weights.lerp(latest.weights, share)
+        drift, left_out = _regress(legs, anchors, widths, bases)
+        misses.append(float(torch.cat([leg.misses for leg in legs]).norm()))
+    # The matching is discrete, so the rounds never settle. The last ones are averaged.
+    for share in (1 / 2, 1 / 3, 1 / 4):
+        latest, left_out = _regress(list(shooting.legs(drift.velocity, series)), anchors, widths, bases)
+        drift = drift._replace(
+            linear=drift.linear.lerp(latest.linear, share), weights=drift.weights.lerp(latest.weights, share)
         )
     return Fit(drift.velocity, list(shooting.legs(drift.velocity, series)), left_out)
 
