@@ -221,3 +221,11 @@ def test_thirty_thousand_features_run_or_are_refused_under_a_memory_cap():
     )
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     assert "gaussian failed" in run.stderr and "embedding" in run.stderr and "could not be drawn" not in run.stderr
+
+
+def test_a_no_break_space_makes_no_new_label_or_group():
+    kinds = ["B cell", "B\N{NO-BREAK SPACE}cell"] * 4
+    table = pd.DataFrame({"time": [0] * 4 + [1] * 4, "x": np.arange(8.0), "kind": kinds, "dose": kinds})
+    model = tb.interpolate(tb.Snapshots(table, labels="kind", groups="dose"))
+    assert model.fates(0, 1).columns.tolist() == ["B cell"]
+    assert model.sample([0.5], 3, group=kinds[1]).shape == (1, 3, 1)

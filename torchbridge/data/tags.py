@@ -56,6 +56,11 @@ def _is_missing(value: Any) -> bool:
     return value is None or str(value) in ("nan", "<NA>", "NaT", "")
 
 
+def _spelling(value: Any) -> str:
+    """A no-break space, as pasted into a spreadsheet, looks like any other and makes no new label."""
+    return str(value).replace("\N{NO-BREAK SPACE}", " ")
+
+
 def encode(arrays: Sequence[np.ndarray], name: str) -> tuple[list[Tensor], tuple[Any, ...]]:
     """Codes for one array of values for each snapshot, and the distinct values in order, as plain data."""
     values = np.concatenate(arrays)
@@ -64,7 +69,7 @@ def encode(arrays: Sequence[np.ndarray], name: str) -> tuple[list[Tensor], tuple
     if values.dtype.kind == "f" and np.isfinite(values).all() and (values == values.round()).all():
         values = values.astype(np.int64)
     if values.dtype.kind not in "biu" and (values.dtype.kind != "f" or np.isnan(values).any()):
-        spelled = {value: UNKNOWN if _is_missing(value) else str(value) for value in set(values.tolist())}
+        spelled = {value: UNKNOWN if _is_missing(value) else _spelling(value) for value in set(values.tolist())}
         values = np.array([spelled.get(value, UNKNOWN) for value in values.tolist()])
         if name == "groups" and UNKNOWN in spelled.values():
             raise ValueError("groups has missing values; give each point a group, or drop those points.")
@@ -76,9 +81,10 @@ def places(given: Any, known: Sequence[Any], name: str) -> Tensor:
     """The place of each of the `given` values among the `known` ones."""
     values, index = values_of(given), {value: place for place, value in enumerate(known)}
     distinct, codes = np.unique(values, return_inverse=True)
-    for value in distinct.tolist():
+    wanted = [_spelling(value) if isinstance(value, str) else value for value in distinct.tolist()]
+    for value in wanted:
         if value not in index:
             listed = ", ".join(map(repr, known[:12])) + ", ..." * (len(known) > 12)
             raise ValueError(f"There is no {name} {value!r}; the {name}s are {listed}.")
-    found = torch.tensor([index[value] for value in distinct.tolist()], dtype=torch.long)
+    found = torch.tensor([index[value] for value in wanted], dtype=torch.long)
     return found[torch.from_numpy(codes.reshape(-1))].reshape(values.shape)
