@@ -37,7 +37,10 @@ def ratio(kind: str, count: int, seed: int) -> float:
 
 
 if __name__ == "__main__":
-    seeds = range(arguments(__doc__, seeds=3).parse_args().seeds)
+    parser = arguments(__doc__, seeds=3)
+    parser.add_argument("--snapshots", nargs="+", type=int, default=[5])
+    options = parser.parse_args()
+    seeds, counts = range(options.seeds), options.snapshots
     kinds = ("pure diffusion", "random walk", "batch effects", "zigzag", "one jump", "relaxation", "orbit")
-    rows = ([kind, *(spread([ratio(kind, count, seed) for seed in seeds], 2) for count in (5, 8))] for kind in kinds)
-    table(["W1 of auto / W1 of the control", "5 snapshots", "8 snapshots"], rows)
+    rows = ([kind, *(spread([ratio(kind, count, seed) for seed in seeds], 2) for count in counts)] for kind in kinds)
+    table(["W1 of auto / W1 of the control", *(f"{count} snapshots" for count in counts)], rows)
