@@ -4,13 +4,14 @@ import logging
 import math
 import statistics
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import ot
 import torch
 import torchsde
 from common import arguments
+from jax_peers import linsdex, ott
 from lightning.pytorch import Callback, Trainer
 from timing import Row, clock, race, report
 from torch import Tensor
@@ -20,6 +21,9 @@ import torchbridge as tb
 
 
 def paths() -> Iterator[Row]:
+    ends, grid = torch.randn(2, 5000, 12), torch.linspace(0, 1, 81)
+    times = race(lambda: tb.Bridge(tb.Langevin(6, friction=0.5), *ends).sample(grid), lambda: torch.randn(81, 5000, 12))
+    yield "5,000 exact paths, 81 times, `Langevin(6, friction=0.5)`", "`torch.randn` of the output's shape", *times, ""
     (x0, x1), ts = torch.randn(2, 4096, 16), torch.linspace(0, 1, 101)
     bridge = tb.Bridge(tb.Langevin(8), x0, x1)
 
@@ -31,7 +35,7 @@ def paths() -> Iterator[Row]:
         return torchsde.sdeint(bridge, x0, ts, bm=source, dt=0.01, method="euler")
 
     work = "4,096 exact paths, 101 times, `Langevin(8)`"
-    yield work, "`torch.randn` of the output's shape", *race(exact, lambda: torch.randn(101, 4096, 16)), ""
+    yield work, "the same", *race(exact, lambda: torch.randn(101, 4096, 16)), ""
 
     def error(x: Tensor) -> str:
         ratios = ((x[90] - bridge.mean(0.9)).var(0) / bridge.covariance(0.9).diagonal()).view(2, 8).mean(1)
@@ -132,11 +136,12 @@ def sde() -> Iterator[Row]:
         yield f"`torchsde.sdeint` on a new `Bridge`, {batch} x {2 * dim}", "the drift written by hand", *times, ""
 
 
-def neural() -> Iterator[Row]:
-    model, ours, bare = tb.NeuralBridge(tb.Langevin(1)), [], []
+def step_times(model: tb.NeuralBridge, data: tb.Snapshots, batch: Callable[[], tuple[Tensor, ...]]) -> list[float]:
+    """The median step of the Trainer, and of a bare loop on the same network that draws `t, x, target` from `batch`."""
+    ours, bare = [], []
 
     class Turns(Callback):
-        """Times whole steps of the Trainer, and after every twenty as many bare steps on the same network."""
+        """After every twenty steps of the Trainer, takes as many bare ones."""
 
         def on_train_batch_start(self, trainer: Trainer, *_: object) -> None:
             if trainer.global_step % 20:
@@ -145,22 +150,33 @@ def neural() -> Iterator[Row]:
                 network = model.fields[0].network
                 optimiser = torch.optim.Adam(network.parameters(), 0.0, fused=True)
                 for _ in range(20):
-                    start, t, x, u = clock(), torch.rand(512), torch.randn(512, 2), torch.randn(512, 1)
+                    start, (t, x, target) = clock(), batch()
                     optimiser.zero_grad()
-                    (network(t, x) - u).square().mean().backward()
+                    (network(t, x) - target).square().mean().backward()
                     optimiser.step()
                     bare.append(clock() - start)
             self.last = clock()
 
-    quiet = {
-        "logger": False,
-        "enable_checkpointing": False,
-        "enable_progress_bar": False,
-        "enable_model_summary": False,
-    }
-    trainer = Trainer(accelerator=options.device.type, devices=1, max_steps=300, callbacks=[Turns()], **quiet)
-    trainer.fit(model, datamodule=tb.SnapshotsDataModule(example="gaussians"))
-    yield "a `NeuralBridge` training step", "a bare loop on the same network", *map(statistics.median, (ours, bare)), ""
+    quiet = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False)
+    trainer = Trainer(accelerator=options.device.type, devices=1, max_steps=160, callbacks=[Turns()], **quiet)
+    trainer.fit(model, datamodule=tb.SnapshotsDataModule(data))
+    return [statistics.median(ours), statistics.median(bare)]
+
+
+def neural() -> Iterator[Row]:
+    peer, data = "a bare loop on the same network", tb.Snapshots([0, 1], list(torch.randn(2, 1000, 1)))
+    times = step_times(
+        tb.NeuralBridge(tb.Langevin(1)), data, lambda: (torch.rand(512), torch.randn(512, 2), torch.randn(512, 1))
+    )
+    yield "a `NeuralBridge` training step, 2 states", peer, *times, ""
+    images = torch.rand(4000, 784) * 2 - 1
+
+    def noised() -> tuple[Tensor, Tensor, Tensor]:
+        t, end = torch.rand(512), images[torch.randint(len(images), (512,))]
+        return t, torch.randn_like(end).lerp_(end, t[:, None]), end
+
+    times = step_times(tb.NeuralBridge(tb.Brownian(784)), tb.Snapshots.from_noise(images), noised)
+    yield "the same from noise, at the digits' size", peer, *times, ""
 
 
 def mixture() -> Iterator[Row]:
@@ -203,7 +219,7 @@ def mixture() -> Iterator[Row]:
         yield f"`MixtureBridge` on two embryoid snapshots, {name}", "2,000 bare Adam steps", *race(ours, bare), note
 
 
-BENCHMARKS = {run.__name__: run for run in (paths, targets, dense, sinkhorn, sde, neural, mixture)}
+BENCHMARKS = {run.__name__: run for run in (paths, targets, dense, sinkhorn, sde, neural, mixture, ott, linsdex)}
 parser = arguments(__doc__)
 parser.add_argument("--device", type=torch.device, default="cpu")
 parser.add_argument("--only", nargs="+", choices=BENCHMARKS, default=list(BENCHMARKS))
