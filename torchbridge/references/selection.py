@@ -115,8 +115,8 @@ class _Search:
         for j in range(len(self.data) - 1):
             bearing = folds.bearing_on(j) if supported else []
             share = evidence.blend(*([scores[i] for i in bearing] for scores in (none, half, whole))) if bearing else 0
-            # However well it does, the null keeps the say of one more hidden snapshot.
-            share = min(share, len(bearing) / (len(bearing) + 1))
+            # Any one hidden snapshot may be a jump that only looks like a bend, so the null keeps the say of one.
+            share = min(share, 1 - 1 / max(2, len(bearing)))
             shares.append(0.0 if share < _LEAST_SHARE else round(20 * share) / 20)
         return shares
 
