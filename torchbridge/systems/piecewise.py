@@ -114,8 +114,8 @@ class PiecewiseFlow(Flow):
         return step
 
     def own_step(self, s: Tensor, t: Tensor) -> Step:
-        shape = torch.broadcast_shapes(s.shape, t.shape)
-        s, t = s.expand(shape).flatten(), t.expand(shape).flatten()
+        s, t = torch.broadcast_tensors(s, t)
+        shape, s, t = s.shape, s.flatten(), t.flatten()
         first = self._cell(s)
         last = torch.maximum(first, self._cell(t, right=False))
         leaves = last > first
