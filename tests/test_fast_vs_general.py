@@ -7,7 +7,7 @@ from oracle import chain, random_pair, second_order
 
 import torchbridge as tb
 from torchbridge import _random
-from torchbridge.coupling import kernel, sinkhorn_plan
+from torchbridge.coupling import sinkhorn_plan, sweeps
 from torchbridge.linalg.blocks import apply
 
 
@@ -59,8 +59,8 @@ def test_the_remembered_drift(name):
 
 def test_the_thinned_kernel(monkeypatch):
     a, b, mass = 30 * randn(400, 3), 30 * randn(400, 3), torch.full((400,), 1 / 400, dtype=F64)
-    thinned, found = [], kernel.Kernel._few_entries
-    monkeypatch.setattr(kernel.Kernel, "_few_entries", lambda *given: thinned.append(found(*given)) or thinned[-1])
+    thinned, found = [], sweeps.Kernel._few_entries
+    monkeypatch.setattr(sweeps.Kernel, "_few_entries", lambda *given: thinned.append(found(*given)) or thinned[-1])
     plan = sinkhorn_plan.sinkhorn(a, b, mass, mass, 1e-3, 5000)
     columns = mass @ (plan.log_weights - torch.cdist(a, b).square() / 2).softmax(1)
     assert thinned[-1] is not None and (columns - mass).abs().sum() < 1.1e-3

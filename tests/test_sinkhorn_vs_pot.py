@@ -4,7 +4,7 @@ import torch
 from helpers import F64, close, randn
 
 import torchbridge as tb
-from torchbridge.coupling import kernel, sinkhorn_plan
+from torchbridge.coupling import kernel, sinkhorn_plan, sweeps
 
 
 def masses(size):
@@ -19,7 +19,7 @@ def reference(cost, p, q):
 @pytest.mark.parametrize("kept", [True, False])
 def test_plan_matches_pot(kept, monkeypatch):
     if not kept:
-        monkeypatch.setattr(kernel, "KEPT_UP_TO", 1600)
+        monkeypatch.setattr(sweeps, "KEPT_UP_TO", 1600)
         monkeypatch.setattr(sinkhorn_plan, "KEPT_UP_TO", 1600)
         monkeypatch.setattr(kernel, "_BLOCK", 500)
     a, b, p, q = 3 * randn(60, 2), 3 * randn(45, 2) + 100, masses(60), masses(45)

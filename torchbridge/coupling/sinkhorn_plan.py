@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchbridge import _random
 from torchbridge._rows import joined
-from torchbridge.coupling.kernel import KEPT_UP_TO, Kernel
+from torchbridge.coupling.sweeps import KEPT_UP_TO, Kernel
 
 # The first temperature is this fraction of the typical difference between costs.
 _START = 0.25
