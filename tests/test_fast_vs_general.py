@@ -1,5 +1,7 @@
 """Each fast path gives what the general path gives."""
 
+import math
+
 import pytest
 import torch
 from helpers import F64, SYSTEMS, close, randn, tensor
@@ -7,7 +9,9 @@ from oracle import chain, random_pair, second_order
 
 import torchbridge as tb
 from torchbridge import _random
-from torchbridge.coupling import sinkhorn_plan, sweeps
+from torchbridge.coupling import sinkhorn_plan, tiled_kernel
+from torchbridge.coupling.stored_kernel import StoredKernel
+from torchbridge.coupling.tiled_kernel import TiledKernel
 from torchbridge.linalg.blocks import apply
 
 
@@ -57,13 +61,21 @@ def test_the_remembered_drift(name):
         x1 += 1
 
 
-def test_the_thinned_kernel(monkeypatch):
-    a, b, mass = 30 * randn(400, 3), 30 * randn(400, 3), torch.full((400,), 1 / 400, dtype=F64)
-    thinned, found = [], sweeps.Kernel._few_entries
-    monkeypatch.setattr(sweeps.Kernel, "_few_entries", lambda *given: thinned.append(found(*given)) or thinned[-1])
-    plan = sinkhorn_plan.sinkhorn(a, b, mass, mass, 1e-3, 5000)
-    columns = mass @ (plan.log_weights - torch.cdist(a, b).square() / 2).softmax(1)
-    assert thinned[-1] is not None and (columns - mass).abs().sum() < 1.1e-3
+@pytest.mark.parametrize(("spread", "tolerance"), [(15, 1e-3), (10, 1e-5)])
+@pytest.mark.parametrize("form", [StoredKernel, TiledKernel])
+def test_a_thinned_kernel_gives_the_error_of_the_whole_one(form, spread, tolerance, monkeypatch):
+    a, b, made = spread * randn(500, 3), spread * randn(400, 3), []
+    p, q = ((3 * torch.rand(len(x), dtype=F64)).softmax(0) for x in (a, b))
+    a[0], b[0] = 8 * spread, -8 * spread
+    monkeypatch.setattr(tiled_kernel, "_GROUP", 8)
+    monkeypatch.setattr(tiled_kernel, "_TILE", 1)
+    monkeypatch.setattr(sinkhorn_plan, "KEPT_UP_TO", 190_000 if form is TiledKernel else 2**27)
+    choose = sinkhorn_plan._kernel
+    monkeypatch.setattr(sinkhorn_plan, "_kernel", lambda *points: made.append(choose(*points)) or made[-1])
+    plan = sinkhorn_plan.sinkhorn(a, b, p, q, tolerance, 5000)
+    columns = p @ (plan.log_weights - torch.cdist(a, b).square() / 2).softmax(1)
+    assert isinstance(made[0], form) and made[0].spare < math.inf
+    assert (columns - q).abs().sum() < 1.1 * tolerance
 
 
 def test_a_large_draw_is_white_and_the_same_on_one_core_or_two(monkeypatch):

@@ -4,7 +4,7 @@ import torch
 from helpers import F64, close, randn
 
 import torchbridge as tb
-from torchbridge.coupling import kernel, sinkhorn_plan, sweeps
+from torchbridge.coupling import kernel, sinkhorn_plan, tiled_kernel
 
 
 def masses(size):
@@ -19,9 +19,9 @@ def reference(cost, p, q):
 @pytest.mark.parametrize("kept", [True, False])
 def test_plan_matches_pot(kept, monkeypatch):
     if not kept:
-        monkeypatch.setattr(sweeps, "KEPT_UP_TO", 1600)
         monkeypatch.setattr(sinkhorn_plan, "KEPT_UP_TO", 1600)
-        monkeypatch.setattr(kernel, "_BLOCK", 500)
+        monkeypatch.setattr(tiled_kernel, "_GROUP", 4)
+        monkeypatch.setattr(tiled_kernel, "_TILE", 1)
     a, b, p, q = 3 * randn(60, 2), 3 * randn(45, 2) + 100, masses(60), masses(45)
     cost = torch.cdist(a, b) ** 2 / 2
     plan = p[:, None] * (sinkhorn_plan.sinkhorn(a, b, p, q, 1e-5, 5000).log_weights - cost).softmax(1)
@@ -49,7 +49,7 @@ def test_a_solve_that_stops_short_says_so():
 
 
 def test_average_over_uneven_blocks_matches_one_softmax_with_its_gradient(monkeypatch):
-    monkeypatch.setattr(kernel, "_BLOCK", 50)
+    monkeypatch.setattr(kernel, "BLOCK", 50)
     a, b, log_weights = randn(23, 3).requires_grad_(), randn(10, 3), randn(10)
     found = kernel.average(a, b, log_weights, b)
     expected = (log_weights - (a[:, None] - b).square().sum(-1) / 2).softmax(1) @ b

@@ -1,5 +1,6 @@
-"""The Gibbs kernel `exp((a_i . b_j + potential_j) / temperature)`, in blocks of rows scaled to a maximum of 1."""
+"""Draws, sums and averages under the Gibbs kernel `exp(log_weights_j - |a_i - b_j|^2 / 2)`, in blocks of rows."""
 
+import math
 from collections.abc import Iterator
 
 import torch
@@ -9,22 +10,23 @@ from torchbridge import _random
 from torchbridge._rows import joined
 
 # Entries in a block: it should stay in the processor's cache between passes.
-_BLOCK = 2**20
+BLOCK = 2**20
 _RUN = 64
 # Smaller exponents would turn into denormals, which are slow, once they are scaled.
-_FLOOR = -60.0
+FLOOR = -60.0
 
 
-def exponents(a: Tensor, b: Tensor, potential: Tensor) -> Iterator[tuple[slice, Tensor]]:
+def _exponents(a: Tensor, b: Tensor, potential: Tensor) -> Iterator[tuple[slice, Tensor]]:
     """Blocks of `a b' + potential`, less each row's maximum."""
-    rows = max(1, _BLOCK // len(b))
+    rows = max(1, BLOCK // len(b))
     for start in range(0, len(a), rows):
         block = torch.addmm(potential, a[start : start + rows], b.mT)
         yield slice(start, start + rows), block.sub_(block.detach().amax(1, keepdim=True))
 
 
-def _weights(block: Tensor) -> Tensor:
-    return block.float().clamp_min_(_FLOOR).exp_()
+def weights_(exponents: Tensor) -> Tensor:
+    """The exponential, in place. On some processors torch takes a power of 2 several times as quickly."""
+    return exponents.clamp_min_(FLOOR).mul_(math.log2(math.e)).exp2_()
 
 
 def _centred(a: Tensor, b: Tensor, log_weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -51,13 +53,13 @@ def draw(a: Tensor, b: Tensor, log_weights: Tensor, generator: Generator | None)
         # Errors of a hundredth in the exponents change no draw that matters.
         small = float(a.norm(dim=1).max() * b.norm(dim=1).max() + potential.abs().max()) < 1e5
         terms = (part.float() if small else part for part in (a, b, potential))
-        return joined((_pick(_weights(block), generator) for _, block in exponents(*terms)), len(a))
+        return joined((_pick(weights_(block.float()), generator) for _, block in _exponents(*terms)), len(a))
     # Many draws share a source: work each distinct row out once.
     a, source = a.unique(dim=0, return_inverse=True)
     source, order = source.sort()
     levels, picks = source + 1 - _random.uniform(source.shape, a.device, generator), torch.empty_like(source)
-    for rows, block in exponents(a, b, potential):
-        edges = _weights(block).cumsum(1, dtype=torch.float64)
+    for rows, block in _exponents(a, b, potential):
+        edges = weights_(block.float()).cumsum(1, dtype=torch.float64)
         edges = edges / edges[:, -1:] + torch.arange(rows.start, rows.start + len(block), device=a.device)[:, None]
         mine = slice(*torch.searchsorted(source, source.new_tensor([rows.start, rows.stop])).tolist())
         picks[order[mine]] = torch.searchsorted(edges.flatten(), levels[mine]) % len(b)
@@ -71,18 +73,18 @@ def log_sums(a: Tensor, b: Tensor, log_weights: Tensor) -> Tensor:
     def block(part: Tensor) -> Tensor:
         values = torch.addmm(potential, part, b.mT)
         top = values.amax(1)
-        return top + values.sub_(top[:, None]).clamp_min_(_FLOOR).exp_().sum(1).log()
+        return top + weights_(values.sub_(top[:, None])).sum(1).log()
 
-    return joined(map(block, a.split(max(1, _BLOCK // len(b)))), len(a)) - a.square().sum(-1) / 2
+    return joined(map(block, a.split(max(1, BLOCK // len(b)))), len(a)) - a.square().sum(-1) / 2
 
 
 def nearest(a: Tensor, b: Tensor) -> Tensor:
     """For each `a_i`, the index of the nearest `b_j`."""
-    blocks = exponents(*_centred(a, b, b.new_zeros(len(b))))
+    blocks = _exponents(*_centred(a, b, b.new_zeros(len(b))))
     return joined((block.argmax(1) for _, block in blocks), len(a))
 
 
 def average(a: Tensor, b: Tensor, log_weights: Tensor, values: Tensor) -> Tensor:
     """The mean of `values` `(len(b), k)` under the law that `draw` samples, for each `a_i`. Differentiable."""
-    blocks = exponents(*_centred(a, b, log_weights))
+    blocks = _exponents(*_centred(a, b, log_weights))
     return joined((block.clamp_min(-200).softmax(1) @ values for _, block in blocks), len(a))

@@ -12,9 +12,13 @@ import torch
 from torch import Tensor
 
 from torchbridge import _random
-from torchbridge._rows import joined
-from torchbridge.coupling.sweeps import KEPT_UP_TO, Kernel
+from torchbridge.coupling.kernel import log_sums
+from torchbridge.coupling.stored_kernel import StoredKernel
+from torchbridge.coupling.sweeps import Kernel
+from torchbridge.coupling.tiled_kernel import TiledKernel
 
+# Entries of a kernel that is kept, in float32. A larger one is recomputed on every sweep.
+KEPT_UP_TO = 2**27
 # The first temperature is this fraction of the typical difference between costs.
 _START = 0.25
 # A stage that took no more sweeps than this is followed by a longer drop.
@@ -85,7 +89,7 @@ def sinkhorn(
         if start is not None:
             warm = ((start - columns.lean) / grid).round() * grid
             limit = min(_WARM_SWEEPS, max_iterations // 2)
-            potential, error, used = _iterate(Kernel(near_a, near_b), mass_a, columns, warm, 1.0, tolerance, limit)
+            potential, error, used = _iterate(_kernel(near_a, near_b), mass_a, columns, warm, 1.0, tolerance, limit)
         if error > tolerance:
             potential, error, more = _solve(near_a, near_b, mass_a, columns, tolerance, max_iterations - used)
             used += more
@@ -97,11 +101,15 @@ def check_spread(a: Tensor, b: Tensor) -> None:
         raise ValueError("The noise is too small beside the spread of the points to couple them; raise sigma.")
 
 
+def _kernel(a: Tensor, b: Tensor) -> Kernel:
+    return StoredKernel(a, b) if len(a) * len(b) <= KEPT_UP_TO else TiledKernel(a, b)
+
+
 def _solve(
     a: Tensor, b: Tensor, mass_a: Tensor, columns: _Columns, tolerance: float, budget: int
 ) -> tuple[Tensor, float, int]:
-    kernel, mass_b = Kernel(a, b), columns.mass
-    if not kernel.storable:
+    kernel, mass_b = _kernel(a, b), columns.mass
+    if isinstance(kernel, TiledKernel):
         potential, temperature = _from_subset(a, b, mass_a, mass_b, budget), 1.0
     else:
         spread_a, spread_b = (float(mass @ x.square().sum(-1)) for mass, x in ((mass_a, a), (mass_b, b)))
@@ -126,7 +134,7 @@ def _from_subset(a: Tensor, b: Tensor, mass_a: Tensor, mass_b: Tensor, budget: i
     few_a, few_b = (x[_random.resample(mass, size, generator)] for x, mass in ((a, mass_a), (b, mass_b)))
     even = mass_a.new_full((size,), 1 / size)
     dual = _solve(few_b, few_a, even, _Columns(even, math.inf, even), 0.01, budget)[0]
-    return mass_b.log() - joined((torch.addmm(dual, part, few_a.mT).logsumexp(1) for part in b.split(256)), len(b))
+    return mass_b.log() - log_sums(b, few_a, dual + few_a.square().sum(-1) / 2) - b.square().sum(-1) / 2
 
 
 def _iterate(

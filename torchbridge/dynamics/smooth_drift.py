@@ -4,6 +4,7 @@ Each round regresses the displacements of the present paths on the integrals of 
 shoots again. The kernels' width and the ridge are averaged over, by how well each predicts a gap left out.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -47,7 +48,7 @@ class Fit(NamedTuple):
 def _kernels(x: Tensor, anchors: Tensor, widths: Tensor) -> Tensor:
     """`(*, widths, anchors)`."""
     closeness = x @ anchors.mT - (x.square().sum(-1, keepdim=True) + anchors.square().sum(-1)) / 2
-    return (closeness[..., None, :] / widths[:, None] ** 2).clamp_min_(-300).exp_()
+    return (closeness[..., None, :] * (math.log2(math.e) / widths[:, None] ** 2)).clamp_min_(-400).exp2_()
 
 
 def fit(series: Series, generator: Generator | None) -> Fit:
