@@ -17,6 +17,7 @@ _LEAST_THINNED, _SPARSE = 2**17, 0.06
 _LEAST_DEPTH = 20
 # Up to this share, further entries cost less than the rebuilding that they put off.
 _CHEAP = 0.008
+_CACHED = 2**18
 
 
 class StoredKernel(Kernel):
@@ -43,7 +44,9 @@ class StoredKernel(Kernel):
 
     def _fill(self, left: Tensor, right: Tensor) -> None:
         if self._whole is None:
-            self._whole = left.new_empty(len(left), len(right), dtype=torch.float32)
+            # NumPy asks for large pages, which spares a fault for every few kilobytes.
+            shape, on_cpu = (len(left), len(right)), left.device.type == "cpu"
+            self._whole = torch.from_numpy(np.empty(shape, np.float32)) if on_cpu else left.float().new_empty(shape)
         columns = right.mT.contiguous()
         for part, kept in zip(left.split(self._rows), self._whole.split(self._rows)):
             block = torch.mm(part, columns, out=kept if part.dtype == kept.dtype else None)
@@ -75,7 +78,8 @@ class StoredKernel(Kernel):
             return sums, torch.from_numpy(self._sparse.T @ (mass / sums).numpy()) * scaling
         assert self._whole is not None
         sums, columns = torch.empty_like(mass), torch.zeros_like(scaling)
-        # Both products are taken while a block is in the cache, so the memory is read once.
-        for block, given, found in zip(*(whole.split(self._rows) for whole in (self._whole, mass, sums))):
+        # Both products are taken while a block is in the core's own cache, so the memory is read once.
+        rows = max(1, _CACHED // len(scaling)) if mass.device.type == "cpu" else len(mass)
+        for block, given, found in zip(self._whole.split(rows), mass.split(rows), sums.split(rows)):
             columns.addmv_(block.mT, given / torch.mv(block, scaling, out=found))
         return sums, columns * scaling
