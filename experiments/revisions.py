@@ -1,7 +1,9 @@
 """The time of this checkout over that of an earlier git revision. Each job runs in a process of its own."""
 
+import compileall
 import io
 import os
+import statistics
 import subprocess
 import sys
 import tarfile
@@ -56,7 +58,8 @@ def measure(name: str, source: Path | str) -> tuple[float, str]:
 
 
 def row(name: str, earlier: str) -> list[str]:
-    (now, ours), (then, theirs) = measure(name, ROOT), measure(name, earlier)
+    turns = [(measure(name, ROOT), measure(name, earlier)) for _ in range(options.repeats)]
+    (now, ours), (then, theirs) = map(statistics.median_low, zip(*turns))
     return [JOBS[name][0], f"{now:.1f} s, {ours}", f"{then:.1f} s, {theirs}", f"{now / then:.2f}"]
 
 
@@ -64,6 +67,7 @@ parser = arguments(__doc__)
 parser.add_argument("revision")
 parser.add_argument("embryoid", type=Path, help="the embryoid-body table")
 parser.add_argument("--only", nargs="+", choices=JOBS, default=list(JOBS))
+parser.add_argument("--repeats", type=int, default=3, help="turns of each side; the median is given")
 parser.add_argument("--one", choices=JOBS, help="run one job in this process")
 options = parser.parse_args()
 if options.one:
@@ -75,4 +79,6 @@ else:
     archive = subprocess.run(["git", "archive", options.revision], cwd=ROOT, stdout=subprocess.PIPE, check=True).stdout
     with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(folder, filter="data")
+        for source in (ROOT, Path(folder)):
+            compileall.compile_dir(source / "torchbridge", quiet=1)
         table(["work", "this checkout", options.revision, "ratio"], (row(name, folder) for name in options.only))
