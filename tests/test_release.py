@@ -89,11 +89,12 @@ def test_config_keys(config, folder):
 
 
 @pytest.mark.parametrize("name", RUNS)
-def test_a_mid_run_checkpoint_resumes_to_the_end_that_the_release_reached(name, tmp_path):
-    model, module = RUNS[name](), tb.SnapshotsDataModule(snapshots())
-    trainer(tmp_path).fit(model, datamodule=module, ckpt_path=SAVED / f"v1_{name}_step6.ckpt", weights_only=True)
+@pytest.mark.parametrize(("version", "answers"), [(1, "resumed.json"), (2, "resumed_v2.json")])
+def test_a_mid_run_checkpoint_resumes_to_the_end_that_the_release_reached(version, answers, name, tmp_path):
+    model, module, path = RUNS[name](), tb.SnapshotsDataModule(snapshots()), SAVED / f"v{version}_{name}_step6.ckpt"
+    trainer(tmp_path).fit(model, datamodule=module, ckpt_path=path, weights_only=True)
     assert model.report["steps"] == 12
-    close(model.control(0.7, probes(model)), RESUMED[name], 1e-3)
+    close(model.control(0.7, probes(model)), json.loads((SAVED / answers).read_text())[name], 1e-3)
 
 
 @pytest.mark.parametrize("name", RUNS)
