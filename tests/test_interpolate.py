@@ -32,6 +32,13 @@ def test_one_bad_hidden_snapshot_does_not_drop_a_candidate(scores, dropped):
     assert evidence.lags(scores, [1.0, 1.0, 1.0]) == dropped
 
 
+def test_a_dropped_candidate_is_reported_apart_from_those_scored_on_every_hidden_snapshot():
+    report = tb.interpolate(moving(torch.zeros(5, 2))).report
+    scored, (dropped,) = (report["selection"][name] for name in ("candidates", "dropped"))
+    assert {len(candidate["scores"]) for candidate in scored} == {3} and len(dropped["scores"]) == 2
+    assert dropped["family"] == "learned" and "dropped: no clear gain on the first 2" in " ".join(report["notes"])
+
+
 def test_three_snapshots_get_a_blend_only_if_their_motion_lasts():
     assert chosen(moving(tensor([[0, 0], [3, 1], [6, 0]])))["inertia"] == 0.5
     assert chosen(moving(tensor([[0, 0], [3, 1], [0, 2]])))["family"] == "brownian"

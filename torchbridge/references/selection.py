@@ -56,6 +56,8 @@ class _Search:
         self.spreads, self.units = families.spreads(data, shared), Units.of(data, shared)
         self.folds = Folds(data, self.spreads, growth, generator) if len(data) > 2 else None
         self.scores: dict[Candidate, list[float]] = {}
+        # Candidates that were given up part-way. A mean over fewer snapshots compares with no other.
+        self.dropped: dict[Candidate, list[float]] = {}
         self.notes: list[str] = []
         self._tables: dict[int | None, Any] = {}
 
@@ -79,11 +81,13 @@ class _Search:
     def score(self, candidate: Candidate, hopeless: Callable[[list[float]], bool] | None = None) -> list[float]:
         assert self.folds is not None
         if candidate not in self.scores:
-            found = self.scores[candidate] = []
+            found = []
             for value in self.folds.scores(lambda k: self.build(candidate, k)):
                 found.append(value)
-                if hopeless is not None and hopeless(found):
-                    break
+                if hopeless is not None and len(found) < len(self.folds.hidden) and hopeless(found):
+                    self.dropped[candidate] = found
+                    return found
+            self.scores[candidate] = found
         return self.scores[candidate]
 
     def best_level(self, candidate: Candidate) -> Candidate:
@@ -170,8 +174,9 @@ def choose(
     built = search.build(chosen, None, shares)
     notes = [*_summary(chosen, search), *search.notes, *getattr(built, "report", {}).get("notes", [])]
     candidates = [c._asdict() | {"score": fmean(scores), "scores": scores} for c, scores in search.scores.items()]
+    dropped = [c._asdict() | {"scores": scores} for c, scores in search.dropped.items()]
     score = fmean(search.scores[chosen]) if chosen in search.scores else None
-    record = {"chosen": chosen._asdict() | {"score": score}, "candidates": candidates}
+    record = {"chosen": chosen._asdict() | {"score": score}, "candidates": candidates, "dropped": dropped}
     if search.folds is not None and candidates:
         record |= {"hidden_times": data.times[search.folds.hidden].tolist(), "inertia_by_gap": shares}
     return Choice(built, record, notes)
@@ -183,7 +188,7 @@ def _summary(chosen: Candidate, search: _Search) -> list[str]:
         return [f"Reference: {chosen}{why}."]
     count, width = len(search.folds.hidden), max(len(str(candidate)) for candidate in search.scores)
     lines = [f"Reference: {chosen}. W1 to {count} hidden snapshot(s), in units of the spread:"]
-    for candidate, scores in search.scores.items():
-        dropped = f", on the first {len(scores)} alone, where it was not winning" * (len(scores) < count)
-        lines.append(f"  {candidate!s:<{width}}  {fmean(scores):.3f}{dropped}")
+    lines += [f"  {candidate!s:<{width}}  {fmean(scores):.3f}" for candidate, scores in search.scores.items()]
+    for candidate, scores in search.dropped.items():
+        lines.append(f"  {candidate!s:<{width}}  dropped: no clear gain on the first {len(scores)}")
     return lines
