@@ -59,7 +59,7 @@ def interpolate(
         _checks.choice(system, "system", selection.SYSTEMS)
         with torch.no_grad():
             usual, strays = geometry.without_strays(data)
-            reason = geometry.shared_unit(usual) if shared_scale is None else "as asked" if shared_scale else None
+            reason = geometry.shared_unit(usual) if shared_scale is None else shared_scale and "shared_scale is set"
             system, record, notes = selection.choose(usual, system, sigma, bool(reason), growth, generator, progress)
         notes += strays
         record["shared_scale"] = bool(reason)
