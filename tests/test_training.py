@@ -48,6 +48,15 @@ def same_weights(a, b):
     )
 
 
+def test_the_mixture_takes_more_steps_for_more_points_unless_it_is_told_how_many(tmp_path):
+    many, model = gaussians(5500), tb.MixtureBridge(tb.Langevin(1), 1, "full")
+    assert model.fit(many).report["steps"] == 220 and model.fit(gaussians(100)).report["steps"] == 200
+    assert MODELS["mixture"]().fit(many).report["steps"] == 12
+    model, logger = tb.MixtureBridge(tb.Langevin(1), 1, "full"), CSVLogger(tmp_path)
+    trainer(tmp_path, logger=logger, max_steps=1).fit(model, datamodule=tb.SnapshotsDataModule(many))
+    assert "steps: 220" in Path(logger.log_dir, "hparams.yaml").read_text()
+
+
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.parametrize("step", [3, 4, 6])
 def test_a_resumed_run_equals_an_unbroken_one(name, step, tmp_path):

@@ -65,7 +65,7 @@ class _CLI(LightningCLI):
             # It has no float64, and no real one has been tested.
             kwargs["accelerator"] = "cpu"
         if settings["max_steps"] < 0 and settings["max_epochs"] is None:
-            kwargs["max_steps"] = self.model.total_steps()
+            kwargs["max_steps"] = self.model.steps_for(self.datamodule.snapshots)
         return super().instantiate_trainer(**kwargs)
 
 

@@ -40,7 +40,8 @@ class MixtureBridge(Trained):
         components: The number of Gaussians. By default 1 to 50, chosen on points held back from a short fit.
         covariance: `"diagonal"`, `"full"`, `"blocks"` (full within each of the system's copies), or `"auto"` to
             choose in the same way.
-        steps: Steps of Adam. By default 40 for each state, from 200 to 1,000, since the start is already close.
+        steps: Steps of Adam. The start is already close, so the default is 200 to 1,000: 40 for each state, or one for
+            every 25 points of the largest snapshot if that is more.
         batch_size: Points from each snapshot in a step, on each device.
         lr: The peak learning rate.
         seed: Fixes the start and the batches. None draws one when the fit begins.
@@ -71,7 +72,7 @@ class MixtureBridge(Trained):
         components = None if components is None else _checks.count(components, "components")
         covariance = _checks.choice(covariance, "covariance", ("auto", "diagonal", "blocks", "full"))
         self._own_steps = steps is None
-        steps = min(1000, max(200, 40 * check_system(system).state_dim)) if steps is None else steps
+        steps = _default_steps(check_system(system), 0) if steps is None else steps
         self._configure(system, steps, batch_size, lr, seed, components=components, covariance=covariance)
         self.potentials = nn.ModuleList()
 
@@ -81,6 +82,16 @@ class MixtureBridge(Trained):
             return super().fit(data, generator=generator, progress=progress)
         self._clear()
         return self._fit_members(self._adopt(data), generator, progress).eval()
+
+    def steps_for(self, data: Snapshots) -> int:
+        return _default_steps(self.system, max(map(len, data.points))) if self._own_steps else self.total_steps()
+
+    def _adopt(self, data: Snapshots) -> Snapshots:
+        adopted = super()._adopt(data)
+        if (steps := self.steps_for(data)) != self._settings["steps"]:
+            self._settings["steps"] = steps
+            self.save_hyperparameters({"steps": steps})
+        return adopted
 
     def _full_states(self, data: Snapshots, generator: Generator) -> tuple[Snapshots, bool, dict[str, Any]]:
         if data.schema.groups:
@@ -223,6 +234,11 @@ class MixtureBridge(Trained):
         """Land from a snapshot, where the law keeps the potential's block structure."""
         y = self._components(j).draw(self._coordinates(j, x), generator)
         return self._kept("centre", j + 1) + self._kept("unit", j + 1) * y
+
+
+def _default_steps(system: LinearSystem, points: int) -> int:
+    """Enough that the noise of the batches is small beside the sampling error of the points."""
+    return min(1000, max(200, 40 * system.state_dim, points // 25))
 
 
 def _start_size(mass: Tensor) -> int:

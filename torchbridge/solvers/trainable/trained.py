@@ -110,6 +110,10 @@ class Trained(Model, LightningModule):
     def total_steps(self) -> int:
         return self._settings["steps"]
 
+    def steps_for(self, data: Snapshots) -> int:
+        """What `total_steps` will be in a run on this data."""
+        return self.total_steps()
+
     # Preparing a run.
 
     def fit(self, data: Snapshots, *, generator: Generator | None = None, progress: bool = False) -> Self:
@@ -119,7 +123,7 @@ class Trained(Model, LightningModule):
         """
         feed, device, self._asked = Feed(check_snapshots(data)), self.device, (generator, progress)
         try:
-            quiet_fit.run(self, feed, self.total_steps(), progress)
+            quiet_fit.run(self, feed, self.steps_for(data), progress)
         finally:
             self._asked = self._trainer = None
             self._end_run()
