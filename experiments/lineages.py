@@ -17,12 +17,18 @@ def clones(path: Path) -> Iterator[list[str]]:
     cells = pd.read_csv(path)
     mates = pd.crosstab(cells.clone[cells.day == 6], cells.type[cells.day == 6], normalize="index")
     known = cells[(cells.day == 4) & cells.clone.isin(mates.index)]
+    labels = pd.get_dummies(cells.type[cells.day == 6])[mates.columns].to_numpy(float)
+
+    def score(fates: pd.DataFrame) -> float:
+        return (fates.loc[known.index, mates.columns].to_numpy() * mates.loc[known.clone].to_numpy()).sum(1).mean()
+
     for name, days in (("all three days", (2, 4, 6)), ("days 4 and 6 alone", (4, 6))):
-        data, scores = tb.Snapshots(cells[cells.day.isin(days)], time="day", labels="type"), []
-        for seed in seeds:
-            fates = tb.interpolate(data, seed=seed).fates(4, 6).loc[known.index, mates.columns]
-            scores.append((fates.to_numpy() * mates.loc[known.clone].to_numpy()).sum(1).mean())
-        yield [name, spread(scores)]
+        data = tb.Snapshots(cells[cells.day.isin(days)], time="day", labels="type")
+        yield [name, spread([score(tb.interpolate(data, seed=seed).fates(4, 6)) for seed in seeds])]
+    exact = tb.metrics.exact_plan(*data.points, None, None, 2)[0].numpy()
+    for name, plan in (("exact OT", exact), ("independent pairs", np.ones_like(exact))):
+        fates = pd.DataFrame(plan / plan.sum(1, keepdims=True) @ labels, data.names[0], mates.columns)
+        yield [name, spread([score(fates)])]
 
 
 def countries(path: Path) -> Iterator[list[str]]:
