@@ -19,7 +19,12 @@ def tracked(x: Any) -> bool:
         return False
     if x.requires_grad and torch.is_grad_enabled():
         return True
-    return _functorch.is_functorch_wrapped_tensor(x) or forward_ad.unpack_dual(x).tangent is not None
+    return _functorch.is_functorch_wrapped_tensor(x) or _has_tangent(x)
+
+
+def _has_tangent(x: Tensor) -> bool:
+    # Unpacking is slow for a question that every step of a solver asks, and there are no tangents outside a level.
+    return forward_ad._current_level >= 0 and forward_ad.unpack_dual(x).tangent is not None  # noqa: SLF001
 
 
 def values(x: Tensor) -> np.ndarray:
@@ -70,7 +75,7 @@ def differentiated(x: Any) -> bool:
     """Whether a derivative in `x` itself is wanted. A constant made inside a transform is tracked, but not that."""
     if not isinstance(x, Tensor):
         return False
-    return (x.requires_grad and torch.is_grad_enabled()) or forward_ad.unpack_dual(x).tangent is not None
+    return (x.requires_grad and torch.is_grad_enabled()) or _has_tangent(x)
 
 
 def constant(x: Any, name: str) -> Any:

@@ -133,9 +133,11 @@ class LinearSDE(nn.Module):
 
     def overrides(self, *names: str) -> bool:
         """Whether a user has put a method of their own in place of one of these, or beside them."""
-        methods = [getattr(type(self), name, None) for name in names]
-        theirs = any(method is not None and not method.__module__.startswith("torchbridge.") for method in methods)
-        return theirs or any(name in self.__dict__ for name in names)
+        for name in names:
+            method = getattr(type(self), name, None)
+            if name in self.__dict__ or (method is not None and not method.__module__.startswith("torchbridge.")):
+                return True
+        return False
 
     def _check_solver(self, renaming_only: bool = False) -> None:
         """Speak up about the uses of torchsde that would give wrong paths or gradients without a word."""
@@ -200,11 +202,11 @@ def _solver_call() -> dict[str, Any] | None:
     """The arguments of the torchsde call that is checking its SDE, if any. torchsde has no hook for it."""
     frame = inspect.currentframe()
     for _ in range(10):
-        if frame is None or frame.f_back is None:
+        if frame is None or (caller := frame.f_back) is None:
             break
-        if frame.f_code.co_name == "check_contract" and frame.f_back.f_globals["__name__"].startswith("torchsde"):
-            return dict(frame.f_back.f_locals)
-        frame = frame.f_back
+        if frame.f_code.co_name == "check_contract" and caller.f_globals["__name__"].startswith("torchsde"):
+            return dict(caller.f_locals)
+        frame = caller
     return None
 
 
