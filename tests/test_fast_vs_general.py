@@ -9,6 +9,7 @@ from oracle import chain, random_pair, second_order
 
 import torchbridge as tb
 from torchbridge import _random
+from torchbridge.bridges import paths
 from torchbridge.coupling import sinkhorn_plan, tiled_kernel
 from torchbridge.coupling.stored_kernel import StoredKernel
 from torchbridge.coupling.tiled_kernel import TiledKernel
@@ -76,6 +77,20 @@ def test_a_thinned_kernel_gives_the_error_of_the_whole_one(form, spread, toleran
     columns = p @ (plan.log_weights - torch.cdist(a, b).square() / 2).softmax(1)
     assert isinstance(made[0], form) and made[0].spare < math.inf
     assert (columns - q).abs().sum() < 1.1 * tolerance
+
+
+@pytest.mark.parametrize("name", SYSTEMS)
+@pytest.mark.parametrize("learning", [False, True])
+def test_paths_that_share_rows_are_those_drawn_one_to_a_row(name, learning, monkeypatch):
+    system, found = SYSTEMS[name](), []
+    ends = randn(3, 2, 12, system.state_dim).requires_grad_(learning)
+    for many in (1, 1000):
+        monkeypatch.setattr(paths, "_MANY", many)
+        bridge = tb.WaypointBridge(system, [0, 0.5, 1], ends)
+        found.append(bridge.sample([0.7, 0.1, 0.5, 0.2], generator=torch.Generator().manual_seed(0)))
+    close(*found, 1e-12)
+    if learning:
+        close(*(torch.autograd.grad(x.square().sum(), ends)[0] for x in found), 1e-10)
 
 
 def test_a_large_draw_is_white_and_the_same_on_one_core_or_two(monkeypatch):

@@ -1,18 +1,43 @@
 """Exact joint paths between given states."""
 
+import math
 from collections.abc import Sequence
 
 import torch
 from torch import Generator, Tensor
 
 from torchbridge import _derivatives, _random
-from torchbridge.linalg.blocks import apply, eye, flat, join, ready
+from torchbridge.linalg.blocks import apply, dense, eye, flat, join, ready
 from torchbridge.systems.flow import Flow
+
+# From this many paths on, narrow states share rows of up to this width.
+_MANY, _WIDTH = 1024, 16
 
 
 def interval_of(knots: Tensor, t: Tensor) -> Tensor:
     """The `j` with `knots[j] <= t < knots[j + 1]`; the last knot belongs to the last interval."""
     return torch.bucketize(t.detach().contiguous(), knots[1:-1], right=True)
+
+
+class _Rows:
+    """States like `like` as a matrix, with several `paths` in a row if one is too narrow to multiply quickly."""
+
+    def __init__(self, like: Tensor, copies: int) -> None:
+        count, width = like.shape[:-1].numel(), like.shape[-1]
+        # Copies of one component are multiplied by scalars, which is quick at any width.
+        worth_it = count >= _MANY and width > copies and like.device.type == "cpu"
+        self.paths = math.gcd(count, max(1, _WIDTH // width)) if worth_it else 1
+        self._like, self._copies, self._count = like, copies, count // self.paths
+
+    def packed(self, x: Tensor, *lead: int) -> Tensor:
+        return x.reshape(*lead, self._count, self.paths * x.shape[-1])
+
+    def ready(self, blocks: Tensor) -> Tensor:
+        """The blocks in the form that `apply` takes for packed states."""
+        if self.paths == 1:
+            return ready(blocks, self._like.new_empty(0, blocks.shape[-1] * self._copies))
+        matrices = dense(blocks, self._copies)[..., None, :, :].to(self._like)
+        return torch.kron(eye(self.paths, matrices), matrices.contiguous())
 
 
 def fill(flow: Flow, knots: Tensor, states: Sequence[Tensor], ts: Tensor, generator: Generator | None) -> Tensor:
@@ -28,30 +53,30 @@ def fill(flow: Flow, knots: Tensor, states: Sequence[Tensor], ts: Tensor, genera
     fresh = (before <= left) | (before >= right)
     own = flow.own_pin(torch.stack([left, torch.where(fresh, left, before)]), t, right)
     means, onward, like = flow.in_user(own.at(0)), own.at(1), states[0]
-    kicks, carries, spread = onward.factor @ flow.align(onward.factor), onward.start, None
-    if flow.basis is None:
-        kicks = flow.spread(kicks)
-    else:
-        spread = ready(flow.spread(eye(flow.size, flow.like)[None]), like)
+    kicks, rows = onward.factor @ flow.align(onward.factor), _Rows(like, flow.copies)
+    kicks = flow.spread(kicks) if flow.basis is None else kicks
+    spread = None if flow.basis is None else rows.ready(flow.spread(eye(flow.size, flow.like)[None]))
     knot = torch.where(t <= left, index, torch.where(t >= right, index + 1, -1)).tolist()
-    ends = {j: torch.cat([states[j], states[j + 1]], -1) for j in index.unique().tolist()}
-    mixes = ready(join([means.start, means.end]), next(iter(ends.values())))
-    plan = zip(order.tolist(), index.tolist(), knot, fresh.tolist(), ready(kicks, like), ready(carries, like), mixes)
+    ends = {j: rows.packed(torch.cat([states[j], states[j + 1]], -1)) for j in index.unique().tolist()}
+    shifts = None if means.shift is None else flat(means.shift, flow.copies).to(like).repeat(1, rows.paths)
+    matrices = map(rows.ready, (kicks, onward.start, join([means.start, means.end])))
+    plan = zip(order.tolist(), index.tolist(), knot, fresh.tolist(), *matrices)
     learning = any(map(_derivatives.tracked, (*states, *means, kicks)))
 
     # Unless gradients need it kept, each time's noise makes way for its state.
     noise, path, wander = _random.normal((len(t), *like.shape), like, generator), dict[int, Tensor](), like
+    packed = rows.packed(noise, len(t))
     for i, (place, j, at_knot, restart, kick, carry, mix) in enumerate(plan):
-        row = noise[place]
+        row = packed[place]
         if at_knot >= 0:
-            x = states[at_knot]
+            x = rows.packed(states[at_knot])
         else:
             kicked = apply(kick, row)
             wander = kicked if restart else apply(carry, wander, kicked, None if learning else kicked)
             x = apply(mix, ends[j], wander if spread is None else apply(spread, wander), None if learning else row)
-            x = x if means.shift is None else x + flat(means.shift[i], flow.copies).to(x)
+            x = x if shifts is None else x + shifts[i]
         if learning:
             path[place] = x
         elif x is not row:
             row.copy_(x)
-    return torch.stack([path[place] for place in range(len(t))]) if learning else noise
+    return torch.stack([path[place] for place in range(len(t))]).view(noise.shape) if learning else noise
