@@ -48,6 +48,13 @@ def test_a_solve_that_stops_short_says_so():
     assert model.report["converged"] is False
 
 
+def test_a_sparse_kernel_gives_the_true_error_when_exponents_outgrow_their_digits():
+    mass, (a, b) = masses(400), 1e11 * randn(2, 400, 2)
+    plan = sinkhorn_plan.sinkhorn(a, b, mass, mass, 1e-3, 60)
+    columns = mass @ (plan.log_weights - torch.cdist(a, b).square() / 2).softmax(1)
+    close((columns - mass).abs().sum(), plan.error, 0.02)
+
+
 def test_average_over_uneven_blocks_matches_one_softmax_with_its_gradient(monkeypatch):
     monkeypatch.setattr(kernel, "BLOCK", 50)
     a, b, log_weights = randn(23, 3).requires_grad_(), randn(10, 3), randn(10)

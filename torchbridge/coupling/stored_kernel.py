@@ -17,6 +17,7 @@ _LEAST_THINNED, _SPARSE = 2**17, 0.06
 _LEAST_DEPTH = 20
 # Up to this share, further entries cost less than the rebuilding that they put off.
 _CHEAP = 0.008
+# Entries that stay in a core's own cache.
 _CACHED = 2**18
 
 
@@ -62,7 +63,7 @@ class StoredKernel(Kernel):
         for first in range(0, len(left), self._rows):
             block = torch.mm(left[first : first + self._rows], right, out=tile[: len(left) - first]).numpy()
             top = block.max(1)
-            places = np.flatnonzero(np.greater(block, (top - depth)[:, None], out=marks[: len(block)]))
+            places = np.flatnonzero(np.greater_equal(block, (top - depth)[:, None], out=marks[: len(block)]))
             if found + len(places) > room:
                 return None
             row = places // width
@@ -78,7 +79,7 @@ class StoredKernel(Kernel):
             return sums, torch.from_numpy(self._sparse.T @ (mass / sums).numpy()) * scaling
         assert self._whole is not None
         sums, columns = torch.empty_like(mass), torch.zeros_like(scaling)
-        # Both products are taken while a block is in the core's own cache, so the memory is read once.
+        # Both products are taken while a block is cached, so the memory is read once.
         rows = max(1, _CACHED // len(scaling)) if mass.device.type == "cpu" else len(mass)
         for block, given, found in zip(self._whole.split(rows), mass.split(rows), sums.split(rows)):
             columns.addmv_(block.mT, given / torch.mv(block, scaling, out=found))

@@ -40,26 +40,22 @@ class TiledKernel(Kernel):
         self._left, self._right = left[self._order].split(self._sizes), right
         self._columns = right.mT.contiguous()
         self._tile = left.new_empty(max(self._sizes) * len(right))
-        self._tops: list[Tensor] = []
         self._reached: list[Tensor | None] = []
         most = min(len(right) // 2, _MOST_LISTED // len(self._sizes))
         for part in self._left:
-            block = self._product(part, self._columns)
-            self._tops.append(block.amax(1, keepdim=True))
-            reached = (block.sub_(self._tops[-1]).amax(0) > -depth).nonzero()[:, 0]
+            reached = (self._exponents(part, self._columns).amax(0) > -depth).nonzero()[:, 0]
             self._reached.append(reached.int() if len(reached) <= most else None)
         self.spare = math.inf if all(reached is None for reached in self._reached) else 0
 
-    def _product(self, part: Tensor, columns: Tensor) -> Tensor:
-        return torch.mm(part, columns, out=self._tile[: len(part) * columns.shape[1]].view(len(part), -1))
+    def _exponents(self, part: Tensor, columns: Tensor) -> Tensor:
+        block = torch.mm(part, columns, out=self._tile[: len(part) * columns.shape[1]].view(len(part), -1))
+        return block.sub_(block.amax(1, keepdim=True))
 
     def sweep(self, mass: Tensor, scaling: Tensor) -> tuple[Tensor, Tensor]:
-        sums, columns = [], torch.zeros_like(scaling)
-        for part, top, reached, given in zip(
-            self._left, self._tops, self._reached, mass[self._order].split(self._sizes)
-        ):
+        sums, columns, masses = [], torch.zeros_like(scaling), mass[self._order].split(self._sizes)
+        for part, reached, given in zip(self._left, self._reached, masses):
             right = self._columns if reached is None else self._right.index_select(0, reached).mT
-            block = weights_(self._product(part, right).sub_(top).float())
+            block = weights_(self._exponents(part, right).float())
             sums.append(block @ (scaling if reached is None else scaling.index_select(0, reached)))
             if reached is None:
                 columns.addmv_(block.mT, given / sums[-1])
