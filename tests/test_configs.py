@@ -31,6 +31,16 @@ def test_each_config_runs_and_its_resolved_copy_resumes(name, tmp_path, monkeypa
         assert all(whole[key].equal(resumed[key]) for key in whole)
 
 
+def test_a_run_with_default_steps_resumes_to_the_end_that_its_checkpoint_had(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    system = {"class_path": "torchbridge.Brownian", "init_args": {"dim": 2}}
+    model = {"class_path": "torchbridge.MixtureBridge", "init_args": {"system": system, "components": 1}}
+    Path("run.yaml").write_text(yaml.safe_dump({"model": model, "data": {"example": "gaussians"}}))
+    assert main(["fit", "--config", "run.yaml", "--model.steps", "5", "--trainer.max_steps", "2"]) == 0
+    assert main(["fit", "--config", "run.yaml", "--ckpt_path", "runs/version_0/checkpoints/final.ckpt"]) == 0
+    assert tb.load("runs/version_1/model.pt").report["steps"] == 5
+
+
 @pytest.mark.parametrize(("old", "new"), [("sigma", "sigam"), ("example", "exmple"), ("trainer", "triner")])
 def test_a_mistyped_key_is_named(old, new, tmp_path, capsys):
     (tmp_path / "typo.yaml").write_text((CONFIGS / "shapes_brownian.yaml").read_text().replace(old, new))

@@ -38,6 +38,14 @@ class _SaveOnTerminate(Callback):
             exception.code = TERMINATED
 
 
+class _ToTheModelsEnd(Callback):
+    """A model's default number of steps is settled only by the data, or by the checkpoint that it resumes."""
+
+    def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
+        if not trainer.fast_dev_run:  # type: ignore[attr-defined]
+            trainer.fit_loop.epoch_loop.max_steps = pl_module.total_steps()
+
+
 class _CLI(LightningCLI):
     def init_parser(self, **kwargs: Any) -> LightningArgumentParser:
         parser = _Parser(prog="torchbridge fit", description="Train a bridge. Any key can be overridden by a flag.")
@@ -65,7 +73,9 @@ class _CLI(LightningCLI):
             # It has no float64, and no real one has been tested.
             kwargs["accelerator"] = "cpu"
         if settings["max_steps"] < 0 and settings["max_epochs"] is None:
-            kwargs["max_steps"] = self.model.steps_for(self.datamodule.snapshots)
+            trainer = super().instantiate_trainer(**kwargs, max_steps=self.model.total_steps())
+            trainer.callbacks.append(_ToTheModelsEnd())  # type: ignore[attr-defined]
+            return trainer
         return super().instantiate_trainer(**kwargs)
 
 
