@@ -1,0 +1,16 @@
+command("interpolate cells.csv --time day --at 1.5 2.5 --out run")
+
+import torch
+import torchbridge as tb
+
+model = tb.interpolate(tb.Snapshots.read("cells.csv", time="day"))
+paths = model.sample([1.5, 2.5], 1000)  # (2, 1000, features), in the data's units
+
+images = torch.randn(100, 1, 28, 28)
+model = tb.NeuralBridge(tb.Langevin((1, 28, 28), sigma=3.0), steps=5).fit(tb.Snapshots.from_noise(images))
+new = model.sample([1.0], 16)[0]  # the digits below took the default 3,000 steps
+
+x0, x1 = torch.randn(2, 64, 4)  # two positions and two velocities each
+bridge = tb.Bridge(tb.Langevin(2, friction=0.5), x0, x1)
+exact = bridge.sample(torch.linspace(0, 1, 101))  # lands on x1; torchsde.sdeint takes the bridge too
+target = tb.matching_targets(bridge.system, x0, x1)  # regress network(target.t, target.x) on target.control
