@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from torchbridge.bridges.matching import MatchingTargets, matching_targets
     from torchbridge.bridges.pinned import Bridge
     from torchbridge.bridges.waypoints import WaypointBridge
+    from torchbridge.catalogue import load
     from torchbridge.data.snapshots import Snapshots
     from torchbridge.errors import ConvergenceWarning, PrecisionWarning, UncontrollableError
     from torchbridge.references.interpolation import interpolate
@@ -23,7 +24,6 @@ if TYPE_CHECKING:
     from torchbridge.solvers.mixture.mixture_bridge import MixtureBridge
     from torchbridge.solvers.neural.neural_bridge import NeuralBridge
     from torchbridge.solvers.sinkhorn import SinkhornBridge
-    from torchbridge.storage.loading import load
     from torchbridge.systems.linear import LinearSystem
     from torchbridge.systems.named import Brownian, IntegratorChain, Langevin, OrnsteinUhlenbeck
     from torchbridge.systems.sdeint import sdeint
@@ -78,7 +78,7 @@ _HOMES = {
     "solvers.mixture.mixture_bridge": ("MixtureBridge",),
     "solvers.neural.neural_bridge": ("NeuralBridge",),
     "solvers.sinkhorn": ("SinkhornBridge",),
-    "storage.loading": ("load",),
+    "catalogue": ("load",),
     "systems.linear": ("LinearSystem",),
     "systems.named": ("Brownian", "IntegratorChain", "Langevin", "OrnsteinUhlenbeck"),
     "systems.sdeint": ("sdeint",),

@@ -16,8 +16,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> None:
     shared.check_times(options)
     with staged(options.out, RESULTS, options.overwrite) as folder:
+        from torchbridge.catalogue import load
         from torchbridge.cli import drawing, results
-        from torchbridge.storage.loading import load
 
         model = load(options.model)
         results.write_samples(folder, model, drawing.Request.of(options, model.data_schema, model.times), None)

@@ -5,11 +5,12 @@ from typing import Any
 import torch
 
 from torchbridge import _checks, _random
+from torchbridge.catalogue import solver
 from torchbridge.data.contents import Provenance
 from torchbridge.data.snapshots import Snapshots, check_snapshots
 from torchbridge.references import families, geometry, selection
 from torchbridge.solvers import lifting
-from torchbridge.storage.classes import solver
+from torchbridge.solvers.model import Model
 from torchbridge.systems.linear import LinearSystem
 
 
@@ -24,7 +25,7 @@ def interpolate(
     growth: bool | float = False,
     max_points: int | None = None,
     progress: bool = False,
-) -> Any:
+) -> Model:
     """Fit a Schrödinger bridge through the snapshots, with a reference process chosen from the data.
 
     The model's `report` says what was chosen, how the other candidates scored and whether the solve converged.
@@ -77,4 +78,4 @@ def interpolate(
         notes.append(f"Subsampled each snapshot to at most {limit} points. The method mixture would use every row.")
     counts = geometry.count_columns(data)
     data = data.changed(provenance=Provenance(constants, {"selection": record, "notes": notes}, whole, counts=counts))
-    return kind(system, **settings).fit(data, generator=generator, progress=progress)
+    return kind(system, **settings).fit(data, generator=generator, progress=progress)  # type: ignore[operator]

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
+from importlib import import_module
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +16,6 @@ from torchbridge.data.tags import Tags, values_of
 from torchbridge.solvers import lifting, lineage
 from torchbridge.solvers.grouped import Grouped
 from torchbridge.storage import descriptions
-from torchbridge.storage.classes import solver
 
 
 class Places(NamedTuple):
@@ -94,7 +94,8 @@ class Traced(Grouped):
             whole, generator = self.kept_rows(), _random.seeded(0)
             few = whole.subsample(lifting.coupling_budget(whole), generator=generator)
             few = few.changed(provenance=Provenance({}, {}, part=True))
-            self._derived["tracer"] = solver("sinkhorn")(self.system).fit(few, generator=generator)
+            sinkhorn = import_module("torchbridge").SinkhornBridge(self.system)
+            self._derived["tracer"] = sinkhorn.fit(few, generator=generator)
         return self._derived["tracer"]
 
     def _couplings(self, *places: int) -> Iterator[tuple[lineage.Coupling, list[int], list[Tensor]]]:

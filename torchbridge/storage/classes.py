@@ -1,11 +1,9 @@
-"""The only classes that a file can name. Nothing is ever imported by a stored name."""
+"""The only systems that a file can name. Nothing is ever imported by a stored name."""
 
-from importlib import import_module
 from typing import Any
 
 from torch import Tensor, nn
 
-from torchbridge import _checks
 from torchbridge.systems.learned import ConstantDrift, FollowedDrift
 from torchbridge.systems.linear import LinearSystem
 from torchbridge.systems.named import Brownian, IntegratorChain, Langevin, OrnsteinUhlenbeck
@@ -13,17 +11,6 @@ from torchbridge.systems.piecewise import PiecewiseSystem
 
 _NAMED = LinearSystem, Brownian, OrnsteinUhlenbeck, Langevin, IntegratorChain
 _SYSTEMS: dict[str, Any] = {kind.__name__: kind for kind in (*_NAMED, PiecewiseSystem, FollowedDrift, ConstantDrift)}
-# Public names, looked up when they are asked for, since the trainers bring in Lightning.
-_SOLVERS = {
-    "sinkhorn": "SinkhornBridge",
-    "gaussian": "GaussianBridge",
-    "mixture": "MixtureBridge",
-    "neural": "NeuralBridge",
-}
-
-
-def solver(method: str) -> Any:
-    return getattr(import_module("torchbridge"), _SOLVERS[_checks.choice(method, "method", tuple(_SOLVERS))])
 
 
 def describe_system(system: LinearSystem) -> dict[str, Any]:

@@ -1,38 +1,15 @@
-"""Opening saved models."""
+"""From a saved record to the arguments that build its model again."""
 
 from collections.abc import Container, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from torch import nn
-
-from torchbridge._files import PathLike
-from torchbridge.storage import archive
-from torchbridge.storage.classes import rebuild_system, solver
+from torchbridge.storage.classes import rebuild_system
 from torchbridge.systems.linear import LinearSystem
 
 
 class _Missing(ValueError):
     """The caller has to supply something that a file cannot hold."""
-
-
-def load(path: PathLike, *, system: LinearSystem | None = None, network: nn.Module | None = None) -> Any:
-    """Open a model written by `save`, or a Lightning checkpoint of one, on the CPU.
-
-    Only tensors and plain data are read, so code cannot be stored and is asked for.
-
-    Args:
-        path: The file.
-        system: Needed if the system had a function for a coefficient, or was of your own class.
-        network: Needed if a `NeuralBridge` had a network of your own. Its weights come from the file.
-    """
-    contents = archive.read(path)
-    with explained(path):
-        record = contents["torchbridge"]
-        kind = solver(record["method"])
-        model = kind(**constructor_arguments(record, system, network))
-        model.load_state_dict(contents["state_dict"])
-    return model.eval()
 
 
 @contextmanager

@@ -13,7 +13,6 @@ from lightning.pytorch import __version__ as lightning_version
 from torch import Tensor
 
 from torchbridge.storage import archive, descriptions, loading
-from torchbridge.storage.classes import solver
 
 
 def plain_hyperparameters(given: dict[str, Any]) -> dict[str, Any]:
@@ -46,7 +45,9 @@ def check_tensors(ours: dict[str, Tensor], theirs: dict[str, Tensor], prefix: st
             raise ValueError(f"The checkpoint does not fit the model: they differ in {name}.")
 
 
-def open_as(kind: Any, load: Callable[..., Any], source: Any, given: dict[str, Any], **options: Any) -> Any:
+def open_as(
+    kind: Any, method: str, load: Callable[..., Any], source: Any, given: dict[str, Any], **options: Any
+) -> Any:
     """Hand Lightning's own `load` a checked and upgraded copy, and the arguments that hyperparameters cannot hold."""
     if isinstance(source, str) and "://" in source:
         with get_filesystem(source).open(source, "rb") as stream:
@@ -54,9 +55,8 @@ def open_as(kind: Any, load: Callable[..., Any], source: Any, given: dict[str, A
     contents = archive.read(source)
     with loading.explained(source if isinstance(source, str | os.PathLike) else "The checkpoint"):
         record = contents["torchbridge"]
-        saved = solver(record["method"])
-        if not issubclass(kind, saved):
-            raise ValueError(f"{source} holds a {saved.__name__}, not a {kind.__name__}.")
+        if record["method"] != method:
+            raise ValueError(f"{source} holds a {record['method'].capitalize()}Bridge, not a {kind.__name__}.")
         parameters = inspect.signature(kind.__init__).parameters
         open_ended = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
         wanted = {*parameters, *(("system", "network") if open_ended else ())}

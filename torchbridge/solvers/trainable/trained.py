@@ -363,7 +363,9 @@ class Trained(Model, LightningModule):
         """
         given = kwargs | {"system": system, "network": network}
         load = super().load_from_checkpoint
-        model = checkpoints.open_as(cls, load, checkpoint_path, given, hparams_file=hparams_file, strict=strict)
+        model = checkpoints.open_as(
+            cls, cls._method, load, checkpoint_path, given, hparams_file=hparams_file, strict=strict
+        )
         placed = isinstance(map_location, str | torch.device)
         return (model.to(map_location) if placed else model).eval()
 
