@@ -22,7 +22,7 @@ from torchbridge.data.clock import SPELLED
 from torchbridge.data.snapshots import Snapshots
 from torchbridge.dynamics import forecasting
 from torchbridge.dynamics.forecasting import Forecaster
-from torchbridge.solvers import hidden_states
+from torchbridge.solvers.laws import hidden_states
 from torchbridge.solvers.traced import Traced
 from torchbridge.systems.flow import Flow
 from torchbridge.systems.sde import at_time, locate

@@ -17,7 +17,8 @@ from torchbridge.coupling.positions import PositionLaw
 from torchbridge.coupling.sinkhorn_plan import Plan, sinkhorn
 from torchbridge.data.snapshots import Snapshots
 from torchbridge.linalg.blocks import apply, flat
-from torchbridge.solvers import growing, lifting, lineage
+from torchbridge.solvers import lifting
+from torchbridge.solvers.laws import growing, kinship
 from torchbridge.solvers.model import Model, each_time
 from torchbridge.systems.linear import LinearSystem
 
@@ -265,7 +266,7 @@ class SinkhornBridge(Model):
     def _tracer(self) -> "SinkhornBridge":
         return self
 
-    def row_coupling(self) -> lineage.Coupling:
+    def row_coupling(self) -> kinship.Coupling:
         """The coupling of the rows that were fitted."""
         knots, count, flow = self._knots(), len(self.times), self._flow()
         names = ("position", "weight") if self._joint else ("points", "masses")
@@ -275,9 +276,9 @@ class SinkhornBridge(Model):
         trends = self.report["growth"]["log_size_ratios"] if gains else []
         rows = self.times, points, masses, [self.get_buffer(f"place_{j}") for j in range(count)], noise, gains, trends
         if self._joint:
-            return lineage.Paths(*rows, [self.get_buffer(f"through_{j}") for j in range(count)], self._link_to_rows)
+            return kinship.Paths(*rows, [self.get_buffer(f"through_{j}") for j in range(count)], self._link_to_rows)
         steps = flow.whitened(knots[:-1], knots[1:])
-        return lineage.Chain(*rows, self._link, lambda j, x: steps.at(j).source(x), lambda j, x: apply(steps.end[j], x))
+        return kinship.Chain(*rows, self._link, lambda j, x: steps.at(j).source(x), lambda j, x: apply(steps.end[j], x))
 
     def _link_to_rows(self, k: int) -> Link:
         def build() -> Link:

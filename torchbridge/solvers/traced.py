@@ -13,8 +13,9 @@ from torchbridge import _limits, _random
 from torchbridge.data.contents import Contents, Provenance
 from torchbridge.data.snapshots import Snapshots
 from torchbridge.data.tags import Tags, values_of
-from torchbridge.solvers import lifting, lineage
+from torchbridge.solvers import lifting
 from torchbridge.solvers.grouped import Grouped
+from torchbridge.solvers.laws import kinship
 from torchbridge.storage import descriptions
 
 
@@ -98,7 +99,7 @@ class Traced(Grouped):
             self._derived["tracer"] = sinkhorn.fit(few, generator=generator)
         return self._derived["tracer"]
 
-    def _couplings(self, *places: int) -> Iterator[tuple[lineage.Coupling, list[int], list[Tensor]]]:
+    def _couplings(self, *places: int) -> Iterator[tuple[kinship.Coupling, list[int], list[Tensor]]]:
         """For each group at all these snapshots: its coupling, their places in that, and its rows in each."""
         whole, tracer = self.kept_rows(), self._tracer()
         for code, name in enumerate(self._groups or [None]):
@@ -129,11 +130,11 @@ class Traced(Grouped):
         plan = whole.weights[0].new_zeros(size)
         for coupling, (i, k), rows in self._couplings(first, last):
             sides = [
-                lineage.Side(whole.points[j][mine].double(), whole.weights[j][mine], mine)
+                kinship.Side(whole.points[j][mine].double(), whole.weights[j][mine], mine)
                 for j, mine in zip((first, last), rows)
             ]
             share = sides[coupling.grows].mass.sum()
-            plan[rows[0][:, None], rows[1]] = share * lineage.plan(coupling, i, k, *sides)
+            plan[rows[0][:, None], rows[1]] = share * kinship.plan(coupling, i, k, *sides)
         plan = plan.div_(plan.sum().clamp_min(1e-300))
         return plan if places[0] == first else plan.mT
 
@@ -158,7 +159,7 @@ class Traced(Grouped):
             identity[codes] if here == there else identity.new_full((len(whole.points[here]), len(present)), torch.nan)
         )
         for coupling, (i, k), (rows, _) in self._couplings(here, there) if here != there else ():
-            side = lineage.Side(whole.points[here][rows].double(), whole.weights[here][rows], rows)
+            side = kinship.Side(whole.points[here][rows].double(), whole.weights[here][rows], rows)
             found[rows] = coupling.carry(i, k, identity[codes[coupling.places[k].cpu()]], side)
         columns = [self._schema.labels[code] for code in present.tolist()]
         return pd.DataFrame(found.cpu().numpy(), whole.names[here], columns)
@@ -178,7 +179,7 @@ class Traced(Grouped):
         here = whole.place_of(t)
         found = torch.full_like(whole.weights[here], torch.nan)
         for coupling, (i,), (rows,) in self._couplings(here):
-            side = lineage.Side(whole.points[here][rows].double(), whole.weights[here][rows], rows)
+            side = kinship.Side(whole.points[here][rows].double(), whole.weights[here][rows], rows)
             found[rows] = coupling.rates(i, side)
         return found
 

@@ -1,0 +1,1 @@
+"""Laws: what a solver finds for one population. They know nothing of groups, names, files or Lightning."""
