@@ -1,6 +1,6 @@
 """Devices without float64, such as Apple's. What needs it stays on the CPU beside them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
@@ -28,3 +28,14 @@ def sparing_float64(convert: Callable[[Tensor], Tensor]) -> Callable[[Tensor], T
     if has_float64(device) or dtype is not None:
         return convert
     return lambda x: x.cpu() if x.dtype == torch.float64 else convert(x)
+
+
+def sparing(
+    convert: Callable[[Tensor], Tensor], here: torch.device, exact: Iterable[Tensor]
+) -> Callable[[Tensor], Tensor]:
+    """What `Module.to` applies to a module that is `here`, but keeping the dtypes of the `exact` tensors."""
+    device, dtype = target_of(convert, here)
+    if device == here and dtype is None:
+        return convert
+    spared, place = {id(x) for x in exact}, device if has_float64(device) else torch.device("cpu")
+    return lambda x: x.to(place) if id(x) in spared else convert(x)

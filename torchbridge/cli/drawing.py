@@ -13,7 +13,7 @@ from torch import Generator, Tensor
 from torchbridge import _checks, _limits, _random
 from torchbridge.data.schema import Schema
 from torchbridge.solvers.model import Model
-from torchbridge.solvers.traced import Places
+from torchbridge.solvers.rows import Places
 
 
 class Request(NamedTuple):

@@ -11,6 +11,7 @@ from torchbridge.data.snapshots import Snapshots, check_snapshots
 from torchbridge.references import families, geometry, selection
 from torchbridge.solvers import lifting
 from torchbridge.solvers.model import Model
+from torchbridge.solvers.sinkhorn import SinkhornBridge
 from torchbridge.systems.linear import LinearSystem
 
 
@@ -55,7 +56,7 @@ def interpolate(
     if growth is not False and method != "sinkhorn":
         raise ValueError(f"The method {method} cannot model growth; sinkhorn can.")
     record, notes, constants, whole = None, list[str](), {}, data.numbered()
-    data, settings = whole, {} if growth is False else {"growth": growth}
+    data = whole
     if isinstance(system, str):
         _checks.choice(system, "system", selection.SYSTEMS)
         with torch.no_grad():
@@ -78,4 +79,5 @@ def interpolate(
         notes.append(f"Subsampled each snapshot to at most {limit} points. The method mixture would use every row.")
     counts = geometry.count_columns(data)
     data = data.changed(provenance=Provenance(constants, {"selection": record, "notes": notes}, whole, counts=counts))
-    return kind(system, **settings).fit(data, generator=generator, progress=progress)  # type: ignore[operator]
+    model = kind(system) if growth is False else SinkhornBridge(system, growth=growth)
+    return model.fit(data, generator=generator, progress=progress)

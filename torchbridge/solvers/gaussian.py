@@ -1,32 +1,24 @@
 """The Schrödinger bridge between Gaussians, in closed form."""
 
-import math
-import warnings
 from collections.abc import Sequence
-from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Generator, Tensor
 
-from torchbridge import _checks, _limits, _random
+from torchbridge import _checks
 from torchbridge._checks import Time
 from torchbridge.bridges.block_gaussian import Gaussian
-from torchbridge.bridges.moments import Chain, two_time_covariance
-from torchbridge.bridges.paths import interval_of
-from torchbridge.coupling import gaussian_plan
-from torchbridge.coupling.positions import PositionLaw
-from torchbridge.data.clouds import moments
+from torchbridge.bridges.moments import two_time_covariance
 from torchbridge.data.schema import Schema
 from torchbridge.data.snapshots import Snapshots
-from torchbridge.errors import ConvergenceWarning
-from torchbridge.linalg.blocks import apply, dense, join, total
-from torchbridge.linalg.factors import log_det, psd_factor, solve, tria
-from torchbridge.linalg.pinning import Pinned
-from torchbridge.solvers import lifting
+from torchbridge.linalg.factors import psd_factor, tria
+from torchbridge.solvers.fit import Fit, Origin, Outline
+from torchbridge.solvers.laws.gaussian import GaussianLaw
+from torchbridge.solvers.laws.law import Law
+from torchbridge.solvers.laws.timeline import Timeline
 from torchbridge.solvers.model import Model
-from torchbridge.systems.linear import LinearSystem
-from torchbridge.systems.slots import Memo
+from torchbridge.systems.linear import LinearSystem, check_system
 
 
 class GaussianBridge(Model):
@@ -43,11 +35,10 @@ class GaussianBridge(Model):
     """
 
     _method = "gaussian"
+    _law_type = GaussianLaw
 
     def __init__(self, system: LinearSystem) -> None:
-        super().__init__()
-        self._setup(system)
-        self._memo: Memo[Chain] = Memo()
+        super().__init__(check_system(system))
 
     @classmethod
     def from_moments(
@@ -66,168 +57,55 @@ class GaussianBridge(Model):
                 )
             psd_factor(covariance.detach(), f"cov{j}")
         dtype = torch.float32 if means[0].dtype == means[1].dtype == torch.float32 else torch.float64
-        model._describe(_checks.interval(t0, t1), Schema(tuple(f"x{i + 1}" for i in range(n))), dtype)
-        model._keep("mean", means)
-        model._keep("covariance", covariances)
+        model.fitted = _through(system, _checks.interval(t0, t1), means, covariances, dtype)
         return model
 
-    def fit(self, data: Snapshots, *, generator: Generator | None = None, progress: bool = False) -> "GaussianBridge":
-        """Pass through each snapshot's mean and unbiased covariance. Nothing here is random or slow."""
-        self._drop_kept()
-        data = self._adopt(data)
-        if data.schema.groups:
-            return self._fit_members(data, generator, progress)
-        _limits.check_values(
-            40 * len(data) * self.system.state_dim**2, "The covariances", "Use an embedding, or sinkhorn."
-        )
-        means, covariances = map(torch.stack, zip(*map(moments, data.points, data.weights)))
-        self.report |= {"converged": True}
-        if data.schema.noise:
-            lifting.observed_components(self.system, data.dim)
-            means, covariances = gaussian_plan.moments_from_noise(self.system, means[1], covariances[1])
-        elif data.dim < self.system.state_dim:
-            with torch.no_grad():
-                law = PositionLaw(self.system, data.times, data.dim)
-            roots = list(psd_factor(covariances, "A snapshot's covariance"))
-            means, covariances, change, sweeps = gaussian_plan.lift_moments(law, means, roots)
-            self.report |= {"converged": change <= gaussian_plan.TOLERANCE, "sweeps": sweeps, "last_change": change}
-            if not self.report["converged"]:
-                message = f"The joint coupling did not converge: sweep {sweeps} still moved it by {change:.1e}."
-                warnings.warn(f"{message} Raise the noise level sigma.", ConvergenceWarning, stacklevel=2)
-        self._keep("mean", list(means))
-        self._keep("covariance", list(covariances))
+    def through_moments(self, times: Sequence[float], means: Tensor, covariances: Tensor) -> Self:
+        """Pass through checked moments `(K, n)` and `(K, n, n)` of the full state."""
+        self.fitted = _through(self.system, times, list(means), list(covariances), torch.float64)
         return self
 
-    def through_moments(self, times: Sequence[float], means: Tensor, covariances: Tensor) -> "GaussianBridge":
-        """Pass through checked moments `(K, n)` and `(K, n, n)` of the full state."""
-        self._describe(times, Schema(tuple(f"x{i + 1}" for i in range(self.system.state_dim))), torch.float64)
-        self._keep("mean", list(means))
-        self._keep("covariance", list(covariances))
-        return self
+    def _solve(self, timeline: Timeline, data: Snapshots, generator: Generator | None, progress: bool) -> Law:
+        return GaussianLaw.through(timeline, data.points, data.weights)
+
+    def _law(self) -> tuple[GaussianLaw, torch.dtype]:
+        fit = self._fit()
+        return fit.law_of(GaussianLaw), fit.outline.dtype
 
     def control_slope(self, j: int, t: Tensor) -> Tensor:
         """The derivative `(*times, m, n)` of the control in the state, at times strictly inside interval `j`."""
-        t0, t1 = self._knots()[j : j + 2]
-        state, control = (self._law(j, law)[1] for law in self._flow().targets(t0, t, t1))
-        root = tria(state)
-        return torch.linalg.solve_triangular(root, control @ solve(root, state).mT, upper=False, left=False)[
-            ..., 0, :, :
-        ]
-
-    def _chain(self) -> Chain:
-        covariances = [self.get_buffer(f"covariance_{j}") for j in range(len(self.times))]
-
-        def build() -> Chain:
-            flow, knots = self._flow(), self._knots()
-            roots = [psd_factor(covariance, "A covariance") for covariance in covariances]
-            whitened, matrices, factors = flow.whitened(knots[:-1], knots[1:]), [0 * roots[0]], [roots[0]]
-            for j, (start, end) in enumerate(zip(*(dense(part, flow.copies).to(roots[0]) for part in whitened[:2]))):
-                regression, factor = gaussian_plan.couple(start @ roots[j], end, roots[j + 1])
-                matrices.append(regression @ start)
-                factors.append(factor)
-            return Chain(
-                matrices=torch.stack(matrices)[:, None],
-                factors=torch.stack(factors)[:, None],
-                marginals=torch.stack(roots)[:, None],
-                widen=partial(_widen, flow.copies, roots[0]),
-            )
-
-        tensors = self.system.flow_inputs()
-        return build() if tensors is None else self._memo.get(tensors + covariances, build)
-
-    def _law(self, j: Tensor | int, pinned: Pinned) -> tuple[Tensor, Tensor]:
-        """The mean of `pinned` over the coupling, and its response to three independent standard normals."""
-        chain, means = self._chain(), torch.stack([self._kept("mean", k) for k in range(len(self.times))])
-        before, between = chain.responses(j, pinned.start, pinned.end)
-        response = join([before @ chain.marginals[j], between, chain.widen(pinned.factor)])
-        return pinned.mean(means[j], means[j + 1]), response
-
-    def _at(self, t: Time) -> tuple[Tensor, Tensor]:
-        knots = self._knots()
-        times = _checks.within(t, knots, "the snapshots")
-        j = interval_of(knots, times)
-        return self._law(j, self._flow().pin(knots[j], times, knots[j + 1]))
+        return self._law()[0].control_slope(j, t)
 
     def mean(self, t: Time) -> Tensor:
         """The mean of the state, `(*times, n)`."""
-        return self._at(t)[0].to(self._data_dtype)
+        law, dtype = self._law()
+        return law.at(_checks.within(t, self._knots(), "the snapshots"))[0].to(dtype)
 
     def covariance(self, t: Time, s: Time | None = None) -> Tensor:
         """`Cov(x(t), x(s))`, in either order, `(*times, n, n)`."""
-        knots = self._knots()
+        (law, dtype), knots = self._law(), self._knots()
         first = _checks.within(t, knots, "the snapshots")
         second = first if s is None else _checks.within(s, knots, "the snapshots")
         _checks.batch_shape(t=first.shape, s=second.shape)
-        return two_time_covariance(self._flow(), knots, self._chain(), first, second)[..., 0, :, :].to(self._data_dtype)
+        return two_time_covariance(self._flow(), knots, law.chain(), first, second)[..., 0, :, :].to(dtype)
 
     def marginal(self, t: Time) -> Gaussian:
         """The law of the state, as a `torch.distributions.Distribution`."""
-        mean, response = self._at(t)
-        return Gaussian(mean, tria(response), None, self._data_dtype)
+        law, dtype = self._law()
+        mean, response = law.at(_checks.within(t, self._knots(), "the snapshots"))
+        return Gaussian(mean, tria(response), None, dtype)
 
     def control_energy(self) -> Tensor:
         r"""The expected $\int |u|^2 dt$: twice the divergence from the reference. Infinite if a target is singular."""
-        flow, knots, chain = self._flow(), self._knots(), self._chain()
-        whitened, energy = flow.whitened(knots[:-1], knots[1:]), chain.factors.new_zeros(())
-        if self._lands_on_points:
-            return (energy + math.inf).to(self._data_dtype)
-        for j in range(len(knots) - 1):
-            step = whitened.at(j)
-            shift = None if step.shift is None else -step.shift
-            mean, response = self._law(j, Pinned(-step.start, step.end, shift, 0 * step.end))
-            volume = log_det(chain.factors[j + 1, 0]) + total(step.log_det, flow.copies)
-            energy = energy + mean.square().sum() + response.square().sum() - len(mean) - 2 * volume
-        return energy.to(self._data_dtype)
-
-    @property
-    def _lands_on_points(self) -> bool:
-        return not self._chain().marginals[1:].any(-2).all()
-
-    def _start(self, j: int, n: int, generator: Generator | None) -> Tensor:
-        mean = self._kept("mean", j)
-        return mean + apply(self._chain().marginals[j], _random.normal((n, len(mean)), mean, generator))
-
-    def _landing(self, j: int, x: Tensor) -> Tensor:
-        return self._kept("mean", j + 1) + apply(self._chain().matrices[j + 1], x - self._kept("mean", j))
-
-    def _given(self, j: int, state: Pinned, other: Pinned, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean and factor of `other` given that `state` is `x`."""
-        (mean, response), (other_mean, other_response) = self._law(j, state), self._law(j, other)
-        root = tria(response)
-        unit = solve(root, response)
-        overlap = other_response @ unit.mT
-        regression = torch.linalg.solve_triangular(root, overlap, upper=False, left=False)
-        return other_mean + apply(regression, x - mean), other_response - overlap @ unit
-
-    def _land(self, j: int, t: Tensor, x: Tensor, generator: Generator | None) -> Tensor:
-        flow, (t0, t1) = self._flow(), self._knots()[j : j + 2]
-        if t == t0:
-            mean, factor = self._landing(j, x), self._chain().factors[j + 1]
-        else:
-            mean, factor = self._given(j, flow.pin(t0, t, t1), flow.pin(t0, t1, t1), x)
-        return mean + apply(factor, _random.normal((len(x), factor.shape[-1]), x, generator))
-
-    def _depart(self, j: int, t: Tensor, x: Tensor, generator: Generator | None) -> Tensor:
-        flow, (t0, t1) = self._flow(), self._knots()[j : j + 2]
-        (mean, response), (start, theirs) = (self._law(j, flow.pin(t0, time, t1)) for time in (t, t0))
-        # The state's own covariance is singular at a snapshot that is.
-        units = response[0].norm(dim=-1, keepdim=True).clamp_min(1e-150)
-        regression = theirs @ torch.linalg.pinv(response / units, rtol=1e-10) / units.mT
-        factor = theirs - regression @ response
-        return (
-            start
-            + apply(regression, x - mean)
-            + apply(factor, _random.normal((len(x), factor.shape[-1]), x, generator))
-        )
-
-    def _control(self, j: int, t: Tensor, x: Tensor) -> Tensor:
-        flow, (t0, t1) = self._flow(), self._knots()[j : j + 2]
-        # At a singular snapshot the regression on the state is undefined, but the coupling's own rule is not.
-        control = self._given(j, *flow.targets(t0, torch.where(t > t0, t, (t0 + t1) / 2), t1), x)[0]
-        if (t > t0).all():
-            return control
-        return torch.where((t > t0)[..., None], control, flow.feedback(t0, t1).control(x, self._landing(j, x)))
+        law, dtype = self._law()
+        return law.control_energy().to(dtype)
 
 
-def _widen(copies: int, like: Tensor, blocks: Tensor) -> Tensor:
-    return dense(blocks, copies)[..., None, :, :].to(like)
+def _through(
+    system: LinearSystem, times: Sequence[float], means: list[Tensor], covariances: list[Tensor], dtype: torch.dtype
+) -> Fit:
+    with torch.no_grad():
+        system.current_flow().check_controllable(times[0], times[-1])
+    schema = Schema(tuple(f"x{i + 1}" for i in range(system.state_dim)))
+    law = GaussianLaw(Timeline(system, tuple(times), system.state_dim), means, covariances)
+    return Fit(Outline(tuple(times), schema, dtype, {}), [law], None, {}, Origin())

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
@@ -17,6 +17,7 @@ from torchbridge.coupling.sinkhorn_plan import Plan
 from torchbridge.data.snapshots import Snapshots
 from torchbridge.errors import ConvergenceWarning
 from torchbridge.linalg.blocks import apply
+from torchbridge.storage.descriptions import Record
 from torchbridge.systems.linear import LinearSystem
 
 
@@ -25,7 +26,7 @@ class Lifted(NamedTuple):
 
     states: Tensor
     rows: list[Tensor]
-    report: dict[str, Any]
+    report: Record
 
 
 def coupling_budget(data: Snapshots) -> int:
@@ -90,7 +91,7 @@ def observed_components(system: LinearSystem, dim: int) -> int:
     return dim // system.copies
 
 
-def convergence(plans: Sequence[Plan], tolerance: float) -> dict[str, Any]:
+def convergence(plans: Sequence[Plan], tolerance: float) -> Record:
     """Summarise Sinkhorn solves, with a warning if any stopped short."""
     worst = max(plans, key=lambda plan: plan.error)
     if worst.error > tolerance:
@@ -110,7 +111,7 @@ def convergence(plans: Sequence[Plan], tolerance: float) -> dict[str, Any]:
 
 def full_states(
     system: LinearSystem, data: Snapshots, generator: Generator | None, progress: bool
-) -> tuple[Snapshots, bool, dict[str, Any]]:
+) -> tuple[Snapshots, bool, Record]:
     """Snapshots of the whole state in float64; whether their rows line up as paths; and a report.
 
     Past the size that can be coupled jointly, each point takes the hidden state of its nearest coupled one.

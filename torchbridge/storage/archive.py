@@ -65,5 +65,5 @@ def make_current(contents: Any, name: str) -> None:
         # The record has the last word on what the model is.
         description = {key: value for key, value in contents["torchbridge"].items() if key not in ("system", "pools")}
         contents["state_dict"][descriptions.KEY] = descriptions.encode(description)
-    except (KeyError, TypeError) as error:
+    except (KeyError, TypeError, IndexError, AttributeError) as error:
         raise ValueError(f"{name} is damaged: {error!r}") from None

@@ -11,6 +11,10 @@ from torch import Tensor
 
 # torch's name for what `get_extra_state` returns.
 KEY = "_extra_state"
+DTYPES = {name: getattr(torch, name) for name in ("float16", "bfloat16", "float32", "float64")}
+
+# Plain data by name.
+Record = dict[str, Any]
 
 
 def plain(value: Any) -> Any:
@@ -36,3 +40,14 @@ def encode(description: dict[str, Any]) -> Tensor:
 
 def decode(tensor: Tensor) -> dict[str, Any]:
     return json.loads(tensor.to("cpu", torch.uint8).numpy().tobytes())
+
+
+def as_extra_state(description: Record) -> Tensor:
+    """Without the last loss, which differs among the ranks of one model."""
+    report = {name: value for name, value in description.get("report", {}).items() if name != "loss"}
+    return encode(description | {"report": report})
+
+
+def check_method(description: Record, method: str) -> None:
+    if description["method"] != method:
+        raise ValueError(f"The saved model was fitted by {description['method']}, and this one is {method}.")

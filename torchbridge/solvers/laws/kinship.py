@@ -9,6 +9,8 @@ from torch import Tensor
 
 from torchbridge.coupling import kernel
 from torchbridge.coupling.links import Link
+from torchbridge.linalg.blocks import apply
+from torchbridge.linalg.steps import Whitened
 
 _BALANCING = 50
 
@@ -21,11 +23,11 @@ class Side(NamedTuple):
     places: Tensor
 
 
-@dataclass
-class Coupling:
+class CoupledRows(NamedTuple):
     """For each snapshot, the features, weights and `places` of the rows that were coupled.
 
     `gains` are the logarithms of their growth until the next, relative to the whole; `trends` are the whole's own.
+    `metric` is each feature's unit of distance.
     """
 
     times: tuple[float, ...]
@@ -36,23 +38,30 @@ class Coupling:
     gains: list[Tensor] | None
     trends: list[float]
 
+
+@dataclass
+class Coupling:
+    rows: CoupledRows
+
     @property
     def grows(self) -> bool:
-        return self.gains is not None
+        return self.rows.gains is not None
 
     def _answered(self, j: int) -> Tensor:
         """The coupled rows of snapshot `j` that have an answer of their own."""
-        return torch.arange(len(self.points[j]), device=self.points[j].device)
+        return torch.arange(len(self.rows.points[j]), device=self.rows.points[j].device)
 
     def stand_ins(self, j: int, side: Side) -> Tensor:
         """For each row, its own place among those coupled, or else the nearest one's."""
         answered = self._answered(j)
-        places, order = self.places[j].to(answered.device)[answered].sort()
+        places, order = self.rows.places[j].to(answered.device)[answered].sort()
         asked = side.places.to(places.device)
         found = torch.searchsorted(places, asked).clamp_max(len(places) - 1)
         others, found = places[found] != asked, order[found]
         if others.any():
-            found[others] = kernel.nearest(side.x[others] / self.metric, self.points[j][answered] / self.metric)
+            found[others] = kernel.nearest(
+                side.x[others] / self.rows.metric, self.rows.points[j][answered] / self.rows.metric
+            )
         return answered[found]
 
     def carry(self, j: int, k: int, values: Tensor, side: Side) -> Tensor:
@@ -64,37 +73,36 @@ class Coupling:
         raise NotImplementedError
 
     def rates(self, j: int, side: Side) -> Tensor:
-        assert self.gains is not None
-        gap = min(j, len(self.times) - 2)
-        rates = (self.gains[gap] + self.trends[gap]) / (self.times[gap + 1] - self.times[gap])
+        assert self.rows.gains is not None
+        gap = min(j, len(self.rows.times) - 2)
+        rates = (self.rows.gains[gap] + self.rows.trends[gap]) / (self.rows.times[gap + 1] - self.rows.times[gap])
         return rates[self.stand_ins(j, side)] if j == gap else self.carry(j, gap, rates[:, None], side)[:, 0]
 
 
 @dataclass
 class Chain(Coupling):
-    """Full states, which are Markov. `source(j, x)` and `target(j, x)` whiten new points for the link from `j`."""
+    """Full states, which are Markov. `steps` whiten new points for each gap's link."""
 
     link: Callable[[int], Link]
-    source: Callable[[int, Tensor], Tensor]
-    target: Callable[[int, Tensor], Tensor]
+    steps: Whitened
 
     def _grown(self, j: int) -> Tensor | float:
-        return 1.0 if self.gains is None else self.gains[j].exp()[:, None]
+        return 1.0 if self.rows.gains is None else self.rows.gains[j].exp()[:, None]
 
     def carry(self, j: int, k: int, values: Tensor, side: Side) -> Tensor:
         if k < j:
             for gap in range(k, j - 1):
                 values = self.link(gap).turned().average(values)
-            return self.link(j - 1).turned().average(values, self.target(j - 1, side.x))
+            return self.link(j - 1).turned().average(values, apply(self.steps.end[j - 1], side.x))
         # The last column counts descendants.
         values = torch.nn.functional.pad(values, (0, 1), value=1.0)
         for gap in range(k - 1, j, -1):
             values = self._grown(gap) * self.link(gap).average(values)
-        values = self.link(j).average(values, self.source(j, side.x))
+        values = self.link(j).average(values, self.steps.at(j).source(side.x))
         return values[:, :-1] / values[:, -1:]
 
     def dense(self, j: int, k: int) -> Tensor:
-        plan = self.masses[j][:, None] * self._grown(j) * self.link(j).conditional()
+        plan = self.rows.masses[j][:, None] * self._grown(j) * self.link(j).conditional()
         for gap in range(j + 1, k):
             plan = plan @ (self._grown(gap) * self.link(gap).conditional())
         return plan
@@ -102,24 +110,24 @@ class Chain(Coupling):
 
 @dataclass
 class Paths(Coupling):
-    """Joint paths, which pass through the `rows` of each snapshot.
+    """Joint paths, which pass `through` rows of each snapshot.
 
     `link(k)` joins the paths to the rows of snapshot `k` by their law there, given their other positions. That is
     smoother than counting the paths, and has the same mean.
     """
 
-    rows: list[Tensor]
+    through: list[Tensor]
     link: Callable[[int], Link]
 
     def _answered(self, j: int) -> Tensor:
-        return self.rows[j].unique()
+        return self.through[j].unique()
 
     def _by_row(self, j: int, values: Tensor) -> Tensor:
-        return values.new_zeros(len(self.points[j]), values.shape[1]).index_add_(0, self.rows[j], values)
+        return values.new_zeros(len(self.rows.points[j]), values.shape[1]).index_add_(0, self.through[j], values)
 
     def carry(self, j: int, k: int, values: Tensor, side: Side) -> Tensor:
         if k < j:
-            return self.link(j).turned().average(values[self.rows[k]])[self.stand_ins(j, side)]
+            return self.link(j).turned().average(values[self.through[k]])[self.stand_ins(j, side)]
         link = self.link(k)
         mass = link.log_mass().exp()[:, None]
         return (self._by_row(j, mass * link.average(values)) / self._by_row(j, mass))[self.stand_ins(j, side)]
@@ -136,7 +144,7 @@ def plan(coupling: Coupling, j: int, k: int, first: Side, last: Side) -> Tensor:
     whole = coupled[rows][:, columns]
     if whole.shape == coupled.shape and len(rows.unique()) + len(columns.unique()) == sum(whole.shape):
         return whole
-    growth = (coupled.sum(1) / coupling.masses[j])[rows] if coupling.grows else 1.0
+    growth = (coupled.sum(1) / coupling.rows.masses[j])[rows] if coupling.grows else 1.0
     wanted = [mass / mass.sum() for mass in (first.mass * growth, last.mass)]
     right = torch.ones_like(wanted[1])
     for _ in range(_BALANCING):

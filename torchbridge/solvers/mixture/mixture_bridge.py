@@ -1,32 +1,41 @@
 """A Schrödinger bridge with a Gaussian-mixture potential, for any linear system."""
 
-from collections.abc import Iterator
-from typing import Any, Self
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, cast
 
 import torch
-from torch import Generator, Tensor, nn
+from torch import Generator, Tensor
 
 from torchbridge import _checks, _limits, _random
 from torchbridge._progress import track
-from torchbridge._rows import joined
-from torchbridge.data.snapshots import Snapshots, check_snapshots
-from torchbridge.linalg.blocks import apply, dense, eye
-from torchbridge.linalg.factors import log_det
+from torchbridge.data.snapshots import Snapshots
+from torchbridge.linalg.blocks import dense
+from torchbridge.solvers.draft import Draft
+from torchbridge.solvers.laws.law import Law, Report
+from torchbridge.solvers.laws.tensors import listed, under
+from torchbridge.solvers.laws.timeline import Timeline
 from torchbridge.solvers.mixture import potential_start
-from torchbridge.solvers.mixture.potential import CHUNK, Components, Potential
-from torchbridge.solvers.model import each_time
-from torchbridge.solvers.trainable.trained import Trained
+from torchbridge.solvers.mixture.clouds import Batch, Clouds, CloudSupply
+from torchbridge.solvers.mixture.mixture_law import MixtureLaw
+from torchbridge.solvers.mixture.potential import Components, Potential
+from torchbridge.solvers.trainable import quiet_fit
+from torchbridge.solvers.trainable.run import Run
+from torchbridge.solvers.trainable.trainable import TrainingSettings
+from torchbridge.solvers.trainable.trained import Solve, Trained
 from torchbridge.systems.linear import LinearSystem, check_system
 
 # Points of each snapshot that the start looks at.
 _START_POINTS = 50_000
 
 
-class _Supply:
-    def __init__(self, states: Snapshots, paired: bool) -> None:
-        self.states, self.paired = states, paired
-        self.edges = [mass.cumsum(0)[:-1] for mass in states.weights]
-        self.scaled: tuple[list[Tensor], list[Tensor]] | None = None
+@dataclass(frozen=True)
+class MixtureSettings(TrainingSettings):
+    components: int | None
+    covariance: str
+
+    def structural(self) -> Sequence[str]:
+        return ("components", "covariance")
 
 
 class MixtureBridge(Trained):
@@ -55,7 +64,7 @@ class MixtureBridge(Trained):
     """
 
     _method = "mixture"
-    _structural = ("components", "covariance")
+    settings: MixtureSettings
 
     def __init__(
         self,
@@ -68,178 +77,119 @@ class MixtureBridge(Trained):
         lr: float = 0.02,
         seed: int | None = None,
     ) -> None:
-        super().__init__()
-        components = None if components is None else _checks.count(components, "components")
-        covariance = _checks.choice(covariance, "covariance", ("auto", "diagonal", "blocks", "full"))
+        settings = MixtureSettings(
+            *TrainingSettings.checked(
+                _default_steps(check_system(system), 0) if steps is None else steps, batch_size, lr, seed
+            ),
+            components=None if components is None else _checks.count(components, "components"),
+            covariance=_checks.choice(covariance, "covariance", ("auto", "diagonal", "blocks", "full")),
+        )
+        super().__init__(system, settings)
         self._own_steps = steps is None
-        steps = _default_steps(check_system(system), 0) if steps is None else steps
-        self._configure(system, steps, batch_size, lr, seed, components=components, covariance=covariance)
-        self.potentials = nn.ModuleList()
-
-    def fit(self, data: Snapshots, *, generator: Generator | None = None, progress: bool = False) -> Self:
-        """Train with no logger and no checkpoints. Each group, if there are any, gets potentials of its own."""
-        if not check_snapshots(data).schema.groups:
-            return super().fit(data, generator=generator, progress=progress)
-        self._clear()
-        return self._fit_members(self._adopt(data), generator, progress).eval()
 
     def steps_for(self, data: Snapshots) -> int:
         return _default_steps(self.system, max(map(len, data.points))) if self._own_steps else self.total_steps()
 
-    def _adopt(self, data: Snapshots) -> Snapshots:
-        adopted = super()._adopt(data)
-        if (steps := self.steps_for(data)) != self._settings["steps"]:
-            self._settings["steps"] = steps
+    def _law(self, code: int) -> MixtureLaw:
+        return cast(MixtureLaw, self._fit().laws[code])
+
+    def _begin(self, run: Run, loader: Iterable[object] | None) -> None:
+        super()._begin(run, loader)
+        if run.snapshots is not None and (steps := self.steps_for(run.snapshots)) != self.settings.steps:
+            self._change(steps=steps)
             self.save_hyperparameters({"steps": steps})
-        return adopted
 
-    def _full_states(self, data: Snapshots, generator: Generator) -> tuple[Snapshots, bool, dict[str, Any]]:
-        if data.schema.groups:
-            raise ValueError(
-                "MixtureBridge fits groups one by one, with model.fit(data); NeuralBridge trains them together."
-            )
-        return super()._full_states(data, generator)
+    def _suits(self, draft: Draft, run: Run) -> bool:
+        spans = [law.timeline.times for law in self._fit().laws if isinstance(law, MixtureLaw)]
+        return super()._suits(draft, run) and spans == [draft.timelines[code].times for code in draft.followed]
 
-    def _coordinates(self, j: int, x0: Tensor) -> Tensor:
-        """The `z` of states at snapshot `j`."""
-        whitened = self._flow().whitened(*self._knots()[j : j + 2])
-        return self._kept("unit", j + 1) * apply(whitened.end.mT, apply(whitened.start, x0 - self._kept("centre", j)))
+    def _supply(self, draft: Draft, run: Run, generator: Generator) -> CloudSupply:
+        progress = quiet_fit.request_of(self.trainer).progress
+        return CloudSupply(
+            {code: Clouds(self.system, draft.part(code), generator, progress) for code in draft.followed}
+        )
 
-    def _stock(self, states: Snapshots, paired: bool, generator: Generator) -> tuple[_Supply, dict[str, Any]]:
-        return _Supply(states, paired), {}
+    def _learner(self, draft: Draft, run: Run, generator: Generator, goes_on: bool) -> Solve:
+        def solve(code: int, timeline: Timeline) -> Law:
+            clouds = cast(CloudSupply, run.supply).clouds[code]
+            starts = ([], []) if timeline.noise else (clouds.starts.points, clouds.starts.weights)
+            if goes_on:
+                old, earlier = self._law(code), self._fit().report_of(code)
+                law = MixtureLaw(timeline, list(old.centres), list(old.units), list(old.potentials), *starts)
+                law.report = clouds.report | {"potentials": earlier.get("potentials", [])}
+                return law
+            law = MixtureLaw(timeline, *_units(timeline, clouds.states), (), *starts)
+            law.report = clouds.report | {"potentials": self._start_potentials(law, clouds, generator)}
+            return law
 
-    def _scaled(self, supply: _Supply) -> tuple[list[Tensor], list[Tensor]]:
-        """The sources `z` and the targets `y` of each interval, worked out once the units are settled."""
-        if supply.scaled is None:
-            points = [x.to(self._kept("centre", 0)) for x in supply.states.points]
-            targets = [(x - self._kept("centre", j)) / self._kept("unit", j) for j, x in enumerate(points[1:], 1)]
-            supply.scaled = [self._coordinates(j, x) for j, x in enumerate(points[:-1])], targets
-        return supply.scaled
+        return solve
 
-    def _initialise(self, states: Snapshots, paired: bool, generator: Generator) -> None:
-        flow, knots, settings = self._flow(), self._knots(), self._settings
-        n = self.system.state_dim
-        _limits.check_values(20 * n**2, "The drift's matrices", "Reduce the features, or use NeuralBridge.")
-        centres = [mass @ x for x, mass in zip(states.points, states.weights)]
-        noises = dense(flow.step(knots[:-1], knots[1:]).factor, flow.copies).to(centres[0])
-        spreads = [
-            (mass @ (x - centre).square()).sqrt() for x, mass, centre in zip(states.points, states.weights, centres)
-        ]
-        units = [
-            spreads[0],
-            *(torch.maximum(spread, 1e-3 * noise.norm(dim=1)) for spread, noise in zip(spreads[1:], noises)),
-        ]
-        self._keep("centre", centres)
-        self._keep("unit", units)
-        sources, targets = self._scaled(self._supply)
-
-        names = {"diagonal": 1, "blocks": flow.size, "full": n}
-        sizes = sorted(set(names.values())) if settings["covariance"] == "auto" else [names[settings["covariance"]]]
-        counts = potential_start.LADDER if settings["components"] is None else [settings["components"]]
-        self.potentials, chosen = nn.ModuleList(), []
-        for j in track(range(len(knots) - 1), "Starting the mixtures", self._shows_progress):
-            rows = [_random.resample(mass, _start_size(mass), generator) for mass in states.weights[j : j + 2]]
-            z, y = sources[j][rows[0]], targets[j][rows[1 - paired]]
-            problem = potential_start.Problem(z, y, noises[j] / units[j + 1][:, None], paired)
-            count, size = potential_start.choose(problem, counts, sizes, settings["lr"], generator)
-            self.potentials.append(potential_start.start(problem, count, size, generator))
+    def _start_potentials(self, law: MixtureLaw, clouds: Clouds, generator: Generator) -> list[Report]:
+        """Give the law its potentials, and say what size was chosen for each."""
+        settings, n, noises, chosen = self.settings, self.system.state_dim, _noises(law.timeline), []
+        names = {"diagonal": 1, "blocks": law.timeline.flow.size, "full": n}
+        sizes = sorted(set(names.values())) if settings.covariance == "auto" else [names[settings.covariance]]
+        counts = potential_start.LADDER if settings.components is None else [settings.components]
+        intervals = list(clouds.scaled(law).values())
+        for j, z, y in track(intervals, "Starting the mixtures", quiet_fit.request_of(self.trainer).progress):
+            masses = clouds.states.weights[j : j + 2]
+            rows = [_random.resample(mass, min(len(mass), _START_POINTS), generator) for mass in masses]
+            noise = noises[j].to(z) / law.units[j + 1][:, None]
+            problem = potential_start.Problem(z[rows[0]], y[rows[1 - clouds.paired]], noise, clouds.paired)
+            count, size = potential_start.choose(problem, counts, sizes, settings.lr, generator)
+            law.potentials.append(potential_start.start(problem, count, size, generator))
             chosen.append(
                 {"components": count, "covariance": "full" if size == n else "blocks" if size > 1 else "diagonal"}
             )
-        self.report["potentials"] = chosen
+        return chosen
 
-    def _batch(self, supply: _Supply, size: int, generator: Generator) -> list[tuple[Tensor, Tensor]]:
-        """Sources and targets for each interval."""
-        sources, targets = self._scaled(supply)
-        draws = _random.uniform((len(supply.edges), size), supply.edges[0].device, generator)
-        rows = [torch.searchsorted(edges, draws[0 if supply.paired else j]) for j, edges in enumerate(supply.edges)]
-        return [(z[rows[j]], y[rows[j + 1]]) for j, (z, y) in enumerate(zip(sources, targets))]
-
-    def _loss(self, batch: list[tuple[Tensor, Tensor]]) -> Tensor:
+    def _loss(self, batch: Batch) -> Tensor:
         losses = []
-        for potential, (z, y) in zip(self.potentials, batch):
-            gained, lost = potential().terms(z, y)
+        for (code, j), (z, y) in batch.items():
+            gained, lost = self._law(code).potentials[j]().terms(z, y)
             losses.append((gained - lost).mean())
         return torch.stack(losses).mean()
 
-    def _make_room(self, decisions: dict[str, Any], state: dict[str, Tensor], was_fitted: bool) -> None:
-        super()._make_room(decisions, state, was_fitted)
-        if self._supply is not None:
-            self._supply.scaled = None
-        shapes = {key.removeprefix("potentials."): x.shape for key, x in state.items() if key.startswith("potentials.")}
+    def _restored_law(self, code: int, timeline: Timeline, facts: Report, state: Mapping[str, Tensor]) -> Law:
+        device, stored = timeline.knots.device, under(state, "potentials.")
+        old = self.fitted.laws[code] if self.fitted is not None and code < len(self.fitted.laws) else None
         # An optimizer may hold the present parameters, so they stay if they can.
-        if shapes and shapes != {key: x.shape for key, x in self.potentials.state_dict().items()}:
-            self.potentials = nn.ModuleList()
-            for j in range(len(self.times) - 1):
-                *start, reach = (state[f"potentials.{j}.{name}"].clone() for name in (*Components._fields, "reach"))
-                self.potentials.append(Potential(Components(*start), reach).to(self._flow().like.device))
+        if isinstance(old, MixtureLaw) and _shapes(old.potentials.state_dict()) == _shapes(stored):
+            potentials = list(old.potentials)
+        else:
+            parts = (
+                [stored[f"{j}.{name}"].clone() for name in (*Components._fields, "reach")]
+                for j in range(len(timeline.times) - 1)
+            )
+            potentials = [Potential(Components(*start), reach).to(device) for *start, reach in parts]
+        return MixtureLaw(timeline, potentials=potentials, **listed(state, device))
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
         if self._own_steps:
-            self.hparams["steps"] = self._settings["steps"] = checkpoint["torchbridge"]["settings"]["steps"]
+            self._change(steps=checkpoint["torchbridge"]["settings"]["steps"])
 
-    def _clear(self) -> None:
-        super()._clear()
-        self.potentials = nn.ModuleList()
 
-    def _components(self, j: int) -> Components:
-        with torch.no_grad():
-            return self.potentials[j]()
+def _shapes(state: Mapping[str, Tensor]) -> dict[str, torch.Size]:
+    return {name: x.shape for name, x in state.items()}
 
-    def _posteriors(self, j: int, t: Tensor, x: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor]]:
-        """For chunks of `x`: the free motion's end, and the law of the noise `e` that is added to it.
 
-        That law is a mixture: its weights `(N, K)`, means `(K, N, n)` and precision factors `(K, n, n)`. In terms of
-        `e`, nothing grows as `t` nears the next snapshot.
-        """
-        flow, (t0, t1) = self._flow(), self._knots()[j : j + 2]
-        centre, unit, whole = self._kept("centre", j + 1), self._kept("unit", j + 1), flow.whitened(t0, t1)
-        P, h, constant = self._components(j).natural()
-        scaled = dense(whole.end, flow.copies).to(x) * unit
-        P = dense(P, P.shape[1]) - scaled.mT @ scaled
-        h = h.mT.flatten(1) + whole.residual(self._kept("centre", j), centre) @ scaled
-        noise = dense(flow.spread(flow.own_step(t, t1).factor), flow.copies).to(x) / unit[:, None]
-        root = torch.linalg.cholesky(eye(len(unit), x) + noise.mT @ P @ noise)
-        for free in flow.step(t, t1).mean(x).split(max(1, CHUNK // h.numel())):
-            y = (free - centre) / unit
-            slope = h[:, None] - y @ P
-            pull = torch.linalg.solve_triangular(root.mT, slope @ noise, upper=True, left=False)
-            logits = ((slope + h[:, None]) * y + pull.square()).sum(-1).mT / 2 + constant - log_det(root)
-            yield free, logits.softmax(1), torch.linalg.solve_triangular(root, pull, upper=False, left=False), root
+def _noises(timeline: Timeline) -> Tensor:
+    """A factor of the reference's noise over each interval."""
+    flow, knots = timeline.flow, timeline.knots
+    return dense(flow.step(knots[:-1], knots[1:]).factor, flow.copies)
 
-    def _control(self, j: int, t: Tensor, x: Tensor) -> Tensor:
-        def at(time: Tensor, states: Tensor) -> Tensor:
-            flow, t1 = self._flow(), self._knots()[j + 1]
-            parts = self._posteriors(j, time, states)
-            noise = joined((torch.einsum("nk,knd->nd", weights, means) for _, weights, means, _ in parts), len(states))
-            return apply((flow.own_whitened(time, t1).start @ flow.own_noise(time)).mT, noise)
 
-        return each_time(at, t, x)
-
-    def _land(self, j: int, t: Tensor, x: Tensor, generator: Generator | None) -> Tensor:
-        flow, (t0, t1) = self._flow(), self._knots()[j : j + 2]
-        if t == t0:
-            return self._cross(j, x, generator)
-        factor = flow.spread(flow.own_step(t, t1).factor)
-
-        def land(free: Tensor, weights: Tensor, means: Tensor, root: Tensor) -> Tensor:
-            noise = _random.normal(free.shape, free, generator).expand_as(means)
-            draws = means + torch.linalg.solve_triangular(root, noise, upper=False, left=False)
-            return free + apply(factor, draws[_random.categorical(weights, generator), torch.arange(len(free))])
-
-        return joined((land(*part) for part in self._posteriors(j, t, x)), len(x))
-
-    def _cross(self, j: int, x: Tensor, generator: Generator | None) -> Tensor:
-        """Land from a snapshot, where the law keeps the potential's block structure."""
-        y = self._components(j).draw(self._coordinates(j, x), generator)
-        return self._kept("centre", j + 1) + self._kept("unit", j + 1) * y
+def _units(timeline: Timeline, states: Snapshots) -> tuple[list[Tensor], list[Tensor]]:
+    """Each snapshot's centre and spread."""
+    n = timeline.system.state_dim
+    _limits.check_values(20 * n**2, "The drift's matrices", "Reduce the features, or use NeuralBridge.")
+    centres = [mass @ x for x, mass in zip(states.points, states.weights)]
+    spreads = [(mass @ (x - centre).square()).sqrt() for x, mass, centre in zip(states.points, states.weights, centres)]
+    floors = 1e-3 * _noises(timeline).to(centres[0]).norm(dim=-1)
+    return centres, [spreads[0], *map(torch.maximum, spreads[1:], floors)]
 
 
 def _default_steps(system: LinearSystem, points: int) -> int:
     """Enough that the noise of the batches is small beside the sampling error of the points."""
     return min(1000, max(200, 40 * system.state_dim, points // 25))
-
-
-def _start_size(mass: Tensor) -> int:
-    return min(len(mass), _START_POINTS)

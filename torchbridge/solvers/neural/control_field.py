@@ -7,7 +7,7 @@ the control relative to it, both in units of their spread.
 import math
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import torch
 from torch import Generator, Tensor
@@ -16,8 +16,10 @@ from torchbridge import _derivatives, _random
 from torchbridge.bridges.matching import draw_times
 from torchbridge.bridges.paths import interval_of
 from torchbridge.linalg.blocks import apply
+from torchbridge.solvers.laws.timeline import Timeline
 from torchbridge.solvers.neural.field import Examples, Field
-from torchbridge.solvers.neural.pools import Course, Pairs
+from torchbridge.solvers.neural.pairing import Cloud
+from torchbridge.solvers.neural.pools import Pairs
 from torchbridge.systems.targets import draw_targets
 
 # How much of the target's noise the loss weight allows for. Mirrored draws cancel most of it, and allowing for all
@@ -32,13 +34,15 @@ class ControlField(Field):
     state_units: Tensor
     control_units: Tensor
 
-    def calibrate(self, course: Course, clouds: Sequence[Any], pairs: Sequence[Pairs], generator: Generator) -> None:
-        self.centres, states, targets = torch.stack([mass @ x for x, mass in clouds]).to(course.knots), [], []
+    def calibrate(
+        self, timeline: Timeline, clouds: Sequence[Cloud], pairs: Sequence[Pairs], generator: Generator
+    ) -> None:
+        self.centres, states, targets = torch.stack([mass @ x for x, mass in clouds]).to(timeline.knots), [], []
         for j, some in enumerate(pairs):
-            (t0, t1), count = course.knots[j : j + 2], len(some.x1)
+            (t0, t1), count = timeline.knots[j : j + 2], len(some.x1)
             rows = _random.permutation(count, some.x1.device, generator)[:2000].repeat(-(-2000 // count))
             t = t0 + (t1 - t0) * 0.8 * self._fractions(len(rows), t0.device, generator)
-            x, target = self._draw(course, j, t, some.take(rows), torch.float64, generator)
+            x, target = self._draw(timeline, j, t, some.take(rows), torch.float64, generator)
             states.append(x.square().mean(0).sqrt())
             targets.append(target.square().mean(0).sqrt())
         self.state_units, self.control_units = torch.stack(states), torch.stack(targets)
@@ -50,7 +54,7 @@ class ControlField(Field):
         return draw_times((count,), t0, t1, device, generator)
 
     def _draw(
-        self, course: Course, j: int, t: Tensor, pairs: Pairs, dtype: torch.dtype, generator: Generator
+        self, timeline: Timeline, j: int, t: Tensor, pairs: Pairs, dtype: torch.dtype, generator: Generator
     ) -> tuple[Tensor, Tensor]:
         """States and targets on the pairs' bridges, relative to the mean path.
 
@@ -58,14 +62,14 @@ class ControlField(Field):
         """
         x0, x1 = ((x - centre).to(dtype).repeat(2, 1) for x, centre in zip(pairs.ends(), self.centres[j : j + 2]))
         noise = _random.normal(pairs.x1.shape, x0, generator)
-        t0, t1 = course.knots[j : j + 2].tolist()
-        return draw_targets(course.flow, t0, t.repeat(2), t1, x0, x1, torch.cat([noise, -noise]), False)
+        t0, t1 = timeline.knots[j : j + 2].tolist()
+        return draw_targets(timeline.flow, t0, t.repeat(2), t1, x0, x1, torch.cat([noise, -noise]), False)
 
-    def _weight(self, course: Course, j: int, t: Tensor) -> Tensor:
+    def _weight(self, timeline: Timeline, j: int, t: Tensor) -> Tensor:
         # The target's variance is about that of its mean plus size^2 / (t1 - t); weigh by the inverse.
         left, noise = (
-            course.knots[j + 1] - t,
-            _NOISE_SHARE * course.flow.size**2 / self.control_units[j].square().mean(),
+            timeline.knots[j + 1] - t,
+            _NOISE_SHARE * timeline.flow.size**2 / self.control_units[j].square().mean(),
         )
         return left / (left + noise)
 
@@ -74,39 +78,39 @@ class ControlField(Field):
         within = ((t - knots[j]) / (knots[j + 1] - knots[j])).clamp(1e-4, 1 - 1e-3)
         return (j + within) / (len(knots) - 1)
 
-    def examples(self, course: Course, pairs: dict[int, Pairs], generator: Generator) -> Examples:
+    def examples(self, timeline: Timeline, pairs: dict[int, Pairs], generator: Generator) -> Examples:
         """Mirrored draws stay side by side."""
-        knots, dtype, columns = course.knots, self.dtype, []
+        knots, dtype, columns = timeline.knots, self.dtype, []
         for j, some in pairs.items():
             t0, t1 = knots[j : j + 2].tolist()
             t = self._times(len(some.x1), t0, t1, knots.device, generator)
-            x, target = self._draw(course, j, t, some, torch.promote_types(dtype, torch.float32), generator)
+            x, target = self._draw(timeline, j, t, some, torch.promote_types(dtype, torch.float32), generator)
             x, target = x / self.state_units[j].to(x), target / self.control_units[j].to(x)
-            rows = self._clock(knots, j, t).repeat(2), x, target, self._weight(course, j, t).repeat(2)
+            rows = self._clock(knots, j, t).repeat(2), x, target, self._weight(timeline, j, t).repeat(2)
             columns.append([row.unflatten(0, (2, -1)).transpose(0, 1) for row in rows])
         order = _random.permutation(sum(len(column[0]) for column in columns), knots.device, generator)
         t, x, target, weight = (torch.cat(column).to(dtype)[order].flatten(0, 1) for column in zip(*columns))
         groups = [some.groups for some in pairs.values() if some.groups is not None]
         return Examples(t, x, target, weight, torch.cat(groups)[order].repeat_interleave(2) if groups else None)
 
-    def _about_the_means(self, course: Course, j: int, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+    def _about_the_means(self, timeline: Timeline, j: int, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         """The states relative to the mean path, and that path's control."""
-        t0, t1 = course.knots[j : j + 2]
-        state, control = course.flow.targets(t0, t.clamp_max(t1 - 1e-6 * (t1 - t0)), t1)
+        t0, t1 = timeline.knots[j : j + 2]
+        state, control = timeline.flow.targets(t0, t.clamp_max(t1 - 1e-6 * (t1 - t0)), t1)
         ends = self.centres[j : j + 2].double()
         return x - state.mean(*ends), control.mean(*ends)
 
-    def _learned(self, course: Course, j: int, t: Tensor, relative: Tensor, group: int | None) -> Tensor:
-        guess = self.predict(self._clock(course.knots, j, t), relative / self.state_units[j], group)
+    def _learned(self, timeline: Timeline, j: int, t: Tensor, relative: Tensor, group: int | None) -> Tensor:
+        guess = self.predict(self._clock(timeline.knots, j, t), relative / self.state_units[j], group)
         return guess * self.control_units[j].double()
 
-    def control(self, course: Course, j: int, t: Tensor, x: Tensor, group: int | None) -> Tensor:
-        relative, mean = self._about_the_means(course, j, t, x)
-        return mean + self._learned(course, j, t, relative, group)
+    def control(self, timeline: Timeline, j: int, t: Tensor, x: Tensor, group: int | None) -> Tensor:
+        relative, mean = self._about_the_means(timeline, j, t, x)
+        return mean + self._learned(timeline, j, t, relative, group)
 
     def simulate(
         self,
-        course: Course,
+        timeline: Timeline,
         x: Tensor,
         start: Tensor,
         times: Tensor,
@@ -119,8 +123,8 @@ class ControlField(Field):
         The control's effect is integrated by the trapezoidal rule, with a predictor for its far end.
         """
         flow, knots, wanted = (
-            course.flow,
-            course.knots,
+            timeline.flow,
+            timeline.knots,
             _derivatives.constant(times, "the times of simulated paths").tolist(),
         )
         stops = sorted({float(start), *wanted, *(t for t in knots.tolist() if start < t < max(wanted))})
@@ -133,8 +137,8 @@ class ControlField(Field):
             for i in range(count):
                 move = moves.at(i)
                 early, late = move.matrix @ flow.coefficients(grid[i]).B * half, flow.coefficients(grid[i + 1]).B * half
-                control = self.control(course, j, grid[i], x, group)
+                control = self.control(timeline, j, grid[i], x, group)
                 x = move.mean(x) + apply(move.factor, _random.normal(x.shape, x, generator)) + apply(early, control)
-                x = x + apply(late, self.control(course, j, grid[i + 1], x + apply(late, control), group))
+                x = x + apply(late, self.control(timeline, j, grid[i + 1], x + apply(late, control), group))
             found[high] = x
         return torch.stack([found[time] for time in wanted])

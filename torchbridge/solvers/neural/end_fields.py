@@ -3,19 +3,22 @@
 import math
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import Any
 
 import torch
-from torch import Generator, Tensor
+from torch import Generator, Tensor, nn
 
 from torchbridge import _derivatives, _random
+from torchbridge._layout import Layout
 from torchbridge.bridges import free_ends
 from torchbridge.bridges.pacing import Pacing
 from torchbridge.linalg.blocks import affine, apply, eye, flat, join
 from torchbridge.linalg.factors import solve, thin_qr, tria
+from torchbridge.linalg.pinning import Pinned
+from torchbridge.solvers.laws.timeline import Timeline
 from torchbridge.solvers.neural.control_field import ControlField
 from torchbridge.solvers.neural.field import Examples, Field
-from torchbridge.solvers.neural.pools import Course, Pairs
+from torchbridge.solvers.neural.pairing import Cloud
+from torchbridge.solvers.neural.pools import Pairs
 from torchbridge.systems.slots import Memo
 
 # Noise levels that generation trains on.
@@ -25,22 +28,22 @@ _MOST_WEIGHT = 5.0
 
 
 class _Guessing(Field):
-    def guess(self, course: Course, j: int, t: Tensor, x: Tensor, group: int | None) -> Tensor:
+    def guess(self, timeline: Timeline, j: int, t: Tensor, x: Tensor, group: int | None) -> Tensor:
         """The first `outputs` components of the state at the end of interval `j`."""
         raise NotImplementedError
 
-    def _grid(self, course: Course, j: int, steps: int) -> tuple[Tensor, Tensor]:
+    def _grid(self, timeline: Timeline, j: int, steps: int) -> tuple[Tensor, Tensor]:
         """The times at which to guess, then the end; and how far to carry each guess on, as in `Pacing.leads`."""
         raise NotImplementedError
 
-    def control(self, course: Course, j: int, t: Tensor, x: Tensor, group: int | None) -> Tensor:
-        flow, (t0, t1) = course.flow, course.knots[j : j + 2]
+    def control(self, timeline: Timeline, j: int, t: Tensor, x: Tensor, group: int | None) -> Tensor:
+        flow, (t0, t1) = timeline.flow, timeline.knots[j : j + 2]
         rule = free_ends.feedback(flow, self.outputs // flow.copies, t.clamp_max(t1 - 1e-6 * (t1 - t0)), t1)
-        return rule.control(x, self.guess(course, j, t, x, group))
+        return rule.control(x, self.guess(timeline, j, t, x, group))
 
     def simulate(
         self,
-        course: Course,
+        timeline: Timeline,
         x: Tensor,
         start: Tensor,
         times: Tensor,
@@ -49,17 +52,17 @@ class _Guessing(Field):
         generator: Generator | None,
     ) -> Tensor:
         flow, wanted, now = (
-            course.flow,
+            timeline.flow,
             _derivatives.constant(times, "the times of simulated paths").tolist(),
             float(start),
         )
         found, last = {now: x}, max(wanted)
-        for j in [j for j, (t0, t1) in enumerate(pairwise(course.knots.tolist())) if t1 > now and t0 < last]:
-            (grid, leads), earlier = self._grid(course, j, steps), None
+        for j in [j for j, (t0, t1) in enumerate(pairwise(timeline.knots.tolist())) if t1 > now and t0 < last]:
+            (grid, leads), earlier = self._grid(timeline, j, steps), None
             for (low, high), lead in zip(pairwise(grid.tolist()), leads):
                 if high <= now or low >= last:
                     continue
-                guess = self.guess(course, j, flow.time(now), x, group)
+                guess = self.guess(timeline, j, flow.time(now), x, group)
                 end, earlier = guess if earlier is None else guess + lead * (guess - earlier), guess
                 for stop in sorted({min(high, last), *(t for t in wanted if now < t < high)}):
                     law = free_ends.pin(flow, self.outputs // flow.copies, flow.time(now), flow.time(stop), grid[-1])
@@ -76,34 +79,34 @@ class EndField(_Guessing, ControlField):
     free motion and the network's part shrinks with that noise, so that its errors never outgrow a bridge's reach.
     """
 
-    def _handover(self, course: Course, j: int, t: Tensor, relative: Tensor) -> tuple[Tensor, Tensor]:
+    def _handover(self, timeline: Timeline, j: int, t: Tensor, relative: Tensor) -> tuple[Tensor, Tensor]:
         """The part of the guess that free motion gives, and the scale of the rest."""
-        flow, (t0, t1) = course.flow, course.knots[j : j + 2]
+        flow, (t0, t1) = timeline.flow, timeline.knots[j : j + 2]
         ahead = flow.step(t.clamp_max(t1 - 1e-6 * (t1 - t0)), t1)
         left = ahead.factor.norm(dim=-1, keepdim=True) / flow.step(t0, t1).factor.norm(dim=-1, keepdim=True)
         scale = flat(left.clamp_max(1), flow.copies)[..., : self.outputs].to(relative)
         return (1 - scale**2) * apply(ahead.matrix, relative)[:, : self.outputs], scale
 
     def _draw(
-        self, course: Course, j: int, t: Tensor, pairs: Pairs, dtype: torch.dtype, generator: Generator
+        self, timeline: Timeline, j: int, t: Tensor, pairs: Pairs, dtype: torch.dtype, generator: Generator
     ) -> tuple[Tensor, Tensor]:
-        x = super()._draw(course, j, t, pairs, torch.float64, generator)[0]
-        free, scale = self._handover(course, j, t.repeat(2), x)
+        x = super()._draw(timeline, j, t, pairs, torch.float64, generator)[0]
+        free, scale = self._handover(timeline, j, t.repeat(2), x)
         end = (pairs.x1 - self.centres[j + 1])[:, : self.outputs].repeat(2, 1)
         return x.to(dtype), ((end - free) / scale).to(dtype)
 
-    def _weight(self, course: Course, j: int, t: Tensor) -> Tensor:
+    def _weight(self, timeline: Timeline, j: int, t: Tensor) -> Tensor:
         return torch.ones_like(t)
 
-    def guess(self, course: Course, j: int, t: Tensor, x: Tensor, group: int | None) -> Tensor:
-        relative = self._about_the_means(course, j, t, x)[0]
-        free, scale = self._handover(course, j, t, relative)
-        return self.centres[j + 1, : self.outputs] + free + scale * self._learned(course, j, t, relative, group)
+    def guess(self, timeline: Timeline, j: int, t: Tensor, x: Tensor, group: int | None) -> Tensor:
+        relative = self._about_the_means(timeline, j, t, x)[0]
+        free, scale = self._handover(timeline, j, t, relative)
+        return self.centres[j + 1, : self.outputs] + free + scale * self._learned(timeline, j, t, relative, group)
 
-    def _grid(self, course: Course, j: int, steps: int) -> tuple[Tensor, Tensor]:
+    def _grid(self, timeline: Timeline, j: int, steps: int) -> tuple[Tensor, Tensor]:
         # The end is revealed like the square root of the time left, so steps shorten towards it.
-        left = torch.linspace(1, 0, steps + 1).to(course.knots).square()
-        return torch.lerp(course.knots[j + 1], course.knots[j], left), 0 * left[1:]
+        left = torch.linspace(1, 0, steps + 1).to(timeline.knots).square()
+        return torch.lerp(timeline.knots[j + 1], timeline.knots[j], left), 0 * left[1:]
 
 
 class NoiseField(_Guessing):
@@ -119,31 +122,33 @@ class NoiseField(_Guessing):
     centre: Tensor
     unit: Tensor
 
-    def __init__(self, network: Any, layout: Any, outputs: int, inputs: int) -> None:
+    def __init__(self, network: nn.Module, layout: Layout, outputs: int, inputs: int) -> None:
         """The statistic is padded with zeros to `inputs` values."""
         super().__init__(network, layout, outputs)
         self.inputs = inputs
         self._memo: Memo[tuple[Pacing, Tensor, Tensor, Tensor]] = Memo()
 
-    def calibrate(self, course: Course, clouds: Sequence[Any], pairs: Sequence[Pairs], generator: Generator) -> None:
+    def calibrate(
+        self, timeline: Timeline, clouds: Sequence[Cloud], pairs: Sequence[Pairs], generator: Generator
+    ) -> None:
         x, mass = clouds[1][0][:, : self.outputs], clouds[1][1]
-        self.centre = (mass.to(x) @ x).to(course.knots)
-        unit = (mass.to(x) @ (x - self.centre.to(x)).square()).mean().sqrt().to(course.knots)
+        self.centre = (mass.to(x) @ x).to(timeline.knots)
+        unit = (mass.to(x) @ (x - self.centre.to(x)).square()).mean().sqrt().to(timeline.knots)
         self.unit = unit.where(unit > 0, 1.0)
 
-    def _levels(self, course: Course) -> tuple[Pacing, Tensor, Tensor, Tensor]:
+    def _levels(self, timeline: Timeline) -> tuple[Pacing, Tensor, Tensor, Tensor]:
         """The clock; and for each level its progress, and how the statistic responds to the end and to noise."""
 
         def build() -> tuple[Pacing, Tensor, Tensor, Tensor]:
-            observed = self.outputs // course.system.copies
-            t0, t1 = course.knots.tolist()
-            pacing = Pacing(course.system, observed, t0, t1, float(self.unit))
-            progress = (torch.arange(_LEVELS).to(course.knots) + 0.5) / _LEVELS
+            observed = self.outputs // timeline.system.copies
+            t0, t1 = timeline.knots.tolist()
+            pacing = Pacing(timeline.system, observed, t0, t1, float(self.unit))
+            progress = (torch.arange(_LEVELS).to(timeline.knots) + 0.5) / _LEVELS
             return pacing, progress, *self._statistic(pacing, pacing.time(progress))[:2]
 
-        return self._memo.get([self.unit, *(course.system.flow_inputs() or [])], build)
+        return self._memo.get([self.unit, *(timeline.system.flow_inputs() or [])], build)
 
-    def _statistic(self, pacing: Pacing, t: Tensor) -> tuple[Tensor, Tensor, Tensor, Any]:
+    def _statistic(self, pacing: Pacing, t: Tensor) -> tuple[Tensor, Tensor, Tensor, Pinned]:
         """Its responses to the standardised end, to its own noise and to the state; and the state's law."""
         law = pacing.state_given_end(t)
         whitener = solve(law.factor, eye(pacing.flow.size, t))
@@ -156,8 +161,8 @@ class NoiseField(_Guessing):
         extra = self.inputs - self.outputs
         return torch.nn.functional.pad(statistic, (0, extra)) if extra else statistic
 
-    def examples(self, course: Course, pairs: dict[int, Pairs], generator: Generator) -> Examples:
-        (_, progress, signal, noise), (_, x1, groups) = self._levels(course), pairs[0]
+    def examples(self, timeline: Timeline, pairs: dict[int, Pairs], generator: Generator) -> Examples:
+        (_, progress, signal, noise), (_, x1, groups) = self._levels(timeline), pairs[0]
         target = (x1[:, : self.outputs].to(self.dtype) - self.centre.to(self.dtype)).div_(float(self.unit))
         # Each batch covers the levels evenly.
         spaced = torch.arange(len(x1), device=x1.device) + _random.uniform((), x1.device, generator)
@@ -167,15 +172,15 @@ class NoiseField(_Guessing):
         weight = 1 / ((math.pi / 2 * t).cos().square() + 1 / _MOST_WEIGHT)
         return Examples(t, self._padded(statistic), target, weight, groups)
 
-    def guess(self, course: Course, j: int, t: Tensor, x: Tensor, group: int | None) -> Tensor:
-        pacing, progress, *_ = self._levels(course)
+    def guess(self, timeline: Timeline, j: int, t: Tensor, x: Tensor, group: int | None) -> Tensor:
+        pacing, progress, *_ = self._levels(timeline)
         now = pacing.progress(t).clamp(progress[0], progress[-1])
         inner = t.clamp(pacing.times[1], pacing.times[-1] - 1e-6)
         *_, reader, law = self._statistic(pacing, inner)
         statistic = apply(reader, x - affine(law.shift, (law.end, self.centre.double())))
         return self.centre + self.unit * self.predict(now, self._padded(statistic), group).double()
 
-    def _grid(self, course: Course, j: int, steps: int) -> tuple[Tensor, Tensor]:
-        pacing = self._levels(course)[0]
+    def _grid(self, timeline: Timeline, j: int, steps: int) -> tuple[Tensor, Tensor]:
+        pacing = self._levels(timeline)[0]
         times = pacing.steps(steps)
         return times, pacing.leads(times)

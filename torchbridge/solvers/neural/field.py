@@ -10,7 +10,9 @@ from torch import Generator, Tensor, nn
 from torchbridge import _devices
 from torchbridge._layout import FLAT, Layout
 from torchbridge._rows import joined
-from torchbridge.solvers.neural.pools import Course, Pairs
+from torchbridge.solvers.laws.timeline import Timeline
+from torchbridge.solvers.neural.pairing import Cloud
+from torchbridge.solvers.neural.pools import Pairs
 
 # Rows that a network is given at once when it samples: fewer, for wide ones.
 _MOST_ROWS, _MOST_VALUES = 2048, 2**20
@@ -66,20 +68,22 @@ class Field(nn.Module):
     def dtype(self) -> torch.dtype:
         return next(self.average.parameters()).dtype
 
-    def calibrate(self, course: Course, clouds: Sequence[Any], pairs: Sequence[Pairs], generator: Generator) -> None:
+    def calibrate(
+        self, timeline: Timeline, clouds: Sequence[Cloud], pairs: Sequence[Pairs], generator: Generator
+    ) -> None:
         """Set the units from each snapshot's points and masses, and from some pairs of each interval."""
         raise NotImplementedError
 
-    def examples(self, course: Course, pairs: dict[int, Pairs], generator: Generator) -> Examples:
+    def examples(self, timeline: Timeline, pairs: dict[int, Pairs], generator: Generator) -> Examples:
         """Rows for the pairs of each interval, in random order."""
         raise NotImplementedError
 
-    def control(self, course: Course, j: int, t: Tensor, x: Tensor, group: int | None) -> Tensor:
+    def control(self, timeline: Timeline, j: int, t: Tensor, x: Tensor, group: int | None) -> Tensor:
         raise NotImplementedError
 
     def simulate(
         self,
-        course: Course,
+        timeline: Timeline,
         x: Tensor,
         start: Tensor,
         times: Tensor,

@@ -1,5 +1,7 @@
 """Full states for groups that have hidden components, or that are missing from an inner snapshot."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Generator
 
@@ -12,7 +14,7 @@ from torchbridge.systems.linear import LinearSystem
 _LEAST_PATHS = 2000
 
 
-def has_holes(shares: list[list[float]]) -> bool:
+def has_holes(shares: Sequence[Sequence[float]]) -> bool:
     present = (torch.tensor(shares) > 0).int()
     return bool((present.diff(dim=0, prepend=0 * present[:1]) > 0).sum(0).max() > 1)
 

@@ -4,34 +4,34 @@
 field that is.
 """
 
-import copy
-from typing import Any, NamedTuple, Self
+from collections.abc import Iterable, Mapping
+from typing import Any, cast
 
 import torch
 from lightning.pytorch.utilities import move_data_to_device
 from torch import Generator, Tensor, nn
 
-from torchbridge import _checks, _random
+from torchbridge import _checks
+from torchbridge.data.schema import Schema
 from torchbridge.data.snapshots import Snapshots
 from torchbridge.solvers import lifting
+from torchbridge.solvers.draft import Draft
+from torchbridge.solvers.fit import layout_of
+from torchbridge.solvers.laws.law import Law, Report
+from torchbridge.solvers.laws.tensors import listed
+from torchbridge.solvers.laws.timeline import Timeline
 from torchbridge.solvers.neural import design, group_paths, pairing, pools, streams, supply
-from torchbridge.solvers.neural.design import Design
+from torchbridge.solvers.neural.design import Design, NeuralSettings
 from torchbridge.solvers.neural.field import Examples, Field
-from torchbridge.solvers.neural.pools import Course, Pairs, Pool
-from torchbridge.solvers.neural.supply import Supply
-from torchbridge.solvers.trainable import checkpoints
-from torchbridge.solvers.trainable.trained import STARTS, Trained
-from torchbridge.storage.migrations import FIRST_DESIGN
-from torchbridge.systems.derived import Reversed
+from torchbridge.solvers.neural.network_law import Fields, NetworkLaw, directions
+from torchbridge.solvers.neural.pools import Pairs
+from torchbridge.solvers.neural.supply import Drawn, PairSupply
+from torchbridge.solvers.trainable import checkpoints, quiet_fit
+from torchbridge.solvers.trainable.run import Run, Seeds
+from torchbridge.solvers.trainable.trainable import TrainingSettings
+from torchbridge.solvers.trainable.trained import STARTS, Solve, Trained
+from torchbridge.storage.descriptions import Record
 from torchbridge.systems.linear import LinearSystem
-
-_SIMULATED_PAIRS = 20_000
-
-
-class Drawn(NamedTuple):
-    """A batch that the model drew itself: examples for each direction."""
-
-    examples: list[Examples]
 
 
 class NeuralBridge(Trained):
@@ -70,7 +70,7 @@ class NeuralBridge(Trained):
     """
 
     _method = "neural"
-    _structural = ("own_network", "backward")
+    settings: NeuralSettings
 
     def __init__(
         self,
@@ -92,20 +92,14 @@ class NeuralBridge(Trained):
         resolution: int = 25,
         seed: int | None = None,
     ) -> None:
-        super().__init__()
         if network is not None and not (isinstance(network, nn.Module) and list(network.parameters())):
             raise ValueError("network must be an nn.Module with parameters, called as network(t, x).")
         if not 0 <= averaging < 1:
             raise ValueError(f"averaging must be at least 0 and below 1, not {averaging}.")
         if prediction == "end" and baseline == "gaussian":
             raise ValueError('The Gaussian baseline is one of the control; it does not go with prediction="end".')
-        sizes = {"width": width, "depth": depth, "resolution": resolution}
-        self._configure(
-            system,
-            steps,
-            batch_size,
-            lr,
-            seed,
+        settings = NeuralSettings(
+            *TrainingSettings.checked(steps, batch_size, lr, seed),
             coupling=_checks.choice(coupling, "coupling", ("sinkhorn", "minibatch", "independent", "paired")),
             prediction=_checks.choice(prediction, "prediction", ("auto", "control", "end")),
             baseline=_checks.choice(baseline, "baseline", ("auto", "gaussian", "none")),
@@ -114,264 +108,171 @@ class NeuralBridge(Trained):
             backward=bool(backward or rounds),
             averaging=float(averaging),
             own_network=network is not None,
-            **{name: _checks.count(value, name) for name, value in sizes.items()},
+            width=_checks.count(width, "width"),
+            depth=_checks.count(depth, "depth"),
+            resolution=_checks.count(resolution, "resolution"),
         )
-        self.fields: Any = nn.ModuleList([] if network is None else [Field(network)])
-        self._design = Design(**FIRST_DESIGN)
-        self._group: int | None = None
+        super().__init__(system, settings)
+        self.fields = Fields([] if network is None else [Field(network)])
 
     @property
     def resolution(self) -> int:
         """The simulator's steps between two snapshots."""
-        return self._settings["resolution"]
+        return self.settings.resolution
 
     @resolution.setter
     def resolution(self, steps: int) -> None:
-        self.hparams["resolution"] = self._settings["resolution"] = _checks.count(steps, "resolution")
+        self._change(resolution=_checks.count(steps, "resolution"))
+        self.fields.resolution = self.resolution
 
     def total_steps(self) -> int:
-        return self._settings["steps"] * (1 + self._settings["rounds"])
+        return self.settings.steps * (1 + self.settings.rounds)
 
-    def _courses(self) -> list[Course]:
-        """As the forward model sees them, and as the backward one does."""
-        knots = self._knots()
-        if not self._settings["backward"]:
-            return [Course(self.system, knots)]
-        return [Course(self.system, knots), Course(self._mirrored[0], self._mirrored[0].mirror - knots.flip(0))]
-
-    def _describe(self, *arguments: Any) -> None:
-        super()._describe(*arguments)
-        # In a tuple, so that the state dict lists the system once.
-        self._mirrored = (Reversed(self.system, self.times[0] + self.times[-1]),)
-
-    def _end_run(self) -> None:
-        super()._end_run()
-        self._smoothing = True
-
-    def _build(self, chosen: Design) -> None:
-        own = (self.fields[0].network, self.state_layout()) if self._settings["own_network"] else None
-        with self._seeded("network"):
-            fields = design.build_fields(chosen, self._settings, self.system, self._schema, len(self.times) - 1, own)
-        self.fields, self._design = nn.ModuleList(fields), chosen
-        if own is None:
-            self.fields.to(self.device, self.dtype if isinstance(self.dtype, torch.dtype) else None)
+    def _new_fields(self, chosen: Design, timeline: Timeline, schema: Schema, groups: int, seeds: Seeds) -> Fields:
+        settings = self.settings
+        own = (self.fields[0].network, layout_of(self.system, schema)) if settings.own_network else None
+        with seeds.lent("network"):
+            built = design.build_fields(chosen, settings, timeline, groups, own)
+        fields = Fields(built, chosen, directions(timeline, settings.backward), groups, settings.resolution)
+        return fields if own else fields.to(self.device, self.dtype if isinstance(self.dtype, torch.dtype) else None)
 
     # Preparing a run.
 
-    def _preview(self, loader: Any) -> Snapshots:
-        if self._settings["rounds"]:
+    def _preview(self, loader: Iterable[object]) -> Snapshots:
+        if self.settings.rounds:
             raise ValueError("Rounds of iterative fitting need whole snapshots, not a loader.")
-        return streams.preview(loader, self._settings["groups"] or 0)
+        return streams.preview(loader, self.settings.groups or 0)
 
-    def _full_states(self, data: Snapshots, generator: Generator) -> tuple[Snapshots, bool, dict[str, Any]]:
-        sketch = design.sketch(self._settings, data.schema, self._streamed)
+    def _suits(self, draft: Draft, run: Run) -> bool:
+        ours = self.fields.timelines[0].times, self.fields.groups
+        return super()._suits(draft, run) and ours == (draft.outline.times, len(draft.outline.schema.groups))
+
+    def _full_states(self, draft: Draft, run: Run, generator: Generator) -> tuple[Snapshots, bool, Report]:
+        """Snapshots of the whole state; whether row `i` of each belongs to one path; and a report."""
+        data, sketch = draft.data, design.sketch(self.settings, draft.data.schema, run.streamed)
         if sketch.free_ends:
             lifting.observed_components(self.system, data.dim)
             if sketch.statistic:
                 return data, True, {}
-            ends = Pairs(*(x.to(self._knots()) for x in data.points))
-            return (
-                data.changed(points=list(pools.completed(self._courses()[0], 0, ends, None, generator).ends())),
-                True,
-                {},
-            )
-        if self._settings["coupling"] == "paired":
+            ends = Pairs(*(x.to(draft.timeline.knots) for x in data.points))
+            return data.changed(points=list(pools.completed(draft.timeline, 0, ends, None, generator).ends())), True, {}
+        if self.settings.coupling == "paired":
             return lifting.given_paths(self.system, data, generator), True, {}
-        if data.schema.groups and (data.dim < self.system.state_dim or group_paths.has_holes(self._shares)):
+        if data.schema.groups and (draft.timeline.hides_states or group_paths.has_holes(draft.outline.shares)):
             return group_paths.coupled_apart(self.system, data, generator), True, {}
-        return super()._full_states(data, generator)
+        return lifting.full_states(self.system, data, generator, quiet_fit.request_of(self.trainer).progress)
 
-    def _keep_starts(self, states: Snapshots, generator: Generator) -> None:
-        if self._streamed and self._shares:
-            self._shares = [[1 / len(shares)] * len(shares) for shares in self._shares]
+    def _supply(self, draft: Draft, run: Run, generator: Generator) -> PairSupply:
+        settings, (states, paired, report) = self.settings, self._full_states(draft, run, generator)
         # A generative model holds no training point, unless it also runs backwards from them.
-        few = (
-            None
-            if self._schema.noise and not self._settings["backward"]
-            else states.subsample(STARTS, generator=generator)
+        starts = (
+            None if draft.timeline.noise and not settings.backward else states.subsample(STARTS, generator=generator)
         )
-        self._keep("points", few.points if few else [])
-        self._keep("masses", few.weights if few else [])
-        self._keep("codes", [tags.groups for tags in (few.tags if few else []) if tags.groups is not None])
-
-    def _stock(self, states: Snapshots, paired: bool, generator: Generator) -> tuple[Supply, dict[str, Any]]:
-        coupling, courses = self._settings["coupling"], self._courses()
-        source = "paired" if paired and coupling == "sinkhorn" else coupling
-        smoothing = self._generator("smoothing") if self._smoothing else None
-        stocked = supply.first_pools(courses[0], states, source, generator, smoothing, self._shows_progress)
-        report = lifting.convergence(stocked.plans, pairing.TOLERANCE) if stocked.plans else {}
+        source = "paired" if paired and settings.coupling == "sinkhorn" else settings.coupling
+        smoothing, progress = (
+            run.seeds.generator("smoothing") if run.smooths else None,
+            quiet_fit.request_of(self.trainer).progress,
+        )
+        stocked = supply.first_pools(draft.timeline, states, source, generator, smoothing, progress)
+        report |= lifting.convergence(stocked.plans, pairing.TOLERANCE) if stocked.plans else {}
         report |= {"mixture_pairs": stocked.smoothed} if stocked.smoothed else {}
-        return Supply(stocked.pools, len(courses), coupling == "minibatch"), report
+        return PairSupply(stocked.pools, states, starts, settings, report)
 
-    def _initialise(self, states: Snapshots, paired: bool, generator: Generator) -> None:
-        clouds, courses = list(zip(states.points, states.weights)), self._courses()
-        sketch = design.sketch(self._settings, self._schema, self._streamed)
-        self._build(design.with_baseline(sketch, self._settings, self._schema, clouds))
-        for direction, field in enumerate(self.fields):
-            pairs = self._supply.typical(courses, direction, generator) if field.needs_states else []
-            field.calibrate(courses[direction], clouds[::-1] if direction else clouds, pairs, generator)
-        self.report |= {"prediction": self._design.prediction, "baseline": self._design.baseline}
+    def _learner(self, draft: Draft, run: Run, generator: Generator, goes_on: bool) -> Solve:
+        stock, schema = cast(PairSupply, run.supply), draft.outline.schema
+        if run.streamed and schema.groups:
+            draft.outline = draft.outline._replace(shares=[[1 / len(schema.groups)] * len(schema.groups)] * 2)
+        if not goes_on:
+            clouds = list(zip(stock.states.points, stock.states.weights))
+            chosen = design.with_baseline(
+                design.sketch(self.settings, schema, run.streamed), self.settings, schema, clouds
+            )
+            self.fields = self._new_fields(chosen, draft.timeline, schema, len(schema.groups), run.seeds)
+            for direction, (field, timeline) in enumerate(zip(self.fields, self.fields.timelines)):
+                pairs = stock.typical(self.fields.timelines, direction, generator) if field.needs_states else []
+                field.calibrate(timeline, clouds[::-1] if direction else clouds, pairs, generator)
+            stock.report |= {"prediction": chosen.prediction, "baseline": chosen.baseline}
+        return lambda code, own: NetworkLaw.of(own, self.fields, code if schema.groups else None, stock.starts)
 
     # Training.
 
-    @torch.no_grad()
-    def _next_round(self) -> None:
-        """Give each model pairs that end on its real targets and start where the other model takes them."""
-        self._supply.round += 1
-        generator, last, found = self._generator("round", self._supply.round), len(self.times) - 1, []
-        for direction, (field, course) in enumerate(zip(self.fields, self._courses())):
-            simulated = []
-            for j in range(last):
-                snapshot, parts = last - j if direction else j, []
-                size = min(_SIMULATED_PAIRS, 10 * len(self._kept("points", snapshot)))
-                for code, share in enumerate(self._shares[snapshot]) if self._shares else [(None, 1.0)]:
-                    if share:
-                        x = self._kept_states(snapshot, code, max(1, round(share * size)), generator)
-                        times = course.knots[j], course.knots[j + 1 : j + 2]
-                        ends = field.simulate(course, x, *times, self.resolution, code, generator)[0]
-                        parts.append(Pairs(x, ends, None if code is None else torch.full_like(x[:, 0], code).long()))
-                simulated.append(Pool(pools.joined(parts)))
-            found.append(supply.turned(simulated))
-        self._supply.pools = found[::-1]
-
-    def _batch(self, stock: Supply, size: int, generator: Generator) -> Drawn:
-        return Drawn([batches[0] for batches in stock.examples(self.fields, self._courses(), size, 1, generator)])
-
-    def training_batch(self, part: int) -> Drawn:
-        stock, size, ahead = self._supply, self._setting("batch_size"), self.fields[0].ahead
-        while stock.round < min(self.global_step // self._settings["steps"], self._settings["rounds"]):
-            self._next_round()
-        draw, place = divmod(self.global_step * self.trainer.accumulate_grad_batches + part, ahead)
-        key = draw, stock.round, self.global_rank
-        if stock.ahead[0] != (key, size):
-            stock.ahead = (key, size), stock.examples(self.fields, self._courses(), size, ahead, self._generator(*key))
-        return Drawn([batches[place] for batches in stock.ahead[1]])
-
-    def _examples_of(self, batch: Any) -> list[Examples]:
+    def _examples_of(self, batch: object) -> list[Examples]:
         """Examples from a batch of the user's own loader."""
-        pairs = streams.flat_pairs(batch, len(self._schema.groups), self._schema.noise, self._dim).to(
-            self._knots().device
-        )
-        courses, generator = self._courses(), torch.default_generator
+        timelines, generator = self.fields.timelines, torch.default_generator
+        pairs = streams.flat_pairs(batch, self.fields.groups, timelines[0].noise, timelines[0].dim)
+        pairs = pairs.to(timelines[0].knots.device)
         with torch.no_grad(), torch.autocast(self.device.type, enabled=False):
             if self.fields[0].needs_states:
-                coupled = len(pairs.x1) if self._settings["coupling"] == "minibatch" else None
-                pairs = pools.completed(courses[0], 0, pairs, coupled, generator)
-            views = zip(self.fields, courses, (pairs, pairs.turned()) if len(courses) > 1 else (pairs,))
-            examples = [field.examples(course, {0: seen}, generator) for field, course, seen in views]
+                coupled = len(pairs.x1) if self.settings.coupling == "minibatch" else None
+                pairs = pools.completed(timelines[0], 0, pairs, coupled, generator)
+            views = zip(self.fields, timelines, (pairs, pairs.turned()) if len(timelines) > 1 else (pairs,))
+            examples = [field.examples(timeline, {0: seen}, generator) for field, timeline, seen in views]
         return move_data_to_device(examples, self.device)
 
-    def _loss(self, batch: Any) -> Tensor:
+    def _loss(self, batch: object) -> Tensor:
         examples = batch.examples if isinstance(batch, Drawn) else self._examples_of(batch)
         losses = [field.loss(some, not self.trainer.training) for field, some in zip(self.fields, examples)]
         return sum(losses[1:], losses[0])
 
     def _after_step(self) -> None:
         for field in self.fields:
-            field.update_average(max(1 - self._settings["averaging"], 9 / (8 + self.report["steps"])))
+            field.update_average(max(1 - self.settings.averaging, 9 / (8 + self.report["steps"])))
 
-    # Checkpoints.
-
-    def _decisions(self) -> dict[str, Any]:
-        return super()._decisions() | {"design": self._design._asdict()}
-
-    def _description_of_first_format(self) -> dict[str, Any]:
-        description = self._description()
-        return description | {"fit": self._decisions() | {"design": FIRST_DESIGN}} if self.times else description
-
-    def _check_fits(self, description: dict[str, Any]) -> None:
-        self._check_settings(description, () if self._settings["own_network"] else ("width", "depth"))
-        super()._check_fits(description)
-
-    def _check_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        super()._check_checkpoint(checkpoint)
-        if self._data is not None:
-            self._check_settings(checkpoint["torchbridge"], ("coupling", "prediction"))
-        if self._settings["own_network"] and self._trainer is not None:
-            checkpoints.check_tensors(self.state_dict(), checkpoint["state_dict"], "fields.0.network.", values=False)
-
-    def _make_room(self, decisions: dict[str, Any], state: dict[str, Tensor], was_fitted: bool) -> None:
-        super()._make_room(decisions, state, was_fitted)
-        chosen, ours = Design(**decisions["design"]), self.fields.state_dict(prefix="fields.")
-        weights = {name: x for name, x in state.items() if ".network." in name}
-        same = was_fitted and all(name in ours and ours[name].shape == x.shape for name, x in weights.items())
-        # An optimizer may hold the present parameters, so they stay if they can.
-        if not same or chosen != self._design:
-            self._build(chosen)
-        if not was_fitted:
-            self._dtype = next((x.dtype for x in weights.values() if x.is_floating_point()), self.fields[0].dtype)
-            for field in self.fields:
-                field.network.to(self._dtype)
-                field.average.to(self._dtype)
+    # Storage.
 
     def _exact_tensors(self) -> list[Tensor]:
         networks = (network for field in self.fields for network in (field.network, field.average))
         learned = {id(x) for network in networks for x in (*network.parameters(), *network.buffers())}
         return [x for x in super()._exact_tensors() if id(x) not in learned]
 
-    def _clear(self) -> None:
-        super()._clear()
-        self.fields = nn.ModuleList([Field(self.fields[0].network)] if self._settings["own_network"] else [])
+    def _description(self) -> Record:
+        description, fields = super()._description(), self.fields
+        if fields.design is not None and self.fitted is not None:
+            built = {"design": fields.design._asdict(), "times": fields.timelines[0].times, "groups": fields.groups}
+            description["fit"] |= built
+        return description
 
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        super().on_save_checkpoint(checkpoint)
-        if self._supply is not None and self._supply.round:
-            # The first pairs follow from the seed. Simulated ones came from weights that are gone.
-            simulated = [[list(pool.pairs) for pool in direction] for direction in self._supply.pools]
-            checkpoint["torchbridge"] |= {"round": self._supply.round, "pools": simulated}
+    def _restore(self, description: Record, state: Mapping[str, Tensor]) -> None:
+        if not description["times"]:
+            self.fields = Fields([Field(self.fields[0].network)] if self.settings.own_network else [])
+            return super()._restore(description, state)
+        built, schema, ours = (
+            description["fit"],
+            Schema.from_record(description["schema"]),
+            self.fields.state_dict(prefix="fields."),
+        )
+        chosen, timeline = (
+            Design(**built["design"]),
+            Timeline(self.system, tuple(built["times"]), len(schema.columns), schema.noise),
+        )
+        weights = {name: x for name, x in state.items() if ".network." in name}
+        # An optimizer may hold the present parameters, so they stay if they can.
+        if chosen == self.fields.design and all(
+            name in ours and ours[name].shape == x.shape for name, x in weights.items()
+        ):
+            self.fields.timelines, self.fields.groups = directions(timeline, self.settings.backward), built["groups"]
+        else:
+            self.fields = self._new_fields(chosen, timeline, schema, built["groups"], Seeds(built["seed"]))
+        if self.fitted is None:
+            self._dtype = next((x.dtype for x in weights.values() if x.is_floating_point()), self.fields[0].dtype)
+            for field in self.fields:
+                field.network.to(self._dtype)
+                field.average.to(self._dtype)
+        super()._restore(description, state)
+
+    def _restored_law(self, code: int, timeline: Timeline, facts: Report, state: Mapping[str, Tensor]) -> Law:
+        parts: dict[str, Any] = listed(state, timeline.knots.device) | facts
+        return NetworkLaw(timeline, self.fields, **parts)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
-        record = checkpoint["torchbridge"]
-        if self._supply is not None and "mixture_pairs" in self.report.keys() - record["report"].keys():
-            # A run of the first format goes on with the pairs that it had.
-            self._smoothing = False
-            self._begin_run(self._seed)
-        if self._supply is not None and record.get("round"):
-            self._supply.round = record["round"]
-            self._supply.pools = [
-                [Pool(Pairs(*pairs).to(self._knots().device)) for pairs in side] for side in record["pools"]
-            ]
-        elif self._supply is not None and self._supply.round:
-            self._begin_run(self._seed)
+        if self.settings.own_network and self._trainer is not None:
+            checkpoints.check_tensors(self.state_dict(), checkpoint["state_dict"], "fields.0.network.", values=False)
 
-    # Sampling.
-
-    @property
-    def _starts_freely(self) -> bool:
-        return self._design.free_ends
-
-    @property
-    def _groups(self) -> tuple[Any, ...]:
-        return super()._groups if self._group is None else ()
-
-    def _group_code(self) -> int | None:
-        return self._group
-
-    def _member(self, code: int) -> Self:
-        member = copy.copy(self)
-        member.__dict__["_group"] = code
-        return member
-
-    def _kept_states(self, j: int, code: int | None, n: int, generator: Generator | None) -> Tensor:
-        mass = self._kept("masses", j) if code is None else self._kept("masses", j) * (self._kept("codes", j) == code)
-        if not mass.any():
-            raise ValueError(
-                f"No point of the group {self._schema.groups[code or 0]!r} was kept to start from; use push."
-            )
-        return self._kept("points", j)[_random.resample(mass, n, generator)]
-
-    def _start(self, j: int, n: int, generator: Generator | None) -> Tensor:
-        return self._kept_states(j, self._group, n, generator)
-
-    def _control(self, j: int, t: Tensor, x: Tensor) -> Tensor:
-        return self.fields[0].control(self._courses()[0], j, t, x, self._group)
-
-    def _onward(self, x: Tensor, start: Tensor, times: Tensor, generator: Generator | None) -> Tensor:
-        return self.fields[0].simulate(self._courses()[0], x, start, times, self.resolution, self._group, generator)
-
-    def _backward(self, x: Tensor, times: Tensor, generator: Generator | None) -> Tensor:
-        if not self._settings["backward"]:
-            raise ValueError("pull needs the backward model; fit with backward=True.")
-        times = self._mirrored[0].mirror - times
-        return self.fields[1].simulate(self._courses()[1], x, times[0], times, self.resolution, self._group, generator)
+    def _resume(self, run: Run, record: Record) -> None:
+        super()._resume(run, record)
+        run.smooths = "mixture_pairs" not in self.report.keys() - record["report"].keys()
+        if not run.smooths or (cast(PairSupply, run.supply).round and not record.get("round")):
+            self._begin(run, None)
+        if record.get("round"):
+            cast(PairSupply, run.supply).resume(record, self._knots().device)

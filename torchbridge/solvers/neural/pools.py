@@ -7,20 +7,8 @@ from torch import Generator, Tensor
 
 from torchbridge import _random
 from torchbridge.bridges import free_ends
+from torchbridge.solvers.laws.timeline import Timeline
 from torchbridge.solvers.neural import pairing
-from torchbridge.systems.flow import Flow
-from torchbridge.systems.linear import LinearSystem
-
-
-class Course(NamedTuple):
-    """The system and the snapshots' times, as the forward or the backward model sees them."""
-
-    system: LinearSystem
-    knots: Tensor
-
-    @property
-    def flow(self) -> Flow:
-        return self.system.current_flow()
 
 
 class Pairs(NamedTuple):
@@ -48,12 +36,12 @@ def joined(parts: list[Pairs]) -> Pairs:
     return Pairs(*(None if column[0] is None else torch.cat(column) for column in zip(*parts)))  # type: ignore[arg-type]
 
 
-def completed(course: Course, j: int, pairs: Pairs, batch: int | None, generator: Generator | None) -> Pairs:
+def completed(timeline: Timeline, j: int, pairs: Pairs, batch: int | None, generator: Generator | None) -> Pairs:
     """Pairs of full states, with noise and hidden components drawn. Batches of `batch` are coupled on the way."""
     x0, x1, groups = pairs
-    flow, (t0, t1) = course.flow, course.knots[j : j + 2]
+    flow, (t0, t1) = timeline.flow, timeline.knots[j : j + 2]
     x0 = _random.normal(x1.shape, x1, generator) if x0 is None else x0
-    x0 = free_ends.first_states(course.system, x0, generator)
+    x0 = free_ends.first_states(timeline.system, x0, generator)
     if batch is not None:
         whitened, x1 = free_ends.whitened(flow, x1.shape[1] // flow.copies, t0, t1), x1.clone()
         for block in torch.arange(len(x1), device=x1.device).split(batch):

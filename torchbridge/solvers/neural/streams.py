@@ -1,5 +1,6 @@
 """Batches from a user's own loader."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -13,9 +14,9 @@ from torchbridge.solvers.neural.pools import Pairs, joined
 _PREVIEW = 2048
 
 
-def read_batch(batch: Any, groups: int) -> Pairs:
+def read_batch(batch: object, groups: int) -> Pairs:
     """`x1`, or `(x0, x1)`, with whole-number labels after them or not. Labels count only if there are `groups`."""
-    parts = list(batch) if isinstance(batch, list | tuple) else [batch]
+    parts: list[Any] = list(batch) if isinstance(batch, list | tuple) else [batch]
     if not parts or not all(isinstance(part, Tensor) and part.ndim for part in parts):
         raise ValueError(f"A batch must be x1, (x1, labels), (x0, x1) or (x0, x1, labels); got {type(batch).__name__}.")
     labelled = len(parts) > 1 and not parts[-1].is_floating_point() and parts[-1].numel() == len(parts[-1])
@@ -29,14 +30,14 @@ def read_batch(batch: Any, groups: int) -> Pairs:
     return Pairs(start[0] if start else None, end, labels if groups else None)
 
 
-def flat_pairs(batch: Any, groups: int, noise: bool, dim: int) -> Pairs:
+def flat_pairs(batch: object, groups: int, noise: bool, dim: int) -> Pairs:
     x0, x1, labels = read_batch(batch, groups)
     if (x0 is None) != noise or any(x is not None and x[0].numel() != dim for x in (x0, x1)):
         raise ValueError(f"This model takes batches of {'x1' if noise else '(x0, x1)'} with {dim} values in a point.")
     return Pairs(None if x0 is None else x0.flatten(1), x1.flatten(1), labels)
 
 
-def preview(loader: Any, groups: int) -> Snapshots:
+def preview(loader: Iterable[object], groups: int) -> Snapshots:
     """The first rows, as snapshots at the times 0 and 1. The run then reads the loader from its beginning."""
     parts: list[Pairs] = []
     with torch.random.fork_rng([]):

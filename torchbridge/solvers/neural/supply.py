@@ -1,7 +1,8 @@
 """Where a run's pairs come from, and its examples from those."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from itertools import pairwise
+from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
@@ -10,9 +11,18 @@ from torchbridge import _random
 from torchbridge._progress import track
 from torchbridge.coupling.sinkhorn_plan import Plan
 from torchbridge.data.snapshots import Snapshots
+from torchbridge.solvers.fit import Fit
+from torchbridge.solvers.laws.law import Report
+from torchbridge.solvers.laws.timeline import Timeline
 from torchbridge.solvers.neural import pairing, pools, smooth_pairs
-from torchbridge.solvers.neural.field import Examples, Field
-from torchbridge.solvers.neural.pools import Course, Pairs, Pool
+from torchbridge.solvers.neural.design import NeuralSettings
+from torchbridge.solvers.neural.field import Examples
+from torchbridge.solvers.neural.network_law import Fields, network_laws
+from torchbridge.solvers.neural.pools import Pairs, Pool
+from torchbridge.solvers.trainable.run import Seeds, Step, Supply
+from torchbridge.storage.descriptions import Record
+
+_SIMULATED_PAIRS = 20_000
 
 
 def _group_rows(states: Snapshots, j: int) -> list[tuple[int | None, float, list[Tensor | slice]]]:
@@ -36,12 +46,17 @@ class Stocked(NamedTuple):
 
 
 def first_pools(
-    course: Course, states: Snapshots, coupling: str, generator: Generator, smoothing: Generator | None, progress: bool
+    timeline: Timeline,
+    states: Snapshots,
+    coupling: str,
+    generator: Generator,
+    smoothing: Generator | None,
+    progress: bool,
 ) -> Stocked:
     """Each group is paired apart, and weighs in by its share. Without `smoothing`, every plan is between points."""
     if states.schema.noise:
         ends = Pairs(None, states.points[1][:, : states.dim], states.tags[1].groups)
-        return Stocked([Pool(ends.to(course.knots.device), weights=states.weights[1].to(course.knots))], [])
+        return Stocked([Pool(ends.to(timeline.knots.device), weights=states.weights[1].to(timeline.knots))], [])
     shuffled, found, plans, smoothed = coupling in ("independent", "minibatch"), [], [], 0
     for j in track(range(len(states) - 1), "Pairing snapshots", progress):
         parts, weights = [], []
@@ -50,55 +65,91 @@ def first_pools(
                 (x[mine], mass if code is None else mass[mine] / mass[mine].sum())
                 for x, mass, mine in zip(states.points[j:], states.weights[j:], rows)
             )
-            problem, smooth = (course.flow, course.knots[j], course.knots[j + 1], source, target), None
+            problem, smooth = (timeline.flow, timeline.knots[j], timeline.knots[j + 1], source, target), None
             if coupling == "sinkhorn" and smoothing is not None and smooth_pairs.is_starved(*problem):
                 smooth = smooth_pairs.smooth_pairs(*problem, smoothing)
             if smooth is not None:
                 (x0, x1), smoothed = smooth, smoothed + 1
             elif coupling == "sinkhorn":
-                whitened = course.flow.whitened(*course.knots[j : j + 2])
+                whitened = timeline.flow.whitened(*timeline.knots[j : j + 2])
                 x0, x1, solved = pairing.plan_pairs(whitened, source, target, generator)
                 plans += solved
             else:
                 x0, x1 = pairing.resampled_pairs(source, target, shuffled, generator)
             parts.append(Pairs(x0, x1, None if code is None else torch.full((len(x0),), code)))
-            weights.append(course.knots.new_full((len(x0),), share / len(x0)))
+            weights.append(timeline.knots.new_full((len(x0),), share / len(x0)))
         mass = torch.cat(weights) if len(parts) > 1 else None
         found.append(
-            Pool(pools.joined(parts).to(course.knots.device), shuffled, None if mass is None else mass / mass.sum())
+            Pool(pools.joined(parts).to(timeline.knots.device), shuffled, None if mass is None else mass / mass.sum())
         )
     return Stocked(found, plans, smoothed)
 
 
-class Supply:
-    """`pools[direction][interval]`. Pools that start from noise run forwards, and their draws are turned if need be."""
+class Drawn(NamedTuple):
+    """A batch that the model drew itself: examples for each direction."""
 
-    def __init__(self, forward: list[Pool], directions: int, minibatch: bool) -> None:
-        self.pools, self.minibatch, self.round = [forward, turned(forward)][:directions], minibatch, 0
-        self.ahead: tuple[Any, list[list[Examples]]] = None, []
+    examples: list[Examples]
+
+
+class PairSupply(Supply):
+    """`pools[direction][interval]`. Pools that start from noise run forwards, and their draws are turned if need be.
+
+    `states` are the snapshots that were paired, and `starts` those of them that the model keeps.
+    """
+
+    def __init__(
+        self, forward: list[Pool], states: Snapshots, starts: Snapshots | None, settings: NeuralSettings, report: Report
+    ) -> None:
+        self.pools, self.round = [forward, turned(forward)][: 1 + settings.backward], 0
+        self.states, self.starts, self.settings, self.report = states, starts, settings, report
+        self._ahead: tuple[object, list[list[Examples]]] = None, []
+
+    def draw(self, fit: Fit, size: int, generator: Generator) -> Drawn:
+        return Drawn([batches[0] for batches in self._examples(_fields(fit), size, 1, generator)])
+
+    def for_step(self, fit: Fit, size: int, step: Step, seeds: Seeds) -> Drawn:
+        fields = _fields(fit)
+        while self.round < min(step.number // self.settings.steps, self.settings.rounds):
+            self.round += 1
+            generator = seeds.generator("round", self.round)
+            self.pools = [turned(_simulated(fit, direction, generator)) for direction in (0, 1)][::-1]
+        draw, place = divmod(step.number * step.parts + step.part, fields[0].ahead)
+        key = draw, self.round, step.rank
+        if self._ahead[0] != (key, size):
+            self._ahead = (key, size), self._examples(fields, size, fields[0].ahead, seeds.generator(*key))
+        return Drawn([batches[place] for batches in self._ahead[1]])
+
+    def record(self) -> Record:
+        """The first pairs follow from the seed. Simulated ones came from weights that are gone."""
+        if not self.round:
+            return {}
+        return {"round": self.round, "pools": [[list(pool.pairs) for pool in side] for side in self.pools]}
+
+    def resume(self, record: Record, device: torch.device) -> None:
+        self.round = record["round"]
+        self.pools = [[Pool(Pairs(*pairs).to(device)) for pairs in side] for side in record["pools"]]
 
     def _pairs(
-        self, courses: Sequence[Course], direction: int, j: int, some: Pairs, batch: int, generator: Any
+        self, timelines: Sequence[Timeline], direction: int, j: int, some: Pairs, batch: int, generator: Generator
     ) -> Pairs:
-        coupled = batch if self.minibatch and not self.round else None
+        coupled = batch if self.settings.coupling == "minibatch" and not self.round else None
         if some.x0 is not None:
-            return pools.completed(courses[direction], j, some, coupled, generator)
-        whole = pools.completed(courses[0], j, some, coupled, generator)
+            return pools.completed(timelines[direction], j, some, coupled, generator)
+        whole = pools.completed(timelines[0], j, some, coupled, generator)
         return whole.turned() if direction else whole
 
-    def typical(self, courses: Sequence[Course], direction: int, generator: Generator) -> list[Pairs]:
+    def typical(self, timelines: Sequence[Timeline], direction: int, generator: Generator) -> list[Pairs]:
         """Pairs of full states for each interval, to take units from."""
         return [
             pool.pairs
             if pool.pairs.x0 is not None
-            else self._pairs(courses, direction, j, pool.draw(2000, generator), 500, generator)
+            else self._pairs(timelines, direction, j, pool.draw(2000, generator), 500, generator)
             for j, pool in enumerate(self.pools[direction])
         ]
 
-    def examples(
-        self, fields: Sequence[Field], courses: Sequence[Course], batch: int, steps: int, generator: Generator
-    ) -> list[list[Examples]]:
+    def _examples(self, fields: Fields, batch: int, steps: int, generator: Generator) -> list[list[Examples]]:
         """For each direction, the batches of some steps. One large draw costs less than many small ones."""
+        timelines = fields.timelines
         intervals = _random.permutation(len(self.pools[0]), torch.device("cpu"), generator)[:16].tolist()
         size, drawn = -(-batch * steps // (fields[0].mirrored * len(intervals))), []
         for direction, field in enumerate(fields):
@@ -106,9 +157,33 @@ class Supply:
             for j in intervals:
                 pairs[j] = self.pools[direction][j].draw(size, generator)
                 if field.needs_states:
-                    pairs[j] = self._pairs(courses, direction, j, pairs[j], batch, generator)
-            drawn.append(field.examples(courses[direction], pairs, generator).split(batch))
+                    pairs[j] = self._pairs(timelines, direction, j, pairs[j], batch, generator)
+            drawn.append(field.examples(timelines[direction], pairs, generator).split(batch))
         return drawn
+
+
+def _fields(fit: Fit) -> Fields:
+    return next(iter(network_laws(fit).values())).fields
+
+
+@torch.no_grad()
+def _simulated(fit: Fit, direction: int, generator: Generator) -> list[Pool]:
+    """For each interval of one direction, pairs that start on real points and end where its network takes them."""
+    fields, groups, times, found = _fields(fit), fit.groups, fit.outline.times, []
+    knots, order = fields.timelines[direction].knots, times[::-1] if direction else times
+    for j, (begin, end) in enumerate(pairwise(order)):
+        laws = {code: law for code, law in network_laws(fit).items() if begin in law.timeline.times}
+        size = min(
+            _SIMULATED_PAIRS, 10 * sum(len(law.points[law.timeline.times.index(begin)]) for law in laws.values())
+        )
+        shares, parts = groups.followed(begin, begin) if groups.names else {0: 1.0}, []
+        for code, law in laws.items():
+            if end in law.timeline.times:
+                x = law.start(law.timeline.times.index(begin), max(1, round(shares[code] * size)), generator)
+                ends = fields.simulate(direction, x, knots[j], knots[j + 1 : j + 2], law.code, generator)[0]
+                parts.append(Pairs(x, ends, None if law.code is None else torch.full_like(x[:, 0], code).long()))
+        found.append(Pool(pools.joined(parts)))
+    return found
 
 
 def turned(forward: list[Pool]) -> list[Pool]:

@@ -7,7 +7,7 @@ import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from lightning.pytorch import LightningModule, Trainer
@@ -15,16 +15,34 @@ from lightning.pytorch.callbacks import TQDMProgressBar
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
+from torch import Generator
 
-from torchbridge.solvers.trainable.feed import Feed
 from torchbridge.solvers.trainable.signals import TERMINATED
 
 
-def run(model: LightningModule, feed: Feed, steps: int, progress: bool) -> None:
-    """The plain environment and the empty folder keep a cluster's settings and checkpoints out of the run."""
+class Request(NamedTuple):
+    """What `model.fit` was asked for."""
+
+    generator: Generator | None = None
+    progress: bool = False
+
+
+class QuietTrainer(Trainer):
+    request = Request()
+
+
+def request_of(trainer: Trainer) -> Request:
+    return trainer.request if isinstance(trainer, QuietTrainer) else Request()
+
+
+def run(model: LightningModule, data: object, steps: int, generator: Generator | None, progress: bool) -> None:
+    """`data` is a data module or a loader.
+
+    The plain environment and the empty folder keep a cluster's settings and checkpoints out of the run.
+    """
     device = model.device
     with _quiet_lightning(), tempfile.TemporaryDirectory() as folder, torch.inference_mode(False), torch.enable_grad():
-        trainer = Trainer(
+        trainer = QuietTrainer(
             accelerator=device.type,
             devices=1 if device.type == "cpu" else [device.index or 0],
             plugins=[LightningEnvironment()],
@@ -37,7 +55,8 @@ def run(model: LightningModule, feed: Feed, steps: int, progress: bool) -> None:
             enable_progress_bar=progress,
             callbacks=[_Progress()] if progress else None,
         )
-        trainer.fit(model, datamodule=feed)
+        trainer.request = Request(generator, progress)
+        trainer.fit(model, data)
 
 
 class _Progress(TQDMProgressBar):
@@ -48,13 +67,13 @@ class _Progress(TQDMProgressBar):
 
         return tqdm(total=self.trainer.max_steps, desc="Training", delay=0.5, leave=False, disable=None)
 
-    def on_train_epoch_start(self, *_: Any) -> None:
+    def on_train_epoch_start(self, *_: object) -> None:
         return
 
-    def on_train_epoch_end(self, *_: Any) -> None:
+    def on_train_epoch_end(self, *_: object) -> None:
         return
 
-    def on_train_batch_end(self, *_: Any) -> None:
+    def on_train_batch_end(self, *_: object) -> None:
         self.train_progress_bar.update()
 
 

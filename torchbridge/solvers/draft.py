@@ -1,0 +1,98 @@
+"""From snapshots to a fit: what is the same for every solver."""
+
+import copy
+from collections.abc import Callable
+
+import torch
+
+from torchbridge._progress import track
+from torchbridge.data.contents import Provenance
+from torchbridge.data.snapshots import Snapshots, check_snapshots
+from torchbridge.solvers.fit import Fit, Origin, Outline
+from torchbridge.solvers.laws.law import Law, Report
+from torchbridge.solvers.laws.timeline import Timeline
+from torchbridge.solvers.rows import KeptRows
+from torchbridge.systems.linear import LinearSystem
+
+
+class Draft:
+    """Snapshots that have been checked against a system, and that lack only their laws to be a fit.
+
+    `data` is flat, beside the system, and without weightless points. The rows are kept if they have labels, or if
+    `keeps_rows`. With `partial`, the data is only the beginning of a stream, so a group that it lacks is still to come.
+    """
+
+    def __init__(self, system: LinearSystem, data: Snapshots, keeps_rows: bool = False, partial: bool = False) -> None:
+        _check_shapes(system, check_snapshots(data))
+        times, schema, device = tuple(data.times.tolist()), data.schema, system.current_flow().like.device
+        with torch.no_grad():
+            system.current_flow().check_controllable(times[0], times[-1])
+        before = data.provenance or Provenance({}, {})
+        whole = before.whole
+        if whole is None and not before.part:
+            data = whole = data.numbered()
+        kept = whole is not None and not schema.noise and (keeps_rows or schema.labels)
+        self.rows = KeptRows.of(whole, device) if kept else None
+        shares = [
+            tags.groups.bincount(mass.cpu(), len(schema.groups)).tolist()
+            for tags, mass in zip(data.tags, data.weights)
+            if tags.groups is not None
+        ]
+        self.outline = Outline(times, schema, data.points[0].dtype, dict(before.constants), list(before.counts), shares)
+        self.report: Report = copy.deepcopy(before.report)
+        self.timeline = Timeline(system, times, data.dim, schema.noise)
+        if device.type != "cpu":
+            data = data.changed(
+                points=[x.to(device) for x in data.points], weights=[w.to(device) for w in data.weights]
+            )
+        self.data = data.flattened().subsample(max(map(len, data.points)))
+        self.timelines = [
+            self.timeline._replace(times=tuple(t for t, own in zip(times, shares) if partial or own[code]))
+            for code in range(len(schema.groups))
+        ] or [self.timeline]
+        self._note_missing_groups()
+
+    def _note_missing_groups(self) -> None:
+        show, notes = self.outline.schema.clock.show, []
+        for name, (_, own, *_) in zip(self.outline.schema.groups, self.timelines):
+            if missing := [show(time) for time in self.outline.times if time not in own]:
+                fate = f"It is followed from {show(own[0])} to {show(own[-1])}" if len(own) > 1 else "It is left out"
+                notes.append(f"The group {name!r} is missing at {', '.join(missing)}. {fate}.")
+        if notes:
+            self.report["notes"] = [*self.report.get("notes", []), *notes]
+        if all(len(timeline.times) < 2 for timeline in self.timelines):
+            raise ValueError("No group is in two snapshots, so there is nothing to couple.")
+
+    @property
+    def followed(self) -> list[int]:
+        """The codes of the groups that are in two snapshots or more."""
+        return [code for code, timeline in enumerate(self.timelines) if len(timeline.times) > 1]
+
+    def part(self, code: int) -> Snapshots:
+        """The snapshots of a group that is in two or more."""
+        part = self.data.of_group(code) if self.outline.schema.groups else self.data
+        assert part is not None
+        return part
+
+    def finished(self, solve: Callable[[int, Timeline], Law], progress: bool = False) -> Fit:
+        """The fit, with `solve(code, timeline)` as the law of each group."""
+        names = self.outline.schema.groups
+        timelines = track(list(enumerate(self.timelines)), "Coupling groups", progress and bool(names))
+        laws = [solve(code, timeline) if len(timeline.times) > 1 else None for code, timeline in timelines]
+        reports = [{} if law is None else law.report for law in laws]
+        report = self.report if names else self.report | reports[0]
+        if names and any(reports):
+            converged = all(own.get("converged", True) for own in reports)
+            report = report | {"groups": dict(zip(map(str, names), reports)), "converged": converged}
+        return Fit(self.outline, laws, self.rows, report, Origin())
+
+
+def _check_shapes(system: LinearSystem, data: Snapshots) -> None:
+    own, shape = system.state_layout(), data.schema.shape
+    if data.dim > system.state_dim:
+        raise ValueError(
+            f"The snapshots have {data.dim} features, but the system has only {system.state_dim} states."
+            f" Build it with dim={shape or data.dim}."
+        )
+    if shape and not own.is_flat and shape != own.shape_of(data.dim):
+        raise ValueError(f"The points have the shape {shape}, but the system was built for {own.shape}.")

@@ -1,0 +1,116 @@
+"""All that a model knows of its data. A fit is built whole, and then swapped in."""
+
+import copy
+import warnings
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Self, TypeVar, cast
+
+import torch
+from torch import Tensor, nn
+
+from torchbridge._layout import Layout
+from torchbridge.data.schema import Schema
+from torchbridge.data.snapshots import Snapshots
+from torchbridge.solvers.groups import Groups
+from torchbridge.solvers.laws.law import Law, Report
+from torchbridge.solvers.laws.tensors import Derived
+from torchbridge.solvers.rows import KeptRows
+from torchbridge.systems.linear import LinearSystem
+
+L = TypeVar("L", bound=Law)
+
+
+class Outline(NamedTuple):
+    """What the data was like. Results have its `dtype`.
+
+    `constants` are the columns that never vary, `counts` those that cannot be negative; `shares` as in `Groups`.
+    """
+
+    times: tuple[float, ...]
+    schema: Schema
+    dtype: torch.dtype
+    constants: dict[int, float]
+    counts: Sequence[int] = ()
+    shares: Sequence[Sequence[float]] = ()
+
+
+class Origin(NamedTuple):
+    """The seed of a training run, and a digest of its data."""
+
+    seed: int = 0
+    digest: str = ""
+
+
+class Fit(nn.Module):
+    def __init__(
+        self, outline: Outline, laws: Sequence[Law | None], rows: KeptRows | None, report: Report, origin: Origin
+    ) -> None:
+        super().__init__()
+        self.outline, self.report, self.origin = outline, report, origin
+        self.laws, self.rows = nn.ModuleList(cast(Sequence[Law], laws)), rows
+        self.derived, self._told_of_negatives = Derived(), False
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        self.derived = Derived()
+        return super()._apply(fn, recurse)
+
+    @property
+    def groups(self) -> Groups:
+        times, schema, *_, shares = self.outline
+        return Groups(schema, times, cast(Sequence[Law | None], self.laws), shares)
+
+    @property
+    def dim(self) -> int:
+        return len(self.outline.schema.columns)
+
+    def only_law(self) -> Law:
+        if self.outline.schema.groups:
+            raise ValueError("This model has groups, so solve one of them: model.for_group(group).")
+        return self.groups.law(0)
+
+    def law_of(self, kind: type[L]) -> L:
+        """The only law, which the solver knows to be of this kind."""
+        law = self.only_law()
+        assert isinstance(law, kind)
+        return law
+
+    def kept_rows(self) -> Snapshots:
+        rows = self.rows
+        if rows is None:
+            raise ValueError(
+                "This model keeps no rows. SinkhornBridge does when it is fitted to snapshots, and the other solvers do"
+                " if the snapshots have labels."
+            )
+        return self.derived.get("rows", lambda: rows.snapshots(self.outline.times, self.outline.schema))
+
+    def report_of(self, code: int) -> Report:
+        """What the report says of one law."""
+        names = self.outline.schema.groups
+        return self.report.get("groups", {}).get(str(names[code]), {}) if names else self.report
+
+    def of_group(self, code: int) -> "Fit":
+        """One group alone. It shares its law with this fit."""
+        law, schema = self.groups.law(code), self.outline.schema
+        outline = self.outline._replace(times=law.timeline.times, schema=schema._replace(groups=()), shares=())
+        report = {name: x for name, x in self.report.items() if name != "groups" and not name.startswith("forecast")}
+        return Fit(outline, [law], None, copy.deepcopy(report | self.report_of(code)), self.origin._replace(digest=""))
+
+    def finished(self, paths: Tensor) -> Tensor:
+        """Restore the columns that never vary, and say so once if counts have come out negative."""
+        constants, counts = self.outline.constants, list(self.outline.counts)
+        if constants:
+            paths[..., list(constants)] = paths.new_tensor(list(constants.values()))
+        if counts and not self._told_of_negatives and (share := (paths[..., counts] < 0).float().mean()):
+            self._told_of_negatives = True
+            warnings.warn(
+                f"The data are counts or other amounts that are never negative, but {share:.1%} of the values drawn for"
+                " them are. Clip them at 0, or interpolate an embedding.",
+                stacklevel=3,
+            )
+        return paths
+
+
+def layout_of(system: LinearSystem, schema: Schema) -> Layout:
+    """The system's, or else that of the data."""
+    own = system.state_layout()
+    return Layout(schema.shape, system.state_dim // len(schema.columns)) if own.is_flat and schema.shape else own

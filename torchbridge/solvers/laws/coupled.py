@@ -1,0 +1,253 @@
+"""Laws that join the snapshots' own points by Sinkhorn plans."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Generator, Tensor
+
+from torchbridge import _random
+from torchbridge.bridges.paths import fill, interval_of
+from torchbridge.coupling import kernel
+from torchbridge.coupling.links import Link
+from torchbridge.coupling.positions import PositionLaw
+from torchbridge.coupling.sinkhorn_plan import sinkhorn
+from torchbridge.linalg.blocks import apply, flat
+from torchbridge.solvers import lifting
+from torchbridge.solvers.laws import growing, kinship
+from torchbridge.solvers.laws.law import Law, Report, each_time
+from torchbridge.solvers.laws.tensors import Tensors
+from torchbridge.solvers.laws.timeline import Timeline
+
+
+class Limits(NamedTuple):
+    """When a Sinkhorn solve stops."""
+
+    tolerance: float
+    max_iterations: int
+
+
+def whiten(timeline: Timeline, j: int, t: Tensor, x: Tensor, ends: Tensor) -> tuple[Tensor, Tensor]:
+    """States at `t` and at snapshot `j + 1`, so that the system's cost is half their squared distance."""
+    whitened = timeline.flow.whitened(t, timeline.knots[j + 1])
+    return whitened.source(x), apply(whitened.end, ends)
+
+
+class CoupledLaw(Law):
+    """`places` number the rows that were coupled.
+
+    With growth, `gains` are the logarithms of those rows' growth over each gap, relative to the whole population, and
+    `trends` are the whole's own.
+    """
+
+    def __init__(
+        self,
+        timeline: Timeline,
+        points: Sequence[Tensor],
+        masses: Sequence[Tensor],
+        places: Sequence[Tensor],
+        gains: Sequence[Tensor],
+        trends: Sequence[float],
+    ) -> None:
+        super().__init__(timeline, points, masses)
+        self.places, self.gains, self.trends = Tensors(places), Tensors(gains), list(trends)
+
+    def facts(self) -> Report:
+        return {"trends": self.trends}
+
+    def potential(self, j: int) -> Tensor:
+        """The `log_weights` of the plan over gap `j`."""
+        raise NotImplementedError
+
+    def point_gains(self, j: int) -> Tensor:
+        """The logarithm of each point's growth over gap `j`."""
+        raise NotImplementedError
+
+    def successors(self, j: int, rows: Tensor, generator: Generator | None) -> Tensor:
+        """The points of snapshot `j + 1` at which these points of snapshot `j` arrive."""
+        raise NotImplementedError
+
+    def coupling(self) -> kinship.Coupling:
+        """The coupling of the rows that were fitted."""
+        raise NotImplementedError
+
+    @property
+    def has_hard_pins(self) -> bool:
+        return True
+
+    def _whiten(self, j: int, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        return whiten(self.timeline, j, t, x, self.points[j + 1])
+
+    def _coupled_rows(self, features: Tensors, weights: Tensors) -> kinship.CoupledRows:
+        flow, knots = self.timeline.flow, self.timeline.knots
+        noise = flat(flow.step(knots[0], knots[1]).factor.norm(dim=-1, keepdim=True), flow.copies)
+        return kinship.CoupledRows(
+            times=self.timeline.times,
+            points=list(features),
+            masses=list(weights),
+            places=list(self.places),
+            metric=noise[: self.timeline.dim],
+            gains=list(self.gains) or None,
+            trends=self.trends,
+        )
+
+    def link(self, j: int) -> Link:
+        """The plan between the points, with each source's share of the descendants."""
+
+        def build() -> Link:
+            a, b = self._whiten(j, self.timeline.knots[j], self.points[j])
+            return Link.of(a, b, self.masses[j].log() + self.point_gains(j), self.potential(j))
+
+        return self.derived.get(("link", j), build)
+
+    def land(self, j: int, t: Tensor, x: Tensor, generator: Generator | None) -> Tensor:
+        return self.points[j + 1][kernel.draw(*self._whiten(j, t, x), self.potential(j), generator)]
+
+    def depart(self, j: int, t: Tensor, x: Tensor, generator: Generator | None) -> Tensor:
+        (t0, t1), starts = self.timeline.knots[j : j + 2], self.points[j]
+        whitened = self.timeline.flow.whitened(t0, t)
+        log_weights = self.link(j).f - (t1 - t) / (t1 - t0) * self.point_gains(j)
+        return starts[kernel.draw(apply(whitened.end, x), whitened.source(starts), log_weights, generator)]
+
+    def control(self, j: int, t: Tensor, x: Tensor) -> Tensor:
+        ends, potential = self.points[j + 1], self.potential(j)
+        expected = each_time(lambda time, states: kernel.average(*self._whiten(j, time, states), potential, ends), t, x)
+        return self.timeline.flow.feedback(t, self.timeline.knots[j + 1]).control(x, expected)
+
+    def from_snapshots(self, times: Tensor, n: int, generator: Generator | None) -> Tensor:
+        if not self.gains:
+            return super().from_snapshots(times, n, generator)
+
+        def start(j: int, fraction: float) -> tuple[Tensor, Tensor]:
+            rows = _random.resample((self.masses[j].log() + fraction * self.point_gains(j)).softmax(0), n, generator)
+            return rows, self.points[j][rows]
+
+        def onward(j: int, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            ends = self.successors(j, rows, generator)
+            return self.point_gains(j)[rows], ends, self.points[j + 1][ends]
+
+        def bridge(x: Tensor, now: Tensor, t: Tensor, end: Tensor, t1: Tensor) -> Tensor:
+            return fill(self.timeline.flow, torch.stack([now, t1]), [x, end], t[None], generator)[0]
+
+        return growing.population(self.timeline.knots, times, start, onward, bridge, generator)
+
+
+class PointLaw(CoupledLaw):
+    """Snapshots of full states, with a plan for each gap."""
+
+    def __init__(
+        self,
+        timeline: Timeline,
+        points: Sequence[Tensor],
+        masses: Sequence[Tensor],
+        potentials: Sequence[Tensor],
+        places: Sequence[Tensor] = (),
+        gains: Sequence[Tensor] = (),
+        trends: Sequence[float] = (),
+    ) -> None:
+        super().__init__(timeline, points, masses, places, gains, trends)
+        self.potentials = Tensors(potentials)
+
+    def potential(self, j: int) -> Tensor:
+        return self.potentials[j]
+
+    def point_gains(self, j: int) -> Tensor:
+        return self.gains[j] if self.gains else torch.zeros_like(self.masses[j])
+
+    def successors(self, j: int, rows: Tensor, generator: Generator | None) -> Tensor:
+        link = self.link(j)
+        return kernel.draw(link.a[rows], link.b, link.g, generator)
+
+    def coupling(self) -> kinship.Coupling:
+        knots = self.timeline.knots
+        steps = self.timeline.flow.whitened(knots[:-1], knots[1:])
+        return kinship.Chain(self._coupled_rows(self.points, self.masses), self.link, steps)
+
+
+class PathLaw(CoupledLaw):
+    """Snapshots of positions, coupled all at once: row `i` of every snapshot's `points` belongs to one path.
+
+    `positions` and `weights` are the rows of the data, and `through` is the row that each path passes through.
+    """
+
+    def __init__(
+        self,
+        timeline: Timeline,
+        limits: Limits,
+        points: Sequence[Tensor],
+        masses: Sequence[Tensor],
+        places: Sequence[Tensor] = (),
+        positions: Sequence[Tensor] = (),
+        weights: Sequence[Tensor] = (),
+        through: Sequence[Tensor] = (),
+        gains: Sequence[Tensor] = (),
+        trends: Sequence[float] = (),
+    ) -> None:
+        super().__init__(timeline, points, masses, places, gains, trends)
+        self.limits, self.through = limits, Tensors(through)
+        self.positions, self.weights = (Tensors(x.detach().double() for x in part) for part in (positions, weights))
+
+    def potential(self, j: int) -> Tensor:
+        # Joint paths are Markov in the full state. Sampling them needs no plan, so it waits for new points.
+        def build() -> Tensor:
+            a, b = self._whiten(j, self.timeline.knots[j], self.points[j])
+            # A path's weight may change with growth, but it stays one path.
+            plan = sinkhorn(a, b, self.masses[j], self.masses[j], *self.limits)
+            lifting.convergence([plan], 10 * self.limits.tolerance)
+            return plan.log_weights
+
+        return self.derived.get(("potential", j), build)
+
+    def point_gains(self, j: int) -> Tensor:
+        return (self.masses[j + 1] / self.masses[j]).log() if self.gains else torch.zeros_like(self.masses[j])
+
+    def successors(self, j: int, rows: Tensor, generator: Generator | None) -> Tensor:
+        return rows
+
+    def from_snapshots(self, times: Tensor, n: int, generator: Generator | None) -> Tensor:
+        if self.gains:
+            return super().from_snapshots(times, n, generator)
+        masses, first = self.masses[0], int(interval_of(self.timeline.knots, times.min()))
+        if n < len(masses):
+            # Paths share points, so a plain subset would clump where the snapshots themselves do not.
+            middles = self.points[first] + self.points[first + 1]
+            rows = _random.stratified(middles[:, : self.timeline.dim], n, generator)
+        else:
+            rows = _random.resample(masses, n, generator)
+        return self._along(rows, times, generator)
+
+    def _along(self, paths: Tensor, times: Tensor, generator: Generator | None) -> Tensor:
+        """States at `times` on these joint paths."""
+        knots = self.timeline.knots
+        first, last = interval_of(knots, torch.stack(times.aminmax())).tolist()
+        states = [self.points[j][paths] for j in range(first, last + 2)]
+        return fill(self.timeline.flow, knots[first : last + 2], states, times, generator)
+
+    def from_rows(self, places: Tensor, x: Tensor, start: Tensor, times: Tensor, generator: Generator | None) -> Tensor:
+        """A row that joint paths pass through takes one of them."""
+        if float(start) not in self.timeline.times:
+            return super().from_rows(places, x, start, times, generator)
+        j, places = self.timeline.times.index(float(start)), places.to(x.device)
+        owners, paths = self.places[j].to(x.device)[self.through[j]].sort()
+        first, beyond = (torch.searchsorted(owners, places, right=right) for right in (False, True))
+        picks = first + (_random.uniform(places.shape, x.device, generator) * (beyond - first)).long()
+        found, others = self._along(paths[picks.clamp_max(len(paths) - 1)], times, generator), beyond == first
+        if others.any():
+            found[:, others] = super().from_rows(places[others], x[others], start, times, generator)
+        return found
+
+    def coupling(self) -> kinship.Coupling:
+        return kinship.Paths(self._coupled_rows(self.positions, self.weights), list(self.through), self._link_to_rows)
+
+    def _link_to_rows(self, k: int) -> Link:
+        def build() -> Link:
+            system, _, dim, _ = self.timeline
+            law, positions = PositionLaw(system, self.timeline.knots, dim), [x[:, :dim] for x in self.points]
+            whitened = law.given_others(k) if law.constrained else law.pairwise(k - 1)
+            a = whitened.source(torch.cat(positions, 1) if law.constrained else positions[k - 1])
+            b, even = apply(whitened.end, self.positions[k]), torch.full_like(a[:, 0], 1 / len(a))
+            counts = self.through[k].bincount(minlength=len(b)).to(a).clamp_min(1e-9) / len(a)
+            link = Link.of(a, b, even.log(), sinkhorn(a, b, even, counts, *self.limits).log_weights)
+            return link._replace(g=link.g + (self.weights[k] / counts).log() * (counts * len(a) > 0.5))
+
+        return self.derived.get(("rows", k), build)

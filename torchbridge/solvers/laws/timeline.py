@@ -1,0 +1,30 @@
+"""The problem that a law answers, without its data."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torchbridge.systems.flow import Flow
+from torchbridge.systems.linear import LinearSystem
+
+
+class Timeline(NamedTuple):
+    """A system, seen at `times` in its first `dim` states. With `noise`, the first snapshot stands for fresh noise."""
+
+    system: LinearSystem
+    times: tuple[float, ...]
+    dim: int
+    noise: bool = False
+
+    @property
+    def flow(self) -> Flow:
+        return self.system.current_flow()
+
+    @property
+    def knots(self) -> Tensor:
+        """The times in float64, beside the system."""
+        return self.flow.time(list(self.times))
+
+    @property
+    def hides_states(self) -> bool:
+        return self.dim < self.system.state_dim

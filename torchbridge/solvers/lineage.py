@@ -1,0 +1,103 @@
+"""Who goes where: the plans, fates and growth of the rows that a fit keeps."""
+
+import warnings
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbridge import _limits, _random
+from torchbridge.data.contents import Provenance
+from torchbridge.solvers import lifting, plans
+from torchbridge.solvers.draft import Draft
+from torchbridge.solvers.fit import Fit
+from torchbridge.solvers.laws import kinship
+from torchbridge.solvers.laws.coupled import CoupledLaw
+from torchbridge.systems.linear import LinearSystem
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class _Coupled(NamedTuple):
+    """A group that is in all of some snapshots: its coupling, their places in that, and its rows in each."""
+
+    coupling: kinship.Coupling
+    places: list[int]
+    rows: list[Tensor]
+
+
+class Lineage:
+    """The answers are those of Sinkhorn plans under the system: the fit's own, or else plans solved for the purpose."""
+
+    def __init__(self, system: LinearSystem, fit: Fit) -> None:
+        self.system, self.fit, self.rows = system, fit, fit.kept_rows()
+
+    def _solved_apart(self) -> Fit:
+        generator = _random.seeded(0)
+        few = self.rows.subsample(lifting.coupling_budget(self.rows), generator=generator)
+        draft, settings = (
+            Draft(self.system, few.changed(provenance=Provenance({}, {}, part=True))),
+            plans.SinkhornSettings(),
+        )
+        return draft.finished(
+            lambda code, timeline: plans.couple(timeline, draft.part(code), settings, generator, False)
+        )
+
+    def _couplings(self, *snapshots: int) -> Iterator[_Coupled]:
+        fit, whole, times = self.fit, self.rows, [self.fit.outline.times[k] for k in snapshots]
+        if not any(isinstance(law, CoupledLaw) for law in fit.groups.laws):
+            fit = fit.derived.get("plans", self._solved_apart)
+        for code, law in enumerate(fit.groups.laws):
+            rows = [torch.arange(len(whole.points[k])) for k in snapshots]
+            if fit.groups.names:
+                rows = [index[whole.tags[k].groups == code] for index, k in zip(rows, snapshots)]
+            if isinstance(law, CoupledLaw) and all(time in law.timeline.times for time in times):
+                yield _Coupled(law.coupling(), list(map(law.timeline.times.index, times)), rows)
+            elif len(rows[0]):
+                name = fit.groups.names[code]
+                warnings.warn(
+                    f"The group {name!r} is not coupled at those times; its rows get no answer.", stacklevel=4
+                )
+
+    def _side(self, k: int, rows: Tensor) -> kinship.Side:
+        whole = self.rows
+        return kinship.Side(whole.points[k][rows].double(), whole.weights[k][rows], whole.tags[k].places[rows])
+
+    @torch.no_grad()
+    def plan(self, here: int, there: int) -> Tensor:
+        first, last = sorted([here, there])
+        if first == last:
+            raise ValueError("A plan joins two different snapshots.")
+        size = len(self.rows.points[first]), len(self.rows.points[last])
+        _limits.check_values(4 * size[0] * size[1], "The plan's working memory", "Use fates, which takes any size.")
+        plan = self.rows.weights[0].new_zeros(size)
+        for coupling, (i, k), rows in self._couplings(first, last):
+            sides = self._side(first, rows[0]), self._side(last, rows[1])
+            plan[rows[0][:, None], rows[1]] = sides[coupling.grows].mass.sum() * kinship.plan(coupling, i, k, *sides)
+        plan = plan.div_(plan.sum().clamp_min(1e-300))
+        return plan if here == first else plan.mT
+
+    @torch.no_grad()
+    def fates(self, here: int, there: int) -> "pd.DataFrame":
+        import pandas as pd
+
+        whole, labels = self.rows, self.rows.tags[there].labels
+        assert labels is not None
+        present, codes = labels.unique(return_inverse=True)
+        _limits.check_values(len(present) * len(whole.points[here]), "The fates", "Use fewer labels.")
+        values = torch.eye(len(present)).to(whole.weights[0])
+        found = values[codes] if here == there else values.new_full((len(whole.points[here]), len(present)), torch.nan)
+        for coupling, (i, k), (rows, _) in self._couplings(here, there) if here != there else ():
+            coupled = torch.searchsorted(whole.tags[there].places, coupling.rows.places[k].cpu())
+            found[rows] = coupling.carry(i, k, values[codes[coupled]], self._side(here, rows))
+        columns = [whole.schema.labels[code] for code in present.tolist()]
+        return pd.DataFrame(found.cpu().numpy(), whole.names[here], columns)
+
+    @torch.no_grad()
+    def growth(self, here: int) -> Tensor:
+        found = torch.full_like(self.rows.weights[here], torch.nan)
+        for coupling, (i,), (rows,) in self._couplings(here):
+            found[rows] = coupling.rates(i, self._side(here, rows))
+        return found

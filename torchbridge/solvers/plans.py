@@ -1,0 +1,111 @@
+"""From one population's snapshots to the law that couples their points."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import torch
+from torch import Generator
+
+from torchbridge._progress import track
+from torchbridge.coupling.positions import PositionLaw
+from torchbridge.coupling.sinkhorn_plan import sinkhorn
+from torchbridge.data.snapshots import Snapshots
+from torchbridge.linalg.blocks import apply
+from torchbridge.solvers import lifting
+from torchbridge.solvers.laws import growing
+from torchbridge.solvers.laws.coupled import CoupledLaw, Limits, PathLaw, PointLaw, whiten
+from torchbridge.solvers.laws.law import Report
+from torchbridge.solvers.laws.timeline import Timeline
+from torchbridge.solvers.settings import Settings
+
+
+@dataclass(frozen=True)
+class SinkhornSettings(Settings):
+    tolerance: float = 1e-3
+    max_iterations: int = 5000
+    paths: int | None = None
+    sweeps: int | None = None
+    growth: bool | float = False
+
+    @property
+    def limits(self) -> Limits:
+        return Limits(self.tolerance, self.max_iterations)
+
+    def structural(self) -> Sequence[str]:
+        return ("growth",)
+
+
+@torch.no_grad()
+def couple(
+    timeline: Timeline, data: Snapshots, settings: SinkhornSettings, generator: Generator | None, progress: bool
+) -> CoupledLaw:
+    lifting.check_couplable(data)
+    data = data.changed(points=[x.double() for x in data.points])
+    grown, trends, report = _grow(timeline, data, settings, progress) if settings.growth else ([], [], {})
+    if timeline.hides_states:
+        law, solved = _joint_paths(timeline, data, settings, grown, trends, generator, progress)
+        law.report = report | solved | {"converged": solved["converged"] and report.get("converged", True)}
+        return law
+    potentials = [gap.link.g for gap in grown]
+    if not grown:
+        knots, x, plans = timeline.knots, data.points, []
+        for j in track(range(len(data) - 1), "Coupling snapshots", progress):
+            a, b = whiten(timeline, j, knots[j], x[j], x[j + 1])
+            plans.append(sinkhorn(a, b, data.weights[j], data.weights[j + 1], *settings.limits))
+        potentials, report = [plan.log_weights for plan in plans], lifting.convergence(plans, settings.tolerance)
+    places, gains = [tags.places for tags in data.tags], [gap.gains for gap in grown]
+    chain = PointLaw(timeline, data.points, data.weights, potentials, places, gains, trends)
+    chain.report = report
+    return chain
+
+
+def _grow(
+    timeline: Timeline, data: Snapshots, settings: SinkhornSettings, progress: bool
+) -> tuple[list[growing.Grown], list[float], Report]:
+    """Growth is found between neighbours. With hidden state, that is from the transition of the positions."""
+    if timeline.noise:
+        raise ValueError("Noise does not grow; fit a generative model without growth.")
+    law = PositionLaw(timeline.system, data.times, data.dim) if timeline.hides_states else None
+    knots, grown = timeline.knots, []
+    for j in track(range(len(data) - 1), "Finding growth", progress):
+        whitened = timeline.flow.whitened(knots[j], knots[j + 1]) if law is None else law.pairwise(j)
+        a, b = whitened.source(data.points[j]), apply(whitened.end, data.points[j + 1])
+        grown.append(growing.couple(data, j, a, b, settings.growth, settings.limits))
+    trends = [math.log(after / before) for before, after in pairwise(tags.size or 1.0 for tags in data.tags)]
+    growth = {"penalties": [gap.penalty for gap in grown], "log_size_ratios": trends}
+    return grown, trends, lifting.convergence([gap.plan for gap in grown], settings.tolerance) | {"growth": growth}
+
+
+def _joint_paths(
+    timeline: Timeline,
+    data: Snapshots,
+    settings: SinkhornSettings,
+    grown: list[growing.Grown],
+    trends: list[float],
+    generator: Generator | None,
+    progress: bool,
+) -> tuple[PathLaw, Report]:
+    joined = growing.balanced_marginals(grown, data.weights) if grown else data.weights
+    limits = settings.paths, settings.sweeps, settings.max_iterations
+    states, rows, report = lifting.lift(timeline.system, data.changed(weights=joined), *limits, generator, progress)
+    masses = list(torch.full_like(states[..., 0], 1 / states.shape[1]))
+    # With growth each path carries a weight at each snapshot, which makes up for the weights that it was drawn with.
+    for j, through in enumerate(rows if grown else ()):
+        chance = (joined[j] * len(through)).clamp_max(1)
+        mass = (data.weights[j] / chance)[through] / through.bincount()[through]
+        masses[j] = mass / mass.sum()
+    law = PathLaw(
+        timeline,
+        settings.limits,
+        points=list(states),
+        masses=masses,
+        places=[tags.places for tags in data.tags],
+        positions=data.points if rows else (),
+        weights=data.weights if rows else (),
+        through=rows,
+        gains=[gap.gains for gap in grown],
+        trends=trends,
+    )
+    return law, report
