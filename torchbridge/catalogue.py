@@ -42,7 +42,7 @@ def load(path: PathLike, *, system: LinearSystem | None = None, network: nn.Modu
     """
     contents = archive.read(path)
     with loading.explained(path):
-        record = contents["torchbridge"]
+        record, system = contents["torchbridge"], loading.to_load_into(system, contents["state_dict"])
         model = solver(record["method"])(**loading.constructor_arguments(record, system, network))
         model.load_state_dict(contents["state_dict"])
     return model.eval()

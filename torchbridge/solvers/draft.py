@@ -84,7 +84,9 @@ class Draft:
         if names and any(reports):
             converged = all(own.get("converged", True) for own in reports)
             report = report | {"groups": dict(zip(map(str, names), reports)), "converged": converged}
-        return Fit(self.outline, laws, self.rows, report, Origin())
+        fit = Fit(self.outline, laws, self.rows, report, Origin())
+        fit.check_system(self.timeline.system)
+        return fit
 
 
 def _check_shapes(system: LinearSystem, data: Snapshots) -> None:

@@ -16,6 +16,7 @@ from torchbridge.solvers.laws.law import Law, Report
 from torchbridge.solvers.laws.tensors import Derived
 from torchbridge.solvers.rows import KeptRows
 from torchbridge.systems.linear import LinearSystem
+from torchbridge.systems.signature import Signature, is_same, signature
 
 L = TypeVar("L", bound=Law)
 
@@ -49,6 +50,16 @@ class Fit(nn.Module):
         self.outline, self.report, self.origin = outline, report, origin
         self.laws, self.rows = nn.ModuleList(cast(Sequence[Law], laws)), rows
         self.derived, self._told_of_negatives = Derived(), False
+        self.signature: Signature | None = None
+
+    def check_system(self, system: LinearSystem) -> None:
+        """Refuse a system whose values are not those that were first seen here, unless the laws follow them."""
+        if all(law is None or law.follows_system for law in self.groups.laws):
+            return
+        now = signature(system, self.outline.times)
+        self.signature = now if self.signature is None else self.signature
+        if not is_same(self.signature, now):
+            raise ValueError("The system's parameters have changed since the model was fitted; call fit(data) again.")
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         self.derived = Derived()
@@ -93,7 +104,9 @@ class Fit(nn.Module):
         law, schema = self.groups.law(code), self.outline.schema
         outline = self.outline._replace(times=law.timeline.times, schema=schema._replace(groups=()), shares=())
         report = {name: x for name, x in self.report.items() if name != "groups" and not name.startswith("forecast")}
-        return Fit(outline, [law], None, copy.deepcopy(report | self.report_of(code)), self.origin._replace(digest=""))
+        alone = Fit(outline, [law], None, copy.deepcopy(report | self.report_of(code)), self.origin._replace(digest=""))
+        alone.signature = self.signature
+        return alone
 
     def finished(self, paths: Tensor) -> Tensor:
         """Restore the columns that never vary, and say so once if counts have come out negative."""

@@ -107,5 +107,7 @@ def _through(
     with torch.no_grad():
         system.current_flow().check_controllable(times[0], times[-1])
     schema = Schema(tuple(f"x{i + 1}" for i in range(system.state_dim)))
+    # What is being learned is followed. Anything else is copied, so that the caller may go on using it.
+    means, covariances = ([x if x.requires_grad else x.clone() for x in part] for part in (means, covariances))
     law = GaussianLaw(Timeline(system, tuple(times), system.state_dim), means, covariances)
     return Fit(Outline(tuple(times), schema, dtype, {}), [law], None, {}, Origin())

@@ -36,6 +36,10 @@ class HookLaw(Law):
     def kept(self, name: str, j: int) -> Tensor:
         return self.get_buffer(f"kept_{name}.{j}").double()
 
+    @property
+    def follows_system(self) -> bool:
+        return True
+
     def start(self, j: int, n: int, generator: Generator | None) -> Tensor:
         return self.owner[0]._start(j, n, generator)  # noqa: SLF001
 

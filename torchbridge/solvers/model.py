@@ -63,6 +63,7 @@ class Model(LinearSDE):
         self.settings = settings or Settings()
         self.fitted: Fit | None
         self.add_module("fitted", None)
+        self.register_load_state_dict_post_hook(_sign)
 
     def fit(self, data: Snapshots, *, generator: Generator | None = None, progress: bool = False) -> Self:
         """Fit the snapshots and return the model. A fit that is refused or interrupted changes nothing."""
@@ -84,8 +85,13 @@ class Model(LinearSDE):
             raise ValueError(f"This {type(self).__name__} has not been fitted; call fit(data) first.")
         return self.fitted
 
+    def _checked_fit(self) -> Fit:
+        fit = self._fit()
+        fit.check_system(self.system)
+        return fit
+
     def _knots(self) -> Tensor:
-        return self._flow().time(list(self._fit().outline.times))
+        return self._flow().time(list(self._checked_fit().outline.times))
 
     @property
     def times(self) -> tuple[float, ...]:
@@ -258,7 +264,7 @@ class Model(LinearSDE):
         return self.system.current_flow()
 
     def _steer(self, flow: Flow, t: Time, y: Tensor) -> Tensor | None:
-        law = self._fit().only_law()
+        law = self._checked_fit().only_law()
         j, time = locate(self.times, t, "the snapshots")
         if j + 1 == len(self.times):
             return None if law.has_hard_pins else self.control(at_time(flow, t, time), y)
@@ -300,7 +306,7 @@ class Model(LinearSDE):
         Its marginals are the snapshots' weights. With growth, the earlier one's is each row's share of the descendants.
         With groups, each has its share of the earlier snapshot, or with growth of the later one.
         """
-        return Lineage(self.system, self._fit()).plan(*map(self.kept_rows().place_of, (s, t)))
+        return Lineage(self.system, self._checked_fit()).plan(*map(self.kept_rows().place_of, (s, t)))
 
     def fates(self, s: object, t: object) -> "pd.DataFrame":
         """A DataFrame with a row for each row at the time `s`, under its name, and a column for each label at `t`.
@@ -310,7 +316,7 @@ class Model(LinearSDE):
         """
         if not self.data_schema.labels:
             raise ValueError("Fates need labels: give Snapshots labels=, or the command --label.")
-        return Lineage(self.system, self._fit()).fates(*map(self.kept_rows().place_of, (s, t)))
+        return Lineage(self.system, self._checked_fit()).fates(*map(self.kept_rows().place_of, (s, t)))
 
     def growth(self, t: object) -> Tensor:
         """The logarithm of growth per unit of time `(N,)`, of each row of the snapshot at `t`, until the next snapshot.
@@ -322,7 +328,7 @@ class Model(LinearSDE):
             raise ValueError(
                 "This model was fitted without growth; use SinkhornBridge or interpolate with growth=True."
             )
-        return Lineage(self.system, self._fit()).growth(self.kept_rows().place_of(t))
+        return Lineage(self.system, self._checked_fit()).growth(self.kept_rows().place_of(t))
 
     # Devices and storage. A `state_dict` is the whole fit, and loads into a model that has never seen the data.
 
@@ -343,7 +349,7 @@ class Model(LinearSDE):
         return built | records.describe(self.fitted)
 
     def _record(self) -> Record:
-        self._fit()
+        self._checked_fit()
         return descriptions.plain(self._description()) | {"system": describe_system(self.system)}
 
     def save(self, path: PathLike) -> None:
@@ -401,6 +407,12 @@ class Model(LinearSDE):
 
     def _start(self, j: int, n: int, generator: Generator | None) -> Tensor:
         return self._kept("points", j)[_random.resample(self._kept("masses", j), n, generator)]
+
+
+def _sign(model: Model, _: object) -> None:
+    """Files before format 3 have no signature. Theirs is that of the system, once its tensors have been loaded."""
+    if model.fitted is not None and model.fitted.signature is None:
+        model.fitted.check_system(model.system)
 
 
 def _rows(x: Tensor) -> Tensor:

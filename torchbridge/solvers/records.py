@@ -32,6 +32,7 @@ def describe(fit: Fit | None) -> Record:
         "shares": outline.shares,
         "laws": [law and {"times": law.timeline.times, "facts": law.facts()} for law in fit.groups.laws],
         "fit": fit.origin._asdict(),
+        "signature": fit.signature,
         "report": fit.report,
     }
 
@@ -57,4 +58,6 @@ def restore(system: LinearSystem, record: Record, state: Mapping[str, Tensor], l
         laws.append(own and law_of(code, timeline, own["facts"], under(state, f"laws.{code}.")))
     rows = listed(under(state, "rows."), system.current_flow().like.device)
     origin = Origin(record["fit"].get("seed", 0), record["fit"].get("digest", ""))
-    return Fit(outline, laws, KeptRows(**rows) if rows else None, record["report"], origin)
+    fit = Fit(outline, laws, KeptRows(**rows) if rows else None, record["report"], origin)
+    fit.signature = record.get("signature")
+    return fit

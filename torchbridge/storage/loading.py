@@ -1,11 +1,15 @@
 """From a saved record to the arguments that build its model again."""
 
-from collections.abc import Container, Iterator
+import copy
+from collections.abc import Container, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
+import torch
+from torch import Tensor
+
 from torchbridge.storage.classes import rebuild_system
-from torchbridge.systems.linear import LinearSystem
+from torchbridge.systems.linear import LinearSystem, check_system
 
 
 class _Missing(ValueError):
@@ -21,6 +25,18 @@ def explained(path: object) -> Iterator[None]:
         raise ValueError(f"{path} {error}") from None
     except (KeyError, TypeError, AttributeError, IndexError, RuntimeError) as error:
         raise ValueError(f"{path} is damaged, or does not fit the system or network given: {error}") from None
+
+
+def to_load_into(system: LinearSystem | None, state: Mapping[str, Tensor]) -> LinearSystem | None:
+    """The caller's system, or a copy if loading would change its values: another model may be using them.
+
+    A function cannot be copied away from the tensors that it reads, so a system that has one is never copied.
+    """
+    if system is None or check_system(system).flow_inputs() is None:
+        return system
+    pairs = [(x, state.get(f"system.{name}", x)) for name, x in system.state_dict().items()]
+    same = all(x.shape == stored.shape and torch.equal(x, stored.to(x)) for x, stored in pairs)
+    return system if same else copy.deepcopy(system)
 
 
 def constructor_arguments(

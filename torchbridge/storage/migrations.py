@@ -64,7 +64,7 @@ def upgraded(
     if description is None and {"points_0", "mean_0"} & set(state) and present()["times"]:
         description = descriptions.plain(present())
         description["fit"] |= {"design": FIRST_DESIGN}
-        del description["laws"]
+        del description["laws"], description["signature"]
     if description is not None and "laws" not in description:
         description = _from_second(description, state)
     yield description, state

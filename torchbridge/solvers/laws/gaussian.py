@@ -113,6 +113,10 @@ class GaussianLaw(Law):
         return energy
 
     @property
+    def follows_system(self) -> bool:
+        return not self.timeline.hides_states
+
+    @property
     def has_hard_pins(self) -> bool:
         return not self.chain().marginals[1:].any(-2).all()
 

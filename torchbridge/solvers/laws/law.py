@@ -83,6 +83,11 @@ class Law(nn.Module):
         return False
 
     @property
+    def follows_system(self) -> bool:
+        """Whether the law stays right when the system's parameters change."""
+        return False
+
+    @property
     def starts_freely(self) -> bool:
         """Whether hidden components at the first time come from the prior, whatever the positions."""
         return self.timeline.noise

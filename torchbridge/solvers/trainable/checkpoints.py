@@ -61,7 +61,8 @@ def open_as(
         open_ended = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
         wanted = {*parameters, *(("system", "network") if open_ended else ())}
         given = dict(given)
-        arguments = loading.constructor_arguments(record, given.pop("system", None), given.pop("network", None), wanted)
+        system = loading.to_load_into(given.pop("system", None), contents["state_dict"])
+        arguments = loading.constructor_arguments(record, system, given.pop("network", None), wanted)
         objects = {name: arguments.pop(name) for name in ("system", "network") if name in arguments}
         stored = contents.get(kind.CHECKPOINT_HYPER_PARAMS_KEY, arguments)
         # Names that start with an underscore would have Lightning import what the file says.
