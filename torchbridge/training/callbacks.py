@@ -59,9 +59,11 @@ class DistanceCallback(_Periodic):
         self.baseline = _checks.choice(baseline, "baseline", ("gaussian",)) if isinstance(baseline, str) else baseline
         self.samples = _checks.count(samples, "samples", 2)
         self._found: dict[str, float] = {}
+        self._exact: Model | None = None
 
     def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
         feed = getattr(trainer, "datamodule", None)
+        self._found, self._exact = {}, None if isinstance(self.baseline, str) else self.baseline
         if self.baseline is None and not getattr(feed, "hold_out", ()):
             raise ValueError(
                 "DistanceCallback has nothing to measure: give it a baseline, or the data module hold_out."
@@ -98,12 +100,12 @@ class DistanceCallback(_Periodic):
     def _run(self, trainer: Trainer, model: Any) -> None:
         """Every rank measures the same, so that none waits for another."""
         generator, self._found, feed = _random.seeded(0), {}, getattr(trainer, "datamodule", None)
-        if isinstance(self.baseline, str):
-            self.baseline = GaussianBridge(model.system).fit(feed.snapshots)  # type: ignore[union-attr]
-        if self.baseline is not None:
+        if self._exact is None and self.baseline is not None:
+            self._exact = GaussianBridge(model.system).fit(feed.snapshots)  # type: ignore[union-attr]
+        if self._exact is not None:
             ts = torch.linspace(model.times[0], model.times[-1], 3, dtype=torch.float64)
             ours, exact = (
-                m.sample(ts, self.samples, generator=generator).flatten(2).cpu() for m in (model, self.baseline)
+                m.sample(ts, self.samples, generator=generator).flatten(2).cpu() for m in (model, self._exact)
             )
             joint = [torch.cat([paths[0], paths[2]], 1).mT.cov() for paths in (ours, exact)]
             self._found["baseline_error"] = float((joint[0] - joint[1]).norm() / joint[1].norm())
