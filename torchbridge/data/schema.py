@@ -20,6 +20,13 @@ class Schema(NamedTuple):
     labels: tuple[Any, ...] = ()
     shared_unit: bool = False
 
+    def is_like(self, other: "Schema") -> bool:
+        """Whether both have the same features and groups. Features that were given no names are like any."""
+        unnamed = tuple(f"x{i + 1}" for i in range(len(self.columns)))
+        same = self.columns == other.columns or unnamed in (self.columns, other.columns)
+        ours, theirs = ((len(x.columns), x.shape, x.noise, x.groups) for x in (self, other))
+        return same and ours == theirs
+
     def record(self) -> dict[str, Any]:
         lists = {name: list(getattr(self, name)) for name in ("columns", "shape", "groups", "labels")}
         return self._asdict() | lists | {"clock": self.clock._asdict()}

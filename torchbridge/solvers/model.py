@@ -12,6 +12,7 @@ from torchbridge._checks import Time, Times
 from torchbridge._devices import precise
 from torchbridge._files import PathLike
 from torchbridge._layout import Layout
+from torchbridge._undo import undone_on_failure
 from torchbridge.bridges.paths import interval_of
 from torchbridge.data import grids
 from torchbridge.data.clock import SPELLED
@@ -361,6 +362,11 @@ class Model(LinearSDE):
 
     def set_extra_state(self, state: Tensor) -> None:
         """It was taken on before the tensors, whose shapes depend on it."""
+
+    def load_state_dict(self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False) -> Any:
+        """torch's, but one that fails changes nothing."""
+        with undone_on_failure(self):
+            return super().load_state_dict(state_dict, strict, assign)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any, **named: Any) -> None:
         """Swap in the fit that the state describes, so that torch finds a place for each tensor."""

@@ -1,5 +1,6 @@
 """The networks of a fit, and the law that they give one group."""
 
+import copy
 from collections.abc import Iterator, Sequence
 from typing import cast
 
@@ -26,6 +27,16 @@ def directions(timeline: Timeline, backward: bool) -> list[Timeline]:
     return [timeline, timeline._replace(system=Reversed(timeline.system, mirror), times=times)]
 
 
+class FirstWeights:
+    """What a user's network held before it was first trained or loaded, so that a fit can start afresh."""
+
+    def __init__(self, network: nn.Module) -> None:
+        self.network, self.state = network, copy.deepcopy(network.state_dict())
+
+    def restore(self) -> None:
+        self.network.load_state_dict(self.state)
+
+
 class Fields(nn.ModuleList):
     """A field for each direction, which serves all `groups`. Without a `design`, it only holds a user's network."""
 
@@ -39,6 +50,7 @@ class Fields(nn.ModuleList):
     ) -> None:
         super().__init__(fields)
         self.design, self.timelines, self.groups, self.resolution = design, timelines, groups, resolution
+        self.first_weights: FirstWeights | None = None
 
     def __getitem__(self, direction: int) -> Field:  # type: ignore[override]
         return cast(Field, super().__getitem__(direction))

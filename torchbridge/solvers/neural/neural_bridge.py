@@ -23,7 +23,7 @@ from torchbridge.solvers.laws.timeline import Timeline
 from torchbridge.solvers.neural import design, group_paths, pairing, pools, streams, supply
 from torchbridge.solvers.neural.design import Design, NeuralSettings
 from torchbridge.solvers.neural.field import Examples, Field
-from torchbridge.solvers.neural.network_law import Fields, NetworkLaw, directions
+from torchbridge.solvers.neural.network_law import Fields, FirstWeights, NetworkLaw, directions
 from torchbridge.solvers.neural.pools import Pairs
 from torchbridge.solvers.neural.supply import Drawn, PairSupply
 from torchbridge.solvers.trainable import checkpoints, quiet_fit
@@ -131,9 +131,13 @@ class NeuralBridge(Trained):
     def _new_fields(self, chosen: Design, timeline: Timeline, schema: Schema, groups: int, seeds: Seeds) -> Fields:
         settings = self.settings
         own = (self.fields[0].network, layout_of(self.system, schema)) if settings.own_network else None
+        first = None if own is None else self.fields.first_weights or FirstWeights(own[0])
+        if first is not None:
+            first.restore()
         with seeds.lent("network"):
             built = design.build_fields(chosen, settings, timeline, groups, own)
         fields = Fields(built, chosen, directions(timeline, settings.backward), groups, settings.resolution)
+        fields.first_weights = first
         return fields if own else fields.to(self.device, self.dtype if isinstance(self.dtype, torch.dtype) else None)
 
     # Preparing a run.
@@ -144,8 +148,12 @@ class NeuralBridge(Trained):
         return streams.preview(loader, self.settings.groups or 0)
 
     def _suits(self, draft: Draft, run: Run) -> bool:
-        ours = self.fields.timelines[0].times, self.fields.groups
-        return super()._suits(draft, run) and ours == (draft.outline.times, len(draft.outline.schema.groups))
+        fields, schema = self.fields, draft.outline.schema
+        same = fields.timelines[0].times == draft.outline.times and fields.groups == len(schema.groups)
+        # A loader's pairs start with hidden states from the prior, and snapshots with those that they lead to.
+        free = design.sketch(self.settings, schema, run.streamed).free_ends
+        same_ends = not draft.timeline.hides_states or free == cast(Design, fields.design).free_ends
+        return super()._suits(draft, run) and same and same_ends
 
     def _full_states(self, draft: Draft, run: Run, generator: Generator) -> tuple[Snapshots, bool, Report]:
         """Snapshots of the whole state; whether row `i` of each belongs to one path; and a report."""

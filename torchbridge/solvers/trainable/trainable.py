@@ -12,12 +12,13 @@ from typing import IO, Any, ClassVar, Self
 
 import torch
 from lightning.pytorch import LightningModule
+from lightning.pytorch.callbacks import StochasticWeightAveraging, WeightAveraging
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Generator, Tensor, nn
 
 from torchbridge import _checks, _random
 from torchbridge._files import PathLike
-from torchbridge._undo import Memento
+from torchbridge._undo import Memento, undone_on_failure
 from torchbridge.solvers.laws.law import Report
 from torchbridge.solvers.settings import Settings
 from torchbridge.solvers.trainable import checkpoints, quiet_fit
@@ -106,10 +107,9 @@ class Trainable(LightningModule):
 
     def _fit_quietly(self, data: object, steps: int, generator: Generator | None, progress: bool) -> Self:
         device = self.device
-        try:
+        with undone_on_failure(self):
             quiet_fit.run(self, data, steps, generator, progress)
-        finally:
-            self._trainer = self.run = None
+        self._trainer = None
         return self.to(device).eval()
 
     def _running(self) -> Run:
@@ -126,6 +126,12 @@ class Trainable(LightningModule):
                 f"precision={trainer.precision!r} would round the system and the snapshots; use"
                 f" {trainer.precision.replace('true', 'mixed')!r}."
             )
+        callbacks = trainer.callbacks  # type: ignore[attr-defined]
+        for other in [other for other in callbacks if isinstance(other, StochasticWeightAveraging | WeightAveraging)]:
+            raise ValueError(
+                f"{type(other).__name__} copies a model before the run has built its weights, so it cannot average"
+                " them. The networks keep a moving average of their own, which `averaging` sets."
+            )
         if stage != "fit":
             self.run = Run(Seeds(0))
             return
@@ -136,8 +142,10 @@ class Trainable(LightningModule):
         seed, generator = self.settings.seed, quiet_fit.request_of(trainer).generator
         seed = int(torch.randint(2**62, (), generator=generator)) if seed is None else seed
         self.run = Run(Seeds(trainer.strategy.broadcast(seed)), Memento(self))
-        callbacks = trainer.callbacks  # type: ignore[attr-defined]
         callbacks[:] = [*(other for other in callbacks if not isinstance(other, Run)), self.run]
+        if trainer.precision == "64-true":
+            # The Trainer's own cast comes too late for a checkpoint, which would be rounded on its way in.
+            self.double()
         self._begin(self.run, loader)
         if not self.training:
             self.train()

@@ -54,11 +54,8 @@ class Trained(Model, Trainable):
 
     def _suits(self, draft: Draft, run: Run) -> bool:
         """Whether the present weights mean the same for this data."""
-        ours, theirs = (
-            (o.times, len(o.schema.columns), o.schema.noise, o.schema.groups)
-            for o in (self._fit().outline, draft.outline)
-        )
-        return ours == theirs
+        ours, theirs = self._fit().outline, draft.outline
+        return ours.times == theirs.times and ours.schema.is_like(theirs.schema)
 
     def steps_for(self, data: Snapshots) -> int:
         """What `total_steps` will be in a run on this data."""
@@ -101,8 +98,8 @@ class Trained(Model, Trainable):
             return origin.digest == self.fitted.origin.digest and self._suits(draft, run)
         if not self._suits(draft, run):
             raise ValueError(
-                "This model was trained on data with other times, features or groups, so its weights cannot go on."
-                " Build a new model, or call model.fit(data) to start afresh."
+                "This model was trained on data with other times, features or groups, or in another form, so its"
+                " weights cannot go on. Build a new model, or call model.fit(data) to start afresh."
             )
         return True
 
