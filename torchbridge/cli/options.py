@@ -34,6 +34,7 @@ def add_data(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--weight", metavar="COLUMN", help="a column of weights")
     group.add_argument("--label", dest="labels", metavar="COLUMN", help="a column such as the cell type, for fates")
     group.add_argument("--group", dest="groups", metavar="COLUMN", help="a column of conditions, each coupled apart")
+    group.add_argument("--common", metavar="GROUP", help="a group, such as untreated, whose rows start the later ones")
     group.add_argument("--name", dest="names", metavar="COLUMN", help="a column of row names (default: the index)")
     group.add_argument("--rates", metavar="COLUMN", help="a column of prior growth rates, for --growth")
     group.add_argument("--sizes", nargs="+", type=float, metavar="N", help="true population sizes, for --growth")

@@ -1,5 +1,6 @@
 """What data came with besides its numbers, so that results go out the same way."""
 
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 from torchbridge.data.clock import Clock
@@ -8,7 +9,8 @@ from torchbridge.data.clock import Clock
 class Schema(NamedTuple):
     """`shape` is that of one point, if it is no vector. With `noise`, the first snapshot stands for fresh noise.
 
-    `shared_unit` says that the source gave the features one unit, as in an embedding.
+    `shared_unit` says that the source gave the features one unit, as in an embedding. `common` is the one of the
+    `groups` whose rows start the others.
     """
 
     columns: tuple[str, ...]
@@ -19,6 +21,7 @@ class Schema(NamedTuple):
     groups: tuple[Any, ...] = ()
     labels: tuple[Any, ...] = ()
     shared_unit: bool = False
+    common: Hashable | None = None
 
     def is_like(self, other: "Schema") -> bool:
         """Whether both have the same features and groups. Features that were given no names are like any."""
@@ -29,7 +32,10 @@ class Schema(NamedTuple):
 
     def record(self) -> dict[str, Any]:
         lists = {name: list(getattr(self, name)) for name in ("columns", "shape", "groups", "labels")}
-        return self._asdict() | lists | {"clock": self.clock._asdict()}
+        record = self._asdict() | lists | {"clock": self.clock._asdict()}
+        if self.common is None:
+            del record["common"]
+        return record
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> "Schema":

@@ -1,6 +1,6 @@
 """Samples of a population at several times."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -11,6 +11,7 @@ from torchbridge import _checks, _random
 from torchbridge.data import array_forms, gathering, grids
 from torchbridge.data.clouds import masses
 from torchbridge.data.contents import Contents, Given, check_count
+from torchbridge.data.groups import members, shares, with_common
 from torchbridge.data.schema import Schema
 from torchbridge.data.tags import Tags
 from torchbridge.readers.table import Options
@@ -33,6 +34,7 @@ class Snapshots:
         rates: Prior rates of growth per unit of time, given in the same way, for `growth=True`.
         sizes: The true size of the population at each time, for `growth=True`.
         time_map: Times for labels that cannot be read as times, such as `{"control": 0, "P0": 19.5}`.
+        common: A group, such as an untreated first day, whose rows start every group that begins after it.
 
     Attributes:
         times: Increasing, float64, `(K,)`.
@@ -60,6 +62,7 @@ class Snapshots:
         rates: Any = None,
         sizes: Any = None,
         time_map: Mapping[Any, Any] | None = None,
+        common: Hashable | None = None,
     ) -> None:
         if hasattr(times, "obsm") or hasattr(times, "columns"):
             if points is not None or not isinstance(weights, str | None):
@@ -75,16 +78,14 @@ class Snapshots:
                 sizes=sizes,
                 time_map=time_map,
             )
-            self._hold(gathering.gather(times, None, options))
-            return
-        values, clock, notes = array_forms.read_times(times, time_map)
-        by_row = array_forms.has_a_time_for_each_row(values, points)
-        form = array_forms.from_rows if by_row else array_forms.from_clouds
-        self._hold(
-            form(values, Given(points, weights, groups, labels, names, rates, sizes, columns, time, clock))._replace(
-                notes=notes
-            )
-        )
+            contents = gathering.gather(times, None, options)
+        else:
+            values, clock, notes = array_forms.read_times(times, time_map)
+            by_row = array_forms.has_a_time_for_each_row(values, points)
+            form = array_forms.from_rows if by_row else array_forms.from_clouds
+            given = Given(points, weights, groups, labels, names, rates, sizes, columns, time, clock)
+            contents = form(values, given)._replace(notes=notes)
+        self._hold(contents._replace(schema=with_common(contents, common)))
 
     def _hold(self, contents: Contents) -> Self:
         self.times, self.points, self.weights = contents.times, contents.points, contents.weights
@@ -124,6 +125,7 @@ class Snapshots:
         rates: str | None = None,
         sizes: Sequence[float] | None = None,
         time_map: Mapping[Any, Any] | None = None,
+        common: Hashable | None = None,
     ) -> "Snapshots":
         """Read a table with one row for each point. What is left out or assumed is listed in `notes`.
 
@@ -148,12 +150,14 @@ class Snapshots:
             rates: A column of prior rates of growth.
             sizes: The true size of the population at each time, from the earliest on.
             time_map: Times for labels that cannot be read as times, such as `{"control": 0, "P0": 19.5}`.
+            common: One of the `groups`, whose rows start every group that begins after it.
         """
         spelling = encoding, delimiter, decimal, date_order
         options = Options(
             time, columns, weight, key, *spelling, drop_incomplete, bins, labels, groups, names, rates, sizes, time_map
         )
-        return cls.of_contents(gathering.gather(path, times, options))
+        contents = gathering.gather(path, times, options)
+        return cls.of_contents(contents._replace(schema=with_common(contents, common)))
 
     @classmethod
     def from_noise(cls, points: Any, groups: Any = None) -> "Snapshots":
@@ -227,24 +231,24 @@ class Snapshots:
         """These rows of each snapshot, with their own weights unless others are given."""
         points = [x[index] for x, index in zip(self.points, rows)]
         weights = [mass[index] for mass, index in zip(self.weights, rows)] if weights is None else weights
-        shares = [masses(mass, x, "of the rows kept") for mass, x in zip(weights, points)]
-        return self.changed(points=points, weights=shares, tags=list(map(Tags.take, self.tags, rows)))
+        weights = [masses(mass, x, "of the rows kept") for mass, x in zip(weights, points)]
+        return self.changed(points=points, weights=weights, tags=list(map(Tags.take, self.tags, rows)))
 
     def numbered(self) -> "Snapshots":
         """The same data, with the rows' places counted afresh."""
         return self.changed(tags=[tags._replace(places=torch.arange(len(tags.places))) for tags in self.tags])
 
     def of_group(self, code: int) -> "Snapshots | None":
-        """One group alone, at the times when it is there; None if that is fewer than two."""
-        codes: list[Any] = [tags.groups for tags in self.tags]
-        rows = [((own.to(mass.device) == code) & (mass > 0)).nonzero()[:, 0] for own, mass in zip(codes, self.weights)]
-        present = [k for k in range(len(self)) if len(rows[k])]
+        """One group alone, with any common rows that start it, at the times when it is there; None if under two."""
+        rows = members(self, code)
+        present = [k for k, mine in enumerate(rows) if len(mine)]
         if len(present) < 2:
             return None
-        part = self.only(present).only_rows([rows[k] for k in present])
-        shares = [float(self.weights[k][rows[k]].sum()) for k in present]
-        tags = [own._replace(groups=None, size=own.size and own.size * share) for own, share in zip(part.tags, shares)]
-        return part.changed(tags=tags, schema=self._schema._replace(groups=()))
+        part, known = self.only(present).only_rows([rows[k] for k in present]), shares(self)
+        # A common group that is wholly handed on has no share, but taken alone it is as large as its rows.
+        fractions = [known[k][code] or float(self.weights[k][rows[k]].sum()) for k in present]
+        tags = [own._replace(groups=None, size=own.size and own.size * f) for own, f in zip(part.tags, fractions)]
+        return part.changed(tags=tags, schema=self._schema._replace(groups=(), common=None))
 
     def flattened(self) -> "Snapshots":
         """The same data with points `(N, d)`. The schema remembers their shape."""

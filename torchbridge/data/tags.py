@@ -1,11 +1,13 @@
 """What is known of each row besides its features."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from torchbridge.readers.number_text import to_number
 
 # The label of a row that has none.
 UNKNOWN = "(unlabelled)"
@@ -75,6 +77,20 @@ def encode(arrays: Sequence[np.ndarray], name: str) -> tuple[list[Tensor], tuple
             raise ValueError("groups has missing values; give each point a group, or drop those points.")
     distinct, codes = np.unique(values, return_inverse=True)
     return list(torch.from_numpy(codes).split(list(map(len, arrays)))), tuple(distinct.tolist())
+
+
+def place_of_name(given: Hashable, known: Sequence[Hashable], name: str) -> int:
+    """The place of one value among the `known` ones. A number matches however either side spells it."""
+    if np.ndim(given):  # type: ignore[arg-type]
+        raise ValueError(f"Name one {name}, not {given!r}.")
+    text = _spelling(values_of(given).item())
+    number, spelled = to_number(text, "."), list(map(str, known))
+    if text in spelled:
+        return spelled.index(text)
+    numbers = [to_number(value, ".") for value in spelled]
+    if number is not None and numbers.count(number) == 1:
+        return numbers.index(number)
+    return int(places(given, known, name))
 
 
 def places(given: Any, known: Sequence[Any], name: str) -> Tensor:
