@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Generator, Tensor
 
-from torchbridge import _checks, _random
-from torchbridge.data import array_forms, gathering, grids
+from torchbridge import _checks
+from torchbridge.data import array_forms, gathering, grids, thinning
 from torchbridge.data.clouds import masses
 from torchbridge.data.contents import Contents, Given, check_count
 from torchbridge.data.groups import members, shares, with_common
@@ -234,6 +234,11 @@ class Snapshots:
         weights = [masses(mass, x, "of the rows kept") for mass, x in zip(weights, points)]
         return self.changed(points=points, weights=weights, tags=list(map(Tags.take, self.tags, rows)))
 
+    def thinned_to(self, rows: Sequence[Tensor]) -> "Snapshots":
+        """These rows of each snapshot, weighted so that the groups among them keep their shares."""
+        codes = [tags.groups for tags in self.tags]
+        return self.only_rows(rows, list(map(thinning.weights_keeping_shares, self.weights, codes, rows)))
+
     def numbered(self) -> "Snapshots":
         """The same data, with the rows' places counted afresh."""
         return self.changed(tags=[tags._replace(places=torch.arange(len(tags.places))) for tags in self.tags])
@@ -269,16 +274,14 @@ class Snapshots:
         return self.only([k for k in range(len(self)) if k not in hidden])
 
     def subsample(self, size: int, *, generator: Generator | None = None) -> "Snapshots":
-        """At most `size` points of each snapshot, drawn by weight, and none of zero weight."""
-        size, rows, weights = _checks.count(size, "size"), [], []
-        for mass in self.weights:
-            if mass.count_nonzero() <= size:
-                index, mass = mass.nonzero()[:, 0], mass[mass > 0]
-            else:
-                index, mass = _random.resample(mass, size, generator).unique(return_counts=True)
-            rows.append(index)
-            weights.append(mass)
-        return self.only_rows(rows, weights)
+        """At most `size` points of each snapshot, drawn by weight, and none of zero weight.
+
+        Every group keeps its share exactly, and a rare one gets more points than that share. A snapshot with more than
+        `size` groups keeps one point of each.
+        """
+        size = _checks.count(size, "size")
+        drawn = [thinning.thinned(mass, tags.groups, size, generator) for mass, tags in zip(self.weights, self.tags)]
+        return self.only_rows([rows for rows, _ in drawn], [weights for _, weights in drawn])
 
 
 def check_snapshots(data: Any) -> Snapshots:

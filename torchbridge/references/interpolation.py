@@ -76,7 +76,8 @@ def interpolate(
     largest = max(int(mass.count_nonzero()) for mass in data.weights)
     if limit is not None and largest > _checks.count(limit, "max_points"):
         data = data.subsample(limit, generator=generator)
-        notes.append(f"Subsampled each snapshot to at most {limit} points. The method mixture would use every row.")
+        most = max(limit, *map(len, data.points))
+        notes.append(f"Subsampled each snapshot to at most {most} points. The method mixture would use every row.")
     counts = geometry.count_columns(data)
     data = data.changed(provenance=Provenance(constants, {"selection": record, "notes": notes}, whole, counts=counts))
     model = kind(system) if growth is False else SinkhornBridge(system, growth=growth)
