@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
 from torchbridge import _checks, _limits, _random
-from torchbridge.data import examples
+from torchbridge.data import examples, thinning
 from torchbridge.data.snapshots import Snapshots, check_snapshots
 from torchbridge.solvers.trainable.feed import Feed
 
@@ -27,7 +27,7 @@ class SnapshotsDataModule(Feed):
         example: A built-in example: `swirl`, `shapes`, `gaussians`, `digits` or `mnist`.
         hold_out: Times to keep from training, for `val_w1` and `DistanceCallback`.
         validation: The fraction of each snapshot's rows to keep from training, for `val_loss`. With none, that is
-            measured on fixed draws from the training rows.
+            measured on fixed draws from the training rows. Each group is split on its own, and keeps its share.
 
     Attributes:
         snapshots: What the model trains on.
@@ -68,13 +68,22 @@ class SnapshotsDataModule(Feed):
 def _split(data: Snapshots, fraction: float) -> tuple[Snapshots, Snapshots]:
     """The rows that train and those held back. Snapshots of one size are split alike, so that paths stay whole."""
     kept, held = [], []
-    for x in data.points:
+    for x, mass, tags in zip(data.points, data.weights, data.tags):
         order, size = _random.permutation(len(x), x.device, _random.seeded(0)), round(fraction * len(x))
         if not 0 < size < len(x):
             raise ValueError(f"validation={fraction:g} cannot split a snapshot of {len(x)} points.")
-        kept.append(order[size:].sort().values)
-        held.append(order[:size].sort().values)
-    return data.only_rows(kept), data.only_rows(held)
+        is_held = torch.zeros_like(order, dtype=torch.bool)
+        if tags.groups is None:
+            is_held[order[:size]] = True
+        else:
+            for rows in thinning.rows_by_group(tags.groups[order.cpu()], mass[order]):
+                # A group is on both sides, unless it has only the one row that training needs.
+                is_held[order[rows[: min(max(1, round(fraction * len(rows))), len(rows) - 1)]]] = True
+        if not is_held.any():
+            raise ValueError(f"validation={fraction:g} cannot split a snapshot in which no group has two points.")
+        kept.append((~is_held).nonzero()[:, 0])
+        held.append(is_held.nonzero()[:, 0])
+    return data.thinned_to(kept), data.thinned_to(held)
 
 
 def _gather(dataset: Dataset) -> Tensor:
