@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchbridge import _checks
 from torchbridge.data.snapshots import Snapshots
+from torchbridge.references import geometry
 from torchbridge.systems.linear import LinearSystem
 from torchbridge.systems.named import Brownian, Langevin
 from torchbridge.systems.piecewise import PiecewiseSystem
@@ -28,6 +29,9 @@ def constant_columns(data: Snapshots) -> dict[int, float]:
 
 def spreads(data: Snapshots, shared: bool = False) -> Tensor:
     """Each column's standard deviation within a snapshot, or between snapshots if it has none within."""
+    if data.schema.groups:
+        # A small group that lies far from the rest must not set the noise of them all.
+        data = geometry.without_strays(data, pooled=True)[0]
     means = torch.stack([mass @ cloud.double() for cloud, mass in zip(data.points, data.weights)])
     within = torch.stack([w @ (x - m).square() for x, w, m in zip(data.points, data.weights, means)]).mean(0)
     between = means.var(0)

@@ -3,6 +3,7 @@
 import re
 
 import torch
+from torch import Tensor
 
 from torchbridge.data.snapshots import Snapshots
 
@@ -45,16 +46,40 @@ def count_columns(data: Snapshots) -> list[int]:
     return (positive & (whole | (zeros > 0.05))).nonzero()[:, 0].tolist()
 
 
-def without_strays(data: Snapshots) -> tuple[Snapshots, list[str]]:
-    """The data without the few rows that hold a value very far from all the others, and a note that names them."""
+def _width(ranked: Tensor) -> Tensor:
+    """That of the central 80% of each sorted column."""
+    return ranked[len(ranked) - 1 - len(ranked) // 10] - ranked[len(ranked) // 10]
+
+
+def _far_in_group(x: Tensor, mass: Tensor, codes: Tensor | None, far: Tensor, limit: Tensor) -> Tensor:
+    """Those of the `far` values that are far from their own group's too. No group loses all its rows."""
+    if codes is None:
+        return far
+    far, codes = far.clone(), codes.to(x.device)
+    for code in codes[far.any(1) & (mass > 0)].unique():
+        rows = (codes == code) & (mass > 0)
+        ranked = x[rows].sort(0).values
+        own = torch.maximum(limit, _STRAY * _width(ranked)) if len(ranked) >= _FEWEST_FOR_STRAYS else limit
+        strays = far[rows] & ((x[rows] - ranked[len(ranked) // 2]).abs() > own)
+        far[rows] = strays & ~strays.any(1).all()
+    return far
+
+
+def without_strays(data: Snapshots, pooled: bool = False) -> tuple[Snapshots, list[str]]:
+    """The data without the few rows that hold a value very far from all the others, and a note that names them.
+
+    A small group that lies apart does not stray, unless the groups are `pooled`.
+    """
     if min(map(len, data.points)) < _FEWEST_FOR_STRAYS:
         return data, []
     ranked = [x[:: 1 + len(x) // 2000].sort(0).values for x in data.points]
-    widths = torch.stack([x[len(x) - 1 - len(x) // 10] - x[len(x) // 10] for x in ranked])
+    widths = torch.stack(list(map(_width, ranked)))
     widths = torch.maximum(widths, widths.median(0).values)
     # A column that is mostly one value has no width to compare with.
     limits = (_STRAY * widths).where(widths > 0, torch.inf)
     far = [(x - order[len(order) // 2]).abs_() > limit for x, order, limit in zip(data.points, ranked, limits)]
+    if not pooled:
+        far = list(map(_far_in_group, data.points, data.weights, [tags.groups for tags in data.tags], far, limits))
     few = torch.stack([mask.sum(0) for mask in far]).sum(0) <= max(3, 0.01 * sum(map(len, far)))
     places = [(mask & few).nonzero() for mask in far]
     rows = [(~(mask & few).any(1) & (mass > 0)).nonzero()[:, 0] for mask, mass in zip(far, data.weights)]
@@ -68,4 +93,4 @@ def without_strays(data: Snapshots) -> tuple[Snapshots, list[str]]:
         for row, column in found[:3].tolist()
     ]
     listed = "; ".join(named[:3]) + "; ..." * (count > 3)
-    return data.only_rows(rows), [f"{count} stray value(s) played no part in setting the reference: {listed}."]
+    return data.thinned_to(rows), [f"{count} stray value(s) played no part in setting the reference: {listed}."]
