@@ -79,7 +79,7 @@ def fit(drift: OwnDrift, series: Series, generator: Generator | None) -> list[Le
     noise = torch.stack([x.std(0, correction=0) for x in series.clouds]).mean(0).div(3).requires_grad_()
 
     def ends() -> list[Tensor]:
-        return [shooting.push(drift, x, ts, noise * kick)[-1] for x, ts, kick in zip(series.clouds, grids, kicks)]
+        return [shooting.push(drift, x, ts, noise * kick)[-1] for x, ts, kick in zip(series.starts, grids, kicks)]
 
     for _ in range(_SHOTS):
         goal = torch.cat([shooting.partners(series, j, x) for j, x in enumerate(ends())])

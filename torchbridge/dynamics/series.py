@@ -1,12 +1,14 @@
 """Snapshots in standard units, which is all that a law of motion is fitted to."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
 
 from torchbridge import _random
+from torchbridge.data import thinning
+from torchbridge.data.groups import members, shares
 from torchbridge.data.snapshots import Snapshots
 
 
@@ -36,6 +38,38 @@ class Units(NamedTuple):
         return (t.cpu() - self.origin) / self.gap
 
 
+def _is_even(mass: Tensor) -> bool:
+    return bool((mass == mass[0]).all())
+
+
+def _draw(x: Tensor, mass: Tensor, size: int, generator: Generator | None) -> Tensor:
+    """`size` rows in random order, which stand for the weighted cloud with equal weights."""
+    if not _is_even(mass) or len(x) < size:
+        return _random.resample(mass, size, generator)
+    return _random.stratified(x, size, generator) if len(x) > size else _random.permutation(size, x.device, generator)
+
+
+def _draws(data: Snapshots, size: int, generator: Generator | None) -> Iterator[tuple[Tensor, Tensor]]:
+    """For each snapshot, rows and the group that each stands for. Groups get rows by share, and at least one."""
+    totals = [min(size, len(mass) * (1 if _is_even(mass) else 4)) for mass in data.weights]
+    if not data.schema.groups:
+        for x, mass, total in zip(data.points, data.weights, totals):
+            yield _draw(x, mass, total, generator), torch.zeros(total, dtype=torch.long)
+        return
+    known = torch.tensor(shares(data), dtype=torch.float64)
+    # If groups outnumber the rows, every snapshot prefers the same ones: those that show the most motion.
+    ranked = torch.minimum(known[:-1], known[1:]).sum(0).argsort(descending=True, stable=True)
+    chosen = [ranked[own[ranked] > 0][:size] for own in known]
+    rows_of = {code: members(data, code) for code in torch.cat(chosen).unique().tolist()}
+    for k, (x, mass, total, codes) in enumerate(zip(data.points, data.weights, totals, chosen)):
+        groups = [rows_of[code][k] for code in codes.tolist()]
+        most = torch.tensor([len(mine) if _is_even(mass) else total for mine in groups])
+        counts = thinning.quotas(known[k, codes], most, total, floor=1)
+        rows = torch.cat([mine[_draw(x[mine], mass[mine], count, generator)] for mine, count in zip(groups, counts)])
+        order = _random.permutation(len(rows), rows.device, generator)
+        yield rows[order], codes.repeat_interleave(torch.tensor(counts))[order.cpu()]
+
+
 class Series(NamedTuple):
     """Equally weighted float64 clouds at increasing times, on the CPU, and each point's group."""
 
@@ -45,18 +79,12 @@ class Series(NamedTuple):
 
     @classmethod
     def of(cls, data: Snapshots, units: Units, size: int, generator: Generator | None) -> "Series":
-        """At most `size` points of each snapshot, in random order."""
+        """At most `size` points of each snapshot, in random order. Common rows go by the groups that they start."""
         clouds, groups = [], []
-        for x, mass, tags in zip(data.points, data.weights, data.tags):
-            if not (mass == mass[0]).all():
-                rows = _random.resample(mass, min(size, 4 * len(x)), generator)
-            elif len(x) > size:
-                rows = _random.stratified(x, size, generator)
-            else:
-                rows = _random.permutation(len(x), x.device, generator)
+        for x, (rows, codes) in zip(data.points, _draws(data, size, generator)):
             # Fits magnify rounding errors. On this grid, the same data in other units is the same.
             clouds.append((units.points(x[rows]) * 2**20).round() / 2**20)
-            groups.append(0 * rows.cpu() if tags.groups is None else tags.groups[rows.cpu()])
+            groups.append(codes)
         return cls(units.time(data.times).tolist(), clouds, groups)
 
     def only(self, keep: Sequence[int]) -> "Series":
@@ -64,6 +92,17 @@ class Series(NamedTuple):
 
     def first(self, size: int) -> "Series":
         return Series(self.times, [x[:size] for x in self.clouds], [codes[:size] for codes in self.groups])
+
+    def leaving(self, j: int) -> tuple[Tensor, Tensor]:
+        """The points of snapshot `j` whose groups are in the next one, and those groups; or all, if none is."""
+        going_on = torch.isin(self.groups[j], self.groups[j + 1])
+        rows = going_on if going_on.any() else slice(None)
+        return self.clouds[j][rows], self.groups[j][rows]
+
+    @property
+    def starts(self) -> list[Tensor]:
+        """The points that leave each snapshot but the last."""
+        return [self.leaving(j)[0] for j in range(len(self.times) - 1)]
 
     @property
     def dim(self) -> int:

@@ -58,11 +58,11 @@ def push(drift: Drift, x: Tensor, times: Tensor, kicks: Tensor | None = None) ->
 
 
 def partners(series: Series, j: int, x: Tensor) -> Tensor:
-    """Where exact W2 plans take `x`, which came from snapshot `j`, among the next one's points of the same group.
+    """Where exact W2 plans take `x`, which came from `series.starts[j]`, among the next points of the same group.
 
-    A group that is gone by then stays where it is.
+    If no group crosses the gap, they stay where they are.
     """
-    found, (ours, theirs) = x.detach().clone(), series.groups[j : j + 2]
+    found, ours, theirs = x.detach().clone(), series.leaving(j)[1], series.groups[j + 1]
     for code in set(ours.tolist()) & set(theirs.tolist()):
         source, target = x[ours == code], series.clouds[j + 1][theirs == code]
         found[ours == code] = len(source) * metrics.exact_plan(source, target, None, None, 2)[0] @ target
@@ -79,7 +79,7 @@ def first_legs(series: Series) -> Iterator[Leg]:
     means = torch.stack([x.mean(0) for x in series.clouds])
     gaps = torch.tensor(series.times).diff()
     spline = CubicSpline(series.times, means.numpy(), bc_type="natural")
-    for j, x in enumerate(series.clouds[:-1]):
+    for j, x in enumerate(series.starts):
         times = grid(series.times[j], series.times[j + 1])
         # Across a gap much longer than the others, a spline swings far out.
         ride = torch.from_numpy(spline(times.numpy())) - means[j] if gaps[j] < 3 * gaps.median() else 0 * times[:, None]
@@ -87,6 +87,6 @@ def first_legs(series: Series) -> Iterator[Leg]:
 
 
 def legs(drift: Drift, series: Series) -> Iterator[Leg]:
-    for j, x in enumerate(series.clouds[:-1]):
+    for j, x in enumerate(series.starts):
         times = grid(series.times[j], series.times[j + 1])
         yield _closed(series, j, times, push(drift, x, times))
