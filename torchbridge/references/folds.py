@@ -2,19 +2,22 @@
 
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any
+from statistics import fmean
+from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
 
 from torchbridge import _random, metrics
+from torchbridge.data import groups
 from torchbridge.data.contents import Provenance
 from torchbridge.data.snapshots import Snapshots
 from torchbridge.errors import ConvergenceWarning
 from torchbridge.solvers.sinkhorn import SinkhornBridge
 from torchbridge.systems.linear import LinearSystem
 
-_POINTS = 400
+# Groups divide the points by their shares, but with fewer than the least a score is mostly sampling error.
+_POINTS, _LEAST_POINTS = 400, 40
 _MOST_FOLDS = 5
 # Snapshots kept on each side of a hidden one. Those further off barely move a path.
 _REACH = 3
@@ -22,63 +25,115 @@ _REACH = 3
 _STRETCH = 3.0
 
 
-class Folds:
-    """Every candidate gets the same points and the same seed. Distances are W1 in units of `spreads`."""
+class _Population(NamedTuple):
+    """One group, or all the data. For each of its snapshots: the place among all the snapshots, and its share there."""
 
-    def __init__(self, data: Snapshots, spreads: Tensor, growth: bool | float, generator: Generator | None) -> None:
-        self.data, self.spreads = data.subsample(_POINTS, generator=generator), spreads
-        self.growth = growth
-        self.seed, gaps = int(torch.randint(2**62, (), generator=generator)), data.times.diff()
-        self._reaches = torch.minimum(gaps[:-1], gaps[1:])
-        hidden = torch.linspace(1, len(data) - 2, min(len(data) - 2, _MOST_FOLDS)).round().long()
-        if self._reaches.max() > 1.5 * self._reaches[hidden - 1].max():
-            farthest = 1 + self._reaches.argmax()
+    data: Snapshots
+    places: list[int]
+    shares: list[float]
+
+
+def _populations(data: Snapshots, generator: Generator | None) -> Iterator[_Population]:
+    """Those that have an inner snapshot, subsampled."""
+    if not data.schema.groups and len(data) > 2:
+        yield _Population(data.subsample(_POINTS, generator=generator), list(range(len(data))), [1.0] * len(data))
+    for code, shares in enumerate(zip(*groups.shares(data))):
+        places = [k for k, share in enumerate(shares) if share]
+        if len(places) > 2 and (alone := data.of_group(code)) is not None:
+            few = alone.subsample(max(_LEAST_POINTS, round(_POINTS * max(shares))), generator=generator)
+            yield _Population(few, places, [shares[k] for k in places])
+
+
+def _velocities(data: Snapshots) -> Tensor:
+    means = torch.stack([mass @ x.double() for x, mass in zip(data.points, data.weights)])
+    return means.diff(dim=0) / data.times.diff()[:, None].to(means)
+
+
+class Folds:
+    """Every candidate gets the same points and the same seed. Distances are W1 in units of `spreads`.
+
+    A fold's score is the mean, by share, over the groups that are in the hidden snapshot and on both sides of it.
+
+    Attributes:
+        hidden: The places of the snapshots that are hidden in turn.
+        longest: The most snapshots that any one group is in.
+    """
+
+    def __init__(
+        self, times: Tensor, populations: list[_Population], spreads: Tensor, growth: bool | float, seed: int
+    ) -> None:
+        self._populations, self._gaps = populations, times.diff()
+        self.spreads, self.growth, self.seed = spreads, growth, seed
+        self.longest = max(len(population.data) for population in populations)
+        self._reaches = torch.minimum(self._gaps[:-1], self._gaps[1:])
+        inner = torch.tensor(sorted({k for population in populations for k in population.places[1:-1]}))
+        hidden = inner[torch.linspace(1, len(inner), min(len(inner), _MOST_FOLDS)).round().long() - 1]
+        if self._reaches[inner - 1].max() > 1.5 * self._reaches[hidden - 1].max():
+            farthest = inner[self._reaches[inner - 1].argmax()]
             hidden[(hidden - farthest).abs().argmin()] = farthest
         self.hidden: list[int] = hidden.tolist()
 
+    @classmethod
+    def of(cls, data: Snapshots, spreads: Tensor, growth: bool | float, generator: Generator | None) -> "Folds | None":
+        """None if there is no snapshot to hide."""
+        if not (populations := list(_populations(data, generator))):
+            return None
+        return cls(data.times, populations, spreads, growth, int(torch.randint(2**62, (), generator=generator)))
+
     def bearing_on(self, j: int) -> list[int]:
         """The places, among the folds, of those that are evidence for gap `j`."""
-        gap = float(self.data.times[j + 1] - self.data.times[j])
+        gap = float(self._gaps[j])
         return [i for i, k in enumerate(self.hidden) if gap <= _STRETCH * (1 + 1e-6) * self._reaches[k - 1]]
+
+    def _across(self, k: int) -> tuple[list[tuple[Snapshots, int]], list[float]]:
+        """The populations that are followed across snapshot `k`, with its place among their own; and their shares."""
+        found = [(each, each.places.index(k)) for each in self._populations if k in each.places[1:-1]]
+        return [(each.data, place) for each, place in found], [each.shares[place] for each, place in found]
 
     def scores(self, build: Callable[[int], LinearSystem]) -> Iterator[float]:
         """For each fold. `build(k)` makes the reference for when snapshot `k` is hidden."""
-        data, generator = self.data, _random.seeded(self.seed)
+        generator = _random.seeded(self.seed)
         for k in self.hidden:
-            given = data.only([j for j in range(max(0, k - _REACH), min(len(data), k + _REACH + 1)) if j != k])
-            rough: dict[str, Any] = {"tolerance": 0.01, "max_iterations": 300, "paths": _POINTS, "sweeps": 1}
-            solver = SinkhornBridge(build(k), **rough, growth=self.growth)
-            if solver.system.state_dim == data.dim and not data.schema.groups:
-                # Without hidden state, only the two neighbours matter.
-                given = data.only([k - 1, k + 1])
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "The group")
-                # A rough plan ranks a candidate well enough, and the final fit reports its own convergence.
-                warnings.simplefilter("ignore", ConvergenceWarning)
-                solver.fit(given.changed(provenance=Provenance({}, {}, part=True)), generator=generator)
-                guess = solver.sample(data.times[k : k + 1], _POINTS, generator=generator)[0]
-            yield self._distance(guess, k)
+            system, (followed, shares) = build(k), self._across(k)
+            yield fmean([self._miss(system, data, place, generator) for data, place in followed], shares)
 
-    def _distance(self, guess: Tensor, k: int) -> float:
-        return metrics.w1(guess / self.spreads, self.data.points[k] / self.spreads, None, self.data.weights[k])
+    def _miss(self, system: LinearSystem, data: Snapshots, k: int, generator: Generator | None) -> float:
+        # Without hidden state, only the two neighbours matter.
+        reach = 1 if system.state_dim == data.dim else _REACH
+        given = data.only([j for j in range(max(0, k - reach), min(len(data), k + reach + 1)) if j != k])
+        solver = SinkhornBridge(system, tolerance=0.01, max_iterations=300, paths=_POINTS, sweeps=1, growth=self.growth)
+        with warnings.catch_warnings():
+            # A rough plan ranks a candidate well enough, and the final fit reports its own convergence.
+            warnings.simplefilter("ignore", ConvergenceWarning)
+            solver.fit(given.changed(provenance=Provenance({}, {}, part=True)), generator=generator)
+            guess = solver.sample(data.times[k : k + 1], _POINTS, generator=generator)[0]
+        return self._distance(guess, data, k)
 
-    def _velocities(self) -> Tensor:
-        means = torch.stack([mass @ x.double() for x, mass in zip(self.data.points, self.data.weights)])
-        return means.diff(dim=0) / self.data.times.diff()[:, None].to(means)
+    def _distance(self, guess: Tensor, data: Snapshots, k: int) -> float:
+        return metrics.w1(guess / self.spreads, data.points[k] / self.spreads, None, data.weights[k])
 
     def bends(self) -> bool:
-        """Whether the velocity of the mean changes by clearly more than its sampling error."""
-        rates = 1 / self.data.times.diff().to(self.spreads)
-        errors = torch.stack([mass.square().sum() for mass in self.data.weights])
+        """Whether the velocities of the groups' means change by clearly more than their sampling error."""
+        squares = torch.cat([self._squared_bends(population.data) for population in self._populations])
+        return bool(squares.sum() > 2 * squares.numel() + 9)
+
+    def _squared_bends(self, data: Snapshots) -> Tensor:
+        rates = 1 / data.times.diff().to(self.spreads)
+        errors = torch.stack([mass.square().sum() for mass in data.weights])
         variances = (
             rates[:-1] ** 2 * errors[:-2] + (rates[:-1] + rates[1:]) ** 2 * errors[1:-1] + rates[1:] ** 2 * errors[2:]
         )
-        squares = (self._velocities().diff(dim=0) / self.spreads).square() / variances[:, None]
-        return bool(squares.sum() > 2 * squares.numel() + 9)
+        return (_velocities(data).diff(dim=0) / self.spreads).square() / variances[:, None]
 
-    def score_of_the_ends(self, share: float) -> float:
+    def scores_of_the_ends(self, share: float) -> list[float]:
         """Of three snapshots: each outer one is predicted from the other two, with this share of their velocity."""
-        (first, second), (before, after) = self._velocities(), self.data.times.diff().tolist()
-        middle = self.data.points[1][_random.resample(self.data.weights[1], _POINTS, _random.seeded(self.seed))]
+        return [
+            fmean([self._miss_of_the_ends(data, share) for data, _ in followed], shares)
+            for followed, shares in map(self._across, self.hidden)
+        ]
+
+    def _miss_of_the_ends(self, data: Snapshots, share: float) -> float:
+        (first, second), (before, after) = _velocities(data), data.times.diff().tolist()
+        middle = data.points[1][_random.resample(data.weights[1], _POINTS, _random.seeded(self.seed))]
         onward, back = middle + share * first * after, middle - share * second * before
-        return (self._distance(onward, 2) * self._distance(back, 0)) ** 0.5
+        return (self._distance(onward, data, 2) * self._distance(back, data, 0)) ** 0.5

@@ -54,7 +54,7 @@ class _Search:
     def __init__(self, data: Snapshots, sigma: Any, shared: bool, growth: Any, generator: Generator | None) -> None:
         self.data, self.sigma, self.generator = data, sigma, generator
         self.spreads, self.units = families.spreads(data, shared), Units.of(data, shared)
-        self.folds = Folds(data, self.spreads, growth, generator) if len(data) > 2 else None
+        self.folds = Folds.of(data, self.spreads, growth, generator)
         self.scores: dict[Candidate, list[float]] = {}
         # Candidates that were given up part-way. A mean over fewer snapshots compares with no other.
         self.dropped: dict[Candidate, list[float]] = {}
@@ -105,13 +105,13 @@ class _Search:
         """Inertia's share in each gap, from the folds that bear on a gap so long."""
         folds, shares = self.folds, []
         assert folds is not None
-        if len(self.data) == 3:
+        if folds.longest == 3:
             # The middle snapshot cannot show a bend when it is hidden, but the outer ones show whether motion lasts.
-            none, half, whole = ([folds.score_of_the_ends(share)] for share in (0.0, 0.5, 1.0))
-            supported = folds.bends() and evidence.wins(min(half, whole), none)
+            none, half, whole = map(folds.scores_of_the_ends, (0.0, 0.5, 1.0))
+            supported = folds.bends() and evidence.wins(min(half, whole, key=fmean), none)
             self.notes.append(
-                f"Each outer snapshot, predicted from the other two: W1 {none[0]:.3f} at rest, {half[0]:.3f} with half"
-                f" their velocity, {whole[0]:.3f} with all."
+                f"Each outer snapshot, predicted from the other two: W1 {fmean(none):.3f} at rest, {fmean(half):.3f}"
+                f" with half their velocity, {fmean(whole):.3f} with all."
             )
         else:
             none, half, whole = (self.score(_dial(share)) for share in track((0.0, 0.5, 1.0), "Choosing", progress))
@@ -134,14 +134,14 @@ class _Search:
         assert self.folds is not None
         shares = self.shares(progress)
         untested = [j for j in range(len(shares)) if not self.folds.bearing_on(j)]
-        if not untested and len(self.data) > 3 and self.data.dim <= _MOST_LEARNED and self.learned_wins():
+        if not untested and self.folds.longest > 3 and self.data.dim <= _MOST_LEARNED and self.learned_wins():
             return self.best_level(Candidate("learned", _LEVEL)), []
         share = max(shares)
         if share and untested:
             first, last = (self.data.schema.clock.show(float(t)) for t in self.data.times[untested[0] :][:2])
             self.notes.append(f"Nothing tests a gap as long as that from {first} to {last}, so such gaps are Brownian.")
         # The nearest setting of the dial that has been scored stands in for it.
-        level = self.best_level(_dial(round(2 * share) / 2 if len(self.data) > 3 else 0.0)).level
+        level = self.best_level(_dial(round(2 * share) / 2 if self.folds.longest > 3 else 0.0)).level
         return _dial(share, level or _LEVEL), shares
 
 
@@ -160,7 +160,7 @@ def choose(
         sigma = None if sigma is None else families.reference("brownian", data, data.times, sigma).get_buffer("sigma")
     search, shares = _Search(data, sigma, shared_scale, growth, generator), list[float]()
     family = "brownian" if system == "auto" else system
-    if search.folds is None or (sigma is not None and (system != "auto" or len(data) == 3)):
+    if search.folds is None or (sigma is not None and (system != "auto" or search.folds.longest == 3)):
         chosen = Candidate(family, families.DEFAULT_LEVEL if sigma is None else None)
     elif sigma is not None:
         # One sigma means something else in each family, so they cannot be blended.
@@ -184,7 +184,8 @@ def choose(
 
 def _summary(chosen: Candidate, search: _Search) -> list[str]:
     if search.folds is None or not search.scores:
-        why = ", the default when two snapshots leave none to hide" if chosen.level is not None else ""
+        few = "two snapshots leave none to hide" if len(search.data) == 2 else "no group is in three snapshots"
+        why = f", the default when {few}" if chosen.level is not None else ""
         return [f"Reference: {chosen}{why}."]
     count, width = len(search.folds.hidden), max(len(str(candidate)) for candidate in search.scores)
     lines = [f"Reference: {chosen}. W1 to {count} hidden snapshot(s), in units of the spread:"]
