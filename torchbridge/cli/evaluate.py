@@ -27,9 +27,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> None:
     data = shared.read_data(options)
 
-    from torchbridge import _random, metrics
+    from torchbridge import _random
     from torchbridge._progress import track
-    from torchbridge.references.evaluation import CONTROLS, SCORED, predict
+    from torchbridge.data.hiding import targets
+    from torchbridge.references.evaluation import CONTROLS, SCORED, distances
 
     hidden = sorted({data.place_of(time) for time in options.hold_out or ()}) or list(range(1, len(data) - 1))
     if not hidden or hidden[0] == 0 or len(data) < 3:
@@ -42,14 +43,23 @@ def run(options: argparse.Namespace) -> None:
         print(f"The controls and the scores use at most {SCORED} points of each snapshot.")
 
     folds = [hidden] if options.together else [[k] for k in hidden]
+    scored = [k for fold in folds for k in fold if targets(few, k, few.without(*data.times[fold].tolist()))]
+    skipped = ", ".join(data.schema.clock.show(float(data.times[k])) for k in hidden if k not in scored)
+    if not scored:
+        raise ValueError(
+            f"No group can be followed to {skipped} from the snapshots left, so there is nothing to score."
+        )
+    if skipped:
+        print(f"Not scored, since no group can be followed there from the snapshots left: {skipped}.")
+
     scores: dict[str, list[float]] = {name: [] for name in (*options.method, *CONTROLS)}
     failures: dict[str, str] = {}
-    for fold, name in track([(fold, name) for fold in folds for name in scores], "Evaluating", True):
-        times = data.times[fold].tolist()
-        given = (few if name in CONTROLS else data).without(*times)
+    tasks = [(fold, name) for fold in folds if set(fold) & set(scored) for name in scores]
+    for fold, name in track(tasks, "Evaluating", True):
+        given = (few if name in CONTROLS else data).without(*data.times[fold].tolist())
         try:
-            guesses = [] if name in failures else predict(name, given, times, **settings)[0]
-            scores[name] += [metrics.w1(guess, few.points[k], None, few.weights[k]) for k, guess in zip(fold, guesses)]
+            if name not in failures:
+                scores[name] += distances(name, given, few, [k for k in fold if k in scored], **settings)
         except (ValueError, RuntimeError, MemoryError, FloatingPointError) as error:
             failures[name] = " ".join(str(error).split()) or type(error).__name__
     if all(name in failures for name in options.method):
@@ -58,9 +68,11 @@ def run(options: argparse.Namespace) -> None:
         del scores[name]
         warnings.warn(f"{name} failed and is left out: {reason}", stacklevel=1)
 
-    rows = [["method", *map(data.schema.clock.show, data.times[hidden].tolist()), "mean"]]
+    rows = [["method", *map(data.schema.clock.show, data.times[scored].tolist()), "mean"]]
     rows += [[name, *(f"{value:#.4g}" for value in (*values, fmean(values)))] for name, values in scores.items()]
     widths = [max(map(len, column)) for column in zip(*rows)]
+    if data.schema.groups:
+        print("Each group is scored against its own rows, and counts by its share.")
     print("Exact W1 to each hidden snapshot, in the data's units (lower is better):")
     for name, *cells in rows:
         print(name.ljust(widths[0]), *(cell.rjust(width) for cell, width in zip(cells, widths[1:])), sep="  ")

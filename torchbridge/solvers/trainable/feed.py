@@ -9,6 +9,7 @@ from lightning.pytorch import LightningDataModule
 from lightning_utilities import apply_to_collection
 
 from torchbridge import _devices, _random, metrics
+from torchbridge.data.hiding import targets
 from torchbridge.data.snapshots import Snapshots
 from torchbridge.solvers.model import Model
 
@@ -37,12 +38,22 @@ class Feed(LightningDataModule):
         return apply_to_collection(batch, torch.Tensor, lambda x: x if x.dtype == torch.float64 else x.to(device))
 
     def held_out_distance(self, model: Model, samples: int) -> float:
-        """The mean exact W1 to the held-out snapshots, with the same random numbers every time."""
+        """The mean exact W1 to the held-out snapshots, with the same random numbers every time.
+
+        Each group that is followed across a held-out time is compared with its own rows, and counts by its share.
+        """
         generator, distances = _random.seeded(0), []
         data = self.everything.subsample(samples, generator=generator)
         for k in map(data.place_of, self.hold_out):
-            guess = model.sample(data.times[k : k + 1], samples, generator=generator)[0]
-            distances.append(metrics.w1(guess, data.points[k], None, data.weights[k]))
+            parts = []
+            for group, share, points, weights in targets(data, k, self.snapshots):
+                count = max(len(points), round(share * samples))
+                guess = model.sample(data.times[k : k + 1], count, group=group, generator=generator)[0]
+                parts.append(share * metrics.w1(guess, points, None, weights))
+            if parts:
+                distances.append(sum(parts))
+        if not distances:
+            raise ValueError("No group is in a held-out snapshot and on both sides of it; hold out another time.")
         return fmean(distances)
 
 
