@@ -57,7 +57,8 @@ def interpolation(
     # Wide data gets fewer samples, and every draw is cut down to the features shown at once.
     few = max(20, min(2000, _MOST_VALUES // dim))
     if data is None:
-        seen = {time: model.sample([time], few, generator=generator)[0].flatten(1).detach() for time in model.times}
+        times = _followed(model, model.times)
+        seen = {time: model.sample([time], few, generator=generator)[0].flatten(1).detach() for time in times}
     else:
         rows = [_random.resample(mass, min(len(mass), few), generator) for mass in data.weights]
         seen = {time: x[mine].flatten(1) for time, x, mine in zip(data.times.tolist(), data.points, rows)}
@@ -93,6 +94,11 @@ class _Labels(NamedTuple):
     colours: Sequence[Any]
 
 
+def _followed(model: Model, times: Sequence[float]) -> list[float]:
+    """Those of the times at which there is any group to draw."""
+    return [t for t in times if not model.data_schema.groups or model.group_shares(t, t)]
+
+
 def _lines(model: Model, clock: np.ndarray, count: int, generator: Generator | None) -> Iterator[tuple[Any, Any]]:
     """Single lineages, each group's over the times at which it is followed."""
     groups = model.data_schema.groups
@@ -111,7 +117,9 @@ def _learned_flow(model: Model, generator: Generator | None) -> list[torch.Tenso
     """Points along the population's way, and how far a learned drift moves them in a fraction of a gap."""
     if not isinstance(model.system, ConstantDrift | FollowedDrift):
         return []
-    times = np.linspace(model.times[0], model.times[-1], 26)[1:-1].tolist()
+    times = _followed(model, np.linspace(model.times[0], model.times[-1], 26)[1:-1].tolist())
+    if not times:
+        return []
     points = torch.stack([model.sample([t], 150, state=True, generator=generator)[0].flatten(1) for t in times])
     moves = torch.stack(list(map(model.system.f, times, points))) * float(np.median(np.diff(model.times))) / 5
     return [points.flatten(0, 1), moves.flatten(0, 1)]
