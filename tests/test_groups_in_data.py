@@ -190,8 +190,9 @@ def test_interpolate_with_groups_that_take_turns():
 def test_a_picture_leaves_out_times_without_a_group():
     from torchbridge.plot import interpolation
 
-    figure = interpolation(tb.SinkhornBridge(tb.Brownian(1)).fit(snapshots(LATE)), [1.5])
-    assert figure.axes[0].get_xticks().tolist() == [1.0, 2.0, 3.0]
+    figure = interpolation(tb.SinkhornBridge(tb.Brownian(1)).fit(snapshots(LATE)), [0.5, 1.5])
+    assert len(figure.axes[0].collections) == 5
+    assert figure.axes[0].get_xticks().tolist() == [0.0, 1.0, 2.0, 3.0]
 
 
 def test_targets_of_an_interpolation_and_of_a_forecast():

@@ -2,7 +2,7 @@
 
 import argparse
 import warnings
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchbridge import _checks, _limits, _random
+from torchbridge.data.groups import members
 from torchbridge.data.schema import Schema
 from torchbridge.solvers.model import Model
 from torchbridge.solvers.rows import Places
@@ -54,27 +55,35 @@ class Drawn(NamedTuple):
     values: np.ndarray
 
 
-def _batches(model: Model, request: Request) -> Iterator[tuple[Any, list[float], int]]:
-    """Each group, the times at which it is followed, and its number of paths."""
-    times, last = request.at + request.forecast, model.times[-1]
-    shares = {time: model.group_shares(min(time, last), min(time, last)) for time in times}
-    for group in model.data_schema.groups or [None]:
-        mine = [time for time in times if group is None or group in shares[time]]
-        if mine:
-            share = 1.0 if group is None else shares[mine[0]][group] / sum(shares[mine[0]].values())
-            count = max(1, round(share * request.samples))
-            # With growth, each time has ancestors of its own.
-            for some in [[time] for time in mine] if request.source and model.has_growth else [mine]:
-                yield group, some, count
-        else:
+def _batches(model: Model, request: Request) -> Iterator[tuple[Hashable, dict[float, int]]]:
+    """Each group, with its number of paths at each of the times at which it is followed."""
+    times, last, schema = request.at + request.forecast, model.times[-1], model.data_schema
+    shares = {
+        time: model.group_shares(min(time, last), min(time, last)) if schema.groups else {None: 1.0} for time in times
+    }
+    for group in schema.groups or [None]:
+        counts = {
+            time: max(1, round(then[group] / sum(then.values()) * request.samples))
+            for time, then in shares.items()
+            if group in then
+        }
+        if not counts and group != schema.common:
             print(f"The group {group!r} is not there at any of the times asked for.")
+        # With growth, each time has ancestors of its own.
+        if request.source and model.has_growth:
+            yield from ((group, {time: count}) for time, count in counts.items())
+        elif counts:
+            yield group, counts
 
 
-def _sources(model: Model, group: Any, time: float, count: int, generator: Generator | None) -> tuple[int, Tensor]:
+def _sources(model: Model, group: Hashable, time: float, count: int, generator: Generator | None) -> tuple[int, Tensor]:
     """The snapshot at or before `time`, and rows of it by their share of the population at that time."""
     whole = model.kept_rows()
     j = max(0, int(torch.searchsorted(whole.times, time, right=True)) - 1)
-    mass = whole.weights[j] * (1 if whole.groups is None else torch.from_numpy(whole.groups[j] == group))
+    mass = whole.weights[j]
+    if group is not None:
+        rows = members(whole, whole.schema.groups.index(group))[j]
+        mass = torch.zeros_like(mass).index_copy_(0, rows, mass[rows])
     if not mass.any():
         raise ValueError(f"--source needs rows to start from, and the group {group!r} has none just before {time:g}.")
     if model.has_growth:
@@ -82,14 +91,16 @@ def _sources(model: Model, group: Any, time: float, count: int, generator: Gener
     return j, _random.resample(mass, count, generator).sort().values
 
 
-def _paths(model: Model, request: Request, group: Any, times: list[float], count: int, generator: Any) -> Drawn:
-    last = model.times[-1]
+def _paths(
+    model: Model, request: Request, group: Hashable, counts: dict[float, int], generator: Generator | None
+) -> Drawn:
+    last, times, count = model.times[-1], list(counts), max(counts.values())
     inner, later = [time for time in times if time not in request.forecast], [t for t in times if t in request.forecast]
-    asked, about = inner + [last] * bool(later), {} if group is None else {"group": group}
+    asked, about = inner + [last] * bool(later), dict[str, object]({} if group is None else {"group": group})
     if request.source:
         j, rows = _sources(model, group, min(asked), count, generator)
         about["source"] = np.tile(model.kept_rows().names[j][rows.numpy()], len(times))
-        paths = model.sample(asked, count, rows=Places(rows), generator=generator)
+        paths = model.sample(asked, count, group=group, rows=Places(rows), generator=generator)
     else:
         paths = model.sample(asked, count, group=group, generator=generator)
     if later:
@@ -97,19 +108,27 @@ def _paths(model: Model, request: Request, group: Any, times: list[float], count
             warnings.filterwarnings("ignore", "Forecast")
             paths = torch.cat([paths[:-1], model.forecast(later, x=paths[-1], group=group, generator=generator)])
     about = {"path": np.tile(np.arange(count), len(times)), "time": np.repeat(inner + later, count), **about}
-    return Drawn(pd.DataFrame(about), paths.flatten(2).flatten(0, 1).cpu().numpy())
+    drawn = Drawn(pd.DataFrame(about), paths.flatten(2).flatten(0, 1).cpu().numpy())
+    if min(counts.values()) == count:
+        return drawn
+    # Where the group's share is smaller, only some of its paths are written.
+    ranks = _random.permutation(count, torch.device("cpu"), generator)
+    kept = torch.cat([ranks < counts[time] for time in inner + later]).numpy()
+    return Drawn(drawn.about[kept].copy(), drawn.values[kept])
 
 
 @torch.no_grad()
 def draw(model: Model, request: Request, generator: Generator | None) -> Drawn:
     """A forecast carries the same paths on."""
     parts, first = [], 0
-    for group, times, count in _batches(model, request):
-        parts.append(_paths(model, request, group, times, count, generator))
+    for group, counts in _batches(model, request):
+        parts.append(_paths(model, request, group, counts, generator))
         parts[-1].about["path"] += first
-        first += count
+        first += max(counts.values())
     if not parts:
-        raise ValueError("No group is followed through the times asked for.")
+        raise ValueError(
+            "No group is followed at the times asked for. If one starts the others, name it with --common."
+        )
     for name, entry in model.report.items():
         if name.startswith("forecast") and request.forecast:
             print(*(note.replace("Forecast", name.capitalize()) for note in entry["notes"]), sep="\n")

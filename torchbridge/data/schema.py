@@ -27,7 +27,7 @@ class Schema(NamedTuple):
         """Whether both have the same features and groups. Features that were given no names are like any."""
         unnamed = tuple(f"x{i + 1}" for i in range(len(self.columns)))
         same = self.columns == other.columns or unnamed in (self.columns, other.columns)
-        ours, theirs = ((len(x.columns), x.shape, x.noise, x.groups) for x in (self, other))
+        ours, theirs = ((len(x.columns), x.shape, x.noise, x.groups, x.common) for x in (self, other))
         return same and ours == theirs
 
     def record(self) -> dict[str, Any]:

@@ -146,6 +146,18 @@ def choose(data: Snapshots, reference: LinearSystem) -> Forecaster:
     return Forecaster(units, series.times[-1], ways[chosen](series), *missing, series.clouds[-1], report)
 
 
+def repeating(cloud: Tensor) -> Forecaster:
+    """For a population that has been seen only once."""
+    note = "Forecast: one snapshot shows no motion, so it repeats that."
+    report, none = (
+        {"chosen": REPEAT, "scores": {}, "hidden_times": [], "notes": [note]},
+        cloud.new_zeros(cloud.shape[1]),
+    )
+    return Forecaster(
+        Units(none, none + 1, 0.0, 1.0), -math.inf, lambda x, s, t, generator: x, none, none, cloud, report
+    )
+
+
 def _distance(guess: Tensor, truth: Tensor) -> float:
     """Sliced W2, whose sampling error does not grow with the features. A floor keeps that error from deciding."""
     floor = 4 * float(truth.var(0, correction=0).mean() / min(len(guess), len(truth))) ** 0.5

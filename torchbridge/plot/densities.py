@@ -50,6 +50,7 @@ def interpolation(
     """
     generator = generator or _random.seeded(0)
     asked = model.checked_times(list(at), increasing=False).unique().tolist() if len(at) else []
+    asked = _followed(model, asked)
     asked = [asked[i] for i in _evenly(len(asked), _MOST_PANELS // 2)]
     later = sorted({model.data_schema.clock.parse(time) for time in forecast})
     later = [later[i] for i in _evenly(len(later), 3)]

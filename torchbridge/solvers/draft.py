@@ -6,10 +6,12 @@ from collections.abc import Callable
 import torch
 
 from torchbridge._progress import track
+from torchbridge.data import groups
 from torchbridge.data.contents import Provenance
 from torchbridge.data.snapshots import Snapshots, check_snapshots
 from torchbridge.solvers.fit import Fit, Origin, Outline
 from torchbridge.solvers.laws.law import Law, Report
+from torchbridge.solvers.laws.single import SingleLaw
 from torchbridge.solvers.laws.timeline import Timeline
 from torchbridge.solvers.rows import KeptRows
 from torchbridge.systems.linear import LinearSystem
@@ -33,11 +35,7 @@ class Draft:
             data = whole = data.numbered()
         kept = whole is not None and not schema.noise and (keeps_rows or schema.labels)
         self.rows = KeptRows.of(whole, device) if kept else None
-        shares = [
-            tags.groups.bincount(mass.cpu(), len(schema.groups)).tolist()
-            for tags, mass in zip(data.tags, data.weights)
-            if tags.groups is not None
-        ]
+        shares = groups.shares(data)
         self.outline = Outline(times, schema, data.points[0].dtype, dict(before.constants), list(before.counts), shares)
         self.report: Report = copy.deepcopy(before.report)
         self.timeline = Timeline(system, times, data.dim, schema.noise)
@@ -55,13 +53,18 @@ class Draft:
     def _note_missing_groups(self) -> None:
         show, notes = self.outline.schema.clock.show, []
         for name, (_, own, *_) in zip(self.outline.schema.groups, self.timelines):
-            if missing := [show(time) for time in self.outline.times if time not in own]:
-                fate = f"It is followed from {show(own[0])} to {show(own[-1])}" if len(own) > 1 else "It is left out"
+            if (own or name != self.outline.schema.common) and (
+                missing := [show(time) for time in self.outline.times if time not in own]
+            ):
+                fate = f"It is followed from {show(own[0])} to {show(own[-1])}" if len(own) > 1 else "It has no paths"
                 notes.append(f"The group {name!r} is missing at {', '.join(missing)}. {fate}.")
         if notes:
             self.report["notes"] = [*self.report.get("notes", []), *notes]
         if all(len(timeline.times) < 2 for timeline in self.timelines):
-            raise ValueError("No group is in two snapshots, so there is nothing to couple.")
+            raise ValueError(
+                "No group is in two snapshots, so there is nothing to couple. If the rows of one group are the start of"
+                " the others, name it with common= (--common)."
+            )
 
     @property
     def followed(self) -> list[int]:
@@ -74,11 +77,21 @@ class Draft:
         assert part is not None
         return part
 
+    def _single(self, code: int) -> Law | None:
+        timeline, data = self.timelines[code], self.data
+        if not timeline.times:
+            return None
+        k = self.outline.times.index(timeline.times[0])
+        rows = groups.members(data, code)[k]
+        return SingleLaw(timeline, [data.points[k][rows]], [data.weights[k][rows]])
+
     def finished(self, solve: Callable[[int, Timeline], Law], progress: bool = False) -> Fit:
         """The fit, with `solve(code, timeline)` as the law of each group."""
         names = self.outline.schema.groups
         timelines = track(list(enumerate(self.timelines)), "Coupling groups", progress and bool(names))
-        laws = [solve(code, timeline) if len(timeline.times) > 1 else None for code, timeline in timelines]
+        laws = [
+            solve(code, timeline) if len(timeline.times) > 1 else self._single(code) for code, timeline in timelines
+        ]
         reports = [{} if law is None else law.report for law in laws]
         report = self.report if names else self.report | reports[0]
         if names and any(reports):

@@ -102,9 +102,15 @@ class Fit(nn.Module):
     def of_group(self, code: int) -> "Fit":
         """One group alone. It shares its law with this fit."""
         law, schema = self.groups.law(code), self.outline.schema
-        outline = self.outline._replace(times=law.timeline.times, schema=schema._replace(groups=()), shares=())
+        if len(law.timeline.times) < 2:
+            raise self.groups.no_paths(code)
+        outline = self.outline._replace(
+            times=law.timeline.times, schema=schema._replace(groups=(), common=None), shares=()
+        )
+        own = self.rows and self.kept_rows().of_group(code)
+        rows = KeptRows.of(own, own.points[0].device) if own and tuple(own.times.tolist()) == outline.times else None
         report = {name: x for name, x in self.report.items() if name != "groups" and not name.startswith("forecast")}
-        alone = Fit(outline, [law], None, copy.deepcopy(report | self.report_of(code)), self.origin._replace(digest=""))
+        alone = Fit(outline, [law], rows, copy.deepcopy(report | self.report_of(code)), self.origin._replace(digest=""))
         alone.signature = self.signature
         return alone
 

@@ -24,7 +24,10 @@ def forecast(fit: Fit, x: Tensor, codes: Tensor | None, times: Tensor, generator
 def _forecaster(law: Law) -> Forecaster:
     def choose() -> Forecaster:
         system, times, *_ = law.timeline
-        found = forecasting.choose(Snapshots(times, *zip(*map(law.snapshot, range(len(times))))), system)
+        if len(times) == 1:
+            found = forecasting.repeating(law.points[0])
+        else:
+            found = forecasting.choose(Snapshots(times, *zip(*map(law.snapshot, range(len(times))))), system)
         if found.report["chosen"] == forecasting.REPEAT:
             warnings.warn(found.report["notes"][0], stacklevel=8)
         return found

@@ -1,7 +1,7 @@
 """Groups, which mass never leaves: each has a law of its own, and a share of each snapshot."""
 
-import warnings
 from collections.abc import Callable, Hashable, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -34,9 +34,14 @@ class Groups(NamedTuple):
 
     def law(self, code: int) -> Law:
         law = self.laws[code]
+        if law is None and self.names[code] == self.schema.common:
+            raise ValueError(f"The group {self.names[code]!r} only starts the others; ask for one of those.")
         if law is None:
-            raise ValueError(f"The group {self.names[code]!r} is in fewer than two snapshots, so it has no paths.")
+            raise self.no_paths(code)
         return law
+
+    def no_paths(self, code: int) -> ValueError:
+        return ValueError(f"The group {self.names[code]!r} is in fewer than two snapshots, so it has no paths.")
 
     def is_followed(self, code: int, first: float, last: float) -> bool:
         law, slack = self.laws[code], 1e-6 * (self.times[-1] - self.times[0])
@@ -71,23 +76,64 @@ class Groups(NamedTuple):
         for code in codes.unique().tolist():
             law = self.law(code)
             if not self.is_followed(code, *(float(time.detach()) for time in times.aminmax())):
+                if len(law.timeline.times) < 2:
+                    raise self.no_paths(code)
                 first, last = (self.schema.clock.show(law.timeline.times[end]) for end in (0, -1))
                 raise ValueError(f"The group {self.names[code]!r} is followed only from {first} to {last}.")
             parts.append(call(law, codes == code))
         return torch.cat(parts, -2)[..., codes.argsort(stable=True).argsort(), :]
 
+    def shares_at(self, time: float) -> Tensor:
+        """Each group's share `(G,)` of the population: a snapshot's own, and linear from one snapshot to the next."""
+        bridged, found = self.followed(time, time), torch.zeros(len(self.names), dtype=torch.float64)
+        if not bridged:
+            raise ValueError(
+                f"No group is followed at {self.schema.clock.show(time)}. If the rows of one group are the start of"
+                " the others, name it with common= (--common)."
+            )
+        for code in bridged:
+            found[code] = np.interp(time, self.times, [shares[code] for shares in self.shares])
+        if not found.any():
+            found[list(bridged)] = found.new_tensor(list(bridged.values()))
+        return found / found.sum()
+
     def drawn(self, times: Tensor, n: int, generator: Generator | None) -> Tensor | None:
-        """Codes for `n` paths, in their proportions at the earliest time."""
+        """The codes `(len(times), n)` of `n` paths. As few as can be change their group when the shares change."""
         if not self.names:
             return None
-        shares = self.followed(float(times.min()), float(times.max()))
-        if not shares:
-            raise ValueError("No group is followed through all of those times; ask for fewer at once.")
-        for code in {code for time in times.tolist() for code in self.followed(time, time)} - set(shares):
-            message = f"The group {self.names[code]!r} is not there at all of those times, so it is left out."
-            warnings.warn(message, stacklevel=3)
-        return torch.tensor(list(shares))[_random.resample(torch.tensor(list(shares.values())), n, generator)]
+        distinct, places = times.detach().cpu().unique(return_inverse=True)
+        shares = [self.shares_at(time) for time in distinct.tolist()]
+        present = torch.tensor(list(self.followed(float(distinct[0]), float(distinct[0]))))
+        codes = [present[_random.resample(shares[0][present], n, generator)]]
+        comb = None
+        for before, now in pairwise(shares):
+            if torch.allclose(before, now, rtol=1e-9, atol=0):
+                codes.append(codes[-1])
+                continue
+            comb = _random.uniform((), now.device, generator) if comb is None else comb
+            edges = (now.cumsum(0) * n + comb).floor().clamp_max(n).long()
+            edges[int(now.nonzero().max()) :] = n
+            codes.append(_reassigned(codes[-1], edges.diff(prepend=0 * edges[:1])))
+        return torch.stack(codes)[places]
 
     def sample(self, codes: Tensor | None, times: Tensor, n: int, generator: Generator | None) -> Tensor:
-        """`n` paths, each of which stays in the group that `codes` gives it."""
-        return self.each(codes, times, lambda law, mine: law.sample(times, len(torch.arange(n)[mine]), generator))
+        """`n` paths, in the groups that `codes` give them: `(n,)`, or `(len(times), n)`."""
+        if codes is None or codes.ndim == 1:
+            return self.each(codes, times, lambda law, mine: law.sample(times, len(torch.arange(n)[mine]), generator))
+        paths = None
+        for code in codes.unique().tolist():
+            mine = codes == code
+            when, which = mine.any(1), mine.any(0)
+            own = self.law(code).sample(times[when], int(which.sum()), generator)
+            paths = own.new_empty(len(times), n, own.shape[-1]) if paths is None else paths
+            paths[mine] = own[mine[when][:, which]]
+        assert paths is not None
+        return paths
+
+
+def _reassigned(codes: Tensor, counts: Tensor) -> Tensor:
+    """Codes with these `counts`. Paths are in random order, so each group's last ones are those that leave it."""
+    had, order = codes.bincount(minlength=len(counts)), codes.argsort(stable=True)
+    rank = order.argsort() - (had.cumsum(0) - had)[codes]
+    arrivals = torch.arange(len(counts)).repeat_interleave((counts - had).clamp_min(0))
+    return codes.masked_scatter(rank >= counts[codes], arrivals)

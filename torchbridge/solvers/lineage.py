@@ -2,13 +2,14 @@
 
 import warnings
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import torch
 from torch import Tensor
 
 from torchbridge import _limits, _random
 from torchbridge.data.contents import Provenance
+from torchbridge.data.groups import members
 from torchbridge.solvers import lifting, plans
 from torchbridge.solvers.draft import Draft
 from torchbridge.solvers.fit import Fit
@@ -21,11 +22,15 @@ if TYPE_CHECKING:
 
 
 class _Coupled(NamedTuple):
-    """A group that is in all of some snapshots: its coupling, their places in that, and its rows in each."""
+    """A group that is in all of some snapshots: its coupling, their places in that, and its rows in each.
+
+    `parts` say what part of those rows' weight is the group's: all of it, unless they are common rows.
+    """
 
     coupling: kinship.Coupling
     places: list[int]
     rows: list[Tensor]
+    parts: list[float]
 
 
 class Lineage:
@@ -49,17 +54,24 @@ class Lineage:
         fit, whole, times = self.fit, self.rows, [self.fit.outline.times[k] for k in snapshots]
         if not any(isinstance(law, CoupledLaw) for law in fit.groups.laws):
             fit = fit.derived.get("plans", self._solved_apart)
+        names, shares, common = fit.groups.names, self.fit.outline.shares, whole.schema.common
         for code, law in enumerate(fit.groups.laws):
-            rows = [torch.arange(len(whole.points[k])) for k in snapshots]
-            if fit.groups.names:
-                rows = [index[whole.tags[k].groups == code] for index, k in zip(rows, snapshots)]
+            rows, parts = [torch.arange(len(whole.points[k])) for k in snapshots], [1.0] * len(snapshots)
+            if names:
+                rows = [self._members(code, k) for k in snapshots]
+            if common is not None:
+                masses = [float(whole.weights[k][mine].sum()) for k, mine in zip(snapshots, rows)]
+                parts = [mass and shares[k][code] / mass for k, mass in zip(snapshots, masses)]
             if isinstance(law, CoupledLaw) and all(time in law.timeline.times for time in times):
-                yield _Coupled(law.coupling(), list(map(law.timeline.times.index, times)), rows)
-            elif len(rows[0]):
-                name = fit.groups.names[code]
-                warnings.warn(
-                    f"The group {name!r} is not coupled at those times; its rows get no answer.", stacklevel=4
-                )
+                yield _Coupled(law.coupling(), list(map(law.timeline.times.index, times)), rows, parts)
+            elif len(rows[0]) and parts[0]:
+                message = f"The group {names[code]!r} is not coupled at those times, so it gives its rows no answer."
+                warnings.warn(message, stacklevel=4)
+
+    def _members(self, code: int, k: int) -> Tensor:
+        """A group's rows in snapshot `k`, own or borrowed, with those that have no weight."""
+        codes, weighted = cast(Tensor, self.rows.tags[k].groups), members(self.rows, code)[k].cpu()
+        return (codes == (codes[weighted[0]] if len(weighted) else code)).nonzero()[:, 0]
 
     def _side(self, k: int, rows: Tensor) -> kinship.Side:
         whole = self.rows
@@ -73,9 +85,10 @@ class Lineage:
         size = len(self.rows.points[first]), len(self.rows.points[last])
         _limits.check_values(4 * size[0] * size[1], "The plan's working memory", "Use fates, which takes any size.")
         plan = self.rows.weights[0].new_zeros(size)
-        for coupling, (i, k), rows in self._couplings(first, last):
+        for coupling, (i, k), rows, parts in self._couplings(first, last):
             sides = self._side(first, rows[0]), self._side(last, rows[1])
-            plan[rows[0][:, None], rows[1]] = sides[coupling.grows].mass.sum() * kinship.plan(coupling, i, k, *sides)
+            mass = parts[coupling.grows] * sides[coupling.grows].mass.sum()
+            plan[rows[0][:, None], rows[1]] += mass * kinship.plan(coupling, i, k, *sides)
         plan = plan.div_(plan.sum().clamp_min(1e-300))
         return plan if here == first else plan.mT
 
@@ -88,16 +101,32 @@ class Lineage:
         present, codes = labels.unique(return_inverse=True)
         _limits.check_values(len(present) * len(whole.points[here]), "The fates", "Use fewer labels.")
         values = torch.eye(len(present)).to(whole.weights[0])
-        found = values[codes] if here == there else values.new_full((len(whole.points[here]), len(present)), torch.nan)
-        for coupling, (i, k), (rows, _) in self._couplings(here, there) if here != there else ():
+        found = _Mean(values.new_zeros(len(whole.points[here]), len(present)))
+        if here == there:
+            found.add(slice(None), 1.0, values[codes])
+        for coupling, (i, k), (rows, _), parts in self._couplings(here, there) if here != there else ():
             coupled = torch.searchsorted(whole.tags[there].places, coupling.rows.places[k].cpu())
-            found[rows] = coupling.carry(i, k, values[codes[coupled]], self._side(here, rows))
+            found.add(rows, parts[0], coupling.carry(i, k, values[codes[coupled]], self._side(here, rows)))
         columns = [whole.schema.labels[code] for code in present.tolist()]
-        return pd.DataFrame(found.cpu().numpy(), whole.names[here], columns)
+        return pd.DataFrame(found.value().cpu().numpy(), whole.names[here], columns)
 
     @torch.no_grad()
     def growth(self, here: int) -> Tensor:
-        found = torch.full_like(self.rows.weights[here], torch.nan)
-        for coupling, (i,), (rows,) in self._couplings(here):
-            found[rows] = coupling.rates(i, self._side(here, rows))
-        return found
+        found = _Mean(torch.zeros_like(self.rows.weights[here])[:, None])
+        for coupling, (i,), (rows,), (part,) in self._couplings(here):
+            found.add(rows, part, coupling.rates(i, self._side(here, rows))[:, None])
+        return found.value()[:, 0]
+
+
+class _Mean:
+    """Each row's weighted mean over the groups that answer for it, or NaN if none does."""
+
+    def __init__(self, zeros: Tensor) -> None:
+        self.sums, self.weights = zeros, torch.zeros_like(zeros[:, :1])
+
+    def add(self, rows: Tensor | slice, weight: float, values: Tensor) -> None:
+        self.sums[rows] += weight * values
+        self.weights[rows] += weight
+
+    def value(self) -> Tensor:
+        return self.sums / self.weights

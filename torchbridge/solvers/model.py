@@ -147,7 +147,8 @@ class Model(LinearSDE):
             ts: Times, in any order.
             n: The number of paths.
             state: Add the hidden components.
-            group: One group, or one for each path; by default all, in their proportions.
+            group: One group, or one for each path. By default every time has all groups in their proportions then, so
+                where those change, some paths are replaced by those of another group.
             rows: Names of rows of that snapshot, or a mask over it. Paths start from them in turn.
             generator: The source of the noise.
         """
@@ -156,7 +157,7 @@ class Model(LinearSDE):
         size, groups = 2 * (len(times) + last - first + 2) * n * self.system.state_dim, fit.groups
         _limits.check_values(size, "The paths", "Ask for fewer samples.")
         if rows is not None:
-            paths = from_rows(groups, fit.kept_rows(), rows, times, n, generator)
+            paths = from_rows(groups, fit.kept_rows(), rows, group, times, n, generator)
         else:
             codes = groups.drawn(times, n, generator) if group is None else groups.codes(group, (n,))
             paths = groups.sample(codes, times, n, generator)
@@ -228,7 +229,7 @@ class Model(LinearSDE):
             raise ValueError(f"A forecast starts at the last snapshot, {self.times[-1]:.12g}; before that, use sample.")
         if x is None:
             if group is None and (drawn := groups.drawn(last, _checks.count(n, "n"), generator)) is not None:
-                group = [groups.names[code] for code in drawn.tolist()]
+                group = [groups.names[code] for code in drawn[0].tolist()]
             x = self.sample(last, n, group=group, generator=generator)[0]
         x, layout = self.state_layout().take(x, "x", fit.dim)
         _limits.check_values(4 * len(times) * x.numel(), "The paths", "Ask for fewer samples.")

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchbridge.data.schema import Schema
 from torchbridge.solvers.fit import Fit, Origin, Outline
 from torchbridge.solvers.laws.law import Law, Report
+from torchbridge.solvers.laws.single import SingleLaw
 from torchbridge.solvers.laws.tensors import listed, under
 from torchbridge.solvers.laws.timeline import Timeline
 from torchbridge.solvers.rows import KeptRows
@@ -55,9 +56,14 @@ def restore(system: LinearSystem, record: Record, state: Mapping[str, Tensor], l
         system.current_flow().check_controllable(outline.times[0], outline.times[-1])
     for code, own in enumerate(record["laws"]):
         timeline = own and Timeline(system, tuple(own["times"]), len(outline.schema.columns), outline.schema.noise)
-        laws.append(own and law_of(code, timeline, own["facts"], under(state, f"laws.{code}.")))
+        build = _single if own and len(own["times"]) == 1 else law_of
+        laws.append(own and build(code, timeline, own["facts"], under(state, f"laws.{code}.")))
     rows = listed(under(state, "rows."), system.current_flow().like.device)
     origin = Origin(record["fit"].get("seed", 0), record["fit"].get("digest", ""))
     fit = Fit(outline, laws, KeptRows(**rows) if rows else None, record["report"], origin)
     fit.signature = record.get("signature")
     return fit
+
+
+def _single(code: int, timeline: Timeline, facts: Report, state: Mapping[str, Tensor]) -> Law:
+    return SingleLaw(timeline, **listed(state, timeline.knots.device))

@@ -1,13 +1,15 @@
 """The rows of the data that a model keeps, to say who goes where."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import torch
 from torch import Generator, Tensor, nn
 
+from torchbridge import _random
 from torchbridge.data.contents import Contents
+from torchbridge.data.groups import members
 from torchbridge.data.schema import Schema
 from torchbridge.data.snapshots import Snapshots
 from torchbridge.data.tags import Tags, values_of
@@ -67,7 +69,7 @@ class KeptRows(nn.Module):
 
 
 def from_rows(
-    groups: Groups, data: Snapshots, rows: object, times: Tensor, n: int, generator: Generator | None
+    groups: Groups, data: Snapshots, rows: object, group: object, times: Tensor, n: int, generator: Generator | None
 ) -> Tensor:
     """`n` paths that start in turn from chosen rows of the snapshot at or before the earliest time."""
     knots = data.times.to(times)
@@ -75,9 +77,29 @@ def from_rows(
     chosen = _chosen(data, j, rows)
     chosen = chosen.repeat(-(-n // len(chosen)))[:n]
     x, tags = data.points[j][chosen].double(), data.tags[j].take(chosen)
+    codes = tags.groups
+    if codes is not None and data.schema.common is not None:
+        codes = _heirs(groups, data, j, codes, group, times, generator)
     return groups.each(
-        tags.groups, times, lambda law, mine: law.from_rows(tags.places[mine], x[mine], knots[j], times, generator)
+        codes, times, lambda law, mine: law.from_rows(tags.places[mine], x[mine], knots[j], times, generator)
     )
+
+
+def _heirs(
+    groups: Groups, data: Snapshots, j: int, codes: Tensor, group: object, times: Tensor, generator: Generator | None
+) -> Tensor:
+    """The codes, with common rows given to `group`, or dealt among the groups that they start and that last."""
+    common = groups.names.index(data.schema.common)
+    mine = codes == common
+    if group is not None:
+        return torch.where(mine, cast(Tensor, groups.codes(group, codes.shape)), codes)
+    lasting = groups.followed(float(times.min()), float(times.max()))
+    tags = cast(Tensor, data.tags[j].groups)
+    heirs = [code for code in lasting if (tags[members(data, code)[j].cpu()] == common).any()]
+    if not heirs or not mine.any():
+        return codes
+    picks = _random.resample(torch.tensor([groups.shares[j][code] for code in heirs]), int(mine.sum()), generator)
+    return codes.masked_scatter(mine, torch.tensor(heirs)[picks])
 
 
 def _chosen(data: Snapshots, j: int, rows: object) -> Tensor:

@@ -75,8 +75,17 @@ class Coupling:
     def rates(self, j: int, side: Side) -> Tensor:
         assert self.rows.gains is not None
         gap = min(j, len(self.rows.times) - 2)
-        rates = (self.rows.gains[gap] + self.rows.trends[gap]) / (self.rows.times[gap + 1] - self.rows.times[gap])
-        return rates[self.stand_ins(j, side)] if j == gap else self.carry(j, gap, rates[:, None], side)[:, 0]
+        length = self.rows.times[gap + 1] - self.rows.times[gap]
+        gains = self.rows.gains[gap] + self.rows.trends[gap]
+        if j != gap:
+            return self.carry(j, gap, gains[:, None] / length, side)[:, 0]
+        own = gains[self.stand_ins(j, side)]
+        if side.mass.count_nonzero() > len(gains):
+            # Rows that were left out copy their neighbours, which must not change how much the whole grows.
+            own += (self.rows.masses[j].log() + gains).logsumexp(0) - (
+                (side.mass / side.mass.sum()).log() + own
+            ).logsumexp(0)
+        return own / length
 
 
 @dataclass

@@ -1,4 +1,4 @@
-"""Full states for groups that have hidden components, or that are missing from an inner snapshot."""
+"""Full states for groups that have hidden components, are missing from an inner snapshot or share common rows."""
 
 from collections.abc import Sequence
 

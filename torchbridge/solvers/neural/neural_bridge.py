@@ -164,9 +164,16 @@ class NeuralBridge(Trained):
                 return data, True, {}
             ends = Pairs(*(x.to(draft.timeline.knots) for x in data.points))
             return data.changed(points=list(pools.completed(draft.timeline, 0, ends, None, generator).ends())), True, {}
+        common = data.schema.common is not None
         if self.settings.coupling == "paired":
+            if common:
+                raise ValueError(
+                    'coupling="paired" gives each row one path, so rows cannot be common to several groups.'
+                )
             return lifting.given_paths(self.system, data, generator), True, {}
-        if data.schema.groups and (draft.timeline.hides_states or group_paths.has_holes(draft.outline.shares)):
+        if common or (
+            data.schema.groups and (draft.timeline.hides_states or group_paths.has_holes(draft.outline.shares))
+        ):
             return group_paths.coupled_apart(self.system, data, generator), True, {}
         return lifting.full_states(self.system, data, generator, quiet_fit.request_of(self.trainer).progress)
 
@@ -189,7 +196,7 @@ class NeuralBridge(Trained):
     def _learner(self, draft: Draft, run: Run, generator: Generator, goes_on: bool) -> Solve:
         stock, schema = cast(PairSupply, run.supply), draft.outline.schema
         if run.streamed and schema.groups:
-            draft.outline = draft.outline._replace(shares=[[1 / len(schema.groups)] * len(schema.groups)] * 2)
+            stock.report["rows"] = 0
         if not goes_on:
             clouds = list(zip(stock.states.points, stock.states.weights))
             chosen = design.with_baseline(
@@ -209,6 +216,8 @@ class NeuralBridge(Trained):
         timelines, generator = self.fields.timelines, torch.default_generator
         pairs = streams.flat_pairs(batch, self.fields.groups, timelines[0].noise, timelines[0].dim)
         pairs = pairs.to(timelines[0].knots.device)
+        if pairs.groups is not None and self.trainer.training:
+            streams.count_groups(self._fit(), pairs.groups)
         with torch.no_grad(), torch.autocast(self.device.type, enabled=False):
             if self.fields[0].needs_states:
                 coupled = len(pairs.x1) if self.settings.coupling == "minibatch" else None

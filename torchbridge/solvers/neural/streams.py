@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchbridge import _checks
 from torchbridge.data.snapshots import Snapshots
+from torchbridge.solvers.fit import Fit
 from torchbridge.solvers.neural.pools import Pairs, joined
 
 # Rows that set the network's units, and from which paths between given ends start.
@@ -56,3 +57,11 @@ def preview(loader: Iterable[object], groups: int) -> Snapshots:
         return data
     tags = [tags._replace(groups=labels) for tags in data.tags]
     return data.changed(tags=tags, schema=data.schema._replace(groups=tuple(range(groups))))
+
+
+def count_groups(fit: Fit, labels: Tensor) -> None:
+    """Make the groups' shares those among all the rows that the run has seen, which the report counts."""
+    seen, shares = fit.report.get("rows", 0), torch.tensor(fit.outline.shares[0], dtype=torch.float64)
+    counts = seen * shares + labels.cpu().bincount(minlength=len(shares))
+    fit.report["rows"] = seen + len(labels)
+    fit.outline = fit.outline._replace(shares=[(counts / counts.sum()).tolist()] * 2)

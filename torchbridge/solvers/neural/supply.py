@@ -38,9 +38,9 @@ def _group_rows(states: Snapshots, j: int) -> list[tuple[int | None, float, list
 
 
 class Stocked(NamedTuple):
-    """A pool for each interval, the plans solved on the way, and how many times a mixture stood in for one."""
+    """A pool for each interval that a group crosses, the plans solved, and how often a mixture stood in for one."""
 
-    pools: list[Pool]
+    pools: list[Pool | None]
     plans: list[Plan]
     smoothed: int = 0
 
@@ -57,7 +57,7 @@ def first_pools(
     if states.schema.noise:
         ends = Pairs(None, states.points[1][:, : states.dim], states.tags[1].groups)
         return Stocked([Pool(ends.to(timeline.knots.device), weights=states.weights[1].to(timeline.knots))], [])
-    shuffled, found, plans, smoothed = coupling in ("independent", "minibatch"), [], [], 0
+    shuffled, found, plans, smoothed = coupling in ("independent", "minibatch"), list[Pool | None](), [], 0
     for j in track(range(len(states) - 1), "Pairing snapshots", progress):
         parts, weights = [], []
         for code, share, rows in _group_rows(states, j):
@@ -78,6 +78,9 @@ def first_pools(
                 x0, x1 = pairing.resampled_pairs(source, target, shuffled, generator)
             parts.append(Pairs(x0, x1, None if code is None else torch.full((len(x0),), code)))
             weights.append(timeline.knots.new_full((len(x0),), share / len(x0)))
+        if not parts:
+            found.append(None)
+            continue
         mass = torch.cat(weights) if len(parts) > 1 else None
         found.append(
             Pool(pools.joined(parts).to(timeline.knots.device), shuffled, None if mass is None else mass / mass.sum())
@@ -98,7 +101,12 @@ class PairSupply(Supply):
     """
 
     def __init__(
-        self, forward: list[Pool], states: Snapshots, starts: Snapshots | None, settings: NeuralSettings, report: Report
+        self,
+        forward: list[Pool | None],
+        states: Snapshots,
+        starts: Snapshots | None,
+        settings: NeuralSettings,
+        report: Report,
     ) -> None:
         self.pools, self.round = [forward, turned(forward)][: 1 + settings.backward], 0
         self.states, self.starts, self.settings, self.report = states, starts, settings, report
@@ -123,11 +131,11 @@ class PairSupply(Supply):
         """The first pairs follow from the seed. Simulated ones came from weights that are gone."""
         if not self.round:
             return {}
-        return {"round": self.round, "pools": [[list(pool.pairs) for pool in side] for side in self.pools]}
+        return {"round": self.round, "pools": [[pool and list(pool.pairs) for pool in side] for side in self.pools]}
 
     def resume(self, record: Record, device: torch.device) -> None:
         self.round = record["round"]
-        self.pools = [[Pool(Pairs(*pairs).to(device)) for pairs in side] for side in record["pools"]]
+        self.pools = [[pairs and Pool(Pairs(*pairs).to(device)) for pairs in side] for side in record["pools"]]
 
     def _pairs(
         self, timelines: Sequence[Timeline], direction: int, j: int, some: Pairs, batch: int, generator: Generator
@@ -140,22 +148,24 @@ class PairSupply(Supply):
 
     def typical(self, timelines: Sequence[Timeline], direction: int, generator: Generator) -> list[Pairs]:
         """Pairs of full states for each interval, to take units from."""
-        return [
-            pool.pairs
-            if pool.pairs.x0 is not None
-            else self._pairs(timelines, direction, j, pool.draw(2000, generator), 500, generator)
-            for j, pool in enumerate(self.pools[direction])
-        ]
+        found, clouds = [], list(zip(self.states.points, self.states.weights))[:: -1 if direction else 1]
+        for j, pool in enumerate(self.pools[direction]):
+            if pool is None:
+                found.append(Pairs(*pairing.resampled_pairs(clouds[j], clouds[j + 1], True, generator)))
+            elif pool.pairs.x0 is None:
+                found.append(self._pairs(timelines, direction, j, pool.draw(2000, generator), 500, generator))
+            else:
+                found.append(pool.pairs)
+        return found
 
     def _examples(self, fields: Fields, batch: int, steps: int, generator: Generator) -> list[list[Examples]]:
         """For each direction, the batches of some steps. One large draw costs less than many small ones."""
-        timelines = fields.timelines
-        intervals = _random.permutation(len(self.pools[0]), torch.device("cpu"), generator)[:16].tolist()
-        size, drawn = -(-batch * steps // (fields[0].mirrored * len(intervals))), []
+        timelines, drawn = fields.timelines, []
+        order = _random.permutation(len(self.pools[0]), torch.device("cpu"), generator).tolist()
         for direction, field in enumerate(fields):
-            pairs = {}
-            for j in intervals:
-                pairs[j] = self.pools[direction][j].draw(size, generator)
+            crossed, pairs = [(j, pool) for j in order if (pool := self.pools[direction][j])][:16], {}
+            for j, pool in crossed:
+                pairs[j] = pool.draw(-(-batch * steps // (field.mirrored * len(crossed))), generator)
                 if field.needs_states:
                     pairs[j] = self._pairs(timelines, direction, j, pairs[j], batch, generator)
             drawn.append(field.examples(timelines[direction], pairs, generator).split(batch))
@@ -167,7 +177,7 @@ def _fields(fit: Fit) -> Fields:
 
 
 @torch.no_grad()
-def _simulated(fit: Fit, direction: int, generator: Generator) -> list[Pool]:
+def _simulated(fit: Fit, direction: int, generator: Generator) -> list[Pool | None]:
     """For each interval of one direction, pairs that start on real points and end where its network takes them."""
     fields, groups, times, found = _fields(fit), fit.groups, fit.outline.times, []
     knots, order = fields.timelines[direction].knots, times[::-1] if direction else times
@@ -182,10 +192,13 @@ def _simulated(fit: Fit, direction: int, generator: Generator) -> list[Pool]:
                 x = law.start(law.timeline.times.index(begin), max(1, round(shares[code] * size)), generator)
                 ends = fields.simulate(direction, x, knots[j], knots[j + 1 : j + 2], law.code, generator)[0]
                 parts.append(Pairs(x, ends, None if law.code is None else torch.full_like(x[:, 0], code).long()))
-        found.append(Pool(pools.joined(parts)))
+        found.append(Pool(pools.joined(parts)) if parts else None)
     return found
 
 
-def turned(forward: list[Pool]) -> list[Pool]:
+def turned(forward: list[Pool | None]) -> list[Pool | None]:
     """The same pools as the other direction of time sees them."""
-    return [pool if pool.pairs.x0 is None else pool._replace(pairs=pool.pairs.turned()) for pool in reversed(forward)]
+    return [
+        pool if pool is None or pool.pairs.x0 is None else pool._replace(pairs=pool.pairs.turned())
+        for pool in reversed(forward)
+    ]
