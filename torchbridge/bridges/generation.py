@@ -5,9 +5,10 @@ from collections.abc import Callable, Iterable, Iterator
 import torch
 from torch import Generator, Tensor
 
-from torchbridge import _checks, _random
-from torchbridge.bridges import free_ends
+from torchbridge import _checks
+from torchbridge.bridges import free_ends, sampler
 from torchbridge.bridges.pacing import Pacing
+from torchbridge.bridges.sampler import Move
 from torchbridge.linalg.blocks import eye
 from torchbridge.linalg.factors import solve
 from torchbridge.linalg.pinning import Pinned
@@ -71,19 +72,13 @@ def generate(
     guess = guess_at(flow.time(t0), x)
     observed = guess.shape[-1] // flow.copies
     pacing = Pacing(system, observed, t0, t1)
-    times, earlier = pacing.steps(steps), guess
+    times, first = pacing.steps(steps), [guess]
     if method == "bridge":
-        moves: Iterable[Pinned] = map(free_ends.pin(flow, observed, times[:-1], times[1:], times[-1]).at, range(steps))
+        laws: Iterable[Pinned] = map(free_ends.pin(flow, observed, times[:-1], times[1:], times[-1]).at, range(steps))
     else:
-        moves = _flow_steps(pacing, times)
-    for i, (move, lead) in enumerate(zip(moves, pacing.leads(times).to(x))):
-        if i:
-            earlier, guess = guess, guess_at(times[i], x)
-        end = guess + lead * (guess - earlier)
-        if method == "bridge":
-            x = free_ends.realise(move, x, end, _random.normal(x.shape, x, generator))
-        else:
-            x = move.mean(x, end)
+        laws = _flow_steps(pacing, times)
+    moves = (Move(t, law, lead, method == "bridge") for t, law, lead in zip(times, laws, pacing.leads(times).to(x)))
+    x = sampler.last(sampler.walk(lambda t, x: first.pop() if first else guess_at(t, x), x, moves, generator))
     return layout.shaped(x if state else x[..., : guess.shape[-1]])
 
 

@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchbridge.bridges import free_ends
+from torchbridge.bridges import free_ends, sampler
 from torchbridge.linalg.blocks import eye, flat, join
 from torchbridge.linalg.factors import solve, tria
 from torchbridge.linalg.pinning import Pinned
@@ -42,27 +42,20 @@ class Pacing:
 
     @torch.no_grad()
     def leads(self, times: Tensor) -> Tensor:
-        """For the steps between `times`: by what fraction of its last change to carry each value of a guess on.
-
-        Half of it aims at the middle of the step, which is accurate to second order. Less is used where a component
-        is being revealed quickly, or the steps would overshoot; and none in the last step, which lands on the guess.
-        """
-        unknown = self._unknown(times[:-1])
-        during, none = unknown[1:] + unknown[:-1], 0 * unknown[:1]
-        inner = (during[1:] / during[:-1]) ** 0.25 / 2
-        return flat(torch.cat([none, inner, none])[: len(unknown)], self.flow.copies)
+        """The `Move.lead` of each value, for the steps between `times`."""
+        return flat(sampler.leads(self._unknown(times[:-1])), self.flow.copies)
 
     def time(self, progress: Tensor) -> Tensor:
-        return _interpolate(progress, self.progresses, self.times)
+        return interpolated(progress, self.progresses, self.times)
 
     def progress(self, t: Tensor) -> Tensor:
-        return _interpolate(t, self.times, self.progresses)
+        return interpolated(t, self.times, self.progresses)
 
     def steps(self, count: int) -> Tensor:
         """`count + 1` times from the first to the last."""
         return self.time(torch.linspace(0, 1, count + 1, dtype=self.times.dtype, device=self.times.device))
 
 
-def _interpolate(x: Tensor, nodes: Tensor, values: Tensor) -> Tensor:
+def interpolated(x: Tensor, nodes: Tensor, values: Tensor) -> Tensor:
     below = torch.bucketize(x.detach().contiguous(), nodes[1:-1], right=True)
     return torch.lerp(values[below], values[below + 1], (x - nodes[below]) / (nodes[below + 1] - nodes[below]))

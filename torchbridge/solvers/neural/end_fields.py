@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from itertools import pairwise
 
 import torch
@@ -9,8 +10,9 @@ from torch import Generator, Tensor, nn
 
 from torchbridge import _derivatives, _random
 from torchbridge._layout import Layout
-from torchbridge.bridges import free_ends
+from torchbridge.bridges import free_ends, sampler
 from torchbridge.bridges.pacing import Pacing
+from torchbridge.bridges.sampler import Move
 from torchbridge.linalg.blocks import affine, apply, eye, flat, join
 from torchbridge.linalg.factors import solve, thin_qr, tria
 from torchbridge.linalg.pinning import Pinned
@@ -56,19 +58,18 @@ class _Guessing(Field):
             _derivatives.constant(times, "the times of simulated paths").tolist(),
             float(start),
         )
-        found, last = {now: x}, max(wanted)
+        found, last, observed = {now: x}, max(wanted), self.outputs // flow.copies
         for j in [j for j, (t0, t1) in enumerate(pairwise(timeline.knots.tolist())) if t1 > now and t0 < last]:
-            (grid, leads), earlier = self._grid(timeline, j, steps), None
+            (grid, leads), stops, moves = self._grid(timeline, j, steps), [], []
             for (low, high), lead in zip(pairwise(grid.tolist()), leads):
-                if high <= now or low >= last:
-                    continue
-                guess = self.guess(timeline, j, flow.time(now), x, group)
-                end, earlier = guess if earlier is None else guess + lead * (guess - earlier), guess
-                for stop in sorted({min(high, last), *(t for t in wanted if now < t < high)}):
-                    law = free_ends.pin(flow, self.outputs // flow.copies, flow.time(now), flow.time(stop), grid[-1])
-                    x, now = free_ends.realise(law, x, end, _random.normal(x.shape, x, generator)), stop
-                    if now in wanted:
-                        found[now] = x
+                if high > now and low < last:
+                    for k, stop in enumerate(sorted({min(high, last), *(t for t in wanted if now < t < high)})):
+                        law = free_ends.pin(flow, observed, flow.time(now), flow.time(stop), grid[-1])
+                        moves.append(Move(None if k else flow.time(now), law, lead))
+                        stops.append(now := stop)
+            for stop, x in zip(stops, sampler.walk(partial(self.guess, timeline, j, group=group), x, moves, generator)):  # noqa: B020
+                if stop in wanted:
+                    found[stop] = x
         return torch.stack([found[time] for time in wanted])
 
 
