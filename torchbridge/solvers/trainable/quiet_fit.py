@@ -65,7 +65,8 @@ class _Progress(TQDMProgressBar):
     def init_train_tqdm(self) -> Any:
         from tqdm.auto import tqdm
 
-        return tqdm(total=self.trainer.max_steps, desc="Training", delay=0.5, leave=False, disable=None)
+        model: Any = self.trainer.lightning_module
+        return tqdm(total=model.total_steps(), desc="Training", delay=0.5, leave=False, disable=None)
 
     def on_train_epoch_start(self, *_: object) -> None:
         return

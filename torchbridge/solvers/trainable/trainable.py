@@ -146,6 +146,9 @@ class Trainable(LightningModule):
         if trainer.precision == "64-true":
             # The Trainer's own cast comes too late for a checkpoint, which would be rounded on its way in.
             self.double()
+        if trainer.max_epochs is None and trainer.max_steps < 0:
+            # Lightning would stop after 1,000 epochs, which a small loader reaches long before the model's own end.
+            trainer.fit_loop.max_epochs = -1
         self._begin(self.run, loader)
         if not self.training:
             self.train()
@@ -161,6 +164,7 @@ class Trainable(LightningModule):
     def configure_optimizers(self) -> OptimizerLRScheduler:
         learned = [parameter for parameter in self.parameters() if parameter.requires_grad]
         fused = self.trainer.precision in ("32-true", "64-true") and not self.trainer.gradient_clip_val
+        fused = fused and all(parameter.is_floating_point() for parameter in learned)
         optimizer = torch.optim.Adam(learned, self.lr, betas=(0.9, 0.99), fused=fused)
         return {
             "optimizer": optimizer,
@@ -170,6 +174,13 @@ class Trainable(LightningModule):
     def on_train_start(self) -> None:
         run = self._running()
         run.before, run.requeue = None, Requeue(self.trainer)
+
+    def on_train_epoch_end(self) -> None:
+        if not self.trainer.fit_loop.epoch_loop.batch_progress.current.ready and not self.trainer.should_stop:
+            raise ValueError(
+                f"The loader gave no batch after {self.global_step} steps. Its dataset can be read only once, and is"
+                " read for the units before training begins; give one that starts again each time it is iterated."
+            )
 
     def training_step(self, batch: Any, index: int) -> Tensor:
         """Logs `loss`."""
