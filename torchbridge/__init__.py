@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from torchbridge._version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from torchbridge import benchmarks, metrics, plot
+    from torchbridge import benchmarks, metrics, networks, plot
     from torchbridge.bridges.conversions import convert
     from torchbridge.bridges.generation import generate
     from torchbridge.bridges.matching import MatchingTargets, matching_targets
@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from torchbridge.bridges.waypoints import WaypointBridge
     from torchbridge.catalogue import load
     from torchbridge.data.snapshots import Snapshots
+    from torchbridge.diffusion.diffusion_bridge import DiffusionBridge
+    from torchbridge.diffusion.feed import PairsDataModule
     from torchbridge.errors import ConvergenceWarning, PrecisionWarning, UncontrollableError
     from torchbridge.references.interpolation import interpolate
     from torchbridge.references.learning import learn_system
@@ -35,6 +37,7 @@ __all__ = [
     "Bridge",
     "Brownian",
     "ConvergenceWarning",
+    "DiffusionBridge",
     "DistanceCallback",
     "GaussianBridge",
     "IntegratorChain",
@@ -44,6 +47,7 @@ __all__ = [
     "MixtureBridge",
     "NeuralBridge",
     "OrnsteinUhlenbeck",
+    "PairsDataModule",
     "PictureCallback",
     "PrecisionWarning",
     "SinkhornBridge",
@@ -60,6 +64,7 @@ __all__ = [
     "load",
     "matching_targets",
     "metrics",
+    "networks",
     "plot",
     "sdeint",
 ]
@@ -72,6 +77,8 @@ _HOMES = {
     "bridges.pinned": ("Bridge",),
     "bridges.waypoints": ("WaypointBridge",),
     "data.snapshots": ("Snapshots",),
+    "diffusion.diffusion_bridge": ("DiffusionBridge",),
+    "diffusion.feed": ("PairsDataModule",),
     "errors": ("ConvergenceWarning", "PrecisionWarning", "UncontrollableError"),
     "solvers.gaussian": ("GaussianBridge",),
     "references.interpolation": ("interpolate",),

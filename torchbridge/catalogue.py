@@ -1,5 +1,7 @@
 """The solvers by name, and opening a saved one."""
 
+from typing import TYPE_CHECKING
+
 from torch import nn
 
 from torchbridge import _checks
@@ -9,6 +11,9 @@ from torchbridge.solvers.model import Model
 from torchbridge.solvers.sinkhorn import SinkhornBridge
 from torchbridge.storage import archive, loading
 from torchbridge.systems.linear import LinearSystem
+
+if TYPE_CHECKING:
+    from torchbridge.diffusion.diffusion_bridge import DiffusionBridge
 
 METHODS = ("sinkhorn", "gaussian", "mixture", "neural")
 
@@ -30,7 +35,17 @@ def solver(method: str) -> type[Model]:
             return NeuralBridge
 
 
-def load(path: PathLike, *, system: LinearSystem | None = None, network: nn.Module | None = None) -> Model:
+def _kind(method: str) -> "type[Model] | type[DiffusionBridge]":
+    if method != "diffusion":
+        return solver(method)
+    from torchbridge.diffusion.diffusion_bridge import DiffusionBridge
+
+    return DiffusionBridge
+
+
+def load(
+    path: PathLike, *, system: LinearSystem | None = None, network: nn.Module | None = None
+) -> "Model | DiffusionBridge":
     """Open a model written by `save`, or a Lightning checkpoint of one, on the CPU.
 
     Only tensors and plain data are read, so code cannot be stored and is asked for.
@@ -38,11 +53,11 @@ def load(path: PathLike, *, system: LinearSystem | None = None, network: nn.Modu
     Args:
         path: The file.
         system: Needed if the system had a function for a coefficient, or was of your own class.
-        network: Needed if a `NeuralBridge` had a network of your own. Its weights come from the file.
+        network: Needed if the model had a network of your own. Its weights come from the file.
     """
     contents = archive.read(path)
     with loading.explained(path):
         record, system = contents["torchbridge"], loading.to_load_into(system, contents["state_dict"])
-        model = solver(record["method"])(**loading.constructor_arguments(record, system, network))
+        model = _kind(record["method"])(**loading.constructor_arguments(record, system, network))
         model.load_state_dict(contents["state_dict"])
     return model.eval()

@@ -18,7 +18,10 @@ def run(options: argparse.Namespace) -> None:
     with staged(options.out, RESULTS, options.overwrite) as folder:
         from torchbridge.catalogue import load
         from torchbridge.cli import drawing, results
+        from torchbridge.solvers.model import Model
 
         model = load(options.model)
+        if not isinstance(model, Model):
+            raise ValueError(f"{options.model} holds no model of snapshots.")
         results.write_samples(folder, model, drawing.Request.of(options, model.data_schema, model.times), None)
     print(f"Wrote {', '.join(RESULTS)} to {options.out}")

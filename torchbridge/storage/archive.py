@@ -5,6 +5,7 @@ A file is `{"torchbridge": record, "state_dict": tensors}`, which is also what a
 
 import io
 import os
+import pickle
 import zipfile
 from typing import IO, Any
 
@@ -23,9 +24,22 @@ def versioned(record: dict[str, Any]) -> dict[str, Any]:
 
 def write(path: PathLike, record: dict[str, Any], state: dict[str, Tensor]) -> None:
     buffer = io.BytesIO()
-    torch.save({"torchbridge": versioned(record), "state_dict": {k: v.cpu() for k, v in state.items()}}, buffer)
+    tensors = {name: x.cpu() if isinstance(x, Tensor) else x for name, x in state.items()}
+    torch.save({"torchbridge": versioned(record), "state_dict": tensors}, buffer)
+    if not all(isinstance(x, Tensor) for x in state.values()):
+        _check_readable(buffer)
     with atomic(path) as stream:
         stream.write(buffer.getbuffer())
+
+
+def _check_readable(buffer: io.BytesIO) -> None:
+    buffer.seek(0)
+    try:
+        torch.load(buffer, weights_only=True)
+    except pickle.UnpicklingError:
+        raise ValueError(
+            "A network's get_extra_state must give tensors and plain data, or it cannot be saved."
+        ) from None
 
 
 def read(path: PathLike | IO[bytes]) -> dict[str, Any]:

@@ -1,6 +1,5 @@
 """What the network predicts and sees, decided from the settings and the data, and the fields that follow from that."""
 
-import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -9,6 +8,7 @@ from torch import nn
 
 from torchbridge._layout import FLAT, Layout
 from torchbridge.data.schema import Schema
+from torchbridge.networks.averaged import copied
 from torchbridge.solvers.laws.timeline import Timeline
 from torchbridge.solvers.neural.baseline_field import BaselineField, is_well_known
 from torchbridge.solvers.neural.control_field import ControlField
@@ -88,5 +88,5 @@ def build_fields(
     if design.statistic:
         return [NoiseField(network, layout, outputs, inputs)]
     kind = EndField if ends else BaselineField if design.baseline else ControlField
-    networks = [network, copy.deepcopy(network)] if settings.backward else [network]
+    networks = [network, copied(network)] if settings.backward else [network]
     return [kind(network, layout, outputs) for network in networks]

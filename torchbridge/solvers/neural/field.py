@@ -1,6 +1,5 @@
-"""A network for one direction of time: how it is called, its loss, and the moving average that samples."""
+"""A network for one direction of time: how it is called, and its loss."""
 
-import copy
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
 
@@ -10,6 +9,7 @@ from torch import Generator, Tensor, nn
 from torchbridge import _devices
 from torchbridge._layout import FLAT, Layout
 from torchbridge._rows import joined
+from torchbridge.networks.averaged import Averaged
 from torchbridge.solvers.laws.timeline import Timeline
 from torchbridge.solvers.neural.pairing import Cloud
 from torchbridge.solvers.neural.pools import Pairs
@@ -32,11 +32,8 @@ class Examples(NamedTuple):
         return [Examples(*(None if part is None else part[mine] for part in self)) for mine in rows]  # type: ignore[arg-type]
 
 
-class Field(nn.Module):
-    """`network` is trained, and `average` is its moving average, which is what gets used.
-
-    A subclass says what the network sees and predicts. Its buffers, named in `units`, standardise both.
-    """
+class Field(Averaged):
+    """A subclass says what the network sees and predicts. Its buffers, named in `units`, standardise both."""
 
     units: ClassVar[tuple[str, ...]] = ()
     # How many steps' examples are worth drawing at once.
@@ -47,16 +44,15 @@ class Field(nn.Module):
     needs_states: ClassVar[bool] = True
 
     def __init__(self, network: nn.Module, layout: Layout = FLAT, outputs: int = 0) -> None:
-        super().__init__()
-        self.network, self.layout, self.outputs = network, layout, outputs
-        self.average = copy.deepcopy(network).requires_grad_(False)
+        super().__init__(network)
+        self.layout, self.outputs = layout, outputs
         for name in self.units:
             self.register_buffer(name, torch.empty(0))
 
     @property
     def place(self) -> torch.device:
         """Where the units live: with the network, if its device has float64."""
-        device = next(self.average.parameters()).device
+        device = self.like.device
         return device if _devices.has_float64(device) else torch.device("cpu")
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any, **named: Any) -> None:
@@ -66,7 +62,7 @@ class Field(nn.Module):
 
     @property
     def dtype(self) -> torch.dtype:
-        return next(self.average.parameters()).dtype
+        return self.like.dtype
 
     def calibrate(
         self, timeline: Timeline, clouds: Sequence[Cloud], pairs: Sequence[Pairs], generator: Generator
@@ -107,7 +103,7 @@ class Field(nn.Module):
 
     def predict(self, t: Tensor, x: Tensor, group: int | None) -> Tensor:
         """What the average says, for standardised inputs."""
-        network, device, like = self.average.eval(), x.device, next(self.average.parameters())
+        network, device, like = self.average.eval(), x.device, self.like
         t, x = t.expand(len(x)).to(like), x.to(like)
         size = max(1, min(_MOST_ROWS, _MOST_VALUES // x.shape[1]))
 
@@ -120,10 +116,3 @@ class Field(nn.Module):
         t, x, target, weight, groups = examples
         guess = self._call(self.average.eval() if averaged else self.network, t, x, groups)
         return (weight * (guess - target).square().mean(1)).mean()
-
-    @torch.no_grad()
-    def update_average(self, weight: float) -> None:
-        update = torch.optim.swa_utils.get_ema_multi_avg_fn(1 - weight)
-        update([*self.average.parameters()], [*self.network.parameters()], None)
-        for mine, theirs in zip(self.average.buffers(), self.network.buffers()):
-            mine.copy_(theirs)

@@ -1,6 +1,5 @@
 """The networks of a fit, and the law that they give one group."""
 
-import copy
 from collections.abc import Iterator, Sequence
 from typing import cast
 
@@ -9,6 +8,7 @@ from torch import Generator, Tensor, nn
 
 from torchbridge import _random
 from torchbridge.data.snapshots import Snapshots
+from torchbridge.networks.averaged import FirstWeights
 from torchbridge.solvers.fit import Fit
 from torchbridge.solvers.laws.law import Law, Report
 from torchbridge.solvers.laws.tensors import Tensors
@@ -25,16 +25,6 @@ def directions(timeline: Timeline, backward: bool) -> list[Timeline]:
     mirror = timeline.times[0] + timeline.times[-1]
     times = tuple(mirror - time for time in reversed(timeline.times))
     return [timeline, timeline._replace(system=Reversed(timeline.system, mirror), times=times)]
-
-
-class FirstWeights:
-    """What a user's network held before it was first trained or loaded, so that a fit can start afresh."""
-
-    def __init__(self, network: nn.Module) -> None:
-        self.network, self.state = network, copy.deepcopy(network.state_dict())
-
-    def restore(self) -> None:
-        self.network.load_state_dict(self.state)
 
 
 class Fields(nn.ModuleList):

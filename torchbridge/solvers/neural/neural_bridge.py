@@ -14,16 +14,17 @@ from torch import Generator, Tensor, nn
 from torchbridge import _checks
 from torchbridge.data.schema import Schema
 from torchbridge.data.snapshots import Snapshots
+from torchbridge.networks.averaged import FirstWeights
 from torchbridge.solvers import lifting
 from torchbridge.solvers.draft import Draft
 from torchbridge.solvers.fit import layout_of
 from torchbridge.solvers.laws.law import Law, Report
-from torchbridge.solvers.laws.tensors import listed
+from torchbridge.solvers.laws.tensors import listed, under
 from torchbridge.solvers.laws.timeline import Timeline
 from torchbridge.solvers.neural import design, group_paths, pairing, pools, streams, supply
 from torchbridge.solvers.neural.design import Design, NeuralSettings
 from torchbridge.solvers.neural.field import Examples, Field
-from torchbridge.solvers.neural.network_law import Fields, FirstWeights, NetworkLaw, directions
+from torchbridge.solvers.neural.network_law import Fields, NetworkLaw, directions
 from torchbridge.solvers.neural.pools import Pairs
 from torchbridge.solvers.neural.supply import Drawn, PairSupply
 from torchbridge.solvers.trainable import checkpoints, quiet_fit
@@ -233,7 +234,7 @@ class NeuralBridge(Trained):
 
     def _after_step(self) -> None:
         for field in self.fields:
-            field.update_average(max(1 - self.settings.averaging, 9 / (8 + self.report["steps"])))
+            field.update_average(self.settings.averaging, self.report["steps"])
 
     # Storage.
 
@@ -253,28 +254,20 @@ class NeuralBridge(Trained):
         if not description["times"]:
             self.fields = Fields([Field(self.fields[0].network)] if self.settings.own_network else [])
             return super()._restore(description, state)
-        built, schema, ours = (
-            description["fit"],
-            Schema.from_record(description["schema"]),
-            self.fields.state_dict(prefix="fields."),
-        )
+        built, schema = description["fit"], Schema.from_record(description["schema"])
         chosen, timeline = (
             Design(**built["design"]),
             Timeline(self.system, tuple(built["times"]), len(schema.columns), schema.noise),
         )
-        weights = {name: x for name, x in state.items() if ".network." in name}
         # An optimizer may hold the present parameters, so they stay if they can.
-        if chosen == self.fields.design and all(
-            name in ours and ours[name].shape == x.shape for name, x in weights.items()
-        ):
+        if chosen == self.fields.design and self.fields[0].has_shapes_of(under(state, "fields.0.")):
             self.fields.timelines, self.fields.groups = directions(timeline, self.settings.backward), built["groups"]
         else:
             self.fields = self._new_fields(chosen, timeline, schema, built["groups"], Seeds(built["seed"]))
         if self.fitted is None:
-            self._dtype = next((x.dtype for x in weights.values() if x.is_floating_point()), self.fields[0].dtype)
-            for field in self.fields:
-                field.network.to(self._dtype)
-                field.average.to(self._dtype)
+            for direction, field in enumerate(self.fields):
+                field.take_dtypes(under(state, f"fields.{direction}."))
+            self._dtype = self.fields[0].dtype
         super()._restore(description, state)
 
     def _restored_law(self, code: int, timeline: Timeline, facts: Report, state: Mapping[str, Tensor]) -> Law:

@@ -12,6 +12,7 @@ from lightning.fabric.utilities.cloud_io import get_filesystem
 from lightning.pytorch import __version__ as lightning_version
 from torch import Tensor
 
+from torchbridge.networks.averaged import uncompiled
 from torchbridge.storage import archive, descriptions, loading
 
 
@@ -39,6 +40,9 @@ def check_same_system(ours: dict[str, Any], theirs: dict[str, Any]) -> None:
 
 def check_tensors(ours: dict[str, Tensor], theirs: dict[str, Tensor], prefix: str, values: bool) -> None:
     """Refuse other names or shapes under `prefix`, and with `values` other numbers too."""
+    ours, theirs = (
+        {uncompiled(name): x for name, x in state.items() if isinstance(x, Tensor)} for state in (ours, theirs)
+    )
     for name in sorted(name for name in {*ours, *theirs} if name.startswith(prefix)):
         same = name in ours and name in theirs and ours[name].shape == theirs[name].shape
         if not same or (values and not torch.allclose(ours[name], theirs[name].to(ours[name]), rtol=1e-6, atol=0)):

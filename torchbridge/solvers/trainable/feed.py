@@ -60,7 +60,7 @@ class Feed(LightningDataModule):
 class Draws:
     """An epoch of batches. Each follows from the run's seed, the step and the rank, so there is no state to save."""
 
-    def __init__(self, feed: Feed, training: bool) -> None:
+    def __init__(self, feed: LightningDataModule, training: bool) -> None:
         self.feed, self.training = feed, training
 
     def __len__(self) -> int:

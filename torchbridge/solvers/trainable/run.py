@@ -5,7 +5,7 @@ repeats the unbroken one bit for bit.
 """
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sized
 from contextlib import contextmanager
 from typing import NamedTuple
 
@@ -67,14 +67,16 @@ class Supply:
 
 
 class Run(Callback):
-    """`snapshots` are the data, or the first rows of a `streamed` loader. `before` is the model as the run found it.
+    """`snapshots` are the data, or the first rows of a `streamed` loader. A `DiffusionBridge` has `examples`.
 
-    `smooths` is false only for runs of saved format 1, whose pairs were always the data's own points.
+    `before` is the model as the run found it. `smooths` is false only for runs of saved format 1, whose pairs were
+    always the data's own points.
     """
 
     def __init__(self, seeds: Seeds, before: Memento | None = None) -> None:
         self.seeds, self.before = seeds, before
         self.snapshots: Snapshots | None = None
+        self.examples: Sized | None = None
         self.streamed, self.smooths = False, True
         self.supply: Supply | None = None
         self.validation: object = None
@@ -87,7 +89,7 @@ class Run(Callback):
 
     def end(self, model: LightningModule) -> None:
         self._last_record = self.record()
-        self.before = self.snapshots = self.supply = self.validation = self.requeue = None
+        self.before = self.snapshots = self.examples = self.supply = self.validation = self.requeue = None
         if model.run is self:
             model.run = None  # type: ignore[assignment]
 

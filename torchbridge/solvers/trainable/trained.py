@@ -77,6 +77,8 @@ class Trained(Model, Trainable):
         if isinstance(loader, Snapshots):
             raise ValueError(_NO_DATA)
         if isinstance(loader, Draws):
+            if not isinstance(loader.feed, Feed):
+                raise ValueError(_NO_DATA)
             run.snapshots = loader.feed.snapshots
         elif loader is not None:
             run.snapshots, run.streamed = self.trainer.strategy.broadcast(self._preview(loader)), True

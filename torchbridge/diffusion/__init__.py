@@ -1,0 +1,1 @@
+"""`DiffusionBridge`: the law of a target, given a source, a condition, both or neither."""

@@ -1,0 +1,387 @@
+"""A LightningModule that learns the law of a target, given a source, a condition, both or neither."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, Self, cast
+
+import torch
+from torch import Generator, Tensor, nn
+from torch.utils.data import DataLoader, IterableDataset
+
+from torchbridge import _checks, _devices, _random
+from torchbridge._files import PathLike
+from torchbridge._progress import track
+from torchbridge._rows import joined
+from torchbridge._undo import undone_on_failure
+from torchbridge.bridges import sampler
+from torchbridge.diffusion import batches, defaults
+from torchbridge.diffusion.batches import Batch
+from torchbridge.diffusion.defaults import Decided, DiffusionSettings, NetworkMaker
+from torchbridge.diffusion.feed import Examples, PairsDataModule
+from torchbridge.diffusion.levels import Levels
+from torchbridge.diffusion.predictor import Predictor
+from torchbridge.diffusion.request import Request
+from torchbridge.diffusion.sde import CarryingSDE
+from torchbridge.diffusion.task import Survey, Task, Units, survey, whole
+from torchbridge.solvers.fit import Origin
+from torchbridge.solvers.laws.tensors import under
+from torchbridge.solvers.trainable import quiet_fit
+from torchbridge.solvers.trainable.feed import Draws, Feed
+from torchbridge.solvers.trainable.run import Run, Seeds
+from torchbridge.solvers.trainable.trainable import Trainable, TrainingSettings, held_fixed
+from torchbridge.storage import archive, descriptions
+from torchbridge.storage.classes import describe_system
+from torchbridge.storage.descriptions import Record
+from torchbridge.systems.linear import LinearSystem
+from torchbridge.systems.signature import is_same, signature
+
+
+class DiffusionBridge(Trainable):
+    """Learns the law of a target, given a source, a condition, both or neither; a LightningModule.
+
+    The network sees the source, so the pairing is kept. Paths run from the source at time 0 to the target at time 1. If
+    the source has other channels or features than the target, or there is none, they start from standard normal noise.
+
+    Args:
+        system: The reference process. For images, one whose values all have the same coefficients serves any size.
+        network: By default a `UNet` for images `(C, H, W)`, and a perceptron for anything else. Your own is called as
+            `network(t, x)`, with `source=` and `condition=` if the data has them, and returns the shape of `x`.
+        steps: Steps of Adam. By default 4,000.
+        batch_size: Examples in a step, on each device. By default 256, or as many images as have 37,000 pixels.
+        lr: The peak learning rate.
+        crop: Train on random squares of this side. By default a `UNet` takes 48 from images larger than 64, and any
+            other network whole images. A DataLoader's batches are taken as they come.
+        classes: The number of classes, if a stream's first examples might not show them all.
+        unconditional: The share of examples that train without their condition, which guidance needs. By default a
+            tenth, or none for a network of your own.
+        averaging: The decay of the moving average of the weights, which is what samples. 0 switches it off.
+        seed: Fixes the default network and the batches. None draws one when the fit begins.
+
+    Attributes:
+        report: Plain data about the fit.
+
+    Examples:
+        >>> import torch, torchbridge as tb
+        >>> x0 = torch.randn(200, 2)
+        >>> model = tb.DiffusionBridge(tb.Brownian(2), steps=10).fit({"source": x0, "target": -x0})
+        >>> model.generate(x0[:5]).shape
+        torch.Size([5, 2])
+    """
+
+    _method = "diffusion"
+    settings: DiffusionSettings
+
+    def __init__(
+        self,
+        system: LinearSystem,
+        network: nn.Module | dict[str, int] | None = None,
+        steps: int | None = None,
+        batch_size: int | None = None,
+        lr: float = 2e-3,
+        seed: int | None = None,
+        *,
+        crop: int | None = None,
+        classes: int | None = None,
+        unconditional: float | None = None,
+        averaging: float = 0.998,
+    ) -> None:
+        super().__init__()
+        self.system, self.maker = held_fixed(system), NetworkMaker(network)
+        with torch.no_grad():
+            self.system.current_flow().check_controllable(0.0, 1.0)
+        for name, share in {"averaging": averaging, "unconditional": unconditional or 0}.items():
+            if not 0 <= share < 1:
+                raise ValueError(f"{name} must be at least 0 and below 1, not {share}.")
+        self.settings = DiffusionSettings(
+            *TrainingSettings.checked(
+                defaults.STEPS if steps is None else steps,
+                defaults.ROWS if batch_size is None else batch_size,
+                lr,
+                seed,
+            ),
+            crop=None if crop is None else _checks.count(crop, "crop"),
+            classes=None if classes is None else _checks.count(classes, "classes"),
+            unconditional=None if unconditional is None else float(unconditional),
+            averaging=float(averaging),
+            own_network=self.maker.is_own,
+            network=self.maker.size,
+        )
+        self.save_hyperparameters({name: x for name, x in self.settings.record().items() if "network" not in name})
+        self.report, self.decided = {}, Decided(batch_size=defaults.ROWS if batch_size is None else None)
+        self.predictor: Predictor | None
+        self.add_module("predictor", None)
+
+    @property
+    def task(self) -> Task:
+        """The shapes of the examples that the model was trained on."""
+        return self._predictor().task
+
+    def _predictor(self) -> Predictor:
+        if self.predictor is None:
+            raise ValueError("This DiffusionBridge has not been fitted; call fit(data) first.")
+        return self.predictor
+
+    def _levels(self) -> Levels:
+        task, unit = self.task, self._predictor().units.unit
+        return self.decided.derived.get(unit.device, lambda: Levels(self.system, task.observed, task.anchored, unit))
+
+    def _request(
+        self, target: object, source: object, condition: object, n: int | None, guidance: float = 1.0
+    ) -> Request:
+        task, decided = self.task, self.decided
+        if not is_same(decided.signature, signature(self.system, (0.0, 1.0))):
+            raise ValueError("The system's parameters have changed since the model was fitted; call fit(data) again.")
+        if float(_checks.finite(guidance, "guidance")) != 1 and condition is None:
+            raise ValueError("guidance strengthens a condition, so it needs condition=.")
+        if task.conditional and not decided.dropout and (guidance != 1 or condition is None):
+            raise ValueError(
+                "This model never trained without its condition, so it needs condition= and takes no guidance. Build it"
+                " with unconditional=0.1."
+            )
+        return Request.of(task, target, source, condition, n)
+
+    # Using a model.
+
+    @torch.no_grad()
+    def generate(
+        self,
+        source: Tensor | None = None,
+        condition: Tensor | float | None = None,
+        n: int | None = None,
+        evaluations: int = 20,
+        guidance: float = 1.0,
+        noise: float = 1.0,
+        generator: Generator | None = None,
+        *,
+        progress: bool = True,
+    ) -> Tensor:
+        """Targets `(N, *shape)` in the data's units, drawn in chunks.
+
+        Args:
+            source: A row for each target, or one source for all.
+            condition: The same for classes, vectors or images. None gives the law over all conditions.
+            n: The number of targets, if neither of those says.
+            evaluations: Calls of the network. One gives the expected target.
+            guidance: Above 1, follow the condition more closely than the data does, at two calls for each evaluation.
+            noise: From 0, which is deterministic given the first draw, to 1, which steps along the exact bridge.
+            generator: The source of the noise.
+            progress: Show a bar on a terminal, if it takes long.
+        """
+        predictor, request = self._predictor(), self._request(None, source, condition, n, guidance)
+        if not 0 <= noise <= 1:
+            raise ValueError(f"noise must be from 0 to 1, not {noise!r}.")
+        size, like = math.prod(request.shape), predictor.like.to(predictor.working_dtype)
+        moves = list(self._levels().moves(_checks.count(evaluations, "evaluations"), noise, size))
+
+        def draw(chunk: Request) -> Tensor:
+            given = predictor.given(*chunk)
+            walk = sampler.walk(
+                predictor.expecting(given, guidance),
+                _random.normal((chunk.rows, size), like, generator),
+                moves,
+                generator,
+            )
+            return predictor.in_data_units(sampler.last(walk), given)
+
+        targets = joined(map(draw, track(list(request.chunks()), "Generating", progress)), request.rows)
+        return targets.reshape(request.rows, *request.shape).to(
+            source.device if isinstance(source, Tensor) else like.device
+        )
+
+    def sde(
+        self, source: Tensor | None = None, condition: Tensor | float | None = None, *, guidance: float = 1.0
+    ) -> CarryingSDE:
+        """The torchsde SDE that carries these sources, on [0, 1]. Its `start()` gives the flat states to solve from."""
+        predictor, request = self._predictor(), self._request(None, source, condition, None, guidance)
+        return CarryingSDE(self.system, predictor, self._levels(), predictor.given(*request), guidance)
+
+    # Training.
+
+    def fit(self, data: object, *, generator: Generator | None = None, progress: bool = False) -> Self:
+        """Train on the model's device, with no logger and no checkpoints. For those, use your own `Trainer`.
+
+        On the tensors or the Dataset of the last fit, training goes on. Other data, and any stream, starts afresh.
+
+        Args:
+            data: `{"target": x1, "source": x0, "condition": c}`, of which the last two are optional. Or a Dataset or
+                DataLoader of such dicts, or of tuples `(x0, x1)` with or without `x0` and a last condition.
+            generator: Draws the seed, if the model has none.
+            progress: Show a bar on a terminal.
+        """
+        if isinstance(data, IterableDataset):
+            data = DataLoader(data, self.hparams["batch_size"] if self.decided.batch_size is None else 32)
+        feed = data if isinstance(data, DataLoader | PairsDataModule) else PairsDataModule(data)
+        return self._fit_quietly(feed, -1, generator, progress)
+
+    def train_dataloader(self) -> Iterable[object]:
+        raise ValueError("Give the Trainer the data: a DataLoader, or datamodule=tb.PairsDataModule(data).")
+
+    def _survey(self, run: Run, loader: Iterable[object]) -> Survey:
+        classes = self.settings.classes or 0
+        if not isinstance(loader, Draws):
+            if isinstance(loader, Mapping | Tensor) or (
+                hasattr(loader, "__getitem__") and not isinstance(loader, list)
+            ):
+                self.train_dataloader()
+            if iter(loader) is loader:
+                raise ValueError(
+                    "The loader can be read only once; give a DataLoader, or another iterable that restarts."
+                )
+            return survey(self.system, map(batches.read, loader), classes)._replace(digest="")
+        run.examples = examples = _examples(loader.feed, held=False)
+        labels = examples.classes()
+        found = survey(
+            self.system, examples.in_turn(), classes if labels is None else max(classes, int(labels.max()) + 1)
+        )
+        return found._replace(digest=f"{found.digest}-{len(examples)}")
+
+    def _begin(self, run: Run, loader: Iterable[object] | None) -> None:
+        if loader is None:
+            return
+        with Seeds(0).lent("survey"):
+            found = self.trainer.strategy.broadcast(self._survey(run, loader))
+        trained, quiet = (
+            self.predictor is not None and self.report.get("steps"),
+            isinstance(self.trainer, quiet_fit.QuietTrainer),
+        )
+        if trained and not quiet and not self.task.is_like(found.task):
+            raise ValueError(
+                "This model was trained on examples of other shapes or classes, so its weights cannot go on. Build a"
+                " new model, or call model.fit(data) to start afresh."
+            )
+        if not trained or (quiet and not (found.digest and found.digest == self.decided.origin.digest)):
+            self._build(found.task, found.units, run.seeds)
+            self.report = {"steps": 0}
+        settings, decided = self._present_settings(), self.decided.batch_size
+        crop = defaults.crop(cast(DiffusionSettings, settings), found)
+        if decided == settings.batch_size:
+            self._change(batch_size=(decided := defaults.batch_size(found, crop)))
+        dropout = self.maker.dropout(self.task) if self.settings.unconditional is None else self.settings.unconditional
+        self.decided = Decided(
+            Origin(run.seeds.seed, found.digest), signature(self.system, (0.0, 1.0)), crop, dropout, decided
+        )
+
+    def _build(self, task: Task, units: Mapping[str, Tensor], seeds: Seeds) -> None:
+        with seeds.lent("network"):
+            network = self.maker.make(task, self.device, self.dtype if isinstance(self.dtype, torch.dtype) else None)
+        place = self.system.current_flow().like.device
+        self.predictor = Predictor(network, task, Units({name: x.to(place, copy=True) for name, x in units.items()}))
+
+    def _draw(self, examples: Examples, size: int, seeds: Seeds, *context: object) -> Batch:
+        with seeds.lent("dataset", *context):
+            return examples.draw(size, self.decided.crop, seeds.generator(*context))
+
+    def training_batch(self, part: int) -> Batch:
+        """One of the batches that make the coming step."""
+        run, size = self._running(), self._present_settings().batch_size
+        return self._draw(cast(Examples, run.examples), size, run.seeds, self.global_step, part, self.global_rank)
+
+    def validation_batch(self, feed: PairsDataModule | Feed) -> Batch:
+        """The same draws every time: from the examples held back, or else from those that train."""
+        return self._draw(_examples(feed, held=True), 4 * self._present_settings().batch_size, Seeds(0), "validation")
+
+    def _loss(self, batch: object) -> Tensor:
+        examples, dropout = whole(self.task, batches.read(batch)), self.decided.dropout * self.trainer.training
+        return self._predictor().loss(
+            examples, self._levels(), dropout, not self.trainer.training, torch.default_generator
+        )
+
+    def _after_step(self) -> None:
+        self._predictor().update_average(self.settings.averaging, self.report["steps"])
+
+    def _score(self, stage: str, batch: object, index: int) -> Tensor:
+        examples = whole(self.task, batches.read(batch))
+        with Seeds(0).lent(stage, index):
+            loss = self._loss(examples).float()
+        mean = self.generate(
+            examples.source, examples.condition, examples.rows, 1, generator=_random.seeded(0), progress=False
+        )
+        scores = {f"{stage}_loss": loss}
+        if examples.target is not None and mean.shape == examples.target.shape:
+            scores[f"{stage}_mse"] = (mean - examples.target).square().mean().float()
+        self.log_dict(scores, prog_bar=True, batch_size=examples.rows, sync_dist=True)
+        return loss
+
+    def validation_step(self, batch: object, index: int, dataloader_idx: int = 0) -> Tensor:
+        """Logs `val_loss`, of the weights that sample, and `val_mse`, the squared error of the expected target."""
+        return self._score("val", batch, index)
+
+    def test_step(self, batch: object, index: int, dataloader_idx: int = 0) -> Tensor:
+        """Logs `test_loss` and `test_mse`."""
+        return self._score("test", batch, index)
+
+    def predict_step(self, batch: object, index: int = 0, dataloader_idx: int = 0) -> Tensor:
+        """A target for each example, drawn with the defaults of `generate`. A lone tensor is the source."""
+        lone = "source" if self.task.source is not None else "condition" if self.task.conditional else "target"
+        examples = batches.read(batch, lone)
+        return self.generate(examples.source, examples.condition, examples.rows, progress=False)
+
+    # Devices and storage.
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """The system and the units keep their precision. A dtype is for the network."""
+        exact = [
+            *self.system.buffers(),
+            *self.system.parameters(),
+            *(self.predictor.units.buffers() if self.predictor else ()),
+        ]
+        if self.predictor is None and self.maker.given is not None:
+            self.maker.given._apply(fn)  # noqa: SLF001
+        return super()._apply(_devices.sparing(fn, self.system.get_buffer("_place").device, exact), recurse)
+
+    def _description(self) -> Record:
+        built = {"method": self._method, "settings": self._present_settings().record(), "report": self.report}
+        return built | {"task": self.predictor and self.task._asdict(), "fit": self.decided.record()}
+
+    def _record(self) -> Record:
+        self._predictor()
+        return descriptions.plain(self._description()) | {"system": describe_system(self.system)}
+
+    def save(self, path: PathLike) -> None:
+        """Write the fitted model, atomically, for `tb.load`. It holds no example. An existing file is replaced."""
+        archive.write(path, self._record(), self.state_dict())
+
+    def get_extra_state(self) -> Tensor:
+        return descriptions.as_extra_state(self._description())
+
+    def set_extra_state(self, state: Tensor) -> None:
+        """It was taken on before the tensors, whose shapes depend on it."""
+
+    def load_state_dict(self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False) -> Any:
+        """torch's, but one that fails changes nothing."""
+        with undone_on_failure(self):
+            return super().load_state_dict(state_dict, strict, assign)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any, **named: Any) -> None:
+        if prefix + descriptions.KEY in state_dict:
+            description, state = (
+                descriptions.decode(state_dict[prefix + descriptions.KEY]),
+                under(state_dict, f"{prefix}predictor."),
+            )
+            descriptions.check_method(description, self._method)
+            self.settings.check_same(description["settings"], self.settings.structural())
+            task, was_fitted = description["task"] and Task.from_record(description["task"]), self.predictor is not None
+            # An optimizer may hold the present parameters, so they stay if they can.
+            if task is None:
+                self.predictor = None
+            elif self.predictor is None or task.inputs != self.task.inputs or not self.predictor.has_shapes_of(state):
+                self._build(task, under(state, "units."), Seeds(0))
+            elif units := under(state, "units."):
+                self.predictor.task, self.predictor.units = (
+                    task,
+                    Units({name: x.to(self.predictor.units.unit, copy=True) for name, x in units.items()}),
+                )
+            if self.predictor is not None and not was_fitted:
+                self.predictor.take_dtypes(state)
+            self.report, self.decided = (
+                description["report"],
+                Decided.from_record(description["fit"], self.decided.batch_size),
+            )
+        super()._load_from_state_dict(state_dict, prefix, *rest, **named)
+
+
+def _examples(feed: object, held: bool) -> Examples:
+    if isinstance(feed, PairsDataModule):
+        return feed.held if held else feed.examples
+    assert isinstance(feed, Feed)
+    return Examples.of((held and feed.validation) or feed.snapshots)

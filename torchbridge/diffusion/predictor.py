@@ -1,0 +1,126 @@
+"""A network with its units: from the statistic of `levels` to the expected standardised end."""
+
+import math
+from typing import NamedTuple, cast
+
+import torch
+from torch import Generator, Tensor, nn
+
+from torchbridge import _random
+from torchbridge.bridges.sampler import Predict
+from torchbridge.diffusion import batches
+from torchbridge.diffusion.batches import Batch
+from torchbridge.diffusion.levels import Levels
+from torchbridge.diffusion.task import Shape, Task, Units
+from torchbridge.linalg.blocks import apply
+from torchbridge.networks.averaged import Averaged
+
+# The weight of an example is the inverse of the variance still unknown, up to about this much.
+_MOST_WEIGHT = 10.0
+# The share of examples with no signal at all, which is the level that one evaluation uses: with a source, and without.
+_BLIND = {True: 0.25, False: 0.03}
+
+
+class Given(NamedTuple):
+    """What is known of some targets: their `shape`; their flat `base` in the data's units; and the network's inputs."""
+
+    shape: Shape
+    base: Tensor
+    source: Tensor | None
+    condition: Tensor | None
+
+
+class Predictor(Averaged):
+    def __init__(self, network: nn.Module, task: Task, units: Units) -> None:
+        super().__init__(network)
+        self.task, self.units = task, units
+
+    def given(self, batch: Batch, shape: Shape, rows: int) -> Given:
+        """For targets of this shape. A conditional model that gets no condition gets the mark for none."""
+        task, units, like = self.task, self.units, self.like
+        source, condition = (batches.resized(x, shape[-2:]) if task.of_images else x for x in batch[1:])
+        base = units.centre.to(getattr(torch, task.dtype))
+        if task.anchored:
+            base = base + cast(Tensor, source).to(base.device)
+        if condition is None and task.conditional:
+            own = cast(Shape, task.condition)
+            none = like.new_zeros(rows, *((own[0], *shape[1:]) if task.is_map(own) else own or (1,)))
+            condition = torch.full((rows,), task.classes, device=like.device) if task.classes else none
+        elif condition is not None and not task.classes:
+            condition = _with_features(units.standardised("condition", condition, like))
+            # Only a missing condition is all zeros.
+            condition = condition.where(condition != 0, 1e-4)
+        source = None if source is None else _with_features(units.standardised("source", source, like))
+        return Given(
+            shape,
+            base.expand(rows, *shape).reshape(rows, -1),
+            source,
+            None if condition is None else condition.to(like.device),
+        )
+
+    def without_condition(self, given: Given, rows: Tensor | None = None) -> Given:
+        """With the mark for none in place of the condition, in all rows or in those of the mask."""
+        own = cast(Tensor, given.condition)
+        none = torch.full_like(own, self.task.classes)
+        return given._replace(
+            condition=none if rows is None else none.where(rows.to(own.device).reshape(-1, *[1] * (own.ndim - 1)), own)
+        )
+
+    def standardised(self, target: Tensor, given: Given) -> Tensor:
+        residual = target.reshape(len(target), -1).to(given.base.device) - given.base
+        return (residual / self.units.spread(residual.shape[1]).to(residual)).to(self.like.device, self.working_dtype)
+
+    def in_data_units(self, end: Tensor, given: Given) -> Tensor:
+        """Flat targets."""
+        return torch.addcmul(given.base, self.units.spread(end.shape[1]).to(given.base), end.to(given.base))
+
+    @property
+    def working_dtype(self) -> torch.dtype:
+        return torch.promote_types(self.like.dtype, torch.float32)
+
+    def guess(self, network: nn.Module, progress: Tensor, s: Tensor, given: Given) -> Tensor:
+        """With no signal the statistic is hidden, so that the guess there is one fixed expectation."""
+        like, shape = self.like, (len(s), *(given.shape or (1,)))
+        t = progress.to(like).expand(len(s))
+        parts = {"source": given.source, "condition": given.condition}
+        end = network(
+            t, (s * (t > 0)[:, None]).to(like).reshape(shape), **{k: x for k, x in parts.items() if x is not None}
+        )
+        if not isinstance(end, Tensor) or end.shape not in (shape, s.shape):
+            found = tuple(end.shape) if isinstance(end, Tensor) else f"a {type(end).__name__}"
+            raise ValueError(
+                f"network(t, x) must return a tensor of the shape of x, {shape}, but it returned {found}."
+                " Wrap a diffusers model in tb.networks.Diffusers."
+            )
+        return end.reshape(s.shape).to(s)
+
+    def expecting(self, given: Given, guidance: float = 1.0) -> Predict:
+        """The average's guess, moved away from the one without the condition as `guidance` passes 1."""
+        network = self.average.eval()
+        if guidance == 1:
+            return lambda progress, s: self.guess(network, progress, s, given)
+        blind, seeing = self.expecting(self.without_condition(given)), self.expecting(given)
+        return lambda progress, s: torch.lerp(blind(progress, s), seeing(progress, s), guidance)
+
+    def loss(self, batch: Batch, levels: Levels, dropout: float, averaged: bool, generator: Generator | None) -> Tensor:
+        """Each batch covers the levels evenly."""
+        target, count = cast(Tensor, batch.target), batch.rows
+        with torch.no_grad(), torch.autocast(self.like.device.type, enabled=False):
+            given, blind = self.given(batch, tuple(target.shape[1:]), count), _BLIND[batch.source is not None]
+            end, (offset, *dropped) = (
+                self.standardised(target, given),
+                _random.uniform((count + 1,), levels.grid.device, generator).split([1, count]),
+            )
+            if dropout and given.condition is not None:
+                given = self.without_condition(given, dropped[0] < dropout)
+            spaced = (_random.permutation(count, offset.device, generator) + offset) / count
+            progress = ((spaced - blind) / (1 - blind)).clamp_min(0)
+            signal, noise = levels.at(progress)
+            s = apply(signal, end, apply(noise, _random.normal(end.shape, end, generator)))
+            weight = 1 / ((math.pi / 2 * progress).cos().square() + 1 / _MOST_WEIGHT)
+        guess = self.guess(self.average.eval() if averaged else self.network, progress, s, given)
+        return (weight.to(guess) * (guess - end).square().mean(1)).mean()
+
+
+def _with_features(x: Tensor) -> Tensor:
+    return x[:, None] if x.ndim == 1 else x

@@ -1,0 +1,116 @@
+"""The default network for images."""
+
+from itertools import pairwise
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from torchbridge import _checks
+from torchbridge.networks.parts import Adaptable, Context, Inputs, expected_end, faded
+
+_CONTEXT = 128
+
+
+class _Block(nn.Module):
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.context = nn.Linear(_CONTEXT, 2 * width)
+        self.first, self.second = (nn.Conv2d(width, width, 3, padding=1) for _ in range(2))
+        for parameter in (*self.second.parameters(), *self.context.parameters()):
+            nn.init.zeros_(parameter)
+
+    def forward(self, x: Tensor, context: Tensor) -> Tensor:
+        scale, shift = self.context(context)[..., None, None].chunk(2, 1)
+        return x + self.second(functional.silu(torch.addcmul(shift, self.first(x), 1 + scale)))
+
+
+class UNet(Adaptable):
+    """A small U-Net that trains on crops and runs at any size. Nothing in it is normalised over the image.
+
+    `DiffusionBridge` gives it the channels that the data has, and saves it with the model. Give `channels` yourself
+    only to use it elsewhere.
+
+    Args:
+        channels: Channels of the target.
+        maps: Channels of the source and of a condition that is an image, together.
+        features: Numbers in a source or a condition that is no image.
+        classes: The number of classes.
+        width: Channels at half the image's size. Each further level has as many more.
+        depth: Levels, each of half the size of the one before.
+        blocks: Residual blocks on each side of a level.
+
+    Examples:
+        >>> import torch, torchbridge as tb
+        >>> x = torch.randn(2, 3, 21, 17)
+        >>> tb.networks.UNet(3, maps=3, width=8)(torch.rand(2), x, source=x).shape
+        torch.Size([2, 3, 21, 17])
+    """
+
+    def __init__(
+        self,
+        channels: int | None = None,
+        *,
+        maps: int = 0,
+        features: int = 0,
+        classes: int = 0,
+        width: int = 40,
+        depth: int = 3,
+        blocks: int = 1,
+    ) -> None:
+        super().__init__()
+        self.size = {
+            name: _checks.count(x, name) for name, x in {"width": width, "depth": depth, "blocks": blocks}.items()
+        }
+        self.inputs: Inputs | None = None
+        self._fixed = False
+        if channels is not None:
+            others = (_checks.count(x, "maps, features and classes", 0) for x in (maps, features, classes))
+            self.adapt(Inputs(_checks.count(channels, "channels"), *others))
+            self._fixed = True
+
+    def adapt(self, inputs: Inputs) -> None:
+        """Build new layers, unless the network was built with its channels."""
+        if self._fixed:
+            if inputs != self.inputs:
+                raise ValueError(f"The UNet was built for {self.inputs}, but the data has {inputs}. Use UNet().")
+            return
+        widths, blocks = [self.size["width"] * (level + 1) for level in range(self.size["depth"])], self.size["blocks"]
+        self.inputs, self.context = inputs, Context(_CONTEXT, inputs.features, inputs.classes)
+        self.enter = nn.Conv2d(inputs.channels + inputs.maps, widths[0], 4, 2, 1)
+        self.leave = nn.Conv2d(widths[0], 8 * inputs.channels, 3, padding=1)
+        self.downs = nn.ModuleList(nn.Conv2d(a, b, 2, 2) for a, b in pairwise(widths))
+        self.ups = nn.ModuleList(nn.ConvTranspose2d(b, a, 2, 2) for a, b in pairwise(widths))
+        self.before = nn.ModuleList(_Block(width) for width in widths for _ in range(blocks))
+        self.after = nn.ModuleList(_Block(width) for width in widths[:-1] for _ in range(blocks))
+        for parameter in self.leave.parameters():
+            nn.init.zeros_(parameter)
+
+    def forward(self, t: Tensor, x: Tensor, condition: Tensor | None = None, source: Tensor | None = None) -> Tensor:
+        if self.inputs is None:
+            raise ValueError("This UNet has no layers yet. Give it channels, or hand it to DiffusionBridge.")
+        given = [part for part in (source, condition) if part is not None and part.is_floating_point()]
+        context = self.context(t, [part.reshape(len(x), -1) for part in given if part.ndim != 4], condition)
+        images = torch.cat([faded(t, x), *(part for part in given if part.ndim == 4)], 1)
+        hidden = self.enter(_even(images).contiguous(memory_format=torch.channels_last))
+        skips, count = [], self.size["blocks"]
+        for level in range(self.size["depth"]):
+            if level:
+                skips.append(hidden)
+                hidden = self.downs[level - 1](_even(hidden))
+            for k in range(level * count, (level + 1) * count):
+                hidden = self.before[k](hidden, context)
+        for level, skip in reversed(list(enumerate(skips))):
+            hidden = skip + _cut(self.ups[level](hidden), skip)
+            for k in range(level * count, (level + 1) * count):
+                hidden = self.after[k](hidden, context)
+        return expected_end(t, x, _cut(functional.pixel_shuffle(self.leave(hidden), 2), x))
+
+
+def _even(x: Tensor) -> Tensor:
+    rows, columns = x.shape[-2] % 2, x.shape[-1] % 2
+    return functional.pad(x, (0, columns, 0, rows), "replicate") if rows or columns else x
+
+
+def _cut(x: Tensor, like: Tensor) -> Tensor:
+    return x[..., : like.shape[-2], : like.shape[-1]]
