@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import torch
 from common import arguments, table
+from judge import split
 from small_unet import SmallUNet
 from torch import Tensor, nn
 
@@ -13,35 +14,6 @@ from torchbridge.data.examples import mnist_images
 
 SHAPE, SAMPLES, EVALUATIONS = (1, 28, 28), 1000, (10, 25, 50)
 BUDGET = {"steps": 2000, "batch_size": 128}
-
-
-class Judge:
-    """A 784-256-32-10 classifier of the training images, and scores in its 32 features."""
-
-    def __init__(self, train: Tensor, labels: Tensor, test: Tensor) -> None:
-        torch.manual_seed(0)
-        self.features = nn.Sequential(nn.Flatten(), nn.Linear(784, 256), nn.ReLU(), nn.Linear(256, 32), nn.ReLU())
-        self.classifier = nn.Sequential(self.features, nn.Linear(32, 10))
-        optimiser = torch.optim.Adam(self.classifier.parameters(), 1e-3, fused=True)
-        for rows in torch.randint(len(train), (1000, 128)):
-            optimiser.zero_grad()
-            nn.functional.cross_entropy(self.classifier(train[rows]), labels[rows]).backward()
-            optimiser.step()
-        self.classifier.requires_grad_(False)
-        self.train, self.test = train, test
-
-    def score(self, images: Tensor) -> float:
-        ours, theirs = (self.features(x).double() for x in (images, self.test))
-        distance = tb.metrics.bures_wasserstein(ours.mean(0), ours.T.cov(), theirs.mean(0), theirs.T.cov())
-        return distance**2 / float(theirs.var(0).sum())
-
-    def novelty(self, images: Tensor) -> float:
-        ours, theirs = (torch.cdist(x.flatten(1), self.train.flatten(1)).amin(1).median() for x in (images, self.test))
-        return float(ours / theirs)
-
-    def cells(self, drawn: list[Tensor]) -> list[str]:
-        drawn = [images.clamp(-1, 1) for images in drawn]
-        return [*(f"{self.score(images):.3f}" for images in drawn), f"{self.novelty(drawn[-1]):.2f}"]
 
 
 def ours(system: tb.LinearSystem, grouped: bool = False, convolutional: bool = False) -> list[str]:
@@ -112,8 +84,6 @@ parser.add_argument("--runs", nargs="+", choices=RUNS, default=list(RUNS))
 parser.add_argument("--seed", type=int, default=0)
 parser.add_argument("--tuning", action="store_true", help="split the 4,000 training images again, and use no other")
 options = parser.parse_args()
-images, classes = mnist_images()
-size, end = (3200, 4000) if options.tuning else (4000, 5000)
-train, labels = images[:size], classes[:size]
-judge = Judge(train, labels, images[size:end])
+judge, labels, _ = split(options.tuning)
+train = judge.train
 table(["run", *(f"{count} evaluations" for count in EVALUATIONS), "novelty", "right class", "fit"], rows())

@@ -17,23 +17,26 @@ Predict = Callable[[Tensor, Tensor], Tensor]
 class Move(NamedTuple):
     """A step: the `law` of the next state, given this one and the end.
 
-    The end is guessed afresh at the time `t`, and carried on by `lead` times its last change. Without a `t`, the last
-    step's end serves again.
+    The end is guessed afresh at the time `t`, carried on by `lead` times its last change, and given noise with the
+    standard deviation `doubt`. Without a `t`, the last step's end serves again.
     """
 
     t: Tensor | None
     law: Pinned
     lead: Tensor | float = 0.0
     noisy: bool = True
+    doubt: Tensor | None = None
 
 
 def walk(predict: Predict, x: Tensor, moves: Iterable[Move], generator: Generator | None) -> Iterator[Tensor]:
     """The states after each move."""
     earlier, end = None, x
-    for t, law, lead, noisy in moves:
+    for t, law, lead, noisy, doubt in moves:
         if t is not None:
             guess = predict(t, x)
             end, earlier = guess if earlier is None else guess + lead * (guess - earlier), guess
+            if doubt is not None:
+                end = end + doubt.to(end) * _random.normal(end.shape, end, generator)
         x = free_ends.realise(law, x, end, _random.normal(x.shape, x, generator)) if noisy else law.mean(x, end)
         yield x
 
@@ -53,3 +56,8 @@ def leads(unknown: Tensor) -> Tensor:
     """
     during, none = unknown[1:] + unknown[:-1], 0 * unknown[:1]
     return torch.cat([none, (during[1:] / during[:-1]) ** 0.25 / 2, none])[: len(unknown)]
+
+
+def spacing(count: int, like: Tensor) -> Tensor:
+    """`count + 1` levels from 0 to 1. Steps shorten towards the end, where narrow modes take their shape."""
+    return 1 - torch.linspace(1, 0, count + 1, dtype=like.dtype, device=like.device) ** 1.5

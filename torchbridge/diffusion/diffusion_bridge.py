@@ -142,7 +142,6 @@ class DiffusionBridge(Trainable):
 
     # Using a model.
 
-    @torch.no_grad()
     def generate(
         self,
         source: Tensor | None = None,
@@ -167,26 +166,32 @@ class DiffusionBridge(Trainable):
             generator: The source of the noise.
             progress: Show a bar on a terminal, if it takes long.
         """
-        predictor, request = self._predictor(), self._request(None, source, condition, n, guidance)
+        request = self._request(None, source, condition, n, guidance)
         if not 0 <= noise <= 1:
             raise ValueError(f"noise must be from 0 to 1, not {noise!r}.")
+        targets = self._generate(request, _checks.count(evaluations, "evaluations"), guidance, noise, generator, progress)
+        return targets.to(source.device) if isinstance(source, Tensor) else targets
+
+    @torch.no_grad()
+    def _generate(self, request: Request, evaluations: int, guidance: float, noise: float, generator: Generator | None, progress: bool) -> Tensor:
+        predictor = self._predictor()
         size, like = math.prod(request.shape), predictor.like.to(predictor.working_dtype)
-        moves = list(self._levels().moves(_checks.count(evaluations, "evaluations"), noise, size))
+        moves = list(self._levels().moves(evaluations, noise, size))
 
         def draw(chunk: Request) -> Tensor:
             given = predictor.given(*chunk)
-            walk = sampler.walk(
-                predictor.expecting(given, guidance),
-                _random.normal((chunk.rows, size), like, generator),
-                moves,
-                generator,
-            )
+            start, steps = _random.normal((chunk.rows, size), like, generator), predictor.doubting(moves, given, noise)
+            walk = sampler.walk(predictor.expecting(given, guidance), start, steps, generator)
             return predictor.in_data_units(sampler.last(walk), given)
 
         targets = joined(map(draw, track(list(request.chunks()), "Generating", progress)), request.rows)
-        return targets.reshape(request.rows, *request.shape).to(
-            source.device if isinstance(source, Tensor) else like.device
-        )
+        return targets.reshape(request.rows, *request.shape).to(like.device)
+
+    def redrawn(self, batch: object, evaluations: int) -> Tensor:
+        """New targets in place of a training batch's own, from the same random numbers every time."""
+        examples = whole(self.task, batches.read(batch))
+        request = Request(examples, tuple(cast(Tensor, examples.target).shape[1:]), examples.rows)
+        return self._generate(request, evaluations, 1.0, 1.0, _random.seeded(0), False)
 
     def sde(
         self, source: Tensor | None = None, condition: Tensor | float | None = None, *, guidance: float = 1.0
@@ -281,10 +286,9 @@ class DiffusionBridge(Trainable):
         return self._draw(_examples(feed, held=True), 4 * self._present_settings().batch_size, Seeds(0), "validation")
 
     def _loss(self, batch: object) -> Tensor:
-        examples, dropout = whole(self.task, batches.read(batch)), self.decided.dropout * self.trainer.training
-        return self._predictor().loss(
-            examples, self._levels(), dropout, not self.trainer.training, torch.default_generator
-        )
+        dropout, steps = (self.decided.dropout, self.report["steps"]) if self.trainer.training else (0.0, None)
+        examples = whole(self.task, batches.read(batch))
+        return self._predictor().loss(examples, self._levels(), dropout, steps, torch.default_generator)
 
     def _after_step(self) -> None:
         self._predictor().update_average(self.settings.averaging, self.report["steps"])
@@ -293,12 +297,8 @@ class DiffusionBridge(Trainable):
         examples = whole(self.task, batches.read(batch))
         with Seeds(0).lent(stage, index):
             loss = self._loss(examples).float()
-        mean = self.generate(
-            examples.source, examples.condition, examples.rows, 1, generator=_random.seeded(0), progress=False
-        )
-        scores = {f"{stage}_loss": loss}
-        if examples.target is not None and mean.shape == examples.target.shape:
-            scores[f"{stage}_mse"] = (mean - examples.target).square().mean().float()
+        error = (self.redrawn(examples, 1) - cast(Tensor, examples.target)).square().mean().float()
+        scores = {f"{stage}_loss": loss, f"{stage}_mse": error}
         self.log_dict(scores, prog_bar=True, batch_size=examples.rows, sync_dist=True)
         return loss
 
@@ -323,7 +323,7 @@ class DiffusionBridge(Trainable):
         exact = [
             *self.system.buffers(),
             *self.system.parameters(),
-            *(self.predictor.units.buffers() if self.predictor else ()),
+            *((*self.predictor.units.buffers(), *self.predictor.errors.buffers()) if self.predictor else ()),
         ]
         if self.predictor is None and self.maker.given is not None:
             self.maker.given._apply(fn)  # noqa: SLF001

@@ -64,7 +64,7 @@ class Examples:
     def draw(self, size: int, crop: int | None, generator: Generator) -> Batch:
         places = torch.randint(len(self), (size,), generator=generator)
         if crop is None:
-            return self.take(places)
+            return batches.aligned(self.take(places))
         chosen: list[Batch] = []
         for place in places.split(1):
             if len(chosen) < size:

@@ -74,7 +74,7 @@ class Levels:
 
     def moves(self, evaluations: int, noise: float, size: int) -> Iterator[Move]:
         """Steps of the statistic, from pure noise to the end. With `noise=1` they are those of the exact bridge."""
-        progress = torch.linspace(0, 1, evaluations + 1).to(self.grid)
+        progress = sampler.spacing(evaluations, self.grid)
         (S, N), strength = self.at(progress), (math.pi / 2 * progress).tan()
         fresh = (noise**2 * (1 - (strength[:-1] / strength[1:]).square()))[:, None, None, None]
         start = (1 - fresh).sqrt() * N[1:] @ torch.linalg.inv(N[:-1])

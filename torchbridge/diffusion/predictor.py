@@ -1,19 +1,21 @@
 """A network with its units: from the statistic of `levels` to the expected standardised end."""
 
 import math
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple, cast
 
 import torch
 from torch import Generator, Tensor, nn
 
 from torchbridge import _random
-from torchbridge.bridges.sampler import Predict
+from torchbridge.bridges.sampler import Move, Predict
 from torchbridge.diffusion import batches
 from torchbridge.diffusion.batches import Batch
 from torchbridge.diffusion.levels import Levels
 from torchbridge.diffusion.task import Shape, Task, Units
 from torchbridge.linalg.blocks import apply
 from torchbridge.networks.averaged import Averaged
+from torchbridge.networks.errors import Errors
 
 # The weight of an example is the inverse of the variance still unknown, up to about this much.
 _MOST_WEIGHT = 10.0
@@ -34,6 +36,7 @@ class Predictor(Averaged):
     def __init__(self, network: nn.Module, task: Task, units: Units) -> None:
         super().__init__(network)
         self.task, self.units = task, units
+        self.errors = Errors(task.classes + 1, 1 if task.of_images else math.prod(task.target)).to(self.like.device)
 
     def given(self, batch: Batch, shape: Shape, rows: int) -> Given:
         """For targets of this shape. A conditional model that gets no condition gets the mark for none."""
@@ -102,8 +105,21 @@ class Predictor(Averaged):
         blind, seeing = self.expecting(self.without_condition(given)), self.expecting(given)
         return lambda progress, s: torch.lerp(blind(progress, s), seeing(progress, s), guidance)
 
-    def loss(self, batch: Batch, levels: Levels, dropout: float, averaged: bool, generator: Generator | None) -> Tensor:
-        """Each batch covers the levels evenly."""
+    def doubting(self, moves: Sequence[Move], given: Given, noise: float) -> Iterator[Move]:
+        """The moves, with the end's own variance in place of their leads as far as `noise` goes.
+
+        One evaluation gives the expected end. Images get no noise after the last, where it would show as grain.
+        """
+        classes, count = given.condition if self.task.classes else None, len(moves)
+        for k, move in enumerate(moves):
+            if not noise or count == 1 or (self.task.of_images and k + 1 == count):
+                yield move
+            else:
+                doubt = noise * self.errors.spread(float(cast(Tensor, move.t)), classes, True)
+                yield move._replace(lead=(1 - noise) * move.lead, doubt=doubt)
+
+    def loss(self, batch: Batch, levels: Levels, dropout: float, steps: int | None, generator: Generator | None) -> Tensor:
+        """Of the network after so many `steps` of training, or else of the average. A batch covers the levels evenly."""
         target, count = cast(Tensor, batch.target), batch.rows
         with torch.no_grad(), torch.autocast(self.like.device.type, enabled=False):
             given, blind = self.given(batch, tuple(target.shape[1:]), count), _BLIND[batch.source is not None]
@@ -118,8 +134,10 @@ class Predictor(Averaged):
             signal, noise = levels.at(progress)
             s = apply(signal, end, apply(noise, _random.normal(end.shape, end, generator)))
             weight = 1 / ((math.pi / 2 * progress).cos().square() + 1 / _MOST_WEIGHT)
-        guess = self.guess(self.average.eval() if averaged else self.network, progress, s, given)
-        return (weight.to(guess) * (guess - end).square().mean(1)).mean()
+        squares = (self.guess(self.average.eval() if steps is None else self.network, progress, s, given) - end).square()
+        if steps is not None:
+            self.errors.add(progress, squares, given.condition if self.task.classes else None, steps)
+        return (weight.to(squares) * squares.mean(1)).mean()
 
 
 def _with_features(x: Tensor) -> Tensor:

@@ -33,7 +33,7 @@ class CarryingSDE(LinearSDE):
         super().__init__()
         self._set_sde_type(system.sde_type)
         self.predictor, self.levels, self.given, self.guidance = predictor, levels, given, guidance
-        self.size, self.about_start = given.base.shape[1], getattr(system, "about_start", False)
+        self.size, self.about_start = given.base.shape[1], system.about_start
         self._resized = copy.copy(levels.flow)
         self._resized.copies = self.size // levels.observed
         centre = predictor.units.centre.expand(1, *given.shape).reshape(1, -1)

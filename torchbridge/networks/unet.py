@@ -54,7 +54,7 @@ class UNet(Adaptable):
         maps: int = 0,
         features: int = 0,
         classes: int = 0,
-        width: int = 40,
+        width: int = 32,
         depth: int = 3,
         blocks: int = 1,
     ) -> None:

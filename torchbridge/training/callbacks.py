@@ -8,6 +8,8 @@ import torch
 from lightning.pytorch import Callback, Trainer
 
 from torchbridge import _checks, _files, _random, metrics
+from torchbridge.diffusion.diffusion_bridge import DiffusionBridge
+from torchbridge.diffusion.feed import PairsDataModule
 from torchbridge.solvers.gaussian import GaussianBridge
 from torchbridge.solvers.model import Model
 from torchbridge.solvers.trainable.feed import Feed
@@ -63,6 +65,8 @@ class DistanceCallback(_Periodic):
 
     def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
         feed = getattr(trainer, "datamodule", None)
+        if not isinstance(pl_module, Model):
+            raise ValueError("DistanceCallback measures models of snapshots; for a DiffusionBridge, monitor val_mse.")
         self._found, self._exact = {}, None if isinstance(self.baseline, str) else self.baseline
         if self.baseline is None and not getattr(feed, "hold_out", ()):
             raise ValueError(
@@ -133,6 +137,11 @@ class PictureCallback(_Periodic):
         # Every rank has to ask for the folder, since Lightning broadcasts it.
         self._folder = Path(trainer.log_dir or trainer.default_root_dir) / "pictures"
 
+    def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
+        ours = isinstance(getattr(trainer, "datamodule", None), Feed | PairsDataModule)
+        if isinstance(pl_module, DiffusionBridge) and not (pl_module.task.of_images and ours):
+            raise ValueError("PictureCallback draws a DiffusionBridge only for images, from a data module of ours.")
+
     def _run(self, trainer: Trainer, model: Any) -> None:
         from matplotlib.image import imread
 
@@ -140,10 +149,14 @@ class PictureCallback(_Periodic):
 
         if not trainer.is_global_zero:
             return
-        halves = (np.add(model.times[1:], model.times[:-1]) / 2).tolist()
-        if model.data_schema.noise and len(model.state_layout().shape) in (2, 3):
+        if isinstance(model, DiffusionBridge):
+            batch = model.validation_batch(trainer.datamodule).take(slice(8))  # type: ignore[attr-defined]
+            rows = (batch.source if model.task.anchored else None, model.redrawn(batch, 20), batch.target)
+            figure = plot.images(torch.cat([x.cpu() for x in rows if x is not None]), batch.rows)
+        elif model.data_schema.noise and len(model.state_layout().shape) in (2, 3):
             figure = plot.images(model.sample([1.0], 60, generator=_random.seeded(0))[0])
         else:
+            halves = (np.add(model.times[1:], model.times[:-1]) / 2).tolist()
             figure = plot.interpolation(model, halves, getattr(getattr(trainer, "datamodule", None), "snapshots", None))
         path = self._folder / f"step-{trainer.global_step:06d}.png"
         path.parent.mkdir(parents=True, exist_ok=True)

@@ -15,9 +15,9 @@ from lightning.pytorch.plugins.environments import SLURMEnvironment
 from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
 
 from torchbridge.solvers.trainable.signals import TERMINATED
-from torchbridge.solvers.trainable.trained import Trained
+from torchbridge.solvers.trainable.trainable import Trainable
 from torchbridge.storage import archive
-from torchbridge.training.datamodule import SnapshotsDataModule
+from torchbridge.training.config_data import data_module
 
 
 class _Parser(LightningArgumentParser):
@@ -98,8 +98,8 @@ def _train(arguments: Sequence[str]) -> None:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*(args parameter is intended|LeafSpec).*")
         cli = _CLI(
-            Trained,
-            SnapshotsDataModule,
+            Trainable,
+            data_module,
             subclass_mode_model=True,
             save_config_kwargs={"overwrite": True},
             seed_everything_default=0,
