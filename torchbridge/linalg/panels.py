@@ -28,51 +28,61 @@ def to_legendre(size: int) -> np.ndarray:
 
 
 class Panels:
-    """Interpolates `function`, which maps a vector of times to stacked tensors, between the given `edges`."""
+    """Polynomials between the `edges` `(P + 1,)`. Each of the `values` is `(P, nodes, ...)`, at Gauss nodes."""
 
-    def __init__(self, function: Callable[[Tensor], Sequence[Tensor]], edges: Sequence[float], like: Tensor) -> None:
-        nodes, analysis = constant(like, gauss_legendre(_NODES)[0]), constant(like, to_legendre(_NODES))
-        span = edges[-1] - edges[0]
-        # Gauss nodes stop short of the edges; two probes catch a jump that hides there.
-        places = torch.cat([nodes, constant(like, [1e-9, 1 - 1e-9])])
-        probe = _legendre(places[-2:]) @ analysis
-        pending = [(low, high, np.inf) for low, high in pairwise(edges)][::-1]
-        kept, doubt = [], 0.0
-        while pending:
-            low, high, before = pending.pop()
-            inside = (low + (high - low) * places).clamp(np.nextafter(low, high), np.nextafter(high, low))
-            values = function(inside)
-            tolerance = max(1e-13, *(10 * torch.finfo(part.dtype).eps for part in values))
-            error = max(_error(part.detach().double(), analysis, probe) for part in values)
-            stalled = before / 4 < error < 1e-5
-            narrow = high - low < max(1e-14 * span, 1e-14 * abs(high))
-            if error > tolerance and not stalled and not narrow:
-                middle = (low + high) / 2
-                pending += [(middle, high, error), (low, middle, error)]
-            else:
-                kept.append((low, [part[:_NODES].double() for part in values]))
-                doubt += (error > 10 * tolerance) * error * (high - low) / span
-            if len(kept) + len(pending) > _MOST_PANELS + len(edges):
-                raise ValueError(
-                    f"The system's coefficients vary too fast or too roughly near t = {low:.6g} to integrate."
-                    " Smooth them, or list their jumps in breakpoints."
-                )
-        if doubt > 1e-9:
-            warnings.warn(
-                "The system's coefficients are noisy beyond their dtype, which limits the precision of its"
-                " transitions. Compute them in float64 throughout.",
-                PrecisionWarning,
-                stacklevel=2,
-            )
-        self.edges = constant(like, [*(low for low, _ in kept), edges[-1]])
-        self.values = [torch.stack(parts) for parts in zip(*(values for _, values in kept))]
-        self._analysis = analysis
+    def __init__(self, edges: Tensor, values: Sequence[Tensor]) -> None:
+        self.edges, self.values = edges, list(values)
+        self._analysis = constant(edges, to_legendre(_NODES))
 
     def __call__(self, panel: Tensor, t: Tensor) -> list[Tensor]:
         """Values at the times `(q, N)`, each row of which lies in the matching `panel` `(q,)`."""
         low, high = self.edges[panel, None], self.edges[panel + 1, None]
         weights = _legendre((t - low) / (high - low)) @ self._analysis
         return [torch.einsum("qnp,qp...->qn...", weights, part[panel]) for part in self.values]
+
+    def at(self, t: Tensor) -> list[Tensor]:
+        """Values at the times `(q,)`. An edge belongs to the panel after it."""
+        panel = torch.bucketize(t.detach().contiguous(), self.edges[1:-1], right=True)
+        return [part[:, 0] for part in self(panel, t[:, None])]
+
+
+def fit_panels(function: Callable[[Tensor], Sequence[Tensor]], edges: Sequence[float], like: Tensor) -> Panels:
+    """Interpolate `function`, which maps a vector of times to stacked tensors, between the given `edges`."""
+    nodes, analysis = constant(like, gauss_legendre(_NODES)[0]), constant(like, to_legendre(_NODES))
+    span = edges[-1] - edges[0]
+    # Gauss nodes stop short of the edges; two probes catch a jump that hides there.
+    places = torch.cat([nodes, constant(like, [1e-9, 1 - 1e-9])])
+    probe = _legendre(places[-2:]) @ analysis
+    pending = [(low, high, np.inf) for low, high in pairwise(edges)][::-1]
+    kept, doubt = [], 0.0
+    while pending:
+        low, high, before = pending.pop()
+        inside = (low + (high - low) * places).clamp(np.nextafter(low, high), np.nextafter(high, low))
+        values = function(inside)
+        tolerance = max(1e-13, *(10 * torch.finfo(part.dtype).eps for part in values))
+        error = max(_error(part.detach().double(), analysis, probe) for part in values)
+        stalled = before / 4 < error < 1e-5
+        narrow = high - low < max(1e-14 * span, 1e-14 * abs(high))
+        if error > tolerance and not stalled and not narrow:
+            middle = (low + high) / 2
+            pending += [(middle, high, error), (low, middle, error)]
+        else:
+            kept.append((low, [part[:_NODES].double() for part in values]))
+            doubt += (error > 10 * tolerance) * error * (high - low) / span
+        if len(kept) + len(pending) > _MOST_PANELS + len(edges):
+            raise ValueError(
+                f"The system's coefficients vary too fast or too roughly near t = {low:.6g} to integrate."
+                " Smooth them, or list their jumps in breakpoints."
+            )
+    if doubt > 1e-9:
+        warnings.warn(
+            "The system's coefficients are noisy beyond their dtype, which limits the precision of its"
+            " transitions. Compute them in float64 throughout.",
+            PrecisionWarning,
+            stacklevel=2,
+        )
+    stacks = [torch.stack(parts) for parts in zip(*(values for _, values in kept))]
+    return Panels(constant(like, [*(low for low, _ in kept), edges[-1]]), stacks)
 
 
 def _legendre(u: Tensor) -> Tensor:

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from torchbridge.errors import UncontrollableError
-from torchbridge.linalg.collocation import varying_step
+from torchbridge.linalg.collocation import Cells
 from torchbridge.linalg.factors import is_singular
-from torchbridge.linalg.panels import Panels
+from torchbridge.linalg.panels import Panels, fit_panels
 from torchbridge.linalg.steps import Step
 from torchbridge.systems.flow import Coefficients, Flow
 
@@ -43,20 +43,26 @@ class VaryingFlow(Flow):
         apart = (time for time in even if all(abs(time - jump) > 1e-3 * (high - low) for jump in jumps))
         return sorted({low, high, *jumps, *apart})
 
+    def panels(self, low: float, high: float, pieces: int = 2) -> Panels:
+        """Polynomials for the coefficients, refined from that many even `pieces`."""
+        return fit_panels(self._stacked, self._edges(low, high, pieces), self.like)
+
+    def _cells(self, low: float, high: float, pieces: int) -> Cells:
+        return Cells(self.panels(low, high, pieces))
+
     def own_step(self, s: Tensor, t: Tensor) -> Step:
         s, t = torch.broadcast_tensors(s, t)
         low, high = float(s.detach().min()), float(t.detach().max())
         if high == low:
             A, _, offset = self.coefficients(s)
             return Step(torch.matrix_exp(0 * A), 0 * A, None if offset is None else 0 * offset)
-        panels = Panels(self._stacked, self._edges(low, high, 2), self.like)
-        step = varying_step(panels, s.flatten().contiguous(), t.flatten().contiguous())
+        step = self._cells(low, high, 2).step(s.flatten().contiguous(), t.flatten().contiguous())
         return step.map(lambda part: part.reshape(*s.shape, *part.shape[1:]))
 
     def check_controllable(self, t0: float, t1: float) -> None:
         edges = self._edges(t0, t1, 10)
         with torch.no_grad():
-            steps = varying_step(Panels(self._stacked, edges, self.like), self.time(edges[:-1]), self.time(edges[1:]))
+            steps = self._cells(t0, t1, 10).step(self.time(edges[:-1]), self.time(edges[1:]))
         lost = is_singular(steps.factor).any(-1).tolist()
         if any(lost):
             first = lost.index(True)
