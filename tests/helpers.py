@@ -40,6 +40,7 @@ SYSTEMS = {
     "chain": lambda: tb.IntegratorChain(1, 3),
     "dense": lambda: tb.LinearSystem([[0.2, 1.0], [-1.0, -0.5]], [[0.6], [1.0]], [0.3, -0.2, 0.1, 0.0], copies=2),
     "varying": varying,
+    "tabulated": lambda: varying().tabulated(-1.0, 4.0),
 }
 
 

@@ -18,6 +18,7 @@ from torchbridge.linalg.gramians import gauss_legendre
 
 _NODES = 14
 _MOST_PANELS = 4096
+_SHORT = 1 / 256
 
 
 @cache
@@ -46,8 +47,14 @@ class Panels:
         return [part[:, 0] for part in self(panel, t[:, None])]
 
 
-def fit_panels(function: Callable[[Tensor], Sequence[Tensor]], edges: Sequence[float], like: Tensor) -> Panels:
-    """Interpolate `function`, which maps a vector of times to stacked tensors, between the given `edges`."""
+def fit_panels(
+    function: Callable[[Tensor], Sequence[Tensor]], edges: Sequence[float], like: Tensor, *, patient: bool = False
+) -> Panels:
+    """Interpolate `function`, which maps a vector of times to stacked tensors, between the given `edges`.
+
+    A small error that halving a panel does not reduce is taken for noise. A singularity just outside the panel looks
+    the same at first, so a `patient` fit, which is worth its cost if it is kept, believes that only of short panels.
+    """
     nodes, analysis = constant(like, gauss_legendre(_NODES)[0]), constant(like, to_legendre(_NODES))
     span = edges[-1] - edges[0]
     # Gauss nodes stop short of the edges; two probes catch a jump that hides there.
@@ -61,7 +68,7 @@ def fit_panels(function: Callable[[Tensor], Sequence[Tensor]], edges: Sequence[f
         values = function(inside)
         tolerance = max(1e-13, *(10 * torch.finfo(part.dtype).eps for part in values))
         error = max(_error(part.detach().double(), analysis, probe) for part in values)
-        stalled = before / 4 < error < 1e-5
+        stalled = before / 4 < error < 1e-5 and not (patient and high - low > _SHORT * span)
         narrow = high - low < max(1e-14 * span, 1e-14 * abs(high))
         if error > tolerance and not stalled and not narrow:
             middle = (low + high) / 2

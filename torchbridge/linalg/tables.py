@@ -6,6 +6,7 @@ table is uniform in that variable and is read by local Lagrange interpolation.
 
 import math
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -16,6 +17,7 @@ _STENCIL = 8
 # Relative to the largest entry of a matrix, as measured half-way between the nodes.
 TOLERANCE = {torch.float32: 1e-7, torch.float64: 2e-10}
 _MOST_ENTRIES = 4096
+_MOST_STRETCHES = 128
 
 
 class Table:
@@ -61,3 +63,39 @@ def tabulate(
         ):
             return Table([part.to(dtype) for part in merge(parts)], spacing)
     return None
+
+
+class Stretches:
+    """A function of time that is smooth between `knots`: one table for each stretch, laid end to end."""
+
+    def __init__(self, knots: Tensor, table: Table) -> None:
+        self.knots, self.table = knots, table
+        self.stride = table.spacing * len(table.parts[0]) / (len(knots) - 1)
+
+    def __call__(self, t: Tensor) -> tuple[list[Tensor], Tensor]:
+        """The stacks at the times `(N,)`, and a mask of the times that are too near a knot to have been read."""
+        stretch = torch.bucketize(t, self.knots[1:-1], right=True)
+        logit = ((t - self.knots[stretch]) / (self.knots[stretch + 1] - t)).log()
+        inside = logit.clamp(LOWEST, HIGHEST)
+        return self.table(inside + self.stride * stretch.double()), logit != inside
+
+
+def tabulate_stretches(
+    function: Callable[[Tensor], list[Tensor]],
+    merge: Callable[[list[Tensor]], list[Tensor]],
+    dtype: torch.dtype,
+    knots: Tensor,
+) -> Stretches | None:
+    """`tabulate` for a function of the time itself."""
+    count = len(knots) - 1
+    if count > _MOST_STRETCHES:
+        return None
+
+    def on_every_stretch(fractions: Tensor) -> list[Tensor]:
+        stacks = (function(low + fractions * (high - low)) for low, high in pairwise(knots))
+        return [torch.stack(parts, 1) for parts in zip(*stacks)]
+
+    table = tabulate(on_every_stretch, merge, dtype, knots)
+    if table is None:
+        return None
+    return Stretches(knots, Table([part.transpose(0, 1).flatten(0, 1) for part in table.parts], table.spacing))

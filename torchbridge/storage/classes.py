@@ -5,12 +5,13 @@ from typing import Any
 from torch import Tensor, nn
 
 from torchbridge.systems.learned import ConstantDrift, FollowedDrift
-from torchbridge.systems.linear import LinearSystem
+from torchbridge.systems.linear import LinearSystem, TabulatedSystem
 from torchbridge.systems.named import Brownian, IntegratorChain, Langevin, OrnsteinUhlenbeck
 from torchbridge.systems.piecewise import PiecewiseSystem
 
 _NAMED = LinearSystem, Brownian, OrnsteinUhlenbeck, Langevin, IntegratorChain
-_SYSTEMS: dict[str, Any] = {kind.__name__: kind for kind in (*_NAMED, PiecewiseSystem, FollowedDrift, ConstantDrift)}
+_BUILT = PiecewiseSystem, TabulatedSystem, FollowedDrift, ConstantDrift
+_SYSTEMS: dict[str, Any] = {kind.__name__: kind for kind in (*_NAMED, *_BUILT)}
 
 
 def describe_system(system: LinearSystem) -> dict[str, Any]:

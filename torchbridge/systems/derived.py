@@ -8,8 +8,9 @@ from torchbridge.linalg.pinning import Feedback, Pinned
 from torchbridge.linalg.steps import Step, Whitened
 from torchbridge.systems.constant import ConstantFlow
 from torchbridge.systems.flow import Coefficients, Flow
-from torchbridge.systems.linear import LinearSystem
+from torchbridge.systems.linear import LinearSystem, TabulatedSystem
 from torchbridge.systems.piecewise import PiecewiseFlow
+from torchbridge.systems.tabulated import TabulatedFlow
 from torchbridge.systems.varying import VaryingFlow
 
 
@@ -23,6 +24,9 @@ class _Derived(LinearSystem):
     def flow_inputs(self) -> list[Tensor] | None:
         return self.base.flow_inputs()
 
+    def _is_plain_data(self) -> bool:
+        return False
+
 
 class Dense(_Derived):
     """The same system as a single copy, for observations that mix its copies."""
@@ -31,8 +35,15 @@ class Dense(_Derived):
         super().__init__(base, (1,))
 
     def flow_inputs(self) -> list[Tensor] | None:
-        # With breakpoints the base may be a table, which one evaluation does not describe.
-        return None if self.breakpoints else self.base.flow_inputs()
+        # One evaluation does not describe a base that has breakpoints, or that reverses a tabulated system.
+        if isinstance(self.base, TabulatedSystem):
+            return self.base.flow_inputs()
+        varies = self.breakpoints or any(isinstance(part, TabulatedSystem) for part in self.base.modules())
+        return None if varies else self.base.flow_inputs()
+
+    def _constant_flow(self) -> Flow:
+        flow = self.base.current_flow()
+        return flow.as_one_copy() if isinstance(flow, TabulatedFlow) else super()._constant_flow()
 
     def _evaluate(self, t: Tensor, finite: bool = True) -> Coefficients:
         flow, copies = self.base.current_flow(), self.base.copies
@@ -85,7 +96,7 @@ class _ReversedFlow(Flow):
         forward = self.forward
         if isinstance(forward, ConstantFlow):
             return ConstantFlow(_negated(forward.own), self.copies).own_step(s, t)
-        if isinstance(forward, PiecewiseFlow):
+        if isinstance(forward, PiecewiseFlow | TabulatedFlow):
             return forward.backwards(self.mirror).own_step(s, t)
         if isinstance(forward, _ReversedFlow):
             lag = forward.mirror - self.mirror

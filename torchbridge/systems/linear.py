@@ -1,7 +1,7 @@
-"""The reference process `dx = (A(t) x + a(t)) dt + B(t) dw`."""
+"""The reference process `dx = (A(t) x + a(t)) dt + B(t) dw`, with its coefficients as given or tabulated."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -11,10 +11,12 @@ from torchbridge import _checks, _devices, _random
 from torchbridge._checks import Time, Times
 from torchbridge._layout import Layout, checked_shape
 from torchbridge.linalg.blocks import apply, column, total
+from torchbridge.linalg.panels import Panels
 from torchbridge.systems.constant import StaircaseFlow
 from torchbridge.systems.flow import Coefficients, Flow
 from torchbridge.systems.sde import LinearSDE
 from torchbridge.systems.slots import Memo, fetch, store
+from torchbridge.systems.tabulated import TabulatedFlow
 from torchbridge.systems.transition import Transition
 from torchbridge.systems.varying import VaryingFlow
 
@@ -44,6 +46,8 @@ class LinearSystem(LinearSDE):
     """
 
     _slots: tuple[str, ...] = ("A", "B", "offset")
+    # Whether the system is meant for the state minus its start. Bridges of it take the states that they are given.
+    about_start: bool = False
 
     def __init__(
         self,
@@ -161,6 +165,49 @@ class LinearSystem(LinearSDE):
     def extra_repr(self) -> str:
         return f"state_dim={self.state_dim}, noise_dim={self.noise_dim}"
 
+    def tabulated(self, t0: float = 0.0, t1: float = 1.0) -> "LinearSystem":
+        """A frozen copy that holds no function: it is quicker, and is saved with a model.
+
+        Functions become piecewise polynomials, as accurate as the dtype that they return. They hold from `t0` to
+        `t1`, and other times raise an error. Coefficients that are already tensors are copied as they are, so a
+        constant system still holds at every time. The copy has no parameters, and does not follow this system's.
+
+        Examples:
+            >>> import torchbridge as tb
+            >>> system = tb.LinearSystem(0.0, lambda t: 1 + t).tabulated(0.0, 3.0)
+            >>> system.transition(0.0, 3.0).covariance
+            tensor([[21.0000]], dtype=torch.float64)
+        """
+        t0, t1 = _checks.interval(t0, t1)
+        with torch.no_grad():
+            flow = self._flow()
+            if isinstance(flow, TabulatedFlow):
+                flow.inside(flow.time([t0, t1]))
+            if self._is_plain_data():
+                arguments = self.constructor_arguments()
+                arguments |= {name: x.detach().clone() for name, x in arguments.items() if isinstance(x, Tensor)}
+                frozen = type(self)(**arguments)
+                frozen.about_start = self.about_start
+                return frozen
+            if not isinstance(flow, VaryingFlow):
+                flow = VaryingFlow(
+                    flow.coefficients, (flow.size, flow.inputs, flow.copies), flow.like, self.breakpoints
+                )
+            panels = flow.panels(t0, t1)
+        return TabulatedSystem(
+            panels.edges,
+            *panels.values,
+            copies=self._shape,
+            prior=self.hidden_prior(),
+            breakpoints=[time for time in self.breakpoints if t0 < time < t1],
+            about_start=self.about_start,
+            sde_type=self.sde_type,
+        )
+
+    def _is_plain_data(self) -> bool:
+        """Whether `constructor_arguments` say all that there is to it. A user's subclass is code."""
+        return self.flow_inputs() is not None and type(self).__module__.startswith("torchbridge.")
+
     def transition(self, s: Time, t: Time) -> Transition:
         """The law of `x(t)` given `x(s)`, for times `s <= t` that broadcast together."""
         flow = self._flow()
@@ -197,6 +244,57 @@ class LinearSystem(LinearSDE):
         residual = whitened.residual(_devices.precise(xs[:-1]), _devices.precise(xs[1:]))
         constant = total(whitened.log_det, self.copies).to(residual) - self.state_dim * math.log(2 * math.pi) / 2
         return (constant - residual.square().sum(-1) / 2).sum(0).to(xs)
+
+
+class TabulatedSystem(LinearSystem):
+    """What `tabulated` returns. `A`, `B` and `offset` are the values of `Panels` of blocks between the `edges`."""
+
+    _slots = ("edges", "A", "B", "offset")
+    edges: Tensor
+    A: Tensor
+    B: Tensor
+    offset: Tensor | None
+    prior: Tensor | None
+
+    def __init__(
+        self,
+        edges: Tensor,
+        A: Tensor,
+        B: Tensor,
+        offset: Tensor | None = None,
+        *,
+        copies: int | Sequence[int] = 1,
+        prior: Tensor | None = None,
+        breakpoints: Sequence[float] = (),
+        about_start: bool = False,
+        sde_type: str = "ito",
+    ) -> None:
+        self._begin(checked_shape(copies, "copies"), sde_type, edges=edges, A=A, B=B, offset=offset)
+        self.register_buffer("prior", None if prior is None else prior.detach().clone())
+        self.breakpoints, self.about_start = tuple(breakpoints), about_start
+        self._size, self._inputs = B.shape[-2:]
+
+    def _constant_flow(self) -> Flow:
+        values = [part for part in (self.A, self.B, self.offset) if part is not None]
+        return TabulatedFlow(Panels(self.edges, values), self.copies, list(self.breakpoints))
+
+    def hidden_prior(self) -> Tensor | None:
+        return self.prior
+
+    def constructor_arguments(self) -> dict[str, Any]:
+        return super().constructor_arguments() | {"prior": self.prior, "about_start": self.about_start}
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        """The tables move, but are never cast: rounding would merge the edges that crowd round a singularity."""
+
+        def moved(x: Tensor) -> Tensor:
+            result = fn(x)
+            return result if result.dtype == x.dtype else x.to(result.device)
+
+        return super()._apply(moved, recurse)
+
+    def extra_repr(self) -> str:
+        return f"{super().extra_repr()}, t0={float(self.edges[0]):g}, t1={float(self.edges[-1]):g}"
 
 
 def check_system(system: Any) -> LinearSystem:

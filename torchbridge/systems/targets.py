@@ -8,6 +8,7 @@ from torchbridge.linalg import tables
 from torchbridge.linalg.blocks import apply, apply_by_columns, eye, flat, join
 from torchbridge.systems.chain import ChainFlow
 from torchbridge.systems.flow import Flow
+from torchbridge.systems.tabulated import TabulatedFlow
 
 # With fewer times than this, computing each one exactly is about as quick as a table.
 _TABLE_FROM = 100
@@ -69,6 +70,8 @@ def _merged(parts: list[Tensor]) -> list[Tensor]:
 
 def matching_blocks(flow: Flow, t0: float, t: Tensor, t1: float, dtype: torch.dtype) -> list[Tensor]:
     """One matrix from `(x0, x1, noise)` to `(state, control)` at unit scale, and its shift if there is one."""
+    if isinstance(flow, TabulatedFlow):
+        return _tabulated_blocks(flow, t0, t, t1, dtype)
 
     # The factor is tabulated as it is in the own basis, where it is smooth. That rotates the noise, not the law.
     def build() -> tables.Table | None:
@@ -83,8 +86,24 @@ def matching_blocks(flow: Flow, t0: float, t: Tensor, t1: float, dtype: torch.dt
         return _merged(_exact(flow, t0, t, t1, True))
     logit = ((t - t0) / (t1 - t)).log().flatten()
     inside = logit.clamp(tables.LOWEST, tables.HIGHEST)
-    parts, beyond = table(inside), logit != inside
+    return _completed(flow, t0, t, t1, table(inside), logit != inside)
+
+
+def _tabulated_blocks(flow: TabulatedFlow, t0: float, t: Tensor, t1: float, dtype: torch.dtype) -> list[Tensor]:
+    """An exact transition costs milliseconds here, so a table serves batches of every size."""
+    key, wanted = (t0, t1, dtype), not (_derivatives.tracked(t) or _derivatives.transforming())
+    if wanted and dtype in tables.TOLERANCE and key not in flow.tables and len(flow.tables) < _MOST_TABLES:
+        knots = flow.time([t0, *(time for time in flow.breakpoints if t0 < time < t1), t1])
+        flow.tables[key] = tables.tabulate_stretches(lambda t: _exact(flow, t0, t, t1, False), _merged, dtype, knots)
+    table = flow.tables.get(key) if wanted else None
+    if table is None:
+        return _merged(_exact(flow, t0, t, t1, True))
+    return _completed(flow, t0, t, t1, *table(t.flatten().contiguous()))
+
+
+def _completed(flow: Flow, t0: float, t: Tensor, t1: float, parts: list[Tensor], beyond: Tensor) -> list[Tensor]:
+    """What a table gave, in the shape of `t`, with exact values at the times `beyond` its reach."""
     if beyond.any():
         for part, exact in zip(parts, _merged(_exact(flow, t0, t.flatten()[beyond], t1, False))):
-            part[beyond] = exact.to(dtype)
-    return [part.unflatten(0, t.shape) for part in parts]
+            part[beyond] = exact.to(part.dtype)
+    return [part.view(*t.shape, *part.shape[1:]) for part in parts]

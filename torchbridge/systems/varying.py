@@ -43,12 +43,12 @@ class VaryingFlow(Flow):
         apart = (time for time in even if all(abs(time - jump) > 1e-3 * (high - low) for jump in jumps))
         return sorted({low, high, *jumps, *apart})
 
-    def panels(self, low: float, high: float, pieces: int = 2) -> Panels:
-        """Polynomials for the coefficients, refined from that many even `pieces`."""
-        return fit_panels(self._stacked, self._edges(low, high, pieces), self.like)
+    def panels(self, low: float, high: float) -> Panels:
+        """Polynomials for the coefficients, to be kept."""
+        return fit_panels(self._stacked, self._edges(low, high, 2), self.like, patient=True)
 
     def _cells(self, low: float, high: float, pieces: int) -> Cells:
-        return Cells(self.panels(low, high, pieces))
+        return Cells(fit_panels(self._stacked, self._edges(low, high, pieces), self.like))
 
     def own_step(self, s: Tensor, t: Tensor) -> Step:
         s, t = torch.broadcast_tensors(s, t)
