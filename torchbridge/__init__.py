@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from torchbridge._version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from torchbridge import benchmarks, metrics, networks, plot
+    from torchbridge import benchmarks, metrics, networks, plot, schedules
     from torchbridge.bridges.conversions import convert
     from torchbridge.bridges.generation import generate
     from torchbridge.bridges.matching import MatchingTargets, matching_targets
@@ -66,6 +66,7 @@ __all__ = [
     "metrics",
     "networks",
     "plot",
+    "schedules",
     "sdeint",
 ]
 

@@ -62,6 +62,8 @@ def matching_targets(
     Either end may be positions alone. Hidden components of `x0` are then standard normal, or thermal if the system
     is, and so know nothing of `x1`. Hidden components of `x1` are left free.
 
+    `schedules.goub` is the system of `x - x0`: give it the ends `0` and `x1 - x0`, and add `x0` to the states.
+
     With `check=False`, a named system's targets never look at a value, so the call never waits for the device. Bad
     values then give NaN. That is also how they run under `vmap` and `torch.compile`.
 
