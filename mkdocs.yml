@@ -14,6 +14,7 @@ nav:
   - generating.md
   - training.md
   - own-loop.md
+  - schedules.md
   - results.md
   - performance.md
   - paper.md
@@ -44,6 +45,6 @@ plugins:
             filters:
               - "!^_"
               # Named for the other packages, and no part of the supported interface.
-              - "!^(current_flow|overrides|plain_coefficients|state_layout|itinerary|flow_inputs|hidden_prior|constructor_arguments)$"
+              - "!^(current_flow|overrides|plain_coefficients|state_layout|itinerary|flow_inputs|hidden_prior|about_start|constructor_arguments)$"
               - "!^(of_contents|changed|schema|provenance|only|only_rows|thinned_to|flattened|numbered|of_group|tags|place_of)$"
               - "!^(data_schema|row_coupling|kept_rows|has_growth|group_shares|through_moments|control_slope|checked_times|total_steps|steps_for|training_batch|validation_batch)$"
