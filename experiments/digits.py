@@ -7,10 +7,9 @@ import torch
 from common import arguments, table
 from judge import split
 from small_unet import SmallUNet
-from torch import Tensor, nn
+from torch import Tensor
 
 import torchbridge as tb
-from torchbridge.data.examples import mnist_images
 
 SHAPE, SAMPLES, EVALUATIONS = (1, 28, 28), 1000, (10, 25, 50)
 BUDGET = {"steps": 2000, "batch_size": 128}

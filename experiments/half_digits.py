@@ -28,4 +28,6 @@ cells = [f"{(lengths[0] + lengths[1] - lengths[2]) / 2:.2f}", f"{change:.3f}", f
 table(["energy", "change of the given half", "true class", "fit"], [cells])
 options.out.mkdir(parents=True, exist_ok=True)
 model.save(options.out / "half-digits.pt")
-tb.plot.images(torch.cat([(x * upper)[:20], a[:20], b[:20], x[:20]]).clamp(-1, 1), 20).savefig(options.out / "half-digits.png", dpi=75)
+tb.plot.images(torch.cat([(x * upper)[:20], a[:20], b[:20], x[:20]]).clamp(-1, 1), 20).savefig(
+    options.out / "half-digits.png", dpi=75
+)

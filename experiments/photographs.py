@@ -54,7 +54,10 @@ def bridge() -> Iterator[list[str]]:
 
 def regression() -> Iterator[list[str]]:
     start, network = time.perf_counter(), tb.networks.UNet(1, maps=1)
-    steps, (spread, mean) = options.steps or tb.DiffusionBridge(tb.Brownian(1)).total_steps(), torch.std_mean(torch.stack(train))
+    steps, (spread, mean) = (
+        options.steps or tb.DiffusionBridge(tb.Brownian(1)).total_steps(),
+        torch.std_mean(torch.stack(train)),
+    )
     average = torch.optim.swa_utils.AveragedModel(network, avg_fn=lambda a, b, n: a.lerp(b, max(0.002, 9 / (9 + n))))
     optimiser = torch.optim.Adam(network.parameters(), 2e-3, betas=(0.9, 0.99), fused=True)
     schedule = torch.optim.lr_scheduler.LambdaLR(optimiser, lambda step: decay(step / steps))

@@ -45,3 +45,9 @@ if __name__ == "__main__":
         run.fit(model, datamodule=tb.SnapshotsDataModule(shapes(size=40), hold_out=[1]))
         x = torch.randn(3, 2)
         assert torch.equal(model.control(0.5, x), tb.load(saver.best_model_path).control(0.5, x))
+
+    # Each rank draws its own examples, and the first hands back what it saved.
+    paired, saver = tb.DiffusionBridge(tb.Langevin(2), steps=4), ModelCheckpoint("pairs", every_n_train_steps=4)
+    x = torch.randn(30, 2)
+    trainer("fork", saver).fit(paired, tb.PairsDataModule({"source": x, "target": -x, "condition": x[:, 0] > 0}))
+    assert torch.equal(*(m.generate(x, 1, evaluations=1) for m in (paired, tb.load(saver.best_model_path))))

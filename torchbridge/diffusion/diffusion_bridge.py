@@ -169,11 +169,21 @@ class DiffusionBridge(Trainable):
         request = self._request(None, source, condition, n, guidance)
         if not 0 <= noise <= 1:
             raise ValueError(f"noise must be from 0 to 1, not {noise!r}.")
-        targets = self._generate(request, _checks.count(evaluations, "evaluations"), guidance, noise, generator, progress)
+        targets = self._generate(
+            request, _checks.count(evaluations, "evaluations"), guidance, noise, generator, progress
+        )
         return targets.to(source.device) if isinstance(source, Tensor) else targets
 
     @torch.no_grad()
-    def _generate(self, request: Request, evaluations: int, guidance: float, noise: float, generator: Generator | None, progress: bool) -> Tensor:
+    def _generate(
+        self,
+        request: Request,
+        evaluations: int,
+        guidance: float,
+        noise: float,
+        generator: Generator | None,
+        progress: bool,
+    ) -> Tensor:
         predictor = self._predictor()
         size, like = math.prod(request.shape), predictor.like.to(predictor.working_dtype)
         moves = list(self._levels().moves(evaluations, noise, size))
@@ -238,6 +248,9 @@ class DiffusionBridge(Trainable):
         found = survey(
             self.system, examples.in_turn(), classes if labels is None else max(classes, int(labels.max()) + 1)
         )
+        if found.task.classes and labels is None and (held := _examples(loader.feed, held=True)) is not examples:
+            most = survey(self.system, held.in_turn(), found.task.classes).task.classes
+            found = found._replace(task=found.task._replace(classes=most))
         return found._replace(digest=f"{found.digest}-{len(examples)}")
 
     def _begin(self, run: Run, loader: Iterable[object] | None) -> None:

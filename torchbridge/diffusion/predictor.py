@@ -118,8 +118,10 @@ class Predictor(Averaged):
                 doubt = noise * self.errors.spread(float(cast(Tensor, move.t)), classes, True)
                 yield move._replace(lead=(1 - noise) * move.lead, doubt=doubt)
 
-    def loss(self, batch: Batch, levels: Levels, dropout: float, steps: int | None, generator: Generator | None) -> Tensor:
-        """Of the network after so many `steps` of training, or else of the average. A batch covers the levels evenly."""
+    def loss(
+        self, batch: Batch, levels: Levels, dropout: float, steps: int | None, generator: Generator | None
+    ) -> Tensor:
+        """Of the network after so many `steps` of training, or else of the average. Levels are spread evenly."""
         target, count = cast(Tensor, batch.target), batch.rows
         with torch.no_grad(), torch.autocast(self.like.device.type, enabled=False):
             given, blind = self.given(batch, tuple(target.shape[1:]), count), _BLIND[batch.source is not None]
@@ -134,7 +136,9 @@ class Predictor(Averaged):
             signal, noise = levels.at(progress)
             s = apply(signal, end, apply(noise, _random.normal(end.shape, end, generator)))
             weight = 1 / ((math.pi / 2 * progress).cos().square() + 1 / _MOST_WEIGHT)
-        squares = (self.guess(self.average.eval() if steps is None else self.network, progress, s, given) - end).square()
+        squares = (
+            self.guess(self.average.eval() if steps is None else self.network, progress, s, given) - end
+        ).square()
         if steps is not None:
             self.errors.add(progress, squares, given.condition if self.task.classes else None, steps)
         return (weight.to(squares) * squares.mean(1)).mean()

@@ -18,7 +18,7 @@ _TYPICAL = math.exp(-0.5772156649) / 2
 
 
 class Errors(nn.Module):
-    """For each of some classes and values: sums of squared errors over the noise's variance, and of their logarithms."""
+    """By class, level and value: sums of squared errors over the noise's variance, and of their logarithms."""
 
     sums: Tensor
     counts: Tensor
@@ -53,7 +53,10 @@ class Errors(nn.Module):
         means = torch.einsum("cbv,b->cv", self.sums[:, int(typical)].unflatten(0, (-1, _BINS)), near) / counts[:, None]
         variances = (means.exp() / _TYPICAL if typical else means).nan_to_num(0, 0, 0)
         # Near the end a network can be worse than reading the statistic as it stands, but the end's variance cannot.
-        spreads = (variances.clamp_max(1 / max(math.sin(math.pi / 2 * progress) ** 2, 1e-6)) * _noise_variance(self.sums.new_tensor(progress))).sqrt()
+        spreads = (
+            variances.clamp_max(1 / max(math.sin(math.pi / 2 * progress) ** 2, 1e-6))
+            * _noise_variance(self.sums.new_tensor(progress))
+        ).sqrt()
         return spreads[0] if classes is None or len(spreads) == 1 else spreads[classes]
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any, **named: Any) -> None:

@@ -152,7 +152,8 @@ class PictureCallback(_Periodic):
         if isinstance(model, DiffusionBridge):
             batch = model.validation_batch(trainer.datamodule).take(slice(8))  # type: ignore[attr-defined]
             rows = (batch.source if model.task.anchored else None, model.redrawn(batch, 20), batch.target)
-            figure = plot.images(torch.cat([x.cpu() for x in rows if x is not None]), batch.rows)
+            sheet = torch.cat([x.cpu() for x in rows if x is not None])
+            figure = plot.images(sheet[:, [0, 1, 2] if sheet.shape[1] > 2 else [0, 0, 0]], batch.rows)
         elif model.data_schema.noise and len(model.state_layout().shape) in (2, 3):
             figure = plot.images(model.sample([1.0], 60, generator=_random.seeded(0))[0])
         else:

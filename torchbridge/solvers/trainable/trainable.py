@@ -146,8 +146,8 @@ class Trainable(LightningModule):
         if trainer.precision == "64-true":
             # The Trainer's own cast comes too late for a checkpoint, which would be rounded on its way in.
             self.double()
-        if trainer.max_epochs is None and trainer.max_steps < 0:
-            # Lightning would stop after 1,000 epochs, which a small loader reaches long before the model's own end.
+        if trainer.max_epochs == 1000 and trainer.max_steps < 0:
+            # That is what Lightning makes of no limit, and a small loader reaches it long before the model's own end.
             trainer.fit_loop.max_epochs = -1
         self._begin(self.run, loader)
         if not self.training:
