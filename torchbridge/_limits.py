@@ -10,6 +10,8 @@ MOST_COUPLED = 500_000
 MOST_SNAPSHOTS = 5_000
 # Bytes of delimited text, which takes about ten times its size to parse.
 MOST_TEXT = 2**30
+# Pixels in one image file: 8192 x 4096, or 0.5 GB as RGBA in float32.
+MOST_PIXELS = 2**25
 SMALLER = "Use fewer rows or features."
 
 
