@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from torchbridge.bridges.pinned import Bridge
     from torchbridge.bridges.waypoints import WaypointBridge
     from torchbridge.catalogue import load
+    from torchbridge.data.image_pairs import ImagePairs
     from torchbridge.data.snapshots import Snapshots
     from torchbridge.diffusion.diffusion_bridge import DiffusionBridge
     from torchbridge.diffusion.feed import PairsDataModule
@@ -40,6 +41,7 @@ __all__ = [
     "DiffusionBridge",
     "DistanceCallback",
     "GaussianBridge",
+    "ImagePairs",
     "IntegratorChain",
     "Langevin",
     "LinearSystem",
@@ -77,6 +79,7 @@ _HOMES = {
     "bridges.matching": ("MatchingTargets", "matching_targets"),
     "bridges.pinned": ("Bridge",),
     "bridges.waypoints": ("WaypointBridge",),
+    "data.image_pairs": ("ImagePairs",),
     "data.snapshots": ("Snapshots",),
     "diffusion.diffusion_bridge": ("DiffusionBridge",),
     "diffusion.feed": ("PairsDataModule",),

@@ -1,0 +1,93 @@
+"""Two folders of images as a dataset of sources and their targets."""
+
+from collections import Counter
+
+import torch
+from torch import Tensor
+from torch.utils.data import Dataset
+
+from torchbridge import _checks
+from torchbridge._files import PathLike
+from torchbridge.readers import image_folders, images
+
+
+class ImagePairs(Dataset[dict[str, Tensor]]):
+    """The images of two folders, paired by their names without the extension.
+
+    An item is `{"source": (c, h, w), "target": (C, H, W)}` in float32, with black at -1 and white at 1. Pairs may
+    differ in size. Every file is checked here, and read again whenever it is asked for: no pixels are kept.
+
+    Args:
+        source_folder: The images that a model is given. They may be smaller than the targets by one whole factor.
+        target_folder: The images that it should give back.
+        crop: The side, in the target's pixels, of a square that is cut at one random place from both images.
+            The place comes from torch's global generator. None gives whole images.
+
+    Attributes:
+        names: Each pair's name, in the order of the items.
+        sizes: Each target's height and width.
+        zoom: How many times higher and wider the targets are than the sources.
+        source_channels: 1 for grey, 2 for grey with alpha, 3 for RGB or 4 for RGBA.
+        target_channels: Likewise.
+        notes: What was passed over or converted.
+    """
+
+    def __init__(self, source_folder: PathLike, target_folder: PathLike, crop: int | None = None) -> None:
+        self.crop = None if crop is None else _checks.count(crop, "crop")
+        sources, targets = image_folders.listing(source_folder), image_folders.listing(target_folder)
+        image_folders.check_partners(sources, targets)
+        image_folders.check_partners(targets, sources)
+        self.names = list(targets.files)
+        self._sources, self._targets = list(sources.files.values()), list(targets.files.values())
+        given = image_folders.survey(sources.folder, self._sources)
+        wanted = image_folders.survey(targets.folder, self._targets)
+        self.sizes, self._source_sizes = wanted.sizes, given.sizes
+        self.source_channels, self.target_channels = given.channels, wanted.channels
+        self.notes = [*sources.notes, *targets.notes, *given.notes, *wanted.notes]
+        self.zoom = self._common_zoom()
+        if self.crop is not None:
+            self._check_crop(self.crop)
+
+    def _common_zoom(self) -> int:
+        """That of most pairs, so that the odd one out is the one named."""
+        sizes = list(zip(self._source_sizes, self.sizes))
+        zooms = Counter(H // h for (h, w), (H, W) in sizes if (H // h * h, H // h * w) == (H, W))
+        zoom = max(zooms, key=zooms.__getitem__, default=1)
+        for index, ((h, w), (H, W)) in enumerate(sizes):
+            if (zoom * h, zoom * w) != (H, W):
+                raise ValueError(
+                    f"{self._sources[index]} is {w} x {h}, but {self._targets[index]} is {W} x {H}. Targets must have"
+                    f" their sources' size, or all be larger by one whole factor{f', here {zoom}' * (zoom > 1)}."
+                )
+        return zoom
+
+    def _check_crop(self, crop: int) -> None:
+        if crop % self.zoom:
+            raise ValueError(
+                f"The targets are {self.zoom} times their sources' size, so crop must be a multiple of it."
+            )
+        (height, width), path = min(zip(self.sizes, self._targets), key=lambda entry: min(entry[0]))
+        if crop > min(height, width):
+            raise ValueError(f"{path} is {width} x {height}, too small for a crop of {crop}. Lower crop, or remove it.")
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def __getitem__(self, index: int) -> dict[str, Tensor]:
+        source, target = images.read(self._sources[index]), images.read(self._targets[index])
+        if (source.samples.shape[:2], target.samples.shape[:2]) != (self._source_sizes[index], self.sizes[index]):
+            raise ValueError(f"{self._sources[index]} or {self._targets[index]} has changed since it was checked.")
+        if self.crop is not None:
+            side = self.crop // self.zoom
+            top, left = (int(torch.randint(size - side + 1, ())) for size in self._source_sizes[index])
+            source = source.window(top, left, side, side)
+            target = target.window(top * self.zoom, left * self.zoom, self.crop, self.crop)
+        return {
+            "source": torch.from_numpy(source.pixels(self.source_channels)),
+            "target": torch.from_numpy(target.pixels(self.target_channels)),
+        }
+
+    def __repr__(self) -> str:
+        kinds = f"{images.CHANNELS[self.source_channels]} to {images.CHANNELS[self.target_channels]}"
+        larger = f", {self.zoom} times the size" * (self.zoom > 1)
+        return f"ImagePairs({image_folders.counted(len(self), 'pair')}, {kinds}{larger})"
