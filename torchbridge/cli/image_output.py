@@ -10,7 +10,7 @@ from torchbridge.readers import deep_colour
 from torchbridge.readers.images import FORMATS, Depth
 
 # The numbers of channels that a format holds without loss, and that can be read again.
-_HELD = {
+_HELD: dict[Depth, dict[str, tuple[int, ...]]] = {
     "8": {"PNG": (1, 2, 3, 4), "TIFF": (1, 2, 3, 4), "WEBP": (3, 4), "BMP": (1, 3), "PPM": (1, 3)},
     "16": {"PNG": (1, 2, 3, 4), "TIFF": (1, 3, 4), "PPM": (1,)},
     "float": {"TIFF": (1,)},

@@ -25,10 +25,13 @@ class ImagePairs(Dataset[dict[str, Tensor]]):
 
     Attributes:
         names: Each pair's name, in the order of the items.
+        source_files: The sources' paths, in that order.
+        target_files: Likewise.
         sizes: Each target's height and width.
         zoom: How many times higher and wider the targets are than the sources.
         source_channels: 1 for grey, 2 for grey with alpha, 3 for RGB or 4 for RGBA.
         target_channels: Likewise.
+        target_depths: Which of "8", "16" and "float" the targets have.
         notes: What was passed over or converted.
     """
 
@@ -38,11 +41,12 @@ class ImagePairs(Dataset[dict[str, Tensor]]):
         image_folders.check_partners(sources, targets)
         image_folders.check_partners(targets, sources)
         self.names = list(targets.files)
-        self._sources, self._targets = list(sources.files.values()), list(targets.files.values())
-        given = image_folders.survey(sources.folder, self._sources)
-        wanted = image_folders.survey(targets.folder, self._targets)
+        self.source_files, self.target_files = list(sources.files.values()), list(targets.files.values())
+        given = image_folders.survey(sources.folder, self.source_files)
+        wanted = image_folders.survey(targets.folder, self.target_files)
         self.sizes, self._source_sizes = wanted.sizes, given.sizes
         self.source_channels, self.target_channels = given.channels, wanted.channels
+        self.target_depths = sorted(set(wanted.depths))
         self.notes = [*sources.notes, *targets.notes, *given.notes, *wanted.notes]
         self.zoom = self._common_zoom()
         if self.crop is not None:
@@ -56,8 +60,9 @@ class ImagePairs(Dataset[dict[str, Tensor]]):
         for index, ((h, w), (H, W)) in enumerate(sizes):
             if (zoom * h, zoom * w) != (H, W):
                 raise ValueError(
-                    f"{self._sources[index]} is {w} x {h}, but {self._targets[index]} is {W} x {H}. Targets must have"
-                    f" their sources' size, or all be larger by one whole factor{f', here {zoom}' * (zoom > 1)}."
+                    f"{self.source_files[index]} is {w} x {h}, but {self.target_files[index]} is {W} x {H}. Targets"
+                    " must have their sources' size, or all be larger by one whole factor"
+                    f"{f', here {zoom}' * (zoom > 1)}."
                 )
         return zoom
 
@@ -66,7 +71,7 @@ class ImagePairs(Dataset[dict[str, Tensor]]):
             raise ValueError(
                 f"The targets are {self.zoom} times their sources' size, so crop must be a multiple of it."
             )
-        (height, width), path = min(zip(self.sizes, self._targets), key=lambda entry: min(entry[0]))
+        (height, width), path = min(zip(self.sizes, self.target_files), key=lambda entry: min(entry[0]))
         if crop > min(height, width):
             raise ValueError(f"{path} is {width} x {height}, too small for a crop of {crop}. Lower crop, or remove it.")
 
@@ -74,9 +79,11 @@ class ImagePairs(Dataset[dict[str, Tensor]]):
         return len(self.names)
 
     def __getitem__(self, index: int) -> dict[str, Tensor]:
-        source, target = images.read(self._sources[index]), images.read(self._targets[index])
+        source, target = images.read(self.source_files[index]), images.read(self.target_files[index])
         if (source.samples.shape[:2], target.samples.shape[:2]) != (self._source_sizes[index], self.sizes[index]):
-            raise ValueError(f"{self._sources[index]} or {self._targets[index]} has changed since it was checked.")
+            raise ValueError(
+                f"{self.source_files[index]} or {self.target_files[index]} has changed since it was checked."
+            )
         if self.crop is not None:
             side = self.crop // self.zoom
             top, left = (int(torch.randint(size - side + 1, ())) for size in self._source_sizes[index])

@@ -63,30 +63,37 @@ def check_partners(ours: Listing, theirs: Listing) -> None:
 
 
 class Survey(NamedTuple):
-    """Each file's upright `(height, width)`; the fewest `channels` that lose nothing; and the files of each depth."""
+    """Each file's upright `(height, width)` and its depth, and the `channels` that all are read with."""
 
     sizes: list[tuple[int, int]]
     channels: int
-    depths: dict[images.Depth, int]
+    depths: list[images.Depth]
     notes: list[str]
 
 
-def survey(folder: Path, paths: Sequence[Path]) -> Survey:
-    """Decode every file once and keep no pixels, so that a bad file is named before any work is done."""
+def survey(folder: Path, paths: Sequence[Path], channels: int | None = None) -> Survey:
+    """Decode every file once and keep no pixels, so that a bad file is named before any work is done.
+
+    `channels` are those that a model takes. By default they are the fewest that lose nothing.
+    """
     sizes, coloured, transparent, cmyk, beyond = [], False, False, [], []
-    kinds, depths = Counter[str](), Counter[images.Depth]()
+    kinds, depths = Counter[str](), list[images.Depth]()
     for path in track(paths, f"Checking {folder}", True):
         picture = images.read(path, verify=True)
-        height, width, channels = picture.samples.shape
+        if channels and (lost := picture.loss_in(channels)):
+            raise ValueError(
+                f"{path} has {lost}, but this model takes {images.CHANNELS[channels]} images. Convert it first."
+            )
+        height, width, own = picture.samples.shape
         sizes.append((height, width))
         coloured, transparent = coloured or picture.coloured, transparent or picture.transparent
-        kinds[images.CHANNELS[channels]] += 1
-        depths[picture.depth] += 1
+        kinds[images.CHANNELS[own]] += 1
+        depths.append(picture.depth)
         if picture.mode == "CMYK":
             cmyk.append(path.name)
         if picture.depth == "float" and (picture.samples.min() < 0 or picture.samples.max() > 1):
             beyond.append(path.name)
-    channels, notes = 1 + 2 * coloured + transparent, []
+    channels, notes = channels or 1 + 2 * coloured + transparent, []
     if list(kinds) != [images.CHANNELS[channels]]:
         found = ", ".join(f"{count} {kind}" for kind, count in kinds.items())
         notes.append(f"The images in {folder} ({found}) are all read as {images.CHANNELS[channels]}, with no loss.")
@@ -96,4 +103,4 @@ def survey(folder: Path, paths: Sequence[Path]) -> Survey:
         notes.append(
             f"Floats are read with black at 0 and white at 1. Beyond that, unclipped, in {folder}: {some(beyond)}."
         )
-    return Survey(sizes, channels, dict(depths), notes)
+    return Survey(sizes, channels, depths, notes)
