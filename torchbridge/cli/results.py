@@ -1,10 +1,7 @@
 """The files that the commands write."""
 
-import json
-import platform
 import warnings
 from collections.abc import Callable, Sequence
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +10,7 @@ import pandas as pd
 import torch
 
 from torchbridge import _extras, _random, plot
-from torchbridge._version import __version__
-from torchbridge.cli import drawing
+from torchbridge.cli import drawing, reports
 from torchbridge.data.schema import Schema
 from torchbridge.data.snapshots import Snapshots
 from torchbridge.solvers.model import Model
@@ -118,7 +114,5 @@ def write_report(folder: Path, model: Model, data: Snapshots, settings: dict[str
         "system": {"kind": type(model.system).__name__}
         | {name: x.tolist() for name, x in model.system.state_dict().items() if x.numel() <= _MOST_LISTED},
         **model.report,
-        "versions": {"torchbridge": __version__, "python": platform.python_version()}
-        | {name: version(name) for name in ("torch", "torchsde", "lightning", "numpy")},
     }
-    (folder / "report.json").write_text(json.dumps(report, indent=2, ensure_ascii=False) + "\n", encoding="utf-8")
+    reports.write(folder, report)

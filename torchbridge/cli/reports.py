@@ -1,0 +1,17 @@
+"""`report.json`, which says how a result was made."""
+
+import json
+import platform
+from collections.abc import Mapping
+from importlib.metadata import version
+from pathlib import Path
+
+from torchbridge._version import __version__
+
+
+def write(folder: Path, report: Mapping[str, object]) -> None:
+    versions = {"torchbridge": __version__, "python": platform.python_version()}
+    versions |= {name: version(name) for name in ("torch", "torchsde", "lightning", "numpy")}
+    text = json.dumps({**report, "versions": versions}, indent=2, ensure_ascii=False) + "\n"
+    # A file's name may hold bytes that are no text. JSON reads their escapes back.
+    (folder / "report.json").write_text(text, encoding="utf-8", errors="backslashreplace")
