@@ -5,10 +5,11 @@ import os
 import shutil
 import signal
 import tempfile
-import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
+
+from torchbridge.cli.stopping import handling
 
 
 @contextmanager
@@ -24,7 +25,8 @@ def staged(folder: str, names: Sequence[str], overwrite: bool) -> Iterator[Path]
         if any((target / name).is_dir() for name in taken):
             raise ValueError(f"{folder} holds a folder with the name of a result; choose another --out.")
         if taken and not overwrite:
-            raise ValueError(f"{folder} already holds {', '.join(taken)}. Pass --overwrite, or choose another --out.")
+            listed = ", ".join(taken[:8]) + ", ..." * (len(taken) > 8)
+            raise ValueError(f"{folder} already holds {listed}. Pass --overwrite, or choose another --out.")
 
     check()
     created = [path for path in (target, *target.parents) if not os.path.lexists(path)]
@@ -58,12 +60,6 @@ def staged(folder: str, names: Sequence[str], overwrite: bool) -> Iterator[Path]
 
 @contextmanager
 def _uninterrupted() -> Iterator[None]:
-    """Ignore Ctrl-C for the instant in which old and new results could otherwise end up mixed."""
-    if threading.current_thread() is not threading.main_thread():
+    """Ignore Ctrl-C and SIGTERM for the instant in which old and new results could otherwise end up mixed."""
+    with handling(signal.SIG_IGN, signal.SIGINT, signal.SIGTERM):
         yield
-        return
-    previous = signal.signal(signal.SIGINT, signal.SIG_IGN)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, previous)

@@ -1,0 +1,37 @@
+"""How a command ends when a signal asks it to."""
+
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from types import FrameType
+
+
+class Stopped(BaseException):
+    """`status` is the shell's exit status for the signal."""
+
+    def __init__(self, number: int, outcome: str = "; nothing was left half written.") -> None:
+        super().__init__(("interrupted" if number == signal.SIGINT else "terminated") + outcome)
+        self.number, self.status = number, 128 + number
+
+
+@contextmanager
+def handling(handler: Callable[[int, FrameType | None], object] | int | None, *numbers: int) -> Iterator[None]:
+    in_main = threading.current_thread() is threading.main_thread()
+    previous = {number: signal.signal(number, handler) for number in numbers if in_main}
+    try:
+        yield
+    finally:
+        for number, earlier in previous.items():
+            signal.signal(number, earlier)
+
+
+@contextmanager
+def unwinding_on_sigterm() -> Iterator[None]:
+    """By default SIGTERM ends the process on the spot, which would leave its drafts behind."""
+
+    def stop(number: int, frame: FrameType | None) -> None:
+        raise Stopped(number)
+
+    with handling(stop, signal.SIGTERM):
+        yield
