@@ -8,9 +8,19 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from torchbridge._version import __version__
-from torchbridge.cli import demo, evaluate, fit, interpolate, sample
+from torchbridge.cli import demo, evaluate, fit, interpolate, sample, translate
+from torchbridge.cli.stopping import Stopped
 
-_COMMANDS = {"demo": demo, "interpolate": interpolate, "evaluate": evaluate, "sample": sample, "fit": fit}
+_COMMANDS = {
+    "demo": demo,
+    "interpolate": interpolate,
+    "evaluate": evaluate,
+    "translate": translate,
+    "sample": sample,
+    "fit": fit,
+}
+_FEWER = "Use fewer features, --max-points or --samples."
+_LESS_MEMORY = {"translate": "Lower --batch-size or --crop.", "sample": "Lower --samples, or use smaller images."}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -31,9 +41,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser = _Parser(prog="torchbridge", description="Distributions and paths between snapshots of a population.")
     parser.add_argument("--version", action="version", version=f"torchbridge {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for name, module in _COMMANDS.items():
-        module.configure(commands.add_parser(name, help=module.__doc__, description=module.__doc__, allow_abbrev=False))
     arguments = sys.argv[1:] if arguments is None else list(arguments)
+    for name, module in _COMMANDS.items():
+        command = commands.add_parser(name, help=module.__doc__, description=module.__doc__, allow_abbrev=False)
+        module.configure(command)
     options = (
         argparse.Namespace(command="fit", rest=arguments[1:])
         if arguments[:1] == ["fit"]
@@ -49,9 +60,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except RuntimeError as error:
         if "allocate" not in str(error):
             raise
-        print("torchbridge: error: out of memory. Use fewer features, --max-points or --samples.", file=sys.stderr)
+        print(f"torchbridge: error: out of memory. {_LESS_MEMORY.get(options.command, _FEWER)}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         print("torchbridge: interrupted; nothing was left half written.", file=sys.stderr)
         return 130
+    except Stopped as stop:
+        print(f"torchbridge: {stop}", file=sys.stderr)
+        return stop.status
     return 0

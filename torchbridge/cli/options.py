@@ -2,13 +2,18 @@
 
 import argparse
 import inspect
+import os
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    import torch
+
     from torchbridge.data.snapshots import Snapshots
 
 METHODS = ("sinkhorn", "gaussian", "mixture", "neural")
 SYSTEMS = ("auto", "brownian", "damped", "inertial", "learned")
+# The options of `sample` that are arguments of `DiffusionBridge.generate`.
+DIALS = ("evaluations", "guidance", "noise")
 
 
 def whole_number(text: str) -> int:
@@ -101,9 +106,33 @@ def add_output(parser: argparse.ArgumentParser, default: str | None = None) -> N
     add_seed(parser)
 
 
-def add_request(parser: argparse.ArgumentParser) -> None:
+def check_apart(out: str, *inputs: str) -> None:
+    for place in inputs:
+        if os.path.isdir(out) and os.path.isdir(place) and os.path.samefile(out, place):
+            raise ValueError(f"{out} holds the images that are read; choose another --out.")
+
+
+def add_device(parser: argparse._ActionsContainer) -> None:
+    parser.add_argument("--device", metavar="NAME", help="cpu, cuda or cuda:N (default: cuda if there is one)")
+
+
+def device(options: argparse.Namespace) -> "torch.device":
+    import torch
+
+    name = options.device or ("cuda" if torch.cuda.is_available() else "cpu")
+    known = ["cpu", *(f"cuda:{index}" for index in range(torch.cuda.device_count()))]
+    if (name + ":0" if name == "cuda" else name) not in known:
+        raise ValueError(f"There is no --device {name} here, only {', '.join(known)}.")
+    return torch.device(name)
+
+
+def add_times(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--at", nargs="+", metavar="T", help="times, spelled as in the data")
     parser.add_argument("--forecast", nargs="+", metavar="T", help="times past the last snapshot")
+
+
+def add_request(parser: argparse.ArgumentParser) -> None:
+    add_times(parser)
     parser.add_argument("--samples", type=whole_number, default=2000, metavar="N", help="paths to draw (default: 2000)")
     parser.add_argument("--source", action="store_true", help="name the row that each path starts from")
     add_output(parser)

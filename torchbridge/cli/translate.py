@@ -1,0 +1,47 @@
+"""Learn to turn the images of one folder into those of another."""
+
+import argparse
+from pathlib import Path
+
+from torchbridge.cli import options as shared
+from torchbridge.cli.folder import staged
+from torchbridge.cli.stopping import unwinding_on_sigterm
+
+RESULTS = ("model.pt", "report.json", "sheet.png")
+CHECKPOINT = "checkpoint.ckpt"
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("source", metavar="SOURCES", help="a folder of images, such as noisy ones")
+    parser.add_argument("target", metavar="TARGETS", help="a folder of what they should become, under the same names")
+    shared.add_output(parser)
+    parser.add_argument("--resume", action="store_true", help="go on from the checkpoint of a run that was stopped")
+    group = parser.add_argument_group("training", "What is not given is decided from the images.")
+    group.add_argument("--steps", type=shared.whole_number, metavar="N", help="steps of the optimiser")
+    group.add_argument("--batch-size", type=shared.whole_number, metavar="N", help="crops in each step")
+    group.add_argument("--crop", type=shared.whole_number, metavar="N", help="their side, in the targets' pixels")
+    group.add_argument("--lr", type=float, metavar="X", help="the peak learning rate")
+    group.add_argument(
+        "--hold-out", type=int, metavar="N", help="pairs to score and not train on (default: a tenth, from 1 to 16)"
+    )
+    shared.add_device(parser)
+
+
+def _check_checkpoint(path: Path, options: argparse.Namespace) -> None:
+    if options.resume and not path.is_file():
+        raise ValueError(f"There is no {path} to resume from. Leave out --resume to start a new run.")
+    if path.exists() and not (options.resume or options.overwrite):
+        raise ValueError(f"{options.out} holds a run that was stopped. Pass --resume to go on, or --overwrite.")
+
+
+def run(options: argparse.Namespace) -> None:
+    checkpoint = Path(options.out, CHECKPOINT)
+    shared.check_apart(options.out, options.source, options.target)
+    _check_checkpoint(checkpoint, options)
+    with unwinding_on_sigterm(), staged(options.out, RESULTS, options.overwrite) as folder:
+        from torchbridge.cli import translation
+
+        translation.write_results(folder, checkpoint, options)
+        written = [name for name in RESULTS if (folder / name).exists()]
+    checkpoint.unlink(missing_ok=True)
+    print(f"Wrote {', '.join(written)} to {options.out}")
