@@ -44,7 +44,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     arguments = sys.argv[1:] if arguments is None else list(arguments)
     for name, module in _COMMANDS.items():
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__, allow_abbrev=False)
-        module.configure(command)
+        if module is sample:
+            sample.configure(command, sample.asks_for_times(arguments))
+        else:
+            module.configure(command)
     options = (
         argparse.Namespace(command="fit", rest=arguments[1:])
         if arguments[:1] == ["fit"]

@@ -1,6 +1,7 @@
-"""Sample a saved model at new times."""
+"""Sample a saved model: at new times, or for a folder of new images."""
 
 import argparse
+from collections.abc import Sequence
 
 from torchbridge.cli import options as shared
 from torchbridge.cli.folder import staged
@@ -8,20 +9,57 @@ from torchbridge.cli.folder import staged
 RESULTS = ("samples.csv", "interpolation.png")
 
 
-def configure(parser: argparse.ArgumentParser) -> None:
+def asks_for_times(arguments: Sequence[str]) -> bool:
+    """Only a model of snapshots takes times, and it always needs them, so they tell what `--source` means."""
+    return any(word.partition("=")[0] in ("--at", "--forecast") for word in arguments)
+
+
+def configure(parser: argparse.ArgumentParser, timed: bool = True) -> None:
     parser.add_argument("model", metavar="MODEL", help="a model.pt, or a checkpoint of a training run")
-    shared.add_request(parser)
+    if timed:
+        shared.add_request(parser)
+    else:
+        shared.add_times(parser)
+        parser.add_argument(
+            "--samples", type=shared.whole_number, metavar="N", help="how many to draw (default: 2000, or 16 images)"
+        )
+        parser.add_argument(
+            "--source",
+            nargs="?",
+            const="",
+            metavar="FOLDER",
+            help="images to translate, or a table of vectors. With times it takes no value, and names the row that"
+            " each path starts from",
+        )
+        shared.add_output(parser)
+    group = parser.add_argument_group("models from translate or DiffusionBridge")
+    group.add_argument(
+        "--evaluations", type=shared.whole_number, metavar="N", help="1 gives the expected target (default: 20)"
+    )
+    group.add_argument("--noise", type=float, metavar="X", help="from 0, for none after the first draw, to 1 (default)")
+    group.add_argument("--condition", nargs="+", metavar="C", help="a class, a vector's numbers, a table or a folder")
+    group.add_argument("--guidance", type=float, metavar="X", help="above 1, follow the condition more closely")
+    group.add_argument("--depth", choices=["8", "16", "float"], help="of the images written (default: each source's)")
+    shared.add_device(group)
 
 
 def run(options: argparse.Namespace) -> None:
-    shared.check_times(options)
-    with staged(options.out, RESULTS, options.overwrite) as folder:
-        from torchbridge.catalogue import load
-        from torchbridge.cli import drawing, results
-        from torchbridge.solvers.model import Model
+    from torchbridge.catalogue import load
+    from torchbridge.solvers.model import Model
 
-        model = load(options.model)
-        if not isinstance(model, Model):
-            raise ValueError(f"{options.model} holds no model of snapshots.")
+    model = load(options.model)
+    if not isinstance(model, Model):
+        if options.at or options.forecast:
+            raise ValueError(f"{options.model} holds no model of snapshots, so leave out --at and --forecast.")
+        from torchbridge.cli import generation
+
+        generation.write(model, options)
+        return
+    shared.check_times(options)
+    for name in [name for name in (*shared.DIALS, "condition", "depth", "device") if vars(options)[name] is not None]:
+        raise ValueError(f"{options.model} holds a model of snapshots, which takes no --{name}.")
+    with staged(options.out, RESULTS, options.overwrite) as folder:
+        from torchbridge.cli import drawing, results
+
         results.write_samples(folder, model, drawing.Request.of(options, model.data_schema, model.times), None)
     print(f"Wrote {', '.join(RESULTS)} to {options.out}")

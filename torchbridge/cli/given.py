@@ -1,0 +1,88 @@
+"""The sources and conditions that `sample` is given, checked against what a model takes."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbridge.data.timed_rows import interpret
+from torchbridge.diffusion.task import Shape, Task
+from torchbridge.readers import image_folders, images
+from torchbridge.readers.image_folders import Listing, Survey
+from torchbridge.readers.sources import open_table
+from torchbridge.readers.table import Options
+
+
+class Folder(NamedTuple):
+    """Images that can be read with `channels` at no loss."""
+
+    listing: Listing
+    survey: Survey
+    channels: int
+
+
+# A tensor has a row for each target, or one for all.
+Given = Folder | Tensor | None
+
+
+def _folder(place: str, shape: Shape, any_size: bool) -> Folder:
+    listing = image_folders.listing(place)
+    paths = list(listing.files.values())
+    survey = image_folders.survey(listing.folder, paths, shape[0])
+    for path, (height, width) in zip(paths, survey.sizes):
+        if not any_size and (height, width) != shape[1:]:
+            raise ValueError(f"{path} is {width} x {height}, but this model takes only {shape[2]} x {shape[1]}.")
+    for note in (*listing.notes, *survey.notes):
+        print(note)
+    return Folder(listing, survey, shape[0])
+
+
+def _rows(rows: Tensor, shape: Shape, what: str) -> Tensor:
+    if rows.shape[1] != math.prod(shape):
+        raise ValueError(f"This model takes {math.prod(shape)} numbers at a time, but {what} has {rows.shape[1]}.")
+    return rows.reshape(-1, *shape)
+
+
+def _stored(place: str, shape: Shape, task: Task) -> Folder | Tensor:
+    if len(shape) == 3 and shape[0] in images.CHANNELS:
+        return _folder(place, shape, task.scalable)
+    if Path(place).is_dir():
+        raise ValueError(f"{place} is a folder, but this model takes a table with {math.prod(shape)} numbers in a row.")
+    options = Options("time")
+    rows = interpret(open_table(place, options, False), options, False)
+    for note in rows.notes:
+        print(note)
+    return _rows(torch.tensor(rows.points), shape, place)
+
+
+def source(place: str | None, task: Task) -> Given:
+    if task.source is None:
+        if place is not None:
+            raise ValueError("This model was trained without sources, so leave out --source.")
+        return None
+    if not place:
+        raise ValueError(f"This model needs --source {'FOLDER' if len(task.source) == 3 else 'TABLE'}.")
+    return _stored(place, task.source, task)
+
+
+def condition(words: Sequence[str] | None, task: Task) -> Given:
+    if words is None:
+        return None
+    if task.condition is None:
+        raise ValueError("This model was trained without a condition, so leave out --condition.")
+    if task.classes:
+        if len(words) > 1 or not words[0].isdecimal() or int(words[0]) >= task.classes:
+            raise ValueError(f"--condition must be one class from 0 to {task.classes - 1}, not {' '.join(words)}.")
+        return torch.tensor([int(words[0])])
+    if len(words) == 1 and len(task.condition) == 3:
+        return _stored(words[0], task.condition, task)
+    try:
+        numbers = torch.tensor([[float(word) for word in words]], dtype=torch.float64)
+    except ValueError:
+        if len(words) > 1:
+            raise ValueError(f"--condition takes numbers, or one table, but got {' '.join(words)}.") from None
+        return _stored(words[0], task.condition, task)
+    return _rows(numbers, task.condition, "--condition")
