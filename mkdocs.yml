@@ -10,6 +10,7 @@ nav:
   - choosing.md
   - learning.md
   - data.md
+  - image-files.md
   - single-cell.md
   - generating.md
   - training.md
