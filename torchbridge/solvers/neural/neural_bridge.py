@@ -215,7 +215,7 @@ class NeuralBridge(Trained):
     def _examples_of(self, batch: object) -> list[Examples]:
         """Examples from a batch of the user's own loader."""
         timelines, generator = self.fields.timelines, torch.default_generator
-        pairs = streams.flat_pairs(batch, self.fields.groups, timelines[0].noise, timelines[0].dim)
+        pairs = streams.flat_pairs(batch, self.fields.groups, self.data_schema)
         pairs = pairs.to(timelines[0].knots.device)
         if pairs.groups is not None and self.trainer.training:
             streams.count_groups(self._fit(), pairs.groups)
