@@ -5,12 +5,16 @@ The components of a state follow one another on the first axis of its shape, so 
 """
 
 import math
+import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from torchbridge import _checks
+
+# Rows shorter than this pass for those of an image only if it has the states' own proportions.
+_LEAST_WIDTH = 16
 
 
 class Layout(NamedTuple):
@@ -37,15 +41,46 @@ class Layout(NamedTuple):
         axes = len(self.shape)
         if self.is_flat or x.ndim < axes or x.shape[1 - axes :] != self.shape[1:]:
             return False
-        rows, rest = divmod(x.shape[-axes], self.shape[0])
-        return not rest and 1 <= rows <= self.components
+        return self._are_components(x.shape[-axes], self.shape[0])
+
+    def _are_components(self, size: int, of_one: int) -> bool:
+        return not size % of_one and 1 <= size // of_one <= self.components
+
+    def _check_rows(self, x: Tensor) -> None:
+        """An image that is as wide as a flat state is long would pass for a batch of flat states, one in each row.
+
+        A batch of such images with the states' channels is refused. Shapes that flat states may well have get a warning.
+        """
+        axes, own = len(self.shape), self.shape[1:]
+        if self.is_flat or x.ndim < max(axes, 3) or not self._are_components(x.shape[-1], math.prod(self.shape)):
+            return
+        # With two axes, there may be no channels.
+        own = self.shape if axes == 2 else own
+        sides, batched = x.shape[-len(own) :], x.ndim > axes > 2
+        channels = axes > 2 and self._are_components(x.shape[-axes], self.shape[0])
+        enlarged = all(side * own[-1] == mine * sides[-1] for side, mine in zip(sides, own))
+        larger = sides[-1] >= _LEAST_WIDTH and all(side >= mine for side, mine in zip(sides, own))
+        refused = batched and channels and (enlarged or larger)
+        if refused or (enlarged and sides[-1] >= _LEAST_WIDTH and (channels or x.ndim > axes)):
+            found = f"States have the shape {self.shape}, but {tuple(x.shape)} looks like images of another size."
+            remedy = f"Resize or crop images; give flat states as (N, {x.shape[-1]}), or in their own shape."
+            if refused:
+                raise ValueError(f"{found} {remedy}")
+            warnings.warn(f"{found} Each row is read as one flat state. {remedy}", stacklevel=5)
 
     def flat(self, x: Tensor) -> Tensor:
-        return x.flatten(-len(self.shape)) if self.fits(x) else x
+        if self.fits(x):
+            return x.flatten(-len(self.shape))
+        self._check_rows(x)
+        return x
 
     def like(self, *given: Tensor) -> "Layout":
         """The layout for results: this one, unless all the arguments came flat."""
-        return self if not self.is_flat and any(map(self.fits, given)) else FLAT
+        if not self.is_flat and any(map(self.fits, given)):
+            return self
+        for x in given:
+            self._check_rows(x)
+        return FLAT
 
     def take(self, value: Any, name: str, *sizes: int) -> tuple[Tensor, "Layout"]:
         """Checked states with one of these sizes, flat, and the layout that they came in."""
