@@ -14,6 +14,7 @@ from torchbridge.coupling.assignment import assign
 from torchbridge.coupling.kernel import nearest
 from torchbridge.coupling.positions import PositionLaw
 from torchbridge.coupling.sinkhorn_plan import Plan
+from torchbridge.data import thinning
 from torchbridge.data.snapshots import Snapshots
 from torchbridge.errors import ConvergenceWarning
 from torchbridge.linalg.blocks import apply
@@ -130,6 +131,16 @@ def full_states(
         a, b = (((x[:, : data.dim] - centre) / unit).float() for x in (cloud, coupled))
         points[j] = torch.cat([cloud, coupled[nearest(a, b), data.dim :]], -1)
     return data.changed(points=points), False, report
+
+
+def subsample_paths(data: Snapshots, size: int, generator: Generator) -> Snapshots:
+    """`data.subsample` for snapshots whose rows line up as paths: each is thinned with the same random numbers."""
+    state = generator.get_state()
+    drawn = [
+        thinning.thinned(mass, tags.groups, size, generator.set_state(state))
+        for mass, tags in zip(data.weights, data.tags)
+    ]
+    return data.only_rows([rows for rows, _ in drawn], [weights for _, weights in drawn])
 
 
 def given_paths(system: LinearSystem, data: Snapshots, generator: Generator | None) -> Snapshots:

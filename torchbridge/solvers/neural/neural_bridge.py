@@ -148,6 +148,11 @@ class NeuralBridge(Trained):
             raise ValueError("Rounds of iterative fitting need whole snapshots, not a loader.")
         return streams.preview(loader, self.settings.groups or 0)
 
+    def _subsample(self, data: Snapshots, size: int, generator: Generator) -> Snapshots:
+        if self.settings.coupling == "paired" and not data.schema.noise:
+            return lifting.subsample_paths(data, size, generator)
+        return super()._subsample(data, size, generator)
+
     def _suits(self, draft: Draft, run: Run) -> bool:
         fields, schema = self.fields, draft.outline.schema
         same = fields.timelines[0].times == draft.outline.times and fields.groups == len(schema.groups)

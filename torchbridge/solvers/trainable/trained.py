@@ -52,6 +52,10 @@ class Trained(Model, Trainable):
         """The first rows of a user's own loader."""
         raise ValueError(f"{type(self).__name__} needs whole snapshots, and NeuralBridge takes a loader. {_NO_DATA}")
 
+    def _subsample(self, data: Snapshots, size: int, generator: Generator) -> Snapshots:
+        """At most `size` rows of each snapshot, which `_supply` couples as it would the whole."""
+        return data.subsample(size, generator=generator)
+
     def _suits(self, draft: Draft, run: Run) -> bool:
         """Whether the present weights mean the same for this data."""
         ours, theirs = self._fit().outline, draft.outline
@@ -124,7 +128,7 @@ class Trained(Model, Trainable):
                 warnings.simplefilter("ignore")
                 generator, supply, run.seeds = Generator().manual_seed(0), run.supply, Seeds(fit.origin.seed)
                 if feed.validation is not None or supply is None:
-                    rows = (feed.validation or feed.snapshots).flattened().subsample(STARTS, generator=generator)
+                    rows = self._subsample((feed.validation or feed.snapshots).flattened(), STARTS, generator)
                     supply = self._supply(Draft(self.system, rows), run, generator)
                 run.validation = supply.draw(fit, _VALIDATION_ROWS, generator)
         return run.validation
