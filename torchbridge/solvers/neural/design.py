@@ -50,14 +50,28 @@ class Design(NamedTuple):
     gated: bool = True
 
 
-def sketch(settings: NeuralSettings, schema: Schema, streamed: bool) -> Design:
+def follows_given_pairs(settings: NeuralSettings, schema: Schema, streamed: bool) -> bool:
+    """Whether the run trains to its end on the pairs that the user gave."""
+    given = settings.coupling != "minibatch" if streamed else settings.coupling == "paired"
+    return given and not schema.noise and not settings.rounds
+
+
+def _end_size(settings: NeuralSettings, timeline: Timeline, free_ends: bool) -> int:
+    return timeline.dim if free_ends and not settings.backward else timeline.system.state_dim
+
+
+def sketch(settings: NeuralSettings, timeline: Timeline, schema: Schema, streamed: bool) -> Design:
     """All but the baseline, which needs the states."""
-    generates = schema.noise and not settings.backward
+    generates, free_ends = schema.noise and not settings.backward, schema.noise or streamed
     prediction = settings.prediction
     if prediction == "auto":
-        prediction = "end" if generates and settings.baseline != "gaussian" else "control"
+        # A control leaves the last step's noise on a target, and an end point does not. Both see the same inputs, but a
+        # user's network that was written for the control can return an end only if that has the same size.
+        can_end = not settings.own_network or _end_size(settings, timeline, free_ends) == timeline.system.noise_dim
+        ends = generates or (can_end and follows_given_pairs(settings, schema, streamed))
+        prediction = "end" if ends and settings.baseline != "gaussian" else "control"
     statistic = generates and prediction == "end" and settings.coupling != "minibatch"
-    return Design(prediction, False, schema.noise or streamed, statistic)
+    return Design(prediction, baseline=False, free_ends=free_ends, statistic=statistic)
 
 
 def with_baseline(design: Design, settings: NeuralSettings, schema: Schema, clouds: Sequence[Cloud]) -> Design:
@@ -79,7 +93,7 @@ def build_fields(
     """One for each direction. The backward one starts as a copy of the forward network."""
     system, times, dim, _ = timeline
     n, ends = system.state_dim, design.prediction == "end"
-    outputs = system.noise_dim if not ends else dim if design.free_ends and not settings.backward else n
+    outputs = _end_size(settings, timeline, design.free_ends) if ends else system.noise_dim
     inputs = dim if design.statistic and own is None else n
     if own is None:
         sizes = inputs, outputs, len(times) - 1, settings.width, settings.depth, groups

@@ -46,7 +46,8 @@ class NeuralBridge(Trained):
         coupling: Where the pairs come from. `"sinkhorn"` is the system's own plan; `"minibatch"` solves one for
             each batch; `"independent"` pairs at random; `"paired"` takes row `i` of each snapshot as one path. Fresh
             noise and a loader's pairs are taken as they come, unless this is `"minibatch"`.
-        prediction: `"control"` or `"end"`. By default the end point when generating from noise, and else the control.
+        prediction: `"control"` or `"end"`. By default the end point when generating from noise or following given
+            pairs, and else the control. On pairs, your own network keeps the control if an end has another size.
         baseline: `"gaussian"` learns only the difference from the Gaussian bridge's control, and `"none"` all of it.
             By default the default network has the baseline when the snapshots determine it well.
         groups: The number of classes in a loader's labels. Snapshots bring their own groups.
@@ -153,17 +154,20 @@ class NeuralBridge(Trained):
             return lifting.subsample_paths(data, size, generator)
         return super()._subsample(data, size, generator)
 
+    def _sketch(self, draft: Draft, run: Run) -> Design:
+        return design.sketch(self.settings, draft.timeline, draft.outline.schema, run.streamed)
+
     def _suits(self, draft: Draft, run: Run) -> bool:
         fields, schema = self.fields, draft.outline.schema
         same = fields.timelines[0].times == draft.outline.times and fields.groups == len(schema.groups)
         # A loader's pairs start with hidden states from the prior, and snapshots with those that they lead to.
-        free = design.sketch(self.settings, schema, run.streamed).free_ends
+        free = self._sketch(draft, run).free_ends
         same_ends = not draft.timeline.hides_states or free == cast(Design, fields.design).free_ends
         return super()._suits(draft, run) and same and same_ends
 
     def _full_states(self, draft: Draft, run: Run, generator: Generator) -> tuple[Snapshots, bool, Report]:
         """Snapshots of the whole state; whether row `i` of each belongs to one path; and a report."""
-        data, sketch = draft.data, design.sketch(self.settings, draft.data.schema, run.streamed)
+        data, sketch = draft.data, self._sketch(draft, run)
         if sketch.free_ends:
             lifting.observed_components(self.system, data.dim)
             if sketch.statistic:
@@ -205,9 +209,7 @@ class NeuralBridge(Trained):
             stock.report["rows"] = 0
         if not goes_on:
             clouds = list(zip(stock.states.points, stock.states.weights))
-            chosen = design.with_baseline(
-                design.sketch(self.settings, schema, run.streamed), self.settings, schema, clouds
-            )
+            chosen = design.with_baseline(self._sketch(draft, run), self.settings, schema, clouds)
             self.fields = self._new_fields(chosen, draft.timeline, schema, len(schema.groups), run.seeds)
             for direction, (field, timeline) in enumerate(zip(self.fields, self.fields.timelines)):
                 pairs = stock.typical(self.fields.timelines, direction, generator) if field.needs_states else []
