@@ -1,6 +1,7 @@
 """Pairs of endpoints for bridge matching."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
@@ -10,12 +11,22 @@ from torchbridge.coupling.kernel import draw
 from torchbridge.coupling.sinkhorn_plan import Plan, sinkhorn
 from torchbridge.linalg.blocks import apply
 from torchbridge.linalg.steps import Whitened
+from torchbridge.solvers.trainable import wide_states
 
 TOLERANCE = 5e-3
 _BLOCK = 10_000
 _POOL = 100_000
+# What a plan between a few wide states needs, where a full pool would take long to draw.
+_PAIRS_PER_POINT = 32
 
 Cloud = tuple[Tensor, Tensor]
+
+
+class Picks(NamedTuple):
+    """Pair `i` joins row `first[i]` of the starts to row `last[i]` of the ends, so a point is held only once."""
+
+    first: Tensor
+    last: Tensor
 
 
 def block_size(source: Cloud, target: Cloud) -> int:
@@ -23,29 +34,30 @@ def block_size(source: Cloud, target: Cloud) -> int:
     return min(_BLOCK, len(source[0]), len(target[0]))
 
 
-def _blocks(cloud: Cloud, count: int, generator: Generator | None) -> Iterator[Cloud]:
-    """The cloud dealt at random into `count` smaller ones, or whole each time if it is small."""
+def _blocks(cloud: Cloud, count: int, generator: Generator | None) -> Iterator[tuple[Tensor, Cloud]]:
+    """The cloud dealt at random into `count` smaller ones, or whole each time if it is small; each with its rows."""
     x, mass = cloud
     if len(x) <= _BLOCK:
-        yield from [cloud] * count
+        yield from [(torch.arange(len(x), device=x.device), cloud)] * count
         return
     for rows in _random.resample(mass, len(x), generator).tensor_split(count):
-        yield x[rows], mass.new_full(rows.shape, 1 / len(rows))
+        yield rows, (x[rows], mass.new_full(rows.shape, 1 / len(rows)))
 
 
 def plan_pairs(
     whitened: Whitened, source: Cloud, target: Cloud, generator: Generator | None
-) -> tuple[Tensor, Tensor, list[Plan]]:
+) -> tuple[Picks, list[Plan]]:
     """Many pairs from the system's own plan. Large snapshots are coupled in random blocks, so every row is used."""
-    count, starts, ends, plans = -(-max(len(source[0]), len(target[0])) // _BLOCK), [], [], []
-    size = max(min(_POOL, 10**7 // source[0].shape[1]) // count, _BLOCK)
-    for (x, p), (y, q) in zip(_blocks(source, count, generator), _blocks(target, count, generator)):
+    most, width = max(len(source[0]), len(target[0])), source[0].shape[1]
+    count, starts, ends, plans = -(-most // _BLOCK), [], [], []
+    size = wide_states.sample_rows(max(min(_POOL, 10**7 // width) // count, _BLOCK), width, _PAIRS_PER_POINT * most)
+    for (first, (x, p)), (last, (y, q)) in zip(_blocks(source, count, generator), _blocks(target, count, generator)):
         a, b = whitened.source(x), apply(whitened.end, y)
         plans.append(sinkhorn(a, b, p, q, TOLERANCE, 5000))
-        rows = _random.resample(p, size, generator)
-        starts.append(x[rows])
-        ends.append(y[draw(a[rows], b, plans[-1].log_weights, generator)])
-    return torch.cat(starts), torch.cat(ends), plans
+        for rows in _random.resample(p, size, generator).split(max(len(b), wide_states.block_rows(size, width))):
+            starts.append(first[rows])
+            ends.append(last[draw(a[rows], b, plans[-1].log_weights, generator)])
+    return Picks(torch.cat(starts), torch.cat(ends)), plans
 
 
 def minibatch_partners(whitened: Whitened, x: Tensor, y: Tensor, generator: Generator | None) -> Tensor:
@@ -54,8 +66,8 @@ def minibatch_partners(whitened: Whitened, x: Tensor, y: Tensor, generator: Gene
     return y[draw(a, b, sinkhorn(a, b, even, even, 0.05, 200).log_weights, generator)]
 
 
-def resampled_pairs(source: Cloud, target: Cloud, shuffled: bool, generator: Generator | None) -> tuple[Tensor, Tensor]:
+def resampled_pairs(source: Cloud, target: Cloud, shuffled: bool, generator: Generator | None) -> Picks:
     """Rows drawn by weight: the same ones from both clouds, unless `shuffled`."""
     size = max(len(source[0]), len(target[0]), _BLOCK)
     rows = [_random.resample(mass, size, generator) for _, mass in (source, target)]
-    return source[0][rows[0]], target[0][rows[shuffled]]
+    return Picks(rows[0], rows[shuffled])

@@ -9,6 +9,7 @@ from torchbridge import _random
 from torchbridge.bridges import free_ends
 from torchbridge.solvers.laws.timeline import Timeline
 from torchbridge.solvers.neural import pairing
+from torchbridge.solvers.neural.pairing import Picks
 
 
 class Pairs(NamedTuple):
@@ -55,22 +56,48 @@ def completed(timeline: Timeline, j: int, pairs: Pairs, batch: int | None, gener
 class Pool(NamedTuple):
     """Pairs in order of group. If `shuffled`, any start goes with any end of its group.
 
-    `weights` are those of the rows, if they are not all alike.
+    `weights` are those of the pairs, if they are not all alike. With `picks`, `pairs` holds the points that they pick
+    from, and a group for each pick.
     """
 
     pairs: Pairs
     shuffled: bool = False
     weights: Tensor | None = None
+    picks: Picks | None = None
+
+    @property
+    def size(self) -> int:
+        return len(self.pairs.x1 if self.picks is None else self.picks.last)
+
+    def take(self, rows: Tensor | slice, ends: Tensor | slice) -> Pairs:
+        """The starts and groups of the pairs `rows`, with the ends of the pairs `ends`."""
+        (x0, x1, groups), picks = self.pairs, self.picks
+        first, last = (rows, ends) if picks is None else (picks.first[rows], picks.last[ends])
+        return Pairs(None if x0 is None else x0[first], x1[last], None if groups is None else groups[rows])
+
+    def turned(self) -> "Pool":
+        return self._replace(pairs=self.pairs.turned(), picks=self.picks and Picks(self.picks.last, self.picks.first))
 
     def draw(self, size: int, generator: Generator | None) -> Pairs:
         x0, x1, groups = self.pairs
         levels = _random.uniform((2, size), x1.device, generator)
-        rows = (levels * len(x1)).long()
+        rows = (levels * self.size).long()
         if self.weights is not None:
             rows[0] = torch.searchsorted(self.weights.cumsum(0)[:-1], levels[0])
         if not self.shuffled or x0 is None:
-            return self.pairs.take(rows[0])
+            return self.take(rows[0], rows[0])
         if groups is not None:
             first, beyond = (torch.searchsorted(groups, groups[rows[0]], right=right) for right in (False, True))
             rows[1] = first + (levels[1] * (beyond - first)).long()
-        return self.pairs.take(rows[0])._replace(x1=x1[rows[1]])
+        return self.take(rows[0], rows[1])
+
+
+def pooled(parts: list[tuple[Pairs, Picks]], shuffled: bool, weights: Tensor | None, device: torch.device) -> Pool:
+    """One pool from the points and the picks of each group."""
+    first, last, starts, ends = [], [], 0, 0
+    for pairs, picks in parts:
+        first.append(picks.first + starts)
+        last.append(picks.last + ends)
+        starts, ends = starts + len(pairs.ends()[0]), ends + len(pairs.x1)
+    points = joined([pairs for pairs, _ in parts]) if len(parts) > 1 else parts[0][0]
+    return Pool(points.to(device), shuffled, weights, Picks(torch.cat(first).to(device), torch.cat(last).to(device)))

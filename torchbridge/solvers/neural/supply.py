@@ -18,11 +18,14 @@ from torchbridge.solvers.neural import pairing, pools, smooth_pairs
 from torchbridge.solvers.neural.design import NeuralSettings
 from torchbridge.solvers.neural.field import Examples
 from torchbridge.solvers.neural.network_law import Fields, network_laws
+from torchbridge.solvers.neural.pairing import Picks
 from torchbridge.solvers.neural.pools import Pairs, Pool
+from torchbridge.solvers.trainable import wide_states
 from torchbridge.solvers.trainable.run import Seeds, Step, Supply
 from torchbridge.storage.descriptions import Record
 
 _SIMULATED_PAIRS = 20_000
+_LEAST_TYPICAL = 8
 
 
 def _group_rows(states: Snapshots, j: int) -> list[tuple[int | None, float, list[Tensor | slice]]]:
@@ -68,23 +71,24 @@ def first_pools(
             problem, smooth = (timeline.flow, timeline.knots[j], timeline.knots[j + 1], source, target), None
             if coupling == "sinkhorn" and smoothing is not None and smooth_pairs.is_starved(*problem):
                 smooth = smooth_pairs.smooth_pairs(*problem, smoothing)
+            x0, x1 = smooth or (source[0], target[0])
             if smooth is not None:
-                (x0, x1), smoothed = smooth, smoothed + 1
+                every = torch.arange(len(x0), device=x0.device)
+                picks, smoothed = Picks(every, every), smoothed + 1
             elif coupling == "sinkhorn":
                 whitened = timeline.flow.whitened(*timeline.knots[j : j + 2])
-                x0, x1, solved = pairing.plan_pairs(whitened, source, target, generator)
+                picks, solved = pairing.plan_pairs(whitened, source, target, generator)
                 plans += solved
             else:
-                x0, x1 = pairing.resampled_pairs(source, target, shuffled, generator)
-            parts.append(Pairs(x0, x1, None if code is None else torch.full((len(x0),), code)))
-            weights.append(timeline.knots.new_full((len(x0),), share / len(x0)))
+                picks = pairing.resampled_pairs(source, target, shuffled, generator)
+            size = len(picks.first)
+            parts.append((Pairs(x0, x1, None if code is None else torch.full((size,), code)), picks))
+            weights.append(timeline.knots.new_full((size,), share / size))
         if not parts:
             found.append(None)
             continue
         mass = torch.cat(weights) if len(parts) > 1 else None
-        found.append(
-            Pool(pools.joined(parts).to(timeline.knots.device), shuffled, None if mass is None else mass / mass.sum())
-        )
+        found.append(pools.pooled(parts, shuffled, None if mass is None else mass / mass.sum(), timeline.knots.device))
     return Stocked(found, plans, smoothed)
 
 
@@ -121,10 +125,12 @@ class PairSupply(Supply):
             self.round += 1
             generator = seeds.generator("round", self.round)
             self.pools = [turned(_simulated(fit, direction, generator)) for direction in (0, 1)][::-1]
-        draw, place = divmod(step.number * step.parts + step.part, fields[0].ahead)
+        rows = wide_states.block_rows(fields[0].ahead * size, fields.timelines[0].system.state_dim)
+        ahead = max(1, rows // size)
+        draw, place = divmod(step.number * step.parts + step.part, ahead)
         key = draw, self.round, step.rank
         if self._ahead[0] != (key, size):
-            self._ahead = (key, size), self._examples(fields, size, fields[0].ahead, seeds.generator(*key))
+            self._ahead = (key, size), self._examples(fields, size, ahead, seeds.generator(*key))
         return Drawn([batches[place] for batches in self._ahead[1]])
 
     def record(self) -> Record:
@@ -149,13 +155,16 @@ class PairSupply(Supply):
     def typical(self, timelines: Sequence[Timeline], direction: int, generator: Generator) -> list[Pairs]:
         """Pairs of full states for each interval, to take units from."""
         found, clouds = [], list(zip(self.states.points, self.states.weights))[:: -1 if direction else 1]
+        width = timelines[0].system.state_dim
         for j, pool in enumerate(self.pools[direction]):
             if pool is None:
-                found.append(Pairs(*pairing.resampled_pairs(clouds[j], clouds[j + 1], True, generator)))
-            elif pool.pairs.x0 is None:
-                found.append(self._pairs(timelines, direction, j, pool.draw(2000, generator), 500, generator))
+                picks = pairing.resampled_pairs(clouds[j], clouds[j + 1], True, generator)
+                pool = Pool(Pairs(clouds[j][0], clouds[j + 1][0]), picks=picks)
+            size = wide_states.sample_rows(2000 if pool.pairs.x0 is None else pool.size, width, _LEAST_TYPICAL)
+            if pool.pairs.x0 is None:
+                found.append(self._pairs(timelines, direction, j, pool.draw(size, generator), 500, generator))
             else:
-                found.append(pool.pairs)
+                found.append(pool.draw(size, generator) if size < pool.size else pool.take(slice(None), slice(None)))
         return found
 
     def _examples(self, fields: Fields, batch: int, steps: int, generator: Generator) -> list[list[Examples]]:
@@ -198,7 +207,4 @@ def _simulated(fit: Fit, direction: int, generator: Generator) -> list[Pool | No
 
 def turned(forward: list[Pool | None]) -> list[Pool | None]:
     """The same pools as the other direction of time sees them."""
-    return [
-        pool if pool is None or pool.pairs.x0 is None else pool._replace(pairs=pool.pairs.turned())
-        for pool in reversed(forward)
-    ]
+    return [pool if pool is None or pool.pairs.x0 is None else pool.turned() for pool in reversed(forward)]
