@@ -20,11 +20,14 @@ from torchbridge.solvers.laws.timeline import Timeline
 from torchbridge.solvers.neural.field import Examples, Field
 from torchbridge.solvers.neural.pairing import Cloud
 from torchbridge.solvers.neural.pools import Pairs
+from torchbridge.solvers.trainable import wide_states
 from torchbridge.systems.targets import draw_targets
 
 # How much of the target's noise the loss weight allows for. Mirrored draws cancel most of it, and allowing for all
 # of it leaves the end of each interval underfitted, which blurs the next snapshot.
 _NOISE_SHARE = 0.05
+# Bridges that are drawn in each interval to set the units.
+_DRAWS, _LEAST_DRAWS = 2000, 64
 
 
 class ControlField(Field):
@@ -38,13 +41,19 @@ class ControlField(Field):
         self, timeline: Timeline, clouds: Sequence[Cloud], pairs: Sequence[Pairs], generator: Generator
     ) -> None:
         self.centres, states, targets = torch.stack([mass @ x for x, mass in clouds]).to(timeline.knots), [], []
+        width = timeline.system.state_dim
+        draws = wide_states.sample_rows(_DRAWS, width, _LEAST_DRAWS)
         for j, some in enumerate(pairs):
             (t0, t1), count = timeline.knots[j : j + 2], len(some.x1)
-            rows = _random.permutation(count, some.x1.device, generator)[:2000].repeat(-(-2000 // count))
+            rows = _random.permutation(count, some.x1.device, generator)[:draws].repeat(-(-draws // count))
             t = t0 + (t1 - t0) * 0.8 * self._fractions(len(rows), t0.device, generator)
-            x, target = self._draw(timeline, j, t, some.take(rows), torch.float64, generator)
-            states.append(x.square().mean(0).sqrt())
-            targets.append(target.square().mean(0).sqrt())
+            size, state, control = wide_states.block_rows(len(rows), width), t0.new_zeros(()), t0.new_zeros(())
+            for block, times in zip(rows.split(size), t.split(size)):
+                x, target = self._draw(timeline, j, times, some.take(block), torch.float64, generator)
+                share = len(block) / len(rows)
+                state, control = state + share * x.square().mean(0), control + share * target.square().mean(0)
+            states.append(state.sqrt())
+            targets.append(control.sqrt())
         self.state_units, self.control_units = torch.stack(states), torch.stack(targets)
 
     def _fractions(self, count: int, device: torch.device, generator: Generator) -> Tensor:

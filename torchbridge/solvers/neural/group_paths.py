@@ -9,6 +9,7 @@ from torchbridge.data.contents import Provenance
 from torchbridge.data.snapshots import Snapshots
 from torchbridge.solvers import lifting
 from torchbridge.solvers.sinkhorn import SinkhornBridge
+from torchbridge.solvers.trainable import wide_states
 from torchbridge.systems.linear import LinearSystem
 
 _LEAST_PATHS = 2000
@@ -27,7 +28,8 @@ def coupled_apart(system: LinearSystem, data: Snapshots, generator: Generator) -
     for code, name in enumerate(data.schema.groups):
         shares = {k: found[name] for k, t in enumerate(times) if name in (found := exact.group_shares(t, t))}
         if shares:
-            count = max(_LEAST_PATHS, round(max(shares.values()) * max(map(len, few.points))))
+            least = wide_states.sample_rows(_LEAST_PATHS, system.state_dim)
+            count = max(least, round(max(shares.values()) * max(map(len, few.points))))
             paths = exact.sample([times[k] for k in shares], count, state=True, group=name, generator=generator)
             for (k, share), x in zip(shares.items(), paths.flatten(2).double()):
                 columns[k].append((x, x.new_full((count,), share / count), torch.full((count,), code)))

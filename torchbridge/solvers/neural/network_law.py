@@ -7,15 +7,21 @@ import torch
 from torch import Generator, Tensor, nn
 
 from torchbridge import _random
+from torchbridge._rows import joined
 from torchbridge.data.snapshots import Snapshots
 from torchbridge.networks.averaged import FirstWeights
 from torchbridge.solvers.fit import Fit
+from torchbridge.solvers.laws import hidden_states
 from torchbridge.solvers.laws.law import Law, Report
 from torchbridge.solvers.laws.tensors import Tensors
 from torchbridge.solvers.laws.timeline import Timeline
 from torchbridge.solvers.neural.design import Design
 from torchbridge.solvers.neural.field import Field
+from torchbridge.solvers.trainable import wide_states
 from torchbridge.systems.derived import Reversed
+
+# The most states among which wide positions find their hidden components.
+_NEIGHBOURS = 4000
 
 
 def directions(timeline: Timeline, backward: bool) -> list[Timeline]:
@@ -52,7 +58,10 @@ class Fields(nn.ModuleList):
         self, direction: int, x: Tensor, start: Tensor, times: Tensor, code: int | None, generator: Generator | None
     ) -> Tensor:
         """Times are on that direction's own clock."""
-        return self[direction].simulate(self.timelines[direction], x, start, times, self.resolution, code, generator)
+        field, timeline = self[direction], self.timelines[direction]
+        blocks = x.split(wide_states.block_rows(*x.shape))
+        paths = (field.simulate(timeline, block, start, times, self.resolution, code, generator) for block in blocks)
+        return joined((block.transpose(0, 1) for block in paths), len(x)).transpose(0, 1).contiguous()
 
 
 class NetworkLaw(Law):
@@ -112,6 +121,15 @@ class NetworkLaw(Law):
             return super().start(j, n, generator)
         masses = self.masses[j].new_zeros(self.totals[j]).index_copy_(0, self.places[j], self.masses[j])
         return self.points[j][torch.searchsorted(self.places[j], _random.resample(masses, n, generator))]
+
+    def completed(self, x: Tensor, t: Tensor, generator: Generator | None) -> Tensor:
+        width = self.timeline.system.state_dim
+        from_prior = self.starts_freely and t == self.timeline.times[0]
+        if x.shape[-1] == width or from_prior or width <= wide_states.WIDEST_BY_ROWS:
+            return super().completed(x, t, generator)
+        # Enough neighbours to include every point that was kept, up to a bound.
+        count = wide_states.sample_rows(_NEIGHBOURS, width, max([2, *map(len, self.points)]))
+        return hidden_states.complete(x, self.sample(t[None], count, generator)[0], generator)
 
     def control(self, j: int, t: Tensor, x: Tensor) -> Tensor:
         whole = self.fields.timelines[0]

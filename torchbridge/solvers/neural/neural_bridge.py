@@ -27,7 +27,7 @@ from torchbridge.solvers.neural.field import Examples, Field
 from torchbridge.solvers.neural.network_law import Fields, NetworkLaw, directions
 from torchbridge.solvers.neural.pools import Pairs
 from torchbridge.solvers.neural.supply import Drawn, PairSupply
-from torchbridge.solvers.trainable import checkpoints, quiet_fit
+from torchbridge.solvers.trainable import checkpoints, quiet_fit, wide_states
 from torchbridge.solvers.trainable.run import Run, Seeds
 from torchbridge.solvers.trainable.trainable import TrainingSettings
 from torchbridge.solvers.trainable.trained import STARTS, Solve, Trained
@@ -190,9 +190,8 @@ class NeuralBridge(Trained):
     def _supply(self, draft: Draft, run: Run, generator: Generator) -> PairSupply:
         settings, (states, paired, report) = self.settings, self._full_states(draft, run, generator)
         # A generative model holds no training point, unless it also runs backwards from them.
-        starts = (
-            None if draft.timeline.noise and not settings.backward else states.subsample(STARTS, generator=generator)
-        )
+        kept = wide_states.sample_rows(STARTS, self.system.state_dim) if run.streamed else STARTS
+        starts = None if draft.timeline.noise and not settings.backward else states.subsample(kept, generator=generator)
         source = "paired" if paired and settings.coupling == "sinkhorn" else settings.coupling
         smoothing, progress = (
             run.seeds.generator("smoothing") if run.smooths else None,
@@ -236,7 +235,10 @@ class NeuralBridge(Trained):
 
     def _loss(self, batch: object) -> Tensor:
         examples = batch.examples if isinstance(batch, Drawn) else self._examples_of(batch)
-        losses = [field.loss(some, not self.trainer.training) for field, some in zip(self.fields, examples)]
+        losses = [
+            field.loss(some, False) if self.trainer.training else _validation_loss(field, some)
+            for field, some in zip(self.fields, examples)
+        ]
         return sum(losses[1:], losses[0])
 
     def _after_step(self) -> None:
@@ -293,3 +295,9 @@ class NeuralBridge(Trained):
             self._begin(run, None)
         if record.get("round"):
             cast(PairSupply, run.supply).resume(record, self._knots().device)
+
+
+def _validation_loss(field: Field, examples: Examples) -> Tensor:
+    """That of the moving average, which is given wide states a block at a time."""
+    blocks = examples.split(wide_states.block_rows(*examples.x.shape))
+    return torch.stack([len(block.t) / len(examples.t) * field.loss(block, True) for block in blocks]).sum()

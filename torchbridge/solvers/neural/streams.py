@@ -12,9 +12,10 @@ from torchbridge.data.schema import Schema
 from torchbridge.data.snapshots import Snapshots
 from torchbridge.solvers.fit import Fit
 from torchbridge.solvers.neural.pools import Pairs, joined
+from torchbridge.solvers.trainable import wide_states
 
 # Rows that set the network's units, and from which paths between given ends start.
-_PREVIEW = 2048
+_PREVIEW, _LEAST_PREVIEW = 2048, 8
 _ONE_SHAPE = "Crop, pad or resize the points to one shape in the dataset, so that a batch stacks them in one tensor."
 
 
@@ -83,7 +84,11 @@ def preview(loader: Iterable[object], groups: int) -> Snapshots:
             _check_same_shape(parts[0].x1.shape[1:], parts[-1].x1.shape[1:])
             if (parts[0].x0 is None) != (parts[-1].x0 is None):
                 raise ValueError("Some batches hold x1 and others (x0, x1); a loader must give one kind throughout.")
-            if sum(len(part.x1) for part in parts) >= _PREVIEW:
+            rows = sum(len(part.x1) for part in parts)
+            kept = wide_states.sample_rows(rows, math.prod(parts[0].x1.shape[1:]), _LEAST_PREVIEW)
+            if kept < rows:
+                parts[-1] = parts[-1].take(slice(len(parts[-1].x1) - (rows - kept)))
+            if kept < rows or rows >= _PREVIEW:
                 break
     if not parts:
         raise ValueError("The loader gave no batch.")

@@ -15,7 +15,7 @@ from torchbridge.solvers.fit import Origin
 from torchbridge.solvers.laws.law import Law
 from torchbridge.solvers.laws.timeline import Timeline
 from torchbridge.solvers.model import Model
-from torchbridge.solvers.trainable import quiet_fit
+from torchbridge.solvers.trainable import quiet_fit, wide_states
 from torchbridge.solvers.trainable.feed import Draws, Feed
 from torchbridge.solvers.trainable.run import Run, Seeds, Step, Supply
 from torchbridge.solvers.trainable.trainable import Trainable, TrainingSettings, held_fixed
@@ -24,7 +24,7 @@ from torchbridge.systems.linear import LinearSystem
 
 # Points of each snapshot that a model keeps, for its paths to start from.
 STARTS = 20_000
-_VALIDATION_ROWS = 1024
+_VALIDATION_ROWS, _LEAST_VALIDATION_ROWS = 1024, 8
 _NO_DATA = "Give the Trainer the data: trainer.fit(model, datamodule=tb.SnapshotsDataModule(data))."
 
 Solve = Callable[[int, Timeline], Law]
@@ -130,7 +130,8 @@ class Trained(Model, Trainable):
                 if feed.validation is not None or supply is None:
                     rows = self._subsample((feed.validation or feed.snapshots).flattened(), STARTS, generator)
                     supply = self._supply(Draft(self.system, rows), run, generator)
-                run.validation = supply.draw(fit, _VALIDATION_ROWS, generator)
+                size = wide_states.sample_rows(_VALIDATION_ROWS, self.system.state_dim, _LEAST_VALIDATION_ROWS)
+                run.validation = supply.draw(fit, size, generator)
         return run.validation
 
     def validation_step(self, batch: Any, index: int, dataloader_idx: int = 0) -> Tensor:
