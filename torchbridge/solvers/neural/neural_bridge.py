@@ -21,7 +21,7 @@ from torchbridge.solvers.fit import layout_of
 from torchbridge.solvers.laws.law import Law, Report
 from torchbridge.solvers.laws.tensors import listed, under
 from torchbridge.solvers.laws.timeline import Timeline
-from torchbridge.solvers.neural import design, group_paths, pairing, pools, streams, supply
+from torchbridge.solvers.neural import design, group_paths, kept_pairing, pairing, pools, streams, supply
 from torchbridge.solvers.neural.design import Design, NeuralSettings
 from torchbridge.solvers.neural.field import Examples, Field
 from torchbridge.solvers.neural.network_law import Fields, NetworkLaw, directions
@@ -45,7 +45,8 @@ class NeuralBridge(Trained):
             It returns standardised controls, `(N, system.noise_dim)`, or end points in the shape of the data.
         coupling: Where the pairs come from. `"sinkhorn"` is the system's own plan; `"minibatch"` solves one for
             each batch; `"independent"` pairs at random; `"paired"` takes row `i` of each snapshot as one path. Fresh
-            noise and a loader's pairs are taken as they come, unless this is `"minibatch"`.
+            noise and a loader's pairs are taken as they come, unless this is `"minibatch"`. A model that ends up
+            losing given pairs warns of it; `DiffusionBridge` keeps them.
         prediction: `"control"` or `"end"`. By default the end point when generating from noise or following given
             pairs, and else the control. On pairs, your own network keeps the control if an end has another size.
         baseline: `"gaussian"` learns only the difference from the Gaussian bridge's control, and `"none"` all of it.
@@ -244,6 +245,16 @@ class NeuralBridge(Trained):
     def _after_step(self) -> None:
         for field in self.fields:
             field.update_average(self.settings.averaging, self.report["steps"])
+
+    def on_train_end(self) -> None:
+        run, note = self._running(), None
+        # The Tuner sets the callbacks aside for its trials, whose weights it then throws away.
+        trial = run not in self.trainer.callbacks  # type: ignore[attr-defined]
+        if not trial and design.follows_given_pairs(self.settings, self.data_schema, run.streamed):
+            with run.seeds.lent("pairing"):
+                states = cast(PairSupply, run.supply).states
+                note = kept_pairing.note_of_loss(self._fit(), states, run.seeds.generator("pairing"))
+        kept_pairing.tell(self.report, note, aloud=self.trainer.is_global_zero)
 
     # Storage.
 

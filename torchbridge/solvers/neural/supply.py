@@ -28,7 +28,7 @@ _SIMULATED_PAIRS = 20_000
 _LEAST_TYPICAL = 8
 
 
-def _group_rows(states: Snapshots, j: int) -> list[tuple[int | None, float, list[Tensor | slice]]]:
+def group_rows(states: Snapshots, j: int) -> list[tuple[int | None, float, list[Tensor | slice]]]:
     """For each group at both ends of interval `j`: its place, its mean share, and its rows at those ends."""
     first, last = (tags.groups for tags in states.tags[j : j + 2])
     if first is None or last is None:
@@ -63,7 +63,7 @@ def first_pools(
     shuffled, found, plans, smoothed = coupling in ("independent", "minibatch"), list[Pool | None](), [], 0
     for j in track(range(len(states) - 1), "Pairing snapshots", progress):
         parts, weights = [], []
-        for code, share, rows in _group_rows(states, j):
+        for code, share, rows in group_rows(states, j):
             source, target = (
                 (x[mine], mass if code is None else mass[mine] / mass[mine].sum())
                 for x, mass, mine in zip(states.points[j:], states.weights[j:], rows)

@@ -1,0 +1,117 @@
+"""Whether a model that was trained on given pairs takes each source to its own target.
+
+The network sees the state and not the source, so where the pairs' bridges cross it mixes them up. A target may also
+be random given its source, so a model's end cannot be compared with that target alone. It is compared with the targets
+of the *neighbouring* sources. The true targets agree with those as far as they depend on the source at all, and the
+share of that agreement that the model's ends reach is the share of the pairing that is kept.
+"""
+
+import warnings
+from typing import NamedTuple
+
+import torch
+from torch import Generator, Tensor
+
+from torchbridge import _random
+from torchbridge.data.snapshots import Snapshots
+from torchbridge.solvers.fit import Fit
+from torchbridge.solvers.laws.law import Report
+from torchbridge.solvers.neural.network_law import network_laws
+from torchbridge.solvers.neural.supply import group_rows
+
+# Pairs that are simulated in an interval: fewer if they are wide, since each takes many calls of the network.
+_MOST_PAIRS, _MOST_VALUES, _LEAST_PAIRS = 512, 2**19, 16
+_MOST_INTERVALS = _MOST_GROUPS = 8
+_NEIGHBOURS, _SHUFFLES = 3, 200
+# With fewer pairs than this, most of them are one another's neighbours.
+_FEWEST_TO_JUDGE = 8
+# A difference counts from this many standard errors.
+_CLEAR = 4.0
+_KEPT = 0.8
+_LOST = "The given pairing is lost"
+
+
+class Agreement(NamedTuple):
+    """With the neighbours' targets: of each `target`, of each of the model's `ends`, and summed for `shuffled` pairs."""
+
+    targets: Tensor
+    ends: Tensor
+    shuffled: Tensor
+
+
+def _standardised(x: Tensor, like: Tensor) -> Tensor:
+    """Features that hardly vary are not blown up to the size of the others."""
+    spread = like.std(0)
+    return (x - like.mean(0)) / spread.clamp_min(0.1 * spread.mean()).clamp_min(1e-150)
+
+
+def _products(x: Tensor, y: Tensor) -> Tensor:
+    """Inner products of different rows, centred without the diagonal so that unrelated rows give 0 on average."""
+    products, n = (x @ y.mT).fill_diagonal_(0), len(x)
+    mean = products.sum() / (n * (n - 1))
+    products = (products - mean).fill_diagonal_(0)
+    rows, columns = products.sum(1), products.sum(0)
+    of_row, of_column = (((n - 1) * a + b) / (n * (n - 2)) for a, b in ((rows, columns), (columns, rows)))
+    return products - of_row[:, None] - of_column
+
+
+def agreement(sources: Tensor, targets: Tensor, ends: Tensor, generator: Generator) -> Agreement:
+    sources, ends, targets = (
+        _standardised(*both) for both in ((sources, sources), (ends, targets), (targets, targets))
+    )
+    near = torch.cdist(sources, sources).fill_diagonal_(torch.inf).topk(_NEIGHBOURS, largest=False).indices
+    given, reached = _products(targets, targets), _products(ends, targets)
+    orders = _random.uniform((_SHUFFLES, len(near)), near.device, generator).argsort(1)
+    shuffled = given[orders[..., None], orders[:, near]].mean(2).sum(1)
+    return Agreement(given.gather(1, near).mean(1), reached.gather(1, near).mean(1), shuffled)
+
+
+def lost_share(groups: list[Agreement]) -> float:
+    """The share of the pairing that is lost; 0 unless the pairs clearly depend on each other and the loss is clear."""
+    given, chance = torch.cat([part.targets for part in groups]), torch.stack([part.shuffled for part in groups]).sum(0)
+    short = given - torch.cat([part.ends for part in groups])
+    dependent = given.sum() > _CLEAR * chance.std()
+    clear = short.mean() > _CLEAR * short.std() / len(short) ** 0.5
+    return float(short.sum() / given.sum()) if dependent and clear else 0.0
+
+
+def _agreements(fit: Fit, states: Snapshots, j: int, generator: Generator) -> list[Agreement]:
+    """Those of the largest groups in interval `j`, for paths that start as in `push`."""
+    groups = sorted(group_rows(states, j), key=lambda group: -group[1])[:_MOST_GROUPS]
+    budget = min(_MOST_PAIRS, _MOST_VALUES // fit.dim) // max(1, len(groups))
+    laws, found = network_laws(fit), []
+    for code, _, members in groups:
+        first, last = (torch.arange(len(x))[mine] for x, mine in zip(states.points[j:], members))
+        rows = _random.permutation(min(len(first), len(last)), first.device, generator)[: max(_LEAST_PAIRS, budget)]
+        if len(rows) >= _FEWEST_TO_JUDGE:
+            law = laws[code or 0]
+            times = law.timeline.flow.time(list(fit.outline.times[j : j + 2]))
+            x0, x1 = (x[own[rows], : fit.dim].to(times) for x, own in zip(states.points[j:], (first, last)))
+            ends = law.onward(law.completed(x0, times[0], generator), times[0], times[1:], generator)[0]
+            found.append(agreement(x0, x1, ends[:, : fit.dim], generator))
+    return found
+
+
+@torch.no_grad()
+def note_of_loss(fit: Fit, states: Snapshots, generator: Generator) -> str | None:
+    """What to say if the model loses the pairing of `states`, whose rows line up as paths."""
+    intervals = _random.permutation(len(states) - 1, torch.device("cpu"), generator)[:_MOST_INTERVALS].tolist()
+    losses = {j: lost_share(found) for j in intervals if (found := _agreements(fit, states, j, generator))}
+    worst = max(losses, key=lambda j: losses[j], default=None)
+    if worst is None or 1 - losses[worst] >= _KEPT:
+        return None
+    first, last = map(fit.outline.schema.clock.show, fit.outline.times[worst : worst + 2])
+    return (
+        f"{_LOST}: from time {first} to {last} the model keeps {max(0.0, 1 - losses[worst]):.0%} of how the targets"
+        " depend on their sources. Its network never sees the source, so it mixes up pairs whose paths cross. Use"
+        " tb.DiffusionBridge, which is given the source. Where paths do not cross, less noise or more steps may do."
+    )
+
+
+def tell(report: Report, note: str | None, aloud: bool) -> None:
+    """Put the note in the report, in place of that of an earlier run."""
+    others = [other for other in report.get("notes", []) if not other.startswith(_LOST)]
+    if note is not None or "notes" in report:
+        report["notes"] = others if note is None else [*others, note]
+    if note is not None and aloud:
+        warnings.warn(note, stacklevel=2)
