@@ -49,13 +49,13 @@ class Layout(NamedTuple):
     def _check_rows(self, x: Tensor) -> None:
         """An image that is as wide as a flat state is long would pass for a batch of flat states, one in each row.
 
-        A batch of such images with the states' channels is refused. Shapes that flat states may well have get a warning.
+        A batch of them with the states' channels is refused. Shapes that flat states may well have get a warning.
         """
-        axes, own = len(self.shape), self.shape[1:]
+        axes = len(self.shape)
         if self.is_flat or x.ndim < max(axes, 3) or not self._are_components(x.shape[-1], math.prod(self.shape)):
             return
         # With two axes, there may be no channels.
-        own = self.shape if axes == 2 else own
+        own = self.shape if axes == 2 else self.shape[1:]
         sides, batched = x.shape[-len(own) :], x.ndim > axes > 2
         channels = axes > 2 and self._are_components(x.shape[-axes], self.shape[0])
         enlarged = all(side * own[-1] == mine * sides[-1] for side, mine in zip(sides, own))

@@ -47,7 +47,8 @@ class ControlField(Field):
             (t0, t1), count = timeline.knots[j : j + 2], len(some.x1)
             rows = _random.permutation(count, some.x1.device, generator)[:draws].repeat(-(-draws // count))
             t = t0 + (t1 - t0) * 0.8 * self._fractions(len(rows), t0.device, generator)
-            size, state, control = wide_states.block_rows(len(rows), width), t0.new_zeros(()), t0.new_zeros(())
+            size = max(1, wide_states.block_rows(self.mirrored * len(rows), width) // self.mirrored)
+            state = control = t0.new_zeros(())
             for block, times in zip(rows.split(size), t.split(size)):
                 x, target = self._draw(timeline, j, times, some.take(block), torch.float64, generator)
                 share = len(block) / len(rows)

@@ -32,7 +32,7 @@ _LOST = "The given pairing is lost"
 
 
 class Agreement(NamedTuple):
-    """With the neighbours' targets: of each `target`, of each of the model's `ends`, and summed for `shuffled` pairs."""
+    """With the neighbours' targets: of each of the `targets` and the model's `ends`; sums for `shuffled` pairs."""
 
     targets: Tensor
     ends: Tensor
