@@ -96,7 +96,10 @@ def _agreements(fit: Fit, states: Snapshots, j: int, generator: Generator) -> li
 def note_of_loss(fit: Fit, states: Snapshots, generator: Generator) -> str | None:
     """What to say if the model loses the pairing of `states`, whose rows line up as paths."""
     intervals = _random.permutation(len(states) - 1, torch.device("cpu"), generator)[:_MOST_INTERVALS].tolist()
+    modes = {module: module.training for module in next(iter(network_laws(fit).values())).fields.modules()}
     losses = {j: lost_share(found) for j in intervals if (found := _agreements(fit, states, j, generator))}
+    for module, training in modes.items():
+        module.training = training
     worst = max(losses, key=lambda j: losses[j], default=None)
     if worst is None or 1 - losses[worst] >= _KEPT:
         return None
