@@ -60,11 +60,18 @@ def test_an_exact_network_gives_the_law_and_the_systems_own_bridge(name, with_so
         close(torch.stack([paths[1].mean(0), paths[1].std(0)]), torch.stack([middle.mean(0), middle.std(0)]), 0.05)
 
 
-@pytest.mark.parametrize(
-    "build",
-    [lambda: tb.Brownian(2), lambda: tb.Langevin(2), lambda: varying().tabulated()],
-    ids=["brownian", "inertial", "dense"],
-)
+def test_an_exact_network_under_a_system_that_reveals_its_states_at_unlike_times():
+    system, x0, at = varying().tabulated(), torch.randn(8000, 2), torch.tensor([1.0, -2.0])
+    spread = system.transition(0.0, 1.0).covariance.diagonal().sqrt().float()
+    model = tb.DiffusionBridge(system, Exact(), steps=20, batch_size=2000)
+    model.fit({"source": x0, "target": x0 + 3 + spread * torch.randn(8000, 2)})
+    for x in (model.generate(at, n=3000), model.generate(at, n=3000, noise=0)):
+        close(torch.stack([(x.mean(0) - at - 3) / spread, x.std(0) / spread]), [[0, 0], [1, 1]], 0.05)
+    middle, solve = tb.Bridge(system, at, x).sample([0.5])[0], solved(model.sde(at), 3000)[1]
+    close(torch.stack([solve.mean(0), solve.std(0)]), torch.stack([middle.mean(0), middle.std(0)]), 0.05)
+
+
+@pytest.mark.parametrize("build", [lambda: tb.Brownian(2), lambda: tb.Langevin(2)], ids=["brownian", "inertial"])
 def test_the_pairing_and_the_spread_are_learned(build):
     x0, at = torch.randn(6000, 2), torch.tensor([0.8, -0.5])
     model = tb.DiffusionBridge(build(), steps=350, seed=0).fit(

@@ -15,7 +15,7 @@ from tqdm.auto import tqdm
 
 from torchbridge._files import PathLike, atomic
 from torchbridge.cli.stopping import Stopped, handling
-from torchbridge.solvers.trainable.quiet_fit import _quiet_lightning
+from torchbridge.solvers.trainable.quiet_fit import quiet_lightning
 from torchbridge.solvers.trainable.trainable import Trainable
 from torchbridge.storage import archive
 
@@ -86,7 +86,7 @@ def fit(model: Trainable, data: LightningDataModule, checkpoint: Path, plan: Pla
     stack = ExitStack()
     keeper = _Keeper(checkpoint, plan, steps, stack)
     # Lightning puts its own handler for SIGTERM in place before the keeper does, and it must not outlast the run.
-    with _quiet_lightning(), handling(signal.getsignal(signal.SIGTERM), signal.SIGTERM), stack:
+    with quiet_lightning(), handling(signal.getsignal(signal.SIGTERM), signal.SIGTERM), stack:
         trainer = Trainer(
             accelerator=device.type,
             devices=1 if device.type == "cpu" else [device.index or 0],

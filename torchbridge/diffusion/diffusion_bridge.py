@@ -189,7 +189,7 @@ class DiffusionBridge(Trainable):
         moves = list(self._levels().moves(evaluations, noise, size))
 
         def draw(chunk: Request) -> Tensor:
-            given = predictor.given(*chunk)
+            given = predictor.given(*chunk, self._levels())
             start, steps = _random.normal((chunk.rows, size), like, generator), predictor.doubting(moves, given, noise)
             walk = sampler.walk(predictor.expecting(given, guidance), start, steps, generator)
             return predictor.in_data_units(sampler.last(walk), given)
@@ -208,7 +208,7 @@ class DiffusionBridge(Trainable):
     ) -> CarryingSDE:
         """The torchsde SDE that carries these sources, on [0, 1]. Its `start()` gives the flat states to solve from."""
         predictor, request = self._predictor(), self._request(None, source, condition, None, guidance)
-        return CarryingSDE(self.system, predictor, self._levels(), predictor.given(*request), guidance)
+        return CarryingSDE(self.system, predictor, predictor.given(*request, self._levels()), guidance)
 
     # Training.
 

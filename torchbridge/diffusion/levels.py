@@ -15,7 +15,7 @@ from torch import Tensor
 from torchbridge.bridges import free_ends, sampler
 from torchbridge.bridges.pacing import interpolated
 from torchbridge.bridges.sampler import Move
-from torchbridge.linalg.blocks import eye, flat
+from torchbridge.linalg.blocks import apply, eye, flat
 from torchbridge.linalg.factors import solve
 from torchbridge.linalg.pinning import Pinned
 from torchbridge.systems.linear import LinearSystem
@@ -71,6 +71,16 @@ class Levels:
         below = place.floor().clamp_max(_LEVELS - 1).long()
         weight = (place - below)[..., None, None, None]
         return tuple(torch.lerp(x[below], x[below + 1], weight) for x in (self.signals, self.noises))  # type: ignore[return-value]
+
+    def evened(self, progress: Tensor, s: Tensor, guess: Tensor) -> Tensor:
+        """A network's guess, made as if all values had the same noise, carried over to the noise that each has.
+
+        It stays exact for standard normal ends, and its errors shrink with the noise.
+        """
+        if self.signals.shape[1:].numel() == 1:
+            return guess
+        (signal, noise), angle = self.at(progress), (math.pi / 2 * progress).to(s)[..., None]
+        return apply(signal, s, apply(noise, (guess - angle.sin() * s) / angle.cos().clamp_min(1e-4)))
 
     def moves(self, evaluations: int, noise: float, size: int) -> Iterator[Move]:
         """Steps of the statistic, from pure noise to the end. With `noise=1` they are those of the exact bridge."""

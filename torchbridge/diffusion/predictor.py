@@ -30,6 +30,7 @@ class Given(NamedTuple):
     base: Tensor
     source: Tensor | None
     condition: Tensor | None
+    levels: Levels
 
 
 class Predictor(Averaged):
@@ -38,7 +39,7 @@ class Predictor(Averaged):
         self.task, self.units = task, units
         self.errors = Errors(task.classes + 1, 1 if task.of_images else math.prod(task.target)).to(self.like.device)
 
-    def given(self, batch: Batch, shape: Shape, rows: int) -> Given:
+    def given(self, batch: Batch, shape: Shape, rows: int, levels: Levels) -> Given:
         """For targets of this shape. A conditional model that gets no condition gets the mark for none."""
         task, units, like = self.task, self.units, self.like
         source, condition = (batches.resized(x, shape[-2:]) if task.of_images else x for x in batch[1:])
@@ -54,12 +55,8 @@ class Predictor(Averaged):
             # Only a missing condition is all zeros.
             condition = condition.where(condition != 0, 1e-4)
         source = None if source is None else _with_features(units.standardised("source", source, like))
-        return Given(
-            shape,
-            base.expand(rows, *shape).reshape(rows, -1),
-            source,
-            None if condition is None else condition.to(like.device),
-        )
+        condition = None if condition is None else condition.to(like.device)
+        return Given(shape, base.expand(rows, *shape).reshape(rows, -1), source, condition, levels)
 
     def without_condition(self, given: Given, rows: Tensor | None = None) -> Given:
         """With the mark for none in place of the condition, in all rows or in those of the mask."""
@@ -95,7 +92,7 @@ class Predictor(Averaged):
                 f"network(t, x) must return a tensor of the shape of x, {shape}, but it returned {found}."
                 " Wrap a diffusers model in tb.networks.Diffusers."
             )
-        return end.reshape(s.shape).to(s)
+        return given.levels.evened(progress, s, end.reshape(s.shape).to(s))
 
     def expecting(self, given: Given, guidance: float = 1.0) -> Predict:
         """The average's guess, moved away from the one without the condition as `guidance` passes 1."""
@@ -124,7 +121,7 @@ class Predictor(Averaged):
         """Of the network after so many `steps` of training, or else of the average. Levels are spread evenly."""
         target, count = cast(Tensor, batch.target), batch.rows
         with torch.no_grad(), torch.autocast(self.like.device.type, enabled=False):
-            given, blind = self.given(batch, tuple(target.shape[1:]), count), _BLIND[batch.source is not None]
+            given, blind = self.given(batch, tuple(target.shape[1:]), count, levels), _BLIND[batch.source is not None]
             end, (offset, *dropped) = (
                 self.standardised(target, given),
                 _random.uniform((count + 1,), levels.grid.device, generator).split([1, count]),

@@ -10,7 +10,6 @@ from torchbridge._checks import Time
 from torchbridge._devices import precise
 from torchbridge.bridges import free_ends
 from torchbridge.bridges.sampler import Predict
-from torchbridge.diffusion.levels import Levels
 from torchbridge.diffusion.predictor import Given, Predictor
 from torchbridge.linalg.blocks import affine, apply, flat
 from torchbridge.systems.flow import Flow
@@ -27,10 +26,9 @@ class CarryingSDE(LinearSDE):
     Solve it from `start()`. The targets are the first values of the states at time 1.
     """
 
-    def __init__(
-        self, system: LinearSystem, predictor: Predictor, levels: Levels, given: Given, guidance: float
-    ) -> None:
+    def __init__(self, system: LinearSystem, predictor: Predictor, given: Given, guidance: float) -> None:
         super().__init__()
+        levels = given.levels
         self._set_sde_type(system.sde_type)
         self.predictor, self.levels, self.given, self.guidance = predictor, levels, given, guidance
         self.size, self.about_start = given.base.shape[1], system.about_start
@@ -66,9 +64,9 @@ class CarryingSDE(LinearSDE):
         return torch.nn.functional.pad(self.source, (0, y.shape[-1] - self.size))
 
     def _predict(self, n: int) -> tuple[Given, Predict]:
-        shape, base, *parts = self.given
+        shape, base, *parts, levels = self.given
         parts = [x if x is None else x.expand(self._rows(n), *x.shape[1:]) for x in parts]
-        given = Given(shape, base.expand(self._rows(n), -1), *parts)
+        given = Given(shape, base.expand(self._rows(n), -1), parts[0], parts[1], levels)
         return given, self.predictor.expecting(given, self.guidance)
 
     def _steer(self, flow: Flow, t: Time, y: Tensor) -> Tensor | None:

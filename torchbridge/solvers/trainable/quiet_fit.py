@@ -41,7 +41,7 @@ def run(model: LightningModule, data: object, steps: int, generator: Generator |
     The plain environment and the empty folder keep a cluster's settings and checkpoints out of the run.
     """
     device = model.device
-    with _quiet_lightning(), tempfile.TemporaryDirectory() as folder, torch.inference_mode(False), torch.enable_grad():
+    with quiet_lightning(), tempfile.TemporaryDirectory() as folder, torch.inference_mode(False), torch.enable_grad():
         trainer = QuietTrainer(
             accelerator=device.type,
             devices=1 if device.type == "cpu" else [device.index or 0],
@@ -79,7 +79,7 @@ class _Progress(TQDMProgressBar):
 
 
 @contextmanager
-def _quiet_lightning() -> Iterator[None]:
+def quiet_lightning() -> Iterator[None]:
     """Hold back Lightning's banners, and let neither Ctrl-C nor SIGTERM pass for a finished run."""
     loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
     levels, handler = [logger.level for logger in loggers], signal.getsignal(signal.SIGINT)
