@@ -10,8 +10,9 @@ nav:
   - choosing.md
   - learning.md
   - data.md
-  - image-files.md
   - single-cell.md
+  - images.md
+  - image-files.md
   - generating.md
   - training.md
   - own-loop.md
@@ -48,4 +49,4 @@ plugins:
               # Named for the other packages, and no part of the supported interface.
               - "!^(current_flow|overrides|plain_coefficients|state_layout|itinerary|flow_inputs|hidden_prior|about_start|constructor_arguments)$"
               - "!^(of_contents|changed|schema|provenance|only|only_rows|thinned_to|flattened|numbered|of_group|tags|place_of)$"
-              - "!^(data_schema|row_coupling|kept_rows|has_growth|group_shares|through_moments|control_slope|checked_times|total_steps|steps_for|training_batch|validation_batch)$"
+              - "!^(data_schema|row_coupling|kept_rows|has_growth|group_shares|through_moments|control_slope|checked_times|total_steps|steps_for|training_batch|validation_batch|redrawn|task|adapt|can_lack_condition)$"
