@@ -34,11 +34,15 @@ def walk(predict: Predict, x: Tensor, moves: Iterable[Move], generator: Generato
     for t, law, lead, noisy, doubt in moves:
         if t is not None:
             guess = predict(t, x)
-            end, earlier = guess if earlier is None else guess + lead * (guess - earlier), guess
+            end, earlier = guess if earlier is None else guess + _beside(lead, guess) * (guess - earlier), guess
             if doubt is not None:
                 end = end + doubt.to(end) * _random.normal(end.shape, end, generator)
         x = free_ends.realise(law, x, end, _random.normal(x.shape, x, generator)) if noisy else law.mean(x, end)
         yield x
+
+
+def _beside(lead: Tensor | float, guess: Tensor) -> Tensor | float:
+    return lead.to(guess.device) if isinstance(lead, Tensor) else lead
 
 
 def last(states: Iterable[Tensor]) -> Tensor:
@@ -58,6 +62,9 @@ def leads(unknown: Tensor) -> Tensor:
     return torch.cat([none, (during[1:] / during[:-1]) ** 0.25 / 2, none])[: len(unknown)]
 
 
-def spacing(count: int, like: Tensor) -> Tensor:
-    """`count + 1` levels from 0 to 1. Steps shorten towards the end, where narrow modes take their shape."""
-    return 1 - torch.linspace(1, 0, count + 1, dtype=like.dtype, device=like.device) ** 1.5
+def spacing(count: int, gaussian: float, like: Tensor) -> Tensor:
+    """`count + 1` levels from 0 to 1. The more `gaussian` the last errors are, the shorter the last steps.
+
+    Narrow smooth modes take their shape at the very end, where an image is long since decided.
+    """
+    return 1 - torch.linspace(1, 0, count + 1, dtype=like.dtype, device=like.device) ** (1 + gaussian / 2)

@@ -80,10 +80,9 @@ def check(checkpoint: Path, plan: Plan) -> int:
     return int(contents["global_step"])
 
 
-def fit(model: Trainable, data: LightningDataModule, checkpoint: Path, plan: Plan, resume: bool) -> None:
+def fit(model: Trainable, data: LightningDataModule, steps: int, checkpoint: Path, plan: Plan, resume: bool) -> None:
     """Train on the model's device. The checkpoint is written every minute, on a signal, and after the last step."""
-    device, steps = model.device, model.total_steps()
-    stack = ExitStack()
+    device, stack = model.device, ExitStack()
     keeper = _Keeper(checkpoint, plan, steps, stack)
     # Lightning puts its own handler for SIGTERM in place before the keeper does, and it must not outlast the run.
     with quiet_lightning(), handling(signal.getsignal(signal.SIGTERM), signal.SIGTERM), stack:

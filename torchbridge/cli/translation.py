@@ -36,13 +36,13 @@ def write_results(folder: Path, checkpoint: Path, options: argparse.Namespace) -
     )
     device, pairs = shared.device(options), ImagePairs(options.source, options.target)
     held, plan = held_out.choose(len(pairs), options.hold_out, _random.seeded(options.seed)), _plan(options, pairs)
-    step, steps = resumable.check(checkpoint, plan) if options.resume else 0, model.total_steps()
+    training = Subset(pairs, [index for index in range(len(pairs)) if index not in held])
+    step, steps = resumable.check(checkpoint, plan) if options.resume else 0, model.steps_for(PairsDataModule(training))
     print(pairs, *pairs.notes, sep="\n")
     if step < steps:
-        training = Subset(pairs, [index for index in range(len(pairs)) if index not in held])
         resumed = f", from step {step}" * options.resume
         print(f"Training on {counted(len(training), 'pair')} for {counted(steps, 'step')}{resumed}.", flush=True)
-        resumable.fit(model.to(device), PairsDataModule(training), checkpoint, plan, options.resume)
+        resumable.fit(model.to(device), PairsDataModule(training), steps, checkpoint, plan, options.resume)
     try:
         trained = load(checkpoint).to(device)
         assert isinstance(trained, DiffusionBridge)

@@ -19,6 +19,7 @@ from torchbridge.storage.descriptions import Record
 from torchbridge.systems.signature import Signature
 
 STEPS, ROWS = 4000, 256
+_PASSES, _LEAST_STEPS = 25, 1500
 _CROP, _WHOLE_UP_TO, _PIXELS = 48, 64, 16 * 48**2
 
 
@@ -41,22 +42,22 @@ class DiffusionSettings(TrainingSettings):
 
 @dataclass
 class Decided:
-    """What the last run settled. `batch_size` is the one that was chosen, if the user gave none."""
+    """What the last run settled. `chosen` are the settings that the user left open, with their present values."""
 
     origin: Origin = field(default_factory=Origin)
     signature: Signature = ""
     crop: int | None = None
     dropout: float = 0.0
-    batch_size: int | None = None
+    chosen: dict[str, int] = field(default_factory=dict)
     derived: Derived = field(default_factory=Derived)
 
     def record(self) -> Record:
         return self.origin._asdict() | {"signature": self.signature, "crop": self.crop, "dropout": self.dropout}
 
     @classmethod
-    def from_record(cls, record: Record, batch_size: int | None) -> "Decided":
+    def from_record(cls, record: Record, chosen: dict[str, int]) -> "Decided":
         origin = Origin(record["seed"], record["digest"])
-        return cls(origin, record["signature"], record["crop"], record["dropout"], batch_size)
+        return cls(origin, record["signature"], record["crop"], record["dropout"], chosen)
 
 
 class NetworkMaker:
@@ -111,8 +112,15 @@ def crop(settings: DiffusionSettings, found: Survey) -> int | None:
     return _CROP if found.side > _WHOLE_UP_TO else _WHOLE_UP_TO
 
 
-def batch_size(found: Survey, crop: int | None) -> int:
-    if not found.task.of_images:
-        return ROWS
-    pixels = math.prod(min(side, crop or side) for side in found.task.target[1:])
-    return max(4, min(128, _PIXELS // pixels))
+def sizes(
+    settings: DiffusionSettings, chosen: dict[str, int], found: Survey, crop: int | None, count: int
+) -> dict[str, int]:
+    """The settings that were `chosen` and have not been set since, for `count` examples, or 0 for a stream."""
+    task, still = found.task, [name for name, value in chosen.items() if value == getattr(settings, name)]
+    batch_size, steps = ROWS if "batch_size" in still else settings.batch_size, STEPS
+    if task.of_images:
+        pixels = math.prod(min(side, crop or side) for side in task.target[1:])
+        batch_size = max(4, min(128, _PIXELS // pixels)) if "batch_size" in still else batch_size
+        if count and task.is_map(task.source):
+            steps = max(_LEAST_STEPS, min(STEPS, _PASSES * count * math.prod(task.target[1:]) // (batch_size * pixels)))
+    return {name: value for name, value in {"steps": steps, "batch_size": batch_size}.items() if name in still}

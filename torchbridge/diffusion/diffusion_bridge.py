@@ -17,12 +17,12 @@ from torchbridge.bridges import sampler
 from torchbridge.diffusion import batches, defaults
 from torchbridge.diffusion.batches import Batch
 from torchbridge.diffusion.defaults import Decided, DiffusionSettings, NetworkMaker
-from torchbridge.diffusion.feed import Examples, PairsDataModule
+from torchbridge.diffusion.feed import NO_DATA, Examples, PairsDataModule, examples_of, surveyed
 from torchbridge.diffusion.levels import Levels
 from torchbridge.diffusion.predictor import Predictor
 from torchbridge.diffusion.request import Request
 from torchbridge.diffusion.sde import CarryingSDE
-from torchbridge.diffusion.task import Survey, Task, Units, survey, whole
+from torchbridge.diffusion.task import Task, Units, whole
 from torchbridge.solvers.fit import Origin
 from torchbridge.solvers.laws.tensors import under
 from torchbridge.solvers.trainable import quiet_fit
@@ -46,7 +46,8 @@ class DiffusionBridge(Trainable):
         system: The reference process. For images, one whose values all have the same coefficients serves any size.
         network: By default a `UNet` for images `(C, H, W)`, and a perceptron for anything else. Your own is called as
             `network(t, x)`, with `source=` and `condition=` if the data has them, and returns the shape of `x`.
-        steps: Steps of Adam. By default 4,000.
+        steps: Steps of Adam. By default 4,000. A network comes to know few sources by heart, so with images as
+            sources it is at most 25 passes over their pixels, but 1,500 at least.
         batch_size: Examples in a step, on each device. By default 256, or as many images as have 37,000 pixels.
         lr: The peak learning rate.
         crop: Train on random squares of this side. By default a `UNet` takes 48 from images larger than 64, and any
@@ -107,7 +108,16 @@ class DiffusionBridge(Trainable):
             network=self.maker.size,
         )
         self.save_hyperparameters({name: x for name, x in self.settings.record().items() if "network" not in name})
-        self.report, self.decided = {}, Decided(batch_size=defaults.ROWS if batch_size is None else None)
+        self.report, self.decided = (
+            {},
+            Decided(
+                chosen={
+                    name: getattr(self.settings, name)
+                    for name, given in {"steps": steps, "batch_size": batch_size}.items()
+                    if given is None
+                }
+            ),
+        )
         self.predictor: Predictor | None
         self.add_module("predictor", None)
 
@@ -186,11 +196,13 @@ class DiffusionBridge(Trainable):
     ) -> Tensor:
         predictor = self._predictor()
         size, like = math.prod(request.shape), predictor.like.to(predictor.working_dtype)
-        moves = list(self._levels().moves(evaluations, noise, size))
 
         def draw(chunk: Request) -> Tensor:
             given = predictor.given(*chunk, self._levels())
-            start, steps = _random.normal((chunk.rows, size), like, generator), predictor.doubting(moves, given, noise)
+            start, steps = (
+                _random.normal((chunk.rows, size), like, generator),
+                predictor.moves(given, evaluations, noise),
+            )
             walk = sampler.walk(predictor.expecting(given, guidance), start, steps, generator)
             return predictor.in_data_units(sampler.last(walk), given)
 
@@ -224,40 +236,27 @@ class DiffusionBridge(Trainable):
             progress: Show a bar on a terminal.
         """
         if isinstance(data, IterableDataset):
-            data = DataLoader(data, self.hparams["batch_size"] if self.decided.batch_size is None else 32)
+            data = DataLoader(data, 32 if "batch_size" in self.decided.chosen else self.hparams["batch_size"])
         feed = data if isinstance(data, DataLoader | PairsDataModule) else PairsDataModule(data)
         return self._fit_quietly(feed, -1, generator, progress)
 
-    def train_dataloader(self) -> Iterable[object]:
-        raise ValueError("Give the Trainer the data: a DataLoader, or datamodule=tb.PairsDataModule(data).")
+    def steps_for(self, data: PairsDataModule) -> int:
+        """What `total_steps` will be in a run on this data."""
+        settings = cast(DiffusionSettings, self._present_settings())
+        with Seeds(0).lent("survey"):
+            found = surveyed(self.system, data.train_dataloader(), settings.classes or 0)
+        sizes = defaults.sizes(settings, self.decided.chosen, found, defaults.crop(settings, found), len(data.examples))
+        return sizes.get("steps", settings.steps)
 
-    def _survey(self, run: Run, loader: Iterable[object]) -> Survey:
-        classes = self.settings.classes or 0
-        if not isinstance(loader, Draws):
-            if isinstance(loader, Mapping | Tensor) or (
-                hasattr(loader, "__getitem__") and not isinstance(loader, list)
-            ):
-                self.train_dataloader()
-            if iter(loader) is loader:
-                raise ValueError(
-                    "The loader can be read only once; give a DataLoader, or another iterable that restarts."
-                )
-            return survey(self.system, map(batches.read, loader), classes)._replace(digest="")
-        run.examples = examples = _examples(loader.feed, held=False)
-        labels = examples.classes()
-        found = survey(
-            self.system, examples.in_turn(), classes if labels is None else max(classes, int(labels.max()) + 1)
-        )
-        if found.task.classes and labels is None and (held := _examples(loader.feed, held=True)) is not examples:
-            most = survey(self.system, held.in_turn(), found.task.classes).task.classes
-            found = found._replace(task=found.task._replace(classes=most))
-        return found._replace(digest=f"{found.digest}-{len(examples)}")
+    def train_dataloader(self) -> Iterable[object]:
+        raise ValueError(NO_DATA)
 
     def _begin(self, run: Run, loader: Iterable[object] | None) -> None:
         if loader is None:
             return
         with Seeds(0).lent("survey"):
-            found = self.trainer.strategy.broadcast(self._survey(run, loader))
+            found = self.trainer.strategy.broadcast(surveyed(self.system, loader, self.settings.classes or 0))
+        run.examples = examples_of(loader.feed, held=False) if isinstance(loader, Draws) else None
         trained, quiet = (
             self.predictor is not None and self.report.get("steps"),
             isinstance(self.trainer, quiet_fit.QuietTrainer),
@@ -270,13 +269,13 @@ class DiffusionBridge(Trainable):
         if not trained or (quiet and not (found.digest and found.digest == self.decided.origin.digest)):
             self._build(found.task, found.units, run.seeds)
             self.report = {"steps": 0}
-        settings, decided = self._present_settings(), self.decided.batch_size
-        crop = defaults.crop(cast(DiffusionSettings, settings), found)
-        if decided == settings.batch_size:
-            self._change(batch_size=(decided := defaults.batch_size(found, crop)))
+        settings, count = cast(DiffusionSettings, self._present_settings()), len(run.examples or ())
+        crop = defaults.crop(settings, found)
+        chosen = defaults.sizes(settings, self.decided.chosen, found, crop, count)
+        self._change(**chosen)
         dropout = self.maker.dropout(self.task) if self.settings.unconditional is None else self.settings.unconditional
         self.decided = Decided(
-            Origin(run.seeds.seed, found.digest), signature(self.system, (0.0, 1.0)), crop, dropout, decided
+            Origin(run.seeds.seed, found.digest), signature(self.system, (0.0, 1.0)), crop, dropout, chosen
         )
 
     def _build(self, task: Task, units: Mapping[str, Tensor], seeds: Seeds) -> None:
@@ -296,7 +295,7 @@ class DiffusionBridge(Trainable):
 
     def validation_batch(self, feed: PairsDataModule | Feed) -> Batch:
         """The same draws every time: from the examples held back, or else from those that train."""
-        return self._draw(_examples(feed, held=True), 4 * self._present_settings().batch_size, Seeds(0), "validation")
+        return self._draw(examples_of(feed, held=True), 4 * self._present_settings().batch_size, Seeds(0), "validation")
 
     def _loss(self, batch: object) -> Tensor:
         dropout, steps = (self.decided.dropout, self.report["steps"]) if self.trainer.training else (0.0, None)
@@ -388,13 +387,6 @@ class DiffusionBridge(Trainable):
                 self.predictor.take_dtypes(state)
             self.report, self.decided = (
                 description["report"],
-                Decided.from_record(description["fit"], self.decided.batch_size),
+                Decided.from_record(description["fit"], self.decided.chosen),
             )
         super()._load_from_state_dict(state_dict, prefix, *rest, **named)
-
-
-def _examples(feed: object, held: bool) -> Examples:
-    if isinstance(feed, PairsDataModule):
-        return feed.held if held else feed.examples
-    assert isinstance(feed, Feed)
-    return Examples.of((held and feed.validation) or feed.snapshots)

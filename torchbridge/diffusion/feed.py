@@ -1,6 +1,6 @@
 """Examples that a model draws its own batches from, so that a run repeats and resumes exactly."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import cast
 
 import torch
@@ -12,10 +12,13 @@ from torchbridge import _random
 from torchbridge.data.snapshots import Snapshots
 from torchbridge.diffusion import batches
 from torchbridge.diffusion.batches import Batch
-from torchbridge.solvers.trainable.feed import Draws
+from torchbridge.diffusion.task import Survey, survey
+from torchbridge.solvers.trainable.feed import Draws, Feed
+from torchbridge.systems.linear import LinearSystem
 
 # Reading a large image costs more than training on a crop of it, so it gives a crop for each this many it holds.
 _CROPS_HELD = 32
+NO_DATA = "Give the Trainer the data: a DataLoader, or datamodule=tb.PairsDataModule(data)."
 
 
 class Examples:
@@ -110,3 +113,28 @@ class PairsDataModule(LightningDataModule):
 
     def val_dataloader(self) -> Draws:
         return Draws(self, training=False)
+
+
+def examples_of(feed: object, held: bool) -> Examples:
+    """Those that a data module of ours trains on, or holds back."""
+    if isinstance(feed, PairsDataModule):
+        return feed.held if held else feed.examples
+    assert isinstance(feed, Feed)
+    return Examples.of((held and feed.validation) or feed.snapshots)
+
+
+def surveyed(system: LinearSystem, loader: Iterable[object], classes: int) -> Survey:
+    """Of a Trainer's loader. One of the user's own has no digest, as it may shuffle."""
+    if not isinstance(loader, Draws):
+        if hasattr(loader, "__getitem__") and not isinstance(loader, list):
+            raise ValueError(NO_DATA)
+        if iter(loader) is loader:
+            raise ValueError("The loader can be read only once; give a DataLoader, or another iterable that restarts.")
+        return survey(system, map(batches.read, loader), classes)._replace(digest="")
+    examples, held = examples_of(loader.feed, held=False), examples_of(loader.feed, held=True)
+    labels = examples.classes()
+    found = survey(system, examples.in_turn(), classes if labels is None else max(classes, int(labels.max()) + 1))
+    if found.task.classes and labels is None and held is not examples:
+        most = survey(system, held.in_turn(), found.task.classes).task.classes
+        found = found._replace(task=found.task._replace(classes=most))
+    return found._replace(digest=f"{found.digest}-{len(examples)}")

@@ -82,9 +82,8 @@ class Levels:
         (signal, noise), angle = self.at(progress), (math.pi / 2 * progress).to(s)[..., None]
         return apply(signal, s, apply(noise, (guess - angle.sin() * s) / angle.cos().clamp_min(1e-4)))
 
-    def moves(self, evaluations: int, noise: float, size: int) -> Iterator[Move]:
-        """Steps of the statistic, from pure noise to the end. With `noise=1` they are those of the exact bridge."""
-        progress = sampler.spacing(evaluations, self.grid)
+    def moves(self, progress: Tensor, noise: float, size: int) -> Iterator[Move]:
+        """Steps of the statistic through these levels. With `noise=1` they are those of the exact bridge."""
         (S, N), strength = self.at(progress), (math.pi / 2 * progress).tan()
         fresh = (noise**2 * (1 - (strength[:-1] / strength[1:]).square()))[:, None, None, None]
         start = (1 - fresh).sqrt() * N[1:] @ torch.linalg.inv(N[:-1])
@@ -92,4 +91,4 @@ class Levels:
         leads = sampler.leads(N[:-1].square().sum(-1, keepdim=True))
         for k, lead in enumerate(leads):
             lead = float(lead) if lead.numel() == 1 else flat(lead, size // self.observed).float()
-            yield Move(progress[k], laws.at(k), lead, bool(noise) and k + 1 < evaluations)
+            yield Move(progress[k], laws.at(k), lead, bool(noise) and k + 1 < len(leads))

@@ -1,13 +1,14 @@
 """A network with its units: from the statistic of `levels` to the expected standardised end."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import NamedTuple, cast
 
 import torch
 from torch import Generator, Tensor, nn
 
 from torchbridge import _random
+from torchbridge.bridges import sampler
 from torchbridge.bridges.sampler import Move, Predict
 from torchbridge.diffusion import batches
 from torchbridge.diffusion.batches import Batch
@@ -102,18 +103,13 @@ class Predictor(Averaged):
         blind, seeing = self.expecting(self.without_condition(given)), self.expecting(given)
         return lambda progress, s: torch.lerp(blind(progress, s), seeing(progress, s), guidance)
 
-    def doubting(self, moves: Sequence[Move], given: Given, noise: float) -> Iterator[Move]:
-        """The moves, with the end's own variance in place of their leads as far as `noise` goes.
-
-        One evaluation gives the expected end. Images get no noise after the last, where it would show as grain.
-        """
-        classes, count = given.condition if self.task.classes else None, len(moves)
-        for k, move in enumerate(moves):
-            if not noise or count == 1 or (self.task.of_images and k + 1 == count):
-                yield move
-            else:
-                doubt = noise * self.errors.spread(float(cast(Tensor, move.t)), classes, True)
-                yield move._replace(lead=(1 - noise) * move.lead, doubt=doubt)
+    def moves(self, given: Given, evaluations: int, noise: float) -> Iterator[Move]:
+        """One evaluation gives the expected end. Images get no noise after the last, where it would show as grain."""
+        classes, errors = given.condition if self.task.classes else None, self.errors
+        progress = sampler.spacing(evaluations, errors.gaussian(), given.levels.grid)
+        for k, move in enumerate(given.levels.moves(progress, noise, given.base.shape[1])):
+            plain = k + 1 == evaluations and (evaluations == 1 or self.task.of_images)
+            yield move if plain else errors.doubting(move, float(progress[k]), classes, 1.0, noise)
 
     def loss(
         self, batch: Batch, levels: Levels, dropout: float, steps: int | None, generator: Generator | None

@@ -1,7 +1,8 @@
 """How far a network's guesses miss the end, at each noise level: running means that it gathers as it trains.
 
 A step towards the expected end drops the end's own variance, so that few steps give narrow samples. The sampler puts it
-back as noise of this size (compare Analytic-DPM, Bao et al. 2022).
+back as noise (compare Analytic-DPM, Bao et al. 2022), as far as the errors are Gaussian. Those of an image are not:
+a few pixels make most of them, together. There a step carries its guess on instead.
 """
 
 import math
@@ -9,6 +10,8 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+
+from torchbridge.bridges.sampler import Move
 
 _BINS = 64
 # Past this size the values share one column, and then the classes one row.
@@ -43,21 +46,37 @@ class Errors(nn.Module):
         self.sums.mul_(kept).index_add_(0, rows, torch.stack(parts, 1).nan_to_num_(0, 0, 0))
         self.counts.mul_(kept).index_add_(0, rows, torch.ones_like(progress))
 
-    def spread(self, progress: float, classes: Tensor | int | None, typical: bool) -> Tensor:
-        """The standard deviation of the errors at one level, to broadcast with ends `(N, values)`; 0 if none was seen.
+    def _variances(self, progress: float) -> tuple[Tensor, Tensor]:
+        """`(classes, values)`: the mean squared errors, and the variances that the typical errors suggest; 0 if unseen.
 
-        The `typical` one is the same for Gaussian errors, and far less if a few values make most of the error.
+        The two agree for Gaussian errors. The second is far less if a few large errors make most of the first.
         """
         near = (1 - (torch.arange(_BINS).to(self.sums) + 0.5 - progress * _BINS).abs() / 2).clamp_min(0)
-        counts = self.counts.view(-1, _BINS) @ near
-        means = torch.einsum("cbv,b->cv", self.sums[:, int(typical)].unflatten(0, (-1, _BINS)), near) / counts[:, None]
-        variances = (means.exp() / _TYPICAL if typical else means).nan_to_num(0, 0, 0)
+        sums = torch.einsum("cbkv,b->kcv", self.sums.unflatten(0, (-1, _BINS)), near)
+        squares, logarithms = sums / (self.counts.view(-1, _BINS) @ near)[:, None]
+        both = torch.stack([squares, torch.minimum(logarithms.exp() / _TYPICAL, squares)]).nan_to_num(0, 0, 0)
         # Near the end a network can be worse than reading the statistic as it stands, but the end's variance cannot.
-        spreads = (
-            variances.clamp_max(1 / max(math.sin(math.pi / 2 * progress) ** 2, 1e-6))
-            * _noise_variance(self.sums.new_tensor(progress))
-        ).sqrt()
-        return spreads[0] if classes is None or len(spreads) == 1 else spreads[classes]
+        most = 1 / max(math.sin(math.pi / 2 * progress) ** 2, 1e-6)
+        mean, typical = both.clamp_max(most) * _noise_variance(self.sums.new_tensor(progress))
+        return mean, typical
+
+    def gaussian(self, progress: float = 0.9) -> float:
+        """From 0 to 1: how much of the squared error at this level is typical."""
+        mean, typical = self._variances(progress)
+        return float(typical.sum() / mean.sum().clamp_min(1e-30))
+
+    def doubting(self, move: Move, progress: float, classes: Tensor | int | None, scale: float, share: float) -> Move:
+        """The move, with this `share` of the end's typical variance in place of as much of its lead.
+
+        The end is in units of `scale`, and is of these `classes`.
+        """
+        mean, typical = self._variances(progress)
+        if not share or not typical.any():
+            return move
+        rows = 0 if classes is None or len(mean) == 1 else classes
+        gaussian = (typical.sum(1, keepdim=True) / mean.sum(1, keepdim=True).clamp_min(1e-30))[rows]
+        lead = (1 - share * gaussian) * torch.as_tensor(move.lead).to(gaussian)
+        return move._replace(lead=lead, doubt=share * scale * typical.sqrt()[rows])
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any, **named: Any) -> None:
         """Files before format 3 have none."""
