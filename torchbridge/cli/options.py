@@ -29,6 +29,15 @@ class _TimeMap(argparse.Action):
         namespace.time_map = (namespace.time_map or {}) | dict(pair.rsplit("=", 1) for pair in values)
 
 
+class _Periods(argparse.Action):
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: str | None = None) -> None:
+        try:
+            given = {name: float(period) for name, period in (pair.rsplit("=", 1) for pair in values)}
+        except ValueError:
+            parser.error("--period takes COLUMN=PERIOD pairs, such as longitude=360")
+        namespace.periods = (namespace.periods or {}) | given
+
+
 def add_data(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("data")
     group.add_argument(
@@ -47,6 +56,14 @@ def add_data(parser: argparse.ArgumentParser) -> None:
         "--times", nargs="+", metavar="T", help="the time of each file; or, for one file, a file with its times"
     )
     group.add_argument("--time-map", nargs="+", action=_TimeMap, metavar="LABEL=T", help="times for any other labels")
+    group.add_argument(
+        "--period",
+        dest="periods",
+        nargs="+",
+        action=_Periods,
+        metavar="COLUMN=P",
+        help="a column that wraps, such as longitude=360",
+    )
     group.add_argument("--key", metavar="NAME", help="the sheet, the NPZ array, or an obsm entry or layer")
     group.add_argument("--encoding", metavar="NAME", help="default: detected")
     group.add_argument("--delimiter", metavar="CHAR", help="a character or 'tab' (default: detected)")

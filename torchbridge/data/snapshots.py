@@ -8,7 +8,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchbridge import _checks
-from torchbridge.data import array_forms, gathering, grids, thinning
+from torchbridge.data import array_forms, circles, gathering, grids, thinning
 from torchbridge.data.clouds import masses
 from torchbridge.data.contents import Contents, Given, check_count
 from torchbridge.data.groups import members, shares, with_common
@@ -35,6 +35,7 @@ class Snapshots:
         sizes: The true size of the population at each time, for `growth=True`.
         time_map: Times for labels that cannot be read as times, such as `{"control": 0, "P0": 19.5}`.
         common: A group, such as an untreated first day, whose rows start every group that begins after it.
+        periods: Columns that wrap, by name or place, such as `{"longitude": 360}`. Paths take the short way round.
 
     Attributes:
         times: Increasing, float64, `(K,)`.
@@ -63,6 +64,7 @@ class Snapshots:
         sizes: Any = None,
         time_map: Mapping[Any, Any] | None = None,
         common: Hashable | None = None,
+        periods: Mapping[Any, float] | None = None,
     ) -> None:
         if hasattr(times, "obsm") or hasattr(times, "columns"):
             if points is not None or not isinstance(weights, str | None):
@@ -85,7 +87,7 @@ class Snapshots:
             form = array_forms.from_rows if by_row else array_forms.from_clouds
             given = Given(points, weights, groups, labels, names, rates, sizes, columns, time, clock)
             contents = form(values, given)._replace(notes=notes)
-        self._hold(contents._replace(schema=with_common(contents, common)))
+        self._hold(_declared(contents, common, periods))
 
     def _hold(self, contents: Contents) -> Self:
         self.times, self.points, self.weights = contents.times, contents.points, contents.weights
@@ -126,6 +128,7 @@ class Snapshots:
         sizes: Sequence[float] | None = None,
         time_map: Mapping[Any, Any] | None = None,
         common: Hashable | None = None,
+        periods: Mapping[Any, float] | None = None,
     ) -> "Snapshots":
         """Read a table with one row for each point. What is left out or assumed is listed in `notes`.
 
@@ -151,13 +154,14 @@ class Snapshots:
             sizes: The true size of the population at each time, from the earliest on.
             time_map: Times for labels that cannot be read as times, such as `{"control": 0, "P0": 19.5}`.
             common: One of the `groups`, whose rows start every group that begins after it.
+            periods: Features that wrap, such as `{"longitude": 360}`.
         """
         spelling = encoding, delimiter, decimal, date_order
         options = Options(
             time, columns, weight, key, *spelling, drop_incomplete, bins, labels, groups, names, rates, sizes, time_map
         )
         contents = gathering.gather(path, times, options)
-        return cls.of_contents(contents._replace(schema=with_common(contents, common)))
+        return cls.of_contents(_declared(contents, common, periods))
 
     @classmethod
     def from_noise(cls, points: Any, groups: Any = None) -> "Snapshots":
@@ -282,6 +286,14 @@ class Snapshots:
         size = _checks.count(size, "size")
         drawn = [thinning.thinned(mass, tags.groups, size, generator) for mass, tags in zip(self.weights, self.tags)]
         return self.only_rows([rows for rows, _ in drawn], [weights for _, weights in drawn])
+
+
+def _declared(contents: Contents, common: Hashable | None, periods: Mapping[Any, float] | None) -> Contents:
+    schema = with_common(contents, common)
+    if periods is not None:
+        schema = schema._replace(periods=circles.declared(periods, schema.columns, contents.points))
+    notes = [*contents.notes, *circles.undeclared(schema.columns, contents.points, schema.periods)]
+    return contents._replace(schema=schema, notes=notes)
 
 
 def check_snapshots(data: Any) -> Snapshots:

@@ -15,6 +15,7 @@ from scipy.ndimage import gaussian_filter
 from torch import Generator
 
 from torchbridge import _random
+from torchbridge.data import circles
 from torchbridge.data.snapshots import Snapshots
 from torchbridge.plot.palette import label_colours, literal
 from torchbridge.solvers.model import Model
@@ -68,12 +69,16 @@ def interpolation(
             labels = _Labels(
                 [places[np.asarray(tags.take(mine).labels)] for tags, mine in zip(data.tags, rows)], *legend
             )
+    # Periodic columns are shown about their mean direction, so that the picture's edge does not cut through the data.
+    periods = model.data_schema.periods
+    middle = circles.mean_direction(torch.cat(list(seen.values())), periods)
+    seen = {time: circles.wrapped(x, periods, middle) for time, x in seen.items()}
     chosen = _most_changing(list(seen.values())) if features is None else list(features)
     if not 1 <= len(chosen) <= 2 or not all(0 <= i < dim for i in chosen):
         raise ValueError(f"features must be one or two column numbers below {dim}, not {chosen}.")
 
     def shown(x: torch.Tensor) -> np.ndarray:
-        return x[..., chosen].double().cpu().numpy()
+        return circles.wrapped(x, periods, middle)[..., chosen].double().cpu().numpy()
 
     with torch.no_grad():
         between = {time: shown(model.sample([time], 3 * few, generator=generator)[0].flatten(1)) for time in asked}
@@ -81,10 +86,14 @@ def interpolation(
             between |= zip(later, shown(model.forecast(later, 3 * few, generator=generator).flatten(2)))
         clock = np.union1d(np.linspace(model.times[0], model.times[-1], max(12, min(161, few // 3))), model.times)
         lines = [(ts, shown(x)) for ts, x in _lines(model, clock, min(paths, few // 4), generator)]
+    for period, place in [(c.period, chosen.index(c.column)) for c in periods if c.column in chosen]:
+        for _, drawn in lines:
+            drawn[1:][np.abs(np.diff(drawn[..., place], axis=0)) > period / 2] = np.nan
     scene = _Scene(model, {time: shown(x) for time, x in seen.items()}, between, chosen)
     if len(chosen) == 1:
         return scene.line(lines)
-    return scene.plane(lines, list(map(shown, _learned_flow(model, generator))), labels)
+    flow = _learned_flow(model, generator)
+    return scene.plane(lines, [shown(flow[0]), flow[1][:, chosen].double().cpu().numpy()] if flow else [], labels)
 
 
 class _Labels(NamedTuple):
@@ -122,6 +131,10 @@ def _learned_flow(model: Model, generator: Generator | None) -> list[torch.Tenso
     if not times:
         return []
     points = torch.stack([model.sample([t], 150, state=True, generator=generator)[0].flatten(1) for t in times])
+    if model.fitted is not None and model.data_schema.periods:
+        if model.data_schema.groups:
+            return []
+        points = torch.stack([model.fitted.unwrapped(x, torch.tensor(t), None) for t, x in zip(times, points)])
     moves = torch.stack(list(map(model.system.f, times, points))) * float(np.median(np.diff(model.times))) / 5
     return [points.flatten(0, 1), moves.flatten(0, 1)]
 

@@ -7,8 +7,10 @@ import torch
 from torch import Generator, Tensor
 
 from torchbridge import _random, metrics
+from torchbridge.data.circles import side_by_side
 from torchbridge.data.hiding import targets
 from torchbridge.data.snapshots import Snapshots
+from torchbridge.data.unwrapping import unwrapped
 from torchbridge.references.interpolation import interpolate
 from torchbridge.solvers.model import Model
 
@@ -37,7 +39,7 @@ class _Predictor:
     """A control, or a method's model of the snapshots `given`."""
 
     def __init__(self, method: str, given: Snapshots, seed: int, **settings: Any) -> None:
-        self.method, self.given, self.generator = method, given.flattened(), _random.seeded(seed)
+        self.method, self.given, self.generator = method, unwrapped(given).flattened(), _random.seeded(seed)
         self.model = None if method in CONTROLS else interpolate(self.given, method, seed=seed, **settings)
 
     @torch.no_grad()
@@ -67,7 +69,10 @@ def distances(
     predictor = _Predictor(method, given, seed, **settings)
     return [
         sum(
-            share * metrics.w1(predictor(float(truth.times[k]), group), points, None, weights)
+            share
+            * metrics.w1(
+                *side_by_side(predictor(float(truth.times[k]), group), points, truth.schema.periods), None, weights
+            )
             for group, share, points, weights in targets(truth, k, given)
         )
         for k in hidden

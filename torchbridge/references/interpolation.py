@@ -8,6 +8,7 @@ from torchbridge import _checks, _random
 from torchbridge.catalogue import solver
 from torchbridge.data.contents import Provenance
 from torchbridge.data.snapshots import Snapshots, check_snapshots
+from torchbridge.data.unwrapping import on_the_line, unwrapped
 from torchbridge.references import families, geometry, selection
 from torchbridge.solvers import lifting
 from torchbridge.solvers.model import Model
@@ -52,7 +53,7 @@ def interpolate(
         >>> tb.interpolate(data).sample([0.25, 0.5], 1000).shape
         torch.Size([2, 1000, 2])
     """
-    kind, data, generator = solver(method), check_snapshots(data).flattened(), _random.seeded(seed)
+    kind, data, generator = solver(method), unwrapped(check_snapshots(data)).flattened(), _random.seeded(seed)
     if growth is not False and method != "sinkhorn":
         raise ValueError(f"The method {method} cannot model growth; sinkhorn can.")
     record, notes, constants, whole = None, list[str](), {}, data.numbered()
@@ -60,7 +61,7 @@ def interpolate(
     if isinstance(system, str):
         _checks.choice(system, "system", selection.SYSTEMS)
         with torch.no_grad():
-            usual, strays = geometry.without_strays(data)
+            usual, strays = geometry.without_strays(on_the_line(data))
             reason = geometry.shared_unit(usual) if shared_scale is None else shared_scale and "shared_scale is set"
             system, record, notes = selection.choose(usual, system, sigma, bool(reason), growth, generator, progress)
         notes += strays
@@ -78,7 +79,8 @@ def interpolate(
         data = data.subsample(limit, generator=generator)
         most = max(limit, *map(len, data.points))
         notes.append(f"Subsampled each snapshot to at most {most} points. The method mixture would use every row.")
-    counts = geometry.count_columns(data)
+    periodic = [circle.column for circle in data.schema.periods]
+    counts = [column for column in geometry.count_columns(data) if column not in periodic]
     data = data.changed(provenance=Provenance(constants, {"selection": record, "notes": notes}, whole, counts=counts))
     model = kind(system) if growth is False else SinkhornBridge(system, growth=growth)
     return model.fit(data, generator=generator, progress=progress)

@@ -10,6 +10,7 @@ from torch import Generator, Tensor
 
 from torchbridge import _random
 from torchbridge.data.snapshots import Snapshots, check_snapshots
+from torchbridge.data.unwrapping import on_the_line
 from torchbridge.dynamics import constant_drift, following, own_drift, smooth_drift
 from torchbridge.dynamics.following import Table
 from torchbridge.dynamics.series import Series, Units
@@ -76,7 +77,7 @@ def check_learnable(data: Snapshots) -> Snapshots:
         raise ValueError("There is no law of motion to learn between noise and data; give a system.")
     if data.dim > MOST_FEATURES:
         raise ValueError(f"A system is learned for up to {MOST_FEATURES} features, not {data.dim}; use an embedding.")
-    return data.flattened().subsample(max(map(len, data.points)))
+    return on_the_line(data).flattened().subsample(max(map(len, data.points)))
 
 
 def _verdict(summary: Sequence[str], doubt: str | None) -> dict[str, Any]:

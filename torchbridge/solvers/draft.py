@@ -6,9 +6,10 @@ from collections.abc import Callable
 import torch
 
 from torchbridge._progress import track
-from torchbridge.data import groups
+from torchbridge.data import circles, groups
 from torchbridge.data.contents import Provenance
 from torchbridge.data.snapshots import Snapshots, check_snapshots
+from torchbridge.data.unwrapping import unwrapped
 from torchbridge.solvers.fit import Fit, Origin, Outline
 from torchbridge.solvers.laws.law import Law, Report
 from torchbridge.solvers.laws.single import SingleLaw
@@ -26,6 +27,7 @@ class Draft:
 
     def __init__(self, system: LinearSystem, data: Snapshots, keeps_rows: bool = False, partial: bool = False) -> None:
         _check_shapes(system, check_snapshots(data))
+        data = unwrapped(data)
         times, schema, device = tuple(data.times.tolist()), data.schema, system.current_flow().like.device
         with torch.no_grad():
             system.current_flow().check_controllable(times[0], times[-1])
@@ -49,6 +51,14 @@ class Draft:
             for code in range(len(schema.groups))
         ] or [self.timeline]
         self._note_missing_groups()
+        if schema.periods:
+            self.outline = self.outline._replace(middles=list(map(self._middles, range(len(self.timelines)))))
+
+    def _middles(self, code: int) -> list[list[float]]:
+        data = self.data
+        rows = groups.members(data, code) if data.schema.groups else [torch.arange(len(x)) for x in data.points]
+        clouds = [(time, x[mine]) for time, x, mine in zip(self.outline.times, data.points, rows)]
+        return [[time, *circles.middles(x, data.schema.periods)] for time, x in clouds if len(x)]
 
     def _note_missing_groups(self) -> None:
         show, notes = self.outline.schema.clock.show, []

@@ -5,10 +5,12 @@ import warnings
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Self, TypeVar, cast
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torchbridge._layout import Layout
+from torchbridge.data import circles
 from torchbridge.data.schema import Schema
 from torchbridge.data.snapshots import Snapshots
 from torchbridge.solvers.groups import Groups
@@ -33,6 +35,8 @@ class Outline(NamedTuple):
     constants: dict[int, float]
     counts: Sequence[int] = ()
     shares: Sequence[Sequence[float]] = ()
+    # For each law and each of its snapshots: the time, and then where on the line each periodic column lies.
+    middles: Sequence[Sequence[Sequence[float]]] = ()
 
 
 class Origin(NamedTuple):
@@ -67,8 +71,8 @@ class Fit(nn.Module):
 
     @property
     def groups(self) -> Groups:
-        times, schema, *_, shares = self.outline
-        return Groups(schema, times, cast(Sequence[Law | None], self.laws), shares)
+        outline = self.outline
+        return Groups(outline.schema, outline.times, cast(Sequence[Law | None], self.laws), outline.shares)
 
     @property
     def dim(self) -> int:
@@ -107,6 +111,7 @@ class Fit(nn.Module):
         outline = self.outline._replace(
             times=law.timeline.times, schema=schema._replace(groups=(), common=None), shares=()
         )
+        outline = outline._replace(middles=outline.middles[code : code + 1])
         own = self.rows and self.kept_rows().of_group(code)
         rows = KeptRows.of(own, own.points[0].device) if own and tuple(own.times.tolist()) == outline.times else None
         report = {name: x for name, x in self.report.items() if name != "groups" and not name.startswith("forecast")}
@@ -114,8 +119,22 @@ class Fit(nn.Module):
         alone.signature = self.signature
         return alone
 
+    def unwrapped(self, x: Tensor, times: Tensor, codes: Tensor | None) -> Tensor:
+        """Rows `(N, *)` with their periodic columns on the turn that their group is on, at one time or `(N,)`."""
+        if not (periods := self.outline.schema.periods):
+            return x
+        middles, now = np.zeros((len(x), len(periods))), np.broadcast_to(times.detach().cpu().numpy(), len(x))
+        for code in [0] if codes is None else codes.unique().tolist():
+            mine = slice(None) if codes is None else (codes == code).numpy()
+            knots, *columns = np.transpose(self.outline.middles[code] or [[0.0] * (1 + len(periods))])
+            middles[mine] = np.transpose([np.interp(now[mine], knots, column) for column in columns])
+        return circles.wrapped(x, periods, torch.from_numpy(middles))
+
+    def wrapped(self, paths: Tensor) -> Tensor:
+        return circles.wrapped(paths, self.outline.schema.periods)
+
     def finished(self, paths: Tensor) -> Tensor:
-        """Restore the columns that never vary, and say so once if counts have come out negative."""
+        """Restore the columns that never vary, wrap the periodic ones, and say once if counts are negative."""
         constants, counts = self.outline.constants, list(self.outline.counts)
         if constants:
             paths[..., list(constants)] = paths.new_tensor(list(constants.values()))
@@ -126,7 +145,7 @@ class Fit(nn.Module):
                 " them are. Clip them at 0, or interpolate an embedding.",
                 stacklevel=3,
             )
-        return paths
+        return self.wrapped(paths)
 
 
 def layout_of(system: LinearSystem, schema: Schema) -> Layout:

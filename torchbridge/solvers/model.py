@@ -14,7 +14,7 @@ from torchbridge._files import PathLike
 from torchbridge._layout import Layout
 from torchbridge._undo import undone_on_failure
 from torchbridge.bridges.paths import interval_of
-from torchbridge.data import grids
+from torchbridge.data import circles, grids
 from torchbridge.data.clock import SPELLED
 from torchbridge.data.schema import Schema
 from torchbridge.data.snapshots import Snapshots
@@ -193,11 +193,12 @@ class Model(LinearSDE):
         x, layout = self.state_layout().take(x, "x", n, fit.dim)
         if not x.numel():
             return layout.shaped(x.new_empty(len(times), *x.shape[:-1], n))
-        flat, codes = _rows(x), fit.groups.codes(group, x.shape[:-1])
+        codes = fit.groups.codes(group, x.shape[:-1])
+        flat = fit.unwrapped(_rows(x), times[0], codes)
         paths = fit.groups.each(
             codes, times, lambda law, rows: move(law, law.completed(flat[rows], times[0], generator))
         )
-        return layout.shaped(paths.reshape(len(times), *x.shape[:-1], n).to(x))
+        return layout.shaped(fit.wrapped(paths.reshape(len(times), *x.shape[:-1], n).to(x)))
 
     def forecast(
         self,
@@ -234,7 +235,7 @@ class Model(LinearSDE):
         x, layout = self.state_layout().take(x, "x", fit.dim)
         _limits.check_values(4 * len(times) * x.numel(), "The paths", "Ask for fewer samples.")
         codes, times = groups.codes(group, x.shape[:-1]), times.clamp_min(self.times[-1])
-        paths = forecasts.forecast(fit, x.reshape(-1, fit.dim), codes, times, generator)
+        paths = forecasts.forecast(fit, fit.unwrapped(x.reshape(-1, fit.dim), last[0], codes), codes, times, generator)
         return layout.shaped(fit.finished(paths).reshape(len(times), *x.shape))
 
     def density(self, ts: Times, grid: Any, n: int = 200_000, *, generator: Generator | None = None) -> Tensor:
@@ -256,11 +257,13 @@ class Model(LinearSDE):
         if not batch.numel():
             return layout.shaped(x.new_empty(*batch, self.system.noise_dim))
         states, times = _rows(x.expand(*batch, -1)), times.expand(batch).flatten() if times.ndim else times
+        codes = groups.codes(group, batch)
+        states = self._fit().unwrapped(states, times, codes)
 
         def of_group(law: Law, rows: Members) -> Tensor:
             return law.control_at(times[rows] if times.ndim else times, states[rows])
 
-        return layout.shaped(groups.each(groups.codes(group, batch), times, of_group).reshape(*batch, -1).to(x))
+        return layout.shaped(groups.each(codes, times, of_group).reshape(*batch, -1).to(x))
 
     def _flow(self) -> Flow:
         return self.system.current_flow()
@@ -270,7 +273,8 @@ class Model(LinearSDE):
         j, time = locate(self.times, t, "the snapshots")
         if j + 1 == len(self.times):
             return None if law.has_hard_pins else self.control(at_time(flow, t, time), y)
-        return law.control(j, at_time(flow, t, time), _rows(y)).reshape(*y.shape[:-1], -1).to(y)
+        now = at_time(flow, t, time)
+        return law.control(j, now, self._fit().unwrapped(_rows(y), now, None)).reshape(*y.shape[:-1], -1).to(y)
 
     def _stops(self) -> Sequence[float]:
         return sorted({*self.times, *self.system.breakpoints})
@@ -279,7 +283,9 @@ class Model(LinearSDE):
         return self.times if self._fit().only_law().has_hard_pins else ()
 
     def _approach(self, y: Tensor, start: float, end: float, generator: Generator | None) -> Tensor:
-        return self.push(y, [start, end], generator=generator)[1]
+        landed = self.push(y, [start, end], generator=generator)[1]
+        periods = self.data_schema.periods
+        return circles.wrapped(landed, periods, y[..., [circle.column for circle in periods]])
 
     # Groups and rows.
 

@@ -31,6 +31,7 @@ def describe(fit: Fit | None) -> Record:
         "constants": outline.constants,
         "counts": outline.counts,
         "shares": outline.shares,
+        "middles": outline.middles,
         "laws": [law and {"times": law.timeline.times, "facts": law.facts()} for law in fit.groups.laws],
         "fit": fit.origin._asdict(),
         "signature": fit.signature,
@@ -46,6 +47,7 @@ def outline_of(record: Record) -> Outline:
         constants={int(index): value for index, value in record["constants"].items()},
         counts=record["counts"],
         shares=record["shares"],
+        middles=record.get("middles", ()),
     )
 
 

@@ -9,6 +9,7 @@ from lightning.pytorch import LightningDataModule
 from lightning_utilities import apply_to_collection
 
 from torchbridge import _devices, _random, metrics
+from torchbridge.data.circles import side_by_side
 from torchbridge.data.hiding import targets
 from torchbridge.data.snapshots import Snapshots
 from torchbridge.solvers.model import Model
@@ -49,7 +50,7 @@ class Feed(LightningDataModule):
             for group, share, points, weights in targets(data, k, self.snapshots):
                 count = max(len(points), round(share * samples))
                 guess = model.sample(data.times[k : k + 1], count, group=group, generator=generator)[0]
-                parts.append(share * metrics.w1(guess, points, None, weights))
+                parts.append(share * metrics.w1(*side_by_side(guess, points, data.schema.periods), None, weights))
             if parts:
                 distances.append(sum(parts))
         if not distances:
