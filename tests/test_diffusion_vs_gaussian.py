@@ -22,11 +22,9 @@ class Exact(nn.Module):
         return (torch.pi / 2 * t).sin().reshape(-1, *[1] * (x.ndim - 1)) * x + 0 * self.unused
 
 
-def solved(sde, n, **settings):
+def solved(sde, n):
     with torch.no_grad():
-        return torchsde.sdeint(
-            sde, sde.start(n), torch.tensor([0.0, 0.5, 1.0]), dt=0.01, **{"method": "euler"} | settings
-        )
+        return torchsde.sdeint(sde, sde.start(n), torch.tensor([0.0, 0.5, 1.0]), dt=0.02, method="srk")
 
 
 SYSTEMS = {

@@ -46,8 +46,8 @@ def _blocks(cloud: Cloud, count: int, generator: Generator | None) -> Iterator[t
 
 def plan_pairs(
     whitened: Whitened, source: Cloud, target: Cloud, generator: Generator | None
-) -> tuple[Picks, list[Plan]]:
-    """Many pairs from the system's own plan. Large snapshots are coupled in random blocks, so every row is used."""
+) -> tuple[Tensor, Tensor, list[Plan]]:
+    """The rows of many pairs from the system's own plan. Large snapshots are coupled in blocks, so all are used."""
     most, width = max(len(source[0]), len(target[0])), source[0].shape[1]
     count, starts, ends, plans = -(-most // _BLOCK), [], [], []
     size = wide_states.sample_rows(max(min(_POOL, 10**7 // width) // count, _BLOCK), width, _PAIRS_PER_POINT * most)
@@ -57,7 +57,7 @@ def plan_pairs(
         for rows in _random.resample(p, size, generator).split(max(len(b), wide_states.block_rows(size, width))):
             starts.append(first[rows])
             ends.append(last[draw(a[rows], b, plans[-1].log_weights, generator)])
-    return Picks(torch.cat(starts), torch.cat(ends)), plans
+    return torch.cat(starts), torch.cat(ends), plans
 
 
 def minibatch_partners(whitened: Whitened, x: Tensor, y: Tensor, generator: Generator | None) -> Tensor:

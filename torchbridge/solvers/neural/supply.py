@@ -77,7 +77,8 @@ def first_pools(
                 picks, smoothed = Picks(every, every), smoothed + 1
             elif coupling == "sinkhorn":
                 whitened = timeline.flow.whitened(*timeline.knots[j : j + 2])
-                picks, solved = pairing.plan_pairs(whitened, source, target, generator)
+                first, last, solved = pairing.plan_pairs(whitened, source, target, generator)
+                picks = Picks(first, last)
                 plans += solved
             else:
                 picks = pairing.resampled_pairs(source, target, shuffled, generator)
