@@ -180,7 +180,10 @@ def read(texts: Sequence[str], mark: str | None, date_order: str | None, time_ma
         raise ValueError("time_map must be a dict from labels to times.")
     given = {_key(as_cell(label)): as_cell(time) for label, time in (time_map or {}).items()}
     spelled = {text: given.get(_key(text), text) for text in texts}
-    found = infer(list(dict.fromkeys(spelled.values())), mark, date_order)
+    # Any clock of labels reads a plain number, so those that the map gives have no say in which clock it is.
+    words = {time for time in spelled.values() if _number(time, (mark or "") + ".") is None}
+    voters = [time for text, time in spelled.items() if not words or _key(text) not in given or time in words]
+    found = infer(list(dict.fromkeys(voters)), mark, date_order)
     times = {text: found.value(time) for text, time in spelled.items()}
     mapped = [text for text in texts if _key(text) in given]
     for text in [text for text in mapped if times[text] is None][:1]:
@@ -196,6 +199,10 @@ def read(texts: Sequence[str], mark: str | None, date_order: str | None, time_ma
     if ranges and (middle := times[ranges[0]]) is not None:
         notes.append(f"Read each range as its middle: {ranges[0]!r} is {found.show(middle)}.")
     return Reading(found._replace(named=named), times, notes)
+
+
+def is_mapped(text: str, time_map: Mapping[Any, Any] | None) -> bool:
+    return isinstance(time_map, Mapping) and any(_key(as_cell(label)) == _key(text) for label in time_map)
 
 
 def _key(text: str) -> float | str:
