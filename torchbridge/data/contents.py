@@ -79,10 +79,12 @@ def checked(times: Tensor, given: Given) -> Contents:
     shape = tuple(clouds[0].shape[1:])
     schema = Schema(_names(given.columns, math.prod(shape)), given.time, given.clock, shape if len(shape) > 1 else ())
     tags, counts = [Tags.of(len(x)) for x in clouds], list(map(len, clouds))
+    notes: list[str] = []
     for name in [name for name in PER_ROW[2:] if getattr(given, name) is not None]:
         values: list[Any] = per_row(in_order(name), counts, name)
         if name in ("groups", "labels"):
-            values, distinct = encode(values, name)
+            values, distinct, remarks = encode(values, name)
+            notes += remarks
             schema = schema._replace(**{name: distinct})  # type: ignore[arg-type]
         else:
             values = [as_names(x) if name == "names" else _checks.finite(x, name).double() for x in values]
@@ -91,7 +93,7 @@ def checked(times: Tensor, given: Given) -> Contents:
         if np.shape(given.sizes) != (len(times),):
             raise ValueError(f"sizes must hold one number for each of the {len(times)} times.")
         tags = [own._replace(size=_checks.positive(list(given.sizes)[k], "A size")) for own, k in zip(tags, order)]
-    return Contents(times[order], clouds, list(map(masses, weights, clouds, places)), tags, schema)
+    return Contents(times[order], clouds, list(map(masses, weights, clouds, places)), tags, schema, notes)
 
 
 def check_count(times: Tensor) -> None:

@@ -14,8 +14,8 @@ import torch
 from torchbridge import _checks, _limits
 from torchbridge.data import clock
 from torchbridge.data.contents import Contents, Given, checked
-from torchbridge.data.tags import as_names
 from torchbridge.data.timed_rows import Rows, interpret
+from torchbridge.readers.identifiers import joined
 from torchbridge.readers.number_text import as_cell, option
 from torchbridge.readers.sources import open_table
 from torchbridge.readers.table import Options, Table, as_column, attach, find_all, folded
@@ -39,7 +39,7 @@ def _contents(rows: Rows, options: Options) -> Contents:
     given = Given(**split, sizes=options.sizes, columns=rows.names, time=rows.time_name, clock=rows.clock)
     contents = checked(torch.from_numpy(times), given)
     schema = contents.schema._replace(shared_unit=rows.shared_unit)
-    return contents._replace(schema=schema, notes=list(dict.fromkeys(rows.notes)))
+    return contents._replace(schema=schema, notes=list(dict.fromkeys([*rows.notes, *contents.notes])))
 
 
 def _one_table(source: Any, times: Any, options: Options) -> Rows:
@@ -79,13 +79,19 @@ def _times_in_names(sources: Sequence[Any], options: Options) -> list[str]:
     ]
     labels = [str(label) for label in options.time_map or ()]
     held = [[x for x in labels if re.search(rf"(?<![^\W_]){re.escape(x)}(?![^\W_])", stem)] for stem in stems]
-    if all(held):
-        return [max(found, key=len) for found in held]
-    words = [_TIME_IN_NAME.findall(stem) for stem in stems]
-    varying = [place for place in zip(*words) if len(set(place)) > 1]
-    if len(varying) != 1 or len(set(map(len, words))) > 1:
+    every = [_TIME_IN_NAME.findall(stem) for stem in stems]
+    if not all(held) and len(set(map(len, every))) == 1 and every[0]:
+        # Names of one pattern are told apart by all of them; the map then applies to the words that differ.
+        differing = [place for place in zip(*every) if len(set(place)) > 1]
+        if len(differing) == 1:
+            return list(differing[0])
+    words = [_TIME_IN_NAME.findall(stem) for stem, found in zip(stems, held) if not found]
+    # A single name has no other to differ from, so it has to hold just one time.
+    varying = [place for place in zip(*words) if len(set(place)) > 1 or len(words) == 1]
+    if words and (len(varying) != 1 or len(set(map(len, words))) > 1):
         raise ValueError(f"The times are not clear from the file names. Give one for each file with {option('times')}.")
-    return list(varying[0])
+    others = iter(varying[0] if words else ())
+    return [max(found, key=len) if found else next(others) for found in held]
 
 
 def _many_tables(sources: Sequence[Any], times: Sequence[Any] | None, options: Options) -> Rows:
@@ -117,7 +123,7 @@ def _many_tables(sources: Sequence[Any], times: Sequence[Any] | None, options: O
         points=np.concatenate([_aligned(part, name, first, names[0]) for part, name in zip(parts, names)]),
         weights=None if first.weights is None else np.concatenate([part.weights for part in parts]),  # type: ignore[misc]
         times=np.array([known[text] for text in texts]),
-        tags={name: np.concatenate(list(map(as_names, x)) if name == "names" else x) for name, x in tags.items()},
+        tags={name: np.concatenate(x) if name == "rates" else joined(x) for name, x in tags.items()},
         clock=found,
         notes=notes + remarks,
     )

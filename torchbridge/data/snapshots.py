@@ -13,7 +13,7 @@ from torchbridge.data.clouds import masses
 from torchbridge.data.contents import Contents, Given, check_count
 from torchbridge.data.groups import members, shares, with_common
 from torchbridge.data.schema import Schema
-from torchbridge.data.tags import Tags
+from torchbridge.data.tags import Tags, decode
 from torchbridge.readers.table import Options
 
 
@@ -86,7 +86,8 @@ class Snapshots:
             by_row = array_forms.has_a_time_for_each_row(values, points)
             form = array_forms.from_rows if by_row else array_forms.from_clouds
             given = Given(points, weights, groups, labels, names, rates, sizes, columns, time, clock)
-            contents = form(values, given)._replace(notes=notes)
+            contents = form(values, given)
+            contents = contents._replace(notes=[*notes, *contents.notes])
         self._hold(_declared(contents, common, periods))
 
     def _hold(self, contents: Contents) -> Self:
@@ -192,8 +193,7 @@ class Snapshots:
     @property
     def groups(self) -> list[np.ndarray] | None:
         """The group of each point, for each time."""
-        known = np.array(self._schema.groups)
-        return [known[tags.groups.numpy()] for tags in self.tags if tags.groups is not None] or None
+        return [decode(tags.groups, self._schema.groups) for tags in self.tags if tags.groups is not None] or None
 
     @property
     def columns(self) -> list[str]:
@@ -203,8 +203,7 @@ class Snapshots:
     @property
     def labels(self) -> list[np.ndarray] | None:
         """The label of each point, for each time."""
-        known = np.array(self._schema.labels)
-        return [known[tags.labels.numpy()] for tags in self.tags if tags.labels is not None] or None
+        return [decode(tags.labels, self._schema.labels) for tags in self.tags if tags.labels is not None] or None
 
     @property
     def names(self) -> list[np.ndarray]:

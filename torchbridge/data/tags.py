@@ -7,6 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchbridge.data import spellings
+from torchbridge.readers import identifiers
 from torchbridge.readers.number_text import to_number
 
 # The label of a row that has none.
@@ -38,7 +40,7 @@ class Tags(NamedTuple):
 
 
 def values_of(given: Any) -> np.ndarray:
-    return given.detach().cpu().numpy() if isinstance(given, Tensor) else np.asarray(given)
+    return given.detach().cpu().numpy() if isinstance(given, Tensor) else identifiers.as_array(given)
 
 
 def per_row(given: Sequence[Any], sizes: Sequence[int], name: str) -> list[np.ndarray]:
@@ -51,56 +53,80 @@ def per_row(given: Sequence[Any], sizes: Sequence[int], name: str) -> list[np.nd
 
 def as_names(values: np.ndarray) -> np.ndarray:
     """Whole numbers, or else text."""
-    return values.astype(np.int64) if values.dtype.kind in "iu" else values.astype(str)
+    values = identifiers.normalised(values)
+    is_whole = values.dtype.kind == "i" or (values.dtype.kind == "O" and all(type(x) is int for x in values))
+    return values if is_whole else values.astype(str)
 
 
-def _is_missing(value: Any) -> bool:
-    return value is None or str(value) in ("nan", "<NA>", "NaT", "")
+class Encoded(NamedTuple):
+    """Codes for each snapshot, the distinct values in order as plain data, and what the user should be told."""
+
+    codes: list[Tensor]
+    distinct: tuple[Hashable, ...]
+    notes: list[str]
 
 
-def _spelling(value: Any) -> str:
-    """A no-break space, as pasted into a spreadsheet, looks like any other and makes no new label."""
-    return str(value).replace("\N{NO-BREAK SPACE}", " ")
-
-
-def encode(arrays: Sequence[np.ndarray], name: str) -> tuple[list[Tensor], tuple[Any, ...]]:
-    """Codes for one array of values for each snapshot, and the distinct values in order, as plain data."""
-    values = np.concatenate(arrays)
-    if values.dtype.kind == "O" and all(isinstance(value, int | float) for value in values):
+def encode(arrays: Sequence[np.ndarray], name: str) -> Encoded:
+    """For one array of values for each snapshot."""
+    given = identifiers.joined(arrays)
+    notes = [identifiers.rounding_note(f"The {name}")] if given.dtype.kind == "f" and identifiers.is_long(given) else []
+    values = identifiers.normalised(given)
+    kinds = set(map(type, values)) if values.dtype.kind == "O" else set()
+    if kinds and kinds != {int} and all(isinstance(x, int | float) and x == x for x in values):
         values = np.array(values.tolist())
-    if values.dtype.kind == "f" and np.isfinite(values).all() and (values == values.round()).all():
-        values = values.astype(np.int64)
-    if values.dtype.kind not in "biu" and (values.dtype.kind != "f" or np.isnan(values).any()):
-        spelled = {value: UNKNOWN if _is_missing(value) else _spelling(value) for value in set(values.tolist())}
-        values = np.array([spelled.get(value, UNKNOWN) for value in values.tolist()])
-        if name == "groups" and UNKNOWN in spelled.values():
+    if kinds != {int} and values.dtype.kind not in "biu" and (values.dtype.kind != "f" or np.isnan(values).any()):
+        texts = [UNKNOWN if identifiers.is_missing(value) else str(value) for value in values.tolist()]
+        if name == "groups" and UNKNOWN in texts:
             raise ValueError("groups has missing values; give each point a group, or drop those points.")
+        chosen, remarks = spellings.pooled(set(texts), name)
+        values, notes = np.array([chosen[text] for text in texts]), notes + remarks
     distinct, codes = np.unique(values, return_inverse=True)
-    return list(torch.from_numpy(codes).split(list(map(len, arrays)))), tuple(distinct.tolist())
+    return Encoded(list(torch.from_numpy(codes).split(list(map(len, arrays)))), tuple(distinct.tolist()), notes)
+
+
+def _key(value: object) -> Hashable:
+    """The same for a whole number and its plain spellings, and for the Unicode forms of a text."""
+    number = identifiers.spelled_whole(value) if isinstance(value, str) else identifiers.whole(value)
+    return spellings.appearance(str(value)) if number is None else number
+
+
+def find(wanted: Sequence[object], known: Sequence[object]) -> list[int | None]:
+    """The first place of each value among the `known` ones; or else that of the only one spelled like it."""
+    exact = {value: place for place, value in reversed(list(enumerate(known)))}
+    if all(value in exact for value in wanted):
+        return [exact[value] for value in wanted]
+    alike: dict[Hashable, int | None] = {}
+    for value, place in exact.items():
+        alike[_key(value)] = None if _key(value) in alike else place
+    return [exact[value] if value in exact else alike.get(_key(value)) for value in wanted]
 
 
 def place_of_name(given: Hashable, known: Sequence[Hashable], name: str) -> int:
     """The place of one value among the `known` ones. A number matches however either side spells it."""
     if np.ndim(given):  # type: ignore[arg-type]
         raise ValueError(f"Name one {name}, not {given!r}.")
-    text = _spelling(values_of(given).item())
+    text = str(values_of(given).item())
     number, spelled = to_number(text, "."), list(map(str, known))
     if text in spelled:
         return spelled.index(text)
     numbers = [to_number(value, ".") for value in spelled]
-    if number is not None and numbers.count(number) == 1:
+    if number is not None and abs(number) < identifiers.EXACT_BELOW and numbers.count(number) == 1:
         return numbers.index(number)
     return int(places(given, known, name))
 
 
 def places(given: Any, known: Sequence[Any], name: str) -> Tensor:
     """The place of each of the `given` values among the `known` ones."""
-    values, index = values_of(given), {value: place for place, value in enumerate(known)}
+    values = values_of(given)
     distinct, codes = np.unique(values, return_inverse=True)
-    wanted = [_spelling(value) if isinstance(value, str) else value for value in distinct.tolist()]
-    for value in wanted:
-        if value not in index:
-            listed = ", ".join(map(repr, known[:12])) + ", ..." * (len(known) > 12)
-            raise ValueError(f"There is no {name} {value!r}; the {name}s are {listed}.")
-    found = torch.tensor([index[value] for value in wanted], dtype=torch.long)
-    return found[torch.from_numpy(codes.reshape(-1))].reshape(values.shape)
+    found = find(distinct.tolist(), known)
+    if None in found:
+        listed = ", ".join(map(repr, known[:12])) + ", ..." * (len(known) > 12)
+        raise ValueError(f"There is no {name} {distinct.tolist()[found.index(None)]!r}; the {name}s are {listed}.")
+    return torch.tensor(found, dtype=torch.long)[torch.from_numpy(codes.reshape(-1))].reshape(values.shape)
+
+
+def decode(codes: Tensor, known: Sequence[Hashable]) -> np.ndarray:
+    """The values that `encode` gave these codes."""
+    values = values_of(known)
+    return (identifiers.normalised(values) if values.dtype.kind == "u" else values)[codes.numpy()]

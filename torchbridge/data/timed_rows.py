@@ -9,7 +9,7 @@ from torchbridge.data.clock import Clock
 from torchbridge.data.tags import per_row
 from torchbridge.readers.columns import ColumnReader
 from torchbridge.readers.number_text import MISSING, as_cell, option
-from torchbridge.readers.table import Options, Table
+from torchbridge.readers.table import Options, Table, typed_numbers
 
 TAGS = ("names", "labels", "groups", "rates")
 
@@ -44,12 +44,18 @@ def _spelled(cells: np.ndarray) -> list[str]:
 
 def _times(reader: ColumnReader, column: int) -> tuple[np.ndarray, Clock]:
     cells, name, options = reader.table.columns[column], reader.table.names[column], reader.options
+    if isinstance(cells, list) and (numbers := typed_numbers(cells)) is not None:
+        cells = numbers
     if not isinstance(cells, list):
         if len(np.unique(cells)) > 10_000:
             return reader.flag(column, cells, "a time", ""), Clock()
         cells = _spelled(cells)
     reader.snapshots = np.array(cells, dtype=object)
-    spellings = [text for text in dict.fromkeys(cells) if text.casefold() not in MISSING]
+    spellings = [
+        text
+        for text in dict.fromkeys(cells)
+        if text.casefold() not in MISSING or clock.is_mapped(text, options.time_map)
+    ]
     mark = reader.decimal(column) if column in reader.marks else options.decimal
     try:
         found, known, notes = clock.read(spellings, mark, options.date_order, options.time_map)

@@ -1,10 +1,10 @@
 """Which columns of a table are features, and their numbers."""
 
-import re
 from functools import cached_property
 
 import numpy as np
 
+from torchbridge.readers import identifiers
 from torchbridge.readers.number_text import (
     MISSING,
     TRUTHS,
@@ -127,9 +127,10 @@ class ColumnReader:
         """A column that describes its rows: whole numbers if that is all it holds, and else as it is spelled."""
         cells = self.table.columns[column]
         if isinstance(cells, list):
-            plain = all(re.fullmatch(r"-?(0|[1-9]\d{0,17})", cell) for cell in set(cells))
-            return np.array(cells, np.int64 if plain else object)
-        return cells.astype(np.int64) if np.isfinite(cells).all() and (cells == cells.round()).all() else cells
+            return identifiers.from_cells(cells)
+        if identifiers.is_long(cells):
+            self.notes.append(identifiers.rounding_note(f"The numbers in {self.table.names[column]!r}"))
+        return identifiers.normalised(cells)
 
     def row_names(self) -> np.ndarray:
         """The table's own index, or an unnamed first column such as pandas and R write, or else 0, 1, ..."""

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from torchbridge.readers import identifiers
 from torchbridge.readers.number_text import MISSING, Typed, as_cell, to_number
 
 Column = np.ndarray | list[str]
@@ -99,19 +100,28 @@ def is_index(name: str) -> bool:
 
 
 def as_column(values: Any) -> Column:
-    array = np.asarray(values)
-    if array.dtype.kind in "iuf":
+    array = identifiers.as_array(values)
+    if array.dtype.kind == "f" or (array.dtype.kind in "iu" and not identifiers.is_long(array)):
         return array.astype(np.float64)
     return settled(list(map(as_cell, array)))
 
 
-def settled(cells: list[str]) -> Column:
-    """Numbers if that is all that the source typed, and else the cells."""
+def typed_numbers(cells: list[str]) -> np.ndarray | None:
+    """The cells as floats, if the source typed them all as numbers."""
     if any(isinstance(cell, Typed) for cell in cells[:1000]) and all(
         isinstance(cell, Typed) or cell.casefold() in MISSING for cell in cells
     ):
         return np.array([float(cell) if isinstance(cell, Typed) else np.nan for cell in cells])
-    return cells
+    return None
+
+
+def settled(cells: list[str]) -> Column:
+    """Numbers if that is all that the source typed and floats lose no digit of an integer, and else the cells."""
+    numbers = typed_numbers(cells)
+    if numbers is None:
+        return cells
+    long = np.flatnonzero(np.abs(numbers) >= identifiers.EXACT_BELOW)
+    return cells if any(cells[row].lstrip("-").isdigit() for row in long) else numbers
 
 
 def from_rows(source: str, rows: list[list[str]], lines: Sequence[int], time: str, delimiter: str | None) -> Table:
@@ -156,7 +166,7 @@ def from_frame(frame: Any, source: str = "the DataFrame") -> Table:
     """A named index counts as a column that can be asked for, but never as a feature."""
     names, columns = [str(name).strip() for name in frame.columns], [as_column(values) for _, values in frame.items()]
     table = Table(source, names, columns, range(1, len(frame) + 1))
-    table.groups[""], table.index = range(len(names)), np.asarray(frame.index.to_flat_index())
+    table.groups[""], table.index = range(len(names)), identifiers.as_array(frame.index.to_flat_index())
     for name in frame.index.names:
         if name is not None and name not in frame.columns:
             names.append(str(name))
@@ -214,6 +224,9 @@ def own_names(table: Table) -> list[str] | None:
     """The rows' names as text, unless they have none or are merely numbered."""
     first = table.columns[0] if len(table.names) > 1 and is_index(table.names[0]) else None
     values = first if table.index is None else table.index.tolist()
+    # No table has so many rows that these could be their numbers.
+    if isinstance(values, list) and all(re.fullmatch(r"\d{10,}", str(value)) for value in values):
+        return list(map(str, values))
     if not isinstance(values, list) or not all(isinstance(value, str) for value in values):
         return None
     return None if to_number(values[0], ".") is not None else values

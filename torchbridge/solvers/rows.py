@@ -12,7 +12,7 @@ from torchbridge.data.contents import Contents
 from torchbridge.data.groups import members
 from torchbridge.data.schema import Schema
 from torchbridge.data.snapshots import Snapshots
-from torchbridge.data.tags import Tags, values_of
+from torchbridge.data.tags import Tags, as_names, find, values_of
 from torchbridge.solvers.groups import Groups
 from torchbridge.solvers.laws.tensors import Tensors
 from torchbridge.storage import descriptions
@@ -106,17 +106,43 @@ def _chosen(data: Snapshots, j: int, rows: object) -> Tensor:
     """The places in snapshot `j` of rows given by name, or by a mask."""
     if isinstance(rows, Places):
         return rows.values
-    names, given = data.names[j], np.atleast_1d(values_of(rows))
-    if given.dtype == bool and given.shape == names.shape:
-        found = given.nonzero()[0].tolist()
+    given, snapshot = np.atleast_1d(values_of(rows)), f"snapshot at {data.schema.clock.show(float(data.times[j]))}"
+    found: Sequence[int | None]
+    if given.dtype == bool or (given.dtype == object and any(isinstance(x, bool | np.bool_) for x in given.flat)):
+        found = _marked(data, j, given, rows.index if hasattr(rows, "iloc") else None, snapshot)  # type: ignore[attr-defined]
     else:
-        places = dict(zip(names.tolist()[::-1], range(len(names) - 1, -1, -1)))
-        for name in [name for name in given.tolist() if name not in places][:1]:
-            raise ValueError(f"The snapshot at {data.schema.clock.show(float(data.times[j]))} has no row {name!r}.")
-        found = [places[name] for name in given.tolist()]
+        found = find(given.tolist(), data.names[j].tolist())
+        if None in found:
+            raise ValueError(f"The {snapshot} has no row {given.tolist()[found.index(None)]!r}.")
     if not found:
         raise ValueError("rows chooses no row.")
     return torch.tensor(found)
+
+
+def _marked(data: Snapshots, j: int, mask: np.ndarray, index: object, snapshot: str) -> list[int]:
+    """The places that a mask marks: by name if its `index` holds the snapshot's names, and else by order."""
+    names = data.names[j].tolist()
+    if mask.shape != (len(names),):
+        raise ValueError(
+            f"A mask needs one entry for each of the {len(names)} rows of the {snapshot}, but has the shape"
+            f" {mask.shape}. Take that snapshot's part of it, or give the rows' names."
+        )
+    if mask.dtype != bool and not all(isinstance(x, bool | np.bool_) for x in mask):
+        raise ValueError("The mask has missing values; fill them with True or False.")
+    own = names if index is None else as_names(values_of(index)).tolist()
+    marked = mask.astype(bool).nonzero()[0].tolist()
+    if own == names:
+        return marked
+    if set(own) == set(names):
+        if len(set(names)) < len(names):
+            raise ValueError(f"The mask is in another order than the {snapshot}, whose names repeat; reorder it.")
+        chosen = {own[place] for place in marked}
+        return [place for place, name in enumerate(names) if name in chosen]
+    # A Series that was given no index counts from 0, which says nothing of its rows.
+    counting = hasattr(index, "step") and own == list(range(len(own)))
+    if not counting and any(set(own) == set(other.tolist()) for other in data.names):
+        raise ValueError(f"The mask's index names the rows of another snapshot, but paths start from the {snapshot}.")
+    return marked
 
 
 def _packed(names: np.ndarray) -> Tensor:
@@ -124,4 +150,6 @@ def _packed(names: np.ndarray) -> Tensor:
 
 
 def _unpacked(tensor: Tensor) -> np.ndarray:
-    return np.array(descriptions.decode(tensor)["names"]) if tensor.dtype == torch.uint8 else tensor.cpu().numpy()
+    if tensor.dtype != torch.uint8:
+        return tensor.cpu().numpy()
+    return as_names(values_of(descriptions.decode(tensor)["names"]))
