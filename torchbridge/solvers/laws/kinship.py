@@ -1,5 +1,6 @@
 """Values carried between the rows of two snapshots, along a chain of plans or along joint paths."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -7,12 +8,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbridge.coupling import kernel
+from torchbridge.coupling import balancing, kernel
 from torchbridge.coupling.links import Link
+from torchbridge.errors import ConvergenceWarning
 from torchbridge.linalg.blocks import apply
 from torchbridge.linalg.steps import Whitened
 
-_BALANCING = 50
+# A marginal that is off by more than this, in L1, is not merely as rough as the solves that it comes from.
+_MOST_MISSED = 0.01
 
 
 class Side(NamedTuple):
@@ -151,12 +154,19 @@ def plan(coupling: Coupling, j: int, k: int, first: Side, last: Side) -> Tensor:
     coupled, rows, columns = coupling.dense(j, k), coupling.stand_ins(j, first), coupling.stand_ins(k, last)
     coupled = coupled / coupled.sum()
     whole = coupled[rows][:, columns]
-    if whole.shape == coupled.shape and len(rows.unique()) + len(columns.unique()) == sum(whole.shape):
-        return whole
     growth = (coupled.sum(1) / coupling.rows.masses[j])[rows] if coupling.grows else 1.0
-    wanted = [mass / mass.sum() for mass in (first.mass * growth, last.mass)]
-    right = torch.ones_like(wanted[1])
-    for _ in range(_BALANCING):
-        left = wanted[0] / (whole @ right).clamp_min(1e-300)
-        right = wanted[1] / (left @ whole).clamp_min(1e-300)
-    return whole.mul_(right).mul_((wanted[0] / whole.sum(1).clamp_min(1e-300))[:, None])
+    earlier, later = (mass / mass.sum() for mass in (first.mass * growth, last.mass))
+
+    def missed() -> float:
+        return max(balancing.miss(whole.sum(0), later), 0 if coupling.grows else balancing.miss(whole.sum(1), earlier))
+
+    complete = whole.shape == coupled.shape and len(rows.unique()) + len(columns.unique()) == sum(whole.shape)
+    if not complete or missed() > _MOST_MISSED:
+        whole = balancing.balanced(whole, earlier, later, free_rows=coupling.grows)
+    if not missed() <= _MOST_MISSED:
+        warnings.warn(
+            f"The plan misses a snapshot's weights by {missed():.2g} in L1. Raise sigma, or max_points.",
+            ConvergenceWarning,
+            stacklevel=4,
+        )
+    return whole
