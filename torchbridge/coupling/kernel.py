@@ -7,6 +7,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchbridge import _random
+from torchbridge._autocast import without_autocast
 from torchbridge._rows import joined
 
 # Entries in a block: it should stay in the processor's cache between passes.
@@ -46,6 +47,7 @@ def _pick(weights: Tensor, generator: Generator | None) -> Tensor:
     return columns[:, 0] + _random.categorical(within, generator)
 
 
+@without_autocast()
 def draw(a: Tensor, b: Tensor, log_weights: Tensor, generator: Generator | None) -> Tensor:
     """For each `a_i`, an index `j` with probability proportional to `exp(log_weights_j - |a_i - b_j|^2 / 2)`."""
     a, b, potential = _centred(a.detach(), b.detach(), log_weights)

@@ -7,6 +7,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchbridge import _checks, _extras, _random
+from torchbridge._autocast import without_autocast
 from torchbridge.data.snapshots import Snapshots
 
 SHAPES = ("gaussian", "ring", "moons", "clusters", "spiral")
@@ -45,6 +46,7 @@ def shapes(names: tuple[str, ...] = ("gaussian", "moons", "clusters"), size: int
     return Snapshots(list(range(len(names))), [shape(name, size, generator) for name in names], columns=["x", "y"])
 
 
+@without_autocast()
 def gaussians(size: int = 10_000, seed: int = 0) -> Snapshots:
     """Two correlated Gaussians over a position and a velocity, whose bridge `GaussianBridge` knows exactly."""
     first, second = _random.normal((2, size, 2), torch.empty(()), _random.seeded(seed))

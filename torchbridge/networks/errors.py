@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchbridge._autocast import without_autocast
 from torchbridge.bridges.sampler import Move
 
 _BINS = 64
@@ -46,6 +47,7 @@ class Errors(nn.Module):
         self.sums.mul_(kept).index_add_(0, rows, torch.stack(parts, 1).nan_to_num_(0, 0, 0))
         self.counts.mul_(kept).index_add_(0, rows, torch.ones_like(progress))
 
+    @without_autocast()
     def _variances(self, progress: float) -> tuple[Tensor, Tensor]:
         """`(classes, values)`: the mean squared errors, and the variances that the typical errors suggest; 0 if unseen.
 

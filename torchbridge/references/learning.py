@@ -9,6 +9,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchbridge import _random
+from torchbridge._autocast import without_autocast
 from torchbridge.data.snapshots import Snapshots, check_snapshots
 from torchbridge.data.unwrapping import on_the_line
 from torchbridge.dynamics import constant_drift, following, own_drift, smooth_drift
@@ -27,6 +28,7 @@ _LEAST_LEVEL = 0.03
 _UNCERTAIN, _UNEXPLAINED = 0.3, 0.9
 
 
+@without_autocast()
 def learn_system(
     data: Snapshots,
     constant: bool = False,

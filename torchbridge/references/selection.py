@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 from torch import Generator, Tensor
 
 from torchbridge import _random
+from torchbridge._autocast import without_autocast
 from torchbridge._progress import track
 from torchbridge.data.snapshots import Snapshots
 from torchbridge.dynamics import evidence
@@ -145,6 +146,7 @@ class _Search:
         return _dial(share, level or _LEVEL), shares
 
 
+@without_autocast()
 def choose(
     data: Snapshots,
     system: str,

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import torch
 
+from torchbridge._autocast import without_autocast
 from torchbridge._progress import track
 from torchbridge.data import circles, groups
 from torchbridge.data.contents import Provenance
@@ -95,6 +96,7 @@ class Draft:
         rows = groups.members(data, code)[k]
         return SingleLaw(timeline, [data.points[k][rows]], [data.weights[k][rows]])
 
+    @without_autocast()
     def finished(self, solve: Callable[[int, Timeline], Law], progress: bool = False) -> Fit:
         """The fit, with `solve(code, timeline)` as the law of each group."""
         names = self.outline.schema.groups

@@ -125,7 +125,7 @@ class LinearSDE(nn.Module):
         self._check_solver(renaming_only=True)
         if self.overrides("g"):
             g = self.g(t, y)
-            return g * v if self.noise_type == "diagonal" else (g @ v[..., None])[..., 0]
+            return g * v if self.noise_type == "diagonal" else (g * v[..., None, :]).sum(-1)
         return self._kick(t, v)
 
     def _kick(self, t: Time, v: Tensor) -> Tensor:

@@ -108,7 +108,7 @@ def _with_cost(plan: _Plan, sde: Any, exact: bool) -> _Plan:
         g = sde.g(t, y)
         if diagonal:
             return push / g.where(g.abs() > 1e-7, 1e-7)
-        return (_pseudo_inverse(g, torch.finfo(g.dtype).eps * 10) @ push[..., None])[..., 0]
+        return (_pseudo_inverse(g, torch.finfo(g.dtype).eps * 10) * push[..., None, :]).sum(-1)
 
     def drift(t: Any, y: Tensor) -> Tensor:
         velocity = f(t, y[:, :-1])

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from torchbridge._autocast import without_autocast
 from torchbridge.errors import UncontrollableError
 from torchbridge.linalg.collocation import Cells
 from torchbridge.linalg.factors import is_singular
@@ -26,6 +27,7 @@ class VaryingFlow(Flow):
         super().__init__(*shape, like)
         self.function, self.breakpoints = function, breakpoints
 
+    @without_autocast()
     def _stacked(self, times: Tensor) -> list[Tensor]:
         columns = zip(*(self.function(t) for t in times))
         return [torch.stack(column).to(self.like.device) for column in columns if column[0] is not None]

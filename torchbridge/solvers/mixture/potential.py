@@ -14,6 +14,7 @@ import torch
 from torch import Generator, Tensor, nn
 
 from torchbridge import _random
+from torchbridge._autocast import without_autocast
 from torchbridge._rows import joined
 from torchbridge.linalg.blocks import eye
 from torchbridge.linalg.factors import log_det, solve
@@ -98,6 +99,7 @@ class Potential(nn.Module):
         self.move = nn.Parameter(torch.zeros_like(self.means))
         self.stretch = nn.Parameter(torch.zeros_like(self.roots))
 
+    @without_autocast()
     def forward(self) -> Components:
         stretch = self.stretch.double()
         change = stretch.tril(-1) / stretch.shape[-1] ** 0.5 + torch.diag_embed(

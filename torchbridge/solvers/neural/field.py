@@ -99,7 +99,8 @@ class Field(Averaged):
                 f"network(t, x) must return one prediction for each state, shape {wanted}, but it returned {found}."
                 " A control's width is system.noise_dim, and an end point's is that of the data."
             )
-        return guess.flatten(1)
+        # Under autocast a network answers in half precision, which must not spread to what is done with the answer.
+        return guess.flatten(1).to(torch.promote_types(guess.dtype, x.dtype))
 
     def predict(self, t: Tensor, x: Tensor, group: int | None) -> Tensor:
         """What the average says, for standardised inputs."""

@@ -13,6 +13,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchbridge import _random
+from torchbridge._autocast import without_autocast
 from torchbridge.data.snapshots import Snapshots
 from torchbridge.solvers.fit import Fit
 from torchbridge.solvers.laws.law import Report
@@ -55,6 +56,7 @@ def _products(x: Tensor, y: Tensor) -> Tensor:
     return products - of_row[:, None] - of_column
 
 
+@without_autocast()
 def agreement(sources: Tensor, targets: Tensor, ends: Tensor, generator: Generator) -> Agreement:
     sources, ends, targets = (
         _standardised(*both) for both in ((sources, sources), (ends, targets), (targets, targets))

@@ -17,6 +17,7 @@ from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Generator, Tensor, nn
 
 from torchbridge import _checks, _random
+from torchbridge._autocast import without_autocast
 from torchbridge._files import PathLike
 from torchbridge._undo import Memento, undone_on_failure
 from torchbridge.solvers.laws.law import Report
@@ -105,6 +106,7 @@ class Trainable(LightningModule):
 
     # A run.
 
+    @without_autocast()
     def _fit_quietly(self, data: object, steps: int, generator: Generator | None, progress: bool) -> Self:
         device = self.device
         with undone_on_failure(self):
