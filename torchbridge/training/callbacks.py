@@ -8,6 +8,7 @@ import torch
 from lightning.pytorch import Callback, Trainer
 
 from torchbridge import _checks, _files, _random, metrics
+from torchbridge._autocast import without_autocast
 from torchbridge.diffusion.diffusion_bridge import DiffusionBridge
 from torchbridge.diffusion.feed import PairsDataModule
 from torchbridge.solvers.gaussian import GaussianBridge
@@ -29,7 +30,7 @@ class _Periodic(Callback):
     def _once(self, trainer: Trainer, model: Any) -> None:
         if trainer.global_step != self._last:
             self._last = trainer.global_step
-            with torch.no_grad():
+            with torch.no_grad(), without_autocast():
                 self._run(trainer, model)
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
@@ -74,6 +75,8 @@ class DistanceCallback(_Periodic):
             )
         if isinstance(self.baseline, str) and not hasattr(feed, "snapshots"):
             raise ValueError('baseline="gaussian" needs a SnapshotsDataModule; with a loader, pass a fitted model.')
+        if isinstance(feed, Feed):
+            feed.check_held_out()
 
     def _watchers(self, trainer: Trainer) -> list[Callback]:
         return [other for other in trainer.callbacks if getattr(other, "monitor", None) in _NAMES]  # type: ignore[attr-defined]

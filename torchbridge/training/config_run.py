@@ -114,9 +114,20 @@ def _train(arguments: Sequence[str]) -> None:
             requeued = SLURMEnvironment.detect() and any(Path(trainer.default_root_dir).glob("hpc_ckpt_*"))
             _check_paths(folder, cli.config["ckpt_path"], requeued)
         trainer.callbacks.append(_SaveOnTerminate(folder / "checkpoints" / "terminated.ckpt"))  # type: ignore[attr-defined]
-        trainer.fit(cli.model, datamodule=cli.datamodule, ckpt_path=cli.config["ckpt_path"], weights_only=True)
-    trainer.save_checkpoint(folder / "checkpoints" / "final.ckpt", weights_only=False)
+        try:
+            trainer.fit(cli.model, datamodule=cli.datamodule, ckpt_path=cli.config["ckpt_path"], weights_only=True)
+        except Exception:
+            # The last measurement or picture can fail when all the training is done.
+            done = trainer.should_stop or trainer.global_step == trainer.max_steps
+            if trainer.is_global_zero and trainer.global_step and (done or trainer.current_epoch == trainer.max_epochs):
+                cli.model.save(folder / "model.pt")
+                print(f"torchbridge: training had finished, and model.pt is kept in {folder}", file=sys.stderr)
+            raise
+    try:
+        trainer.save_checkpoint(folder / "checkpoints" / "final.ckpt", weights_only=False)
+    finally:
+        if trainer.is_global_zero:
+            cli.model.save(folder / "model.pt")
     if trainer.is_global_zero:
-        cli.model.save(folder / "model.pt")
         print(*(f"{name}: {float(value):.4g}" for name, value in trainer.callback_metrics.items()), sep="\n")
         print(f"Wrote model.pt and config.yaml to {folder}")

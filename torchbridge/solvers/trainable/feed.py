@@ -15,6 +15,7 @@ from torchbridge.data.snapshots import Snapshots
 from torchbridge.solvers.model import Model
 
 _EPOCH = 250
+_NO_GROUP = "No group is in a held-out snapshot and on both sides of it; hold out another time."
 
 
 class Feed(LightningDataModule):
@@ -38,6 +39,18 @@ class Feed(LightningDataModule):
             return super().transfer_batch_to_device(batch, device, dataloader_idx)
         return apply_to_collection(batch, torch.Tensor, lambda x: x if x.dtype == torch.float64 else x.to(device))
 
+    def check_held_out(self) -> None:
+        """Refuse, before any training, held-out snapshots that could not be scored."""
+        data, (first, last) = self.everything, self.snapshots.times[[0, -1]].tolist()
+        hidden = list(map(data.place_of, self.hold_out))
+        for time in [time for time in data.times[hidden].tolist() if not first < time < last]:
+            raise ValueError(
+                f"hold_out has {data.schema.clock.show(time)}, which is not between the snapshots that train, so it"
+                " cannot be scored. Hold out an inner time; `torchbridge evaluate` scores forecasts."
+            )
+        if hidden and not any(targets(data, k, self.snapshots) for k in hidden):
+            raise ValueError(_NO_GROUP)
+
     def held_out_distance(self, model: Model, samples: int) -> float:
         """The mean exact W1 to the held-out snapshots, with the same random numbers every time.
 
@@ -54,7 +67,7 @@ class Feed(LightningDataModule):
             if parts:
                 distances.append(sum(parts))
         if not distances:
-            raise ValueError("No group is in a held-out snapshot and on both sides of it; hold out another time.")
+            raise ValueError(_NO_GROUP)
         return fmean(distances)
 
 

@@ -9,6 +9,7 @@ from typing import Any, Self
 import torch
 from torch import Generator, Tensor
 
+from torchbridge._autocast import without_autocast
 from torchbridge.data.snapshots import Snapshots, check_snapshots
 from torchbridge.solvers.draft import Draft
 from torchbridge.solvers.fit import Origin
@@ -77,12 +78,15 @@ class Trained(Model, Trainable):
     def train_dataloader(self) -> Iterable[object]:
         raise ValueError(_NO_DATA)
 
+    @without_autocast()
     def _begin(self, run: Run, loader: Iterable[object] | None) -> None:
         if isinstance(loader, Snapshots):
             raise ValueError(_NO_DATA)
         if isinstance(loader, Draws):
             if not isinstance(loader.feed, Feed):
                 raise ValueError(_NO_DATA)
+            if self.trainer.enable_validation:
+                loader.feed.check_held_out()
             run.snapshots = loader.feed.snapshots
         elif loader is not None:
             run.snapshots, run.streamed = self.trainer.strategy.broadcast(self._preview(loader)), True
@@ -109,6 +113,7 @@ class Trained(Model, Trainable):
             )
         return True
 
+    @without_autocast()
     def training_batch(self, part: int) -> object:
         """One of the batches that make the coming step."""
         run, step = (
@@ -120,6 +125,7 @@ class Trained(Model, Trainable):
             self._fit(), self.hparams.get("batch_size", self.settings.batch_size), step, run.seeds
         )
 
+    @without_autocast()
     def validation_batch(self, feed: Feed) -> object:
         """The same draws every time: from the rows held back, or else from the training rows."""
         fit, run = self._fit(), self._running()
