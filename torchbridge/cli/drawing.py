@@ -11,10 +11,14 @@ import torch
 from torch import Generator, Tensor
 
 from torchbridge import _checks, _limits, _random
-from torchbridge.data.groups import members
+from torchbridge.data.groups import members, shares
 from torchbridge.data.schema import Schema
+from torchbridge.data.snapshots import Snapshots
+from torchbridge.data.tags import decode
 from torchbridge.solvers.model import Model
 from torchbridge.solvers.rows import Places
+
+_NO_GROUP = "No group is followed at the times asked for. If one starts the others, name it with --common."
 
 
 class Request(NamedTuple):
@@ -43,9 +47,24 @@ class Request(NamedTuple):
         for time, text in forecast.items():
             if time <= knots[-1]:
                 raise ValueError(f"--forecast {text} is not past the last snapshot, {last}; use --at.")
-        size = 4 * (len(at) + len(forecast) + 2) * options.samples * len(schema.columns)
+        if forecast and schema.noise:
+            raise ValueError("A generative model has no past to forecast from.")
+        asked = [*at, *forecast]
+        crossed = int(((knots > min(asked)) & (knots <= max(asked))).sum())
+        size = 4 * (len(asked) + crossed + 2) * options.samples * len(schema.columns)
         _limits.check_values(size, "The samples", "Lower --samples.")
         return cls(list(at), list(forecast), options.samples, options.seed, options.source)
+
+    def check(self, data: Snapshots, method: str) -> None:
+        """Refuse what a model of this data, fitted by this method, could not give."""
+        schema, times = data.schema, data.times.tolist()
+        if self.source and method != "sinkhorn" and not schema.labels:
+            raise ValueError(f"--source needs the rows, which --method {method} keeps only with --label.")
+        _limits.check_values(len(schema.labels) * max(map(len, data.points)), "The fates", "Use fewer labels.")
+        seen = [[time for time, share in zip(times, own) if share] for own in zip(*shares(data))]
+        slack, asked = 1e-6 * (times[-1] - times[0]), [min(time, times[-1]) for time in self.at + self.forecast]
+        if seen and not any(own[0] - slack <= time <= own[-1] + slack for own in seen if own for time in asked):
+            raise ValueError(_NO_GROUP)
 
 
 class Drawn(NamedTuple):
@@ -58,13 +77,13 @@ class Drawn(NamedTuple):
 def _batches(model: Model, request: Request) -> Iterator[tuple[Hashable, dict[float, int]]]:
     """Each group, with its number of paths at each of the times at which it is followed."""
     times, last, schema = request.at + request.forecast, model.times[-1], model.data_schema
-    shares = {
+    present = {
         time: model.group_shares(min(time, last), min(time, last)) if schema.groups else {None: 1.0} for time in times
     }
     for group in schema.groups or [None]:
         counts = {
             time: max(1, round(then[group] / sum(then.values()) * request.samples))
-            for time, then in shares.items()
+            for time, then in present.items()
             if group in then
         }
         if not counts and group != schema.common:
@@ -77,13 +96,14 @@ def _batches(model: Model, request: Request) -> Iterator[tuple[Hashable, dict[fl
 
 
 def _sources(model: Model, group: Hashable, time: float, count: int, generator: Generator | None) -> tuple[int, Tensor]:
-    """The snapshot at or before `time`, and rows of it by their share of the population at that time."""
+    """The group's last snapshot at or before `time`, and rows of it by their share of the population at that time."""
     whole = model.kept_rows()
     j = max(0, int(torch.searchsorted(whole.times, time, right=True)) - 1)
     mass = whole.weights[j]
     if group is not None:
-        rows = members(whole, whole.schema.groups.index(group))[j]
-        mass = torch.zeros_like(mass).index_copy_(0, rows, mass[rows])
+        rows = members(whole, whole.schema.groups.index(group))
+        j = max((k for k in range(j + 1) if len(rows[k])), default=j)
+        mass = torch.zeros_like(whole.weights[j]).index_copy_(0, rows[j], whole.weights[j][rows[j]])
     if not mass.any():
         raise ValueError(f"--source needs rows to start from, and the group {group!r} has none just before {time:g}.")
     if model.has_growth:
@@ -100,13 +120,18 @@ def _paths(
     if request.source:
         j, rows = _sources(model, group, min(asked), count, generator)
         about["source"] = np.tile(model.kept_rows().names[j][rows.numpy()], len(times))
-        paths = model.sample(asked, count, group=group, rows=Places(rows), generator=generator)
+        # Across a snapshot that the group misses, the paths have to be asked for from where they start.
+        start = [model.times[j]] * any(time <= min(asked) for time in model.times[j + 1 :])
+        paths = model.sample(start + asked, count, group=group, rows=Places(rows), generator=generator)[len(start) :]
     else:
         paths = model.sample(asked, count, group=group, generator=generator)
     if later:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Forecast")
             paths = torch.cat([paths[:-1], model.forecast(later, x=paths[-1], group=group, generator=generator)])
+    if group is not None:
+        code = model.data_schema.groups.index(group)
+        about["group"] = decode(torch.full((count * len(times),), code), model.data_schema.groups)
     about = {"path": np.tile(np.arange(count), len(times)), "time": np.repeat(inner + later, count), **about}
     drawn = Drawn(pd.DataFrame(about), paths.flatten(2).flatten(0, 1).cpu().numpy())
     if min(counts.values()) == count:
@@ -126,9 +151,7 @@ def draw(model: Model, request: Request, generator: Generator | None) -> Drawn:
         parts[-1].about["path"] += first
         first += max(counts.values())
     if not parts:
-        raise ValueError(
-            "No group is followed at the times asked for. If one starts the others, name it with --common."
-        )
+        raise ValueError(_NO_GROUP)
     for name, entry in model.report.items():
         if name.startswith("forecast") and request.forecast:
             print(*(note.replace("Forecast", name.capitalize()) for note in entry["notes"]), sep="\n")

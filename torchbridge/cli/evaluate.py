@@ -54,8 +54,16 @@ def run(options: argparse.Namespace) -> None:
 
     scores: dict[str, list[float]] = {name: [] for name in (*options.method, *CONTROLS)}
     failures: dict[str, str] = {}
+    if options.growth:
+        failures = {name: f"The method {name} cannot model growth; sinkhorn can." for name in options.method}
+        failures.pop("sinkhorn", None)
+    told = set(failures) if len(failures) < len(set(options.method)) else set()
+    for name in sorted(told):
+        warnings.warn(f"{name} is left out: {failures[name]}", stacklevel=1)
     tasks = [(fold, name) for fold in folds if set(fold) & set(scored) for name in scores]
     for fold, name in track(tasks, "Evaluating", True):
+        if all(method in failures for method in options.method):
+            break
         given = (few if name in CONTROLS else data).without(*data.times[fold].tolist())
         try:
             if name not in failures:
@@ -66,7 +74,8 @@ def run(options: argparse.Namespace) -> None:
         raise ValueError(failures[options.method[0]])
     for name, reason in failures.items():
         del scores[name]
-        warnings.warn(f"{name} failed and is left out: {reason}", stacklevel=1)
+        if name not in told:
+            warnings.warn(f"{name} failed and is left out: {reason}", stacklevel=1)
 
     rows = [["method", *map(data.schema.clock.show, data.times[scored].tolist()), "mean"]]
     rows += [[name, *(f"{value:#.4g}" for value in (*values, fmean(values)))] for name, values in scores.items()]

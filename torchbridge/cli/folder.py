@@ -9,18 +9,33 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from torchbridge.cli import earlier
 from torchbridge.cli.stopping import handling
 
 
+def is_full(error: BaseException) -> bool:
+    return isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EFBIG, errno.EDQUOT)
+
+
 @contextmanager
-def staged(folder: str, names: Sequence[str], overwrite: bool) -> Iterator[Path]:
+def staged(
+    folder: str, names: Sequence[str], overwrite: bool, inputs: Sequence[str] = (), model: str | None = None
+) -> Iterator[Path]:
     """Check now that `names` can be written to `folder`, and give a draft folder whose files move there at the end.
 
     A name that was not drafted is removed from the folder, so that an earlier result cannot pass for a new one.
+    With `overwrite`, so are an earlier run's results of other names, but for `inputs` and what describes the `model`.
     """
     target = Path(folder)
 
+    def is_input(name: str) -> bool:
+        return (target / name).exists() and any(os.path.exists(x) and (target / name).samefile(x) for x in inputs)
+
     def check() -> None:
+        for name in filter(is_input, names):
+            raise ValueError(
+                f"{target / name} is read by this run, and a result would replace it; choose another --out."
+            )
         taken = [name for name in names if os.path.lexists(target / name)]
         if any((target / name).is_dir() for name in taken):
             raise ValueError(f"{folder} holds a folder with the name of a result; choose another --out.")
@@ -39,14 +54,20 @@ def staged(folder: str, names: Sequence[str], overwrite: bool) -> Iterator[Path]
     try:
         yield draft
         check()
+        outdated = earlier.results(target, model) if overwrite else []
+        outdated = [name for name in outdated if name not in names and not is_input(name)]
         with _uninterrupted():
+            for name in outdated:
+                (target / name).unlink()
             for name in names:
                 if (draft / name).exists():
                     (draft / name).replace(target / name)
                 else:
                     (target / name).unlink(missing_ok=True)
+        if outdated:
+            print(f"Removed the earlier {', '.join(outdated)} from {folder}")
     except OSError as error:
-        if error.errno in (errno.ENOSPC, errno.EFBIG, errno.EDQUOT):
+        if is_full(error):
             raise OSError(
                 f"Cannot write to the folder {folder}: {error.strerror}. Nothing there was changed."
             ) from None

@@ -3,6 +3,8 @@
 import argparse
 import math
 from collections.abc import Iterator
+from contextlib import AbstractContextManager
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -104,13 +106,22 @@ def _outputs(job: Job) -> dict[str, images.Depth]:
     return outputs
 
 
+def _staged(options: argparse.Namespace, names: list[str]) -> AbstractContextManager[Path]:
+    inputs = [options.model, *filter(None, [options.source, *(options.condition or ())])]
+    return staged(options.out, names, options.overwrite, inputs, options.model)
+
+
 def _write_images(job: Job) -> None:
     outputs, clipped, values = _outputs(job), 0, 0
-    with staged(job.options.out, list(outputs), job.options.overwrite) as folder:
+    with _staged(job.options, list(outputs)) as folder:
         for (name, depth), (target, picture) in zip(outputs.items(), job.targets()):
             profile = picture.profile if picture and picture.coloured == (len(target) > 2) else None
             clipped += image_output.write(folder / name, target, depth, profile)
             values += target.size
+    # Nothing tells an earlier sample from one of the user's own pictures, so they are named and not removed.
+    others = {path.name for path in Path(job.options.out).iterdir() if path.suffix.lower() in images.FORMATS}
+    if job.options.overwrite and (others := others - {*outputs, "sheet.png"}):
+        print(f"{job.options.out} also holds {some(sorted(others))}, which this run did not write.")
     if clipped:
         print(f"Clipped to black or white: {100 * clipped / values:.2g}% of the values.")
     print(f"Wrote {counted(len(outputs), 'image')} to {job.options.out}")
@@ -119,7 +130,7 @@ def _write_images(job: Job) -> None:
 def _write_table(job: Job) -> None:
     if job.options.depth:
         raise ValueError("This model gives rows of numbers, not images, so leave out --depth.")
-    with staged(job.options.out, ["samples.csv"], job.options.overwrite) as folder:
+    with _staged(job.options, ["samples.csv"]) as folder:
         table = pd.DataFrame(np.stack([target.ravel() for target, _ in job.targets()])).add_prefix("x")
         if job.lead is not None:
             table.insert(0, "name", [as_text(name) for name in job.lead.listing.files])

@@ -1,14 +1,23 @@
 """Fit a bridge through the snapshots in a file, and sample it at new times."""
 
 import argparse
+import sys
+import tempfile
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, TypeVar
 
 from torchbridge.cli import options as shared
-from torchbridge.cli.folder import staged
+from torchbridge.cli.earlier import is_annotated
+from torchbridge.cli.folder import is_full, staged
 
 if TYPE_CHECKING:
+    from torchbridge.cli.drawing import Request
     from torchbridge.data.snapshots import Snapshots
+    from torchbridge.solvers.model import Model
+
+T = TypeVar("T")
 
 RESULTS = ("samples.csv", "interpolation.png", "model.pt", "report.json")
 FATES = ("fates.csv", "fates.png")
@@ -24,26 +33,65 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace, read: Callable[[argparse.Namespace], "Snapshots"] = shared.read_data) -> None:
     shared.check_times(options)
     names = [*RESULTS, *(FATES if getattr(options, "labels", None) else ())]
-    annotated = any(path.rstrip("/").lower().endswith((".h5ad", ".zarr")) for path in options.file)
-    names += ["samples.h5ad"] * annotated
-    with staged(options.out, names, options.overwrite) as folder:
-        data = read(options)
+    names += ["samples.h5ad"] * any(map(is_annotated, options.file))
+    inputs, model = [*options.file, *(getattr(options, "times", None) or ())], None
+    try:
+        with staged(options.out, names, options.overwrite, inputs) as folder:
+            data = read(options)
 
-        from torchbridge.cli import drawing, results
-        from torchbridge.references.interpolation import interpolate
+            from torchbridge.cli import drawing
+            from torchbridge.references.interpolation import interpolate
 
-        request = drawing.Request.of(options, data.schema, data.times)
-        print(f"{data}: {', '.join(data.columns[:12])}{', ...' * (data.dim > 12)}", flush=True)
-        model = interpolate(data, options.method, **shared.fit_settings(options), progress=True)
-        for line in model.report.get("notes", []):
-            print(line)
-        drawn = results.write_samples(folder, model, request, data)
-        if annotated:
-            results.write_annotated(folder, drawn, data.schema, options.key)
-        if data.schema.labels:
-            results.write_fates(folder, model, options.growth)
-        model.save(folder / "model.pt")
-        settings = {name: value for name, value in vars(options).items() if name not in ("out", "overwrite")}
-        results.write_report(folder, model, data, settings)
-        written = [name for name in names if (folder / name).exists()]
+            request = drawing.Request.of(options, data.schema, data.times)
+            request.check(data, options.method)
+            print(f"{data}: {', '.join(data.columns[:12])}{', ...' * (data.dim > 12)}", flush=True)
+            model = interpolate(data, options.method, **shared.fit_settings(options), progress=True)
+            for line in model.report.get("notes", []):
+                print(line)
+            failures = _write(folder, model, data, request, options)
+            written = [name for name in names if (folder / name).exists()]
+    except BaseException:
+        if model is not None:
+            _rescue(model)
+        raise
     print(f"Wrote {', '.join(written)} to {options.out}")
+    if failures:
+        raise ValueError(f"{' '.join(failures)} The model is kept in {Path(options.out, 'model.pt')}.")
+
+
+def _write(
+    folder: Path, model: "Model", data: "Snapshots", request: "Request", options: argparse.Namespace
+) -> list[str]:
+    """Write every result that can be, and say why the others could not."""
+    from torchbridge.cli import results
+
+    failures: list[str] = []
+
+    def attempt(name: str, write: Callable[[], T]) -> T | None:
+        try:
+            return write()
+        except Exception as error:  # whatever it was, the fit is worth more than this file
+            if is_full(error):
+                raise
+            (folder / name).unlink(missing_ok=True)
+            failures.append(f"{name} could not be written: {str(error).rstrip('.') or type(error).__name__}.")
+            return None
+
+    drawn = attempt("samples.csv", lambda: results.write_samples(folder, model, request, data))
+    if drawn is not None and any(map(is_annotated, options.file)):
+        attempt("samples.h5ad", lambda: results.write_annotated(folder, drawn, data.schema, options.key))
+    if data.schema.labels:
+        attempt("fates.csv", lambda: results.write_fates(folder, model, options.growth))
+    # After the samples, since a forecast adds to the model's report.
+    model.save(folder / "model.pt")
+    settings = {name: value for name, value in vars(options).items() if name not in ("out", "overwrite")}
+    attempt("report.json", lambda: results.write_report(folder, model, data, settings))
+    return failures
+
+
+def _rescue(model: "Model") -> None:
+    """The output folder stays as it was, and may be on a full disk, so the model goes among the temporary files."""
+    with suppress(OSError, RuntimeError):
+        path = Path(tempfile.mkdtemp(prefix="torchbridge-"), "model.pt")
+        model.save(path)
+        print(f"torchbridge: the fit had finished, and its model is kept in {path}", file=sys.stderr)

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -27,7 +28,9 @@ def as_text(cell: str) -> str:
 def _cells(values: Any) -> Any:
     """Text that stays text, and numbers as they are."""
     column = pd.Series(values)
-    return column.map({cell: as_text(cell) for cell in column.unique()}) if column.dtype.kind in "OU" else column
+    if column.dtype.kind not in "OU":
+        return column
+    return column.map({cell: as_text(cell) if isinstance(cell, str) else str(cell) for cell in column.unique()})
 
 
 def _times(schema: Schema, times: Any) -> Any:
@@ -79,11 +82,13 @@ def write_annotated(folder: Path, drawn: drawing.Drawn, schema: Schema, key: str
     if schema.clock.kind != "number":
         obs[f"{schema.time}_label"] = [schema.clock.show(time) for time in drawn.about["time"]]
     obsm = {key: drawn.values} if key is not None and schema.columns[0] == f"{key}_1" else None
-    with warnings.catch_warnings():
+    # anndata writes text only from plain objects, not from pandas' string dtype, and no integer past 64 bits.
+    plain = pd.option_context("future.infer_string", False) if hasattr(pd.options, "future") else nullcontext()
+    with warnings.catch_warnings(), plain:
+        columns = {name: x.to_numpy() if x.dtype.kind in "biuf" else list(map(str, x)) for name, x in obs.items()}
+        obs = pd.DataFrame(columns, index=list(map(str, obs.index)))
         warnings.filterwarnings("ignore", "Variable names are not unique")
-        cells = anndata.AnnData(
-            drawn.values, obs.rename(index=str), pd.DataFrame(index=list(schema.columns)), obsm=obsm
-        )
+        cells = anndata.AnnData(drawn.values, obs, pd.DataFrame(index=list(schema.columns)), obsm=obsm)
         cells.write_h5ad(folder / "samples.h5ad")
 
 

@@ -58,8 +58,12 @@ def run(options: argparse.Namespace) -> None:
     shared.check_times(options)
     for name in [name for name in (*shared.DIALS, "condition", "depth", "device") if vars(options)[name] is not None]:
         raise ValueError(f"{options.model} holds a model of snapshots, which takes no --{name}.")
-    with staged(options.out, RESULTS, options.overwrite) as folder:
+    with staged(options.out, RESULTS, options.overwrite, [options.model], options.model) as folder:
         from torchbridge.cli import drawing, results
 
-        results.write_samples(folder, model, drawing.Request.of(options, model.data_schema, model.times), None)
-    print(f"Wrote {', '.join(RESULTS)} to {options.out}")
+        request = drawing.Request.of(options, model.data_schema, model.times)
+        if request.source:
+            model.kept_rows()
+        results.write_samples(folder, model, request, None)
+        written = [name for name in RESULTS if (folder / name).exists()]
+    print(f"Wrote {', '.join(written)} to {options.out}")

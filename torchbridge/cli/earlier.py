@@ -1,0 +1,37 @@
+"""Which files in a folder an earlier run wrote. A name alone proves nothing, so its report has to vouch for them."""
+
+import filecmp
+import json
+from pathlib import Path
+
+_OF_A_MODEL = ("model.pt", "report.json", "fates.csv", "fates.png", "sheet.png")
+_OF_A_DRAW = ("samples.csv", "samples.h5ad", "interpolation.png")
+
+
+def is_annotated(path: str) -> bool:
+    return path.rstrip("/").lower().endswith((".h5ad", ".zarr"))
+
+
+def _reported(folder: Path) -> list[str]:
+    try:
+        report = json.loads((folder / "report.json").read_text("utf-8"))
+        if "torchbridge" not in report["versions"]:
+            return []
+        if "results" in report:
+            return list(report["results"])
+        # Without that list, the settings say what was written.
+        settings, names = report.get("settings", {}), ["model.pt", "report.json"]
+        if "at" not in settings:
+            return [*names, "sheet.png"]
+        names += ["samples.csv", "interpolation.png"] + ["fates.csv", "fates.png"] * bool(settings.get("labels"))
+        return names + ["samples.h5ad"] * any(map(is_annotated, settings["file"]))
+    except (OSError, ValueError, LookupError, TypeError, AttributeError):
+        return []
+
+
+def results(folder: Path, model: str | None = None) -> list[str]:
+    """The results that a new run outdates. If it samples the folder's own `model`, what describes that stays true."""
+    own = model is not None and (folder / "model.pt").is_file() and filecmp.cmp(model, folder / "model.pt", False)
+    reported = _reported(folder)
+    names = _OF_A_DRAW if own else _OF_A_MODEL + _OF_A_DRAW
+    return [name for name in names if name in reported and (folder / name).is_file()]
