@@ -100,12 +100,14 @@ def restored(state, run):
 
 
 @pytest.mark.parametrize("name", RUNS)
+@pytest.mark.filterwarnings("ignore:The plan misses")
 def test_a_saved_model_gives_its_recorded_answers(name, tmp_path):
     model = opened(stored(f"{name}.pt", tmp_path), RUNS[name])
     assert differences(answers(model, RUNS[name]), recorded(name), 1e-4) == []
 
 
 @pytest.mark.parametrize("name", RUNS)
+@pytest.mark.filterwarnings("ignore:The plan misses")
 def test_a_state_dict_gives_its_recorded_answers_and_can_be_saved(name, tmp_path):
     model = restored(torch.load(stored(f"{name}_state.pt", tmp_path)), RUNS[name])
     model.save(tmp_path / "model.pt")

@@ -161,11 +161,13 @@ def plan(coupling: Coupling, j: int, k: int, first: Side, last: Side) -> Tensor:
         return max(balancing.miss(whole.sum(0), later), 0 if coupling.grows else balancing.miss(whole.sum(1), earlier))
 
     complete = whole.shape == coupled.shape and len(rows.unique()) + len(columns.unique()) == sum(whole.shape)
-    if not complete or missed() > _MOST_MISSED:
+    # A plan of every row is the model's own, which its paths and fates follow, so it is left as it is.
+    if not complete:
         whole = balancing.balanced(whole, earlier, later, free_rows=coupling.grows)
     if not missed() <= _MOST_MISSED:
         warnings.warn(
-            f"The plan misses a snapshot's weights by {missed():.2g} in L1. Raise sigma, or max_points.",
+            f"The plan misses a snapshot's weights by {missed():.2g} in L1."
+            " Raise sigma; or, with hidden states, paths and sweeps.",
             ConvergenceWarning,
             stacklevel=4,
         )
