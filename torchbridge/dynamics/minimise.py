@@ -12,12 +12,15 @@ def minimise(parameters: Sequence[Tensor], loss: Callable[[], Tensor], iteration
 
     def objective() -> Tensor:
         value = (loss() + 1e-12).log()
+        if not value.requires_grad:
+            return value
         if not value.isfinite():
             value = torch.stack([part.square().sum() for part in parameters]).sum() + 100
         for part, slope in zip(parameters, torch.autograd.grad(value, parameters, materialize_grads=True)):
             part.grad = slope.nan_to_num(0, 0, 0).contiguous()
         return value.detach()
 
+    optimiser.zero_grad()
     with torch.enable_grad():
         optimiser.step(objective)
     optimiser.zero_grad()

@@ -24,16 +24,27 @@ class OwnDrift:
             raise ValueError("drift must be a function or a module, called as drift(t, x).")
         self.function, self.units = function, units
         self.like = next(function.parameters(), units.unit) if isinstance(function, nn.Module) else units.unit
-        with torch.enable_grad():
-            try:
-                velocity = self(series.times[0], series.clouds[0])
-            except RuntimeError:
-                # A function that holds float32 tensors may not take float64.
-                self.like = self.like.float()
-                velocity = self(series.times[0], series.clouds[0])
-        if not velocity.isfinite().all():
+        held = function.parameters() if isinstance(function, nn.Module) else ()
+        self.parameters: list[Tensor] = [part for part in held if part.requires_grad]
+        legs = list(shooting.first_legs(series))
+        try:
+            self.find_parameters(legs)
+        except RuntimeError:
+            # A function that holds float32 tensors may not take float64.
+            self.like = self.like.float()
+            self.find_parameters(legs)
+        if not self(series.times[0], series.clouds[0]).isfinite().all():
             raise ValueError("drift(t, x) is not finite at the first snapshot.")
-        self.parameters = _leaves(velocity)
+
+    @torch.enable_grad()
+    def find_parameters(self, legs: Sequence[Leg]) -> None:
+        """Add those that the drift uses anywhere on these paths, since it may branch on the time or the state."""
+        found = {id(part): part for part in self.parameters}
+        for leg in legs:
+            for times, paths in ((leg.times, leg.paths), (_middles(leg.times), _middles(leg.paths))):
+                for t, x in zip(times.tolist(), paths):
+                    found |= {id(part): part for part in _leaves(self(t, x))}
+        self.parameters = list(found.values())
 
     def __call__(self, t: float, x: Tensor) -> Tensor:
         centre, unit, origin, gap = self.units
@@ -42,6 +53,10 @@ class OwnDrift:
             found = tuple(velocity.shape) if isinstance(velocity, Tensor) else type(velocity).__name__
             raise ValueError(f"drift(t, x) must return a tensor of the shape of x, {tuple(x.shape)}, not {found}.")
         return velocity.to(x) * (gap / unit)
+
+
+def _middles(x: Tensor) -> Tensor:
+    return (x[:-1] + x[1:]) / 2
 
 
 def _leaves(result: Tensor) -> list[Tensor]:
@@ -69,11 +84,15 @@ def fit(drift: OwnDrift, series: Series, generator: Generator | None) -> list[Le
     Fitting along paths needs no good start. Shooting with noise then follows, so that diffusion is not taken for drift.
     """
     if not drift.parameters:
-        return list(shooting.legs(drift, series))
+        legs = list(shooting.legs(drift, series))
+        drift.find_parameters(legs)
+        if not drift.parameters:
+            return legs
     legs = list(shooting.first_legs(series))
     for _ in range(_ALONG_PATHS):
         minimise(drift.parameters, lambda legs=legs: _residuals(drift, legs).square().mean(), 25)  # type: ignore[misc]
         legs = list(shooting.legs(drift, series))
+        drift.find_parameters(legs)
     grids = [shooting.grid(float(leg.times[0]), float(leg.times[-1])) for leg in legs]
     kicks = [_random.normal(leg.paths[1:].shape, leg.paths, generator) for leg in legs]
     noise = torch.stack([x.std(0, correction=0) for x in series.clouds]).mean(0).div(3).requires_grad_()
@@ -94,7 +113,12 @@ def is_determined(drift: OwnDrift, legs: Sequence[Leg], generator: Generator | N
         return True
     with torch.enable_grad():
         residuals = _residuals(drift, legs)
+        if not residuals.requires_grad:
+            return False
         probes = _random.normal((count + 3, *residuals.shape), residuals, generator)
-        rows = [torch.autograd.grad(residuals, drift.parameters, probe, retain_graph=True) for probe in probes]
+        rows = [
+            torch.autograd.grad(residuals, drift.parameters, probe, retain_graph=True, materialize_grads=True)
+            for probe in probes
+        ]
     slopes = torch.stack([torch.cat([part.flatten().to(residuals) for part in row]) for row in rows])
     return bool(torch.linalg.svdvals(torch.nn.functional.normalize(slopes, dim=0, eps=1e-300)).min() > 1e-5)
