@@ -60,9 +60,10 @@ def learn_system(
     """
     if constant and drift is not None:
         raise ValueError("Give either constant=True or a drift of your own, not both.")
-    (data, strays), generator = geometry.without_strays(check_learnable(data)), _random.seeded(seed)
-    units = Units.of(data)
-    with torch.no_grad():
+    # The fits take gradients of their own, which enable_grad alone does not allow under inference mode.
+    with torch.inference_mode(False), torch.no_grad():
+        (data, strays), generator = geometry.without_strays(check_learnable(data)), _random.seeded(seed)
+        units = Units.of(data)
         if constant:
             system: Any = _constant(data, units, inertia, generator)
         else:
