@@ -75,6 +75,10 @@ class CoupledLaw(Law):
     def has_hard_pins(self) -> bool:
         return True
 
+    @property
+    def grows(self) -> bool:
+        return bool(self.gains)
+
     def _whiten(self, j: int, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         return whiten(self.timeline, j, t, x, self.points[j + 1])
 
@@ -235,6 +239,9 @@ class PathLaw(CoupledLaw):
         if others.any():
             found[:, others] = super().from_rows(places[others], x[others], start, times, generator)
         return found
+
+    def snapshot(self, j: int) -> tuple[Tensor, Tensor]:
+        return (self.positions[j], self.weights[j]) if self.positions else super().snapshot(j)
 
     def coupling(self) -> kinship.Coupling:
         return kinship.Paths(self._coupled_rows(self.positions, self.weights), list(self.through), self._link_to_rows)

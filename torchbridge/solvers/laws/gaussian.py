@@ -24,6 +24,9 @@ from torchbridge.solvers.laws.tensors import Tensors
 from torchbridge.solvers.laws.timeline import Timeline
 from torchbridge.systems.slots import Memo
 
+# The points that stand for a snapshot's Gaussian.
+_STAND_INS = 400
+
 
 class GaussianLaw(Law):
     """It holds only the full state's moments at the snapshots, and is differentiable in them and in the system."""
@@ -123,6 +126,17 @@ class GaussianLaw(Law):
     def start(self, j: int, n: int, generator: Generator | None) -> Tensor:
         mean = self.means[j].double()
         return mean + apply(self.chain().marginals[j], _random.normal((n, len(mean)), mean, generator))
+
+    def snapshot(self, j: int) -> tuple[Tensor, Tensor]:
+        """Points with exactly the snapshot's mean and, if they outnumber the features, its covariance."""
+        dim = self.timeline.dim
+        mean, root = self.means[j][:dim].double(), psd_factor(self.covariances[j][:dim, :dim].double(), "A covariance")
+        normals = _random.normal((_STAND_INS, root.shape[1]), mean, _random.seeded(0))
+        normals = normals - normals.mean(0)
+        if dim < _STAND_INS:
+            left, _, right = torch.linalg.svd(normals, full_matrices=False)
+            normals = left @ right * (_STAND_INS - 1) ** 0.5
+        return mean + normals @ root.mT, mean.new_ones(_STAND_INS)
 
     def _landing(self, j: int, x: Tensor) -> Tensor:
         return self.means[j + 1].double() + apply(self.chain().matrices[j + 1], x - self.means[j].double())

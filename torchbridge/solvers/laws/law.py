@@ -88,6 +88,11 @@ class Law(nn.Module):
         return False
 
     @property
+    def grows(self) -> bool:
+        """Whether parts of the population may grow at different rates."""
+        return False
+
+    @property
     def starts_freely(self) -> bool:
         """Whether hidden components at the first time come from the prior, whatever the positions."""
         return self.timeline.noise
@@ -150,8 +155,8 @@ class Law(nn.Module):
         return control * (times < knots[-1])[..., None] if self.has_hard_pins else control
 
     def snapshot(self, j: int) -> tuple[Tensor, Tensor]:
-        """Snapshot `j` as this law holds it: distinct features and their weights."""
+        """Snapshot `j` as this law holds it: features and their weights. A law that keeps no points draws some."""
+        if self.points:
+            return self.points[j][:, : self.timeline.dim], self.masses[j]
         points = self.start(j, _NEIGHBOURS, _random.seeded(j))[:, : self.timeline.dim]
-        points, counts = points.unique(dim=0, return_counts=True)
-        # Points of equal weight are drawn equally often, to within one.
-        return points, counts if counts.max() > counts.min() + 1 else torch.ones_like(counts)
+        return points.unique(dim=0, return_counts=True)
