@@ -2,34 +2,89 @@
 
 import warnings
 
+import torch
 from torch import Generator, Tensor
 
+from torchbridge import _random
 from torchbridge.data.snapshots import Snapshots
 from torchbridge.dynamics import forecasting
-from torchbridge.dynamics.forecasting import Forecaster
+from torchbridge.dynamics.forecaster import Forecaster
+from torchbridge.dynamics.ways import REPEAT
 from torchbridge.solvers.fit import Fit
+from torchbridge.solvers.groups import Members
+from torchbridge.solvers.laws import growing
 from torchbridge.solvers.laws.law import Law
 
+# A forecast has left the data when more than this share of its points has.
+_LEFT = 0.25
 
-def forecast(fit: Fit, x: Tensor, codes: Tensor | None, times: Tensor, generator: Generator | None) -> Tensor:
-    """Paths from the features `x` `(N, d)` at the last snapshot. The fit's report gains the ways that were chosen."""
-    groups, last = fit.groups, times.new_tensor(fit.outline.times[-1:])
-    paths = groups.each(codes, last, lambda law, rows: _forecaster(law)(x[rows], times, generator))
-    for code in [0] if codes is None else codes.unique().tolist():
+
+def forecast(
+    fit: Fit, x: Tensor, codes: Tensor | None, times: Tensor, whole: bool, generator: Generator | None
+) -> Tensor:
+    """Paths from the features `x` `(N, d)` at the last snapshot. The fit's report gains the ways that were chosen.
+
+    If `x` stands for the `whole` population, paths are replaced as they die.
+    """
+    groups, alarms = fit.groups, list[str]()
+
+    def of_group(law: Law, rows: Members) -> Tensor:
+        code = 0 if codes is None else int(codes[rows][0])
+        forecaster = law.derived.get("forecaster", lambda: _choose(fit, code, alarms))
+        starts = x[rows]
+        if whole and law.grows:
+            # Paths that branch reach the last snapshot in a mix of their own, which is right only on average.
+            last = _given(fit, code)
+            starts = last.points[-1][_random.resample(last.weights[-1], len(starts), generator)].to(x)
+        paths = forecaster.lineages(starts, times, generator)
+        if whole and forecaster.growth is not None:
+            paths = _grown(paths, times, forecaster.gains(starts, times), generator)
+        outside, notes = forecaster.outside(paths), list(forecaster.report["notes"])
+        if outside > _LEFT:
+            notes.append(
+                f"Forecast: it leaves the data, with up to {outside:.0%} of its points outside all the snapshots."
+                " Nothing shows that the motion goes on there."
+            )
+            alarms.append(notes[-1])
         name = "forecast" if codes is None else f"forecast of {groups.names[code]}"
-        fit.report[name] = _forecaster(groups.law(code)).report
+        fit.report[name] = forecaster.report | {"outside": outside, "notes": notes}
+        return paths
+
+    paths = groups.each(codes, times.new_tensor(fit.outline.times[-1:]), of_group)
+    for alarm in alarms:
+        warnings.warn(alarm, stacklevel=3)
     return paths
 
 
-def _forecaster(law: Law) -> Forecaster:
-    def choose() -> Forecaster:
-        system, times, *_ = law.timeline
-        if len(times) == 1:
-            found = forecasting.repeating(law.points[0])
-        else:
-            found = forecasting.choose(Snapshots(times, *zip(*map(law.snapshot, range(len(times))))), system)
-        if found.report["chosen"] == forecasting.REPEAT:
-            warnings.warn(found.report["notes"][0], stacklevel=8)
-        return found
+def _choose(fit: Fit, code: int, alarms: list[str]) -> Forecaster:
+    law = fit.groups.law(code)
+    if len(law.timeline.times) == 1:
+        found = forecasting.repeating("one snapshot shows no motion, so it repeats that")
+    else:
+        found = forecasting.choose(_given(fit, code), law.timeline.system, law.grows)
+    if found.report["chosen"] == REPEAT:
+        alarms.append(found.report["notes"][0])
+    return found
 
-    return law.derived.get("forecaster", choose)
+
+def _given(fit: Fit, code: int) -> Snapshots:
+    """A group's rows and weights as they were given, if they were kept, and else as its law holds them."""
+    law = fit.groups.law(code)
+    times, kept = law.timeline.times, None if fit.rows is None else fit.kept_rows()
+    if kept is not None and fit.groups.names:
+        kept = kept.of_group(code)
+    if kept is not None and tuple(kept.times.tolist()) == times:
+        pairs = list(zip(kept.flattened().points, kept.weights))
+    else:
+        pairs = list(map(law.snapshot, range(len(times))))
+    return Snapshots(times, [x[mass > 0] for x, mass in pairs], [mass[mass > 0] for _, mass in pairs])
+
+
+def _grown(paths: Tensor, times: Tensor, gains: Tensor, generator: Generator | None) -> Tensor:
+    """The population that the lineages `paths` make, if each has grown by `exp(gains)` at each time."""
+    lineages, reached, found = torch.arange(paths.shape[1]), torch.zeros_like(gains[0]), torch.empty_like(paths)
+    for i in times.argsort().tolist():
+        if (since := (gains[i] - reached)[lineages]).any():
+            lineages = lineages[growing.branch(since, generator)]
+        found[i], reached = paths[i, lineages], gains[i]
+    return found

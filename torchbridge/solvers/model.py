@@ -212,7 +212,8 @@ class Model(LinearSDE):
         """`n` paths `(len(ts), n, d)` past the last snapshot, widened by the errors that such forecasts made in tests.
 
         The way to forecast is chosen on first use, by hiding the last snapshots, and `report["forecast"]` describes it.
-        If nothing beats repeating the last snapshot, that is what it does, with a warning.
+        If nothing beats repeating the last snapshot, that is what it does, with a warning. It also warns if it leaves
+        the data. With growth, paths are replaced as they die, as in `sample`; those from `x` follow single lineages.
 
         Args:
             ts: Times at or after the last snapshot, in any order.
@@ -228,6 +229,7 @@ class Model(LinearSDE):
             raise ValueError("A generative model has no past to forecast from.")
         if times.min() < self.times[-1] - 1e-6 * (self.times[-1] - self.times[0]):
             raise ValueError(f"A forecast starts at the last snapshot, {self.times[-1]:.12g}; before that, use sample.")
+        whole = x is None
         if x is None:
             if group is None and (drawn := groups.drawn(last, _checks.count(n, "n"), generator)) is not None:
                 group = [groups.names[code] for code in drawn[0].tolist()]
@@ -235,7 +237,8 @@ class Model(LinearSDE):
         x, layout = self.state_layout().take(x, "x", fit.dim)
         _limits.check_values(4 * len(times) * x.numel(), "The paths", "Ask for fewer samples.")
         codes, times = groups.codes(group, x.shape[:-1]), times.clamp_min(self.times[-1])
-        paths = forecasts.forecast(fit, fit.unwrapped(x.reshape(-1, fit.dim), last[0], codes), codes, times, generator)
+        starts = fit.unwrapped(x.reshape(-1, fit.dim), last[0], codes)
+        paths = forecasts.forecast(fit, starts, codes, times, whole, generator)
         return layout.shaped(fit.finished(paths).reshape(len(times), *x.shape))
 
     def density(self, ts: Times, grid: Any, n: int = 200_000, *, generator: Generator | None = None) -> Tensor:
