@@ -40,7 +40,7 @@ class _Trial(NamedTuple):
 
     def kept_speed(self) -> float:
         """How far the population went, as a share of the lesser of the guess and of what its former speed gives."""
-        (r, s, t), (before, start, truth) = (part[self.k - 2 : self.k + 1] for part in self.series[:2])
+        (r, s, t), (before, start, truth), _ = self.series.only(range(self.k - 2, self.k + 1))
         expected = min(_distance(self.guess(1), start), _distance(before, start) * (t - s) / (s - r))
         went = _distance(truth, start)
         return went / expected if expected - went > _floor(start, truth) / 2 else 1.0
