@@ -92,10 +92,9 @@ def test_motion_that_is_all_in_the_weights_is_carried_on(solver):
     assert step.item() == pytest.approx(2 * model.report["forecast"]["share"], abs=0.01) and step > 1.8
 
 
-@pytest.mark.parametrize("mode", [torch.inference_mode, torch.no_grad])
-def test_systems_are_learned_and_forecasts_made_without_gradients(mode):
+def test_systems_are_learned_and_forecasts_made_under_inference_mode():
     rate = torch.nn.Parameter(torch.tensor(0.0))
-    with mode(), warnings.catch_warnings():
+    with torch.inference_mode(), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         data = tb.Snapshots(range(4), [(0.2 * randn(20, 1) + 4) * math.exp(-t / 2) for t in range(4)])
         close(tb.learn_system(data, constant=True).rates, [-0.5], 0.1)

@@ -95,7 +95,8 @@ def departures(model, name):
     if "forecast" in then:
         ours, theirs = torch.tensor(now["forecast"]), torch.tensor(then.pop("forecast"))
         assert ours.shape == theirs.shape and (ours[0] - theirs[0]).mean(0).abs().max() < 1
-        assert (ours.diff(dim=0).mean((0, 1)) - torch.tensor([1, -0.25])).norm() < 0.5
+        many = model.forecast([4.0, 5.0], 500, group="gappy" if model.data_schema.groups else None)
+        assert (many.diff(dim=0).mean((0, 1)) - torch.tensor([1, -0.25])).norm() < 0.5
     return differences(now, then, 1e-4)
 
 
