@@ -18,11 +18,12 @@ from torchbridge.data import circles, grids
 from torchbridge.data.clock import SPELLED
 from torchbridge.data.schema import Schema
 from torchbridge.data.snapshots import Snapshots
-from torchbridge.solvers import forecasts, records
+from torchbridge.solvers import closed_forms, forecasts, records
 from torchbridge.solvers.draft import Draft
 from torchbridge.solvers.fit import Fit, layout_of
 from torchbridge.solvers.groups import Members
 from torchbridge.solvers.hooks import HookLaw, Keywords
+from torchbridge.solvers.laws.densities import Density
 from torchbridge.solvers.laws.law import Law, Report
 from torchbridge.solvers.laws.tensors import listed, under
 from torchbridge.solvers.laws.timeline import Timeline
@@ -241,13 +242,54 @@ class Model(LinearSDE):
         paths = forecasts.forecast(fit, starts, codes, times, whole, generator)
         return layout.shaped(fit.finished(paths).reshape(len(times), *x.shape))
 
-    def density(self, ts: Times, grid: Any, n: int = 200_000, *, generator: Generator | None = None) -> Tensor:
-        """Values `(len(ts), *grid)` of the density of the features, from `n` paths binned linearly.
+    # Densities.
 
-        `grid` is one increasing axis, or a list with one for each feature. Mass outside it is not counted.
+    def log_density(self, t: Time, x: Tensor, *, group: object = None) -> Tensor:
+        """The exact, differentiable log-density `(*batch,)` at features or full states, at one time or one for each.
+
+        It is that of `group`, or else of the whole population. `NeuralBridge` has none. Nor is there one where a model
+        is made of points: on any snapshot of `SinkhornBridge`, and on the first of `MixtureBridge`.
         """
-        axes = grids.axes(grid, self._fit().dim)
-        return torch.stack([grids.binned(cloud.flatten(1), axes) for cloud in self.sample(ts, n, generator=generator)])
+        return self._closed_form(closed_forms.log_density, t, x, group)[0][..., 0]
+
+    def score(self, t: Time, x: Tensor, *, group: object = None) -> Tensor:
+        """The gradient of `log_density` in `x`."""
+        with torch.inference_mode(False), torch.set_grad_enabled(torch.is_grad_enabled()):
+            found, layout = self._closed_form(closed_forms.score, t, x, group)
+        return layout.shaped(found)
+
+    def _closed_form(
+        self, what: Callable[[Density, Tensor], Tensor], t: Time, x: Tensor, group: object
+    ) -> tuple[Tensor, Layout]:
+        fit, times = (
+            self._fit(),
+            _checks.within(
+                _parsed([t], self.data_schema)[0] if isinstance(t, SPELLED) else t, self._knots(), "the snapshots"
+            ),
+        )
+        x, layout = self.state_layout().take(x, "x", self.system.state_dim, fit.dim)
+        batch = _checks.batch_shape(t=times.shape, x=x.shape[:-1])
+        if not batch.numel():
+            return x.new_empty(*batch, x.shape[-1]), layout
+        rows, times = _rows(x.expand(*batch, -1)).clone(), times.expand(batch).flatten() if times.ndim else times
+        codes = None if group is None else fit.groups.codes(group, batch)
+        return closed_forms.evaluated(fit, what, times, rows, codes).reshape(*batch, -1).to(x), layout
+
+    def density(self, ts: Times, grid: Any, n: int = 200_000, *, generator: Generator | None = None) -> Tensor:
+        """Values `(len(ts), *grid)` of the density of the features.
+
+        They are exact where there is a closed form that the grid resolves and that costs no more than `n` paths.
+        Otherwise those paths are binned linearly. `grid` is one increasing axis, or a list with one for each feature.
+        Mass outside it is not counted.
+        """
+        fit, times, n = self._fit(), self.checked_times(ts, increasing=False), _checks.count(n, "n")
+        axes = grids.axes(grid, fit.dim)
+        found = [closed_forms.on_grid(fit, t, axes, n) for t in times]
+        left = [k for k, values in enumerate(found) if values is None]
+        clouds = iter(self.sample(times[left], n, generator=generator) if left else ())
+        return torch.stack(
+            [grids.binned(next(clouds).flatten(1), axes) if x is None else x.to(fit.outline.dtype) for x in found]
+        )
 
     # The control, and the torchsde methods.
 

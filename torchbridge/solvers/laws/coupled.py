@@ -1,5 +1,6 @@
 """Laws that join the snapshots' own points by Sinkhorn plans."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -12,9 +13,10 @@ from torchbridge.coupling import kernel
 from torchbridge.coupling.links import Link
 from torchbridge.coupling.positions import PositionLaw
 from torchbridge.coupling.sinkhorn_plan import sinkhorn
-from torchbridge.linalg.blocks import apply, flat
+from torchbridge.linalg.blocks import apply, flat, total
 from torchbridge.solvers import lifting
 from torchbridge.solvers.laws import growing, kinship
+from torchbridge.solvers.laws.densities import Density, gaussians, log_sums
 from torchbridge.solvers.laws.law import Law, Report, each_time
 from torchbridge.solvers.laws.tensors import Tensors
 from torchbridge.solvers.laws.timeline import Timeline
@@ -95,6 +97,11 @@ class CoupledLaw(Law):
             trends=self.trends,
         )
 
+    def _log_masses(self, j: int, t: Tensor) -> Tensor:
+        """Each point's share of the population at `t`, in interval `j`."""
+        t0, t1 = self.timeline.knots[j : j + 2]
+        return (self.masses[j].log() + (t - t0) / (t1 - t0) * self.point_gains(j)).log_softmax(0)
+
     def link(self, j: int) -> Link:
         """The plan between the points, with each source's share of the descendants."""
 
@@ -162,6 +169,20 @@ class PointLaw(CoupledLaw):
         link = self.link(j)
         return kernel.draw(link.a[rows], link.b, link.g, generator)
 
+    def density(self, t: Tensor, width: int) -> Density:
+        """The product of a sum over each snapshot's points. The plan itself is never formed."""
+        j, flow = self.between(t), self.timeline.flow
+        (t0, t1), link = self.timeline.knots[j : j + 2], self.link(j)
+        into, onward, whole = flow.whitened(t0, t), flow.whitened(t, t1), flow.whitened(t0, t1)
+        starts, ends = into.source(self.points[j]), apply(onward.end, self.points[j + 1])
+        f = link.f + self._log_masses(j, t) - self.masses[j].log() - self.point_gains(j)
+        constant = total(into.log_det + onward.log_det - whole.log_det, flow.copies) - width * math.log(2 * math.pi) / 2
+        return Density(
+            lambda x: log_sums(apply(into.end, x), starts, f) + log_sums(onward.source(x), ends, link.g) + constant,
+            len(starts) + len(ends),
+            gaussians(ends[:1], f[:1], flow.pin(t0, t, t1).factor, width).blur,
+        )
+
     def coupling(self) -> kinship.Coupling:
         knots = self.timeline.knots
         steps = self.timeline.flow.whitened(knots[:-1], knots[1:])
@@ -219,6 +240,12 @@ class PathLaw(CoupledLaw):
         else:
             rows = _random.resample(masses, n, generator)
         return self._along(rows, times, generator)
+
+    def density(self, t: Tensor, width: int) -> Density:
+        j = self.between(t)
+        t0, t1 = self.timeline.knots[j : j + 2]
+        law = self.timeline.flow.pin(t0, t, t1)
+        return gaussians(law.mean(self.points[j], self.points[j + 1]), self._log_masses(j, t), law.factor, width)
 
     def _along(self, paths: Tensor, times: Tensor, generator: Generator | None) -> Tensor:
         """States at `times` on these joint paths."""

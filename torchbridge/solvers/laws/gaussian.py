@@ -19,6 +19,7 @@ from torchbridge.linalg.blocks import apply, dense, join, total
 from torchbridge.linalg.factors import log_det, psd_factor, solve, tria
 from torchbridge.linalg.pinning import Pinned
 from torchbridge.solvers import lifting
+from torchbridge.solvers.laws.densities import Density, gaussians
 from torchbridge.solvers.laws.law import Law, Report
 from torchbridge.solvers.laws.tensors import Tensors
 from torchbridge.solvers.laws.timeline import Timeline
@@ -101,6 +102,10 @@ class GaussianLaw(Law):
         knots = self.timeline.knots
         j = interval_of(knots, times)
         return self.moments(j, self.timeline.flow.pin(knots[j], times, knots[j + 1]))
+
+    def density(self, t: Tensor, width: int) -> Density:
+        mean, response = self.at(t)
+        return gaussians(mean[None], mean.new_zeros(1), response, width)
 
     def control_energy(self) -> Tensor:
         flow, knots, chain = self.timeline.flow, self.timeline.knots, self.chain()

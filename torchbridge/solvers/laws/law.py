@@ -15,6 +15,7 @@ from torchbridge.bridges import free_ends
 from torchbridge.bridges.conditioned import by_interval
 from torchbridge.bridges.paths import fill, interval_of
 from torchbridge.solvers.laws import hidden_states
+from torchbridge.solvers.laws.densities import Density
 from torchbridge.solvers.laws.tensors import Derived, Tensors
 from torchbridge.solvers.laws.timeline import Timeline
 
@@ -76,6 +77,24 @@ class Law(nn.Module):
     def control(self, j: int, t: Tensor, x: Tensor) -> Tensor:
         """The control in interval `j`, at one time or `(N,)` times before its end."""
         raise NotImplementedError
+
+    def density(self, t: Tensor, width: int) -> Density:
+        """The law of the first `width` values of the state at the one time `t`."""
+        raise ValueError(
+            "This model has no density in closed form at that time. SinkhornBridge, GaussianBridge and MixtureBridge"
+            " have one between snapshots, and density(ts, grid) estimates any from samples."
+        )
+
+    def between(self, t: Tensor, arriving: bool = False) -> int:
+        """The interval that `t` is inside, for a law that is made of points at a snapshot unless it is `arriving`."""
+        knots = self.timeline.knots
+        j = int(torch.bucketize(t.detach(), knots[1:-1]))
+        if t == knots[j] or (t == knots[j + 1] and not arriving):
+            raise ValueError(
+                "There is no density on a snapshot, where the model is made of the snapshot's own points. Ask for a"
+                " time between snapshots."
+            )
+        return j
 
     @property
     def has_hard_pins(self) -> bool:

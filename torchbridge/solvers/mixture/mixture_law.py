@@ -1,5 +1,6 @@
 """The law of a Schrödinger bridge whose potentials are Gaussian mixtures."""
 
+import math
 from collections.abc import Iterator, Sequence
 
 import torch
@@ -9,10 +10,13 @@ from torchbridge import _random
 from torchbridge._rows import joined
 from torchbridge.linalg.blocks import apply, dense, eye
 from torchbridge.linalg.factors import log_det
+from torchbridge.solvers.laws.densities import Density, gaussians, mixed
 from torchbridge.solvers.laws.law import Law, each_time
 from torchbridge.solvers.laws.tensors import Tensors
 from torchbridge.solvers.laws.timeline import Timeline
 from torchbridge.solvers.mixture.potential import CHUNK, Components
+
+_NOISE_DRAWS = 10_000
 
 
 class MixtureLaw(Law):
@@ -47,8 +51,8 @@ class MixtureLaw(Law):
     def _posteriors(self, j: int, t: Tensor, x: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor]]:
         """For chunks of `x`: the free motion's end, and the law of the noise `e` that is added to it.
 
-        That law is a mixture: its weights `(N, K)`, means `(K, N, n)` and precision factors `(K, n, n)`. In terms of
-        `e`, nothing grows as `t` nears the next snapshot.
+        That law is a mixture: its weights' logarithms `(N, K)`, which sum to the potential's mean over `e`; means `(K,
+        N, n)` and precision factors `(K, n, n)`. In terms of `e`, nothing grows as `t` nears the next snapshot.
         """
         flow, (t0, t1) = self.timeline.flow, self.timeline.knots[j : j + 2]
         centre, unit, whole = self.centres[j + 1].double(), self.units[j + 1].double(), flow.whitened(t0, t1)
@@ -63,13 +67,50 @@ class MixtureLaw(Law):
             slope = h[:, None] - y @ P
             pull = torch.linalg.solve_triangular(root.mT, slope @ noise, upper=True, left=False)
             logits = ((slope + h[:, None]) * y + pull.square()).sum(-1).mT / 2 + constant - log_det(root)
-            yield free, logits.softmax(1), torch.linalg.solve_triangular(root, pull, upper=False, left=False), root
+            yield free, logits, torch.linalg.solve_triangular(root, pull, upper=False, left=False), root
+
+    def _log_potential(self, j: int, t: Tensor, x: Tensor) -> Tensor:
+        return joined((logits.logsumexp(1) for _, logits, *_ in self._posteriors(j, t, x)), len(x))
+
+    def _starts(self, j: int) -> tuple[Tensor, Tensor]:
+        """States and their log-weights. Fresh noise has no closed form here, so fixed draws stand for it."""
+        if self.points:
+            return self.points[j], self.masses[j].log()
+        x = self.sample(self.timeline.knots[:1], _NOISE_DRAWS, _random.seeded(0))[0]
+        return x, torch.full_like(x[:, 0], -math.log(len(x)))
+
+    def density(self, t: Tensor, width: int) -> Density:
+        """At a later snapshot, it is that of the paths that arrive there."""
+        j, flow = self.between(t, arriving=True), self.timeline.flow
+        (t0, t1), (x0, log_masses) = self.timeline.knots[j : j + 2], self._starts(j)
+        if width == x0.shape[1] and t < t1:
+            # The free motion from the starts, weighed by the potential: one sum, in place of one for each component.
+            step = flow.step(t0, t)
+            before = self._log_potential(j, t0, x0)
+            moved = gaussians(step.mean(x0), log_masses - before, step.factor, width)
+            blur = gaussians(x0[:1], log_masses[:1], flow.pin(t0, t, t1).factor, width).blur
+            return Density(lambda x: moved.log(x) + self._log_potential(j, t, x), moved.terms + 50 * width, blur)
+        law, parts = flow.pin(t0, t, t1), list(self._posteriors(j, t0, x0))
+        free, logits, means = (torch.cat([part[k] for part in parts], k // 2) for k in range(3))
+        noise, end, own = (
+            dense(x, flow.copies).to(x0) for x in (flow.spread(flow.own_step(t0, t1).factor), law.end, law.factor)
+        )
+        spreads = end @ torch.linalg.solve_triangular(parts[0][3].mT, noise, upper=True, left=False)
+        weights = log_masses + logits.log_softmax(1).mT
+        return mixed(
+            [
+                gaussians(law.mean(x0, free + mean @ noise.mT), weight, torch.cat([spread, own], 1)[None], width)
+                for mean, weight, spread in zip(means, weights, spreads)
+            ]
+        )
 
     def control(self, j: int, t: Tensor, x: Tensor) -> Tensor:
         def at(time: Tensor, states: Tensor) -> Tensor:
             flow, t1 = self.timeline.flow, self.timeline.knots[j + 1]
             parts = self._posteriors(j, time, states)
-            noise = joined((torch.einsum("nk,knd->nd", weights, means) for _, weights, means, _ in parts), len(states))
+            noise = joined(
+                (torch.einsum("nk,knd->nd", logits.softmax(1), means) for _, logits, means, _ in parts), len(states)
+            )
             return apply((flow.own_whitened(time, t1).start @ flow.own_noise(time)).mT, noise)
 
         return each_time(at, t, x)
@@ -80,10 +121,12 @@ class MixtureLaw(Law):
             return self._cross(j, x, generator)
         factor = flow.spread(flow.own_step(t, t1).factor)
 
-        def land(free: Tensor, weights: Tensor, means: Tensor, root: Tensor) -> Tensor:
+        def land(free: Tensor, logits: Tensor, means: Tensor, root: Tensor) -> Tensor:
             noise = _random.normal(free.shape, free, generator).expand_as(means)
             draws = means + torch.linalg.solve_triangular(root, noise, upper=False, left=False)
-            return free + apply(factor, draws[_random.categorical(weights, generator), torch.arange(len(free))])
+            return free + apply(
+                factor, draws[_random.categorical(logits.softmax(1), generator), torch.arange(len(free))]
+            )
 
         return joined((land(*part) for part in self._posteriors(j, t, x)), len(x))
 
