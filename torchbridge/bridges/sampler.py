@@ -62,9 +62,11 @@ def leads(unknown: Tensor) -> Tensor:
     return torch.cat([none, (during[1:] / during[:-1]) ** 0.25 / 2, none])[: len(unknown)]
 
 
-def spacing(count: int, gaussian: float, like: Tensor) -> Tensor:
-    """`count + 1` levels from 0 to 1. The more `gaussian` the last errors are, the shorter the last steps.
+def spacing(count: int, gaussian: float | None, like: Tensor) -> Tensor:
+    """`count + 1` levels from 0 to 1: even, unless it is known how `gaussian` the last errors are.
 
-    Narrow smooth modes take their shape at the very end, where an image is long since decided.
+    Narrow smooth modes take their shape at the very end, and an image its layout at the very start. Steps are shorter
+    there.
     """
-    return 1 - torch.linspace(1, 0, count + 1, dtype=like.dtype, device=like.device) ** (1 + gaussian / 2)
+    even = torch.linspace(0, 1, count + 1, dtype=like.dtype, device=like.device)
+    return even if gaussian is None else torch.lerp(even**1.4, 1 - even.flip(0) ** 1.5, gaussian)

@@ -62,10 +62,10 @@ class Errors(nn.Module):
         mean, typical = both.clamp_max(most) * _noise_variance(self.sums.new_tensor(progress))
         return mean, typical
 
-    def gaussian(self, progress: float = 0.9) -> float:
-        """From 0 to 1: how much of the squared error at this level is typical."""
+    def gaussian(self, progress: float = 0.9) -> float | None:
+        """From 0 to 1: how much of the squared error at this level is typical. None if nothing has been seen."""
         mean, typical = self._variances(progress)
-        return float(typical.sum() / mean.sum().clamp_min(1e-30))
+        return float(typical.sum() / mean.sum()) if mean.any() else None
 
     def doubting(self, move: Move, progress: float, classes: Tensor | int | None, scale: float, share: float) -> Move:
         """The move, with this `share` of the end's typical variance in place of as much of its lead.

@@ -89,6 +89,7 @@ def build_fields(
     timeline: Timeline,
     groups: int,
     own: tuple[nn.Module, Layout] | None,
+    images: bool,
 ) -> list[Field]:
     """One for each direction. The backward one starts as a copy of the forward network."""
     system, times, dim, _ = timeline
@@ -100,7 +101,7 @@ def build_fields(
         own = (EndNetwork if ends else ControlNetwork if design.gated else FirstControlNetwork)(*sizes), FLAT
     network, layout = own
     if design.statistic:
-        return [NoiseField(network, layout, outputs, inputs)]
+        return [NoiseField(network, layout, outputs, inputs, groups, images)]
     kind = EndField if ends else BaselineField if design.baseline else ControlField
     networks = [network, copied(network)] if settings.backward else [network]
     return [kind(network, layout, outputs) for network in networks]

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from functools import partial
 from itertools import pairwise
+from typing import cast
 
 import torch
 from torch import Generator, Tensor, nn
@@ -16,6 +17,7 @@ from torchbridge.bridges.sampler import Move
 from torchbridge.linalg.blocks import affine, apply, eye, flat, join
 from torchbridge.linalg.factors import solve, thin_qr, tria
 from torchbridge.linalg.pinning import Pinned
+from torchbridge.networks.errors import Errors
 from torchbridge.solvers.laws.timeline import Timeline
 from torchbridge.solvers.neural.control_field import ControlField
 from torchbridge.solvers.neural.field import Examples, Field
@@ -37,6 +39,10 @@ class _Guessing(Field):
     def _grid(self, timeline: Timeline, j: int, steps: int) -> tuple[Tensor, Tensor]:
         """The times at which to guess, then the end; and how far to carry each guess on, as in `Pacing.leads`."""
         raise NotImplementedError
+
+    def _move(self, timeline: Timeline, move: Move, last: bool, group: int | None) -> Move:
+        """A step that begins with a new guess."""
+        return move
 
     def control(self, timeline: Timeline, j: int, t: Tensor, x: Tensor, group: int | None) -> Tensor:
         flow, (t0, t1) = timeline.flow, timeline.knots[j : j + 2]
@@ -65,7 +71,11 @@ class _Guessing(Field):
                 if high > now and low < last:
                     for k, stop in enumerate(sorted({min(high, last), *(t for t in wanted if now < t < high)})):
                         law = free_ends.pin(flow, observed, flow.time(now), flow.time(stop), grid[-1])
-                        moves.append(Move(None if k else flow.time(now), law, lead))
+                        moves.append(
+                            Move(None, law)
+                            if k
+                            else self._move(timeline, Move(flow.time(now), law, lead), high == grid[-1], group)
+                        )
                         stops.append(now := stop)
             for stop, x in zip(stops, sampler.walk(partial(self.guess, timeline, j, group=group), x, moves, generator)):  # noqa: B020
                 if stop in wanted:
@@ -123,10 +133,12 @@ class NoiseField(_Guessing):
     centre: Tensor
     unit: Tensor
 
-    def __init__(self, network: nn.Module, layout: Layout, outputs: int, inputs: int) -> None:
+    def __init__(
+        self, network: nn.Module, layout: Layout, outputs: int, inputs: int, groups: int, images: bool
+    ) -> None:
         """The statistic is padded with zeros to `inputs` values."""
         super().__init__(network, layout, outputs)
-        self.inputs = inputs
+        self.inputs, self.errors, self.of_images = inputs, Errors(max(1, groups), outputs).to(self.place), images
         self._memo: Memo[tuple[Pacing, Tensor, Tensor, Tensor]] = Memo()
 
     def calibrate(
@@ -183,5 +195,14 @@ class NoiseField(_Guessing):
 
     def _grid(self, timeline: Timeline, j: int, steps: int) -> tuple[Tensor, Tensor]:
         pacing = self._levels(timeline)[0]
-        times = pacing.steps(steps)
+        times = pacing.time(sampler.spacing(steps, self.errors.gaussian(), pacing.times))
         return times, pacing.leads(times)
+
+    def _observe(self, examples: Examples, squares: Tensor, steps: int) -> None:
+        self.errors.add(examples.t, squares, examples.groups, steps)
+
+    def _move(self, timeline: Timeline, move: Move, last: bool, group: int | None) -> Move:
+        """Images get no noise after the last guess, where it would show as grain."""
+        progress = float(self._levels(timeline)[0].progress(cast(Tensor, move.t)))
+        plain = last and (self.of_images or not progress)
+        return move if plain else self.errors.doubting(move, progress, group, float(self.unit), 1.0)

@@ -113,7 +113,13 @@ class Field(Averaged):
 
         return joined(map(block, t.split(size), x.split(size)), len(x)).to(device)
 
-    def loss(self, examples: Examples, averaged: bool) -> Tensor:
+    def loss(self, examples: Examples, averaged: bool, steps: int = 0) -> Tensor:
+        """Of the average, or else of the network after so many `steps`."""
         t, x, target, weight, groups = examples
-        guess = self._call(self.average.eval() if averaged else self.network, t, x, groups)
-        return (weight * (guess - target).square().mean(1)).mean()
+        squares = (self._call(self.average.eval() if averaged else self.network, t, x, groups) - target).square()
+        if not averaged:
+            self._observe(examples, squares, steps)
+        return (weight * squares.mean(1)).mean()
+
+    def _observe(self, examples: Examples, squares: Tensor, steps: int) -> None:
+        """Sees the squared errors of each training batch."""

@@ -138,7 +138,7 @@ class NeuralBridge(Trained):
         if first is not None:
             first.restore()
         with seeds.lent("network"):
-            built = design.build_fields(chosen, settings, timeline, groups, own)
+            built = design.build_fields(chosen, settings, timeline, groups, own, bool(schema.shape))
         fields = Fields(built, chosen, directions(timeline, settings.backward), groups, settings.resolution)
         fields.first_weights = first
         return fields if own else fields.to(self.device, self.dtype if isinstance(self.dtype, torch.dtype) else None)
@@ -237,7 +237,7 @@ class NeuralBridge(Trained):
     def _loss(self, batch: object) -> Tensor:
         examples = batch.examples if isinstance(batch, Drawn) else self._examples_of(batch)
         losses = [
-            field.loss(some, False) if self.trainer.training else _validation_loss(field, some)
+            field.loss(some, False, self.report["steps"]) if self.trainer.training else _validation_loss(field, some)
             for field, some in zip(self.fields, examples)
         ]
         return sum(losses[1:], losses[0])
