@@ -6,83 +6,80 @@ from collections.abc import Iterator
 import torch
 from common import arguments, table
 from judge import split
-from small_unet import SmallUNet
 from torch import Tensor
 
 import torchbridge as tb
+from torchbridge.solvers.trainable.schedule import decay
 
-SHAPE, SAMPLES, EVALUATIONS = (1, 28, 28), 1000, (10, 25, 50)
-BUDGET = {"steps": 2000, "batch_size": 128}
-
-
-def ours(system: tb.LinearSystem, grouped: bool = False, convolutional: bool = False) -> list[str]:
-    start, own = time.perf_counter(), {"network": SmallUNet(system.state_shape[0]), **BUDGET} if convolutional else {}
-    model = tb.NeuralBridge(system, **own).fit(tb.Snapshots.from_noise(train, labels if grouped else None))
-    took, drawn = time.perf_counter() - start, []
-    asked = torch.arange(SAMPLES) % 10 if grouped else None
-    for model.resolution in EVALUATIONS:
-        drawn.append(model.sample([1.0], SAMPLES, group=asked)[0])
-    right = ""
-    if asked is not None:
-        right = f"{(judge.classifier(drawn[-1].clamp(-1, 1)).argmax(1) == asked).float().mean():.0%}"
-        options.out.mkdir(parents=True, exist_ok=True)
-        name = "digits-convolutional.png" if convolutional else "digits.png"
-        tb.plot.images(drawn[-1][:40].clamp(-1, 1), 20).savefig(options.out / name, dpi=75)
-    return [*judge.cells(drawn), right, f"{took:.0f} s"]
+SAMPLES, EVALUATIONS, DISTILLED_UP_TO = 1000, (1, 2, 4, 10, 25), 4
+# What `DiffusionBridge` takes for these images.
+STEPS, BATCH = 4000, 47
 
 
-def peer() -> list[str]:
-    """Flow matching with our optimiser, schedule and averaging, sampled by the better of Euler and midpoint steps."""
+def ours(seed: int) -> list[str]:
+    start, data = time.process_time(), {"target": judge.train}
+    model = tb.DiffusionBridge(tb.Brownian(1), seed=seed).fit(data)
+    fitted = time.process_time()
+    student = model.distil(data)
+    took = f"{fitted - start:.0f} s + {time.process_time() - fitted:.0f} s"
+    drawn = [(student if k <= DISTILLED_UP_TO else model).generate(n=SAMPLES, evaluations=k) for k in EVALUATIONS]
+    options.out.mkdir(parents=True, exist_ok=True)
+    sheet = torch.cat([images[:20] for images in drawn]).clamp(-1, 1)
+    tb.plot.images(sheet, 20).savefig(options.out / f"digits-{seed}.png", dpi=75)
+    return [*judge.cells(drawn), took]
+
+
+def peer(seed: int) -> list[str]:
+    """Flow matching with our network, optimiser, schedule and averaging, by the better of Euler and midpoint steps."""
     from torchcfm.conditional_flow_matching import ConditionalFlowMatcher
 
-    from torchbridge.solvers.trainable.schedule import decay
-
-    start, network, matcher = time.perf_counter(), SmallUNet(1), ConditionalFlowMatcher(0.0)
+    start, network, matcher, heads = time.process_time(), tb.networks.UNet(1), ConditionalFlowMatcher(0.0), []
     average = torch.optim.swa_utils.AveragedModel(network, avg_fn=lambda a, b, n: a.lerp(b, max(0.002, 9 / (9 + n))))
+    for module in (network, average.module):
+        module.leave.register_forward_hook(lambda _, inputs, output: heads.append(output))
+
+    def velocity(module: torch.nn.Module, t: Tensor, x: Tensor) -> Tensor:
+        """Our last step makes an end point, so a velocity is read before it. The input is never faded."""
+        module(0.5 + t / 2, x)
+        return torch.nn.functional.pixel_shuffle(heads.pop(), 2)[:, :1]
+
     optimiser = torch.optim.Adam(network.parameters(), 2e-3, betas=(0.9, 0.99), fused=True)
-    schedule = torch.optim.lr_scheduler.LambdaLR(optimiser, lambda step: decay(step / BUDGET["steps"]))
-    for rows in torch.randint(len(train), (BUDGET["steps"], BUDGET["batch_size"])):
-        t, x, velocity = matcher.sample_location_and_conditional_flow(torch.randn(len(rows), *SHAPE), train[rows])
+    schedule = torch.optim.lr_scheduler.LambdaLR(optimiser, lambda step: decay(step / STEPS))
+    for rows in torch.randint(len(judge.train), (STEPS, BATCH)):
+        t, x, wanted = matcher.sample_location_and_conditional_flow(
+            torch.randn_like(judge.train[rows]), judge.train[rows]
+        )
         optimiser.zero_grad()
-        (network(t, x) - velocity).square().mean().backward()
+        (velocity(network, t, x) - wanted).square().mean().backward()
         optimiser.step()
         schedule.step()
         average.update_parameters(network)
-    took = time.perf_counter() - start
+    took = f"{time.process_time() - start:.0f} s"
 
     @torch.no_grad()
     def solve(steps: int, midpoint: bool) -> Tensor:
-        x = torch.randn(SAMPLES, *SHAPE)
+        x = torch.randn_like(judge.train[:SAMPLES])
         for t in torch.arange(steps)[:, None].expand(-1, SAMPLES) / steps:
-            velocity = average(t, x)
-            x = x + (average(t + 0.5 / steps, x + velocity / (2 * steps)) if midpoint else velocity) / steps
+            slope = velocity(average, t, x)
+            x = x + (velocity(average, t + 0.5 / steps, x + slope / (2 * steps)) if midpoint else slope) / steps
         return x.clamp(-1, 1)
 
-    drawn = [min(solve(count, False), solve(count // 2, True), key=judge.score) for count in EVALUATIONS]
-    return [*judge.cells(drawn), "", f"{took:.0f} s"]
+    return [*judge.cells([min(solve(k, False), solve(k // 2 or 1, k > 1), key=judge.score) for k in EVALUATIONS]), took]
 
 
-RUNS = {
-    "brownian": lambda: ours(tb.Brownian(SHAPE)),
-    "langevin": lambda: ours(tb.Langevin(SHAPE, sigma=3.0)),
-    "classes": lambda: ours(tb.Brownian(SHAPE), grouped=True),
-    "convolutional": lambda: ours(tb.Brownian(SHAPE), convolutional=True),
-    "torchcfm": peer,
-}
-
-
-def rows() -> Iterator[list[str]]:
-    yield ["training images", *judge.cells([train[:SAMPLES]] * len(EVALUATIONS)), "", ""]
+def rows() -> Iterator[list[object]]:
+    yield ["training images", "", *judge.cells([judge.train[:SAMPLES]] * len(EVALUATIONS)), ""]
     for name in options.runs:
-        torch.manual_seed(options.seed)
-        yield [name, *RUNS[name]()]
+        for seed in options.seeds:
+            torch.manual_seed(seed)
+            yield [name, seed, *RUNS[name](seed)]
 
 
+RUNS = {"ours": ours, "torchcfm": peer}
 parser = arguments(__doc__)
 parser.add_argument("--runs", nargs="+", choices=RUNS, default=list(RUNS))
-parser.add_argument("--seed", type=int, default=0)
+parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
 parser.add_argument("--tuning", action="store_true", help="split the 4,000 training images again, and use no other")
 options = parser.parse_args()
-judge, labels, _ = split(options.tuning)
-train = judge.train
-table(["run", *(f"{count} evaluations" for count in EVALUATIONS), "novelty", "right class", "fit"], rows())
+judge = split(options.tuning)[0]
+table(["run", "seed", *(f"{count} evaluations" for count in EVALUATIONS), "least novelty", "fit"], rows())

@@ -33,7 +33,7 @@ class Judge:
 
     def cells(self, drawn: list[Tensor]) -> list[str]:
         drawn = [images.clamp(-1, 1) for images in drawn]
-        return [*(f"{self.score(images):.3f}" for images in drawn), f"{self.novelty(drawn[-1]):.2f}"]
+        return [*(f"{self.score(images):.3f}" for images in drawn), f"{min(map(self.novelty, drawn)):.2f}"]
 
 
 def split(tuning: bool) -> tuple[Judge, Tensor, Tensor]:

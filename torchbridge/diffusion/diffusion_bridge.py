@@ -1,10 +1,12 @@
 """A LightningModule that learns the law of a target, given a source, a condition, both or neither."""
 
+import copy
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Self, cast
 
 import torch
+from lightning.pytorch.utilities import move_data_to_device
 from torch import Generator, Tensor, nn
 from torch.utils.data import DataLoader, IterableDataset
 
@@ -14,7 +16,7 @@ from torchbridge._progress import track
 from torchbridge._rows import joined
 from torchbridge._undo import undone_on_failure
 from torchbridge.bridges import sampler
-from torchbridge.diffusion import batches, defaults
+from torchbridge.diffusion import batches, defaults, likelihood
 from torchbridge.diffusion.batches import Batch
 from torchbridge.diffusion.defaults import Decided, DiffusionSettings, NetworkMaker
 from torchbridge.diffusion.feed import NO_DATA, Examples, PairsDataModule, examples_of, surveyed
@@ -22,6 +24,7 @@ from torchbridge.diffusion.levels import Levels
 from torchbridge.diffusion.predictor import Predictor
 from torchbridge.diffusion.request import Request
 from torchbridge.diffusion.sde import CarryingSDE
+from torchbridge.diffusion.student import Lessons, Student, stages_of
 from torchbridge.diffusion.task import Task, Units, whole
 from torchbridge.solvers.fit import Origin
 from torchbridge.solvers.laws.tensors import under
@@ -108,16 +111,10 @@ class DiffusionBridge(Trainable):
             network=self.maker.size,
         )
         self.save_hyperparameters({name: x for name, x in self.settings.record().items() if "network" not in name})
-        self.report, self.decided = (
-            {},
-            Decided(
-                chosen={
-                    name: getattr(self.settings, name)
-                    for name, given in {"steps": steps, "batch_size": batch_size}.items()
-                    if given is None
-                }
-            ),
-        )
+        left_open = [name for name, given in {"steps": steps, "batch_size": batch_size}.items() if given is None]
+        self.report, self.decided = {}, Decided(chosen={name: getattr(self.settings, name) for name in left_open})
+        # In a tuple, so that a student's state dict does not hold its teacher.
+        self._teacher: tuple[Predictor, ...] = ()
         self.predictor: Predictor | None
         self.add_module("predictor", None)
 
@@ -170,7 +167,7 @@ class DiffusionBridge(Trainable):
             source: A row for each target, or one source for all.
             condition: The same for classes, vectors or images. None gives the law over all conditions.
             n: The number of targets, if neither of those says.
-            evaluations: Calls of the network. One gives the expected target.
+            evaluations: Calls of the network. One gives the expected target, unless the model is distilled.
             guidance: Above 1, follow the condition more closely than the data does, at two calls for each evaluation.
             noise: From 0, which is deterministic given the first draw, to 1, which steps along the exact bridge.
             generator: The source of the noise.
@@ -201,7 +198,7 @@ class DiffusionBridge(Trainable):
             given = predictor.given(*chunk, self._levels())
             start, steps = (
                 _random.normal((chunk.rows, size), like, generator),
-                predictor.moves(given, evaluations, noise),
+                predictor.moves(given, evaluations, noise, guidance),
             )
             walk = sampler.walk(predictor.expecting(given, guidance), start, steps, generator)
             return predictor.in_data_units(sampler.last(walk), given)
@@ -219,8 +216,70 @@ class DiffusionBridge(Trainable):
         self, source: Tensor | None = None, condition: Tensor | float | None = None, *, guidance: float = 1.0
     ) -> CarryingSDE:
         """The torchsde SDE that carries these sources, on [0, 1]. Its `start()` gives the flat states to solve from."""
-        predictor, request = self._predictor(), self._request(None, source, condition, None, guidance)
+        predictor, request = self._undistilled("sde"), self._request(None, source, condition, None, guidance)
         return CarryingSDE(self.system, predictor, predictor.given(*request, self._levels()), guidance)
+
+    def log_density(
+        self,
+        target: Tensor,
+        source: Tensor | None = None,
+        condition: Tensor | float | None = None,
+        *,
+        steps: int = 24,
+        generator: Generator | None = None,
+    ) -> Tensor:
+        """The log-density `(N,)` of the targets in the data's units, by the probability flow. It has no gradient.
+
+        Each of the `steps` calls the network twice. For up to 16 values the trace is exact. Beyond, it is an unbiased
+        estimate from the `generator`, so average over repeats. Detail finer than 0.005 of the targets' spread is not
+        seen.
+        """
+        predictor, request = self._undistilled("log_density"), self._request(target, source, condition, None)
+
+        def of(chunk: Request) -> Tensor:
+            given = predictor.given(*chunk, self._levels())
+            end = predictor.standardised(cast(Tensor, chunk.batch.target), given)
+            found = likelihood.log_density(
+                predictor.expecting(given), given.levels, end, _checks.count(steps, "steps"), generator
+            )
+            return found - predictor.units.spread(end.shape[1]).expand(end.shape[1]).log().sum()
+
+        with torch.inference_mode(False), torch.no_grad():
+            return joined(map(of, request.chunks()), request.rows).to(cast(Tensor, request.batch.target))
+
+    def _undistilled(self, what: str) -> Predictor:
+        if isinstance(self.predictor, Student):
+            raise ValueError(f"A distilled model has no {what}; use the model that it was distilled from.")
+        return self._predictor()
+
+    def distil(
+        self,
+        data: object = None,
+        *,
+        steps: int | None = None,
+        generator: Generator | None = None,
+        progress: bool = False,
+    ) -> Self:
+        """A new model that samples in one or two evaluations, and gains little from its most, which is four.
+
+        It learns where this model's probability flow ends, for guidance from 1 to 4. This model is left as it is.
+
+        Args:
+            data: As for `fit`. Only its sources, conditions and shapes are used. With None the new model comes
+                untrained, for your own `Trainer`.
+            steps: By default half as many as this model has had, which takes a little less time than those did.
+            generator: Draws the seed, if this model has none.
+            progress: Show a bar on a terminal.
+        """
+        teacher = self._undistilled("distil")
+        student = copy.deepcopy(self, {id(self.system): self.system, id(self._trainer): None, id(self.run): None})
+        own = student._predictor()  # noqa: SLF001
+        network, own.network = own.network, nn.Identity()
+        network.load_state_dict(own.average.state_dict())
+        student.predictor, student._teacher = Student(network, own.task, own.units, stages_of(teacher)), (own,)  # noqa: SLF001
+        student._change(steps=max(1, self.report["steps"] // 2) if steps is None else _checks.count(steps, "steps"))  # noqa: SLF001
+        student.report, student.decided.chosen = {"steps": 0}, {}
+        return student if data is None else student.fit(data, generator=generator, progress=progress)
 
     # Training.
 
@@ -257,10 +316,14 @@ class DiffusionBridge(Trainable):
         with Seeds(0).lent("survey"):
             found = self.trainer.strategy.broadcast(surveyed(self.system, loader, self.settings.classes or 0))
         run.examples = examples_of(loader.feed, held=False) if isinstance(loader, Draws) else None
-        trained, quiet = (
-            self.predictor is not None and self.report.get("steps"),
-            isinstance(self.trainer, quiet_fit.QuietTrainer),
-        )
+        trained = isinstance(self.predictor, Student) or (self.predictor is not None and self.report.get("steps"))
+        # A student always goes on, from its teacher's weights or its own.
+        quiet = isinstance(self.trainer, quiet_fit.QuietTrainer) and not isinstance(self.predictor, Student)
+        if isinstance(self.predictor, Student):
+            if not self._teacher:
+                raise ValueError("A distilled model trains only beside its teacher; call distil on that again.")
+            self._teacher[0].to(self.device).average.to(self.predictor.like.dtype)
+            run.supply = Lessons(*self._teacher)
         if trained and not quiet and not self.task.is_like(found.task):
             raise ValueError(
                 "This model was trained on examples of other shapes or classes, so its weights cannot go on. Build a"
@@ -278,11 +341,12 @@ class DiffusionBridge(Trainable):
             Origin(run.seeds.seed, found.digest), signature(self.system, (0.0, 1.0)), crop, dropout, chosen
         )
 
-    def _build(self, task: Task, units: Mapping[str, Tensor], seeds: Seeds) -> None:
+    def _build(self, task: Task, units: Mapping[str, Tensor], seeds: Seeds, stages: Sequence[float] = ()) -> None:
         with seeds.lent("network"):
             network = self.maker.make(task, self.device, self.dtype if isinstance(self.dtype, torch.dtype) else None)
         place = self.system.current_flow().like.device
-        self.predictor = Predictor(network, task, Units({name: x.to(place, copy=True) for name, x in units.items()}))
+        own = Units({name: x.to(place, copy=True) for name, x in units.items()})
+        self.predictor = Student(network, task, own, stages) if stages else Predictor(network, task, own)
 
     def _draw(self, examples: Examples, size: int, seeds: Seeds, *context: object) -> Batch:
         with seeds.lent("dataset", *context):
@@ -300,7 +364,17 @@ class DiffusionBridge(Trainable):
     def _loss(self, batch: object) -> Tensor:
         dropout, steps = (self.decided.dropout, self.report["steps"]) if self.trainer.training else (0.0, None)
         examples = whole(self.task, batches.read(batch))
+        if isinstance(self.predictor, Student):
+            lessons = self._running().supply or (Lessons(*self._teacher) if self._teacher else None)
+            return self.predictor.lesson_loss(cast(Lessons | None, lessons), examples, self._levels(), dropout, steps)
         return self._predictor().loss(examples, self._levels(), dropout, steps, torch.default_generator)
+
+    def _resume(self, run: Run, record: Record) -> None:
+        super()._resume(run, record)
+        if isinstance(run.supply, Lessons) != bool(record["stages"]):
+            raise ValueError("Of the checkpoint and the model, only one is distilled. Resume with teacher.distil().")
+        if isinstance(run.supply, Lessons):
+            run.supply.batches = move_data_to_device(record.get("pools", []), self.device)
 
     def _after_step(self) -> None:
         self._predictor().update_average(self.settings.averaging, self.report["steps"])
@@ -341,9 +415,16 @@ class DiffusionBridge(Trainable):
             self.maker.given._apply(fn)  # noqa: SLF001
         return super()._apply(_devices.sparing(fn, self.system.get_buffer("_place").device, exact), recurse)
 
+    def _stages(self) -> list[float]:
+        return self.predictor.stages if isinstance(self.predictor, Student) else []
+
     def _description(self) -> Record:
         built = {"method": self._method, "settings": self._present_settings().record(), "report": self.report}
-        return built | {"task": self.predictor and self.task._asdict(), "fit": self.decided.record()}
+        return built | {
+            "task": self.predictor and self.task._asdict(),
+            "fit": self.decided.record(),
+            "stages": self._stages(),
+        }
 
     def _record(self) -> Record:
         self._predictor()
@@ -376,8 +457,12 @@ class DiffusionBridge(Trainable):
             # An optimizer may hold the present parameters, so they stay if they can.
             if task is None:
                 self.predictor = None
-            elif self.predictor is None or task.inputs != self.task.inputs or not self.predictor.has_shapes_of(state):
-                self._build(task, under(state, "units."), Seeds(0))
+            elif (
+                self.predictor is None
+                or (task.inputs, description["stages"]) != (self.task.inputs, self._stages())
+                or not self.predictor.has_shapes_of(state)
+            ):
+                self._build(task, under(state, "units."), Seeds(0), description["stages"])
             elif units := under(state, "units."):
                 self.predictor.task, self.predictor.units = (
                     task,

@@ -8,6 +8,7 @@ import torch
 from torch import Generator, Tensor, nn
 
 from torchbridge import _random
+from torchbridge._autocast import without_autocast
 from torchbridge.bridges import sampler
 from torchbridge.bridges.sampler import Move, Predict
 from torchbridge.diffusion import batches
@@ -17,9 +18,11 @@ from torchbridge.diffusion.task import Shape, Task, Units
 from torchbridge.linalg.blocks import apply
 from torchbridge.networks.averaged import Averaged
 from torchbridge.networks.errors import Errors
+from torchbridge.networks.perceptron import Perceptron
 
-# The weight of an example is the inverse of the variance still unknown, up to about this much.
-_MOST_WEIGHT = 10.0
+# The weight of an example is the inverse of the variance still unknown, up to about this much. Our perceptron can
+# resolve a few values far more finely, which their density needs.
+_MOST_WEIGHT, _MOST_WEIGHT_OF_FEW, _FEW = 10.0, 300.0, 32
 # The share of examples with no signal at all, which is the level that one evaluation uses: with a source, and without.
 _BLIND = {True: 0.25, False: 0.03}
 
@@ -95,15 +98,15 @@ class Predictor(Averaged):
             )
         return given.levels.evened(progress, s, end.reshape(s.shape).to(s))
 
-    def expecting(self, given: Given, guidance: float = 1.0) -> Predict:
+    def expecting(self, given: Given, guidance: Tensor | float = 1.0) -> Predict:
         """The average's guess, moved away from the one without the condition as `guidance` passes 1."""
         network = self.average.eval()
-        if guidance == 1:
+        if not isinstance(guidance, Tensor) and guidance == 1:
             return lambda progress, s: self.guess(network, progress, s, given)
         blind, seeing = self.expecting(self.without_condition(given)), self.expecting(given)
-        return lambda progress, s: torch.lerp(blind(progress, s), seeing(progress, s), guidance)
+        return lambda progress, s: (guess := blind(progress, s)) + guidance * (seeing(progress, s) - guess)
 
-    def moves(self, given: Given, evaluations: int, noise: float) -> Iterator[Move]:
+    def moves(self, given: Given, evaluations: int, noise: float, guidance: float) -> Iterator[Move]:
         """One evaluation gives the expected end. Images get no noise after the last, where it would show as grain."""
         classes, errors = given.condition if self.task.classes else None, self.errors
         progress = sampler.spacing(evaluations, errors.gaussian(), given.levels.grid)
@@ -116,22 +119,19 @@ class Predictor(Averaged):
     ) -> Tensor:
         """Of the network after so many `steps` of training, or else of the average. Levels are spread evenly."""
         target, count = cast(Tensor, batch.target), batch.rows
-        with torch.no_grad(), torch.autocast(self.like.device.type, enabled=False):
+        with torch.no_grad(), without_autocast():
             given, blind = self.given(batch, tuple(target.shape[1:]), count, levels), _BLIND[batch.source is not None]
-            end, (offset, *dropped) = (
-                self.standardised(target, given),
-                _random.uniform((count + 1,), levels.grid.device, generator).split([1, count]),
-            )
+            end, draws = self.standardised(target, given), _random.uniform((count + 1,), levels.grid.device, generator)
             if dropout and given.condition is not None:
-                given = self.without_condition(given, dropped[0] < dropout)
-            spaced = (_random.permutation(count, offset.device, generator) + offset) / count
+                given = self.without_condition(given, draws[1:] < dropout)
+            spaced = (_random.permutation(count, draws.device, generator) + draws[0]) / count
             progress = ((spaced - blind) / (1 - blind)).clamp_min(0)
             signal, noise = levels.at(progress)
             s = apply(signal, end, apply(noise, _random.normal(end.shape, end, generator)))
-            weight = 1 / ((math.pi / 2 * progress).cos().square() + 1 / _MOST_WEIGHT)
-        squares = (
-            self.guess(self.average.eval() if steps is None else self.network, progress, s, given) - end
-        ).square()
+            fine = isinstance(self.network, Perceptron) and end.shape[1] <= _FEW
+            weight = 1 / ((math.pi / 2 * progress).cos().square() + 1 / (_MOST_WEIGHT_OF_FEW if fine else _MOST_WEIGHT))
+        network = self.average.eval() if steps is None else self.network
+        squares = (self.guess(network, progress, s, given) - end).square()
         if steps is not None:
             self.errors.add(progress, squares, given.condition if self.task.classes else None, steps)
         return (weight.to(squares) * squares.mean(1)).mean()
