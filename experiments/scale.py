@@ -78,6 +78,43 @@ def generated(count: int) -> Job:
     return lambda: tb.generate(system, lambda t, x: x[:, :1].tanh(), torch.randn(count, 1, 28, 28))
 
 
+def densities(count: int) -> Job:
+    model, x = tb.SinkhornBridge(tb.Brownian(2, 0.3)).fit(moving(2, 1000)), torch.randn(count, 2)
+    return lambda: (model.log_density(0.5, x), model.score(0.5, x))
+
+
+def circling(rows: int) -> Job:
+    clouds = [(torch.randn(rows, 2) * 10 + 100 * k + 180) % 360 - 180 for k in range(4)]
+    return lambda: tb.GaussianBridge(tb.Brownian(2, 10.0)).fit(tb.Snapshots(range(4), clouds, periods={0: 360}))
+
+
+def arms(count: int) -> Job:
+    data = moving(3, 500 * count)
+    groups = [torch.zeros(500), *[1 + torch.arange(500 * count) % count] * 2]
+    points, labels = ([x[0][:500], *x[1:]] for x in (data.points, data.labels))
+    data = tb.Snapshots(data.times, points, groups=groups, labels=labels, common=0)
+    return lambda: tb.SinkhornBridge(tb.Brownian(2, 0.1)).fit(data).fates(0, 2)
+
+
+def trained(shape: tuple[int, ...]) -> tb.DiffusionBridge:
+    return tb.DiffusionBridge(tb.Brownian(1), steps=1).fit(dict(zip(("source", "target"), torch.randn(2, 8, *shape))))
+
+
+def restored(count: int, side: int = 64) -> Job:
+    model, x = trained((3, 16, 16)), torch.randn(count, 3, side, side)
+    return lambda: model.generate(x, evaluations=1)
+
+
+def likelihoods(count: int) -> Job:
+    model, x = trained((1,)), torch.randn(count, 1)
+    return lambda: model.log_density(x, x)
+
+
+def distilled(count: int) -> Job:
+    model, x = trained((1,)), torch.randn(count, 1)
+    return lambda: model.distil({"source": x, "target": x}, steps=100)
+
+
 def wide(dim: int) -> Job:
     system, (x0, x1) = tb.Langevin(dim), torch.randn(2, 16, 2 * dim)
     bridge = tb.Bridge(system, x0, x1)
@@ -115,6 +152,13 @@ GROWTH = {
     "snapshots with growth": (growing, 5),
     "groups": (grouped, 5),
     "streamed images": (streamed, 20_000),
+    "groups with a common start, and fates": (arms, 5),
+    "rows with a periodic column": (circling, 20_000),
+    "points that get a density and a score": (densities, 10_000),
+    "images of 3 x 64 x 64 restored": (restored, 64),
+    "pixels of one image restored": (lambda n: restored(1, round(n**0.5)), 2**18),
+    "targets that get a learned density": (likelihoods, 2000),
+    "pairs to distil on, for 100 steps": (distilled, 20_000),
 }
 LARGE = {
     "`Langevin(50_000)`, batch 16: paths, targets and 100 steps of `tb.sdeint`": (wide, 50_000),
@@ -150,6 +194,7 @@ def growth(name: str) -> list[str]:
 
 parser = arguments(__doc__)
 parser.add_argument("--one", nargs=2, metavar=("NAME", "SIZE"), help="run one job in this process")
+parser.add_argument("--only", nargs="+", metavar="NAME", help="run only the rows whose names start so")
 options = parser.parse_args()
 if options.one:
     torch.manual_seed(0)
@@ -160,6 +205,9 @@ if options.one:
         job()
     print(time.perf_counter() - start, peak() - before, peak())
 else:
+    for jobs in (GROWTH, LARGE) if options.only else ():
+        for name in [name for name in jobs if not name.startswith(tuple(options.only))]:
+            del jobs[name]
     table(
         ["what grows", "usual size", "time, added memory", "at ten times the size", "time ratio"], map(growth, GROWTH)
     )
