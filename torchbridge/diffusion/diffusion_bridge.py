@@ -11,10 +11,8 @@ from torch import Generator, Tensor, nn
 from torch.utils.data import DataLoader, IterableDataset
 
 from torchbridge import _checks, _devices, _random
-from torchbridge._files import PathLike
 from torchbridge._progress import track
 from torchbridge._rows import joined
-from torchbridge._undo import undone_on_failure
 from torchbridge.bridges import sampler
 from torchbridge.diffusion import batches, defaults, likelihood
 from torchbridge.diffusion.batches import Batch
@@ -32,8 +30,7 @@ from torchbridge.solvers.trainable import quiet_fit
 from torchbridge.solvers.trainable.feed import Draws, Feed
 from torchbridge.solvers.trainable.run import Run, Seeds
 from torchbridge.solvers.trainable.trainable import Trainable, TrainingSettings, held_fixed
-from torchbridge.storage import archive, descriptions
-from torchbridge.storage.classes import describe_system
+from torchbridge.storage import descriptions
 from torchbridge.storage.descriptions import Record
 from torchbridge.systems.linear import LinearSystem
 from torchbridge.systems.signature import is_same, signature
@@ -136,8 +133,7 @@ class DiffusionBridge(Trainable):
         self, target: object, source: object, condition: object, n: int | None, guidance: float = 1.0
     ) -> Request:
         task, decided = self.task, self.decided
-        if not is_same(decided.signature, signature(self.system, (0.0, 1.0))):
-            raise ValueError("The system's parameters have changed since the model was fitted; call fit(data) again.")
+        self._check_whole()
         if float(_checks.finite(guidance, "guidance")) != 1 and condition is None:
             raise ValueError("guidance strengthens a condition, so it needs condition=.")
         if task.conditional and not decided.dropout and (guidance != 1 or condition is None):
@@ -426,24 +422,10 @@ class DiffusionBridge(Trainable):
             "stages": self._stages(),
         }
 
-    def _record(self) -> Record:
+    def _check_whole(self) -> None:
         self._predictor()
-        return descriptions.plain(self._description()) | {"system": describe_system(self.system)}
-
-    def save(self, path: PathLike) -> None:
-        """Write the fitted model, atomically, for `tb.load`. It holds no example. An existing file is replaced."""
-        archive.write(path, self._record(), self.state_dict())
-
-    def get_extra_state(self) -> Tensor:
-        return descriptions.as_extra_state(self._description())
-
-    def set_extra_state(self, state: Tensor) -> None:
-        """It was taken on before the tensors, whose shapes depend on it."""
-
-    def load_state_dict(self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False) -> Any:
-        """torch's, but one that fails changes nothing."""
-        with undone_on_failure(self):
-            return super().load_state_dict(state_dict, strict, assign)
+        if not is_same(self.decided.signature, signature(self.system, (0.0, 1.0))):
+            raise ValueError("The system's parameters have changed since the model was fitted; call fit(data) again.")
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any, **named: Any) -> None:
         if prefix + descriptions.KEY in state_dict:

@@ -10,9 +10,7 @@ from torch import Generator, Tensor
 from torchbridge import _checks, _derivatives, _devices, _limits, _random
 from torchbridge._checks import Time, Times
 from torchbridge._devices import precise
-from torchbridge._files import PathLike
 from torchbridge._layout import Layout
-from torchbridge._undo import undone_on_failure
 from torchbridge.bridges.paths import interval_of
 from torchbridge.data import circles, grids
 from torchbridge.data.clock import SPELLED
@@ -30,9 +28,9 @@ from torchbridge.solvers.laws.timeline import Timeline
 from torchbridge.solvers.lineage import Lineage
 from torchbridge.solvers.rows import from_rows
 from torchbridge.solvers.settings import Settings
-from torchbridge.storage import archive, descriptions, migrations
-from torchbridge.storage.classes import describe_system
+from torchbridge.storage import descriptions, migrations
 from torchbridge.storage.descriptions import Record
+from torchbridge.storage.stored import Stored
 from torchbridge.systems.flow import Flow
 from torchbridge.systems.linear import LinearSystem, check_system
 from torchbridge.systems.sde import LinearSDE, at_time, locate
@@ -41,7 +39,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-class Model(LinearSDE):
+class Model(LinearSDE, Stored):
     """A Schrödinger bridge through snapshots; a module and a torchsde SDE.
 
     Snapshots with fewer features than the system has states are positions, and the rest of the state is hidden.
@@ -383,7 +381,7 @@ class Model(LinearSDE):
             )
         return Lineage(self.system, self._checked_fit()).growth(self.kept_rows().place_of(t))
 
-    # Devices and storage. A `state_dict` is the whole fit, and loads into a model that has never seen the data.
+    # Devices and storage.
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """The system and the fit keep their precision. A dtype is for networks and results."""
@@ -397,28 +395,11 @@ class Model(LinearSDE):
         return [*self.buffers(), *self.parameters()]
 
     def _description(self) -> Record:
-        """All but the system and the tensors."""
         built = {"method": self._method, "settings": self.settings.record(), "sde_type": self.sde_type}
         return built | records.describe(self.fitted)
 
-    def _record(self) -> Record:
+    def _check_whole(self) -> None:
         self._checked_fit()
-        return descriptions.plain(self._description()) | {"system": describe_system(self.system)}
-
-    def save(self, path: PathLike) -> None:
-        """Write the fitted model, atomically, for `tb.load`. An existing file is replaced."""
-        archive.write(path, self._record(), self.state_dict())
-
-    def get_extra_state(self) -> Tensor:
-        return descriptions.as_extra_state(self._description())
-
-    def set_extra_state(self, state: Tensor) -> None:
-        """It was taken on before the tensors, whose shapes depend on it."""
-
-    def load_state_dict(self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False) -> Any:
-        """torch's, but one that fails changes nothing."""
-        with undone_on_failure(self):
-            return super().load_state_dict(state_dict, strict, assign)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any, **named: Any) -> None:
         """Swap in the fit that the state describes, so that torch finds a place for each tensor."""
@@ -434,7 +415,7 @@ class Model(LinearSDE):
         own = under(state, "fitted.")
         # Partial tensors, as from strict=False, leave the others as they are.
         if not own and self.fitted is not None and tuple(description["times"]) == self.times:
-            own = self.fitted.state_dict() if description["schema"] == self._record()["schema"] else own
+            own = self.fitted.state_dict() if Schema.from_record(description["schema"]) == self.data_schema else own
         self.fitted = (
             records.restore(self.system, description, own, self._restored_law) if description["times"] else None
         )

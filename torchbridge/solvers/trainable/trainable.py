@@ -29,6 +29,7 @@ from torchbridge.solvers.trainable.signals import Requeue
 from torchbridge.storage import archive, descriptions
 from torchbridge.storage.classes import describe_system
 from torchbridge.storage.descriptions import Record
+from torchbridge.storage.stored import Stored
 from torchbridge.systems.linear import LinearSystem, check_system
 
 
@@ -54,11 +55,10 @@ def held_fixed(system: LinearSystem) -> LinearSystem:
     return copy.deepcopy(system).requires_grad_(False) if learned else system
 
 
-class Trainable(LightningModule):
+class Trainable(Stored, LightningModule):
     """A subclass has a system, settings and a report, and says how a run begins and what its loss is."""
 
     _method: ClassVar[str]
-    system: LinearSystem
     settings: TrainingSettings
     report: Report
 
@@ -76,9 +76,6 @@ class Trainable(LightningModule):
 
     def _after_step(self) -> None:
         """Runs before any callback can write a checkpoint of the step."""
-
-    def _record(self) -> Record:
-        raise NotImplementedError
 
     # Settings.
 
