@@ -25,10 +25,8 @@ STEPS, BATCH, SIDE = 9, 4, 256
 
 def bare(folder: Path) -> list[float]:
     pairs, network = tb.ImagePairs(folder / "source", folder / "target"), tb.networks.UNet(3, maps=3)
-    average, optimiser = (
-        copy.deepcopy(network).requires_grad_(False),
-        torch.optim.Adam(network.parameters(), fused=True),
-    )
+    average = copy.deepcopy(network).requires_grad_(False)
+    optimiser = torch.optim.Adam(network.parameters(), fused=True)
     ends = []
     for rows in torch.randint(len(pairs), (STEPS, BATCH)):
         batch, t = torch.utils.data.default_collate([pairs[int(row)] for row in rows]), torch.rand(BATCH)

@@ -52,11 +52,9 @@ def test_joint_paths_give_the_sum_over_their_bridges(width):
 
 
 def test_the_mixtures_two_forms_and_the_gaussians_marginal_agree():
-    model, x, v = (
-        SOLVERS["mixture"](tb.Langevin(1)).fit(snapshots(1)),
-        randn(4, 1),
-        torch.linspace(-40, 40, 4001, dtype=torch.float64),
-    )
+    model = SOLVERS["mixture"](tb.Langevin(1)).fit(snapshots(1))
+    x = randn(4, 1)
+    v = torch.linspace(-40, 40, 4001, dtype=torch.float64)
     states = torch.stack(torch.broadcast_tensors(x, v), -1)
     close(model.log_density(1.6, states).logsumexp(1) + math.log(0.02), model.log_density(1.6, x), 1e-10)
     exact, x = tb.GaussianBridge(DENSE).fit(snapshots(2)), randn(9, 2)

@@ -41,10 +41,8 @@ SYSTEMS = {
 def test_an_exact_network_gives_the_law_and_the_systems_own_bridge(name, with_source):
     system, x0, at = SYSTEMS[name](), torch.randn(8000, 2) * with_source, torch.tensor([1.0, -2.0]) * with_source
     data = {"target": x0 + 3 + SPREAD * torch.randn(8000, 2)} | ({"source": x0} if with_source else {})
-    model, source = (
-        tb.DiffusionBridge(system, Exact(), steps=20, batch_size=2000).fit(data),
-        at if with_source else None,
-    )
+    model = tb.DiffusionBridge(system, Exact(), steps=20, batch_size=2000).fit(data)
+    source = at if with_source else None
     paths = solved(model.sde(source), 3000)
     drawn = [
         model.generate(source, n=3000, noise=noise, evaluations=count) for noise, count in ((1, 5), (0.5, 20), (0, 20))

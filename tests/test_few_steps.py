@@ -19,11 +19,9 @@ class Modes(nn.Module):
     def __init__(self, spread):
         super().__init__()
         unit = (4 + spread**2) ** 0.5
-        self.means, self.variance, self.unused = (
-            torch.tensor([-2, 2]) / unit,
-            (spread / unit) ** 2,
-            nn.Parameter(torch.zeros(())),
-        )
+        self.means = torch.tensor([-2, 2]) / unit
+        self.variance = (spread / unit) ** 2
+        self.unused = nn.Parameter(torch.zeros(()))
 
     def forward(self, t, x, condition=None):
         sine, cosine = (torch.pi / 2 * t[:, None]).sin(), (torch.pi / 2 * t[:, None]).cos()
@@ -60,10 +58,8 @@ def test_a_constant_background_gets_no_grain():
 
 
 def test_the_flow_gives_the_density_of_an_exact_network():
-    model, x = (
-        tb.DiffusionBridge(tb.Langevin(1), Modes(0.5), steps=1).fit({"target": modes(0.5)[0]}),
-        torch.linspace(-3, 3, 13),
-    )
+    model = tb.DiffusionBridge(tb.Langevin(1), Modes(0.5), steps=1).fit({"target": modes(0.5)[0]})
+    x = torch.linspace(-3, 3, 13)
     truth = (Normal(torch.tensor([-2.0, 2.0]), 0.5).log_prob(x[:, None]).exp().mean(1)).log()
     with torch.inference_mode():
         close(model.log_density(x.clone()), truth, 0.04)
@@ -76,10 +72,8 @@ class Unit(nn.Linear):
 
 @pytest.mark.parametrize("system", [varying().tabulated(), tb.Brownian(40, 0.3)], ids=["dense", "stochastic trace"])
 def test_densities_are_in_the_datas_units_given_the_source(system):
-    spread, x0 = (
-        7 * system.transition(0.0, 1.0).covariance.diagonal().sqrt().float(),
-        torch.randn(20_000, system.state_dim),
-    )
+    spread = 7 * system.transition(0.0, 1.0).covariance.diagonal().sqrt().float()
+    x0 = torch.randn(20_000, system.state_dim)
     x1 = x0 + spread * torch.randn_like(x0)
     model = tb.DiffusionBridge(system, Unit(1, 1), steps=1).fit({"source": x0, "target": x1})
     close(model.log_density(x1[:20], x0[:20]), Normal(x0[:20], spread).log_prob(x1[:20]).sum(1), 0.02)

@@ -74,10 +74,8 @@ def _times(reader: ColumnReader, column: int) -> tuple[np.ndarray, Clock]:
 
 
 def interpret(table: Table, options: Options, timed: bool) -> Rows:
-    time, weight = (
-        table.find(options.time) if timed else None,
-        None if options.weight is None else table.find(options.weight),
-    )
+    time = table.find(options.time) if timed else None
+    weight = None if options.weight is None else table.find(options.weight)
     if not len(table.lines):
         raise ValueError(f"{table.source} has no rows.")
     reader = ColumnReader(table, options)

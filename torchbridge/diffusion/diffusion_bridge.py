@@ -192,10 +192,8 @@ class DiffusionBridge(Trainable):
 
         def draw(chunk: Request) -> Tensor:
             given = predictor.given(*chunk, self._levels())
-            start, steps = (
-                _random.normal((chunk.rows, size), like, generator),
-                predictor.moves(given, evaluations, noise, guidance),
-            )
+            start = _random.normal((chunk.rows, size), like, generator)
+            steps = predictor.moves(given, evaluations, noise, guidance)
             walk = sampler.walk(predictor.expecting(given, guidance), start, steps, generator)
             return predictor.in_data_units(sampler.last(walk), given)
 
@@ -429,10 +427,8 @@ class DiffusionBridge(Trainable):
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any, **named: Any) -> None:
         if prefix + descriptions.KEY in state_dict:
-            description, state = (
-                descriptions.decode(state_dict[prefix + descriptions.KEY]),
-                under(state_dict, f"{prefix}predictor."),
-            )
+            description = descriptions.decode(state_dict[prefix + descriptions.KEY])
+            state = under(state_dict, f"{prefix}predictor.")
             descriptions.check_method(description, self._method)
             self.settings.check_same(description["settings"], self.settings.structural())
             task, was_fitted = description["task"] and Task.from_record(description["task"]), self.predictor is not None
@@ -446,14 +442,12 @@ class DiffusionBridge(Trainable):
             ):
                 self._build(task, under(state, "units."), Seeds(0), description["stages"])
             elif units := under(state, "units."):
-                self.predictor.task, self.predictor.units = (
-                    task,
-                    Units({name: x.to(self.predictor.units.unit, copy=True) for name, x in units.items()}),
+                self.predictor.task = task
+                self.predictor.units = Units(
+                    {name: x.to(self.predictor.units.unit, copy=True) for name, x in units.items()}
                 )
             if self.predictor is not None and not was_fitted:
                 self.predictor.take_dtypes(state)
-            self.report, self.decided = (
-                description["report"],
-                Decided.from_record(description["fit"], self.decided.chosen),
-            )
+            self.report = description["report"]
+            self.decided = Decided.from_record(description["fit"], self.decided.chosen)
         super()._load_from_state_dict(state_dict, prefix, *rest, **named)

@@ -44,8 +44,6 @@ def log_density(predict: Predict, levels: Levels, end: Tensor, steps: int, gener
         with torch.enable_grad():
             velocity = _velocity(predict, levels, (high + low) / 2, middle.requires_grad_())
             slopes = [torch.autograd.grad(velocity, middle, probe, retain_graph=True)[0] * probe for probe in probes]
-        s, found = (
-            s + (low - high) * velocity.detach(),
-            found + (low - high) * sum(slopes[1:], slopes[0]).double().sum(1),
-        )
+        s = s + (low - high) * velocity.detach()
+        found = found + (low - high) * sum(slopes[1:], slopes[0]).double().sum(1)
     return found - s.double().square().sum(1) / 2 - size * math.log(2 * math.pi) / 2

@@ -141,9 +141,7 @@ class Student(Predictor):
         assert paths is not None and guidance is not None
         which = torch.multinomial(torch.tensor(_SHARES), len(paths), True, generator=generator).to(paths.device)
         s, stage = paths[torch.arange(len(paths)), which], paths.new_tensor(self.stages)[which]
-        network, given = (
-            self.average.eval() if steps is None else self.network,
-            given._replace(source=source, condition=condition),
-        )
+        network = self.average.eval() if steps is None else self.network
+        given = given._replace(source=source, condition=condition)
         squares = (self._end(network, stage, s, given, guidance[:, 0]) - paths[:, -1]).square()
         return (squares.mean(1) + 1e-3).sqrt().mean()

@@ -42,10 +42,8 @@ class Lineage:
     def _solved_apart(self) -> Fit:
         generator = _random.seeded(0)
         few = self.rows.subsample(lifting.coupling_budget(self.rows), generator=generator)
-        draft, settings = (
-            Draft(self.system, few.changed(provenance=Provenance({}, {}, part=True))),
-            plans.SinkhornSettings(),
-        )
+        draft = Draft(self.system, few.changed(provenance=Provenance({}, {}, part=True)))
+        settings = plans.SinkhornSettings()
         return draft.finished(
             lambda code, timeline: plans.couple(timeline, draft.part(code), settings, generator, False)
         )

@@ -259,11 +259,9 @@ class Model(LinearSDE, Stored):
     def _closed_form(
         self, what: Callable[[Density, Tensor], Tensor], t: Time, x: Tensor, group: object
     ) -> tuple[Tensor, Layout]:
-        fit, times = (
-            self._fit(),
-            _checks.within(
-                _parsed([t], self.data_schema)[0] if isinstance(t, SPELLED) else t, self._knots(), "the snapshots"
-            ),
+        fit = self._fit()
+        times = _checks.within(
+            _parsed([t], self.data_schema)[0] if isinstance(t, SPELLED) else t, self._knots(), "the snapshots"
         )
         x, layout = self.state_layout().take(x, "x", self.system.state_dim, fit.dim)
         batch = _checks.batch_shape(t=times.shape, x=x.shape[:-1])

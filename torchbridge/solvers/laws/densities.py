@@ -38,10 +38,8 @@ def gaussians(means: Tensor, log_weights: Tensor, factor: Tensor, width: int) ->
     if is_singular(root).any():
         raise ValueError("There is no density at that time: the covariance is singular.")
     whitener = solve(root, eye(width // copies, root))
-    centres, constant = (
-        apply(whitener, means[:, :width]),
-        total(log_det(root), copies) + width * math.log(2 * math.pi) / 2,
-    )
+    centres = apply(whitener, means[:, :width])
+    constant = total(log_det(root), copies) + width * math.log(2 * math.pi) / 2
     blur = flat(1 / whitener.norm(dim=-2)[..., None], copies)
     return Density(lambda x: log_sums(apply(whitener, x), centres, log_weights) - constant, len(means), blur)
 

@@ -77,10 +77,8 @@ class ControlField(Field):
 
     def _weight(self, timeline: Timeline, j: int, t: Tensor) -> Tensor:
         # The target's variance is about that of its mean plus size^2 / (t1 - t); weigh by the inverse.
-        left, noise = (
-            timeline.knots[j + 1] - t,
-            _NOISE_SHARE * timeline.flow.size**2 / self.control_units[j].square().mean(),
-        )
+        left = timeline.knots[j + 1] - t
+        noise = _NOISE_SHARE * timeline.flow.size**2 / self.control_units[j].square().mean()
         return left / (left + noise)
 
     def _clock(self, knots: Tensor, j: int, t: Tensor) -> Tensor:
@@ -132,11 +130,9 @@ class ControlField(Field):
 
         The control's effect is integrated by the trapezoidal rule, with a predictor for its far end.
         """
-        flow, knots, wanted = (
-            timeline.flow,
-            timeline.knots,
-            _derivatives.constant(times, "the times of simulated paths").tolist(),
-        )
+        flow = timeline.flow
+        knots = timeline.knots
+        wanted = _derivatives.constant(times, "the times of simulated paths").tolist()
         stops = sorted({float(start), *wanted, *(t for t in knots.tolist() if start < t < max(wanted))})
         found = {stops[0]: x}
         for low, high in pairwise(stops):

@@ -59,11 +59,9 @@ class _Guessing(Field):
         group: int | None,
         generator: Generator | None,
     ) -> Tensor:
-        flow, wanted, now = (
-            timeline.flow,
-            _derivatives.constant(times, "the times of simulated paths").tolist(),
-            float(start),
-        )
+        flow = timeline.flow
+        wanted = _derivatives.constant(times, "the times of simulated paths").tolist()
+        now = float(start)
         found, last, observed = {now: x}, max(wanted), self.outputs // flow.copies
         for j in [j for j, (t0, t1) in enumerate(pairwise(timeline.knots.tolist())) if t1 > now and t0 < last]:
             (grid, leads), stops, moves = self._grid(timeline, j, steps), [], []

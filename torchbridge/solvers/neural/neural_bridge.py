@@ -194,10 +194,8 @@ class NeuralBridge(Trained):
         kept = wide_states.sample_rows(STARTS, self.system.state_dim) if run.streamed else STARTS
         starts = None if draft.timeline.noise and not settings.backward else states.subsample(kept, generator=generator)
         source = "paired" if paired and settings.coupling == "sinkhorn" else settings.coupling
-        smoothing, progress = (
-            run.seeds.generator("smoothing") if run.smooths else None,
-            quiet_fit.request_of(self.trainer).progress,
-        )
+        smoothing = run.seeds.generator("smoothing") if run.smooths else None
+        progress = quiet_fit.request_of(self.trainer).progress
         stocked = supply.first_pools(draft.timeline, states, source, generator, smoothing, progress)
         report |= lifting.convergence(stocked.plans, pairing.TOLERANCE) if stocked.plans else {}
         report |= {"mixture_pairs": stocked.smoothed} if stocked.smoothed else {}
@@ -275,10 +273,8 @@ class NeuralBridge(Trained):
             self.fields = Fields([Field(self.fields[0].network)] if self.settings.own_network else [])
             return super()._restore(description, state)
         built, schema = description["fit"], Schema.from_record(description["schema"])
-        chosen, timeline = (
-            Design(**built["design"]),
-            Timeline(self.system, tuple(built["times"]), len(schema.columns), schema.noise),
-        )
+        chosen = Design(**built["design"])
+        timeline = Timeline(self.system, tuple(built["times"]), len(schema.columns), schema.noise)
         # An optimizer may hold the present parameters, so they stay if they can.
         if chosen == self.fields.design and self.fields[0].has_shapes_of(under(state, "fields.0.")):
             self.fields.timelines, self.fields.groups = directions(timeline, self.settings.backward), built["groups"]

@@ -116,10 +116,8 @@ class Trained(Model, Trainable):
     @without_autocast()
     def training_batch(self, part: int) -> object:
         """One of the batches that make the coming step."""
-        run, step = (
-            self._running(),
-            Step(self.global_step, part, self.trainer.accumulate_grad_batches, self.global_rank),
-        )
+        run = self._running()
+        step = Step(self.global_step, part, self.trainer.accumulate_grad_batches, self.global_rank)
         assert run.supply is not None
         return run.supply.for_step(
             self._fit(), self.hparams.get("batch_size", self.settings.batch_size), step, run.seeds
