@@ -1,7 +1,9 @@
 """The two trainers, at their default settings, against exact answers."""
 
+import sys
 import time
 from collections.abc import Iterator
+from statistics import fmean
 from typing import Any
 
 import torch
@@ -10,6 +12,7 @@ from common import arguments, table
 import torchbridge as tb
 
 TRAINERS = {"mixture": tb.MixtureBridge, "neural": tb.NeuralBridge}
+REFERENCES = ("Brownian", "double integrator")
 
 
 def fits(system: tb.LinearSystem, data: tb.Snapshots) -> Iterator[tuple[Any, str]]:
@@ -47,18 +50,23 @@ def gaussian_pair(dim: int) -> list[str]:
 
 def known_pair(name: str, n: int) -> list[str]:
     """Squared Bures-Wasserstein error of x1 given x0 over the target's variance, from 100,000 training points."""
-    pair = tb.benchmarks.MixturePair(tb.Brownian(n) if name == "Brownian" else tb.Langevin(n // 2))
-    cells = []
-    for model, took in fits(pair.system, pair.snapshots(100_000)):
-        sizes = (100, 10_000) if isinstance(model, tb.MixtureBridge) else (30, 2000)
-        cells.append(f"{pair.error(model, *sizes):.2%} {took}")
-    return [name, str(n), *cells]
+    system, errors = tb.Brownian(n) if name == "Brownian" else tb.Langevin(n // 2), dict[str, list[float]]()
+    for seed in range(options.pairs):
+        pair = tb.benchmarks.MixturePair(system, seed=seed)
+        for model, _ in fits(system, pair.snapshots(100_000)):
+            sizes = (100, 10_000) if isinstance(model, tb.MixtureBridge) else (200, 400)
+            errors.setdefault(type(model).__name__, []).append(pair.error(model, *sizes))
+            print(name, n, seed, f"{errors[type(model).__name__][-1]:.2%}", file=sys.stderr)
+    return [name, str(n), *(f"{fmean(each):.2%} ({', '.join(f'{e:.2%}' for e in each)})" for each in errors.values())]
 
 
 parser = arguments(__doc__)
 parser.add_argument("check", choices=["joint", "gaussian", "known"])
 parser.add_argument("--methods", nargs="+", choices=TRAINERS, default=list(TRAINERS))
 parser.add_argument("--seed", type=int, default=0)
+parser.add_argument("--pairs", type=int, default=3, help="for known: how many random pairs")
+parser.add_argument("--states", nargs="+", type=int, default=[2, 16, 64, 128], help="for known")
+parser.add_argument("--systems", nargs="+", choices=REFERENCES, default=REFERENCES, help="for known")
 options = parser.parse_args()
 torch.manual_seed(options.seed)
 if options.check == "joint":
@@ -67,5 +75,5 @@ if options.check == "joint":
 elif options.check == "gaussian":
     table(["d", *options.methods], map(gaussian_pair, (5, 20, 50)))
 else:
-    rows = (known_pair(name, n) for name in ("Brownian", "double integrator") for n in (2, 16, 64, 128))
+    rows = (known_pair(name, n) for name in options.systems for n in options.states)
     table(["reference", "n", *options.methods], rows)
