@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Generator, Tensor
 
-from torchbridge import _checks, _random
+from torchbridge import _checks, _random, _transport
 from torchbridge.data.clouds import cloud, masses
 from torchbridge.linalg.factors import is_singular, log_det, psd_factor, solve, tria
 
@@ -42,18 +42,16 @@ def _distances(x: Tensor, y: Tensor) -> Tensor:
 
 def exact_plan(x: Any, y: Any, x_weights: Any, y_weights: Any, power: int) -> tuple[Tensor, float]:
     """The optimal plan for the cost `|x - y|^power`, and its cost."""
-    import ot
-
     x, y, p, q = _clouds(x, y, x_weights, y_weights)
     if len(x) * len(y) > _MOST_PAIRS:
         raise ValueError(f"Exact transport between {len(x)} and {len(y)} points is too large; subsample them.")
     cost = _distances(x, y).pow_(power).cpu()
-    ceiling, masses = float(cost.max()), (p.cpu().numpy(), q.cpu().numpy())
+    ceiling, masses = float(cost.max()), (p.cpu(), q.cpu())
     # The solver's tolerance is relative to the largest cost, which a far outlier makes useless. So costs that the plan
     # does not use are cut down; a plan that is optimal for those and still avoids them is optimal for the true ones.
     best = None
     while True:
-        plan = torch.from_numpy(ot.emd(*masses, cost.clamp_max(ceiling).div_(ceiling or 1.0).numpy(), numItermax=10**9))
+        plan = _transport.plan(cost.clamp_max(ceiling).div_(ceiling or 1.0), *masses)
         used = plan > 1e-13 / len(x)
         total = float(plan[used] @ cost[used])
         if best is not None and total >= best[1]:

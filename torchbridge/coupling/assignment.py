@@ -3,7 +3,7 @@
 import torch
 from torch import Generator, Tensor
 
-from torchbridge import _random
+from torchbridge import _random, _transport
 from torchbridge.coupling.kernel import draw
 from torchbridge.coupling.sinkhorn_plan import Plan, check_spread, sinkhorn
 
@@ -46,8 +46,6 @@ def assign(
 
 def _perturbed(a: Tensor, b: Tensor, quotas: Tensor, generator: Generator | None) -> Tensor:
     """The least cost plus Gumbel noise is a draw from the plan. Exact transport finds it under the quotas."""
-    import ot
-
     used = quotas.nonzero()[:, 0]
     a, b = a - a.mean(0), b[used] - b[used].mean(0)
     check_spread(a, b)
@@ -55,5 +53,4 @@ def _perturbed(a: Tensor, b: Tensor, quotas: Tensor, generator: Generator | None
     cost.addmm_(a, b.mT, alpha=-1).add_(b.square().sum(1) / 2)
     # The solver's tolerances are absolute, and it takes no negative cost.
     cost.sub_(cost.amin(1, keepdim=True)).div_(cost.max().clamp_min(1))
-    rows, columns = torch.ones_like(a[:, 0]).cpu().numpy(), quotas[used].double().cpu().numpy()
-    return used[torch.from_numpy(ot.emd(rows, columns, cost.cpu().numpy(), numItermax=10**9).argmax(1))]
+    return used[_transport.assignment(cost.cpu(), quotas[used].cpu())]
