@@ -25,16 +25,14 @@ _MOST_FOLDS = 10
 
 
 class SmoothDrift(NamedTuple):
-    """`linear` is `(d + 1, d)` with the constant last, and `weights` is `(widths * anchors, d)`."""
+    """`linear` is `(d + 1, d)` with the constant last, and `weights` is `(d, widths * anchors)`."""
 
-    anchors: Tensor
-    widths: Tensor
+    exponents: Tensor
     linear: Tensor
     weights: Tensor
 
     def velocity(self, t: float, x: Tensor) -> Tensor:
-        bumps = _kernels(x, self.anchors, self.widths).flatten(-2)
-        return torch.addmm(self.linear[-1], x, self.linear[:-1]).addmm_(bumps, self.weights)
+        return torch.addmm(self.linear[-1], x, self.linear[:-1]).add_((self.weights @ _kernels(x, self.exponents)).mT)
 
 
 class Fit(NamedTuple):
@@ -45,29 +43,36 @@ class Fit(NamedTuple):
     left_out: float
 
 
-def _kernels(x: Tensor, anchors: Tensor, widths: Tensor) -> Tensor:
-    """`(*, widths, anchors)`."""
-    closeness = x @ anchors.mT - (x.square().sum(-1, keepdim=True) + anchors.square().sum(-1)) / 2
-    return (closeness[..., None, :] * (math.log2(math.e) / widths[:, None] ** 2)).clamp_min_(-400).exp2_()
+def _exponents(anchors: Tensor, widths: Tensor) -> Tensor:
+    """`(widths * anchors, d + 2)`: each kernel's logarithm to base 2, as coefficients of `x`, `|x|^2` and 1."""
+    squares = anchors.square().sum(1, keepdim=True)
+    closeness = torch.cat([anchors, torch.full_like(squares, -0.5), -squares / 2], 1)
+    return (closeness * (math.log2(math.e) / widths[:, None, None] ** 2)).flatten(0, 1)
+
+
+def _kernels(x: Tensor, exponents: Tensor) -> Tensor:
+    """`(widths * anchors, N)` at the points `(N, d)`."""
+    terms = torch.cat([x, (x * x).sum(1, keepdim=True), x.new_ones(len(x), 1)], 1)
+    return (exponents @ terms.mT).clamp_min_(-400).exp2_()
 
 
 def fit(series: Series, generator: Generator | None) -> Fit:
     legs = list(shooting.first_legs(series))
     visited = torch.cat([leg.paths.flatten(0, 1) for leg in legs])
     anchors = _spread_out(visited[_random.permutation(len(visited), visited.device, generator)[:1500]])
-    widths = visited.new_tensor(_WIDTHS) * (series.dim / 2) ** 0.5
+    exponents = _exponents(anchors, visited.new_tensor(_WIDTHS) * (series.dim / 2) ** 0.5)
     # In this basis a ridge is the kernel's own norm.
-    values, vectors = torch.linalg.eigh(_kernels(anchors, anchors, widths).movedim(1, 0))
+    values, vectors = torch.linalg.eigh(_kernels(anchors, exponents).unflatten(0, (len(_WIDTHS), -1)))
     bases = vectors * (values.clamp_min(0) / (values.square() + 1e-20)).sqrt()[:, None]
-    drift, left_out = _regress(legs, anchors, widths, bases)
+    drift, left_out = _regress(legs, exponents, bases)
     misses: list[float] = []
     while len(misses) < _MOST_ROUNDS and (len(misses) < _LEAST_ROUNDS or max(misses[-3:]) > _LEVEL * min(misses[-3:])):
         legs = list(shooting.legs(drift.velocity, series))
-        drift, left_out = _regress(legs, anchors, widths, bases)
+        drift, left_out = _regress(legs, exponents, bases)
         misses.append(float(torch.cat([leg.misses for leg in legs]).norm()))
     # The matching is discrete, so the rounds never settle. The last ones are averaged.
     for share in (1 / 2, 1 / 3, 1 / 4):
-        latest, left_out = _regress(list(shooting.legs(drift.velocity, series)), anchors, widths, bases)
+        latest, left_out = _regress(list(shooting.legs(drift.velocity, series)), exponents, bases)
         drift = drift._replace(
             linear=drift.linear.lerp(latest.linear, share), weights=drift.weights.lerp(latest.weights, share)
         )
@@ -83,32 +88,33 @@ def _spread_out(points: Tensor) -> Tensor:
     return points[chosen]
 
 
-def _regress(legs: list[Leg], anchors: Tensor, widths: Tensor, bases: Tensor) -> tuple[SmoothDrift, float]:
-    dim, folds = anchors.shape[1], min(len(legs), _MOST_FOLDS)
-    size = dim + 1 + len(anchors)
-    grams, crosses = anchors.new_zeros(folds, len(widths), size, size), anchors.new_zeros(folds, len(widths), size, dim)
-    squares = anchors.new_zeros(folds)
+def _regress(legs: list[Leg], exponents: Tensor, bases: Tensor) -> tuple[SmoothDrift, float]:
+    dim, folds, (widths, anchors, _) = legs[0].paths.shape[-1], min(len(legs), _MOST_FOLDS), bases.shape
+    size = dim + 1 + anchors
+    grams, crosses = bases.new_zeros(folds, widths, size, size), bases.new_zeros(folds, widths, size, dim)
+    squares = bases.new_zeros(folds)
     for j, leg in enumerate(legs):
         span = leg.times[-1] - leg.times[0]
-        plain = torch.nn.functional.pad(torch.tensordot(leg.weights / span, leg.paths, 1), (0, 1), value=1.0)
-        bumps = torch.tensordot(leg.weights / span, _kernels(leg.paths, anchors, widths), 1).movedim(1, 0) @ bases
-        rows, velocities = (
-            torch.cat([plain.expand(len(widths), -1, -1), bumps], -1),
-            (leg.paths[-1] - leg.paths[0]) / span,
-        )
+        weights, velocities = leg.weights / span, (leg.paths[-1] - leg.paths[0]) / span
+        plain = torch.nn.functional.pad(torch.tensordot(weights, leg.paths, 1), (0, 1), value=1.0)
+        # One time after another, so that the kernels stay in the cache.
+        bumps = bases.new_zeros(len(exponents), len(velocities))
+        for weight, x in zip(weights.tolist(), leg.paths):
+            bumps.add_(_kernels(x, exponents), alpha=weight)
+        rows = torch.cat([plain.expand(widths, -1, -1), bumps.unflatten(0, (widths, -1)).mT @ bases], -1)
         grams[j % folds] += rows.mT @ rows / len(velocities)
         crosses[j % folds] += rows.mT @ velocities / len(velocities)
         squares[j % folds] += velocities.square().sum(1).mean()
 
-    ridges = anchors.new_tensor(_RIDGES)[:, None, None]
+    ridges = bases.new_tensor(_RIDGES)[:, None, None]
     # The linear part is penalised less, and the constant hardly at all.
-    penalty = torch.cat([anchors.new_full((dim,), 0.01), anchors.new_full((1,), 1e-6), anchors.new_ones(len(anchors))])
+    penalty = torch.cat([bases.new_full((dim,), 0.01), bases.new_full((1,), 1e-6), bases.new_ones(anchors)])
     penalty = torch.diag_embed(ridges * penalty + 1e-10) * len(legs)
 
     def solved(gram: Tensor, cross: Tensor) -> Tensor:
         return torch.cholesky_solve(cross, torch.linalg.cholesky(gram + penalty))
 
-    errors = anchors.new_ones(folds, len(_RIDGES), len(widths))
+    errors = bases.new_ones(folds, len(_RIDGES), widths)
     for k in range(folds * (folds > 1)):
         rest = solved(grams.sum(0) - grams[k], crosses.sum(0) - crosses[k])
         errors[k] = squares[k] + (rest * (grams[k] @ rest - 2 * crosses[k])).sum((-2, -1))
@@ -116,5 +122,6 @@ def _regress(legs: list[Leg], anchors: Tensor, widths: Tensor, bases: Tensor) ->
     # Each gap counts as one noisy observation for each of a few directions.
     shares = (-folds * min(dim, 4) / 2 * error.log()).flatten().softmax(0).view_as(error)
     mixed = (shares[..., None, None] * solved(grams.sum(0), crosses.sum(0))).sum(0)
-    drift = SmoothDrift(anchors, widths, mixed[:, : dim + 1].sum(0), (bases @ mixed[:, dim + 1 :]).flatten(0, 1))
+    heights = (bases @ mixed[:, dim + 1 :]).flatten(0, 1).mT.contiguous()
+    drift = SmoothDrift(exponents, mixed[:, : dim + 1].sum(0), heights)
     return drift, float(((shares * error).sum() / squares.sum().clamp_min(1e-12)).sqrt()) if folds > 1 else 1.0
