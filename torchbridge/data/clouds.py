@@ -30,6 +30,10 @@ def masses(weights: Any, x: Tensor, label: str) -> Tensor:
     return mass / mass.sum()
 
 
+def is_even(mass: Tensor) -> bool:
+    return bool((mass == mass[0]).all())
+
+
 def moments(x: Tensor, mass: Tensor) -> tuple[Tensor, Tensor]:
     """The mean and the unbiased covariance, in float64. A single point has none."""
     shifted = x.double() - x[0]

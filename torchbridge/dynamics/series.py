@@ -8,6 +8,7 @@ from torch import Generator, Tensor
 
 from torchbridge import _random
 from torchbridge.data import thinning
+from torchbridge.data.clouds import is_even
 from torchbridge.data.groups import members, shares
 from torchbridge.data.snapshots import Snapshots
 
@@ -38,20 +39,16 @@ class Units(NamedTuple):
         return (t.cpu() - self.origin) / self.gap
 
 
-def _is_even(mass: Tensor) -> bool:
-    return bool((mass == mass[0]).all())
-
-
 def _draw(x: Tensor, mass: Tensor, size: int, generator: Generator | None) -> Tensor:
     """`size` rows in random order, which stand for the weighted cloud with equal weights."""
-    if not _is_even(mass) or len(x) < size:
+    if not is_even(mass) or len(x) < size:
         return _random.resample(mass, size, generator)
     return _random.stratified(x, size, generator) if len(x) > size else _random.permutation(size, x.device, generator)
 
 
 def _draws(data: Snapshots, size: int, generator: Generator | None) -> Iterator[tuple[Tensor, Tensor]]:
     """For each snapshot, rows and the group that each stands for. Groups get rows by share, and at least one."""
-    totals = [min(size, len(mass) * (1 if _is_even(mass) else 4)) for mass in data.weights]
+    totals = [min(size, len(mass) * (1 if is_even(mass) else 4)) for mass in data.weights]
     if not data.schema.groups:
         for x, mass, total in zip(data.points, data.weights, totals):
             yield _draw(x, mass, total, generator), torch.zeros(total, dtype=torch.long)
@@ -63,7 +60,7 @@ def _draws(data: Snapshots, size: int, generator: Generator | None) -> Iterator[
     rows_of = {code: members(data, code) for code in torch.cat(chosen).unique().tolist()}
     for k, (x, mass, total, codes) in enumerate(zip(data.points, data.weights, totals, chosen)):
         groups = [rows_of[code][k] for code in codes.tolist()]
-        most = torch.tensor([len(mine) if _is_even(mass) else total for mine in groups])
+        most = torch.tensor([len(mine) if is_even(mass) else total for mine in groups])
         counts = thinning.quotas(known[k, codes], most, total, floor=1)
         rows = torch.cat([mine[_draw(x[mine], mass[mine], count, generator)] for mine, count in zip(groups, counts)])
         order = _random.permutation(len(rows), rows.device, generator)

@@ -1,7 +1,7 @@
 """Hidden snapshots, and how far a reference's paths pass from them."""
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from statistics import fmean
 from typing import NamedTuple
 
@@ -10,6 +10,7 @@ from torch import Generator, Tensor
 
 from torchbridge import _random, metrics
 from torchbridge.data import groups
+from torchbridge.data.clouds import is_even
 from torchbridge.data.contents import Provenance
 from torchbridge.data.snapshots import Snapshots
 from torchbridge.errors import ConvergenceWarning
@@ -18,6 +19,8 @@ from torchbridge.systems.linear import LinearSystem
 
 # Groups divide the points by their shares, but with fewer than the least a score is mostly sampling error.
 _POINTS, _LEAST_POINTS = 400, 40
+# Further draws add little to what a small snapshot says: it gets two for each point, or more up to these limits.
+_ENOUGH_DRAWS, _MOST_REPEATS = 250, 10
 _MOST_FOLDS = 5
 # Snapshots kept on each side of a hidden one. Those further off barely move a path.
 _REACH = 3
@@ -47,6 +50,17 @@ def _populations(data: Snapshots, generator: Generator | None) -> Iterator[_Popu
 def _velocities(data: Snapshots) -> Tensor:
     means = torch.stack([mass @ x.double() for x, mass in zip(data.points, data.weights)])
     return means.diff(dim=0) / data.times.diff()[:, None].to(means)
+
+
+def _whole_multiple(weights: Sequence[Tensor]) -> int:
+    """How many paths to put through these snapshots, or draws to compare with one.
+
+    A multiple of a snapshot's size uses its points equally often, and makes exact transport to it an assignment.
+    """
+    if not all(map(is_even, weights)):
+        return _POINTS
+    size = max(map(len, weights))
+    return size * max(1, min(max(2, _ENOUGH_DRAWS // size), _POINTS // size, _MOST_REPEATS))
 
 
 class Folds:
@@ -101,12 +115,13 @@ class Folds:
         # Without hidden state, only the two neighbours matter.
         reach = 1 if system.state_dim == data.dim else _REACH
         given = data.only([j for j in range(max(0, k - reach), min(len(data), k + reach + 1)) if j != k])
-        solver = SinkhornBridge(system, tolerance=0.01, max_iterations=300, paths=_POINTS, sweeps=1, growth=self.growth)
+        paths, draws = _whole_multiple(given.weights), _whole_multiple(data.weights[k : k + 1])
+        solver = SinkhornBridge(system, tolerance=0.01, max_iterations=300, paths=paths, sweeps=1, growth=self.growth)
         with warnings.catch_warnings():
             # A rough plan ranks a candidate well enough, and the final fit reports its own convergence.
             warnings.simplefilter("ignore", ConvergenceWarning)
             solver.fit(given.changed(provenance=Provenance({}, {}, part=True)), generator=generator)
-            guess = solver.sample(data.times[k : k + 1], _POINTS, generator=generator)[0]
+            guess = solver.sample(data.times[k : k + 1], draws, generator=generator)[0]
         return self._distance(guess, data, k)
 
     def _distance(self, guess: Tensor, data: Snapshots, k: int) -> float:
