@@ -122,6 +122,15 @@ def test_help_and_imports_stay_light():
     )
 
 
+def test_small_snapshots_of_unequal_sizes_do_not_load_pot():
+    python(
+        "import sys, torch, torchbridge as tb\n"
+        "torch.manual_seed(0)\n"
+        "model = tb.interpolate(tb.Snapshots(range(4), [torch.randn(size, 2) for size in (50, 61, 47, 55)]))\n"
+        "assert 'learned' in ' '.join(model.report['notes']) and 'ot' not in sys.modules"
+    )
+
+
 def test_no_global_state_changes():
     python(
         "import random, warnings, lightning, matplotlib.figure, numpy, ot, pandas, scipy.ndimage, torch, torchsde\n"

@@ -56,7 +56,8 @@ def _kernels(x: Tensor, exponents: Tensor) -> Tensor:
     return (exponents @ terms.mT).clamp_min_(-400).exp2_()
 
 
-def fit(series: Series, generator: Generator | None) -> Fit:
+def fit(series: Series, generator: Generator | None, rough: bool = False) -> Fit:
+    """A `rough` fit tries half the ridges, stops as soon as the misses level off, and averages no rounds."""
     legs = list(shooting.first_legs(series))
     visited = torch.cat([leg.paths.flatten(0, 1) for leg in legs])
     anchors = _spread_out(visited[_random.permutation(len(visited), visited.device, generator)[:1500]])
@@ -64,15 +65,19 @@ def fit(series: Series, generator: Generator | None) -> Fit:
     # In this basis a ridge is the kernel's own norm.
     values, vectors = torch.linalg.eigh(_kernels(anchors, exponents).unflatten(0, (len(_WIDTHS), -1)))
     bases = vectors * (values.clamp_min(0) / (values.square() + 1e-20)).sqrt()[:, None]
-    drift, left_out = _regress(legs, exponents, bases)
+    ridges = visited.new_tensor(_RIDGES[:: 2 if rough else 1])
+    drift, left_out = _regress(legs, exponents, bases, ridges)
     misses: list[float] = []
-    while len(misses) < _MOST_ROUNDS and (len(misses) < _LEAST_ROUNDS or max(misses[-3:]) > _LEVEL * min(misses[-3:])):
+    least = 3 if rough else _LEAST_ROUNDS
+    while len(misses) < _MOST_ROUNDS and (len(misses) < least or max(misses[-3:]) > _LEVEL * min(misses[-3:])):
         legs = list(shooting.legs(drift.velocity, series))
-        drift, left_out = _regress(legs, exponents, bases)
+        drift, left_out = _regress(legs, exponents, bases, ridges)
         misses.append(float(torch.cat([leg.misses for leg in legs]).norm()))
+    if rough:
+        return Fit(drift.velocity, legs, left_out)
     # The matching is discrete, so the rounds never settle. The last ones are averaged.
     for share in (1 / 2, 1 / 3, 1 / 4):
-        latest, left_out = _regress(list(shooting.legs(drift.velocity, series)), exponents, bases)
+        latest, left_out = _regress(list(shooting.legs(drift.velocity, series)), exponents, bases, ridges)
         drift = drift._replace(
             linear=drift.linear.lerp(latest.linear, share), weights=drift.weights.lerp(latest.weights, share)
         )
@@ -88,7 +93,7 @@ def _spread_out(points: Tensor) -> Tensor:
     return points[chosen]
 
 
-def _regress(legs: list[Leg], exponents: Tensor, bases: Tensor) -> tuple[SmoothDrift, float]:
+def _regress(legs: list[Leg], exponents: Tensor, bases: Tensor, ridges: Tensor) -> tuple[SmoothDrift, float]:
     dim, folds, (widths, anchors, _) = legs[0].paths.shape[-1], min(len(legs), _MOST_FOLDS), bases.shape
     size = dim + 1 + anchors
     grams, crosses = bases.new_zeros(folds, widths, size, size), bases.new_zeros(folds, widths, size, dim)
@@ -106,18 +111,19 @@ def _regress(legs: list[Leg], exponents: Tensor, bases: Tensor) -> tuple[SmoothD
         crosses[j % folds] += rows.mT @ velocities / len(velocities)
         squares[j % folds] += velocities.square().sum(1).mean()
 
-    ridges = bases.new_tensor(_RIDGES)[:, None, None]
     # The linear part is penalised less, and the constant hardly at all.
     penalty = torch.cat([bases.new_full((dim,), 0.01), bases.new_full((1,), 1e-6), bases.new_ones(anchors)])
-    penalty = torch.diag_embed(ridges * penalty + 1e-10) * len(legs)
+    penalty = torch.diag_embed(ridges[:, None, None] * penalty + 1e-10) * len(legs)
 
     def solved(gram: Tensor, cross: Tensor) -> Tensor:
         return torch.cholesky_solve(cross, torch.linalg.cholesky(gram + penalty))
 
-    errors = bases.new_ones(folds, len(_RIDGES), widths)
+    errors = bases.new_ones(folds, len(ridges), widths)
     for k in range(folds * (folds > 1)):
         rest = solved(grams.sum(0) - grams[k], crosses.sum(0) - crosses[k])
-        errors[k] = squares[k] + (rest * (grams[k] @ rest - 2 * crosses[k])).sum((-2, -1))
+        errors[k] = squares[k] + (rest * (torch.einsum("wij,rwjd->rwid", grams[k], rest) - 2 * crosses[k])).sum(
+            (-2, -1)
+        )
     error = errors.sum(0).clamp_min(1e-12)
     # Each gap counts as one noisy observation for each of a few directions.
     shares = (-folds * min(dim, 4) / 2 * error.log()).flatten().softmax(0).view_as(error)

@@ -10,6 +10,7 @@ from torch import Generator, Tensor
 
 from torchbridge import _random
 from torchbridge._autocast import without_autocast
+from torchbridge.data.clouds import is_even
 from torchbridge.data.snapshots import Snapshots, check_snapshots
 from torchbridge.data.unwrapping import on_the_line
 from torchbridge.dynamics import constant_drift, following, own_drift, smooth_drift
@@ -89,13 +90,20 @@ def _verdict(summary: Sequence[str], doubt: str | None) -> dict[str, Any]:
 
 
 def fit_drift(
-    data: Snapshots, units: Units, generator: Generator | None, own: Any = None, beyond: bool = True
+    data: Snapshots, units: Units, generator: Generator | None, own: Any = None, trial: bool = False
 ) -> tuple[Table, list[Leg], dict[str, Any]]:
-    """The table of a smooth drift or a user's own, the paths that it was followed along, and a report."""
-    series = Series.of(data, units, max(40, min(_POINTS, _ALL_POINTS // len(data))), generator)
+    """The table of a smooth drift or a user's own, the paths that it was followed along, and a report.
+
+    A `trial` is only to be scored between the snapshots, so it is rough, and is not followed beyond them.
+    """
+    size, sizes = max(40, min(_POINTS, _ALL_POINTS // len(data))), [len(cloud) for cloud in data.points]
+    if trial and 2 * min(sizes) >= min(size, max(sizes)) and all(map(is_even, data.weights)):
+        # Clouds of one size are matched by assignment, which is several times as quick.
+        size = min(size, *sizes)
+    series = Series.of(data, units, size, generator)
     drift: Any
     if own is None:
-        drift, legs, left = smooth_drift.fit(series, generator)
+        drift, legs, left = smooth_drift.fit(series, generator, rough=trial)
         summary = f"The learned drift misses the motion over a gap that it has not seen by {left:.0%}."
         doubt = "a drift fitted to the other gaps does not predict one left out. Use more, or closer, snapshots."
         report = {"kind": "smooth", "left_out": left} | _verdict([summary], doubt if left > _UNEXPLAINED else None)
@@ -109,7 +117,7 @@ def fit_drift(
         sure = own_drift.is_determined(drift, legs, generator)
         summary = f"Your drift misses the motion between snapshots by {left:.0%}."
         report = {"kind": "own", "unexplained": left} | _verdict([summary], None if sure else doubt)
-    return following.follow(drift, legs + (following.beyond(drift, series) if beyond else [])), legs, report
+    return following.follow(drift, legs + ([] if trial else following.beyond(drift, series))), legs, report
 
 
 def _noise(data: Snapshots, units: Units, legs: Sequence[Leg]) -> Tensor:

@@ -75,7 +75,7 @@ class _Search:
         if hidden not in self._tables:
             given = self.data.only([k for k in range(len(self.data)) if k != hidden])
             generator = self.generator if self.folds is None else _random.seeded(self.folds.seed)
-            self._tables[hidden] = learning.fit_drift(given, self.units, generator, beyond=hidden is None)
+            self._tables[hidden] = learning.fit_drift(given, self.units, generator, trial=hidden is not None)
         table, _, report = self._tables[hidden]
         return learning.followed(table, self.units, noise, False, report)
 
