@@ -89,3 +89,18 @@ def test_a_grid_in_two_dimensions():
     axes, densities = [tensor([0, 1, 3, 4]), tensor([0, 0.5, 1])], torch.rand(2, 4, 3, dtype=F64)
     found = tb.interpolate(tb.Snapshots.from_grid([0, 1], axes, densities)).density([0.0], axes)[0]
     close(found, densities[0] / (densities[0] * tensor([1, 1.5, 1.5, 1])[:, None] / 2).sum(), 1e-3)
+
+
+def test_a_blend_takes_fewer_paths_and_sweeps_and_is_as_smooth():
+    data = moving(tensor([[0, 0], [3, 1], [6, 0]]), 100)
+    quick = tb.interpolate(data)
+    full = tb.SinkhornBridge(quick.system).fit(data)
+    assert [(model.report["paths"], model.report["sweeps"]) for model in (quick, full)] == [(400, 4), (2000, 20)]
+    ours, theirs = (model.sample(data.times, 2000).diff(n=2, dim=0)[0].var(0).sum() for model in (quick, full))
+    assert ours < 1.15 * theirs
+    assert quick.fit(data).report["paths"] == 2000
+
+
+def test_weights_keep_all_the_paths_of_a_blend():
+    data = moving(tensor([[0, 0], [3, 1], [6, 0]]))
+    assert tb.interpolate(tb.Snapshots(data.times, data.points, 1 + torch.rand(3, 40))).report["paths"] == 2000

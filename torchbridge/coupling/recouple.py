@@ -31,6 +31,16 @@ def default_sweeps(sizes: Sequence[int], paths: int) -> int:
     return max(3, min(20, int(6e7 / (paths * sum(sizes) + 3e5 * len(sizes)))))
 
 
+def paths_for_a_blend(sizes: Sequence[int], states: int) -> int:
+    """Four through each point of the largest snapshot and at least a few hundred, but no more than by default."""
+    return min(default_paths(sizes, states), max(sizes) * max(4, 400 // max(sizes)))
+
+
+def sweeps_for_a_blend(sizes: Sequence[int], paths: int) -> int:
+    """Two, and up to four where they are cheap. With noise on the positions, the first does most of the work."""
+    return max(2, default_sweeps(sizes, paths) // 5)
+
+
 @torch.no_grad()
 def recouple(
     law: PositionLaw,

@@ -19,7 +19,8 @@ class Provenance(NamedTuple):
     """What was decided before a fit, for the model to keep: columns that never vary, and the start of its report.
 
     `whole` holds the snapshots that these were subsampled from. A model of a mere `part` keeps no rows of its own.
-    `counts` are the columns that cannot be negative.
+    `counts` are the columns that cannot be negative. `blended` says that the reference is a blend, with noise on its
+    positions, which leaves a joint coupling little to find beyond the pairwise ones.
     """
 
     constants: dict[int, float]
@@ -27,6 +28,7 @@ class Provenance(NamedTuple):
     whole: Any = None
     part: bool = False
     counts: Sequence[int] = ()
+    blended: bool = False
 
 
 class Contents(NamedTuple):

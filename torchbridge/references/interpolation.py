@@ -81,6 +81,7 @@ def interpolate(
         notes.append(f"Subsampled each snapshot to at most {most} points. The method mixture would use every row.")
     periodic = [circle.column for circle in data.schema.periods]
     counts = [column for column in geometry.count_columns(data) if column not in periodic]
-    data = data.changed(provenance=Provenance(constants, {"selection": record, "notes": notes}, whole, counts=counts))
+    report, blended = {"selection": record, "notes": notes}, bool(record and record["chosen"]["inertia"])
+    data = data.changed(provenance=Provenance(constants, report, whole, counts=counts, blended=blended))
     model = kind(system) if growth is False else SinkhornBridge(system, growth=growth)
     return model.fit(data, generator=generator, progress=progress)

@@ -9,8 +9,10 @@ import torch
 from torch import Generator
 
 from torchbridge._progress import track
+from torchbridge.coupling import recouple
 from torchbridge.coupling.positions import PositionLaw
 from torchbridge.coupling.sinkhorn_plan import sinkhorn
+from torchbridge.data.clouds import is_even
 from torchbridge.data.snapshots import Snapshots
 from torchbridge.linalg.blocks import apply
 from torchbridge.solvers import lifting
@@ -78,6 +80,17 @@ def _grow(
     return grown, trends, lifting.convergence([gap.plan for gap in grown], settings.tolerance) | {"growth": growth}
 
 
+def _effort(timeline: Timeline, data: Snapshots, settings: SinkhornSettings) -> tuple[int | None, int | None]:
+    """The paths and sweeps of a joint coupling. None leaves one at its default."""
+    if data.provenance is None or not data.provenance.blended:
+        return settings.paths, settings.sweeps
+    sizes = [len(cloud) for cloud in data.points]
+    # Weights, growth and fates are told by how many paths pass through a row, so those need them all.
+    plain = not settings.growth and not data.schema.labels and all(map(is_even, data.weights))
+    paths = (recouple.paths_for_a_blend if plain else recouple.default_paths)(sizes, timeline.system.state_dim)
+    return paths, recouple.sweeps_for_a_blend(sizes, paths)
+
+
 def _joint_paths(
     timeline: Timeline,
     data: Snapshots,
@@ -88,7 +101,7 @@ def _joint_paths(
     progress: bool,
 ) -> tuple[PathLaw, Report]:
     joined = growing.balanced_marginals(grown, data.weights) if grown else data.weights
-    limits = settings.paths, settings.sweeps, settings.max_iterations
+    limits = *_effort(timeline, data, settings), settings.max_iterations
     states, rows, report = lifting.lift(timeline.system, data.changed(weights=joined), *limits, generator, progress)
     masses = list(torch.full_like(states[..., 0], 1 / states.shape[1]))
     # With growth each path carries a weight at each snapshot, which makes up for the weights that it was drawn with.
