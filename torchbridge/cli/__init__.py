@@ -1,6 +1,8 @@
 """The `torchbridge` command. Each subcommand imports torch only once it runs, so `--help` is instant."""
 
 import argparse
+import atexit
+import gc
 import re
 import sys
 import warnings
@@ -37,7 +39,16 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     print(f"torchbridge: warning: {message}", file=sys.stderr)
 
 
+def _spare_the_collector() -> None:
+    """The libraries make very many objects that last. Walking them as they load, and at exit, frees nothing."""
+    gc.set_threshold(*gc.get_threshold()[:2], 100)
+    atexit.register(gc.freeze)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command. Without `arguments` they are the process's own, which is taken to end with it."""
+    if arguments is None:
+        _spare_the_collector()
     parser = _Parser(prog="torchbridge", description="Distributions and paths between snapshots of a population.")
     parser.add_argument("--version", action="version", version=f"torchbridge {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
