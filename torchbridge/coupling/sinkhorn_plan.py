@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchbridge import _random
+from torchbridge.coupling.iteration import Columns, iterate
 from torchbridge.coupling.kernel import log_sums
 from torchbridge.coupling.stored_kernel import StoredKernel
 from torchbridge.coupling.sweeps import Kernel
@@ -24,7 +25,6 @@ _START = 0.25
 # A stage that took no more sweeps than this is followed by a longer drop.
 _EASY = 10
 _ROUGH = 0.03
-_MEMORY = 8
 # A warm start that has not converged in this many sweeps was no good one.
 _WARM_SWEEPS = 150
 
@@ -38,25 +38,6 @@ class Plan(NamedTuple):
     log_weights: Tensor
     error: float
     iterations: int
-
-
-class _Columns(NamedTuple):
-    """The columns' marginal: held at `mass`, or drawn to it by `penalty` times the KL divergence.
-
-    `lean` turns the iteration's potential into the dual variable of the whole cost.
-    """
-
-    mass: Tensor
-    penalty: float
-    lean: Tensor
-
-    def wanted(self, potential: Tensor, x: Tensor, temperature: float) -> tuple[Tensor, Tensor]:
-        """The marginal that the log-scalings `x` should give, and their term of the dual objective."""
-        if self.penalty == math.inf:
-            return self.mass, -self.mass @ x
-        log_mass = self.mass.log()
-        logits = log_mass - (potential + temperature * (x - log_mass) + self.lean) / self.penalty
-        return logits.softmax(0).clamp_min(1e-300), self.penalty / temperature * logits.logsumexp(0)
 
 
 @torch.no_grad()
@@ -84,12 +65,12 @@ def sinkhorn(
         # gives the same plan, and so the same draws, for the same data in other units.
         grid = 2.0 ** math.floor(math.log2(tolerance / 64))
         near_a, near_b = ((x / grid).round() * grid for x in (a, b))
-        columns = _Columns(mass_b, penalty, b.square().sum(-1) / 2 + b @ (centre_b - centre_a))
+        columns = Columns(mass_b, penalty, b.square().sum(-1) / 2 + b @ (centre_b - centre_a))
         error, used = math.inf, 0
         if start is not None:
             warm = ((start - columns.lean) / grid).round() * grid
             limit = min(_WARM_SWEEPS, max_iterations // 2)
-            potential, error, used = _iterate(_kernel(near_a, near_b), mass_a, columns, warm, 1.0, tolerance, limit)
+            potential, error, used = iterate(_kernel(near_a, near_b), mass_a, columns, warm, 1.0, tolerance, limit)
         if error > tolerance:
             potential, error, more = _solve(near_a, near_b, mass_a, columns, tolerance, max_iterations - used)
             used += more
@@ -106,7 +87,7 @@ def _kernel(a: Tensor, b: Tensor) -> Kernel:
 
 
 def _solve(
-    a: Tensor, b: Tensor, mass_a: Tensor, columns: _Columns, tolerance: float, budget: int
+    a: Tensor, b: Tensor, mass_a: Tensor, columns: Columns, tolerance: float, budget: int
 ) -> tuple[Tensor, float, int]:
     kernel, mass_b = _kernel(a, b), columns.mass
     if isinstance(kernel, TiledKernel):
@@ -119,12 +100,12 @@ def _solve(
     while temperature > 1:
         # Errors that a warm stage leaves take far longer to remove in a cold one, so a long descent is made with care.
         goal = max(tolerance, _ROUGH / temperature)
-        solved, _, steps = _iterate(kernel, mass_a, columns, potential, temperature, goal, (budget - used) // 4)
+        solved, _, steps = iterate(kernel, mass_a, columns, potential, temperature, goal, (budget - used) // 4)
         colder = max(1.0, temperature / (4 if steps <= _EASY else 2))
         slope = mass_b.log() if warmer is None else (warmer[1] - solved) / (warmer[0] - temperature)
         used, warmer = used + steps, (temperature, solved)
         potential, temperature = solved + slope * (colder - temperature), colder
-    potential, error, steps = _iterate(kernel, mass_a, columns, potential, 1.0, tolerance, budget - used)
+    potential, error, steps = iterate(kernel, mass_a, columns, potential, 1.0, tolerance, budget - used)
     return potential, error, used + steps
 
 
@@ -133,54 +114,5 @@ def _from_subset(a: Tensor, b: Tensor, mass_a: Tensor, mass_b: Tensor, budget: i
     generator, size = _random.seeded(0), math.isqrt(KEPT_UP_TO // 4)
     few_a, few_b = (x[_random.resample(mass, size, generator)] for x, mass in ((a, mass_a), (b, mass_b)))
     even = mass_a.new_full((size,), 1 / size)
-    dual = _solve(few_b, few_a, even, _Columns(even, math.inf, even), 0.01, budget)[0]
+    dual = _solve(few_b, few_a, even, Columns(even, math.inf, even), 0.01, budget)[0]
     return mass_b.log() - log_sums(b, few_a, dual + few_a.square().sum(-1) / 2) - b.square().sum(-1) / 2
-
-
-def _iterate(
-    kernel: Kernel, mass_a: Tensor, target: _Columns, potential: Tensor, temperature: float, goal: float, budget: int
-) -> tuple[Tensor, float, int]:
-    """Iterate at one temperature. Returns the best potential met, its error and the number of sweeps."""
-    rows, metric, damping = mass_a.float(), target.mass.sqrt(), 1 / (1 + temperature / target.penalty)
-    x, best, least = torch.zeros_like(potential), potential, math.inf
-    moves: list[Tensor] = []
-    residuals: list[Tensor] = []
-    ceiling, steps, absorbed = math.inf, 0, False
-    while steps < budget and least > goal:
-        if not absorbed:
-            kernel.absorb(potential, temperature, goal)
-        sums, columns = (part.double() for part in kernel.sweep(rows, x.exp().float()))
-        steps, absorbed = steps + 1, True
-        wanted, term = target.wanted(potential, x, temperature)
-        error = float((columns - wanted).abs().sum())
-        if error <= goal and temperature == 1 and not kernel.is_exact_for(x, wanted, goal):
-            # The thinned kernel has been stretched, so the error has to be measured on a new one.
-            best = potential = potential + x
-            x, absorbed, moves, residuals = torch.zeros_like(x), False, [], []
-            continue
-        if error < least:
-            best, least = potential + temperature * x, error
-        objective = float(mass_a @ sums.log() + term)
-        if len(moves) > 1 and not objective <= ceiling + 1e-6:
-            # A plain step always lowers the dual objective; the extrapolation did not.
-            x, moves, residuals = moves[-1], moves[-1:], residuals[-1:]
-        else:
-            residual = damping * (wanted.log() - columns.log()).clamp(-20, 20)
-            ceiling, moves = objective, [*moves[-_MEMORY:], x + residual]
-            residuals = [*residuals[-_MEMORY:], residual * metric]
-            x = _extrapolate(moves, residuals)
-        if x.abs().max() > kernel.leeway:
-            potential = potential + temperature * x
-            x, absorbed = torch.zeros_like(x), False
-            moves, residuals = [], []
-    return best, least, steps
-
-
-def _extrapolate(moves: list[Tensor], residuals: list[Tensor]) -> Tensor:
-    if len(moves) < 2:
-        return moves[-1]
-    changes = torch.stack(residuals).diff(dim=0)
-    gram = changes @ changes.mT
-    gram.diagonal().mul_(1 + 1e-6).add_(1e-300)
-    leap = torch.linalg.solve(gram, changes @ residuals[-1]) @ torch.stack(moves).diff(dim=0)
-    return moves[-1] - leap * (5 / leap.abs().max()).clamp_max(1)
