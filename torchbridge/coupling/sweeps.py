@@ -11,7 +11,11 @@ from torchbridge.coupling.kernel import FLOOR
 # Thinning may drop this share of the tolerance, as judged on this many rows.
 _DROPPED, _PROBED = 0.02, 64
 # How far the log-scalings may stray: all of them in a whole kernel and in a thinned one, and nearly all at the end.
-_LEEWAY, _THIN_LEEWAY, _FINAL_LEEWAY = 20.0, 8.0, 2.0
+LEEWAY, _THIN_LEEWAY, _FINAL_LEEWAY = 20.0, 8.0, 2.0
+# Turns an exponent into one to base 2.
+BITS = math.log2(math.e)
+# Up to this size, float32 gives exponents to a hundredth, which is enough to steer by.
+ROUGH = 1e5
 
 
 class Kernel(ABC):
@@ -30,7 +34,7 @@ class Kernel(ABC):
     @property
     def leeway(self) -> float:
         """How far the log-scalings may stray before the entries that were rounded off could matter."""
-        return min(_LEEWAY, _THIN_LEEWAY + self.spare / 2)
+        return min(LEEWAY, _THIN_LEEWAY + self.spare / 2)
 
     def is_exact_for(self, log_scalings: Tensor, mass: Tensor, tolerance: float) -> bool:
         """Whether a sweep with these log-scalings of columns with this mass is as good as the whole kernel's."""
