@@ -1,14 +1,25 @@
 """Sinkhorn's iteration at one temperature, with Anderson acceleration under a safeguard."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
-from torchbridge.coupling.sweeps import Kernel
-
 _MEMORY = 8
+
+
+class Swept(Protocol):
+    """What the iteration asks of a `Kernel`, or of a sample of one."""
+
+    @property
+    def leeway(self) -> float: ...
+
+    def is_exact_for(self, log_scalings: Tensor, mass: Tensor, tolerance: float) -> bool: ...
+
+    def absorb(self, potential: Tensor, temperature: float, tolerance: float) -> None: ...
+
+    def sweep(self, mass: Tensor, scaling: Tensor) -> tuple[Tensor, Tensor]: ...
 
 
 class Columns(NamedTuple):
@@ -31,7 +42,7 @@ class Columns(NamedTuple):
 
 
 def iterate(
-    kernel: Kernel, mass_a: Tensor, target: Columns, potential: Tensor, temperature: float, goal: float, budget: int
+    kernel: Swept, mass_a: Tensor, target: Columns, potential: Tensor, temperature: float, goal: float, budget: int
 ) -> tuple[Tensor, float, int]:
     """Iterate at one temperature. Returns the best potential met, its error and the number of sweeps."""
     rows, metric, damping = mass_a.float(), target.mass.sqrt(), 1 / (1 + temperature / target.penalty)
