@@ -1,64 +1,140 @@
 """A kernel too large to keep, worked out again in every sweep.
 
 Rows that lie near each other reach nearly the same columns. So the rows are taken in such groups, and each group
-skips the columns that count for none of its rows.
+skips the columns that count for none of its rows. A group knows them by an upper bound on each column's exponents,
+which follows the potential as it changes, so no pass is spent on finding them. Exponents are to base 2.
 """
 
 import math
 from collections.abc import Iterator
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchbridge.coupling.kernel import weights_
-from torchbridge.coupling.sweeps import Kernel, depth_that_counts
+from torchbridge.coupling.kernel import FLOOR
+from torchbridge.coupling.near_groups import near_groups
+from torchbridge.coupling.sampler import Sampler, Tile
+from torchbridge.coupling.sweeps import BITS, Kernel, depth_that_counts
 
-# A group has this many rows, or enough for this many entries.
+# A tile has this many rows, or enough for this many entries.
 _GROUP, _TILE = 64, 2**18
-# The most columns that are listed, over all the groups.
-_MOST_LISTED = 2**26
+# The most bounds that are kept, over all the groups. Beyond that, a group has several tiles.
+_MOST_BOUNDS = 2**25
+# Picking columns out pays up to these shares of them: before their exponents are worked out, and after.
+_PICKED_BEFORE, _PICKED_AFTER = 0.8, 0.6
+# A group is measured again when its bounds let this many times as many columns through,
+_SLACK = 1.15
+# or when its rows' maxima may have moved this far.
+_DRIFT = 24.0
+# Rounding would spoil the bounds after a larger change of the potential, and the reuse of larger maxima.
+_FOLLOWED, _REUSED = 1e5, 1e12
 
 
-def _near_groups(points: Tensor, rows: Tensor, size: int) -> Iterator[Tensor]:
-    """Halve the rows across their widest direction, until at most `size` are left."""
-    if len(rows) <= size:
-        yield rows
-        return
-    mine = points[rows]
-    for half in rows[mine[:, mine.var(0).argmax()].argsort(stable=True)].chunk(2):
-        yield from _near_groups(points, half, size)
+def _above(values: Tensor, level: float) -> Tensor:
+    """The indices of the `values` that are at least `level`. On the CPU, NumPy finds them several times as quickly."""
+    if values.device.type == "cpu":
+        return torch.from_numpy(np.flatnonzero(values.numpy() >= level))
+    return (values >= level).nonzero()[:, 0]
+
+
+class _Reach:
+    """For each column, a bound on how near its exponent comes to the maximum of any row in one group."""
+
+    def __init__(self, right: Tensor) -> None:
+        self._bounds = right.new_zeros(len(right), dtype=torch.float32)
+        # The columns where the rows had their maxima, and how many columns counted, when they were measured.
+        self._anchors: Tensor | None = None
+        self._counted = 0
+        self._drift = math.inf
+
+    def follow(self, change: Tensor, greatest: float) -> None:
+        """Add `change` to the potential. A row's maximum gains no less than its anchor, and at most `greatest`."""
+        if self._anchors is not None:
+            least = float(change.index_select(0, self._anchors).min())
+            self._bounds.add_(change - least)
+            self._drift += max(greatest, -least)
+
+    def within(self, depth: float) -> tuple[Tensor | None, bool]:
+        """The columns that may count, or None for all of them, and whether it is time to measure the group."""
+        near = _above(self._bounds, -depth)
+        reached = near if len(near) <= _PICKED_BEFORE * len(self._bounds) else None
+        return reached, len(near) > _SLACK * self._counted or self._drift > _DRIFT
+
+    def measured(self, reached: Tensor | None, peaks: Tensor, depth: float) -> None:
+        """Replace the bounds of the columns `reached` by their true values."""
+        self._anchors, self._counted, self._drift = _above(peaks, 0), len(_above(peaks, -depth)), 0.0
+        if reached is None:
+            self._bounds.copy_(peaks)
+        else:
+            self._bounds.index_copy_(0, reached, peaks.float())
+            self._anchors = reached[self._anchors]
 
 
 class TiledKernel(Kernel):
     def __init__(self, a: Tensor, b: Tensor) -> None:
         super().__init__(a, b)
-        groups = list(_near_groups(a, torch.arange(len(a), device=a.device), max(_GROUP, _TILE // len(b))))
-        self._order, self._sizes = torch.cat(groups), [len(rows) for rows in groups]
+        self._height = max(_GROUP, _TILE // len(b))
+        self._groups = near_groups(a, max(self._height, math.ceil(2 * len(a) * len(b) / _MOST_BOUNDS)))
+        self._reaches: list[_Reach] = []
+        self._potential = b.new_zeros(len(b))
+        # Each row's greatest exponent, when its group was last measured.
+        self._tops = a.new_zeros(len(a))
+        self.spare = 0
 
     def _build(self, left: Tensor, right: Tensor, tolerance: float) -> None:
-        depth = depth_that_counts(left, right, tolerance)[0]
-        self._left, self._right = left[self._order].split(self._sizes), right
-        self._columns = right.mT.contiguous()
-        self._tile = left.new_empty(max(self._sizes) * len(right))
-        self._reached: list[Tensor | None] = []
-        most = min(len(right) // 2, _MOST_LISTED // len(self._sizes))
-        for part in self._left:
-            reached = (self._exponents(part, self._columns).amax(0) > -depth).nonzero()[:, 0]
-            self._reached.append(reached.int() if len(reached) <= most else None)
-        self.spare = math.inf if all(reached is None for reached in self._reached) else 0
+        potential = right[:, -1].double()
+        change = (BITS * (potential - self._potential)).float()
+        if self._reaches and change.abs().max() <= _FOLLOWED and left.dtype == self._left.dtype:
+            greatest = float(change.max())
+            for reach in self._reaches:
+                reach.follow(change, greatest)
+        else:
+            self._reaches = [_Reach(right) for _ in self._groups]
+        self._potential, self._depth = potential, BITS * depth_that_counts(left, right, tolerance)[0]
+        # One more term of the product takes the rows' maxima off.
+        self._left: Tensor = torch.nn.functional.pad(BITS * left, (0, 1))
+        self._right = torch.nn.functional.pad(right, (0, 1), value=-1.0)
+        self._columns = self._right.mT.contiguous()
+        self._tile = left.new_empty(self._height * len(right))
 
-    def _exponents(self, part: Tensor, columns: Tensor) -> Tensor:
-        block = torch.mm(part, columns, out=self._tile[: len(part) * columns.shape[1]].view(len(part), -1))
-        return block.sub_(block.amax(1, keepdim=True))
+    def _tiles(self, group: Tensor, reach: _Reach, depth: float) -> Iterator[Tile]:
+        reached, measure = reach.within(depth)
+        right = self._columns if reached is None else self._right.index_select(0, reached).mT
+        measure, peaks = measure or self._reach > _REUSED, None
+        for rows in group.split(self._height):
+            left, columns = self._left.index_select(0, rows), reached
+            if not measure:
+                left[:, -1] = self._tops.index_select(0, rows)
+            block = torch.mm(left, right, out=self._tile[: len(rows) * right.shape[1]].view(len(rows), -1))
+            if measure:
+                tops = block.amax(1)
+                self._tops.index_copy_(0, rows, tops.double())
+                highest = block.sub_(tops[:, None]).amax(0)
+                peaks = highest if peaks is None else peaks.maximum(highest)
+                kept = _above(highest, -depth)
+                if len(kept) <= _PICKED_AFTER * len(highest):
+                    block = block.index_select(1, kept)
+                    columns = kept if reached is None else reached.index_select(0, kept)
+            yield Tile(rows, columns, block.float())
+        if peaks is not None:
+            reach.measured(reached, peaks, depth)
 
-    def sweep(self, mass: Tensor, scaling: Tensor) -> tuple[Tensor, Tensor]:
-        sums, columns, masses = [], torch.zeros_like(scaling), mass[self._order].split(self._sizes)
-        for part, reached, given in zip(self._left, self._reached, masses):
-            right = self._columns if reached is None else self._right.index_select(0, reached).mT
-            block = weights_(self._exponents(part, right).float())
-            sums.append(block @ (scaling if reached is None else scaling.index_select(0, reached)))
-            if reached is None:
-                columns.addmv_(block.mT, given / sums[-1])
-            else:
-                columns.index_add_(0, reached, given / sums[-1] @ block)
-        return torch.empty_like(mass).index_copy_(0, self._order, torch.cat(sums)), columns * scaling
+    def sweep(self, mass: Tensor, scaling: Tensor, sampler: Sampler | None = None) -> tuple[Tensor, Tensor]:
+        """A `sampler` is shown every tile on the way."""
+        sums, columns = torch.empty_like(mass), torch.zeros_like(scaling)
+        depth = max(self._depth, sampler.depth) if sampler else self._depth
+        for group, reach in zip(self._groups, self._reaches):
+            for tile in self._tiles(group, reach, depth):
+                rows, reached, exponents = tile
+                room = sampler.room_for(exponents) if sampler else exponents
+                weights = torch.clamp_min(exponents, BITS * FLOOR, out=room).exp2_()
+                found = weights @ (scaling if reached is None else scaling.index_select(0, reached))
+                sums.index_copy_(0, rows, found)
+                if reached is None:
+                    columns.addmv_(weights.mT, mass.index_select(0, rows) / found)
+                else:
+                    columns.index_add_(0, reached, mass.index_select(0, rows) / found @ weights)
+                if sampler:
+                    sampler.take(tile, self._tops.index_select(0, rows), found)
+        return sums, columns * scaling
