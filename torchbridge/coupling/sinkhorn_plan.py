@@ -2,7 +2,8 @@
 
 Whitened by a system's transition, that is the Schrödinger coupling for the system. The iteration is
 Sinkhorn's, on a kernel with the potential absorbed, with the temperature lowered in stages and Anderson
-acceleration under a safeguard.
+acceleration under a safeguard. A problem too large for a stored kernel starts from subsets instead of cooling, and
+most of its sweeps are of a sample of the kernel.
 """
 
 import math
@@ -11,10 +12,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbridge import _random
+from torchbridge.coupling.corrections import iterate_by_samples
 from torchbridge.coupling.iteration import Columns, iterate
-from torchbridge.coupling.kernel import log_sums
 from torchbridge.coupling.stored_kernel import StoredKernel
+from torchbridge.coupling.subsets import extend, spread_subset
 from torchbridge.coupling.sweeps import Kernel
 from torchbridge.coupling.tiled_kernel import TiledKernel
 
@@ -27,6 +28,10 @@ _EASY = 10
 _ROUGH = 0.03
 # A warm start that has not converged in this many sweeps was no good one.
 _WARM_SWEEPS = 150
+# Nor is one with this error, where subsets give a start at little cost.
+_WARM_ERROR = 0.7
+# A problem too large to keep starts from one with this share of its pairs.
+_SUBSET = 0.02
 
 
 class Plan(NamedTuple):
@@ -70,7 +75,7 @@ def sinkhorn(
         if start is not None:
             warm = ((start - columns.lean) / grid).round() * grid
             limit = min(_WARM_SWEEPS, max_iterations // 2)
-            potential, error, used = iterate(_kernel(near_a, near_b), mass_a, columns, warm, 1.0, tolerance, limit)
+            potential, error, used = _resume(_kernel(near_a, near_b), mass_a, columns, warm, tolerance, limit)
         if error > tolerance:
             potential, error, more = _solve(near_a, near_b, mass_a, columns, tolerance, max_iterations - used)
             used += more
@@ -86,16 +91,24 @@ def _kernel(a: Tensor, b: Tensor) -> Kernel:
     return StoredKernel(a, b) if len(a) * len(b) <= KEPT_UP_TO else TiledKernel(a, b)
 
 
+def _resume(
+    kernel: Kernel, mass_a: Tensor, columns: Columns, start: Tensor, tolerance: float, budget: int
+) -> tuple[Tensor, float, int]:
+    if isinstance(kernel, TiledKernel):
+        return iterate_by_samples(kernel, mass_a, columns, start, tolerance, budget, hopeless=_WARM_ERROR)
+    return iterate(kernel, mass_a, columns, start, 1.0, tolerance, budget)
+
+
 def _solve(
     a: Tensor, b: Tensor, mass_a: Tensor, columns: Columns, tolerance: float, budget: int
 ) -> tuple[Tensor, float, int]:
     kernel, mass_b = _kernel(a, b), columns.mass
     if isinstance(kernel, TiledKernel):
-        potential, temperature = _from_subset(a, b, mass_a, mass_b, budget), 1.0
-    else:
-        spread_a, spread_b = (float(mass @ x.square().sum(-1)) for mass, x in ((mass_a, a), (mass_b, b)))
-        temperature = 2.0 ** round(math.log2(max(1.0, math.sqrt(spread_a * spread_b / a.shape[1]) * _START)))
-        potential = temperature * mass_b.log() - math.sqrt(spread_a / (spread_b or 1.0)) * b.square().sum(-1) / 2
+        start = _from_subsets(a, b, mass_a, columns, budget)
+        return iterate_by_samples(kernel, mass_a, columns, start, tolerance, budget)
+    spread_a, spread_b = (float(mass @ x.square().sum(-1)) for mass, x in ((mass_a, a), (mass_b, b)))
+    temperature = 2.0 ** round(math.log2(max(1.0, math.sqrt(spread_a * spread_b / a.shape[1]) * _START)))
+    potential = temperature * mass_b.log() - math.sqrt(spread_a / (spread_b or 1.0)) * b.square().sum(-1) / 2
     used, warmer = 0, None
     while temperature > 1:
         # Errors that a warm stage leaves take far longer to remove in a cold one, so a long descent is made with care.
@@ -109,10 +122,9 @@ def _solve(
     return potential, error, used + steps
 
 
-def _from_subset(a: Tensor, b: Tensor, mass_a: Tensor, mass_b: Tensor, budget: int) -> Tensor:
+def _from_subsets(a: Tensor, b: Tensor, mass_a: Tensor, columns: Columns, budget: int) -> Tensor:
     """A start for a problem too large to keep: solve on subsets, and extend that potential to every `b`."""
-    generator, size = _random.seeded(0), math.isqrt(KEPT_UP_TO // 4)
-    few_a, few_b = (x[_random.resample(mass, size, generator)] for x, mass in ((a, mass_a), (b, mass_b)))
-    even = mass_a.new_full((size,), 1 / size)
-    dual = _solve(few_b, few_a, even, Columns(even, math.inf, even), 0.01, budget)[0]
-    return mass_b.log() - log_sums(b, few_a, dual + few_a.square().sum(-1) / 2) - b.square().sum(-1) / 2
+    size = math.isqrt(min(KEPT_UP_TO // 4, math.ceil(_SUBSET * len(a) * len(b))))
+    (i, p), (j, q) = spread_subset(a, mass_a, size), spread_subset(b, columns.mass, size)
+    potential = _solve(a[i], b[j], p, Columns(q, columns.penalty, columns.lean[j]), 0.01, budget)[0]
+    return extend(a[i], p, b[j], potential, b, columns)
