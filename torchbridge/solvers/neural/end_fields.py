@@ -193,7 +193,8 @@ class NoiseField(_Guessing):
 
     def _grid(self, timeline: Timeline, j: int, steps: int) -> tuple[Tensor, Tensor]:
         pacing = self._levels(timeline)[0]
-        times = pacing.time(sampler.spacing(steps, self.errors.gaussian(), pacing.times))
+        # Even steps: these networks err most near the end, and shorter steps there would add those errors up.
+        times = pacing.steps(steps)
         return times, pacing.leads(times)
 
     def _observe(self, examples: Examples, squares: Tensor, steps: int) -> None:
