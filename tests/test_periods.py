@@ -51,7 +51,7 @@ def test_paths_go_round_and_round_the_short_way_and_come_out_wrapped(name, tmp_p
 def test_a_forecast_crosses_the_seam():
     model = tb.SinkhornBridge(tb.Brownian(2)).fit(read(drifters(-90, -110, -130, -150, -170)))
     ahead = model.forecast([5.0], 100)
-    assert ahead[..., 0].abs().max() <= 180 and off(ahead, 170) < 9
+    assert ahead[..., 0].abs().max() <= 180 and off(ahead.median(1).values, 170) < 5
 
 
 def test_clumps_and_groups_each_take_their_own_short_way():
