@@ -261,7 +261,7 @@ class DiffusionBridge(Trainable):
         Args:
             data: As for `fit`. Only its sources, conditions and shapes are used. With None the new model comes
                 untrained, for your own `Trainer`.
-            steps: By default half as many as this model has had, which takes a little less time than those did.
+            steps: By default half as many as this model has had, which takes about as long as those did.
             generator: Draws the seed, if this model has none.
             progress: Show a bar on a terminal.
         """
