@@ -9,13 +9,12 @@ from types import FrameType
 
 import torch
 from lightning.pytorch import Callback, LightningDataModule, LightningModule, Trainer
-from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from tqdm.auto import tqdm
 
 from torchbridge._files import PathLike, atomic
 from torchbridge.cli.stopping import Stopped, handling
-from torchbridge.solvers.trainable.quiet_fit import quiet_lightning
+from torchbridge.solvers.trainable.quiet_fit import plain_settings, quiet_lightning
 from torchbridge.solvers.trainable.trainable import Trainable
 from torchbridge.storage import archive
 
@@ -82,23 +81,12 @@ def check(checkpoint: Path, plan: Plan) -> int:
 
 def fit(model: Trainable, data: LightningDataModule, steps: int, checkpoint: Path, plan: Plan, resume: bool) -> None:
     """Train on the model's device. The checkpoint is written every minute, on a signal, and after the last step."""
-    device, stack = model.device, ExitStack()
+    stack = ExitStack()
     keeper = _Keeper(checkpoint, plan, steps, stack)
     # Lightning puts its own handler for SIGTERM in place before the keeper does, and it must not outlast the run.
     with quiet_lightning(), handling(signal.getsignal(signal.SIGTERM), signal.SIGTERM), stack:
-        trainer = Trainer(
-            accelerator=device.type,
-            devices=1 if device.type == "cpu" else [device.index or 0],
-            plugins=[LightningEnvironment(), _AtomicCheckpoints()],
-            default_root_dir=checkpoint.parent,
-            max_steps=steps,
-            limit_val_batches=0,
-            logger=False,
-            enable_checkpointing=False,
-            enable_model_summary=False,
-            enable_progress_bar=False,
-            callbacks=[keeper],
-        )
+        settings = plain_settings(model.device, checkpoint.parent, steps, _AtomicCheckpoints())
+        trainer = Trainer(**settings, enable_progress_bar=False, callbacks=[keeper])
         trainer.fit(model, datamodule=data, ckpt_path=checkpoint if resume else None, weights_only=True)
     if keeper.signal:
         raise stopped(keeper.signal, checkpoint, "after training")

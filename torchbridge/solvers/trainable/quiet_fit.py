@@ -17,6 +17,7 @@ from lightning.pytorch.utilities.exceptions import SIGTERMException
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 from torch import Generator
 
+from torchbridge._files import PathLike
 from torchbridge.solvers.trainable.signals import TERMINATED
 
 
@@ -35,23 +36,29 @@ def request_of(trainer: Trainer) -> Request:
     return trainer.request if isinstance(trainer, QuietTrainer) else Request()
 
 
+def plain_settings(device: torch.device, folder: PathLike, steps: int, *plugins: object) -> dict[str, Any]:
+    """A Trainer's arguments for one device in this process, with no validation, logger or checkpoints of its own."""
+    return {
+        "accelerator": device.type,
+        "devices": 1 if device.type == "cpu" else [device.index or 0],
+        "plugins": [LightningEnvironment(), *plugins],
+        "default_root_dir": folder,
+        "max_steps": steps,
+        "limit_val_batches": 0,
+        "logger": False,
+        "enable_checkpointing": False,
+        "enable_model_summary": False,
+    }
+
+
 def run(model: LightningModule, data: object, steps: int, generator: Generator | None, progress: bool) -> None:
     """`data` is a data module or a loader.
 
     The plain environment and the empty folder keep a cluster's settings and checkpoints out of the run.
     """
-    device = model.device
     with quiet_lightning(), tempfile.TemporaryDirectory() as folder, torch.inference_mode(False), torch.enable_grad():
         trainer = QuietTrainer(
-            accelerator=device.type,
-            devices=1 if device.type == "cpu" else [device.index or 0],
-            plugins=[LightningEnvironment()],
-            default_root_dir=folder,
-            max_steps=steps,
-            limit_val_batches=0,
-            logger=False,
-            enable_checkpointing=False,
-            enable_model_summary=False,
+            **plain_settings(model.device, folder, steps),
             enable_progress_bar=progress,
             callbacks=[_Progress()] if progress else None,
         )
