@@ -127,7 +127,6 @@ class Units(nn.Module):
     `unit` is blocks `(c, observed, 1)`: one spread for all values, in proportion to the system's own noise on each.
     """
 
-    NAMES = ("centre", "unit", "source_centre", "source_unit", "condition_centre", "condition_unit")
     centre: Tensor
     unit: Tensor
 
