@@ -22,12 +22,22 @@ def test_plans_are_feasible_and_cheapest(shape, power):
     close((plan * cost).sum(), ot.emd2(p, q, cost), 1e-12)
 
 
-@pytest.mark.parametrize("size", [20, 100, 400])
+@pytest.mark.parametrize("size", [20, 100, 250, 400])
 def test_uneven_quotas_get_the_same_columns(size):
     quotas = torch.randint(1, 5, (size,))
     cost = torch.rand(int(quotas.sum()), size, dtype=F64)
     expected = ot.emd(torch.ones(len(cost), dtype=F64), quotas.double(), cost).argmax(1)
     assert torch.equal(_transport.assignment(cost, quotas), expected)
+
+
+@pytest.mark.parametrize("power", [1, 2])
+def test_uneven_and_empty_masses_get_the_cheapest_plan(power):
+    cost = torch.cdist(randn(260, 3), 2 * randn(170, 3) + 1) ** power
+    p, q = ((6 * randn(size)).exp() * (torch.arange(size) % 9 > 0) for size in cost.shape)
+    cost, p, q = cost / cost.max(), p / p.sum(), q / q.sum()
+    plan = _transport.plan(cost, p, q)
+    close(torch.cat([plan.sum(1), plan.sum(0)]), torch.cat([p, q]), 1e-12)
+    close((plan * cost).sum(), ot.emd2(p, q, cost), 1e-12)
 
 
 def test_weights_that_are_nearly_whole_are_not_rounded():

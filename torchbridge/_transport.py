@@ -13,15 +13,16 @@ _MOST_ROWS, _MOST_REPEATS = 640, 12
 # With fewer rows, prices cost more than they save.
 _LEAST_PRICED = 150
 # Of Sinkhorn's iteration for the prices, as shares of the mean cost.
-_TEMPERATURES, _SWEEPS = (0.05, 0.01), 10
+_TEMPERATURES, _SWEEPS = (0.05, 0.01, 0.003), 10
 
 
 def assignment(cost: Tensor, quotas: Tensor) -> Tensor:
     """The cheapest column for each row, such that column `j` is used `quotas[j]` times, which is at least once."""
+    masses = cost.new_ones(len(cost)), quotas.double()
     if not _is_small(cost):
-        return _simplex(cost, cost.new_ones(len(cost)), quotas.double()).argmax(1)
+        return _simplex(cost, *masses).argmax(1)
     columns = torch.repeat_interleave(quotas)
-    return columns[torch.from_numpy(linear_sum_assignment(_priced(cost, quotas).mT[columns].numpy())[1]).argsort()]
+    return columns[torch.from_numpy(linear_sum_assignment(_priced(cost, *masses).mT[columns].numpy())[1]).argsort()]
 
 
 def plan(cost: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
@@ -44,18 +45,19 @@ def _quotas(rows: Tensor, columns: Tensor) -> Tensor | None:
     return quotas.long() if whole else None
 
 
-def _priced(cost: Tensor, quotas: Tensor) -> Tensor:
+def _priced(cost: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
     """The costs less a price for each row and column, which changes no optimum.
 
     Rough dual potentials make most rows' cheapest column the right one, so the solver's searches are short.
     """
     cost = cost - cost.amin(1, keepdim=True)
     cost -= cost.amin(0)
+    rows, columns = rows.float(), columns.float()
     for share in _TEMPERATURES if len(cost) >= _LEAST_PRICED else ():
         temperature = max(share * float(cost.mean()), 1e-30)
-        kernel, scaling = cost.float().div_(-temperature).clamp_min_(-40).exp2_(), torch.ones_like(quotas).float()
+        kernel, scaling = cost.float().div_(-temperature).clamp_min_(-40).exp2_(), torch.ones_like(columns)
         for _ in range(_SWEEPS):
-            scaling = (quotas / kernel.mT.mv(kernel.mv(scaling).reciprocal())).clamp(1e-9, 1e9)
+            scaling = (columns / kernel.mT.mv(rows / kernel.mv(scaling))).clamp(1e-9, 1e9)
         cost -= temperature * scaling.log2().double()
         cost -= cost.amin(1, keepdim=True)
     return cost
@@ -64,4 +66,4 @@ def _priced(cost: Tensor, quotas: Tensor) -> Tensor:
 def _simplex(cost: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
     import ot
 
-    return torch.from_numpy(ot.emd(rows.numpy(), columns.numpy(), cost.numpy(), numItermax=10**9))
+    return torch.from_numpy(ot.emd(rows.numpy(), columns.numpy(), _priced(cost, rows, columns).numpy(), numItermax=10**9))
