@@ -4,6 +4,7 @@ import torch
 from helpers import F64, close, randn
 
 import torchbridge as tb
+from torchbridge._rows import distinct
 from torchbridge.coupling import kernel, sinkhorn_plan, tiled_kernel
 
 
@@ -62,3 +63,10 @@ def test_average_over_uneven_blocks_matches_one_softmax_with_its_gradient(monkey
     expected = (log_weights - (a[:, None] - b).square().sum(-1) / 2).softmax(1) @ b
     close(found, expected, 1e-12)
     close(*(torch.autograd.grad(mean.square().sum(), a)[0] for mean in (found, expected)), 1e-12)
+
+
+@pytest.mark.parametrize("tied", [False, True])
+def test_distinct_rows_are_those_of_torch(tied):
+    x = randn(40, 3)
+    x = (x.round() if tied else x)[torch.randint(40, (300,))]
+    assert all(map(torch.equal, distinct(x), x.unique(dim=0, return_inverse=True, return_counts=True)))

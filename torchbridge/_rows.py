@@ -1,7 +1,8 @@
-"""Collecting the results of work that is done a block of rows at a time."""
+"""Work on the rows of a matrix: collecting blocks of them, and finding repeats."""
 
 from collections.abc import Iterable
 
+import torch
 from torch import Tensor
 
 
@@ -22,3 +23,16 @@ def joined(parts: Iterable[Tensor], rows: int) -> Tensor:
     if whole is None or start != rows:
         raise ValueError(f"Expected {rows} rows, got {start}.")
     return whole
+
+
+def distinct(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The distinct rows in order, each row's place among them, and their counts, as `x.unique(dim=0)` gives them.
+
+    That compares rows one pair at a time, and takes some twenty times as long as sorting the first column, which
+    nearly always tells the rows apart.
+    """
+    first, places, counts = x[:, 0].unique(return_inverse=True, return_counts=True)
+    rows = x[places.new_empty(len(first)).scatter_(0, places, torch.arange(len(x), device=x.device))]
+    if torch.equal(rows[places], x):
+        return rows, places, counts
+    return x.unique(dim=0, return_inverse=True, return_counts=True)

@@ -8,7 +8,7 @@ from torch import Generator, Tensor
 
 from torchbridge import _random
 from torchbridge._autocast import without_autocast
-from torchbridge._rows import joined
+from torchbridge._rows import distinct, joined
 
 # Entries in a block: it should stay in the processor's cache between passes.
 BLOCK = 2**20
@@ -57,7 +57,7 @@ def draw(a: Tensor, b: Tensor, log_weights: Tensor, generator: Generator | None)
         terms = (part.float() if small else part for part in (a, b, potential))
         return joined((_pick(weights_(block.float()), generator) for _, block in _exponents(*terms)), len(a))
     # Many draws share a source: work each distinct row out once.
-    a, source = a.unique(dim=0, return_inverse=True)
+    a, source, _ = distinct(a)
     source, order = source.sort()
     levels, picks = source + 1 - _random.uniform(source.shape, a.device, generator), torch.empty_like(source)
     for rows, block in _exponents(a, b, potential):
