@@ -25,13 +25,16 @@ KINDS = {
 
 
 def check(function, *inputs):
-    def flat(*values):
-        torch.manual_seed(0)
-        return torch.cat([result.flatten() for result in function(*values)])
+    """One random direction moves every input at once, so the cost does not grow with their number."""
+    inputs = list(map(tensor, inputs))
 
-    assert gradcheck(
-        flat, [tensor(value).clone().requires_grad_() for value in inputs], atol=1e-5, rtol=1e-4, fast_mode=True
-    )
+    def flat(values):
+        torch.manual_seed(0)
+        parts = (part.view_as(x) for part, x in zip(values.split([x.numel() for x in inputs]), inputs))
+        return torch.cat([result.flatten() for result in function(*parts)])
+
+    values = torch.cat([x.flatten() for x in inputs]).requires_grad_()
+    assert gradcheck(flat, values, atol=1e-6, rtol=1e-5, fast_mode=True)
 
 
 def every_call(bridge):
