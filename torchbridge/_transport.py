@@ -66,4 +66,6 @@ def _priced(cost: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
 def _simplex(cost: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
     import ot
 
-    return torch.from_numpy(ot.emd(rows.numpy(), columns.numpy(), _priced(cost, rows, columns).numpy(), numItermax=10**9))
+    return torch.from_numpy(
+        ot.emd(rows.numpy(), columns.numpy(), _priced(cost, rows, columns).numpy(), numItermax=10**9)
+    )

@@ -12,11 +12,12 @@ from torch import Generator, Tensor
 
 from torchbridge import _random
 from torchbridge.data.clouds import moments
-from torchbridge.linalg.blocks import apply, dense
+from torchbridge.linalg.blocks import dense
+from torchbridge.solvers.laws.timeline import Timeline
 from torchbridge.solvers.mixture import potential_start
+from torchbridge.solvers.mixture.mixture_law import MixtureLaw
 from torchbridge.solvers.neural.baseline_field import is_well_known
 from torchbridge.solvers.neural.pairing import Cloud, block_size
-from torchbridge.systems.flow import Flow
 
 # In fewer dimensions, a starved plan still pairs each start with a point close to its true end.
 _LEAST_STATES = 8
@@ -26,13 +27,14 @@ _STEPS, _RATE = 600, 0.02
 _TOLD_APART = 0.54
 
 
-def is_starved(flow: Flow, t0: Tensor, t1: Tensor, source: Cloud, target: Cloud) -> bool:
+def is_starved(interval: Timeline, source: Cloud, target: Cloud) -> bool:
     """Whether the Gaussian bridge between the clouds holds more information than a plan between their points can."""
     if source[0].shape[1] < _LEAST_STATES or not is_well_known([source, target]):
         return False
+    flow = interval.flow
     first, last = (
         dense(part, flow.copies) @ torch.linalg.cholesky(moments(*cloud)[1]).to(part)
-        for part, cloud in zip(flow.whitened(t0, t1)[:2], (source, target))
+        for part, cloud in zip(flow.whitened(*interval.knots)[:2], (source, target))
     )
     strengths = torch.linalg.svdvals(first.mT @ last)
     information = ((1 + (1 + 4 * strengths**2).sqrt()) / 2).log().sum() / 2
@@ -40,16 +42,14 @@ def is_starved(flow: Flow, t0: Tensor, t1: Tensor, source: Cloud, target: Cloud)
 
 
 def smooth_pairs(
-    flow: Flow, t0: Tensor, t1: Tensor, source: Cloud, target: Cloud, generator: Generator
-) -> tuple[Tensor, Tensor] | None:
-    """Real starts and ends drawn from a mixture potential, or None if those ends do not pass for real ones."""
+    interval: Timeline, source: Cloud, target: Cloud, generator: Generator
+) -> tuple[Tensor, Tensor, MixtureLaw] | None:
+    """Real starts, ends from a mixture potential, and its law; or None if those ends do not pass for real ones."""
+    flow, (t0, t1) = interval.flow, interval.knots
     x0, x1 = (x[_random.resample(mass, min(len(x), _ROWS), generator)].to(t0) for x, mass in (source, target))
-    whitened, origin, centre, unit = flow.whitened(t0, t1), x0.mean(0), x1.mean(0), x1.std(0)
-
-    def coordinates(x: Tensor) -> Tensor:
-        return unit * apply(whitened.end.mT, apply(whitened.start, x - origin))
-
-    z, y, held = coordinates(x0), (x1 - centre) / unit, min(_HELD, len(x0) // 5, len(x1) // 5)
+    unit = x1.std(0)
+    law = MixtureLaw(interval, [x0.mean(0), x1.mean(0)], [x0.std(0), unit])
+    (z, y), held = law.scaled(0, x0, x1), min(_HELD, len(x0) // 5, len(x1) // 5)
     noise = dense(flow.step(t0, t1).factor, flow.copies) / unit[:, None]
     problem = potential_start.Problem(z[held:], y[held:], noise, False)
     sizes = sorted({1, flow.size, len(unit)})
@@ -61,5 +61,6 @@ def smooth_pairs(
     nearest = torch.cdist(both, both).fill_diagonal_(math.inf).argmin(1)
     if ((nearest < held) == (torch.arange(2 * held, device=z.device) < held)).double().mean() > _TOLD_APART:
         return None
+    law.potentials.append(potential)
     starts = source[0][_random.resample(source[1], min(_PAIRS, 2 * 10**7 // len(unit)), generator)].to(t0)
-    return starts, centre + unit * potential().draw(coordinates(starts), generator)
+    return starts, law.land(0, t0, starts, generator), law

@@ -68,10 +68,10 @@ def first_pools(
                 (x[mine], mass if code is None else mass[mine] / mass[mine].sum())
                 for x, mass, mine in zip(states.points[j:], states.weights[j:], rows)
             )
-            problem, smooth = (timeline.flow, timeline.knots[j], timeline.knots[j + 1], source, target), None
+            problem, smooth = (timeline._replace(times=timeline.times[j : j + 2]), source, target), None
             if coupling == "sinkhorn" and smoothing is not None and smooth_pairs.is_starved(*problem):
                 smooth = smooth_pairs.smooth_pairs(*problem, smoothing)
-            x0, x1 = smooth or (source[0], target[0])
+            x0, x1, _ = smooth or (source[0], target[0], None)
             if smooth is not None:
                 every = torch.arange(len(x0), device=x0.device)
                 picks, smoothed = Picks(every, every), smoothed + 1
