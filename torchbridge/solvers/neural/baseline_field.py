@@ -73,6 +73,11 @@ class BaselineField(ControlField):
             controls[:, i::_TIMES] -= halves[:, i::_TIMES] @ slope.mT
         return x, control
 
+    def _known(self, timeline: Timeline, j: int, t: Tensor, relative: Tensor) -> Tensor:
+        return each_time(lambda time, states: states @ self._slope(timeline, j, time).mT, t, relative)
+
+    def _unknown(self, timeline: Timeline, j: int, t: Tensor, relative: Tensor, control: Tensor) -> Tensor:
+        return control - self._known(timeline, j, t, relative)
+
     def _learned(self, timeline: Timeline, j: int, t: Tensor, relative: Tensor, group: int | None) -> Tensor:
-        known = each_time(lambda time, states: states @ self._slope(timeline, j, time).mT, t, relative)
-        return known + super()._learned(timeline, j, t, relative, group)
+        return self._known(timeline, j, t, relative) + super()._learned(timeline, j, t, relative, group)

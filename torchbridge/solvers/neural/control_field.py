@@ -5,7 +5,7 @@ the control relative to it, both in units of their spread.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from typing import ClassVar
 
@@ -20,6 +20,7 @@ from torchbridge.solvers.laws.timeline import Timeline
 from torchbridge.solvers.neural.field import Examples, Field
 from torchbridge.solvers.neural.pairing import Cloud
 from torchbridge.solvers.neural.pools import Pairs
+from torchbridge.solvers.neural.teacher import Taught
 from torchbridge.solvers.trainable import wide_states
 from torchbridge.systems.targets import draw_targets
 
@@ -75,6 +76,24 @@ class ControlField(Field):
         t0, t1 = timeline.knots[j : j + 2].tolist()
         return draw_targets(timeline.flow, t0, t.repeat(2), t1, x0, x1, torch.cat([noise, -noise]), False)
 
+    def _rows(self, timeline: Timeline, j: int, some: Pairs | Taught, generator: Generator) -> tuple[Tensor, ...]:
+        """Times, and states and targets as in `_draw`."""
+        dtype = torch.promote_types(self.dtype, torch.float32)
+        if isinstance(some, Taught):
+            relative, mean = self._about_the_means(timeline, j, some.t, some.x)
+            return (
+                some.t,
+                relative.to(dtype),
+                self._unknown(timeline, j, some.t, relative, some.control - mean).to(dtype),
+            )
+        t0, t1 = timeline.knots[j : j + 2].tolist()
+        t = self._times(len(some.x1), t0, t1, timeline.knots.device, generator)
+        return t.repeat(2), *self._draw(timeline, j, t, some, dtype, generator)
+
+    def _unknown(self, timeline: Timeline, j: int, t: Tensor, relative: Tensor, control: Tensor) -> Tensor:
+        """What the network has to learn of a control relative to the mean path's."""
+        return control
+
     def _weight(self, timeline: Timeline, j: int, t: Tensor) -> Tensor:
         # The target's variance is about that of its mean plus size^2 / (t1 - t); weigh by the inverse.
         left = timeline.knots[j + 1] - t
@@ -86,19 +105,17 @@ class ControlField(Field):
         within = ((t - knots[j]) / (knots[j + 1] - knots[j])).clamp(1e-4, 1 - 1e-3)
         return (j + within) / (len(knots) - 1)
 
-    def examples(self, timeline: Timeline, pairs: dict[int, Pairs], generator: Generator) -> Examples:
+    def examples(self, timeline: Timeline, parts: Mapping[int, Pairs | Taught], generator: Generator) -> Examples:
         """Mirrored draws stay side by side."""
         knots, dtype, columns = timeline.knots, self.dtype, []
-        for j, some in pairs.items():
-            t0, t1 = knots[j : j + 2].tolist()
-            t = self._times(len(some.x1), t0, t1, knots.device, generator)
-            x, target = self._draw(timeline, j, t, some, torch.promote_types(dtype, torch.float32), generator)
+        for j, some in parts.items():
+            t, x, target = self._rows(timeline, j, some, generator)
             x, target = x / self.state_units[j].to(x), target / self.control_units[j].to(x)
-            rows = self._clock(knots, j, t).repeat(2), x, target, self._weight(timeline, j, t).repeat(2)
+            rows = self._clock(knots, j, t), x, target, self._weight(timeline, j, t)
             columns.append([row.unflatten(0, (2, -1)).transpose(0, 1) for row in rows])
         order = _random.permutation(sum(len(column[0]) for column in columns), knots.device, generator)
         t, x, target, weight = (torch.cat(column).to(dtype)[order].flatten(0, 1) for column in zip(*columns))
-        groups = [some.groups for some in pairs.values() if some.groups is not None]
+        groups = [some.groups for some in parts.values() if isinstance(some, Pairs) and some.groups is not None]
         return Examples(t, x, target, weight, torch.cat(groups)[order].repeat_interleave(2) if groups else None)
 
     def _about_the_means(self, timeline: Timeline, j: int, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:

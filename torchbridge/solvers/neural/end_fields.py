@@ -1,7 +1,7 @@
 """Networks that predict the end of the interval. They sample by exact bridge steps towards their guess."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from itertools import pairwise
 from typing import cast
@@ -23,6 +23,7 @@ from torchbridge.solvers.neural.control_field import ControlField
 from torchbridge.solvers.neural.field import Examples, Field
 from torchbridge.solvers.neural.pairing import Cloud
 from torchbridge.solvers.neural.pools import Pairs
+from torchbridge.solvers.neural.teacher import Taught
 from torchbridge.systems.slots import Memo
 
 # Noise levels that generation trains on.
@@ -172,8 +173,8 @@ class NoiseField(_Guessing):
         extra = self.inputs - self.outputs
         return torch.nn.functional.pad(statistic, (0, extra)) if extra else statistic
 
-    def examples(self, timeline: Timeline, pairs: dict[int, Pairs], generator: Generator) -> Examples:
-        (_, progress, signal, noise), (_, x1, groups) = self._levels(timeline), pairs[0]
+    def examples(self, timeline: Timeline, parts: Mapping[int, Pairs | Taught], generator: Generator) -> Examples:
+        (_, progress, signal, noise), (_, x1, groups) = self._levels(timeline), cast(Pairs, parts[0])
         target = (x1[:, : self.outputs].to(self.dtype) - self.centre.to(self.dtype)).div_(float(self.unit))
         # Each batch covers the levels evenly.
         spaced = torch.arange(len(x1), device=x1.device) + _random.uniform((), x1.device, generator)

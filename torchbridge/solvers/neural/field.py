@@ -1,6 +1,6 @@
 """A network for one direction of time: how it is called, and its loss."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import torch
@@ -13,6 +13,7 @@ from torchbridge.networks.averaged import Averaged
 from torchbridge.solvers.laws.timeline import Timeline
 from torchbridge.solvers.neural.pairing import Cloud
 from torchbridge.solvers.neural.pools import Pairs
+from torchbridge.solvers.neural.teacher import Taught
 
 # Rows that a network is given at once when it samples: fewer, for wide ones.
 _MOST_ROWS, _MOST_VALUES = 2048, 2**20
@@ -70,8 +71,8 @@ class Field(Averaged):
         """Set the units from each snapshot's points and masses, and from some pairs of each interval."""
         raise NotImplementedError
 
-    def examples(self, timeline: Timeline, pairs: dict[int, Pairs], generator: Generator) -> Examples:
-        """Rows for the pairs of each interval, in random order."""
+    def examples(self, timeline: Timeline, parts: Mapping[int, Pairs | Taught], generator: Generator) -> Examples:
+        """Rows for each interval, in random order. Only a field that learns a control is taught."""
         raise NotImplementedError
 
     def control(self, timeline: Timeline, j: int, t: Tensor, x: Tensor, group: int | None) -> Tensor:

@@ -213,6 +213,7 @@ class NeuralBridge(Trained):
                 pairs = stock.typical(self.fields.timelines, direction, generator) if field.needs_states else []
                 field.calibrate(timeline, clouds[::-1] if direction else clouds, pairs, generator)
             stock.report |= {"prediction": chosen.prediction, "baseline": chosen.baseline}
+        stock.teach(self.fields)
         return lambda code, own: NetworkLaw.of(own, self.fields, code if schema.groups else None, stock.starts)
 
     # Training.
@@ -300,8 +301,11 @@ class NeuralBridge(Trained):
         run.smooths = "mixture_pairs" not in self.report.keys() - record["report"].keys()
         if not run.smooths or (cast(PairSupply, run.supply).round and not record.get("round")):
             self._begin(run, None)
+        stock = cast(PairSupply, run.supply)
+        # Runs of saved formats 1 and 2 had no teacher, and go on without.
+        stock.teaches &= "mixture_targets" in record["report"]
         if record.get("round"):
-            cast(PairSupply, run.supply).resume(record, self._knots().device)
+            stock.resume(record, self._knots().device)
 
 
 def _validation_loss(field: Field, examples: Examples) -> Tensor:

@@ -8,6 +8,7 @@ from torch import Generator, Tensor
 from torchbridge import _random
 from torchbridge.bridges import free_ends
 from torchbridge.solvers.laws.timeline import Timeline
+from torchbridge.solvers.mixture.mixture_law import MixtureLaw
 from torchbridge.solvers.neural import pairing
 from torchbridge.solvers.neural.pairing import Picks
 
@@ -57,13 +58,14 @@ class Pool(NamedTuple):
     """Pairs in order of group. If `shuffled`, any start goes with any end of its group.
 
     `weights` are those of the pairs, if they are not all alike. With `picks`, `pairs` holds the points that they pick
-    from, and a group for each pick.
+    from, and a group for each pick. A `teacher` is the law that the pairs were drawn from.
     """
 
     pairs: Pairs
     shuffled: bool = False
     weights: Tensor | None = None
     picks: Picks | None = None
+    teacher: MixtureLaw | None = None
 
     @property
     def size(self) -> int:
@@ -76,7 +78,8 @@ class Pool(NamedTuple):
         return Pairs(None if x0 is None else x0[first], x1[last], None if groups is None else groups[rows])
 
     def turned(self) -> "Pool":
-        return self._replace(pairs=self.pairs.turned(), picks=self.picks and Picks(self.picks.last, self.picks.first))
+        picks = self.picks and Picks(self.picks.last, self.picks.first)
+        return Pool(self.pairs.turned(), self.shuffled, self.weights, picks)
 
     def draw(self, size: int, generator: Generator | None) -> Pairs:
         x0, x1, groups = self.pairs

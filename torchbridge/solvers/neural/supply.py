@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Generator, Tensor
@@ -14,12 +14,13 @@ from torchbridge.data.snapshots import Snapshots
 from torchbridge.solvers.fit import Fit
 from torchbridge.solvers.laws.law import Report
 from torchbridge.solvers.laws.timeline import Timeline
-from torchbridge.solvers.neural import pairing, pools, smooth_pairs
-from torchbridge.solvers.neural.design import NeuralSettings
+from torchbridge.solvers.neural import pairing, pools, smooth_pairs, teacher
+from torchbridge.solvers.neural.design import Design, NeuralSettings
 from torchbridge.solvers.neural.field import Examples
 from torchbridge.solvers.neural.network_law import Fields, network_laws
 from torchbridge.solvers.neural.pairing import Picks
 from torchbridge.solvers.neural.pools import Pairs, Pool
+from torchbridge.solvers.neural.teacher import Taught
 from torchbridge.solvers.trainable import wide_states
 from torchbridge.solvers.trainable.run import Seeds, Step, Supply
 from torchbridge.storage.descriptions import Record
@@ -71,7 +72,7 @@ def first_pools(
             problem, smooth = (timeline._replace(times=timeline.times[j : j + 2]), source, target), None
             if coupling == "sinkhorn" and smoothing is not None and smooth_pairs.is_starved(*problem):
                 smooth = smooth_pairs.smooth_pairs(*problem, smoothing)
-            x0, x1, _ = smooth or (source[0], target[0], None)
+            x0, x1, law = smooth or (source[0], target[0], None)
             if smooth is not None:
                 every = torch.arange(len(x0), device=x0.device)
                 picks, smoothed = Picks(every, every), smoothed + 1
@@ -89,7 +90,9 @@ def first_pools(
             found.append(None)
             continue
         mass = torch.cat(weights) if len(parts) > 1 else None
-        found.append(pools.pooled(parts, shuffled, None if mass is None else mass / mass.sum(), timeline.knots.device))
+        pool = pools.pooled(parts, shuffled, None if mass is None else mass / mass.sum(), timeline.knots.device)
+        known = law is not None and len(parts) == 1 and teacher.is_affordable(law)
+        found.append(pool._replace(teacher=law) if known else pool)
     return Stocked(found, plans, smoothed)
 
 
@@ -102,7 +105,8 @@ class Drawn(NamedTuple):
 class PairSupply(Supply):
     """`pools[direction][interval]`. Pools that start from noise run forwards, and their draws are turned if need be.
 
-    `states` are the snapshots that were paired, and `starts` those of them that the model keeps.
+    `states` are the snapshots that were paired, and `starts` those of them that the model keeps. If it `teaches`, the
+    targets of a pool come from its teacher, if it has one.
     """
 
     def __init__(
@@ -115,7 +119,14 @@ class PairSupply(Supply):
     ) -> None:
         self.pools, self.round = [forward, turned(forward)][: 1 + settings.backward], 0
         self.states, self.starts, self.settings, self.report = states, starts, settings, report
+        self.teaches = False
         self._ahead: tuple[object, list[list[Examples]]] = None, []
+
+    def teach(self, fields: Fields) -> None:
+        """Use the teachers, if there are any and the networks learn the one control that they know."""
+        count = sum(pool is not None and pool.teacher is not None for pool in self.pools[0])
+        self.teaches = bool(count) and not fields.groups and cast(Design, fields.design).prediction == "control"
+        self.report |= {"mixture_targets": count} if self.teaches else {}
 
     def draw(self, fit: Fit, size: int, generator: Generator) -> Drawn:
         return Drawn([batches[0] for batches in self._examples(_fields(fit), size, 1, generator)])
@@ -173,12 +184,18 @@ class PairSupply(Supply):
         timelines, drawn = fields.timelines, []
         order = _random.permutation(len(self.pools[0]), torch.device("cpu"), generator).tolist()
         for direction, field in enumerate(fields):
-            crossed, pairs = [(j, pool) for j in order if (pool := self.pools[direction][j])][:16], {}
+            crossed = [(j, pool) for j in order if (pool := self.pools[direction][j])][:16]
+            count, parts = -(-batch * steps // (field.mirrored * len(crossed))), dict[int, Pairs | Taught]()
             for j, pool in crossed:
-                pairs[j] = pool.draw(-(-batch * steps // (field.mirrored * len(crossed))), generator)
-                if field.needs_states:
-                    pairs[j] = self._pairs(timelines, direction, j, pairs[j], batch, generator)
-            drawn.append(field.examples(timelines[direction], pairs, generator).split(batch))
+                if self.teaches and pool.teacher is not None:
+                    x0, x1 = pool.draw(field.mirrored * count, generator).ends()
+                    parts[j] = teacher.taught(pool.teacher, x0, x1, len(crossed), generator)
+                else:
+                    some = pool.draw(count, generator)
+                    parts[j] = (
+                        self._pairs(timelines, direction, j, some, batch, generator) if field.needs_states else some
+                    )
+            drawn.append(field.examples(timelines[direction], parts, generator).split(batch))
         return drawn
 
 
