@@ -48,6 +48,7 @@ def run(options: argparse.Namespace) -> None:
     if not scored:
         raise ValueError(
             f"No group can be followed to {skipped} from the snapshots left, so there is nothing to score."
+            " A group needs a snapshot on each side of a hidden one, or for a forecast the last one left and another."
         )
     if skipped:
         print(f"Not scored, since no group can be followed there from the snapshots left: {skipped}.")

@@ -54,7 +54,7 @@ class DiffusionBridge(Trainable):
             other network whole images. A DataLoader's batches are taken as they come.
         classes: The number of classes, if a stream's first examples might not show them all.
         unconditional: The share of examples that train without their condition, which guidance needs. By default a
-            tenth, or none for a network of your own.
+            tenth for the networks in `tb.networks`, if they can mark a condition as missing, and none for others.
         averaging: The decay of the moving average of the weights, which is what samples. 0 switches it off.
         seed: Fixes the default network and the batches. None draws one when the fit begins.
 

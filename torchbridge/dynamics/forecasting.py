@@ -141,10 +141,10 @@ def _notes(chosen: str, scores: dict[str, float], motion: Motion | None, divided
         "nothing clearly beat repeating the last snapshot, so it repeats that" if chosen == REPEAT else f"by {chosen}"
     )
     if motion is not None:
-        verdict += f", at {motion.pace.share:.0%} of its pace" + " and slowing" * (motion.pace.kept < 1)
+        verdict += f", at {motion.pace.share:.0%} of full speed" + " and slowing" * (motion.pace.kept < 1)
     listed = ", ".join(f"{name} {score:.3f}" for name, score in scores.items())
-    notes = [f"Forecast: {verdict}. Sliced W2 to the last snapshots when hidden, in spreads: {listed}."]
+    notes = [f"Forecast: {verdict}. Errors in predicting the last snapshots (sliced W2, standardised): {listed}."]
     if divided:
         fate = "go on changing at their rates of growth" if grows else "stay as in the last snapshot"
-        notes.append(f"Forecast: the population has separate parts, whose shares {fate}.")
+        notes.append(f"Forecast: the population has separate clusters, whose shares {fate}.")
     return notes

@@ -31,7 +31,7 @@ class SinkhornBridge(Model):
         tolerance: The L1 error allowed in a plan's marginal. A solve that misses it warns.
         max_iterations: The most iterations for one plan.
         paths: For positions alone, how many joint paths to couple. By default a multiple of the largest
-            snapshot's size that is at least 2,000.
+            snapshot's size: at least 2,000, or with over 500 states at least a million values.
         sweeps: For positions alone, how often each snapshot is coupled again. By default 3 to 20, by cost.
         growth: Let rows have more or fewer descendants than their weight says. True takes the penalty for that from the
             data, and leaves a displacement of the whole population free. A number is the penalty itself, on the KL
