@@ -175,8 +175,8 @@ class LinearSystem(LinearSDE):
         Examples:
             >>> import torchbridge as tb
             >>> system = tb.LinearSystem(0.0, lambda t: 1 + t).tabulated(0.0, 3.0)
-            >>> system.transition(0.0, 3.0).covariance
-            tensor([[21.0000]], dtype=torch.float64)
+            >>> round(float(system.transition(0.0, 3.0).covariance), 9)
+            21.0
         """
         t0, t1 = _checks.interval(t0, t1)
         with torch.no_grad():
