@@ -1,7 +1,8 @@
-"""The two trainers, at their default settings, against exact answers."""
+"""The two trained solvers, at their default settings, against exact answers."""
 
 import sys
 import time
+from collections import defaultdict
 from collections.abc import Iterator
 from statistics import fmean
 from typing import Any
@@ -13,6 +14,8 @@ import torchbridge as tb
 
 TRAINERS = {"mixture": tb.MixtureBridge, "neural": tb.NeuralBridge}
 REFERENCES = ("Brownian", "double integrator")
+# Sources, and paths from each. The mixture is also scored with as few paths as the network, to show their noise.
+SCORED = {"mixture": [(100, 10_000), (200, 400)], "neural": [(200, 400)]}
 
 
 def fits(system: tb.LinearSystem, data: tb.Snapshots) -> Iterator[tuple[Any, str]]:
@@ -50,13 +53,14 @@ def gaussian_pair(dim: int) -> list[str]:
 
 def known_pair(name: str, n: int) -> list[str]:
     """Squared Bures-Wasserstein error of x1 given x0 over the target's variance, from 100,000 training points."""
-    system, errors = tb.Brownian(n) if name == "Brownian" else tb.Langevin(n // 2), dict[str, list[float]]()
+    system, errors = tb.Brownian(n) if name == "Brownian" else tb.Langevin(n // 2), defaultdict(list)
     for seed in range(options.pairs):
         pair = tb.benchmarks.MixturePair(system, seed=seed)
         for model, _ in fits(system, pair.snapshots(100_000)):
-            sizes = (100, 10_000) if isinstance(model, tb.MixtureBridge) else (200, 400)
-            errors.setdefault(type(model).__name__, []).append(pair.error(model, *sizes))
-            print(name, n, seed, f"{errors[type(model).__name__][-1]:.2%}", file=sys.stderr)
+            method = "mixture" if isinstance(model, tb.MixtureBridge) else "neural"
+            for sources, paths in SCORED[method]:
+                errors[method, paths].append(pair.error(model, sources, paths))
+                print(name, n, seed, method, paths, f"{errors[method, paths][-1]:.2%}", file=sys.stderr)
     return [name, str(n), *(f"{fmean(each):.2%} ({', '.join(f'{e:.2%}' for e in each)})" for each in errors.values())]
 
 
@@ -76,4 +80,6 @@ elif options.check == "gaussian":
     table(["d", *options.methods], map(gaussian_pair, (5, 20, 50)))
 else:
     rows = (known_pair(name, n) for name in options.systems for n in options.states)
-    table(["reference", "n", *options.methods], rows)
+    table(
+        ["reference", "n", *(f"{name}, {paths:,} paths" for name in options.methods for _, paths in SCORED[name])], rows
+    )
