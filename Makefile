@@ -7,7 +7,7 @@ demo: .venv/ready
 	$(BIN)/torchbridge demo --out demo --overwrite
 
 test: .venv/ready
-	$(BIN)/pytest -n 2 -q
+	$(BIN)/pytest -n 2 --dist worksteal -q
 
 lint: .venv/ready
 	$(BIN)/ruff check .

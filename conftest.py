@@ -1,5 +1,6 @@
 import gc
 import os
+from collections.abc import Iterator
 
 import pytest
 import torch
@@ -21,3 +22,11 @@ def pytest_collection_finish() -> None:
 @pytest.fixture(autouse=True)
 def seeded() -> None:
     torch.manual_seed(0)
+
+
+@pytest.fixture(scope="module")
+def few_sweeps() -> Iterator[None]:
+    """Couple small snapshots of positions only as often as large ones, in tests that are about something else."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("torchbridge.coupling.recouple.default_sweeps", lambda sizes, paths: 3)
+        yield

@@ -8,6 +8,7 @@ import yaml
 import torchbridge as tb
 from torchbridge.cli import main
 
+pytestmark = pytest.mark.usefixtures("few_sweeps")
 CONFIGS = Path(__file__).parents[1] / "configs"
 
 

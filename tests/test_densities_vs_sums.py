@@ -10,6 +10,7 @@ from torch.distributions import MultivariateNormal
 import torchbridge as tb
 from torchbridge.solvers import closed_forms
 
+pytestmark = pytest.mark.usefixtures("few_sweeps")
 DENSE = tb.LinearSystem([[0.2, 1.0], [-1.0, -0.5]], [[0.6], [1.5]], [0.3, -0.2])
 SOLVERS = {
     "sinkhorn": lambda system: tb.SinkhornBridge(system, paths=60, sweeps=1),

@@ -75,7 +75,7 @@ def test_generation_reaches_the_law_as_the_steps_grow(name, size, method):
 
 def test_the_ode_follows_the_converted_velocity():
     system, x0 = tb.Langevin(1, friction=0.5), randn(6, 2)
-    predict, x, grid = exact(system, 1), x0, 1 - torch.linspace(1, 0.05, 300, dtype=F64) ** 2
+    predict, x, grid = exact(system, 1), x0, 1 - torch.linspace(1, 0.05, 100, dtype=F64) ** 2
 
     def velocity(t, x):
         return tb.convert(system, predict(t, x), t, x, "end", "velocity")

@@ -7,6 +7,7 @@ from torch import nn
 
 import torchbridge as tb
 
+pytestmark = pytest.mark.usefixtures("few_sweeps")
 QUICK = {"steps": 300, "width": 32, "depth": 2, "batch_size": 256, "lr": 0.01}
 SOLVERS = {
     "sinkhorn": tb.SinkhornBridge,

@@ -11,6 +11,7 @@ from torch.utils.data import DataLoader, TensorDataset
 import torchbridge as tb
 from torchbridge.cli import main
 
+pytestmark = pytest.mark.usefixtures("few_sweeps")
 SOLVERS = {
     "sinkhorn": lambda system: tb.SinkhornBridge(system, paths=200, sweeps=1),
     "gaussian": tb.GaussianBridge,

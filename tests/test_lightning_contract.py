@@ -22,7 +22,10 @@ from torchbridge.cli import main
 from torchbridge.data.examples import gaussians, shapes
 from torchbridge.solvers.trainable import feed
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(LeafSpec|exists and is not empty|many workers|dirpath has).*")
+pytestmark = [
+    pytest.mark.usefixtures("few_sweeps"),
+    pytest.mark.filterwarnings("ignore:.*(LeafSpec|exists and is not empty|many workers|dirpath has).*"),
+]
 
 SMALL = {"steps": 12, "batch_size": 32}
 MODELS = {

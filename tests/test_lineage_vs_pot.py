@@ -11,6 +11,7 @@ from helpers import close, cross_covariance, randn, tensor
 
 import torchbridge as tb
 
+pytestmark = pytest.mark.usefixtures("few_sweeps")
 SYSTEMS = {
     "full states": lambda: tb.LinearSystem([[0.0, 1.0], [-0.5, -0.3]], [[0.3], [2.5]], [0.2, 0.4]),
     "positions": lambda: tb.Langevin(2),

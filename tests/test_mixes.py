@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 import torchbridge as tb
 
+pytestmark = pytest.mark.usefixtures("few_sweeps")
 SOLVERS = {
     "sinkhorn": lambda system, growth: tb.SinkhornBridge(system, paths=150, sweeps=1, growth=growth),
     "gaussian": lambda system, _: tb.GaussianBridge(system),

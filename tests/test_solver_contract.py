@@ -7,6 +7,7 @@ from helpers import F64, close, randn, relative, tensor, varying
 
 import torchbridge as tb
 
+pytestmark = pytest.mark.usefixtures("few_sweeps")
 SOLVERS = {
     "sinkhorn": lambda system: tb.SinkhornBridge(system, paths=600, sweeps=3),
     "gaussian": tb.GaussianBridge,

@@ -12,6 +12,7 @@ from torch.func import jacfwd, jacrev, vmap
 
 import torchbridge as tb
 
+pytestmark = pytest.mark.usefixtures("few_sweeps")
 X0, X1 = tensor([0.3, -0.2]), tensor([1.0, 0.5])
 KINDS = {
     "chain": lambda p: tb.Langevin(1, sigma=p),

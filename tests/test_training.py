@@ -18,7 +18,10 @@ from torchbridge.data.examples import gaussians
 from torchbridge.solvers import lifting
 from torchbridge.solvers.neural import pairing
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(LeafSpec|exists and is not empty).*")
+pytestmark = [
+    pytest.mark.usefixtures("few_sweeps"),
+    pytest.mark.filterwarnings("ignore:.*(LeafSpec|exists and is not empty).*"),
+]
 
 
 class Network(nn.Module):
