@@ -31,7 +31,7 @@ def ott() -> Iterator[Row]:
 
     times = race(lambda: tb.SinkhornBridge(system, tolerance=1e-4).fit(data), theirs)
     note = "" if theirs() else "OTT did not converge"
-    yield "Sinkhorn, 4,000 x 4,000 in 5-D, cost/0.1", "OTT-JAX with momentum, compiled", *times, note
+    yield "Sinkhorn, 4,000 x 4,000 in 5-D, regularisation 0.1", "OTT-JAX with momentum, compiled", *times, note
 
 
 def linsdex() -> Iterator[Row]:

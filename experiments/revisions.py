@@ -103,8 +103,8 @@ JOBS = {
     },
     "interpolate": ("`tb.interpolate` on the embryoid bodies", interpolate),
     "mixture": ("`MixtureBridge` on two of those snapshots", mixture),
-    "sinkhorn-30": ("Sinkhorn on 30,000 x 30,000 points in 4-D, cost/0.1", lambda: sinkhorn(30_000, 4)),
-    "sinkhorn-50": ("Sinkhorn on 50,000 x 50,000 points in 5-D, cost/0.1", lambda: sinkhorn(50_000, 5)),
+    "sinkhorn-30": ("Sinkhorn on 30,000 x 30,000 points in 4-D, regularisation 0.1", lambda: sinkhorn(30_000, 4)),
+    "sinkhorn-50": ("Sinkhorn on 50,000 x 50,000 points in 5-D, regularisation 0.1", lambda: sinkhorn(50_000, 5)),
 }
 
 

@@ -1,4 +1,4 @@
-"""system="auto" beside the exact-OT control on generated data, most of it without inertia."""
+"""system="auto" beside the exact-OT baseline on generated data, most of it without inertia."""
 
 import torch
 from common import arguments, spread, table
@@ -43,4 +43,4 @@ if __name__ == "__main__":
     seeds, counts = range(options.seeds), options.snapshots
     kinds = ("pure diffusion", "random walk", "batch effects", "zigzag", "one jump", "relaxation", "orbit")
     rows = ([kind, *(spread([ratio(kind, count, seed) for seed in seeds], 2) for count in counts)] for kind in kinds)
-    table(["W1 of auto / W1 of the control", *(f"{count} snapshots" for count in counts)], rows)
+    table(["W1 of auto / W1 of the baseline", *(f"{count} snapshots" for count in counts)], rows)

@@ -140,31 +140,31 @@ def command(rows: int, *more: str) -> Job:
 
 
 GROWTH = {
-    "batch": (lambda n: paths(batch=n), 4096),
-    "dimension": (lambda n: paths(dim=n), 8),
-    "time points": (lambda n: paths(times=n), 101),
+    "exact paths": (lambda n: paths(batch=n), 4096),
+    "positions in an exact path": (lambda n: paths(dim=n), 8),
+    "times on an exact path": (lambda n: paths(times=n), 101),
     "waypoints": (waypoints, 200),
-    "snapshots": (snapshots, 10),
+    "snapshots of positions alone": (snapshots, 10),
     "generated images": (generated, 200),
     "snapshots, to learn a drift and forecast": (learned, 5),
-    "features, the same": (lambda n: learned(dim=n), 10),
-    "rows that get fates": (fates, 20_000),
-    "snapshots with growth": (growing, 5),
+    "features, to learn a drift and forecast": (lambda n: learned(dim=n), 10),
+    "rows whose fates are found": (fates, 20_000),
+    "snapshots, with `growth=True`": (growing, 5),
     "groups": (grouped, 5),
     "streamed images": (streamed, 20_000),
     "groups with a common start, and fates": (arms, 5),
     "rows with a periodic column": (circling, 20_000),
-    "points that get a density and a score": (densities, 10_000),
+    "points for `log_density` and `score`": (densities, 10_000),
     "images of 3 x 64 x 64 restored": (restored, 64),
     "pixels of one image restored": (lambda n: restored(1, round(n**0.5)), 2**18),
-    "targets that get a learned density": (likelihoods, 2000),
+    "targets for `DiffusionBridge.log_density`": (likelihoods, 2000),
     "pairs to distil on, for 100 steps": (distilled, 20_000),
 }
 LARGE = {
     "`Langevin(50_000)`, batch 16: paths, targets and 100 steps of `tb.sdeint`": (wide, 50_000),
-    "Sinkhorn on 50,000 x 50,000 points in 5-D, cost/0.1": (plan, 50_000),
+    "Sinkhorn on 50,000 x 50,000 points in 5-D, regularisation 0.1": (plan, 50_000),
     "`torchbridge interpolate` on a million rows of 5 features": (command, 10**6),
-    "the same with `--label`: fates for every row": (lambda n: command(n, "--label", "kind"), 10**6),
+    "that command with `--label`, which finds the fates of every row": (lambda n: command(n, "--label", "kind"), 10**6),
 }
 
 

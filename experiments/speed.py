@@ -1,4 +1,4 @@
-"""Our time over a peer's for the same work, measured turn about in one run. Needs the extra "bench"."""
+"""Our time over a peer's for the same work, measured alternately in one run. Needs the extra "bench"."""
 
 import logging
 import math
@@ -35,7 +35,7 @@ def paths() -> Iterator[Row]:
         return torchsde.sdeint(bridge, x0, ts, bm=source, dt=0.01, method="euler")
 
     work = "4,096 exact paths, 101 times, `Langevin(8)`"
-    yield work, "the same", *race(exact, lambda: torch.randn(101, 4096, 16)), ""
+    yield work, "`torch.randn` of the output's shape", *race(exact, lambda: torch.randn(101, 4096, 16)), ""
 
     def error(x: Tensor) -> str:
         ratios = ((x[90] - bridge.mean(0.9)).var(0) / bridge.covariance(0.9).diagonal()).view(2, 8).mean(1)
@@ -43,7 +43,7 @@ def paths() -> Iterator[Row]:
         return f"variance off by {(ratios - 1).abs().max():.1%} at t = 0.9, end miss {miss:.2f}"
 
     errors = error(exact()), error(euler())
-    yield "the same", "torchsde Euler on that grid", *race(exact, euler), f"ours: {errors[0]}; Euler: {errors[1]}"
+    yield work, "torchsde Euler on that grid", *race(exact, euler), f"ours: {errors[0]}; Euler: {errors[1]}"
 
 
 def targets() -> Iterator[Row]:
@@ -109,7 +109,7 @@ def sinkhorn() -> Iterator[Row]:
     best = min(converged, key=converged.__getitem__)
     peer = f"POT `{best[0]}`, {str(best[1])[6:]}, {'NumPy' if best[2] else 'torch'}"
     note = f"our marginal error {ours().report['marginal_errors'][0]:.1e}"
-    yield "Sinkhorn, 4,000 x 4,000 in 5-D, cost/0.1", peer, *race(ours, lambda: pot(*best)), note
+    yield "Sinkhorn, 4,000 x 4,000 in 5-D, regularisation 0.1", peer, *race(ours, lambda: pot(*best)), note
 
 
 def sde() -> Iterator[Row]:
@@ -176,7 +176,7 @@ def neural() -> Iterator[Row]:
         return t, torch.randn_like(end).lerp_(end, t[:, None]), end
 
     times = step_times(tb.NeuralBridge(tb.Brownian(784)), tb.Snapshots.from_noise(images), noised)
-    yield "the same from noise, at the digits' size", peer, *times, ""
+    yield "a `NeuralBridge` training step from noise, 784 states", peer, *times, ""
 
 
 def mixture() -> Iterator[Row]:
@@ -216,7 +216,12 @@ def mixture() -> Iterator[Row]:
 
         score = tb.metrics.w1(ours().sample([0.5], len(x0))[0], hidden)
         note = f"W1 to the snapshot in between: ours {score:.3f}, bare {theirs:.3f}"
-        yield f"`MixtureBridge` on two embryoid snapshots, {name}", "2,000 bare Adam steps", *race(ours, bare), note
+        yield (
+            f"`MixtureBridge` on two embryoid snapshots, {name}",
+            "a bare loop of 2,000 steps",
+            *race(ours, bare),
+            note,
+        )
 
 
 BENCHMARKS = {run.__name__: run for run in (paths, targets, dense, sinkhorn, sde, neural, mixture, ott, linsdex)}

@@ -1,4 +1,4 @@
-"""Timing two contenders turn about."""
+"""Timing two contenders alternately."""
 
 import statistics
 import time
