@@ -121,7 +121,7 @@ class LinearSystem(LinearSDE):
         value = getattr(self, name)
         if callable(value):
             weight = next(value.parameters(), t) if isinstance(value, nn.Module) else t
-            value, name = value(t.to(weight)), f"{name}({float(t):g})"
+            value, name = value(t.to(weight)), f"{name}({float(t.detach()):g})"
         return (_checks.finite if finite else _checks.as_tensor)(value, name)
 
     def _evaluate(self, t: Tensor, finite: bool = True) -> Coefficients:
