@@ -3,7 +3,6 @@ import os
 from collections.abc import Iterator
 
 import pytest
-import torch
 from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
@@ -11,7 +10,7 @@ settings.load_profile("seeded")
 
 if "PYTEST_XDIST_WORKER" in os.environ:
     os.environ["OMP_NUM_THREADS"] = "1"
-    torch.set_num_threads(1)
+gc.set_threshold(50_000)
 
 
 def pytest_collection_finish() -> None:
@@ -21,6 +20,8 @@ def pytest_collection_finish() -> None:
 
 @pytest.fixture(autouse=True)
 def seeded() -> None:
+    import torch  # Not at the top, where it would hold up the process that only starts the workers.
+
     torch.manual_seed(0)
 
 
@@ -30,3 +31,9 @@ def few_sweeps() -> Iterator[None]:
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("torchbridge.coupling.recouple.default_sweeps", lambda sizes, paths: 3)
         yield
+
+
+@pytest.fixture
+def rough_pictures(monkeypatch: pytest.MonkeyPatch) -> None:
+    """Draw interpolations from a tenth of the usual samples, in tests that do not look at them."""
+    monkeypatch.setattr("torchbridge.plot.densities._MOST_VALUES", 400)

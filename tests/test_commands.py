@@ -13,6 +13,8 @@ import pytest
 from torchbridge import cli
 from torchbridge.cli import results
 
+pytestmark = pytest.mark.usefixtures("rough_pictures")
+
 
 @pytest.fixture(autouse=True)
 def table(tmp_path, monkeypatch):
@@ -109,7 +111,7 @@ def test_one_feature_is_drawn_too():
 
 
 def python(code):
-    subprocess.run([sys.executable, "-c", code], check=True, capture_output=True)
+    subprocess.run([sys.executable, "-c", f"import gc; gc.disable()\n{code}"], check=True, capture_output=True)
 
 
 def test_help_and_imports_stay_light():

@@ -13,6 +13,7 @@ CONFIGS = Path(__file__).parents[1] / "configs"
 
 
 @pytest.mark.parametrize("name", sorted(path.stem for path in CONFIGS.iterdir()))
+@pytest.mark.usefixtures("rough_pictures")
 def test_each_config_runs_and_its_resolved_copy_resumes(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     table = pd.DataFrame(np.random.default_rng(0).normal(size=(90, 5)), columns=list("abcde"))
