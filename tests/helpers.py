@@ -55,10 +55,9 @@ def joint_law(system, ts, mean, covariance):
     n, steps = len(mean), [system.transition(ts[0], t) for t in ts]
     joint = torch.zeros(len(ts), n, len(ts), n, dtype=F64)
     for i, step in enumerate(steps):
-        for j in range(i, len(ts)):
-            block = (step.matrix @ covariance @ step.matrix.T + step.covariance) @ system.transition(
-                ts[i], ts[j]
-            ).matrix.T
+        joint[i, :, i] = variance = step.matrix @ covariance @ step.matrix.T + step.covariance
+        for j in range(i + 1, len(ts)):
+            block = variance @ (system.transition(ts[i], ts[j]) if i else steps[j]).matrix.T
             joint[i, :, j], joint[j, :, i] = block, block.T
     return torch.cat([step.matrix @ mean + step.shift for step in steps]), joint.reshape(len(ts) * n, -1)
 

@@ -1,5 +1,7 @@
 """The paper's formulas as printed, in arithmetic wide enough to survive them. Shares no code with the library."""
 
+import functools
+
 import mpmath as mp
 import numpy as np
 import torch
@@ -17,6 +19,7 @@ class Exact:
         self.context.dps = digits
         self.A, self.B, self.T = self.lift(A), self.lift(B), self.context.mpf(T)
         self.offset = self.lift(np.zeros(len(self.A)) if offset is None else offset)[:, None]
+        self.transition = functools.cache(self.transition)
         self.whole = self.transition(self.T)
         self.precision = self.inverse(self.whole[1])
 

@@ -65,7 +65,7 @@ def test_the_mixtures_two_forms_and_the_gaussians_marginal_agree():
 @pytest.mark.parametrize("name", SOLVERS)
 @pytest.mark.parametrize("system", [tb.Brownian(1, 0.7), tb.Langevin(1, sigma=2.0)], ids=["brownian", "inertial"])
 def test_a_density_is_that_of_the_samples_and_the_score_is_its_slope(name, system, monkeypatch):
-    monkeypatch.setattr(closed_forms, "_BLOCK", 10_000)
+    monkeypatch.setattr(closed_forms, "_BLOCK", 50_000)
     groups = [torch.arange(20) % 2, (torch.arange(20) % 4 > 0).long(), torch.arange(20) % 2]
     model, x = SOLVERS[name](system).fit(snapshots(1, groups=groups)), torch.linspace(-9, 9, 901).double()[:, None]
     for group in (None, 1):

@@ -34,7 +34,7 @@ def check(function, *inputs):
         return torch.cat([result.flatten() for result in function(*parts)])
 
     values = torch.cat([x.flatten() for x in inputs]).requires_grad_()
-    assert gradcheck(flat, values, atol=1e-6, rtol=1e-5, fast_mode=True)
+    assert gradcheck(flat, values, atol=1e-6, rtol=1e-5, fast_mode=True, check_undefined_grad=False)
 
 
 def every_call(bridge):

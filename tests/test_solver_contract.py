@@ -83,7 +83,7 @@ def test_save_and_load(fitted, tmp_path):
 
 @pytest.mark.parametrize("name", SOLVERS)
 def test_a_system_that_holds_code_is_asked_for(name, tmp_path):
-    quick = {"steps": 2} if name in ("mixture", "neural") else {}
+    quick = {"mixture": {"steps": 2}, "neural": {"steps": 2, "batch_size": 8}}.get(name, {})
     model = type(SOLVERS[name](varying()))(varying(), **quick).fit(tb.Snapshots([0, 1], list(randn(2, 30, 2))))
     model.save(tmp_path / "model.pt")
     with pytest.raises(ValueError, match=r"system=\.\.\."):
