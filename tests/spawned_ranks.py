@@ -1,5 +1,10 @@
 """Run by test_lightning_contract.py: two ranks over loopback, which Lightning forks or spawns from this script."""
 
+# ruff: noqa: E402
+import gc
+
+gc.disable()  # A fifth of the time of the imports goes to the collector.
+
 import os
 import sys
 from datetime import timedelta

@@ -1,5 +1,10 @@
 """Run by test_training.py: Lightning starts this script once more as the second rank, over loopback."""
 
+# ruff: noqa: E402
+import gc
+
+gc.disable()  # A fifth of the time of the imports goes to the collector.
+
 import os
 import sys
 
