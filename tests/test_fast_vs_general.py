@@ -68,7 +68,7 @@ def test_a_thinned_kernel_gives_the_error_of_the_whole_one(form, spread, toleran
     a, b, made = spread * randn(500, 3), spread * randn(400, 3), []
     p, q = ((3 * torch.rand(len(x), dtype=F64)).softmax(0) for x in (a, b))
     a[0], b[0] = 8 * spread, -8 * spread
-    monkeypatch.setattr(tiled_kernel, "_GROUP", 16)
+    monkeypatch.setattr(tiled_kernel, "_GROUP", 32)
     monkeypatch.setattr(tiled_kernel, "_TILE", 1)
     monkeypatch.setattr(sinkhorn_plan, "KEPT_UP_TO", 190_000 if form is TiledKernel else 2**27)
     choose = sinkhorn_plan._kernel

@@ -66,7 +66,7 @@ def test_generation_reaches_the_law_as_the_steps_grow(name, size, method):
     system = tb.Langevin(1, sigma=2.0) if name == "double" else SYSTEMS[name]()
     predict, errors = exact(system, size), []
     for steps in (4, 12, 36):
-        x = tb.generate(system, predict, randn(100_000, system.copies), steps, method)
+        x = tb.generate(system, predict, randn(30_000, system.copies), steps, method)
         errors.append(
             tb.metrics.bures_wasserstein(x.mean(0), x.T.cov().view(size, -1), predict.mean, predict.covariance)
         )

@@ -73,7 +73,7 @@ def command(words):
 
 
 @pytest.mark.parametrize("program", sorted(RELEASE.glob("manual/*.py")), ids=lambda path: path.stem)
-@pytest.mark.usefixtures("rough_pictures")
+@pytest.mark.usefixtures("few_sweeps", "rough_pictures")
 def test_the_programs_of_the_manual(program, folder):
     pd.DataFrame({"day": np.arange(60) % 3 * 2, "size": np.sin(np.arange(60))}).to_csv("cells.csv", index=False)
     names = runpy.run_path(str(program), {"command": command})

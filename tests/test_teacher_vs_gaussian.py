@@ -56,7 +56,8 @@ def test_only_the_control_of_the_bridge_is_taught(settings):
 @pytest.mark.parametrize("had_a_teacher", [True, False])
 def test_a_run_resumes_as_it_began(had_a_teacher, monkeypatch, tmp_path):
     module = tb.SnapshotsDataModule(snapshots())
-    whole, resumed = (tb.NeuralBridge(system(), steps=3, batch_size=32, width=8, backward=True, seed=0) for _ in "ab")
+    small = {"steps": 3, "batch_size": 32, "width": 8, "resolution": 2}
+    whole, resumed = (tb.NeuralBridge(system(), backward=True, seed=0, **small) for _ in "ab")
     with monkeypatch.context() as earlier:
         if not had_a_teacher:
             earlier.setattr(supply.PairSupply, "teach", lambda *_: None)
