@@ -1,6 +1,6 @@
 """A training step on 3 x 256 x 256 images beside a bare loop, and memory against the number of files.
 
-Each figure comes from a process of its own, so that the peaks are apart.
+Each run is a process of its own, so that the peaks are apart. The runs take turns, since a machine's speed drifts.
 """
 
 import copy
@@ -20,7 +20,7 @@ from PIL import Image
 
 import torchbridge as tb
 
-STEPS, BATCH, SIDE = 9, 4, 256
+STEPS, BATCH, SIDE, ROUNDS = 9, 4, 256, 5
 
 
 def bare(folder: Path) -> list[float]:
@@ -68,6 +68,8 @@ if len(sys.argv) > 1:
     times = {"bare": bare, "ours": ours}[sys.argv[1]](Path(sys.argv[2]))
     print(statistics.median(b - a for a, b in pairwise(times[1:])), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
 else:
-    base = measured("bare", 50)
-    rows = ((files, measured("ours", files)) for files in (50, 500))
-    table(["pairs", "time", "peak memory"], ([n, *(f"{a / b:.2f}" for a, b in zip(x, base))] for n, x in rows))
+    turns = [("bare", 50), ("ours", 50), ("ours", 500)]
+    runs = torch.tensor([[measured(*turn) for turn in turns] for _ in range(ROUNDS)])
+    ratios = (runs[:, 1:] / runs[:, :1]).median(0).values
+    rows = ([files, *(f"{ratio:.2f}" for ratio in row)] for (_, files), row in zip(turns[1:], ratios))
+    table(["pairs of files", "time", "peak memory"], rows)
