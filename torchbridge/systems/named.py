@@ -179,4 +179,4 @@ class Langevin(Named):
     def plain_coefficients(self) -> tuple[Coefficients, Tensor]:
         (own, scale), mass = super().plain_coefficients(), self._plain("mass")
         forces = torch.cat(torch.broadcast_tensors(self._plain("stiffness"), self._plain("friction")), -1)
-        return own._replace(A=own.A - own.B @ (forces / mass)), scale / mass
+        return Coefficients(own.A - own.B @ (forces / mass), own.B, None), scale / mass
