@@ -37,6 +37,11 @@ def values(x: Tensor) -> np.ndarray:
         return x.detach().cpu().numpy()
 
 
+def listed(x: Tensor) -> Any:
+    """`x.tolist()`, which older versions of torch refuse inside a transform."""
+    return (values(x) if transforming() else x).tolist()
+
+
 def is_mapped(x: Tensor) -> bool:
     """Whether `x` is batched by `vmap` or traced by the compiler, so that its values cannot be looked at."""
     if torch.compiler.is_compiling():

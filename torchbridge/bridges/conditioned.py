@@ -32,7 +32,7 @@ from torchbridge.systems.slots import Memo
 def by_interval(knots: Tensor, t: Tensor, axes: int, function: Callable[[int, Tensor], Tensor]) -> Tensor:
     """`function(j, t)` for each time's own interval `j`, whose results have `axes` axes after the batch."""
     index, result = interval_of(knots, t), None
-    for j in index.unique().tolist() or [0]:
+    for j in _derivatives.listed(index.unique()) or [0]:
         mine = index == j
         value = function(j, torch.where(mine, t, knots[j]))
         result = value if result is None else torch.where(mine[(..., *[None] * axes)], value, result)

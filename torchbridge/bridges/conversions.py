@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbridge import _checks
+from torchbridge import _checks, _derivatives
 from torchbridge._checks import Time
 from torchbridge.bridges import free_ends
 from torchbridge.linalg.blocks import affine, apply, eye
@@ -92,7 +92,7 @@ def convert(
     flow, layout, sizes = check_system(system).current_flow(), system.state_layout(), free_ends.end_sizes(system)
     source, to = _checks.choice(source, "source", KINDS), _checks.choice(to, "to", KINDS)
     ends = flow.time(list(_checks.interval(t0, t1)))
-    flow.check_controllable(*ends.tolist())
+    flow.check_controllable(*_derivatives.listed(ends))
     times = _checks.within(t, ends, "the bridge")
     if (times >= ends[1]).any():
         raise ValueError(f"Nothing can be converted at t1 = {float(ends[1]):g}; every t must be less than that.")

@@ -56,11 +56,11 @@ def fill(flow: Flow, knots: Tensor, states: Sequence[Tensor], ts: Tensor, genera
     kicks, rows = onward.factor @ flow.align(onward.factor), _Rows(like, flow.copies)
     kicks = flow.spread(kicks) if flow.basis is None else kicks
     spread = None if flow.basis is None else rows.ready(flow.spread(eye(flow.size, flow.like)[None]))
-    knot = torch.where(t <= left, index, torch.where(t >= right, index + 1, -1)).tolist()
-    ends = {j: rows.packed(torch.cat([states[j], states[j + 1]], -1)) for j in index.unique().tolist()}
+    knot = _derivatives.listed(torch.where(t <= left, index, torch.where(t >= right, index + 1, -1)))
+    ends = {j: rows.packed(torch.cat([states[j], states[j + 1]], -1)) for j in _derivatives.listed(index.unique())}
     shifts = None if means.shift is None else flat(means.shift, flow.copies).to(like).repeat(1, rows.paths)
     matrices = map(rows.ready, (kicks, onward.start, join([means.start, means.end])))
-    plan = zip(order.tolist(), index.tolist(), knot, fresh.tolist(), *matrices)
+    plan = zip(*map(_derivatives.listed, (order, index)), knot, _derivatives.listed(fresh), *matrices)
     learning = any(map(_derivatives.tracked, (*states, *means, kicks)))
 
     # Unless gradients need it kept, each time's noise makes way for its state.

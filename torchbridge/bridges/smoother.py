@@ -154,7 +154,7 @@ class Smoother:
         self.pinned = all(seen.matrix is None for seen in observations)
         if not self.pinned:
             self._steps = flow.step(self.times[:-1], self.times[1:])
-            self._subdivide(flow.pieces(flow.own_step(self.times[:-1], self.times[1:])).tolist())
+            self._subdivide(_derivatives.listed(flow.pieces(flow.own_step(self.times[:-1], self.times[1:]))))
 
     def _subdivide(self, pieces: list[int]) -> None:
         if max(pieces) == 1:

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Generator, Tensor, nn
 
-from torchbridge import _checks, _devices, _random
+from torchbridge import _checks, _derivatives, _devices, _random
 from torchbridge._checks import Time, Times
 from torchbridge._layout import Layout, checked_shape
 from torchbridge.linalg.blocks import apply, column, total
@@ -60,7 +60,7 @@ class LinearSystem(LinearSDE):
         sde_type: str = "ito",
     ) -> None:
         self._begin(checked_shape(copies, "copies"), sde_type, A=A, B=B, offset=offset)
-        self.breakpoints = tuple(sorted(_checks.finite(breakpoints, "breakpoints").flatten().tolist()))
+        self.breakpoints = tuple(sorted(_derivatives.listed(_checks.finite(breakpoints, "breakpoints").flatten())))
         # A function need not be defined at any one time, so only its shape is read here.
         for time in (*self.breakpoints[:1], 0.5, 1.0, 0.0):
             try:

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchbridge import _derivatives
 from torchbridge.linalg.blocks import dense, flat
 from torchbridge.linalg.collocation import Cells
 from torchbridge.linalg.panels import Panels
@@ -46,7 +47,7 @@ class TabulatedFlow(VaryingFlow):
 
     def check_controllable(self, t0: float, t1: float) -> None:
         if (t0, t1) not in self._controllable:
-            super().check_controllable(*self.inside(self.time([t0, t1])).tolist())
+            super().check_controllable(*_derivatives.listed(self.inside(self.time([t0, t1]))))
             self._controllable.add((t0, t1))
 
     def backwards(self, mirror: float) -> "TabulatedFlow":

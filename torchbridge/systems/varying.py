@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from torchbridge import _derivatives
 from torchbridge._autocast import without_autocast
 from torchbridge.errors import UncontrollableError
 from torchbridge.linalg.collocation import Cells
@@ -65,7 +66,7 @@ class VaryingFlow(Flow):
         edges = self._edges(t0, t1, 10)
         with torch.no_grad():
             steps = self._cells(t0, t1, 10).step(self.time(edges[:-1]), self.time(edges[1:]))
-        lost = is_singular(steps.factor).any(-1).tolist()
+        lost = _derivatives.listed(is_singular(steps.factor).any(-1))
         if any(lost):
             first = lost.index(True)
             last = [*lost, False].index(False, first)
