@@ -31,7 +31,7 @@ def test_the_plan_is_pots(growth):
     cost = -system.log_prob([0, 1], pairs)
     if growth:
         expected = ot.sinkhorn_unbalanced(
-            *data.weights, cost, 1.0, (growth, math.inf), numItermax=10_000, stopThr=1e-12
+            *data.weights, cost, 1.0, (growth, math.inf), reg_type="kl", numItermax=10_000, stopThr=1e-12
         )
     else:
         expected = ot.sinkhorn(*data.weights, cost, 1.0, "sinkhorn_log", 10_000)
