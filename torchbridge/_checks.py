@@ -124,7 +124,7 @@ def grid(ts: Any, name: str = "ts", increasing: bool = True) -> Tensor:
 
 def fixed_times(ts: Any, name: str) -> list[float]:
     """Increasing times as plain numbers, in which no derivative may be asked."""
-    return _derivatives.values(_derivatives.constant(grid(ts, name), name).double()).tolist()
+    return _derivatives.listed(_derivatives.constant(grid(ts, name), name).double())
 
 
 def within(t: Any, knots: Tensor, what: str) -> Tensor:

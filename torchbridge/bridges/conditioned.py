@@ -206,7 +206,7 @@ class Conditioned(LinearSDE):
         """
         smoother, xs = self._smoother(), self.state_layout().take(xs, "xs", self.system.state_dim)[0]
         times = self._times(smoother, _checks.grid(_derivatives.constant(ts, "ts")), batched=False)
-        times = _derivatives.values(times).tolist()
+        times = _derivatives.listed(times)
         if xs.ndim < 2 or len(xs) != len(times):
             raise ValueError(
                 f"xs must hold one state for each of the {len(times)} times; its shape is {tuple(xs.shape)}."

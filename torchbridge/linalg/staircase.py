@@ -28,7 +28,7 @@ class Staircase(NamedTuple):
 
 
 def staircase(A: Tensor, B: Tensor) -> Staircase:
-    return _reduce(*(tuple(map(tuple, _derivatives.values(matrix).tolist())) for matrix in (A, B)))
+    return _reduce(*(tuple(map(tuple, _derivatives.listed(matrix))) for matrix in (A, B)))
 
 
 @lru_cache(maxsize=16)
