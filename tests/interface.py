@@ -7,8 +7,24 @@ from importlib import import_module
 
 import torchbridge as tb
 
-BASES = ("systems.sde.LinearSDE", "bridges.conditioned.Conditioned", "solvers.model.Model")
-COMMANDS = ("demo", "interpolate", "evaluate", "sample")
+# Classes that the manual names by their module's path. Users do not call their constructors.
+BASES = (
+    "systems.sde.LinearSDE",
+    "bridges.conditioned.Conditioned",
+    "solvers.model.Model",
+    "solvers.laws.law.Law",
+    "diffusion.sde.CarryingSDE",
+)
+# Of a law's members, the manual describes only these.
+DESCRIBED = {"solvers.laws.law.Law": ["control", "facts", "land", "start"]}
+# `sample` has one parser for calls that ask for times, and one for the others. The flags of `fit` are
+# the keys of a resolved config.
+COMMANDS = ("demo", "interpolate", "evaluate", "sample", "sample without times", "translate")
+
+
+def commands(pinned):
+    """The commands whose flags a release's record holds."""
+    return [command for command in COMMANDS if f"torchbridge {command}" in pinned]
 
 
 def find(name):
@@ -41,7 +57,7 @@ def signatures():
         if inspect.ismodule(value):
             names += [f"{name}.{member}" for member in value.__all__]
         elif inspect.isclass(value):
-            names += [f"{name}.{member}" for member in members(value)]
+            names += [f"{name}.{member}" for member in DESCRIBED.get(name) or members(value)]
         described = callable(value) and not (inspect.isclass(value) and issubclass(value, Exception))
         found[name] = parameters(value) if described and name not in BASES else None
     return found
@@ -49,7 +65,10 @@ def signatures():
 
 def flags(command):
     parser = argparse.ArgumentParser()
-    import_module(f"torchbridge.cli.{command}").configure(parser)
+    if command == "sample without times":
+        import_module("torchbridge.cli.sample").configure(parser, False)
+    else:
+        import_module(f"torchbridge.cli.{command}").configure(parser)
     return {
         flag: {"nargs": a.nargs, "required": a.required, "default": a.default, "choices": list(a.choices or ())}
         for a in parser._actions

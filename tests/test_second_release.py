@@ -1,69 +1,16 @@
-"""What release 7c3ebcd offered and wrote keeps working. Its folders in release/ and saved/ are never rewritten."""
+"""The models and checkpoints that release 7c3ebcd wrote keep working. Its folder in saved/ is never rewritten."""
 
 import json
-import runpy
-import shutil
-from pathlib import Path
 
-import interface
-import numpy as np
-import pandas as pd
 import pytest
 import torch
 from lightning.pytorch.callbacks import LambdaCallback
 from second_release_runs import CHECKPOINTED, OWN_SOLVER, RUNS, SAVED, answers, stored, train, weights
-from test_release import RELEASE as FIRST
-from test_release import broken, command
 
 import torchbridge as tb
 
-RELEASE = FIRST / "7c3ebcd"
-PINNED = json.loads((RELEASE / "interface.json").read_text())
-
 # The stored models have groups that come and go.
 pytestmark = pytest.mark.filterwarnings("ignore:The group .* is not coupled")
-
-
-def test_public_signatures():
-    found = {name: interface.find(name) for name in PINNED if " " not in name}
-    faults = {name: broken(PINNED[name], interface.parameters(found[name])) for name in found if PINNED[name]}
-    assert {name: fault for name, fault in faults.items() if fault} == {}
-
-
-@pytest.mark.parametrize("name", interface.COMMANDS)
-def test_command_flags(name):
-    old, new = PINNED[f"torchbridge {name}"], interface.flags(name)
-    for flag, then in old.items():
-        assert (new[flag]["nargs"], new[flag]["default"]) == (then["nargs"], then["default"])
-        assert set(then["choices"]) <= set(new[flag]["choices"])
-    assert all(old[flag]["required"] for flag in new if new[flag]["required"])
-
-
-def changed(pattern):
-    """The release's files, but for those that test_release.py runs because the first release has them too."""
-    earlier = {path.read_bytes() for path in FIRST.glob(pattern)}
-    return [path for path in sorted(RELEASE.glob(pattern)) if path.read_bytes() not in earlier]
-
-
-@pytest.fixture
-def folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    shutil.copytree(RELEASE / "configs", "configs")
-
-
-@pytest.mark.parametrize("program", changed("manual/*.py"), ids=lambda path: path.stem)
-@pytest.mark.usefixtures("few_sweeps", "rough_pictures")
-def test_the_programs_of_the_manual(program, folder):
-    pd.DataFrame({"day": np.arange(60) % 3 * 2, "size": np.sin(np.arange(60))}).to_csv("cells.csv", index=False)
-    names = runpy.run_path(str(program), {"command": command})
-    results = [value for value in names.values() if isinstance(value, torch.Tensor)]
-    assert results and all(value.isfinite().all() for value in results)
-
-
-@pytest.mark.parametrize("config", changed("configs/*"), ids=lambda path: path.stem)
-def test_config_keys(config, folder):
-    command(f"fit --config configs/{config.name} --model.steps 1 --model.width 8 --trainer.callbacks []")
-    assert tb.load(next(Path("runs").glob("*/version_0/model.pt"))).report["steps"] >= 1
 
 
 def differences(now, then, tolerance, place=""):
