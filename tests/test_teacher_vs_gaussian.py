@@ -3,7 +3,7 @@
 import pytest
 import torch
 from helpers import randn, relative
-from test_training import same_weights, trainer
+from training_helpers import same_weights, trainer
 
 import torchbridge as tb
 from torchbridge.solvers.mixture import potential_start

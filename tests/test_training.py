@@ -7,11 +7,11 @@ from pathlib import Path
 import pytest
 import torch
 from helpers import F64, close, cross_covariance, randn, relative
-from lightning.pytorch import Callback, Trainer
-from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch import Callback
 from lightning.pytorch.loggers import CSVLogger
 from torch import nn
 from torch.utils.data import TensorDataset
+from training_helpers import same_weights, trainer
 
 import torchbridge as tb
 from torchbridge.data.examples import gaussians
@@ -37,18 +37,6 @@ MODELS = {
     "mixture": lambda: tb.MixtureBridge(tb.Langevin(1), 3, "full", steps=12),
     "neural": lambda: tb.NeuralBridge(tb.Langevin(1), Network(), steps=4, rounds=2, resolution=3, batch_size=32),
 }
-
-
-def trainer(folder, *callbacks, **settings):
-    quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False, "accelerator": "cpu"}
-    saver = ModelCheckpoint(folder, "{step}", every_n_train_steps=1, save_top_k=-1)
-    return Trainer(**{"max_epochs": -1} | quiet | settings, callbacks=[saver, *callbacks], default_root_dir=folder)
-
-
-def same_weights(a, b):
-    return a.state_dict().keys() == b.state_dict().keys() and all(
-        map(torch.equal, a.state_dict().values(), b.state_dict().values())
-    )
 
 
 def test_the_mixture_takes_more_steps_for_more_points_unless_it_is_told_how_many(tmp_path):
