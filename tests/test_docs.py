@@ -40,7 +40,7 @@ def test_the_reference_lists_every_public_name():
 
 
 def test_the_paper_page_names_real_tests():
-    defined = "".join(path.read_text("utf-8") for path in ROOT.glob("tests/*.py"))
+    defined = "".join(path.read_text("utf-8") for path in ROOT.glob("tests/**/test_*.py"))
     assert all(
         f"def {name}(" in defined for name in re.findall(r"test_\w+", (ROOT / "docs/paper.md").read_text("utf-8"))
     )

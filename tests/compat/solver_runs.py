@@ -9,15 +9,15 @@ from pathlib import Path
 from typing import NamedTuple
 
 import torch
+from checkpoint_runs import SMALL, probes, trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
-from release_runs import SMALL, probes, trainer
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 import torchbridge as tb
 from torchbridge.solvers.model import Model
 
-SAVED = Path(__file__).with_name("saved") / "7c3ebcd"
+SAVED = Path(__file__).parents[1] / "saved" / "7c3ebcd"
 TIMES = (0.0, 1.0, 2.0, 3.5)
 # The times at which each group is there.
 GROUPS = {"early": TIMES[:3], "gappy": (0.0, 1.0, 3.5), "late": TIMES[1:], "whole": TIMES}

@@ -5,12 +5,12 @@ from pathlib import Path
 
 import pytest
 import torch
+from checkpoint_runs import RUNS, probes, snapshots, trainer
 from helpers import close
-from release_runs import RUNS, probes, snapshots, trainer
 
 import torchbridge as tb
 
-SAVED = Path(__file__).with_name("saved")
+SAVED = Path(__file__).parents[1] / "saved"
 RESUMED = json.loads((SAVED / "resumed.json").read_text())
 
 

@@ -19,7 +19,7 @@ from trainer_runs import write_image_folders
 import torchbridge as tb
 from torchbridge.cli import main
 
-FIRST = Path(__file__).with_name("release")
+FIRST = Path(__file__).parents[1] / "release"
 RELEASES = {"166ba2e": FIRST, "7c3ebcd": FIRST / "7c3ebcd", "782f1ed": FIRST / "782f1ed"}
 PINNED = {release: json.loads((folder / "interface.json").read_text()) for release, folder in RELEASES.items()}
 # Defaults that have since become "decide from the data". Every value that could be passed means what it did.

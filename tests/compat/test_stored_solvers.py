@@ -5,7 +5,7 @@ import json
 import pytest
 import torch
 from lightning.pytorch.callbacks import LambdaCallback
-from second_release_runs import CHECKPOINTED, OWN_SOLVER, RUNS, SAVED, answers, stored, train, weights
+from solver_runs import CHECKPOINTED, OWN_SOLVER, RUNS, SAVED, answers, stored, train, weights
 
 import torchbridge as tb
 

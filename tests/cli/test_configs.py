@@ -9,7 +9,7 @@ import torchbridge as tb
 from torchbridge.cli import main
 
 pytestmark = pytest.mark.usefixtures("few_sweeps")
-CONFIGS = Path(__file__).parents[1] / "configs"
+CONFIGS = Path(__file__).parents[2] / "configs"
 
 
 @pytest.mark.parametrize("name", sorted(path.stem for path in CONFIGS.iterdir()))

@@ -10,11 +10,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from checkpoint_runs import Network
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import EarlyStopping, LearningRateMonitor, ModelCheckpoint
 from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.tuner import Tuner
-from release_runs import Network
 from torch.utils.data import DataLoader, IterableDataset, TensorDataset
 
 import torchbridge as tb
@@ -245,7 +245,7 @@ def test_a_requeued_job_resumes_exactly_and_no_other_takes_its_checkpoint(build,
 
 
 def test_sigterm_is_no_success_and_loses_no_step():
-    run = ["fit", "--config", str(Path(__file__).parents[1] / "configs/gaussian_check.yaml"), "--model.steps", "12"]
+    run = ["fit", "--config", str(Path(__file__).parents[2] / "configs/gaussian_check.yaml"), "--model.steps", "12"]
     run += ["--model.width", "8", "--model.coupling", "independent", "--trainer.callbacks"]
     with pytest.raises(SystemExit) as stop:
         main([*run, f"[{{class_path: {__name__}.Signal, init_args: {{number: {signal.SIGTERM.value}}}}}]"])

@@ -8,7 +8,7 @@ import pytest
 import torch
 import trainer_runs as runs
 from lightning.pytorch.callbacks import LambdaCallback
-from test_second_release import differences
+from test_stored_solvers import differences
 from trainer_runs import RUNS, answers, opened, stored
 
 from torchbridge.cli import main

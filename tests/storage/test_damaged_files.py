@@ -9,7 +9,7 @@ from helpers import close, tensor
 
 import torchbridge as tb
 
-SAVED = Path(__file__).with_name("saved")
+SAVED = Path(__file__).parents[1] / "saved"
 ANSWERS = json.loads((SAVED / "answers.json").read_text())
 
 

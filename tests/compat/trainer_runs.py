@@ -16,19 +16,19 @@ from typing import NamedTuple
 from unittest import mock
 
 import torch
+from checkpoint_runs import SMALL, trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning_utilities.core.apply_func import apply_to_collection
 from PIL import Image
-from release_runs import SMALL, trainer
-from second_release_runs import TIMES, TINY, brownian, cells, cloud, images, inertial, of_classes, paths, seeded
-from second_release_runs import Network as GroupNetwork
+from solver_runs import TIMES, TINY, brownian, cells, cloud, images, inertial, of_classes, paths, seeded
+from solver_runs import Network as GroupNetwork
 from torch import nn
 from torch.utils.data import DataLoader, Dataset, TensorDataset
 
 import torchbridge as tb
 from torchbridge.cli import main
 
-SAVED = Path(__file__).with_name("saved") / "782f1ed"
+SAVED = Path(__file__).parents[1] / "saved" / "782f1ed"
 STEPS, HALFWAY = 12, 6
 BRIEF = {"steps": STEPS, "batch_size": 8, "lr": 0.01, "seed": 3}
 TRANSLATE = "translate noisy clean --steps 4 --batch-size 2 --crop 8 --lr 0.01 --device cpu --out run"

@@ -1,4 +1,4 @@
-"""Files of format 3 open whole. `python tests/test_third_format.py` wrote them, and they are never rewritten."""
+"""Files of format 3 open whole. Run as a script, this module wrote them, and they are never rewritten."""
 
 import json
 from pathlib import Path
@@ -9,7 +9,7 @@ from helpers import close
 
 import torchbridge as tb
 
-SAVED = Path(__file__).with_name("saved") / "format3"
+SAVED = Path(__file__).parents[1] / "saved" / "format3"
 IMAGE = torch.linspace(-1, 1, 15).reshape(1, 1, 3, 5)
 ASKED = {
     "diffusion": lambda model, generator: model.generate(IMAGE, 1, None, 3, 2.0, generator=generator),
