@@ -243,14 +243,6 @@ def record(name, found):
     (SAVED / f"{name}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
 
-def stored(name, folder):
-    """The path of a file that the release wrote, unpacked into `folder` if it is kept packed."""
-    if (SAVED / name).exists():
-        return SAVED / name
-    (folder / name).write_bytes(lzma.decompress((SAVED / f"{name}.xz").read_bytes()))
-    return folder / name
-
-
 def write():
     SAVED.mkdir()
     for name, run in (RUNS | {"own_solver": OWN_SOLVER}).items():

@@ -20,6 +20,7 @@ from checkpoint_runs import SMALL, trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning_utilities.core.apply_func import apply_to_collection
 from PIL import Image
+from records import unpacked
 from solver_runs import TIMES, TINY, brownian, cells, cloud, images, inertial, of_classes, paths, seeded
 from solver_runs import Network as GroupNetwork
 from torch import nn
@@ -232,12 +233,6 @@ RUNS = MIXTURES | NEURAL | DIFFUSIONS | STUDENTS | FULL_STATES
 SEEDED = [*MIXTURES, *DIFFUSIONS, *STUDENTS]
 
 
-def stored(name, folder):
-    """The path of a file that the release wrote, unpacked into `folder`."""
-    (folder / name).write_bytes(lzma.decompress((SAVED / f"{name}.xz").read_bytes()))
-    return folder / name
-
-
 def opened(path, run):
     return tb.load(path, network=run.network and run.network())
 
@@ -245,7 +240,7 @@ def opened(path, run):
 def blank(run, folder):
     """The untrained model. A student's comes from its stored teacher."""
     if run.teacher:
-        return opened(stored(f"{run.teacher}.pt", folder), run).distil(steps=STEPS)
+        return opened(unpacked(SAVED / f"{run.teacher}.pt", folder), run).distil(steps=STEPS)
     return run.blank(run.network and run.network())
 
 
