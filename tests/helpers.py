@@ -18,6 +18,11 @@ def close(actual, expected, tolerance=1e-10):
     torch.testing.assert_close(actual.double(), tensor(expected), atol=tolerance, rtol=tolerance)
 
 
+def within(actual, expected, distance):
+    """Unlike `close`, this allows no more error where the expected value is far from zero."""
+    torch.testing.assert_close(actual.double(), tensor(expected), atol=distance, rtol=0)
+
+
 def relative(actual, expected):
     return float((actual - expected).norm() / expected.norm())
 

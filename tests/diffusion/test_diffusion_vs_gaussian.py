@@ -3,7 +3,7 @@
 import pytest
 import torch
 import torchsde
-from helpers import close, varying
+from helpers import close, varying, within
 from torch import nn
 
 import torchbridge as tb
@@ -48,8 +48,8 @@ def test_an_exact_network_gives_the_law_and_the_systems_own_bridge(name, with_so
         model.generate(source, n=3000, noise=noise, evaluations=count) for noise, count in ((1, 5), (0.5, 20), (0, 20))
     ]
     for x in (*drawn, paths[2, :, :2]):
-        close(torch.stack([x.mean(0), x.std(0)]), torch.stack([at + 3, torch.full((2,), SPREAD)]), 0.03)
-    close(model.generate(source, evaluations=1)[0], at + 3, 0.02)
+        within(torch.stack([x.mean(0), x.std(0)]), torch.stack([at + 3, torch.full((2,), SPREAD)]), 0.045)
+    within(model.generate(source, evaluations=1)[0], at + 3, 0.02)
     if system.state_dim == 2:
         origin = at if system.about_start else 0
         middle = tb.Bridge(system, paths[0] - origin, drawn[0] - origin).sample([0.5])[0] + origin

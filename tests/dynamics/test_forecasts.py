@@ -5,7 +5,7 @@ import warnings
 
 import pytest
 import torch
-from helpers import F64, close, randn, tensor
+from helpers import F64, close, randn, tensor, within
 
 import torchbridge as tb
 from torchbridge.dynamics import parts
@@ -36,7 +36,7 @@ def test_a_change_of_mix_is_not_motion(apart):
 
 def test_motion_is_found_beneath_a_change_of_mix():
     data = two_clusters([0.2, 0.5, 0.8], speed=3.0)
-    close((fitted(data).forecast([3.0], x=data.points[-1])[0] - data.points[-1]).mean(0), [0, 3], 0.4)
+    within((fitted(data).forecast([3.0], x=data.points[-1])[0] - data.points[-1]).mean(0), [0, 3], 0.4)
 
 
 def test_growth_goes_on_in_a_population_but_not_along_lineages():
@@ -66,7 +66,7 @@ def test_a_population_that_slows_is_not_overshot():
 def test_a_forecast_says_when_it_leaves_the_data():
     model = fitted(tb.Snapshots(range(3), [0.2 * randn(100, 2) + t for t in range(3)]))
     with pytest.warns(UserWarning, match="leaves the data"):
-        close(model.forecast([4.0])[0].mean(0), [4, 4], 0.2)
+        within(model.forecast([4.0])[0].mean(0), [4, 4], 0.2)
     assert model.report["forecast"]["outside"] > 0.9 and "leaves the data" in model.report["forecast"]["notes"][-1]
     with warnings.catch_warnings():
         warnings.simplefilter("error")
@@ -117,7 +117,7 @@ def test_parameters_that_are_used_only_later_are_fitted(by_time):
     drift = Switch(lambda t, x: t > 2 if by_time else x.mean() > 2)
     data = tb.Snapshots([0, 1, 2, 3, 4], [0.05 * randn(20, 1) + mean for mean in (0, 1, 2, 4, 6)])
     tb.learn_system(data, drift=drift if by_time else lambda t, x: drift(t, x))
-    close(torch.stack([drift.early, drift.late]).detach(), [1, 2], 0.2)
+    within(torch.stack([drift.early, drift.late]).detach(), [1, 2], 0.2)
 
 
 def test_a_parameter_that_a_module_never_uses_is_reported():

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from helpers import F64, close, cross_covariance, randn, relative
+from helpers import F64, close, cross_covariance, randn, relative, within
 from lightning.pytorch import Callback
 from lightning.pytorch.loggers import CSVLogger
 from torch import nn
@@ -163,7 +163,7 @@ def test_large_snapshots_keep_every_row(monkeypatch):
     data = tb.Snapshots(range(3), [randn(350, 1) + 3 * k for k in range(3)])
     states, paired, _ = lifting.full_states(tb.Langevin(1, sigma=0.3), data, None, False)
     assert not paired and torch.equal(states.points[1][:, :1], data.points[1])
-    close(states.points[1][:, 1].mean(), 3.0, 0.1)
+    within(states.points[1][:, 1].mean(), 3.0, 0.1)
     flow = tb.Brownian(1)._flow()
     x0, x1, plans = pairing.plan_pairs(
         flow.whitened(*flow.time([0, 1])), *list(zip(data.points, data.weights))[:2], None

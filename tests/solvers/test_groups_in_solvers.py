@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from helpers import close
+from helpers import close, within
 from lightning.pytorch import Trainer
 from torch.utils.data import DataLoader, TensorDataset
 
@@ -37,7 +37,7 @@ EXPERIMENT = table((0, "untreated", 0, 40), (1, "A", 2, 30), (1, "B", -2, 10), (
 def test_common_rows_start_every_group_and_get_fates(build, system, tmp_path):
     build(system).fit(tb.Snapshots(EXPERIMENT, groups="arm", labels="kind", common="untreated")).save(tmp_path / "m.pt")
     model = tb.load(tmp_path / "m.pt")
-    close(model.sample([0, 0.5, 2], 400, group="B").mean((1, 2)), [0, -1, -4], 0.25)
+    within(model.sample([0, 0.5, 2], 400, group="B").mean((1, 2)), [0, -1, -4], 0.25)
     close((model.sample([0.6, 2], 400) > 0).double().mean((1, 2)), [0.75, 0.5], 0.02)
     close(torch.tensor(model.fates(0, 2)[["A", "B"]].to_numpy()), [[0.75, 0.25]] * 40, 1e-6)
     assert (model.fates(2, 0)["untreated"] > 0.999).all()
@@ -64,7 +64,7 @@ def test_the_command_starts_every_group_from_the_common_rows(tmp_path):
 def test_groups_that_begin_late_are_sampled_and_forecast(build):
     late = pd.concat([EXPERIMENT, table((2, "C", 9, 60))], ignore_index=True)
     model = build(tb.Brownian(1, 0.5)).fit(tb.Snapshots(late, groups="arm", columns=["x"]))
-    close(model.sample([1.5], 400, group="A").mean(), 3, 0.2)
+    within(model.sample([1.5], 400, group="A").mean(), 3, 0.2)
     assert model.sample([0, 2], 100)[0].abs().max() < 1 and (model.forecast([3.0], 100) > 8).sum() == 50
     with pytest.raises(ValueError, match="common="):
         model.sample([0.5])
