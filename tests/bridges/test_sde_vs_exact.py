@@ -5,11 +5,13 @@ import math
 import pytest
 import torch
 import torchsde
-from helpers import F64, SYSTEMS, close, cross_covariance, randn, relative, tensor
+from helpers import F64, SYSTEMS, close, cross_covariance, randn, relative, tensor, within
 
 import torchbridge as tb
 
 METHODS = {"euler": "ito", "milstein": "ito", "srk": "ito", "heun": "stratonovich", "midpoint": "stratonovich"}
+# Bounds on the RMS miss of a pinned velocity, in units of the square root of the step.
+VELOCITY_MISSES = {"euler": 8.5, "milstein": 8.5, "srk": 30, "heun": 3.5, "midpoint": 6}
 
 
 @pytest.mark.parametrize("name", ["ornstein_uhlenbeck", "double_integrator", "dense", "varying"])
@@ -48,7 +50,10 @@ def test_plain_sdeint_reaches_the_pin(method, dtype):
             0.0, 1.0, (200, 1), dtype, entropy=0, dt=1 / steps, levy_area_approximation="space-time"
         )
         end = torchsde.sdeint(bridge, x0, [0.0, 1.0], bm=source, dt=1 / steps, method=method)[-1]
-        assert end.dtype == dtype and (end - x1).square().sum(-1).mean().sqrt() < 30 / math.sqrt(steps)
+        position, velocity = (end - x1).square().mean(0).sqrt()
+        # The position integrates the velocity, so its miss falls faster by one power of the step.
+        assert end.dtype == dtype and position < 2.2 / steps**1.5
+        assert velocity < VELOCITY_MISSES[method] / math.sqrt(steps)
 
 
 @pytest.mark.parametrize("method", [*METHODS, "euler_heun", "reversible_heun"])
@@ -74,8 +79,12 @@ def test_sdeint_is_seeded_and_takes_any_sde_and_epoch():
     ]
     assert torch.equal(*runs) and torch.equal(before, torch.get_rng_state())
     close(runs[0][-1].mean(), math.exp(0.5), 0.01)
-    late = tb.Bridge(tb.Langevin(1), torch.zeros(50, 2), torch.ones(2), 1e9, 1e9 + 1)
-    assert (tb.sdeint(late, late.x0, [1e9, 1e9 + 1], 0.01)[-1] - 1).abs().max() < 1
+    late = tb.Bridge(tb.Langevin(1), torch.zeros(500, 2), torch.ones(2), 1e9, 1e9 + 1)
+    _, middle, end = tb.sdeint(late, late.x0, [1e9, 1e9 + 0.5, 1e9 + 1], 0.01)
+    # The mean path is the cubic 2 t^2 - t^3.
+    within(middle.mean(0), [0.375, 1.25], 0.04)
+    within(end[:, 0], torch.ones(500), 0.01)
+    within(end[:, 1].mean(), 1.0, 0.08)
 
 
 def test_logqp_is_half_the_control_energy():

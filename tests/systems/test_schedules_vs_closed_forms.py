@@ -5,7 +5,7 @@ import math
 import pytest
 import torch
 import torchsde
-from helpers import F64, close, randn, tensor
+from helpers import F64, close, randn, tensor, within
 
 import torchbridge as tb
 
@@ -96,7 +96,10 @@ def test_images_through_solvers_and_samplers(name):
     solved = torchsde.sdeint(bridge, bridge.x0.expand(200, -1), torch.tensor([0.0, 0.5]), dt=0.01, method="euler")[-1]
     standard = (solved - bridge.mean(0.5)) / bridge.covariance(0.5)[0, 0].sqrt()
     assert abs(standard.mean()) < 0.1 and abs(standard.std() - 1) < 0.1
-    assert tb.sdeint(bridge.reverse(), bridge.x1, [0.0, 1.0], dt=0.2).isfinite().all()
+    back = tb.sdeint(bridge.reverse(), bridge.x1.expand(200, -1), [0.0, 0.5, 1.0], dt=0.02)
+    standard = (back[1] - bridge.mean(0.5)) / bridge.covariance(0.5)[0, 0].sqrt()
+    within(torch.stack([standard.mean(), standard.std()]), [0, 1], 0.1)
+    assert back.isfinite().all()
 
 
 @pytest.mark.parametrize(
