@@ -11,7 +11,7 @@ import pytest
 import solver_runs
 import torch
 import trainer_runs
-from helpers import close, tensor
+from helpers import close, tensor, within
 from records import SAVED, STORED, differences, recorded, unpacked
 
 import torchbridge as tb
@@ -57,14 +57,24 @@ def check_format3(name, model):
     close(answer, recorded(format3_runs.SAVED, "answers")[name], 1e-3)
 
 
+def check_forecast(model):
+    """The data drifts by (1, -0.25) in a unit of time. A forecast from so few rows goes slower."""
+    group = "gappy" if model.data_schema.groups else None
+    last = model.sample([3.5], 4000, group=group)[0]
+    near, far = model.forecast([4.0, 5.0], 4000, group=group)
+    step = (far - near).mean(0)
+    assert 0.5 < step[0] < 1.05 and -0.4 < step[1] < -0.15
+    within(near.mean(0) - step / 2, last.mean(0), 0.05)
+    within(near.std(0) / last.std(0), [1, 1], 0.15)
+
+
 def check_solver(name, model):
-    """A forecast is held to the data's law, not to the record: both follow the same drift."""
+    """Forecasts have since become more cautious, so they are held to the data's law and not to the record."""
     now, then = solver_runs.answers(model, solver_runs.RUNS[name]), recorded(solver_runs.SAVED, name)
     if "forecast" in then:
         ours, theirs = torch.tensor(now["forecast"]), torch.tensor(then.pop("forecast"))
-        assert ours.shape == theirs.shape and (ours[0] - theirs[0]).mean(0).abs().max() < 1
-        many = model.forecast([4.0, 5.0], 500, group="gappy" if model.data_schema.groups else None)
-        assert (many.diff(dim=0).mean((0, 1)) - torch.tensor([1, -0.25])).norm() < 0.5
+        assert ours.shape == theirs.shape
+        check_forecast(model)
     assert differences(now, then, STORED) == []
 
 
