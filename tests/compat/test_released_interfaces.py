@@ -23,18 +23,18 @@ FIRST = Path(__file__).parents[1] / "release"
 RELEASES = {"166ba2e": FIRST, "7c3ebcd": FIRST / "7c3ebcd", "782f1ed": FIRST / "782f1ed"}
 PINNED = {release: json.loads((folder / "interface.json").read_text()) for release, folder in RELEASES.items()}
 # Defaults that have since become "decide from the data". Every value that could be passed means what it did.
-DECIDED = ("shared_scale", "--shared-scale")
+DECIDED = {"166ba2e": ("shared_scale", "--shared-scale")}
 DECIDED_IN = {"166ba2e": {"MixtureBridge": ["steps"]}}
 
 
-def broken(old, new):
+def broken(old, new, decided=()):
     """The names of the parameters through which a call that fitted `old` could fail or change under `new`."""
     now = {name: (place, kind, default) for place, (name, kind, default) in enumerate(new)}
     faults = [name for name, (_, kind, default) in now.items() if default is None and not kind.startswith("VAR")]
     faults = [name for name in faults if name not in [parameter[0] for parameter in old]]
     for place, (name, kind, default) in enumerate(old):
         moved = kind == "POSITIONAL_OR_KEYWORD" and now.get(name, ())[:2] != (place, kind)
-        if name not in now or moved or (default not in (None, now[name][2]) and name not in DECIDED):
+        if name not in now or moved or (default not in (None, now[name][2]) and name not in decided):
             faults.append(name)
     return faults
 
@@ -47,9 +47,9 @@ def test_the_comparison_of_signatures_sees_each_kind_of_break():
 
 @pytest.mark.parametrize("release", RELEASES)
 def test_public_signatures(release):
-    pinned = PINNED[release]
+    pinned, decided = PINNED[release], DECIDED.get(release, ())
     found = {name: interface.find(name) for name in pinned if " " not in name}
-    faults = {name: broken(pinned[name], interface.parameters(found[name])) for name in found if pinned[name]}
+    faults = {name: broken(pinned[name], interface.parameters(found[name]), decided) for name in found if pinned[name]}
     assert {name: fault for name, fault in faults.items() if fault} == DECIDED_IN.get(release, {})
 
 
@@ -59,7 +59,7 @@ def test_public_signatures(release):
 def test_command_flags(release, name):
     old, new = PINNED[release][f"torchbridge {name}"], interface.flags(name)
     for flag, then in old.items():
-        default = None if release == "166ba2e" and flag in DECIDED else then["default"]
+        default = None if flag in DECIDED.get(release, ()) else then["default"]
         assert (new[flag]["nargs"], new[flag]["default"]) == (then["nargs"], default)
         assert set(then["choices"]) <= set(new[flag]["choices"])
     assert all(old[flag]["required"] for flag in new if new[flag]["required"])
