@@ -3,7 +3,7 @@
 import pytest
 import torch
 import torchsde
-from helpers import F64, close, randn, relative, tensor, varying
+from helpers import F64, close, randn, relative, tensor, varying, within
 
 import torchbridge as tb
 
@@ -67,9 +67,8 @@ def test_the_control_is_differentiable_in_the_state(fitted):
     x = model.sample([2.4], 3, state=True)[0].double().requires_grad_()
     (gradient,) = torch.autograd.grad(model.control(2.4, x).sum(), x)
     step = 1e-3 * randn(*x.shape)
-    close(
-        (gradient * step).sum(), (model.control(2.4, x + step) - model.control(2.4, x - step)).sum().detach() / 2, 1e-4
-    )
+    change = (model.control(2.4, x + step) - model.control(2.4, x - step)).sum(1).detach() / 2
+    assert relative((gradient * step).sum(1), change) < 2e-3
 
 
 def test_save_and_load(fitted, tmp_path):
@@ -113,8 +112,13 @@ def test_data_at_the_edges(name, family, edge):
     model = type(SOLVERS[name](system))(system, **quick.get(name, {"sweeps": 1} if name == "sinkhorn" else {})).fit(
         data
     )
-    everything, x = torch.cat(data.points), model.sample([0.5], 200)[0]
-    assert ((x.mean(0) - everything.mean(0)).abs() <= 4 * everything.std(0) + 1e-7 * (everything.std(0) == 0)).all()
+    spread, x = torch.cat(data.points).std(0), model.sample([0.5], 1000)[0]
+    # The mean path joins the snapshots' means by lines, or with inertia by the natural cubic spline.
+    shares = tensor([16, 16, 0] if family == "brownian" else [13, 22, -3]) / 32
+    expected = shares @ torch.stack([cloud.mean(0) for cloud in data.points])
+    # A mixture that has had five steps meets the snapshots only roughly.
+    allowed = (0.35 if name == "mixture" else 0.15) * spread + 1e-7 * (spread == 0)
+    within((x.mean(0) - expected) / allowed, torch.zeros_like(spread), 1)
 
 
 def test_points_of_zero_weight_play_no_part():

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from helpers import randn, varying
+from helpers import randn, varying, within
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import StochasticWeightAveraging, WeightAveraging
 from torch import nn
@@ -80,13 +80,14 @@ def test_a_changed_system_is_noticed_but_a_cast_is_no_change(build, loaded, tmp_
     model = build(tb.Langevin(1, sigma=torch.tensor(0.7, dtype=torch.float64))).fit(snapshots())
     model.save(tmp_path / "model.pt")
     model = tb.load(tmp_path / "model.pt") if loaded else model
+    before = draw(model)
     model.system.float()
-    assert draw(model).isfinite().all()
+    within(draw(model), before, 1e-4)
     model.system.sigma.mul_(1.01)
     for call in (draw, lambda m: m.f(0.5, torch.zeros(1, 2)), lambda m: m.save(tmp_path / "model.pt")):
         with pytest.raises(ValueError, match="have changed"):
             call(model)
-    assert draw(tb.load(tmp_path / "model.pt")).isfinite().all()
+    assert torch.equal(draw(tb.load(tmp_path / "model.pt")), before)
 
 
 def test_a_file_notices_another_function_and_leaves_a_given_system_alone(tmp_path):
