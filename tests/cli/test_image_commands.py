@@ -36,7 +36,9 @@ def pixels(path, channels=1):
 
 def same_weights(*runs):
     ours, theirs = (tb.load(f"{name}/model.pt").state_dict() for name in runs)
-    return all(torch.equal(ours[name], theirs[name]) for name in ours if name.startswith("predictor."))
+    weights = [name for name in ours if ours[name].is_floating_point()]
+    assert sum(ours[name].numel() for name in weights) > 10_000
+    return all(torch.equal(ours[name], theirs[name]) for name in weights)
 
 
 @pytest.fixture(scope="module")

@@ -84,7 +84,10 @@ def draw(model):
 @pytest.mark.parametrize("name", NETWORKS)
 def test_a_network_trains_and_reloads(kind, name, tmp_path):
     first, second = NETWORKS[name]
-    model = fitted(kind, first())
+    network = first()
+    untrained = [parameter.clone() for parameter in network.parameters()]
+    model = fitted(kind, network)
+    assert not any(map(torch.equal, untrained, network.parameters()))
     model.save(tmp_path / "model.pt")
     assert torch.allclose(draw(tb.load(tmp_path / "model.pt", network=second())), draw(model), atol=1e-6)
 
