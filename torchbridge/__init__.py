@@ -11,13 +11,13 @@ from torchbridge._version import __version__ as __version__
 if TYPE_CHECKING:
     from torchbridge import benchmarks, metrics, networks, plot, schedules
     from torchbridge.bridges.conversions import convert
-    from torchbridge.bridges.generation import generate
     from torchbridge.bridges.matching import MatchingTargets, matching_targets
     from torchbridge.bridges.pinned import Bridge
     from torchbridge.bridges.waypoints import WaypointBridge
     from torchbridge.catalogue import load
     from torchbridge.data.image_pairs import ImagePairs
     from torchbridge.data.snapshots import Snapshots
+    from torchbridge.denoising.generation import generate
     from torchbridge.diffusion.diffusion_bridge import DiffusionBridge
     from torchbridge.diffusion.feed import PairsDataModule
     from torchbridge.errors import ConvergenceWarning, PrecisionWarning, UncontrollableError
@@ -75,7 +75,7 @@ __all__ = [
 _HOMES = {
     "references.learning": ("learn_system",),
     "bridges.conversions": ("convert",),
-    "bridges.generation": ("generate",),
+    "denoising.generation": ("generate",),
     "bridges.matching": ("MatchingTargets", "matching_targets"),
     "bridges.pinned": ("Bridge",),
     "bridges.waypoints": ("WaypointBridge",),

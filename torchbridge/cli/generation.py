@@ -21,9 +21,9 @@ from torchbridge.cli.given import Folder, Given
 from torchbridge.cli.results import as_text
 from torchbridge.cli.stopping import unwinding_on_sigterm
 from torchbridge.diffusion.diffusion_bridge import DiffusionBridge
+from torchbridge.engine.run import Seeds
 from torchbridge.readers import images
 from torchbridge.readers.image_folders import check_partners, counted, some
-from torchbridge.solvers.trainable.run import Seeds
 
 _IMAGES, _ROWS = 16, 2000
 # The memory that the default U-Net takes for each pixel of one image, in units of 8 bytes.

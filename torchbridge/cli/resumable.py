@@ -14,8 +14,8 @@ from tqdm.auto import tqdm
 
 from torchbridge._files import PathLike, atomic
 from torchbridge.cli.stopping import Stopped, handling
-from torchbridge.solvers.trainable.quiet_fit import plain_settings, quiet_lightning
-from torchbridge.solvers.trainable.trainable import Trainable
+from torchbridge.engine.module import Trainable
+from torchbridge.engine.quiet_fit import plain_settings, quiet_lightning
 from torchbridge.storage import archive
 
 # What decides a run's weights, by the names that the user knows.

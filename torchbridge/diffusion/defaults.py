@@ -8,13 +8,13 @@ import torch
 from torch import nn
 
 from torchbridge.diffusion.task import Survey, Task
-from torchbridge.networks.averaged import FirstWeights
+from torchbridge.engine.module import TrainingSettings
+from torchbridge.networks.ema import FirstWeights
 from torchbridge.networks.parts import Adaptable
 from torchbridge.networks.perceptron import Perceptron
 from torchbridge.networks.unet import UNet
 from torchbridge.solvers.fit import Origin
 from torchbridge.solvers.laws.tensors import Derived
-from torchbridge.solvers.trainable.trainable import TrainingSettings
 from torchbridge.storage.descriptions import Record
 from torchbridge.systems.signature import Signature
 

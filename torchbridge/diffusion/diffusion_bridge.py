@@ -13,23 +13,24 @@ from torch.utils.data import DataLoader, IterableDataset
 from torchbridge import _checks, _devices, _random
 from torchbridge._progress import track
 from torchbridge._rows import joined
-from torchbridge.bridges import sampler
-from torchbridge.diffusion import batches, defaults, likelihood
-from torchbridge.diffusion.batches import Batch
+from torchbridge.data import batches
+from torchbridge.data.batches import Batch
+from torchbridge.denoising import likelihood, sampler
+from torchbridge.denoising.schedule import Levels
+from torchbridge.denoising.sde import CarryingSDE
+from torchbridge.diffusion import defaults
 from torchbridge.diffusion.defaults import Decided, DiffusionSettings, NetworkMaker
+from torchbridge.diffusion.distilling import Lessons, Student, stages_of
 from torchbridge.diffusion.feed import NO_DATA, Examples, PairsDataModule, examples_of, surveyed
-from torchbridge.diffusion.levels import Levels
-from torchbridge.diffusion.predictor import Predictor
+from torchbridge.diffusion.learned import Predictor
 from torchbridge.diffusion.request import Request
-from torchbridge.diffusion.sde import CarryingSDE
-from torchbridge.diffusion.student import Lessons, Student, stages_of
 from torchbridge.diffusion.task import Task, Units, whole
+from torchbridge.engine import quiet_fit
+from torchbridge.engine.module import Trainable, TrainingSettings, held_fixed
+from torchbridge.engine.run import Run, Seeds
 from torchbridge.solvers.fit import Origin
 from torchbridge.solvers.laws.tensors import under
-from torchbridge.solvers.trainable import quiet_fit
 from torchbridge.solvers.trainable.feed import Draws, Feed
-from torchbridge.solvers.trainable.run import Run, Seeds
-from torchbridge.solvers.trainable.trainable import Trainable, TrainingSettings, held_fixed
 from torchbridge.storage import descriptions
 from torchbridge.storage.descriptions import Record
 from torchbridge.systems.linear import LinearSystem

@@ -9,9 +9,9 @@ from torch import Generator, Tensor
 from torch.utils.data import Dataset, IterableDataset, default_collate
 
 from torchbridge import _random
+from torchbridge.data import batches
+from torchbridge.data.batches import Batch
 from torchbridge.data.snapshots import Snapshots
-from torchbridge.diffusion import batches
-from torchbridge.diffusion.batches import Batch
 from torchbridge.diffusion.task import Survey, survey
 from torchbridge.solvers.trainable.feed import Draws, Feed
 from torchbridge.systems.linear import LinearSystem

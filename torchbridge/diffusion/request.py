@@ -7,8 +7,8 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torchbridge import _checks, _limits
-from torchbridge.diffusion import batches
-from torchbridge.diffusion.batches import Batch
+from torchbridge.data import batches
+from torchbridge.data.batches import Batch
 from torchbridge.diffusion.task import Shape, Task
 
 # What a network is given at once.

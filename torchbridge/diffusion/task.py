@@ -9,8 +9,8 @@ from typing import NamedTuple, cast
 import torch
 from torch import Tensor, nn
 
-from torchbridge.diffusion import batches
-from torchbridge.diffusion.batches import Batch
+from torchbridge.data import batches
+from torchbridge.data.batches import Batch
 from torchbridge.linalg.blocks import flat
 from torchbridge.networks.parts import Inputs
 from torchbridge.storage.descriptions import Record

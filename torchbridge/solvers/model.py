@@ -12,24 +12,26 @@ from torchbridge._checks import Time, Times
 from torchbridge._devices import precise
 from torchbridge._layout import Layout
 from torchbridge.bridges.paths import interval_of
+from torchbridge.compat import migrations
+from torchbridge.compat.hooks import HookLaw, Keywords
 from torchbridge.data import circles, grids
 from torchbridge.data.clock import SPELLED
 from torchbridge.data.schema import Schema
 from torchbridge.data.snapshots import Snapshots
-from torchbridge.solvers import closed_forms, forecasts, records
+from torchbridge.solvers import closed_forms, forecasts
+from torchbridge.solvers import saving as records
 from torchbridge.solvers.draft import Draft
 from torchbridge.solvers.fit import Fit, layout_of
 from torchbridge.solvers.groups import Members
-from torchbridge.solvers.hooks import HookLaw, Keywords
 from torchbridge.solvers.laws.densities import Density
 from torchbridge.solvers.laws.law import Law, Report
 from torchbridge.solvers.laws.tensors import listed, under
 from torchbridge.solvers.laws.timeline import Timeline
 from torchbridge.solvers.lineage import Lineage
 from torchbridge.solvers.rows import from_rows
-from torchbridge.solvers.settings import Settings
-from torchbridge.storage import descriptions, migrations
+from torchbridge.storage import descriptions
 from torchbridge.storage.descriptions import Record
+from torchbridge.storage.settings import Settings
 from torchbridge.storage.stored import Stored
 from torchbridge.systems.flow import Flow
 from torchbridge.systems.linear import LinearSystem, check_system

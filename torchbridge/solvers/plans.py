@@ -20,7 +20,7 @@ from torchbridge.solvers.laws import growing
 from torchbridge.solvers.laws.coupled import CoupledLaw, Limits, PathLaw, PointLaw, whiten
 from torchbridge.solvers.laws.law import Report
 from torchbridge.solvers.laws.timeline import Timeline
-from torchbridge.solvers.settings import Settings
+from torchbridge.storage.settings import Settings
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,8 @@ from torch import Tensor
 
 from torchbridge import _limits
 from torchbridge._files import PathLike, atomic
+from torchbridge.compat.migrations import FORMAT_VERSION, upgrade
 from torchbridge.storage import descriptions
-from torchbridge.storage.migrations import FORMAT_VERSION, upgrade
 
 
 def versioned(record: dict[str, Any]) -> dict[str, Any]:

@@ -14,8 +14,8 @@ from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.plugins.environments import SLURMEnvironment
 from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
 
-from torchbridge.solvers.trainable.signals import TERMINATED
-from torchbridge.solvers.trainable.trainable import Trainable
+from torchbridge.engine.module import Trainable
+from torchbridge.engine.signals import TERMINATED
 from torchbridge.storage import archive
 from torchbridge.training.config_data import data_module
 

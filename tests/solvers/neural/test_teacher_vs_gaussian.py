@@ -7,7 +7,8 @@ from training_helpers import same_weights, trainer
 
 import torchbridge as tb
 from torchbridge.solvers.mixture import potential_start
-from torchbridge.solvers.neural import smooth_pairs, supply, teacher
+from torchbridge.solvers.neural import pair_sampler as supply
+from torchbridge.solvers.neural import smooth_pairs, teacher
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(LeafSpec|exists and is not empty|dirpath has changed).*")
 

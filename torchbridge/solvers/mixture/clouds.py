@@ -7,12 +7,12 @@ from torch import Generator, Tensor
 
 from torchbridge import _random
 from torchbridge.data.snapshots import Snapshots
+from torchbridge.engine.run import Supply
 from torchbridge.solvers import lifting
 from torchbridge.solvers.fit import Fit
 from torchbridge.solvers.laws.law import Law
 from torchbridge.solvers.mixture.mixture_law import MixtureLaw
-from torchbridge.solvers.trainable.run import Supply
-from torchbridge.solvers.trainable.trained import STARTS
+from torchbridge.solvers.trainable.objective import STARTS
 from torchbridge.systems.linear import LinearSystem
 
 # Sources and targets, by the code of their group and their interval in its law.

@@ -10,6 +10,9 @@ from torch import Generator, Tensor
 from torchbridge import _checks, _limits, _random
 from torchbridge._progress import track
 from torchbridge.data.snapshots import Snapshots
+from torchbridge.engine import quiet_fit
+from torchbridge.engine.module import TrainingSettings
+from torchbridge.engine.run import Run
 from torchbridge.linalg.blocks import dense
 from torchbridge.solvers.draft import Draft
 from torchbridge.solvers.laws.law import Law, Report
@@ -19,10 +22,7 @@ from torchbridge.solvers.mixture import potential_start
 from torchbridge.solvers.mixture.clouds import Batch, Clouds, CloudSupply
 from torchbridge.solvers.mixture.mixture_law import MixtureLaw
 from torchbridge.solvers.mixture.potential import Components, Potential
-from torchbridge.solvers.trainable import quiet_fit
-from torchbridge.solvers.trainable.run import Run
-from torchbridge.solvers.trainable.trainable import TrainingSettings
-from torchbridge.solvers.trainable.trained import Solve, Trained
+from torchbridge.solvers.trainable.objective import Solve, Trained
 from torchbridge.systems.linear import LinearSystem, check_system
 
 # Points of each snapshot that the start looks at.

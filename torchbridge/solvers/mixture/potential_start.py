@@ -12,9 +12,9 @@ from torch import Generator, Tensor
 
 from torchbridge import _random
 from torchbridge.coupling.sinkhorn_plan import sinkhorn
+from torchbridge.engine.learning_rate import decay
 from torchbridge.linalg.factors import tria
 from torchbridge.solvers.mixture.potential import Components, Potential, blocked
-from torchbridge.solvers.trainable.schedule import decay
 
 LADDER = (1, 3, 8, 20, 50)
 _PROBE_STEPS = 120

@@ -8,15 +8,15 @@ from torch import nn
 
 from torchbridge._layout import FLAT, Layout
 from torchbridge.data.schema import Schema
-from torchbridge.networks.averaged import copied
+from torchbridge.engine.module import TrainingSettings
+from torchbridge.networks.drifts import ControlNetwork, EndNetwork, FirstControlNetwork
+from torchbridge.networks.ema import copied
 from torchbridge.solvers.laws.timeline import Timeline
-from torchbridge.solvers.neural.baseline_field import BaselineField, is_well_known
-from torchbridge.solvers.neural.control_field import ControlField
-from torchbridge.solvers.neural.default_network import ControlNetwork, EndNetwork, FirstControlNetwork
-from torchbridge.solvers.neural.end_fields import EndField, NoiseField
-from torchbridge.solvers.neural.field import Field
+from torchbridge.solvers.neural.baseline_drift import BaselineField, is_well_known
+from torchbridge.solvers.neural.control_drift import ControlField
+from torchbridge.solvers.neural.drift_model import Field
+from torchbridge.solvers.neural.end_drift import EndField, NoiseField
 from torchbridge.solvers.neural.pairing import Cloud
-from torchbridge.solvers.trainable.trainable import TrainingSettings
 
 
 @dataclass(frozen=True)

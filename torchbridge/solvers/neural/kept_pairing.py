@@ -18,7 +18,7 @@ from torchbridge.data.snapshots import Snapshots
 from torchbridge.solvers.fit import Fit
 from torchbridge.solvers.laws.law import Report
 from torchbridge.solvers.neural.network_law import network_laws
-from torchbridge.solvers.neural.supply import group_rows
+from torchbridge.solvers.neural.pair_sampler import group_rows
 
 # Pairs that are simulated in an interval: fewer if they are wide, since each takes many calls of the network.
 _MOST_PAIRS, _MOST_VALUES, _LEAST_PAIRS = 512, 2**19, 16

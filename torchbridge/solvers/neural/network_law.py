@@ -9,14 +9,14 @@ from torch import Generator, Tensor, nn
 from torchbridge import _random
 from torchbridge._rows import joined
 from torchbridge.data.snapshots import Snapshots
-from torchbridge.networks.averaged import FirstWeights
+from torchbridge.networks.ema import FirstWeights
 from torchbridge.solvers.fit import Fit
 from torchbridge.solvers.laws import hidden_states
 from torchbridge.solvers.laws.law import Law, Report
 from torchbridge.solvers.laws.tensors import Tensors
 from torchbridge.solvers.laws.timeline import Timeline
 from torchbridge.solvers.neural.design import Design
-from torchbridge.solvers.neural.field import Field
+from torchbridge.solvers.neural.drift_model import Field
 from torchbridge.solvers.trainable import wide_states
 from torchbridge.systems.derived import Reversed
 

@@ -14,23 +14,26 @@ from torch import Generator, Tensor, nn
 from torchbridge import _checks
 from torchbridge.data.schema import Schema
 from torchbridge.data.snapshots import Snapshots
-from torchbridge.networks.averaged import FirstWeights
+from torchbridge.engine import checkpoints, quiet_fit
+from torchbridge.engine.module import TrainingSettings
+from torchbridge.engine.run import Run, Seeds
+from torchbridge.networks.ema import FirstWeights
 from torchbridge.solvers import lifting
 from torchbridge.solvers.draft import Draft
 from torchbridge.solvers.fit import layout_of
 from torchbridge.solvers.laws.law import Law, Report
 from torchbridge.solvers.laws.tensors import listed, under
 from torchbridge.solvers.laws.timeline import Timeline
-from torchbridge.solvers.neural import design, group_paths, kept_pairing, pairing, pools, streams, supply
+from torchbridge.solvers.neural import design, group_paths, kept_pairing, pairing, streams
+from torchbridge.solvers.neural import pair_sampler as supply
+from torchbridge.solvers.neural import pairs as pools
 from torchbridge.solvers.neural.design import Design, NeuralSettings
-from torchbridge.solvers.neural.field import Examples, Field
+from torchbridge.solvers.neural.drift_model import Examples, Field
 from torchbridge.solvers.neural.network_law import Fields, NetworkLaw, directions
-from torchbridge.solvers.neural.pools import Pairs
-from torchbridge.solvers.neural.supply import Drawn, PairSupply
-from torchbridge.solvers.trainable import checkpoints, quiet_fit, wide_states
-from torchbridge.solvers.trainable.run import Run, Seeds
-from torchbridge.solvers.trainable.trainable import TrainingSettings
-from torchbridge.solvers.trainable.trained import STARTS, Solve, Trained
+from torchbridge.solvers.neural.pair_sampler import Drawn, PairSupply
+from torchbridge.solvers.neural.pairs import Pairs
+from torchbridge.solvers.trainable import wide_states
+from torchbridge.solvers.trainable.objective import STARTS, Solve, Trained
 from torchbridge.storage.descriptions import Record
 from torchbridge.systems.linear import LinearSystem
 

@@ -16,7 +16,7 @@ from torchbridge.linalg.blocks import dense
 from torchbridge.solvers.laws.timeline import Timeline
 from torchbridge.solvers.mixture import potential_start
 from torchbridge.solvers.mixture.mixture_law import MixtureLaw
-from torchbridge.solvers.neural.baseline_field import is_well_known
+from torchbridge.solvers.neural.baseline_drift import is_well_known
 from torchbridge.solvers.neural.pairing import Cloud, block_size
 
 # In fewer dimensions, a starved plan still pairs each start with a point close to its true end.

@@ -11,7 +11,7 @@ from torchbridge import _checks
 from torchbridge.data.schema import Schema
 from torchbridge.data.snapshots import Snapshots
 from torchbridge.solvers.fit import Fit
-from torchbridge.solvers.neural.pools import Pairs, joined
+from torchbridge.solvers.neural.pairs import Pairs, joined
 from torchbridge.solvers.trainable import wide_states
 
 # Rows that set the network's units, and from which paths between given ends start.

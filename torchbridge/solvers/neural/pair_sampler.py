@@ -11,18 +11,19 @@ from torchbridge import _random
 from torchbridge._progress import track
 from torchbridge.coupling.sinkhorn_plan import Plan
 from torchbridge.data.snapshots import Snapshots
+from torchbridge.engine.run import Seeds, Step, Supply
 from torchbridge.solvers.fit import Fit
 from torchbridge.solvers.laws.law import Report
 from torchbridge.solvers.laws.timeline import Timeline
-from torchbridge.solvers.neural import pairing, pools, smooth_pairs, teacher
+from torchbridge.solvers.neural import pairing, smooth_pairs, teacher
+from torchbridge.solvers.neural import pairs as pools
 from torchbridge.solvers.neural.design import Design, NeuralSettings
-from torchbridge.solvers.neural.field import Examples
+from torchbridge.solvers.neural.drift_model import Examples
 from torchbridge.solvers.neural.network_law import Fields, network_laws
 from torchbridge.solvers.neural.pairing import Picks
-from torchbridge.solvers.neural.pools import Pairs, Pool
+from torchbridge.solvers.neural.pairs import Pairs, Pool
 from torchbridge.solvers.neural.teacher import Taught
 from torchbridge.solvers.trainable import wide_states
-from torchbridge.solvers.trainable.run import Seeds, Step, Supply
 from torchbridge.storage.descriptions import Record
 
 _SIMULATED_PAIRS = 20_000

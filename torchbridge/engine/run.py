@@ -15,9 +15,9 @@ from torch import Generator
 
 from torchbridge._undo import Memento
 from torchbridge.data.snapshots import Snapshots
+from torchbridge.engine.signals import Requeue
 from torchbridge.solvers.fit import Fit
 from torchbridge.solvers.laws.law import Report
-from torchbridge.solvers.trainable.signals import Requeue
 from torchbridge.storage.descriptions import Record
 
 

@@ -7,8 +7,8 @@ import torch
 from torch import Generator, Tensor
 
 from torchbridge import _random
-from torchbridge.bridges.sampler import Predict
-from torchbridge.diffusion.levels import Levels
+from torchbridge.denoising.sampler import Predict
+from torchbridge.denoising.schedule import Levels
 from torchbridge.linalg.blocks import apply, total
 
 # Up to this many values the trace is exact.

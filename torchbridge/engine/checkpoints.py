@@ -12,7 +12,7 @@ from lightning.fabric.utilities.cloud_io import get_filesystem
 from lightning.pytorch import __version__ as lightning_version
 from torch import Tensor
 
-from torchbridge.networks.averaged import uncompiled
+from torchbridge.networks.ema import uncompiled
 from torchbridge.storage import archive, descriptions, loading
 
 

@@ -17,9 +17,9 @@ from torchbridge.bridges.matching import draw_times
 from torchbridge.bridges.paths import interval_of
 from torchbridge.linalg.blocks import apply
 from torchbridge.solvers.laws.timeline import Timeline
-from torchbridge.solvers.neural.field import Examples, Field
+from torchbridge.solvers.neural.drift_model import Examples, Field
 from torchbridge.solvers.neural.pairing import Cloud
-from torchbridge.solvers.neural.pools import Pairs
+from torchbridge.solvers.neural.pairs import Pairs
 from torchbridge.solvers.neural.teacher import Taught
 from torchbridge.solvers.trainable import wide_states
 from torchbridge.systems.targets import draw_targets

@@ -18,7 +18,7 @@ from lightning.pytorch.utilities.warnings import PossibleUserWarning
 from torch import Generator
 
 from torchbridge._files import PathLike
-from torchbridge.solvers.trainable.signals import TERMINATED
+from torchbridge.engine.signals import TERMINATED
 
 
 class Request(NamedTuple):

@@ -9,10 +9,10 @@ from torch import Generator, Tensor, nn
 from torchbridge import _devices
 from torchbridge._layout import FLAT, Layout
 from torchbridge._rows import joined
-from torchbridge.networks.averaged import Averaged
+from torchbridge.networks.ema import Averaged
 from torchbridge.solvers.laws.timeline import Timeline
 from torchbridge.solvers.neural.pairing import Cloud
-from torchbridge.solvers.neural.pools import Pairs
+from torchbridge.solvers.neural.pairs import Pairs
 from torchbridge.solvers.neural.teacher import Taught
 
 # Rows that a network is given at once when it samples: fewer, for wide ones.

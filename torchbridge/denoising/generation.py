@@ -6,9 +6,10 @@ import torch
 from torch import Generator, Tensor
 
 from torchbridge import _checks
-from torchbridge.bridges import free_ends, sampler
-from torchbridge.bridges.pacing import Pacing
-from torchbridge.bridges.sampler import Move
+from torchbridge.bridges import free_ends
+from torchbridge.denoising import sampler
+from torchbridge.denoising.pacing import Pacing
+from torchbridge.denoising.sampler import Move
 from torchbridge.linalg.blocks import eye
 from torchbridge.linalg.factors import solve
 from torchbridge.linalg.pinning import Pinned

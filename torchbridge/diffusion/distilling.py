@@ -12,14 +12,14 @@ from torch import Generator, Tensor, nn
 
 from torchbridge import _random
 from torchbridge._autocast import without_autocast
-from torchbridge.bridges import sampler
-from torchbridge.bridges.sampler import Move, Predict
-from torchbridge.diffusion.batches import Batch
-from torchbridge.diffusion.levels import Levels
-from torchbridge.diffusion.predictor import Given, Predictor
+from torchbridge.data.batches import Batch
+from torchbridge.denoising import sampler
+from torchbridge.denoising.sampler import Move, Predict
+from torchbridge.denoising.schedule import Levels
+from torchbridge.diffusion.learned import Given, Predictor
 from torchbridge.diffusion.task import Task, Units
+from torchbridge.engine.run import Supply
 from torchbridge.linalg.pinning import Pinned
-from torchbridge.solvers.trainable.run import Supply
 from torchbridge.storage.descriptions import Record
 
 # The levels that a student can start from, and the share of its examples at each.

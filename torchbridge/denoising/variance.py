@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from torchbridge._autocast import without_autocast
-from torchbridge.bridges.sampler import Move
+from torchbridge.denoising.sampler import Move
 
 _BINS = 64
 # Past this size the values share one column, and then the classes one row.

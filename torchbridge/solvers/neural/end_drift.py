@@ -11,18 +11,19 @@ from torch import Generator, Tensor, nn
 
 from torchbridge import _derivatives, _random
 from torchbridge._layout import Layout
-from torchbridge.bridges import free_ends, sampler
-from torchbridge.bridges.pacing import Pacing
-from torchbridge.bridges.sampler import Move
+from torchbridge.bridges import free_ends
+from torchbridge.denoising import sampler
+from torchbridge.denoising.pacing import Pacing
+from torchbridge.denoising.sampler import Move
+from torchbridge.denoising.variance import Errors
 from torchbridge.linalg.blocks import affine, apply, eye, flat, join
 from torchbridge.linalg.factors import solve, thin_qr, tria
 from torchbridge.linalg.pinning import Pinned
-from torchbridge.networks.errors import Errors
 from torchbridge.solvers.laws.timeline import Timeline
-from torchbridge.solvers.neural.control_field import ControlField
-from torchbridge.solvers.neural.field import Examples, Field
+from torchbridge.solvers.neural.control_drift import ControlField
+from torchbridge.solvers.neural.drift_model import Examples, Field
 from torchbridge.solvers.neural.pairing import Cloud
-from torchbridge.solvers.neural.pools import Pairs
+from torchbridge.solvers.neural.pairs import Pairs
 from torchbridge.solvers.neural.teacher import Taught
 from torchbridge.systems.slots import Memo
 

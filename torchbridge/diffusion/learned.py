@@ -9,15 +9,15 @@ from torch import Generator, Tensor, nn
 
 from torchbridge import _random
 from torchbridge._autocast import without_autocast
-from torchbridge.bridges import sampler
-from torchbridge.bridges.sampler import Move, Predict
-from torchbridge.diffusion import batches
-from torchbridge.diffusion.batches import Batch
-from torchbridge.diffusion.levels import Levels
+from torchbridge.data import batches
+from torchbridge.data.batches import Batch
+from torchbridge.denoising import sampler
+from torchbridge.denoising.sampler import Move, Predict
+from torchbridge.denoising.schedule import Levels
+from torchbridge.denoising.variance import Errors
 from torchbridge.diffusion.task import Shape, Task, Units
 from torchbridge.linalg.blocks import apply
-from torchbridge.networks.averaged import Averaged
-from torchbridge.networks.errors import Errors
+from torchbridge.networks.ema import Averaged
 from torchbridge.networks.perceptron import Perceptron
 
 # The weight of an example is the inverse of the variance still unknown, up to about this much. Our perceptron can

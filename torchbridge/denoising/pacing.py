@@ -9,7 +9,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchbridge.bridges import free_ends, sampler
+from torchbridge.bridges import free_ends
+from torchbridge.denoising import sampler
 from torchbridge.linalg.blocks import eye, flat, join
 from torchbridge.linalg.factors import solve, tria
 from torchbridge.linalg.pinning import Pinned

@@ -12,9 +12,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbridge.bridges import free_ends, sampler
-from torchbridge.bridges.pacing import interpolated
-from torchbridge.bridges.sampler import Move
+from torchbridge.bridges import free_ends
+from torchbridge.denoising import sampler
+from torchbridge.denoising.pacing import interpolated
+from torchbridge.denoising.sampler import Move
 from torchbridge.linalg.blocks import apply, eye, flat
 from torchbridge.linalg.factors import solve
 from torchbridge.linalg.pinning import Pinned

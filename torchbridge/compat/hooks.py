@@ -9,7 +9,7 @@ from torch import Generator, Tensor
 from torchbridge.solvers.laws.law import Law
 from torchbridge.solvers.laws.tensors import Tensors
 from torchbridge.solvers.laws.timeline import Timeline
-from torchbridge.solvers.settings import Settings
+from torchbridge.storage.settings import Settings
 
 
 @dataclass(frozen=True)

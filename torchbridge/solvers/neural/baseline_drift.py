@@ -11,9 +11,9 @@ from torchbridge.data.clouds import moments
 from torchbridge.solvers.laws.gaussian import GaussianLaw
 from torchbridge.solvers.laws.law import each_time
 from torchbridge.solvers.laws.timeline import Timeline
-from torchbridge.solvers.neural.control_field import ControlField
+from torchbridge.solvers.neural.control_drift import ControlField
 from torchbridge.solvers.neural.pairing import Cloud
-from torchbridge.solvers.neural.pools import Pairs
+from torchbridge.solvers.neural.pairs import Pairs
 from torchbridge.systems.slots import Memo
 
 # The baseline is a dense matrix for each time, so the pairs of one draw share this many times.

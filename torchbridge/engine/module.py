@@ -20,15 +20,15 @@ from torchbridge import _checks, _random
 from torchbridge._autocast import without_autocast
 from torchbridge._files import PathLike
 from torchbridge._undo import Memento, undone_on_failure
+from torchbridge.engine import checkpoints, quiet_fit
+from torchbridge.engine.learning_rate import Schedule, decay
+from torchbridge.engine.run import Run, Seeds
+from torchbridge.engine.signals import Requeue
 from torchbridge.solvers.laws.law import Report
-from torchbridge.solvers.settings import Settings
-from torchbridge.solvers.trainable import checkpoints, quiet_fit
-from torchbridge.solvers.trainable.run import Run, Seeds
-from torchbridge.solvers.trainable.schedule import Schedule, decay
-from torchbridge.solvers.trainable.signals import Requeue
 from torchbridge.storage import archive, descriptions
 from torchbridge.storage.classes import describe_system
 from torchbridge.storage.descriptions import Record
+from torchbridge.storage.settings import Settings
 from torchbridge.storage.stored import Stored
 from torchbridge.systems.linear import LinearSystem, check_system
 

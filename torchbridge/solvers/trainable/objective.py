@@ -11,15 +11,16 @@ from torch import Generator, Tensor
 
 from torchbridge._autocast import without_autocast
 from torchbridge.data.snapshots import Snapshots, check_snapshots
+from torchbridge.engine import quiet_fit
+from torchbridge.engine.module import Trainable, TrainingSettings, held_fixed
+from torchbridge.engine.run import Run, Seeds, Step, Supply
 from torchbridge.solvers.draft import Draft
 from torchbridge.solvers.fit import Origin
 from torchbridge.solvers.laws.law import Law
 from torchbridge.solvers.laws.timeline import Timeline
 from torchbridge.solvers.model import Model
-from torchbridge.solvers.trainable import quiet_fit, wide_states
+from torchbridge.solvers.trainable import wide_states
 from torchbridge.solvers.trainable.feed import Draws, Feed
-from torchbridge.solvers.trainable.run import Run, Seeds, Step, Supply
-from torchbridge.solvers.trainable.trainable import Trainable, TrainingSettings, held_fixed
 from torchbridge.storage.descriptions import Record
 from torchbridge.systems.linear import LinearSystem
 

@@ -1,0 +1,1 @@
+"""Noise schedules, denoisers and their samplers. They know nothing of Lightning or of files."""

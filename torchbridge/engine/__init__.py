@@ -1,0 +1,1 @@
+"""The one LightningModule, and what a training run needs. It knows no particular model."""
