@@ -9,7 +9,7 @@ from torch import Generator, Tensor
 from torch.utils.data import Dataset, IterableDataset, default_collate
 
 from torchbridge import _random
-from torchbridge.data import batches
+from torchbridge.data import batches, crops
 from torchbridge.data.batches import Batch
 from torchbridge.data.snapshots import Snapshots
 from torchbridge.diffusion.task import Survey, survey
@@ -57,7 +57,7 @@ class Examples:
         order = _random.permutation(len(self), torch.device("cpu"), _random.seeded(0))
         yield (first := self.take(order[:1]))
         if len(self) > 1:
-            yield from map(self.take, order[1:].split(1 if batches.is_image(first.target) else 256))
+            yield from map(self.take, order[1:].split(1 if crops.is_image(first.target) else 256))
 
     def classes(self) -> Tensor | None:
         """Every example's class, if that can be had without reading them."""
@@ -67,14 +67,14 @@ class Examples:
     def draw(self, size: int, crop: int | None, generator: Generator) -> Batch:
         places = torch.randint(len(self), (size,), generator=generator)
         if crop is None:
-            return batches.aligned(self.take(places))
+            return crops.aligned(self.take(places))
         chosen: list[Batch] = []
         for place in places.split(1):
             if len(chosen) < size:
-                example = batches.aligned(self.take(place))
+                example = crops.aligned(self.take(place))
                 held = cast(Tensor, example.target)[0, 0].numel() // (_CROPS_HELD * crop**2)
                 chosen += [example] * max(1, min(held, size // 4))
-        return batches.cropped(chosen[:size], crop, generator)
+        return crops.cropped(chosen[:size], crop, generator)
 
 
 def _as_pairs(data: Snapshots) -> dict[str, Tensor | None]:
@@ -128,9 +128,7 @@ def surveyed(system: LinearSystem, loader: Iterable[object], classes: int) -> Su
     if not isinstance(loader, Draws):
         if hasattr(loader, "__getitem__") and not isinstance(loader, list):
             raise ValueError(NO_DATA)
-        if iter(loader) is loader:
-            raise ValueError("The loader can be read only once; give a DataLoader, or another iterable that restarts.")
-        return survey(system, map(batches.read, loader), classes)._replace(digest="")
+        return survey(system, batches.from_loader(loader), classes)._replace(digest="")
     examples, held = examples_of(loader.feed, held=False), examples_of(loader.feed, held=True)
     labels = examples.classes()
     found = survey(system, examples.in_turn(), classes if labels is None else max(classes, int(labels.max()) + 1))

@@ -9,7 +9,7 @@ from torch import Generator, Tensor, nn
 
 from torchbridge import _random
 from torchbridge._autocast import without_autocast
-from torchbridge.data import batches
+from torchbridge.data import crops
 from torchbridge.data.batches import Batch
 from torchbridge.denoising import sampler
 from torchbridge.denoising.sampler import Move, Predict
@@ -46,7 +46,7 @@ class Predictor(Averaged):
     def given(self, batch: Batch, shape: Shape, rows: int, levels: Levels) -> Given:
         """For targets of this shape. A conditional model that gets no condition gets the mark for none."""
         task, units, like = self.task, self.units, self.like
-        source, condition = (batches.resized(x, shape[-2:]) if task.of_images else x for x in batch[1:])
+        source, condition = (crops.resized(x, shape[-2:]) if task.of_images else x for x in batch[1:])
         base = units.centre.to(getattr(torch, task.dtype))
         if task.anchored:
             base = base + cast(Tensor, source).to(base.device)

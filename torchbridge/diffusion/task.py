@@ -9,7 +9,7 @@ from typing import NamedTuple, cast
 import torch
 from torch import Tensor, nn
 
-from torchbridge.data import batches
+from torchbridge.data import crops
 from torchbridge.data.batches import Batch
 from torchbridge.linalg.blocks import flat
 from torchbridge.networks.parts import Inputs
@@ -163,7 +163,7 @@ def survey(system: LinearSystem, examples: Iterable[Batch], classes: int) -> Sur
         task = task or _task_of(system, batch)
         if task.classes and batch.condition is not None:
             task = task._replace(classes=max(task.classes, classes, int(batch.condition.max()) + 1))
-        target, source, condition = (x if x is None else x.cpu() for x in batches.aligned(whole(task, batch)))
+        target, source, condition = (x if x is None else x.cpu() for x in crops.aligned(whole(task, batch)))
         assert target is not None
         if (seen := max(values / _MOST_VALUES, rows / _MOST_ROWS)) >= (_FURTHER if task.classes else 1):
             break
