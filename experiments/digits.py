@@ -9,7 +9,7 @@ from judge import split
 from torch import Tensor
 
 import torchbridge as tb
-from torchbridge.engine.learning_rate import decay
+from torchbridge.engine.optimiser import decay
 
 SAMPLES, EVALUATIONS, DISTILLED_UP_TO = 1000, (1, 2, 4, 10, 25), 4
 # What `DiffusionBridge` takes for these images.

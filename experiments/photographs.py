@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 import torchbridge as tb
-from torchbridge.engine.learning_rate import decay
+from torchbridge.engine.optimiser import decay
 
 NOISE = 25 / 255
 

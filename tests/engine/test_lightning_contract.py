@@ -20,7 +20,7 @@ from torch.utils.data import DataLoader, IterableDataset, TensorDataset
 import torchbridge as tb
 from torchbridge.cli import main
 from torchbridge.data.examples import gaussians, shapes
-from torchbridge.solvers.trainable import feed
+from torchbridge.engine import draws
 
 pytestmark = [
     pytest.mark.usefixtures("few_sweeps"),
@@ -40,7 +40,7 @@ both = pytest.mark.parametrize("build", MODELS.values(), ids=MODELS)
 @pytest.fixture(autouse=True)
 def short_epochs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(feed, "_EPOCH", 4)
+    monkeypatch.setattr(draws, "_EPOCH", 4)
 
 
 def trainer(*callbacks, **settings):

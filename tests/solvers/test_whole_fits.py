@@ -51,7 +51,7 @@ def test_a_fit_that_is_interrupted_between_groups_changes_nothing(build, monkeyp
     model = build(tb.Brownian(1)).fit(snapshots())
     before, report = draw(model), dict(model.report)
     monkeypatch.setattr(draft.Draft, "part", part)
-    monkeypatch.setattr("torchbridge.solvers.neural.pair_sampler.first_pools", lambda *_: part(None, 1))
+    monkeypatch.setattr("torchbridge.solvers.neural.first_pairs.FirstPairs.buffers", lambda *_: part(None, 1))
     with pytest.raises(KeyboardInterrupt):
         model.fit(snapshots(groups=[torch.arange(30) % 2] * 2))
     assert torch.equal(draw(model), before) and model.report == report

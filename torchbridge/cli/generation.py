@@ -21,7 +21,7 @@ from torchbridge.cli.given import Folder, Given
 from torchbridge.cli.results import as_text
 from torchbridge.cli.stopping import unwinding_on_sigterm
 from torchbridge.diffusion.diffusion_bridge import DiffusionBridge
-from torchbridge.engine.run import Seeds
+from torchbridge.engine.seeds import Seeds
 from torchbridge.readers import images
 from torchbridge.readers.image_folders import check_partners, counted, some
 

@@ -14,7 +14,7 @@ from tqdm.auto import tqdm
 
 from torchbridge._files import PathLike, atomic
 from torchbridge.cli.stopping import Stopped, handling
-from torchbridge.engine.module import Trainable
+from torchbridge.engine.module import Engine
 from torchbridge.engine.quiet_fit import plain_settings, quiet_lightning
 from torchbridge.storage import archive
 
@@ -79,7 +79,7 @@ def check(checkpoint: Path, plan: Plan) -> int:
     return int(contents["global_step"])
 
 
-def fit(model: Trainable, data: LightningDataModule, steps: int, checkpoint: Path, plan: Plan, resume: bool) -> None:
+def fit(model: Engine, data: LightningDataModule, steps: int, checkpoint: Path, plan: Plan, resume: bool) -> None:
     """Train on the model's device. The checkpoint is written every minute, on a signal, and after the last step."""
     stack = ExitStack()
     keeper = _Keeper(checkpoint, plan, steps, stack)

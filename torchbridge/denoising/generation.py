@@ -1,4 +1,4 @@
-"""From a predictor of the end point to samples, by steps that are exact when the guess is."""
+"""From a predictor of the end point to samples, by steps that are exact when it is."""
 
 from collections.abc import Callable, Iterable, Iterator
 
@@ -8,8 +8,8 @@ from torch import Generator, Tensor
 from torchbridge import _checks
 from torchbridge.bridges import free_ends
 from torchbridge.denoising import sampler
-from torchbridge.denoising.pacing import Pacing
-from torchbridge.denoising.sampler import Move
+from torchbridge.denoising.sampler import SamplerStep
+from torchbridge.denoising.schedule import NoiseSchedule
 from torchbridge.linalg.blocks import eye
 from torchbridge.linalg.factors import solve
 from torchbridge.linalg.pinning import Pinned
@@ -33,18 +33,19 @@ def generate(
 ) -> Tensor:
     """Carry `x0` to samples of the end, with `steps` calls of `predict`.
 
-    Steps are spaced by signal-to-noise ratio, for ends with a spread near 1. The result is differentiable, so use
-    `torch.no_grad()` when only samples are wanted.
+    Steps are spaced by signal-to-noise ratio, for ends with a spread near 1. The result is
+    differentiable, so use `torch.no_grad()` when only samples are wanted.
 
     Args:
         system: The reference process.
-        predict: `predict(t, x)` guesses the end from times `(*batch,)` and full states. It returns full states, or
-            positions alone if that is what it was trained on.
+        predict: `predict(t, x)` predicts the end from times `(*batch,)` and full states. It returns
+            full states, or positions alone if that is what it was trained on.
         x0: The starts: full states, or positions alone, completed as in `matching_targets`.
         steps: The number of steps.
-        method: `"bridge"` draws each step from the exact bridge towards the guess. `"ode"` follows the probability
-            flow, which holds only if the starts are standard normal and were paired independently in training.
-        state: Return the full last state, even if the guesses are positions.
+        method: `"bridge"` draws each step from the exact bridge towards the prediction. `"ode"`
+            follows the probability flow, which holds only if the starts are standard normal and
+            were paired independently in training.
+        state: Return the full last state, even if the predictions are positions.
         t0: The first time.
         t1: The last time.
         generator: The source of the noise.
@@ -55,51 +56,72 @@ def generate(
         >>> tb.generate(system, lambda t, x: x[:, :1].tanh(), noise, steps=10).shape
         torch.Size([5, 1, 8, 8])
     """
-    flow, (t0, t1), sizes = check_system(system).current_flow(), _checks.interval(t0, t1), free_ends.end_sizes(system)
+    flow = check_system(system).current_flow()
+    t0, t1 = _checks.interval(t0, t1)
     flow.check_controllable(t0, t1)
-    steps, method = _checks.count(steps, "steps"), _checks.choice(method, "method", ("bridge", "ode"))
+    steps = _checks.count(steps, "steps")
+    method = _checks.choice(method, "method", ("bridge", "ode"))
     if not callable(predict):
         raise ValueError("predict must be a function or a module, called as predict(t, x).")
+    sizes = free_ends.end_sizes(system)
     x, layout = system.state_layout().take(x0, "x0", *sizes)
     x = free_ends.first_states(system, x, generator)
 
-    def guess_at(t: Tensor, x: Tensor) -> Tensor:
-        guess = predict(t.to(x).expand(x.shape[:-1]), layout.shaped(x))
-        guess = system.state_layout().take(guess, "The result of predict(t, x)", *sizes)[0]
-        if _checks.batch_shape(guess=guess.shape[:-1], x=x.shape[:-1]) != x.shape[:-1]:
-            raise ValueError(f"predict(t, x) must return one end for each state, but gave {tuple(guess.shape)}.")
-        return guess.to(x).expand(*x.shape[:-1], -1)
+    def checked(t: Tensor, x: Tensor) -> Tensor:
+        batch = x.shape[:-1]
+        end = predict(t.to(x).expand(batch), layout.shaped(x))
+        end = system.state_layout().take(end, "The result of predict(t, x)", *sizes)[0]
+        if _checks.batch_shape(prediction=end.shape[:-1], x=batch) != batch:
+            raise ValueError(
+                f"predict(t, x) must return one end for each state, but gave {tuple(end.shape)}."
+            )
+        return end.to(x).expand(*batch, -1)
 
-    guess = guess_at(flow.time(t0), x)
-    observed = guess.shape[-1] // flow.copies
-    pacing = Pacing(system, observed, t0, t1)
-    times, first = pacing.steps(steps), [guess]
-    if method == "bridge":
-        laws: Iterable[Pinned] = map(free_ends.pin(flow, observed, times[:-1], times[1:], times[-1]).at, range(steps))
+    # The first prediction shows how many components are predicted, and then serves the first step.
+    waiting = [checked(flow.time(t0), x)]
+    size = waiting[0].shape[-1]
+
+    def predict_end(t: Tensor, x: Tensor) -> Tensor:
+        return waiting.pop() if waiting else checked(t, x)
+
+    schedule = NoiseSchedule(system, size // flow.copies, interval=(t0, t1))
+    times = schedule.times(steps)
+    noisy = method == "bridge"
+    if noisy:
+        pinned = free_ends.pin(flow, schedule.observed, times[:-1], times[1:], times[-1])
+        laws: Iterable[Pinned] = map(pinned.at, range(steps))
     else:
-        laws = _flow_steps(pacing, times)
-    moves = (Move(t, law, lead, method == "bridge") for t, law, lead in zip(times, laws, pacing.leads(times).to(x)))
-    x = sampler.last(sampler.walk(lambda t, x: first.pop() if first else guess_at(t, x), x, moves, generator))
-    return layout.shaped(x if state else x[..., : guess.shape[-1]])
+        laws = _ode_steps(schedule, times)
+    coefficients = sampler.extrapolations_in_time(schedule, times).to(x)
+    walk = (SamplerStep(t, law, by, noisy) for t, law, by in zip(times, laws, coefficients))
+    x = sampler.last(sampler.walk(predict_end, x, walk, generator))
+    return layout.shaped(x if state else x[..., :size])
 
 
-def _flow_steps(pacing: Pacing, times: Tensor) -> Iterator[Pinned]:
-    """The probability flow over each step, for a known end.
+def _ode_steps(schedule: NoiseSchedule, times: Tensor) -> Iterator[Pinned]:
+    """Yield the probability flow over each step, for a known end.
 
-    The state given the end is `mean + L e`, and the flow only rotates `e`. Over a short time that rotation is the
-    orthogonal factor of the bridge's own transition, written for `e`.
+    The state given the end is `mean + L e`, and the flow only rotates `e`. Over a short time that
+    rotation is the orthogonal factor of the bridge's own transition, written for `e`.
     """
-    flow, observed, fractions = pacing.flow, pacing.observed, torch.arange(_PARTS).to(times) / _PARTS
-    fine = torch.cat([torch.lerp(times[:-2, None], times[1:-1, None], fractions).flatten(), times[-2:-1]])
-    laws = pacing.state_given_end(fine)
-    onward = free_ends.pin(flow, observed, fine, torch.cat([fine[1:], times[-1:]]), times[-1])
-    U, _, Vh = torch.linalg.svd(solve(laws.factor[1:], onward.start[:-1] @ laws.factor[:-1]).detach())
+    flow = schedule.flow
+    fractions = torch.arange(_PARTS).to(times) / _PARTS
+    parts = torch.lerp(times[:-2, None], times[1:-1, None], fractions)
+    fine = torch.cat([parts.flatten(), times[-2:-1]])
+    laws = schedule.state_given_end(fine)
+    following = torch.cat([fine[1:], times[-1:]])
+    onward = free_ends.pin(flow, schedule.observed, fine, following, times[-1])
+    transitions = solve(laws.factor[1:], onward.start[:-1] @ laws.factor[:-1])
+    U, _, Vh = torch.linalg.svd(transitions.detach())
     for first in range(0, len(fine) - 1, _PARTS):
-        before, after = laws.at(first), laws.at(first + _PARTS)
+        before = laws.at(first)
+        after = laws.at(first + _PARTS)
         matrix = solve(before.factor, eye(flow.size, fine))
         for part in range(first, first + _PARTS):
             matrix = U[part] @ Vh[part] @ matrix
         matrix = after.factor @ matrix
-        shift = None if before.shift is None or after.shift is None else after.shift - matrix @ before.shift
+        shift = None
+        if before.shift is not None and after.shift is not None:
+            shift = after.shift - matrix @ before.shift
         yield Pinned(matrix, after.end - matrix @ before.end, shift, 0 * matrix)
     yield onward.at(-1)

@@ -1,5 +1,6 @@
-"""The one sampler: steps towards a predictor's guess of the end, which are exact when the guess is."""
+"""The one sampler: steps towards a prediction of the end, which are exact when that is."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
@@ -8,65 +9,109 @@ from torch import Generator, Tensor
 
 from torchbridge import _random
 from torchbridge.bridges import free_ends
+from torchbridge.denoising.schedule import NoiseSchedule, even_levels
+from torchbridge.linalg.blocks import flat
 from torchbridge.linalg.pinning import Pinned
 
-# From one time and flat states to the expected end.
+# From one time or level, and flat states, to the expected end.
 Predict = Callable[[Tensor, Tensor], Tensor]
 
 
-class Move(NamedTuple):
-    """A step: the `law` of the next state, given this one and the end.
+class SamplerStep(NamedTuple):
+    """Holds the `law` of the next state, given this one and the end.
 
-    The end is guessed afresh at the time `t`, carried on by `lead` times its last change, and given noise with the
-    standard deviation `doubt`. Without a `t`, the last step's end serves again.
+    The end is predicted afresh at `t`, and carried on by `extrapolation` times its last change.
+    It then gets noise with the standard deviation `posterior_std`. Without a `t`, the last step's
+    end serves again.
     """
 
     t: Tensor | None
     law: Pinned
-    lead: Tensor | float = 0.0
+    extrapolation: Tensor | float = 0.0
     noisy: bool = True
-    doubt: Tensor | None = None
+    posterior_std: Tensor | None = None
 
 
-def walk(predict: Predict, x: Tensor, moves: Iterable[Move], generator: Generator | None) -> Iterator[Tensor]:
-    """The states after each move."""
-    earlier, end = None, x
-    for t, law, lead, noisy, doubt in moves:
-        if t is not None:
-            guess = predict(t, x)
-            end, earlier = guess if earlier is None else guess + _beside(lead, guess) * (guess - earlier), guess
-            if doubt is not None:
-                end = end + doubt.to(end) * _random.normal(end.shape, end, generator)
-        x = free_ends.realise(law, x, end, _random.normal(x.shape, x, generator)) if noisy else law.mean(x, end)
+def walk(
+    predict: Predict, x: Tensor, steps: Iterable[SamplerStep], generator: Generator | None
+) -> Iterator[Tensor]:
+    """Yield the states after each step."""
+    earlier = None
+    end = x
+    for step in steps:
+        if step.t is not None:
+            prediction = predict(step.t, x)
+            end = _extrapolated(prediction, earlier, step.extrapolation)
+            earlier = prediction
+            if step.posterior_std is not None:
+                end = end + step.posterior_std.to(end) * _random.normal(end.shape, end, generator)
+        if step.noisy:
+            x = free_ends.realise(step.law, x, end, _random.normal(x.shape, x, generator))
+        else:
+            x = step.law.mean(x, end)
         yield x
 
 
-def _beside(lead: Tensor | float, guess: Tensor) -> Tensor | float:
-    return lead.to(guess.device) if isinstance(lead, Tensor) else lead
+def _extrapolated(prediction: Tensor, earlier: Tensor | None, by: Tensor | float) -> Tensor:
+    if earlier is None:
+        return prediction
+    if isinstance(by, Tensor):
+        by = by.to(prediction.device)
+    return prediction + by * (prediction - earlier)
 
 
 def last(states: Iterable[Tensor]) -> Tensor:
-    """Where a walk ends, without keeping the states on the way."""
+    """Return where a walk ends, without keeping the states on the way."""
     for x in states:  # noqa: B007
         pass
     return x
 
 
-def leads(unknown: Tensor) -> Tensor:
-    """A `Move.lead` for each step, from the share of the end's variance that is `unknown` as it begins.
+def extrapolations(unknown: Tensor) -> Tensor:
+    """Return each step's coefficient, from the share of the end's variance `unknown` before it.
 
-    Half aims at the middle of the step, which is accurate to second order. Less is used where a component is being
-    revealed quickly, or the steps would overshoot; and none in the last step, which lands on the guess.
+    Half aims at the middle of the step, which is accurate to second order. Less is used where a
+    component is being revealed quickly, or the steps would overshoot. The last step has none, as
+    it lands on the prediction.
     """
-    during, none = unknown[1:] + unknown[:-1], 0 * unknown[:1]
+    during = unknown[1:] + unknown[:-1]
+    none = 0 * unknown[:1]
     return torch.cat([none, (during[1:] / during[:-1]) ** 0.25 / 2, none])[: len(unknown)]
 
 
-def spacing(count: int, gaussian: float | None, like: Tensor) -> Tensor:
-    """`count + 1` levels from 0 to 1: even, unless it is known how `gaussian` the last errors are.
+def extrapolations_in_time(schedule: NoiseSchedule, times: Tensor) -> Tensor:
+    """Return the coefficient of each value, for steps of the state between `times`."""
+    return flat(extrapolations(schedule.unknown(times[:-1])), schedule.flow.copies)
 
-    Narrow smooth modes take their shape at the very end, and an image its layout at the very start. Steps are shorter
-    there.
+
+def spacing(count: int, gaussian: float | None, like: Tensor) -> Tensor:
+    """Return `count + 1` levels: even ones, unless it is known how `gaussian` the last errors are.
+
+    Narrow smooth modes take their shape at the very end, and an image its layout at the very start.
+    Steps are shorter there.
     """
-    even = torch.linspace(0, 1, count + 1, dtype=like.dtype, device=like.device)
-    return even if gaussian is None else torch.lerp(even**1.4, 1 - even.flip(0) ** 1.5, gaussian)
+    even = even_levels(count, like)
+    if gaussian is None:
+        return even
+    return torch.lerp(even**1.4, 1 - even.flip(0) ** 1.5, gaussian)
+
+
+def steps_through(
+    schedule: NoiseSchedule, levels: Tensor, noise: float, size: int
+) -> Iterator[SamplerStep]:
+    """Yield steps of noisy ends of `size` values.
+
+    With `noise=1` they are those of the exact bridge, and with `noise=0` those of DDIM.
+    """
+    S, N = schedule.at(levels)
+    amplitude = (math.pi / 2 * levels).tan()
+    fresh = noise**2 * (1 - (amplitude[:-1] / amplitude[1:]).square())
+    fresh = fresh[:, None, None, None]
+    start = (1 - fresh).sqrt() * N[1:] @ torch.linalg.inv(N[:-1])
+    laws = Pinned(start, S[1:] - start @ S[:-1], None, fresh.sqrt() * N[1:])
+    coefficients = extrapolations(N[:-1].square().sum(-1, keepdim=True))
+    for k, blocks in enumerate(coefficients):
+        shared = blocks.numel() == 1
+        by = float(blocks) if shared else flat(blocks, size // schedule.observed).float()
+        noisy = bool(noise) and k + 1 < len(coefficients)
+        yield SamplerStep(levels[k], laws.at(k), by, noisy)

@@ -1,95 +1,218 @@
-"""The noise levels that a network trains on and samples through.
+"""The one noise schedule: how much of a path's end its state has revealed, under any system.
 
-Given where a path starts, its state bears on the standardised end `r` only through a statistic `s = S r + N e`, for
-standard normal `e` and `S^2 + N^2 = I`. At a level's `progress`, the mean of `N^2` is `cos(pi / 2 * progress)^2`.
-If the system reveals all values alike, `S` and `N` are just that sine and cosine, whichever system it is.
+Given where a path starts, its state bears on the standardised end `r` only through a sufficient
+statistic, the *noisy end* `s = S r + N e`. Here `e` is standard normal and `S^2 + N^2 = I`.
+
+A *level* runs from 0, which is pure noise, to 1, which is clean. At a level, the mean of `N^2` is
+`cos(a)^2` with the angle `a = pi / 2 * level`. If the system reveals all values alike, `S` and `N`
+are just `sin(a)` and `cos(a)`: the cosine schedule, whose signal-to-noise ratio (SNR) is
+`tan(a)^2`. The system then only decides at what time each level is reached.
 """
 
 import math
-from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
+from torchbridge import _random
+from torchbridge._cache import Derived
 from torchbridge.bridges import free_ends
-from torchbridge.denoising import sampler
-from torchbridge.denoising.pacing import interpolated
-from torchbridge.denoising.sampler import Move
-from torchbridge.linalg.blocks import apply, eye, flat
-from torchbridge.linalg.factors import solve
+from torchbridge.linalg.blocks import affine, apply, eye, join
+from torchbridge.linalg.factors import solve, tria
 from torchbridge.linalg.pinning import Pinned
 from torchbridge.systems.linear import LinearSystem
 
-_LEVELS = 512
-# Times are looked at up to this logit, which is 2e-6 from either end.
+_TABLE_STEPS = 512
+# The table looks at times up to this logit, which is 2e-6 from either end.
 _FARTHEST = 13.0
 
 
-class Reading(NamedTuple):
-    """At one time: the `law` of the state given start and end, and the `reader` of `s` from the state less its mean."""
+class Scales(NamedTuple):
+    """These are the blocks of `S` and `N`, which scale the signal and the noise."""
+
+    signal: Tensor
+    noise: Tensor
+
+    def noised(self, end: Tensor, generator: Generator | None) -> Tensor:
+        """Draw the noisy end."""
+        noise = _random.normal(end.shape, end, generator)
+        return apply(self.signal, end, apply(self.noise, noise))
+
+
+class Statistic(NamedTuple):
+    """Says how the noisy end follows from the state, at some times.
+
+    `law` is that of the state given the start and the end. `reader` takes the state, less the mean
+    that it would have if the standardised end were zero, to the noisy end.
+    """
 
     law: Pinned
     reader: Tensor
-    signal: Tensor
-    noise: Tensor
-    progress: Tensor
+    scales: Scales
+    level: Tensor
+
+    def of(self, x: Tensor, base: Tensor, start: Tensor | None = None) -> Tensor:
+        """Return the noisy end of the states `x`, for ends about `base` and any known `start`."""
+        known = [] if start is None else [(self.law.start, start)]
+        return apply(self.reader, x - affine(self.law.shift, (self.law.end, base), *known))
 
 
-class Levels:
-    @torch.no_grad()
-    def __init__(self, system: LinearSystem, observed: int, anchored: bool, unit: Tensor) -> None:
-        self.flow, self.spread, self.observed = system.current_flow(), free_ends.start_spread(system), observed
-        self.known, self.unit = observed if anchored else 0, unit.to(self.flow.like)
-        self.grid = torch.linspace(0, 1, _LEVELS + 1, dtype=torch.float64, device=self.unit.device)
-        tried = self.read(self.flow.time([0.1, 0.5, 0.9])).signal
-        if torch.allclose(tried, tried[:, :1, :1, :1] * eye(observed, tried), rtol=1e-6, atol=1e-9):
-            angles = (math.pi / 2 * self.grid)[:, None, None, None]
-            self.signals, self.noises = angles.sin(), angles.flip(0).sin()
-            return
-        logits = self.flow.time(torch.linspace(-_FARTHEST, _FARTHEST, 209))
-        reached = self.read(logits.sigmoid()).progress.cummax(0).values + 1e-12 * logits
-        inner = self.read(interpolated(self.grid[1:-1].clamp(reached[0], reached[-1]), reached, logits).sigmoid())
-        identity = eye(observed, tried).expand_as(inner.signal[:1])
-        self.signals = torch.cat([0 * identity, inner.signal, identity])
-        self.noises = torch.cat([identity, inner.noise, 0 * identity])
+class NoiseSchedule:
+    """Relates a system's times, its states and the levels of noise.
+
+    Args:
+        system: The reference process.
+        observed: How many of each copy's components an end gives.
+        unit: The ends' spread, as blocks `(c, observed, 1)` or as one number.
+        anchored: Whether paths start from known positions, and not from noise.
+        interval: The first and the last time.
+    """
 
     @torch.no_grad()
-    def read(self, t: Tensor) -> Reading:
-        flow, edge = self.flow, 1 / (1 + math.exp(_FARTHEST))
-        law = free_ends.pin(flow, self.observed, flow.time(0.0), t.clamp(edge, 1 - edge), flow.time(1.0))
-        law = free_ends.from_noise(law, self.spread, self.known)
-        whitener = solve(law.factor, eye(flow.size, t))
-        U, strengths, Vh = torch.linalg.svd(whitener @ law.end * self.unit.mT, full_matrices=False)
+    def __init__(
+        self,
+        system: LinearSystem,
+        observed: int,
+        unit: Tensor | float = 1.0,
+        anchored: bool = False,
+        interval: tuple[float, float] = (0.0, 1.0),
+    ) -> None:
+        self.flow = system.current_flow()
+        self.observed = observed
+        self.known = observed if anchored else 0
+        self.start_spread = free_ends.start_spread(system)
+        self.unit = torch.atleast_3d(self.flow.time(unit))
+        self.t0, self.t1 = self.flow.time(list(interval))
+        self._derived = Derived()
+
+    @property
+    def like(self) -> Tensor:
+        """A float64 tensor on the device where levels and times are kept."""
+        return self.flow.like
+
+    # States.
+
+    def state_given_end(self, t: Tensor) -> Pinned:
+        """Return the law of the state, given the end and the known part of the start."""
+        law = free_ends.pin(self.flow, self.observed, self.t0, t, self.t1)
+        return free_ends.from_noise(law, self.start_spread, self.known)
+
+    @torch.no_grad()
+    def unknown(self, t: Tensor) -> Tensor:
+        """Return the share of each component's variance that is unknown, `(*, c, observed, 1)`."""
+        law = self.state_given_end(t)
+        identity = eye(self.observed, t)
+        precision = tria(join([identity, self.unit * solve(law.factor, law.end).mT]))
+        return solve(precision, identity).square().sum(-2)[..., None]
+
+    @torch.no_grad()
+    def statistic(self, t: Tensor) -> Statistic:
+        """The times must lie strictly inside the interval."""
+        law = self.state_given_end(t)
+        whitener = solve(law.factor, eye(self.flow.size, t))
+        response = whitener @ law.end * self.unit.mT
+        U, strengths, Vh = torch.linalg.svd(response, full_matrices=False)
         noise = (1 + strengths.square()).rsqrt()[..., None]
-        progress = noise.square().mean((-3, -2, -1)).sqrt().clamp_max(1).acos() / (math.pi / 2)
-        signal = Vh.mT @ (strengths[..., None] * noise * Vh)
-        return Reading(law, Vh.mT @ (noise * U.mT) @ whitener, signal, Vh.mT @ (noise * Vh), progress)
+        scales = Scales(Vh.mT @ (strengths[..., None] * noise * Vh), Vh.mT @ (noise * Vh))
+        reader = Vh.mT @ (noise * U.mT) @ whitener
+        return Statistic(law, reader, scales, _level_of(noise.square()))
 
-    def at(self, progress: Tensor) -> tuple[Tensor, Tensor]:
-        """Blocks of `S` and `N`."""
-        place = progress.to(self.grid) * _LEVELS
-        below = place.floor().clamp_max(_LEVELS - 1).long()
+    def inside(self, t: Tensor) -> Tensor:
+        """Keep times off the two ends, where a state has no statistic."""
+        edge = (self.t1 - self.t0) / (1 + math.exp(_FARTHEST))
+        return t.clamp(self.t0 + edge, self.t1 - edge)
+
+    # Levels.
+
+    @property
+    def is_isotropic(self) -> bool:
+        """Whether all values lose their noise at the same rate."""
+        return self._table.signal.shape[1:].numel() == 1
+
+    def at(self, level: Tensor) -> Scales:
+        place = level.to(self.like) * _TABLE_STEPS
+        below = place.floor().clamp_max(_TABLE_STEPS - 1).long()
         weight = (place - below)[..., None, None, None]
-        return tuple(torch.lerp(x[below], x[below + 1], weight) for x in (self.signals, self.noises))  # type: ignore[return-value]
+        return Scales(*(torch.lerp(x[below], x[below + 1], weight) for x in self._table))
 
-    def evened(self, progress: Tensor, s: Tensor, guess: Tensor) -> Tensor:
-        """A network's guess, made as if all values had the same noise, carried over to the noise that each has.
+    @property
+    def _table(self) -> Scales:
+        return self._derived.get("table", self._tabulate)
 
-        It stays exact for standard normal ends, and its errors shrink with the noise.
-        """
-        if self.signals.shape[1:].numel() == 1:
-            return guess
-        (signal, noise), angle = self.at(progress), (math.pi / 2 * progress).to(s)[..., None]
-        return apply(signal, s, apply(noise, (guess - angle.sin() * s) / angle.cos().clamp_min(1e-4)))
+    def _tabulate(self) -> Scales:
+        levels = even_levels(_TABLE_STEPS, self.like)
+        tried = self.statistic(self._between(self.flow.time([0.1, 0.5, 0.9]))).scales.signal
+        identity = eye(self.observed, tried)
+        if torch.allclose(tried, tried[:, :1, :1, :1] * identity, rtol=1e-6, atol=1e-9):
+            angles = (math.pi / 2 * levels)[:, None, None, None]
+            return Scales(angles.sin(), angles.flip(0).sin())
+        logits = self.flow.time(torch.linspace(-_FARTHEST, _FARTHEST, 209))
+        reached = self.statistic(self._between(logits.sigmoid())).level
+        reached = reached.cummax(0).values + 1e-12 * logits
+        wanted = _interpolated(levels[1:-1].clamp(reached[0], reached[-1]), reached, logits)
+        signal, noise = self.statistic(self._between(wanted.sigmoid())).scales
+        identity = identity.expand_as(signal[:1])
+        return Scales(
+            torch.cat([0 * identity, signal, identity]), torch.cat([identity, noise, 0 * identity])
+        )
 
-    def moves(self, progress: Tensor, noise: float, size: int) -> Iterator[Move]:
-        """Steps of the statistic through these levels. With `noise=1` they are those of the exact bridge."""
-        (S, N), strength = self.at(progress), (math.pi / 2 * progress).tan()
-        fresh = (noise**2 * (1 - (strength[:-1] / strength[1:]).square()))[:, None, None, None]
-        start = (1 - fresh).sqrt() * N[1:] @ torch.linalg.inv(N[:-1])
-        laws = Pinned(start, S[1:] - start @ S[:-1], None, fresh.sqrt() * N[1:])
-        leads = sampler.leads(N[:-1].square().sum(-1, keepdim=True))
-        for k, lead in enumerate(leads):
-            lead = float(lead) if lead.numel() == 1 else flat(lead, size // self.observed).float()
-            yield Move(progress[k], laws.at(k), lead, bool(noise) and k + 1 < len(leads))
+    def _between(self, fractions: Tensor) -> Tensor:
+        return self.inside(self.t0 + (self.t1 - self.t0) * fractions)
+
+    # Times.
+
+    def time(self, level: Tensor) -> Tensor:
+        """Return the time at which a level is reached, on a clock that never stands still."""
+        times, levels = self._clock
+        return _interpolated(level, levels, times)
+
+    def level(self, t: Tensor) -> Tensor:
+        """Invert `time`."""
+        times, levels = self._clock
+        return _interpolated(t, times, levels)
+
+    def times(self, steps: int) -> Tensor:
+        """Return `steps + 1` times from the first to the last, at even levels."""
+        return self.time(even_levels(steps, self.like))
+
+    @property
+    def earliest(self) -> Tensor:
+        """The first time after the start that the clock resolves."""
+        return self._clock[0][1]
+
+    @cached_property
+    def _clock(self) -> tuple[Tensor, Tensor]:
+        length = self.t1 - self.t0
+        inner = self.t0 + length * self.flow.time(torch.linspace(-9, 9, 145)).sigmoid()
+        revealed = _level_of(self.unknown(inner)).cummax(0).values
+        times = torch.cat([self.t0[None], inner, self.t1[None]])
+        levels = torch.cat([self.flow.time([0.0]), revealed, self.flow.time([1.0])])
+        # A little of the plain clock keeps the two strictly increasing together.
+        return times, torch.lerp(levels, (times - self.t0) / length, 1e-3)
+
+
+def even_levels(steps: int, like: Tensor) -> Tensor:
+    return torch.linspace(0, 1, steps + 1, dtype=like.dtype, device=like.device)
+
+
+def noise_variance(level: Tensor) -> Tensor:
+    """Return the mean of `N^2`."""
+    return (math.pi / 2 * level).cos().square()
+
+
+def loss_weight(level: Tensor, most: float) -> Tensor:
+    """Return the inverse of the variance still unknown, which is `1 + SNR`, up to about `most`."""
+    return 1 / (noise_variance(level) + 1 / most)
+
+
+def _level_of(variances: Tensor) -> Tensor:
+    """Return the level at which the noise has the mean of these blocks for its variance."""
+    return variances.mean((-3, -2, -1)).sqrt().clamp_max(1).acos() / (math.pi / 2)
+
+
+def _interpolated(x: Tensor, nodes: Tensor, values: Tensor) -> Tensor:
+    below = torch.bucketize(x.detach().contiguous(), nodes[1:-1], right=True)
+    weight = (x - nodes[below]) / (nodes[below + 1] - nodes[below])
+    return torch.lerp(values[below], values[below + 1], weight)

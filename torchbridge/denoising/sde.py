@@ -9,9 +9,9 @@ from torchbridge import _checks, _random
 from torchbridge._checks import Time
 from torchbridge._devices import precise
 from torchbridge.bridges import free_ends
-from torchbridge.denoising.sampler import Predict
-from torchbridge.diffusion.learned import Given, Predictor
-from torchbridge.linalg.blocks import affine, apply, flat
+from torchbridge.denoising.conditioning import Conditioning
+from torchbridge.denoising.denoiser import Denoiser
+from torchbridge.linalg.blocks import apply, flat
 from torchbridge.systems.flow import Flow
 from torchbridge.systems.linear import LinearSystem
 from torchbridge.systems.sde import LinearSDE, locate
@@ -26,70 +26,74 @@ class CarryingSDE(LinearSDE):
     Solve it from `start()`. The targets are the first values of the states at time 1.
     """
 
-    def __init__(self, system: LinearSystem, predictor: Predictor, given: Given, guidance: float) -> None:
+    def __init__(
+        self, system: LinearSystem, denoiser: Denoiser, given: Conditioning, source: Tensor | None
+    ) -> None:
         super().__init__()
-        levels = given.levels
         self._set_sde_type(system.sde_type)
-        self.predictor, self.levels, self.given, self.guidance = predictor, levels, given, guidance
-        self.size, self.about_start = given.base.shape[1], system.about_start
-        self._resized = copy.copy(levels.flow)
-        self._resized.copies = self.size // levels.observed
-        centre = predictor.units.centre.expand(1, *given.shape).reshape(1, -1)
-        self.source = given.base.double() - centre if levels.known else None
+        self.denoiser = denoiser
+        self.schedule = denoiser.schedule
+        self.given = given
+        self.source = source
+        self.size = given.base.shape[1]
+        self.about_start = system.about_start
+        self._resized = copy.copy(self.schedule.flow)
+        self._resized.copies = self.size // self.schedule.observed
         if self._resized.size == self._resized.inputs == 1 and self.size > _MOST_DENSE:
             self.noise_type = "diagonal"
 
     def start(self, n: int | None = None, *, generator: Generator | None = None) -> Tensor:
-        """`n` first states: the sources, or else standard normal noise, with hidden components from the prior."""
-        base, copies = self.given.base, self._resized.copies
+        """Draw `n` first states: the sources, or else standard normal noise.
+
+        Hidden components come from the prior.
+        """
+        base = self.given.base
         n = len(base) if n is None else self._rows(_checks.count(n, "n"))
-        spread = flat(self.levels.spread, copies).to(base)
+        spread = flat(self.schedule.start_spread, self._resized.copies).to(base)
         states = spread * _random.normal((n, len(spread)), base, generator)
         if self.source is not None:
             states[:, : self.size] = self.source
         return states
 
     def _rows(self, n: int) -> int:
-        if len(self.given.base) not in (1, n):
-            raise ValueError(f"This SDE carries {len(self.given.base)} sources, so it needs as many states, not {n}.")
+        sources = len(self.given.base)
+        if sources not in (1, n):
+            raise ValueError(
+                f"This SDE carries {sources} sources, so it needs as many states, not {n}."
+            )
         return n
 
     def _flow(self) -> Flow:
         return self._resized
 
     def _origin(self, y: Tensor) -> Tensor | float:
-        """The state that the system is centred on."""
+        """Return the state that the system is centred on."""
         if self.source is None or not self.about_start:
             return 0.0
         return torch.nn.functional.pad(self.source, (0, y.shape[-1] - self.size))
 
-    def _predict(self, n: int) -> tuple[Given, Predict]:
-        shape, base, *parts, levels = self.given
-        parts = [x if x is None else x.expand(self._rows(n), *x.shape[1:]) for x in parts]
-        given = Given(shape, base.expand(self._rows(n), -1), parts[0], parts[1], levels)
-        return given, self.predictor.expecting(given, self.guidance)
-
     def _steer(self, flow: Flow, t: Time, y: Tensor) -> Tensor | None:
-        j, time = locate((0.0, 1.0), t, "the bridge")
-        if j:
+        arrived, time = locate((0.0, 1.0), t, "the bridge")
+        if arrived:
             return None
-        (given, predict), (law, reader, _, _, progress) = self._predict(len(y)), self.levels.read(flow.time(time))
+        schedule = self.schedule
+        given = self.given.expanded(self._rows(len(y)))
         origin = self._origin(y)
-        x, shift = precise(y) - origin, origin if isinstance(origin, float) else origin[:, : self.size]
-        known = [] if self.source is None else [(law.start, self.source - shift)]
-        s = apply(reader, x - affine(law.shift, (law.end, given.base.double() - shift), *known))
-        end = predict(progress * (time > 0), s.to(self.predictor.like.device, self.predictor.working_dtype))
-        rule = free_ends.feedback(flow, self.levels.observed, flow.time(time), flow.time(1.0))
-        return rule.control(x, precise(self.predictor.in_data_units(end, given)) - shift).to(y)
+        shift = origin if isinstance(origin, float) else origin[:, : self.size]
+        x = precise(y) - origin
+        start = None if self.source is None else self.source - shift
+        statistic = schedule.statistic(schedule.inside(flow.time(time)))
+        noisy = statistic.of(x, given.base.double() - shift, start).to(self.denoiser.like)
+        end = self.denoiser.denoise(statistic.level * (time > 0), noisy, given)
+        rule = free_ends.feedback(flow, schedule.observed, flow.time(time), schedule.t1)
+        return rule.control(x, precise(given.in_data_units(end)) - shift).to(y)
 
     def _pull(self, t: Time, y: Tensor) -> Tensor | float:
-        """What centring the system on the source takes from its drift."""
+        """Return what centring the system on the source takes from its drift."""
         origin = self._origin(y)
-        return (
-            origin
-            if isinstance(origin, float)
-            else apply(self._resized.coefficients(self._resized.time(t)).A, origin).to(y)
-        )
+        if isinstance(origin, float):
+            return origin
+        return apply(self._resized.coefficients(self._resized.time(t)).A, origin).to(y)
 
     def f(self, t: Time, y: Tensor) -> Tensor:
         return super().f(t, y) - self._pull(t, y)
@@ -98,7 +102,9 @@ class CarryingSDE(LinearSDE):
         return super().h(t, y) - self._pull(t, y)
 
     def g(self, t: Time, y: Tensor) -> Tensor:
-        return self._kick(t, torch.ones_like(y)) if self.noise_type == "diagonal" else super().g(t, y)
+        if self.noise_type == "diagonal":
+            return self._kick(t, torch.ones_like(y))
+        return super().g(t, y)
 
     def _kick(self, t: Time, v: Tensor) -> Tensor:
         return apply(self._resized.coefficients(self._resized.time(t)).B, v)

@@ -1,18 +1,25 @@
-"""The sources and conditions that a user asks about, checked and dealt into chunks of bounded size."""
+"""The sources and conditions that a user asks about, checked and dealt into bounded chunks."""
 
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from torch import Tensor
+import torch
+from torch import Generator, Tensor
 
 from torchbridge import _checks, _limits
+from torchbridge._progress import track
+from torchbridge._rows import joined
 from torchbridge.data import batches
 from torchbridge.data.batches import Batch
+from torchbridge.denoising import likelihood
+from torchbridge.denoising.denoiser import Denoiser
+from torchbridge.diffusion.learned import LearnedDenoiser
 from torchbridge.diffusion.task import Shape, Task
 
-# What a network is given at once.
-_MOST_ROWS, _MOST_VALUES = 4096, 2**18
+# A network is given at most this much at once.
+_MOST_ROWS = 4096
+_MOST_VALUES = 2**18
 
 
 class Request(NamedTuple):
@@ -23,37 +30,86 @@ class Request(NamedTuple):
     rows: int
 
     @classmethod
-    def of(cls, task: Task, target: object, source: object, condition: object, n: int | None) -> "Request":
+    def of(
+        cls, task: Task, target: object, source: object, condition: object, n: int | None
+    ) -> "Request":
         """One source or condition, with or without a batch axis, serves every row."""
         if source is None and task.source is not None:
             raise ValueError("This model carries a source to its target, so it needs source=.")
         given = {"target": target, "source": source, "condition": condition}
-        batch = task.check(Batch(*(x if x is None else _with_rows(task, name, x) for name, x in given.items())))
-        sizes = {name: len(x) for name, x in batch._asdict().items() if x is not None}
-        sizes |= {} if n is None else {"n": _checks.count(n, "n")}
-        if len(counts := {size for name, size in sizes.items() if size != 1 or name == "n"}) > 1:
-            raise ValueError(
-                f"The numbers of rows do not agree: {', '.join(f'{k} has {v}' for k, v in sizes.items())}."
-            )
-        rows, shape = max(counts, default=1), _shape(task, batch)
+        parts = {name: _with_rows(task, name, x) for name, x in given.items() if x is not None}
+        batch = task.check(Batch(**parts))
+        rows = _common_rows({name: len(x) for name, x in parts.items()}, n)
+        shape = _shape(task, batch)
         _limits.check_values(rows * math.prod(shape) / 2, "The targets", "Ask for fewer at once.")
-        return cls(Batch(*(x if x is None else x.expand(rows, *x.shape[1:]) for x in batch)), shape, rows)
+        expanded = {name: x.expand(rows, *x.shape[1:]) for name, x in parts.items()}
+        return cls(Batch(**expanded), shape, rows)
+
+    @classmethod
+    def like(cls, batch: Batch) -> "Request":
+        """Ask for new targets in place of a batch's own."""
+        return cls(batch, tuple(batch.targets.shape[1:]), batch.rows)
 
     def chunks(self) -> Iterator["Request"]:
         size = max(1, min(_MOST_ROWS, _MOST_VALUES // math.prod(self.shape)))
         for first in range(0, self.rows, size):
-            yield Request(self.batch.take(slice(first, first + size)), self.shape, min(size, self.rows - first))
+            rows = min(size, self.rows - first)
+            yield Request(self.batch.take(slice(first, first + rows)), self.shape, rows)
+
+    @torch.no_grad()
+    def generate(
+        self,
+        learned: LearnedDenoiser,
+        denoiser: Denoiser,
+        evaluations: int,
+        noise: float,
+        generator: Generator | None,
+        progress: bool = False,
+    ) -> Tensor:
+        """Draw the targets in the data's units, on the network's device."""
+
+        def draw(chunk: Request) -> Tensor:
+            given = learned.conditioning(*chunk)
+            return given.in_data_units(denoiser.sample(given, evaluations, noise, generator))
+
+        chunks = track(list(self.chunks()), "Generating", progress)
+        targets = joined(map(draw, chunks), self.rows)
+        return targets.reshape(self.rows, *self.shape).to(denoiser.like.device)
+
+    def log_density(
+        self, learned: LearnedDenoiser, denoiser: Denoiser, steps: int, generator: Generator | None
+    ) -> Tensor:
+        def of(chunk: Request) -> Tensor:
+            given = learned.conditioning(*chunk)
+            return likelihood.log_density(denoiser, given, chunk.batch.targets, steps, generator)
+
+        with torch.inference_mode(False), torch.no_grad():
+            return joined(map(of, self.chunks()), self.rows).to(self.batch.targets)
+
+
+def _common_rows(sizes: dict[str, int], n: int | None) -> int:
+    counts = set(sizes.values()) - {1}
+    if n is not None:
+        sizes["n"] = _checks.count(n, "n")
+        counts.add(sizes["n"])
+    if len(counts) > 1:
+        found = ", ".join(f"{name} has {size}" for name, size in sizes.items())
+        raise ValueError(f"The numbers of rows do not agree: {found}.")
+    return max(counts, default=1)
 
 
 def _with_rows(task: Task, name: str, value: object) -> Tensor:
-    x, own = batches.as_tensor(value, name), getattr(task, name)
-    classes = name == "condition" and task.classes
-    x = x if x.is_floating_point() else x.long() if classes else x.float()
+    x = batches.as_tensor(value, name)
+    own = getattr(task, name)
+    if not x.is_floating_point():
+        x = x.long() if name == "condition" and task.classes else x.float()
     if own == (1,) and x.ndim < 2:
         return x.reshape(-1, 1)
     if own == () and x.shape[1:] in ((), (1,)):
         return x.reshape(-1)
-    return x[None] if own is not None and x.ndim == len(own) else x
+    if own is not None and x.ndim == len(own):
+        return x[None]
+    return x
 
 
 def _shape(task: Task, batch: Batch) -> Shape:
@@ -61,11 +117,14 @@ def _shape(task: Task, batch: Batch) -> Shape:
     if batch.target is not None:
         return tuple(batch.target.shape[1:])
     for x, own in ((batch.source, task.source), (batch.condition, task.condition)):
-        if x is not None and own is not None and task.is_map(own):
-            sides = (round(side * full / small) for side, full, small in zip(x.shape[-2:], task.target[1:], own[1:]))
-            if not task.fits("target", shape := (task.target[0], *sides)):
-                raise ValueError(
-                    f"This model's system was built for targets of shape {task.target}, and no other size."
-                )
-            return shape
+        if x is None or own is None or not task.is_map(own):
+            continue
+        sizes = zip(x.shape[-2:], task.target[1:], own[1:])
+        shape = (task.target[0], *(round(side * full / small) for side, full, small in sizes))
+        if not task.fits("target", shape):
+            raise ValueError(
+                f"This model's system was built for targets of shape {task.target}, and no other"
+                " size."
+            )
+        return shape
     return task.target

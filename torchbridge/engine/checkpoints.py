@@ -5,6 +5,7 @@ import io
 import os
 from collections.abc import Callable
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -12,12 +13,13 @@ from lightning.fabric.utilities.cloud_io import get_filesystem
 from lightning.pytorch import __version__ as lightning_version
 from torch import Tensor
 
+from torchbridge.engine.settings import TrainingSettings
 from torchbridge.networks.ema import uncompiled
 from torchbridge.storage import archive, descriptions, loading
 
 
 def plain_hyperparameters(given: dict[str, Any]) -> dict[str, Any]:
-    """Those that a `weights_only` reader loads. The system and the network are kept in other ways."""
+    """Return those that a `weights_only` reader loads. Systems and networks are kept elsewhere."""
     kept = {}
     for name, value in given.items():
         with suppress(TypeError):
@@ -26,33 +28,76 @@ def plain_hyperparameters(given: dict[str, Any]) -> dict[str, Any]:
 
 
 def check_same_system(ours: dict[str, Any], theirs: dict[str, Any]) -> None:
-    """Both are records of `describe_system`."""
+    """Both arguments are records of `describe_system`."""
     if (ours["kind"], ours["state_dim"]) != (theirs["kind"], theirs["state_dim"]):
         raise ValueError(
-            f"The checkpoint has a {theirs['kind']} with {theirs['state_dim']} states, but the model has a"
-            f" {ours['kind']} with {ours['state_dim']}."
+            f"The checkpoint has a {theirs['kind']} with {theirs['state_dim']} states, but the"
+            f" model has a {ours['kind']} with {ours['state_dim']}."
         )
     for name, value in (ours["arguments"] or {}).items():
         other = (theirs["arguments"] or {}).get(name, value)
         if name != "sde_type" and not isinstance(value, Tensor) and value != other:
-            raise ValueError(f"The checkpoint's system has {name}={other!r}, but the model's has {value!r}.")
+            raise ValueError(
+                f"The checkpoint's system has {name}={other!r}, but the model's has {value!r}."
+            )
 
 
-def check_tensors(ours: dict[str, Tensor], theirs: dict[str, Tensor], prefix: str, values: bool) -> None:
+def _tensors(state: dict[str, Tensor], prefix: str) -> dict[str, Tensor]:
+    found = {uncompiled(name): x for name, x in state.items() if isinstance(x, Tensor)}
+    return {name: x for name, x in found.items() if name.startswith(prefix)}
+
+
+def check_tensors(
+    ours: dict[str, Tensor], theirs: dict[str, Tensor], prefix: str, values: bool
+) -> None:
     """Refuse other names or shapes under `prefix`, and with `values` other numbers too."""
-    ours, theirs = (
-        {uncompiled(name): x for name, x in state.items() if isinstance(x, Tensor)} for state in (ours, theirs)
-    )
-    for name in sorted(name for name in {*ours, *theirs} if name.startswith(prefix)):
+    ours = _tensors(ours, prefix)
+    theirs = _tensors(theirs, prefix)
+    for name in sorted({*ours, *theirs}):
         same = name in ours and name in theirs and ours[name].shape == theirs[name].shape
-        if not same or (values and not torch.allclose(ours[name], theirs[name].to(ours[name]), rtol=1e-6, atol=0)):
+        if same and values:
+            same = torch.allclose(ours[name], theirs[name].to(ours[name]), rtol=1e-6, atol=0)
+        if not same:
             raise ValueError(f"The checkpoint does not fit the model: they differ in {name}.")
 
 
+def check_resumable(
+    checkpoint: dict[str, Any], path: object, settings: TrainingSettings, digest: str
+) -> None:
+    """Refuse a checkpoint that is not from a run with these settings, on data with this digest."""
+    record = checkpoint["torchbridge"]
+    if "optimizer_states" not in checkpoint:
+        raise ValueError(
+            "The checkpoint has weights alone. Open it with load_from_checkpoint, and fit that"
+            " model."
+        )
+    if record["fit"]["digest"] != digest:
+        raise ValueError("The checkpoint was trained on other data; resume with the same data.")
+    # Nobody asked for a cluster's checkpoint: Lightning takes whichever it finds in the folder.
+    if Path(str(path)).name.startswith("hpc_ckpt_"):
+        for name, value in record["settings"].items():
+            if value != getattr(settings, name):
+                raise ValueError(f"{path} is from a run with another {name}; move it away.")
+    settings.check_same(record["settings"], settings.for_resuming())
+
+
+def _wanted_arguments(kind: type) -> set[str]:
+    """Name what the constructor takes. One with `**kwargs` may take a system and a network."""
+    parameters = inspect.signature(kind.__init__).parameters  # type: ignore[misc]
+    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
+        return {*parameters, "system", "network"}
+    return set(parameters)
+
+
 def open_as(
-    kind: Any, method: str, load: Callable[..., Any], source: Any, given: dict[str, Any], **options: Any
+    kind: Any,
+    method: str,
+    load: Callable[..., Any],
+    source: Any,
+    given: dict[str, Any],
+    **options: Any,
 ) -> Any:
-    """Hand Lightning's own `load` a checked and upgraded copy, and the arguments that hyperparameters cannot hold."""
+    """Hand Lightning's `load` a checked and upgraded copy, and the arguments that it cannot hold."""
     if isinstance(source, str) and "://" in source:
         with get_filesystem(source).open(source, "rb") as stream:
             source = io.BytesIO(stream.read())
@@ -60,17 +105,17 @@ def open_as(
     with loading.explained(source if isinstance(source, str | os.PathLike) else "The checkpoint"):
         record = contents["torchbridge"]
         if record["method"] != method:
-            raise ValueError(f"{source} holds a {record['method'].capitalize()}Bridge, not a {kind.__name__}.")
-        parameters = inspect.signature(kind.__init__).parameters
-        open_ended = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
-        wanted = {*parameters, *(("system", "network") if open_ended else ())}
+            held = f"{record['method'].capitalize()}Bridge"
+            raise ValueError(f"{source} holds a {held}, not a {kind.__name__}.")
         given = dict(given)
         system = loading.to_load_into(given.pop("system", None), contents["state_dict"])
-        arguments = loading.constructor_arguments(record, system, given.pop("network", None), wanted)
+        network = given.pop("network", None)
+        arguments = loading.constructor_arguments(record, system, network, _wanted_arguments(kind))
         objects = {name: arguments.pop(name) for name in ("system", "network") if name in arguments}
-        stored = contents.get(kind.CHECKPOINT_HYPER_PARAMS_KEY, arguments)
+        key = kind.CHECKPOINT_HYPER_PARAMS_KEY
+        stored = contents.get(key, arguments)
         # Names that start with an underscore would have Lightning import what the file says.
-        contents[kind.CHECKPOINT_HYPER_PARAMS_KEY] = {k: v for k, v in stored.items() if not k.startswith("_")}
+        contents[key] = {name: x for name, x in stored.items() if not name.startswith("_")}
         contents.setdefault("pytorch-lightning_version", lightning_version)
         copy = io.BytesIO()
         torch.save(contents, copy)

@@ -1,93 +1,67 @@
-"""What every trainer does as a LightningModule: its optimiser, its steps and its checkpoints.
+"""The one LightningModule. It runs a model's objective, and owns the optimiser and checkpoints.
 
 A run is prepared in `setup`, since the size of what is learned depends on the data.
 """
 
 import copy
-import math
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
-from pathlib import Path
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import IO, Any, ClassVar, Self
 
 import torch
 from lightning.pytorch import LightningModule
-from lightning.pytorch.callbacks import StochasticWeightAveraging, WeightAveraging
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Generator, Tensor, nn
 
-from torchbridge import _checks, _random
+from torchbridge import _checks
 from torchbridge._autocast import without_autocast
 from torchbridge._files import PathLike
 from torchbridge._undo import Memento, undone_on_failure
-from torchbridge.engine import checkpoints, quiet_fit
-from torchbridge.engine.learning_rate import Schedule, decay
-from torchbridge.engine.run import Run, Seeds
+from torchbridge.engine import checkpoints, optimiser, quiet_fit
+from torchbridge.engine import trainer as trainers
+from torchbridge.engine.draws import Draws
+from torchbridge.engine.objective import BatchIndex, Objective
+from torchbridge.engine.run import Run, TrainingState
+from torchbridge.engine.seeds import Seeds
+from torchbridge.engine.settings import TrainingSettings
 from torchbridge.engine.signals import Requeue
-from torchbridge.solvers.laws.law import Report
+from torchbridge.networks.ema import WithEMA
 from torchbridge.storage import archive, descriptions
 from torchbridge.storage.classes import describe_system
 from torchbridge.storage.descriptions import Record
-from torchbridge.storage.settings import Settings
 from torchbridge.storage.stored import Stored
-from torchbridge.systems.linear import LinearSystem, check_system
+from torchbridge.systems.linear import LinearSystem
 
 
-@dataclass(frozen=True)
-class TrainingSettings(Settings):
-    steps: int
-    batch_size: int
-    lr: float
-    seed: int | None
+class Engine(Stored, LightningModule):
+    """A subclass has a system, settings and a report, and names its objective."""
 
-    @staticmethod
-    def checked(steps: int, batch_size: int, lr: float, seed: int | None) -> tuple[int, int, float, int | None]:
-        _random.seeded(seed)
-        return _checks.count(steps, "steps"), _checks.count(batch_size, "batch_size"), _checks.positive(lr, "lr"), seed
-
-    def for_resuming(self) -> Sequence[str]:
-        """Those that a checkpoint has to share with the run that resumes it, besides the structural ones."""
-        return ()
-
-
-def held_fixed(system: LinearSystem) -> LinearSystem:
-    learned = any(parameter.requires_grad for parameter in check_system(system).parameters())
-    return copy.deepcopy(system).requires_grad_(False) if learned else system
-
-
-class Trainable(Stored, LightningModule):
-    """A subclass has a system, settings and a report, and says how a run begins and what its loss is."""
-
-    _method: ClassVar[str]
+    # What to say to a user who gave the Trainer no data that the model takes.
+    _no_data: ClassVar[str] = "Give the Trainer the data."
     settings: TrainingSettings
-    report: Report
+    report: dict[str, Any]
 
     def __init__(self) -> None:
         super().__init__()
+        self.training_state = TrainingState()
         self.run: Run | None = None
 
-    def _begin(self, run: Run, loader: Iterable[object] | None) -> None:
-        """Build or keep what is learned. Without a `loader`, the run begins again on the data that it has."""
+    def _objective(self, progress: bool) -> Objective:
+        """Return a new objective, which may show `progress` while it prepares."""
         raise NotImplementedError
-
-    def _loss(self, batch: Any) -> Tensor:
-        """The global generator has been seeded for it."""
-        raise NotImplementedError
-
-    def _after_step(self) -> None:
-        """Runs before any callback can write a checkpoint of the step."""
 
     # Settings.
 
     def _present_settings(self) -> TrainingSettings:
-        """Lightning's tools change these two in `hparams`."""
-        return replace(
-            self.settings, **{name: self.hparams[name] for name in ("lr", "batch_size") if name in self.hparams}
-        )
+        """Lightning's tools change two of them in `hparams`."""
+        tuned = {name: self.hparams[name] for name in ("lr", "batch_size") if name in self.hparams}
+        return replace(self.settings, **tuned)
 
     def _change(self, **settings: Any) -> None:
         self.settings = replace(self.settings, **settings)
         self.hparams.update(settings)
+        # This is what loggers are given.
+        self._hparams_initial = self.hparams_initial | settings  # type: ignore[assignment]
 
     @property
     def lr(self) -> float:
@@ -99,151 +73,235 @@ class Trainable(Stored, LightningModule):
         self._change(lr=_checks.positive(value, "lr"))
 
     def total_steps(self) -> int:
+        """Return the number of steps in a whole run."""
         return self.settings.steps
 
-    # A run.
+    # Beginning and ending a run.
 
     @without_autocast()
-    def _fit_quietly(self, data: object, steps: int, generator: Generator | None, progress: bool) -> Self:
+    def _fit_quietly(
+        self, data: object, steps: int, generator: Generator | None, progress: bool
+    ) -> Self:
         device = self.device
         with undone_on_failure(self):
             quiet_fit.run(self, data, steps, generator, progress)
         self._trainer = None
         return self.to(device).eval()
 
-    def _running(self) -> Run:
-        assert self.run is not None
-        return self.run
+    def _separated(self, model: Self, steps: int | None = None) -> Self:
+        """Copy this model, or a view of it, with weights of its own and without its Trainer.
 
-    def val_dataloader(self) -> Iterable[object]:
-        return []
+        The copy takes any data for new. With `steps`, it has had none and will take so many.
+        """
+        shared = {id(self.system): self.system, id(self._trainer): None, id(self.run): None}
+        other = copy.deepcopy(model, shared)
+        other.training_state = self.training_state._replace(digest="")
+        if steps is not None:
+            other.training_state = TrainingState()
+            other.report = {"steps": 0}
+            other._change(steps=steps)  # noqa: SLF001
+        return other
 
     def setup(self, stage: str) -> None:
         trainer = self.trainer
-        if trainer.precision in ("16-true", "bf16-true"):
-            raise ValueError(
-                f"precision={trainer.precision!r} would round the system and the snapshots; use"
-                f" {trainer.precision.replace('true', 'mixed')!r}."
-            )
-        callbacks = trainer.callbacks  # type: ignore[attr-defined]
-        for other in [other for other in callbacks if isinstance(other, StochasticWeightAveraging | WeightAveraging)]:
-            raise ValueError(
-                f"{type(other).__name__} copies a model before the run has built its weights, so it cannot average"
-                " them. The networks keep a moving average of their own, which `averaging` sets."
-            )
+        trainers.check_options(trainer)
+        options = quiet_fit.options_of(trainer)
         if stage != "fit":
-            self.run = Run(Seeds(0))
+            self.run = Run(self._objective(False), Seeds(0))
             return
-        # The Trainer moves the model only after this, and what is prepared here has to be where the system will be.
+        # The Trainer moves the model only after this, and what is prepared has to be beside it.
         self.to(trainer.strategy.root_device)
-        # `trainer.train_dataloader` is not set yet, and asking for it early would skip restoring a loader's state.
-        loader = trainer.fit_loop._data_source.dataloader()  # noqa: SLF001
-        seed, generator = self.settings.seed, quiet_fit.request_of(trainer).generator
-        seed = int(torch.randint(2**62, (), generator=generator)) if seed is None else seed
-        self.run = Run(Seeds(trainer.strategy.broadcast(seed)), Memento(self))
+        loader = trainers.training_loader(trainer)
+        seed = self.settings.seed
+        if seed is None:
+            seed = int(torch.randint(2**62, (), generator=options.generator))
+        seeds = Seeds(trainer.strategy.broadcast(seed))
+        self.run = Run(self._objective(options.progress), seeds, Memento(self))
+        callbacks = trainers.callbacks_of(trainer)
         callbacks[:] = [*(other for other in callbacks if not isinstance(other, Run)), self.run]
         if trainer.precision == "64-true":
-            # The Trainer's own cast comes too late for a checkpoint, which would be rounded on its way in.
+            # The Trainer's own cast would come after a checkpoint had been rounded on its way in.
             self.double()
-        if trainer.max_epochs == 1000 and trainer.max_steps < 0:
-            # That is what Lightning makes of no limit, and a small loader reaches it long before the model's own end.
-            trainer.fit_loop.max_epochs = -1
-        self._begin(self.run, loader)
+        trainers.lift_default_limit(trainer)
+        self._begin(self.run, loader.feed if isinstance(loader, Draws) else loader)
         if not self.training:
             self.train()
+
+    @without_autocast()
+    def _begin(self, run: Run, data: object) -> None:
+        self.settings = self._present_settings()
+        with Seeds(0).fork_rng("survey"):
+            digest = run.objective.read(data, self.trainer.strategy.broadcast)
+        run.goes_on = self._goes_on(run.objective, digest)
+        self._change(**run.objective.build(run.seeds, run.goes_on))
+        steps = self.training_state.steps if run.goes_on else 0
+        self.training_state = TrainingState(steps, run.seeds.seed, digest)
+        self.report["steps"] = steps
+
+    def _goes_on(self, objective: Objective, digest: str) -> bool:
+        """Whether the present weights are the start of this run."""
+        if not objective.pretrained:
+            if not self.training_state.steps:
+                return False
+            if isinstance(self.trainer, quiet_fit.QuietTrainer):
+                return bool(digest) and digest == self.training_state.digest and objective.suits()
+        if not objective.suits():
+            raise ValueError(
+                f"{objective.mismatch}, so its weights cannot go on. Build a new model, or call"
+                " model.fit(data) to start afresh."
+            )
+        return True
 
     def teardown(self, stage: str) -> None:
         if self.run is not None:
             self.run.end(self)
 
-    def _rate(self) -> float:
-        steps = self.settings.steps
-        return self.lr * decay(self.global_step / steps - min(self.global_step, self.total_steps() - 1) // steps)
-
-    def configure_optimizers(self) -> OptimizerLRScheduler:
-        learned = [parameter for parameter in self.parameters() if parameter.requires_grad]
-        fused = self.trainer.precision in ("32-true", "64-true") and not self.trainer.gradient_clip_val
-        fused = fused and all(parameter.is_floating_point() for parameter in learned)
-        optimizer = torch.optim.Adam(learned, self.lr, betas=(0.9, 0.99), fused=fused)
-        return {
-            "optimizer": optimizer,
-            "lr_scheduler": {"scheduler": Schedule(optimizer, self._rate), "interval": "step"},
-        }
+    def _running(self) -> Run:
+        assert self.run is not None
+        return self.run
 
     def on_train_start(self) -> None:
         run = self._running()
-        run.before, run.requeue = None, Requeue(self.trainer)
+        run.before = None
+        run.requeue = Requeue(self.trainer)
+        run.averaged = [module for module in self.modules() if isinstance(module, WithEMA)]
 
     def on_train_epoch_end(self) -> None:
-        if not self.trainer.fit_loop.epoch_loop.batch_progress.current.ready and not self.trainer.should_stop:
-            raise ValueError(
-                f"The loader gave no batch after {self.global_step} steps. Its dataset can be read only once, and is"
-                " read for the units before training begins; give one that starts again each time it is iterated."
-            )
+        trainers.check_epoch_had_batches(self.trainer)
+
+    def on_train_end(self) -> None:
+        run = self._running()
+        # The Tuner sets the callbacks aside for its trials, whose weights it then throws away.
+        if run in trainers.callbacks_of(self.trainer):
+            run.objective.finish(run.seeds, self.trainer.is_global_zero)
+
+    # Batches.
+
+    def train_dataloader(self) -> Iterable[object]:
+        raise ValueError(self._no_data)
+
+    def val_dataloader(self) -> Iterable[object]:
+        return []
+
+    def _batch_size(self) -> int:
+        return self.hparams.get("batch_size", self.settings.batch_size)
+
+    @without_autocast()
+    def training_batch(self, part: int) -> Any:
+        """Return one of the batches that make the coming step."""
+        run = self._running()
+        parts = self.trainer.accumulate_grad_batches
+        index = BatchIndex(self.global_step, part, parts, self.global_rank)
+        return run.objective.draw(self._batch_size(), index, run.seeds)
+
+    @without_autocast()
+    def validation_batch(self, feed: Any) -> Any:
+        """Return the same draws every time: from the rows held back, or else from the others."""
+        objective = self._objective(False) if self.run is None else self.run.objective
+        seeds = Seeds(self.training_state.seed)
+        return objective.validation_batch(feed, self._batch_size(), seeds)
+
+    # Steps.
+
+    def _rate(self) -> float:
+        """Each round of `settings.steps` has a schedule of its own."""
+        steps = self.settings.steps
+        finished_rounds = min(self.global_step, self.total_steps() - 1) // steps
+        return self.lr * optimiser.decay(self.global_step / steps - finished_rounds)
+
+    def configure_optimizers(self) -> OptimizerLRScheduler:
+        return optimiser.adam(self.parameters(), self.lr, self._rate, self.trainer)
 
     def training_step(self, batch: Any, index: int) -> Tensor:
         """Logs `loss`."""
-        with self._running().seeds.lent(
-            self.global_step, index % self.trainer.accumulate_grad_batches, self.global_rank
-        ):
-            loss = self._loss(batch)
-        self.report["loss"] = _finite(loss.item(), "loss", self.global_step)
+        run = self._running()
+        part = index % self.trainer.accumulate_grad_batches
+        with run.seeds.fork_rng(self.global_step, part, self.global_rank):
+            loss = run.objective.loss(batch, self.training_state.steps)
+        value = loss.item()
+        optimiser.check_finite(value, "loss", self.global_step)
+        self.report["loss"] = value
         self.log("loss", loss.float(), prog_bar=True, batch_size=1)
         return loss
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         # A loss scaler skips overflowing steps itself.
         if getattr(self.trainer.precision_plugin, "scaler", None) is None:
-            gradients = [p.grad for group in optimizer.param_groups for p in group["params"] if p.grad is not None]
-            _finite(torch.nn.utils.get_total_norm(gradients).item(), "gradient", self.global_step)
+            optimiser.check_finite(optimiser.gradient_norm(optimizer), "gradient", self.global_step)
 
     def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
+        """Count and average here, before any callback can write a checkpoint of the step."""
         super().optimizer_step(*args, **kwargs)
-        self.report["steps"] += 1
-        self._after_step()
+        steps = self.training_state.steps + 1
+        self.training_state = self.training_state._replace(steps=steps)
+        self.report["steps"] = steps
+        for network in self._running().averaged:
+            network.update_average(self.settings.ema_decay, steps)
         if self.trainer.max_steps < 0 and self.global_step + 1 >= self.total_steps():
             self.trainer.should_stop = True
 
     def on_train_batch_end(self, *_: object) -> None:
-        if (requeue := self._running().requeue) is not None:
+        requeue = self._running().requeue
+        if requeue is not None:
             requeue.deliver()
 
-    # Checkpoints.
+    def _score(self, stage: str, batch: Any, index: int) -> Tensor | float:
+        feed = None if self.trainer.sanity_checking else getattr(self.trainer, "datamodule", None)
+        with torch.inference_mode(False), torch.no_grad(), Seeds(0).fork_rng(stage, index):
+            values, weight = self._running().objective.scores(batch, feed)
+            named = {f"{stage}_{name}": value for name, value in values.items()}
+            self.log_dict(named, prog_bar=True, batch_size=weight, sync_dist=True)
+        return values["loss"]
+
+    def validation_step(self, batch: Any, index: int, dataloader_idx: int = 0) -> Any:
+        """Logs `val_loss`, of the weights that sample, and the objective's other scores."""
+        return self._score("val", batch, index)
+
+    def test_step(self, batch: Any, index: int, dataloader_idx: int = 0) -> Any:
+        """Logs the same scores as `test_loss` and so on."""
+        return self._score("test", batch, index)
+
+    # Saving and checkpoints.
+
+    def _description(self) -> Record:
+        own = {"settings": self._present_settings().record(), "fit": self.training_state._asdict()}
+        return super()._description() | own
+
+    def _restore(self, description: Record, state: Mapping[str, Tensor]) -> None:
+        super()._restore(description, state)
+        self.training_state = TrainingState.from_record(description.get("fit", {}))
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        callbacks = self.trainer.callbacks if self._trainer else []  # type: ignore[attr-defined]
+        callbacks = trainers.callbacks_of(self.trainer) if self._trainer else []
         run = next((run for run in callbacks if isinstance(run, Run)), self.run)
-        checkpoint["torchbridge"] = archive.versioned(self._record()) | ({} if run is None else run.record())
+        of_run = {} if run is None else run.record()
+        checkpoint["torchbridge"] = archive.versioned(self._record()) | of_run
         key = self.CHECKPOINT_HYPER_PARAMS_KEY
         checkpoint[key] = checkpoints.plain_hyperparameters(checkpoint.get(key, {}))
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         archive.make_current(checkpoint, "The checkpoint")
-        record, settings = checkpoint["torchbridge"], self._present_settings()
+        record = checkpoint["torchbridge"]
+        settings = self._present_settings()
         descriptions.check_method(record, self._method)
         settings.check_same(record["settings"], settings.structural())
         if self._trainer is None:
             return
         checkpoints.check_same_system(describe_system(self.system), record["system"])
-        checkpoints.check_tensors(self.state_dict(), checkpoint["state_dict"], "system.", values=True)
-        if self.run is None or self.trainer.state.fn != "fit":
-            return
-        if "optimizer_states" not in checkpoint:
-            raise ValueError("The checkpoint has weights alone. Open it with load_from_checkpoint, and fit that model.")
-        if record["fit"]["digest"] != self._record()["fit"]["digest"]:
-            raise ValueError("The checkpoint was trained on other data; resume with the same data.")
-        # Nobody asked for this one: Lightning takes whichever it finds in the folder.
-        if Path(str(self.trainer.ckpt_path)).name.startswith("hpc_ckpt_"):
-            for name in [name for name, value in record["settings"].items() if value != getattr(settings, name)][:1]:
-                raise ValueError(f"{self.trainer.ckpt_path} is from a run with another {name}; move it away.")
-        settings.check_same(record["settings"], settings.for_resuming())
-        self._resume(self.run, record)
+        checkpoints.check_tensors(self.state_dict(), checkpoint["state_dict"], "system.", True)
+        if self.run is not None and self.trainer.state.fn == "fit":
+            checkpoints.check_resumable(
+                checkpoint, self.trainer.ckpt_path, settings, self.training_state.digest
+            )
+            self._resume(self.run, record)
 
+    @without_autocast()
     def _resume(self, run: Run, record: Record) -> None:
         """Bring the run to where the checkpoint's was."""
         if record["fit"]["seed"] != run.seeds.seed:
             run.seeds = Seeds(record["fit"]["seed"])
-            self._begin(run, None)
+            run.objective.build(run.seeds, run.goes_on)
+        run.objective.resume(record, run.seeds, run.goes_on)
 
     @classmethod
     def load_from_checkpoint(  # type: ignore[override]
@@ -258,23 +316,16 @@ class Trainable(Stored, LightningModule):
         network: nn.Module | None = None,
         **kwargs: Any,
     ) -> Self:
-        """Lightning's, for subclasses too. It always reads weights only, and takes `system` and `network` as `tb.load`.
+        """Open a checkpoint as Lightning does, for subclasses too, but always with weights only.
 
-        Other keywords replace the stored arguments of the constructor.
+        It takes `system` and `network` as `tb.load` does. Other keywords replace the stored
+        arguments of the constructor.
         """
         given = kwargs | {"system": system, "network": network}
         load = super().load_from_checkpoint
         model = checkpoints.open_as(
             cls, cls._method, load, checkpoint_path, given, hparams_file=hparams_file, strict=strict
         )
-        placed = isinstance(map_location, str | torch.device)
-        return (model.to(map_location) if placed else model).eval()
-
-
-def _finite(value: float, name: str, step: int) -> float:
-    if not math.isfinite(value):
-        raise FloatingPointError(
-            f"The {name} is not finite at step {step}, so training stopped before it could reach the"
-            " weights. The last checkpoint is intact: lower lr and resume from it."
-        )
-    return value
+        if isinstance(map_location, str | torch.device):
+            model = model.to(map_location)
+        return model.eval()

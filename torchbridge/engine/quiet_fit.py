@@ -21,23 +21,25 @@ from torchbridge._files import PathLike
 from torchbridge.engine.signals import TERMINATED
 
 
-class Request(NamedTuple):
-    """What `model.fit` was asked for."""
+class FitOptions(NamedTuple):
+    """Holds what `model.fit` was asked for."""
 
     generator: Generator | None = None
     progress: bool = False
 
 
 class QuietTrainer(Trainer):
-    request = Request()
+    """Is the Trainer of `model.fit`."""
+
+    options = FitOptions()
 
 
-def request_of(trainer: Trainer) -> Request:
-    return trainer.request if isinstance(trainer, QuietTrainer) else Request()
+def options_of(trainer: Trainer) -> FitOptions:
+    return trainer.options if isinstance(trainer, QuietTrainer) else FitOptions()
 
 
 def plain_settings(device: torch.device, folder: PathLike, steps: int, *plugins: object) -> dict[str, Any]:
-    """A Trainer's arguments for one device in this process, with no validation, logger or checkpoints of its own."""
+    """Return a Trainer's arguments for one device, with no validation, logger or checkpoints."""
     return {
         "accelerator": device.type,
         "devices": 1 if device.type == "cpu" else [device.index or 0],
@@ -62,12 +64,12 @@ def run(model: LightningModule, data: object, steps: int, generator: Generator |
             enable_progress_bar=progress,
             callbacks=[_Progress()] if progress else None,
         )
-        trainer.request = Request(generator, progress)
+        trainer.options = FitOptions(generator, progress)
         trainer.fit(model, data)
 
 
 class _Progress(TQDMProgressBar):
-    """One bar for the whole run, on a terminal only."""
+    """Shows one bar for the whole run, on a terminal only."""
 
     def init_train_tqdm(self) -> Any:
         from tqdm.auto import tqdm
@@ -89,7 +91,8 @@ class _Progress(TQDMProgressBar):
 def quiet_lightning() -> Iterator[None]:
     """Hold back Lightning's banners, and let neither Ctrl-C nor SIGTERM pass for a finished run."""
     loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
-    levels, handler = [logger.level for logger in loggers], signal.getsignal(signal.SIGINT)
+    levels = [logger.level for logger in loggers]
+    handler = signal.getsignal(signal.SIGINT)
     try:
         for logger in loggers:
             logger.setLevel(logging.WARNING)

@@ -1,99 +1,67 @@
-"""All that one training run needs. It is made in `setup`, and goes in `teardown` or when the run fails.
+"""The state of training: what the weights have seen, and what lives only while a run does."""
 
-Every random draw is seeded by the run's seed, the step and the rank, so ranks see different data and a resumed run
-repeats the unbroken one bit for bit.
-"""
-
-import hashlib
-from collections.abc import Iterator, Sized
-from contextlib import contextmanager
 from typing import NamedTuple
 
-import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
-from torch import Generator
 
 from torchbridge._undo import Memento
-from torchbridge.data.snapshots import Snapshots
+from torchbridge.engine.objective import Objective
+from torchbridge.engine.seeds import Seeds
 from torchbridge.engine.signals import Requeue
-from torchbridge.solvers.fit import Fit
-from torchbridge.solvers.laws.law import Report
+from torchbridge.networks.ema import WithEMA
 from torchbridge.storage.descriptions import Record
 
 
-class Seeds(NamedTuple):
-    seed: int
+class TrainingState(NamedTuple):
+    """Holds the steps that the weights have had, and the seed and the data of their last run."""
 
-    def of(self, *context: object) -> int:
-        return int.from_bytes(hashlib.blake2b(repr((self.seed, context)).encode(), digest_size=7).digest(), "little")
+    steps: int = 0
+    seed: int = 0
+    digest: str = ""
 
-    def generator(self, *context: object) -> Generator:
-        return Generator().manual_seed(self.of(*context))
-
-    @contextmanager
-    def lent(self, *context: object) -> Iterator[None]:
-        """Lend out the global generator, so that dropout in a user's network repeats too."""
-        state = torch.default_generator.get_state()
-        torch.default_generator.manual_seed(self.of(*context))
-        try:
-            yield
-        finally:
-            torch.default_generator.set_state(state)
-
-
-class Step(NamedTuple):
-    """Which batch is wanted. With gradient accumulation, a step has several `parts`."""
-
-    number: int
-    part: int
-    parts: int
-    rank: int
-
-
-class Supply:
-    """Batches of snapshots, for whichever fit the model has. `report` says how the snapshots were coupled."""
-
-    report: Report
-
-    def draw(self, fit: Fit, size: int, generator: Generator) -> object:
-        raise NotImplementedError
-
-    def for_step(self, fit: Fit, size: int, step: Step, seeds: Seeds) -> object:
-        return self.draw(fit, size, seeds.generator(step.number, step.part, step.rank))
-
-    def record(self) -> Record:
-        """What a checkpoint has to hold, because it does not follow from the seed."""
-        return {}
+    @classmethod
+    def from_record(cls, record: Record) -> "TrainingState":
+        return cls(**{name: record[name] for name in cls._fields if name in record})
 
 
 class Run(Callback):
-    """`snapshots` are the data, or the first rows of a `streamed` loader. A `DiffusionBridge` has `examples`.
+    """Lasts from `setup` to `teardown`, or until the run fails.
 
-    `before` is the model as the run found it. `smooths` is false only for runs of saved format 1, whose pairs were
-    always the data's own points.
+    Attributes:
+        objective: What is learned.
+        seeds: The run's random streams.
+        before: The model as the run found it, until training starts.
+        goes_on: Whether the run started from the weights that the model had.
+        averaged: The networks that keep a moving average.
+        requeue: Holds a cluster's signal back until a step is over.
     """
 
-    def __init__(self, seeds: Seeds, before: Memento | None = None) -> None:
-        self.seeds, self.before = seeds, before
-        self.snapshots: Snapshots | None = None
-        self.examples: Sized | None = None
-        self.streamed, self.smooths = False, True
-        self.supply: Supply | None = None
-        self.validation: object = None
+    def __init__(self, objective: Objective, seeds: Seeds, before: Memento | None = None) -> None:
+        self.objective = objective
+        self.seeds = seeds
+        self.before = before
+        self.goes_on = False
+        self.averaged: list[WithEMA] = []
         self.requeue: Requeue | None = None
-        self._last_record: Record = {}
+        self._final_record: Record | None = None
 
     def record(self) -> Record:
-        """The supply's. It outlives the run, for a checkpoint that is saved once `Trainer.fit` has returned."""
-        return self._last_record if self.supply is None else self.supply.record()
+        """Return the objective's record, which outlives the run for a late checkpoint."""
+        return self.objective.record() if self._final_record is None else self._final_record
 
     def end(self, model: LightningModule) -> None:
-        self._last_record = self.record()
-        self.before = self.snapshots = self.examples = self.supply = self.validation = self.requeue = None
+        """Let go of the data and of the model."""
+        if self._final_record is None:
+            self._final_record = self.objective.record()
+            del self.objective
+        self.before = self.requeue = None
+        self.averaged = []
         if model.run is self:
             model.run = None  # type: ignore[assignment]
 
-    def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
+    def on_exception(
+        self, trainer: Trainer, pl_module: LightningModule, exception: BaseException
+    ) -> None:
         if self.before is not None:
             self.before.restore()
         self.end(pl_module)

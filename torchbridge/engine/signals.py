@@ -15,8 +15,8 @@ TERMINATED = 128 + signal.SIGTERM
 class Requeue:
     """Holds SLURM's warning back until a step is over.
 
-    Lightning writes its checkpoint inside the signal handler, which can be half-way through updating the weights.
-    It puts the earlier handlers back when the run ends.
+    Lightning writes its checkpoint inside the signal handler, which can be half-way through
+    updating the weights. It puts the earlier handlers back when the run ends.
     """
 
     def __init__(self, trainer: Trainer) -> None:
@@ -25,7 +25,9 @@ class Requeue:
         cluster = getattr(trainer.strategy, "cluster_environment", None)
         number = getattr(cluster, "requeue_signal", None) or getattr(signal, "SIGUSR1", None)
         in_main = threading.current_thread() is threading.main_thread()
-        if SLURMEnvironment.detect() and in_main and number is not None and callable(signal.getsignal(number)):
+        if not SLURMEnvironment.detect() or not in_main or number is None:
+            return
+        if callable(signal.getsignal(number)):
             self._handler = signal.signal(number, self._note)
 
     def _note(self, number: int, frame: FrameType | None) -> None:

@@ -1,4 +1,4 @@
-"""A network as its owner built it, beside the moving average of its weights."""
+"""A network as its owner built it, beside the exponential moving average (EMA) of its weights."""
 
 import copy
 from collections.abc import Mapping
@@ -16,10 +16,11 @@ def uncompiled(name: str) -> str:
 
 
 class FirstWeights:
-    """What a user's network held before it was first trained or loaded, so that a fit can start afresh."""
+    """Keeps what a user's network held before it was trained or loaded, for a fit to start from."""
 
     def __init__(self, network: nn.Module) -> None:
-        self.network, self.state = network, copy.deepcopy(network.state_dict())
+        self.network = network
+        self.state = copy.deepcopy(network.state_dict())
 
     def restore(self) -> None:
         self.network.load_state_dict(self.state)
@@ -31,17 +32,20 @@ def copied(network: nn.Module) -> nn.Module:
 
 
 def _drop_graphs(network: nn.Module) -> None:
-    """`weight_norm` leaves its last result on a layer, and a tensor with a graph cannot be copied or pickled."""
+    """`weight_norm` leaves its last result on a layer, and one with a graph cannot be copied."""
     for attributes in map(vars, network.modules()):
-        attributes.update({name: x.detach() for name, x in attributes.items() if isinstance(x, Tensor) and x.grad_fn})
+        for name, x in list(attributes.items()):
+            if isinstance(x, Tensor) and x.grad_fn:
+                attributes[name] = x.detach()
 
 
-class Averaged(nn.Module):
-    """`network` is trained, with each layer in the mode that its owner set. `average` is what samples."""
+class WithEMA(nn.Module):
+    """`network` trains, with each layer in the mode that its owner set. Its `average` samples."""
 
     def __init__(self, network: nn.Module) -> None:
         super().__init__()
-        self.network, self.average = network, copied(network).requires_grad_(False)
+        self.network = network
+        self.average = copied(network).requires_grad_(False)
 
     def train(self, mode: bool = True) -> Self:
         """The network itself never samples, so its modes are left alone."""
@@ -57,28 +61,36 @@ class Averaged(nn.Module):
 
     @torch.no_grad()
     def update_average(self, decay: float, steps: int) -> None:
-        """It follows closely at first, so that a short run is not mostly its start."""
+        """The average follows closely at first, so that a short run is not mostly its start."""
         weight = max(1 - decay, 9 / (8 + steps))
-        pairs = [pair for pair in zip(self.average.parameters(), self.network.parameters()) if pair[1].requires_grad]
-        torch._foreach_lerp_([mine for mine, _ in pairs], [theirs for _, theirs in pairs], weight)
+        pairs = zip(self.average.parameters(), self.network.parameters())
+        averages, weights = zip(*(pair for pair in pairs if pair[1].requires_grad))
+        torch._foreach_lerp_(list(averages), list(weights), weight)
         for mine, theirs in zip(self.average.buffers(), self.network.buffers()):
             mine.copy_(theirs)
 
     def has_shapes_of(self, state: Mapping[str, Any]) -> bool:
-        """Whether the network has a place for all its tensors in this module's part of a state dict."""
-        ours = {uncompiled(name): x for name, x in self.network.state_dict(prefix="network.").items()}
-        theirs = [(uncompiled(name), x) for name, x in state.items() if name.startswith("network.")]
-        return all(name in ours and ours[name].shape == x.shape for name, x in theirs if isinstance(x, Tensor))
+        """Whether the network has a place for all its tensors in this module's state dict."""
+        own = self.network.state_dict(prefix="network.")
+        shapes = {uncompiled(name): x.shape for name, x in own.items() if isinstance(x, Tensor)}
+        return all(
+            shapes.get(uncompiled(name)) == x.shape
+            for name, x in state.items()
+            if name.startswith("network.") and isinstance(x, Tensor)
+        )
 
     def take_dtypes(self, state: Mapping[str, Any]) -> None:
-        """Give each tensor the dtype that it has in this module's part of a state dict."""
+        """Give each tensor the dtype that it has in this module's state dict."""
         stored = {uncompiled(name): x for name, x in state.items()}
         for name, x in (*self.named_parameters(), *self.named_buffers()):
             x.data = x.data.to(stored.get(uncompiled(name), x).dtype)
 
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any, **named: Any) -> None:
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Any], prefix: str, *rest: Any, **named: Any
+    ) -> None:
         """Weights of a compiled network fit the same one uncompiled, and the reverse."""
         ours = {uncompiled(name): name for name in self.state_dict(prefix=prefix)}
-        for name in [name for name in state_dict if name.startswith(prefix) and uncompiled(name) in ours]:
-            state_dict[ours[uncompiled(name)]] = state_dict.pop(name)
+        for name in list(state_dict):
+            if name.startswith(prefix) and uncompiled(name) in ours:
+                state_dict[ours[uncompiled(name)]] = state_dict.pop(name)
         super()._load_from_state_dict(state_dict, prefix, *rest, **named)

@@ -11,7 +11,7 @@ from torchbridge.data import circles, groups
 from torchbridge.data.contents import Provenance
 from torchbridge.data.snapshots import Snapshots, check_snapshots
 from torchbridge.data.unwrapping import unwrapped
-from torchbridge.solvers.fit import Fit, Origin, Outline
+from torchbridge.solvers.fit import Fit, Outline
 from torchbridge.solvers.laws.law import Law, Report
 from torchbridge.solvers.laws.single import SingleLaw
 from torchbridge.solvers.laws.timeline import Timeline
@@ -109,7 +109,7 @@ class Draft:
         if names and any(reports):
             converged = all(own.get("converged", True) for own in reports)
             report = report | {"groups": dict(zip(map(str, names), reports)), "converged": converged}
-        fit = Fit(self.outline, laws, self.rows, report, Origin())
+        fit = Fit(self.outline, laws, self.rows, report)
         fit.check_system(self.timeline.system)
         return fit
 

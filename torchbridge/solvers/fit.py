@@ -9,13 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchbridge._cache import Derived
 from torchbridge._layout import Layout
 from torchbridge.data import circles
 from torchbridge.data.schema import Schema
 from torchbridge.data.snapshots import Snapshots
 from torchbridge.solvers.groups import Groups
 from torchbridge.solvers.laws.law import Law, Report
-from torchbridge.solvers.laws.tensors import Derived
 from torchbridge.solvers.rows import KeptRows
 from torchbridge.systems.linear import LinearSystem
 from torchbridge.systems.signature import Signature, is_same, signature
@@ -39,19 +39,12 @@ class Outline(NamedTuple):
     middles: Sequence[Sequence[Sequence[float]]] = ()
 
 
-class Origin(NamedTuple):
-    """The seed of a training run, and a digest of its data."""
-
-    seed: int = 0
-    digest: str = ""
-
-
 class Fit(nn.Module):
     def __init__(
-        self, outline: Outline, laws: Sequence[Law | None], rows: KeptRows | None, report: Report, origin: Origin
+        self, outline: Outline, laws: Sequence[Law | None], rows: KeptRows | None, report: Report
     ) -> None:
         super().__init__()
-        self.outline, self.report, self.origin = outline, report, origin
+        self.outline, self.report = outline, report
         self.laws, self.rows = nn.ModuleList(cast(Sequence[Law], laws)), rows
         self.derived, self._told_of_negatives = Derived(), False
         self.signature: Signature | None = None
@@ -115,7 +108,7 @@ class Fit(nn.Module):
         own = self.rows and self.kept_rows().of_group(code)
         rows = KeptRows.of(own, own.points[0].device) if own and tuple(own.times.tolist()) == outline.times else None
         report = {name: x for name, x in self.report.items() if name != "groups" and not name.startswith("forecast")}
-        alone = Fit(outline, [law], rows, copy.deepcopy(report | self.report_of(code)), self.origin._replace(digest=""))
+        alone = Fit(outline, [law], rows, copy.deepcopy(report | self.report_of(code)))
         alone.signature = self.signature
         return alone
 

@@ -13,7 +13,7 @@ from torchbridge.bridges.moments import two_time_covariance
 from torchbridge.data.schema import Schema
 from torchbridge.data.snapshots import Snapshots
 from torchbridge.linalg.factors import psd_factor, tria
-from torchbridge.solvers.fit import Fit, Origin, Outline
+from torchbridge.solvers.fit import Fit, Outline
 from torchbridge.solvers.laws.gaussian import GaussianLaw
 from torchbridge.solvers.laws.law import Law
 from torchbridge.solvers.laws.timeline import Timeline
@@ -110,4 +110,4 @@ def _through(
     # What is being learned is followed. Anything else is copied, so that the caller may go on using it.
     means, covariances = ([x if x.requires_grad else x.clone() for x in part] for part in (means, covariances))
     law = GaussianLaw(Timeline(system, tuple(times), system.state_dim), means, covariances)
-    return Fit(Outline(tuple(times), schema, dtype, {}), [law], None, {}, Origin())
+    return Fit(Outline(tuple(times), schema, dtype, {}), [law], None, {})

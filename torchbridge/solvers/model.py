@@ -7,29 +7,24 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import torch
 from torch import Generator, Tensor
 
-from torchbridge import _checks, _derivatives, _devices, _limits, _random
+from torchbridge import _checks, _derivatives, _devices, _limits
 from torchbridge._checks import Time, Times
 from torchbridge._devices import precise
 from torchbridge._layout import Layout
 from torchbridge.bridges.paths import interval_of
-from torchbridge.compat import migrations
-from torchbridge.compat.hooks import HookLaw, Keywords
 from torchbridge.data import circles, grids
 from torchbridge.data.clock import SPELLED
 from torchbridge.data.schema import Schema
 from torchbridge.data.snapshots import Snapshots
-from torchbridge.solvers import closed_forms, forecasts
-from torchbridge.solvers import saving as records
+from torchbridge.solvers import closed_forms, forecasts, saving
 from torchbridge.solvers.draft import Draft
 from torchbridge.solvers.fit import Fit, layout_of
 from torchbridge.solvers.groups import Members
 from torchbridge.solvers.laws.densities import Density
 from torchbridge.solvers.laws.law import Law, Report
-from torchbridge.solvers.laws.tensors import listed, under
 from torchbridge.solvers.laws.timeline import Timeline
 from torchbridge.solvers.lineage import Lineage
 from torchbridge.solvers.rows import from_rows
-from torchbridge.storage import descriptions
 from torchbridge.storage.descriptions import Record
 from torchbridge.storage.settings import Settings
 from torchbridge.storage.stored import Stored
@@ -41,6 +36,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
+@saving.with_hooks
 class Model(LinearSDE, Stored):
     """A Schrödinger bridge through snapshots; a module and a torchsde SDE.
 
@@ -53,9 +49,8 @@ class Model(LinearSDE, Stored):
         report: Plain data about the fit: convergence and, after `tb.interpolate`, what was chosen and why.
     """
 
-    # The solver's name in a saved file, and the class of its laws.
-    _method: ClassVar[str] = ""
-    _law_type: ClassVar[type[Law]] = HookLaw
+    # The class of the solver's laws.
+    _law_type: ClassVar[type[Law] | None] = None
 
     def __init__(self, system: LinearSystem | None = None, settings: Settings | None = None) -> None:
         super().__init__()
@@ -65,7 +60,7 @@ class Model(LinearSDE, Stored):
         self.settings = settings or Settings()
         self.fitted: Fit | None
         self.add_module("fitted", None)
-        self.register_load_state_dict_post_hook(_sign)
+        self.register_load_state_dict_post_hook(saving.sign)
 
     def fit(self, data: Snapshots, *, generator: Generator | None = None, progress: bool = False) -> Self:
         """Fit the snapshots and return the model. A fit that is refused or interrupted changes nothing."""
@@ -394,64 +389,23 @@ class Model(LinearSDE, Stored):
     def _exact_tensors(self) -> Iterable[Tensor]:
         return [*self.buffers(), *self.parameters()]
 
-    def _description(self) -> Record:
-        built = {"method": self._method, "settings": self.settings.record(), "sde_type": self.sde_type}
-        return built | records.describe(self.fitted)
-
     def _check_whole(self) -> None:
         self._checked_fit()
 
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any, **named: Any) -> None:
-        """Swap in the fit that the state describes, so that torch finds a place for each tensor."""
-        with migrations.upgraded(state_dict, prefix, self._description) as (description, state):
-            if description is not None:
-                descriptions.check_method(description, self._method)
-                self.settings.check_same(description["settings"], self.settings.structural())
-                self._restore(description, state)
-                self._set_sde_type(description["sde_type"])
-        super()._load_from_state_dict(state_dict, prefix, *rest, **named)
+    def _description(self) -> Record:
+        return super()._description() | {"sde_type": self.sde_type} | saving.describe(self.fitted)
 
     def _restore(self, description: Record, state: Mapping[str, Tensor]) -> None:
-        own = under(state, "fitted.")
-        # Partial tensors, as from strict=False, leave the others as they are.
-        if not own and self.fitted is not None and tuple(description["times"]) == self.times:
-            own = self.fitted.state_dict() if Schema.from_record(description["schema"]) == self.data_schema else own
-        self.fitted = (
-            records.restore(self.system, description, own, self._restored_law) if description["times"] else None
-        )
+        super()._restore(description, state)
+        self._set_sde_type(description["sde_type"])
+        law_of = self._restored_law
+        self.fitted = saving.restore(self.system, description, state, law_of, self.fitted)
 
-    def _restored_law(self, code: int, timeline: Timeline, facts: Report, state: Mapping[str, Tensor]) -> Law:
-        owner = {"model": self} if self._law_type is HookLaw else {}
-        arguments: dict[str, Any] = listed(state, timeline.knots.device) | facts | owner
-        return self._law_type(timeline, **arguments)
-
-    # The hooks of solvers that have no law of their own, which `HookLaw` calls.
-
-    def _setup(self, system: LinearSystem, **settings: Any) -> None:
-        self.system, self.settings = check_system(system), Keywords(settings)
-        self._set_sde_type(system.sde_type)
-
-    def _adopt(self, data: Snapshots) -> Snapshots:
-        draft = self._draft(data)
-        if data.schema.groups:
-            raise ValueError(f"{type(self).__name__} takes no groups; a solver that defines _solve does.")
-        self.fitted = draft.finished(lambda _, timeline: HookLaw(timeline, self))
-        return draft.data
-
-    def _keep(self, name: str, tensors: Sequence[Tensor]) -> None:
-        self._fit().law_of(HookLaw).keep(name, tensors)
-
-    def _kept(self, name: str, j: int) -> Tensor:
-        return self._fit().law_of(HookLaw).kept(name, j)
-
-    def _start(self, j: int, n: int, generator: Generator | None) -> Tensor:
-        return self._kept("points", j)[_random.resample(self._kept("masses", j), n, generator)]
-
-
-def _sign(model: Model, _: object) -> None:
-    """Files before format 3 have no signature. Theirs is that of the system, once its tensors have been loaded."""
-    if model.fitted is not None and model.fitted.signature is None:
-        model.fitted.check_system(model.system)
+    def _restored_law(
+        self, code: int, timeline: Timeline, facts: Report, state: Mapping[str, Tensor]
+    ) -> Law:
+        arguments = saving.law_arguments(timeline, facts, state)
+        return saving.law_of_type(self._law_type, self, timeline, arguments)
 
 
 def _rows(x: Tensor) -> Tensor:

@@ -1,7 +1,6 @@
 """The Schrödinger bridge between the snapshots' own points."""
 
 from collections.abc import Mapping
-from typing import Any
 
 from torch import Generator, Tensor
 
@@ -12,10 +11,10 @@ from torchbridge.solvers.draft import Draft
 from torchbridge.solvers.laws import kinship
 from torchbridge.solvers.laws.coupled import CoupledLaw, PathLaw, PointLaw
 from torchbridge.solvers.laws.law import Law, Report
-from torchbridge.solvers.laws.tensors import listed
 from torchbridge.solvers.laws.timeline import Timeline
 from torchbridge.solvers.model import Model
 from torchbridge.solvers.plans import SinkhornSettings
+from torchbridge.solvers.saving import law_arguments
 from torchbridge.systems.linear import LinearSystem, check_system
 
 
@@ -83,7 +82,7 @@ class SinkhornBridge(Model):
         return plans.couple(timeline, data, self.settings, generator, progress)
 
     def _restored_law(self, code: int, timeline: Timeline, facts: Report, state: Mapping[str, Tensor]) -> Law:
-        parts: dict[str, Any] = listed(state, timeline.knots.device) | facts
-        return (
-            PathLaw(timeline, self.settings.limits, **parts) if timeline.hides_states else PointLaw(timeline, **parts)
-        )
+        arguments = law_arguments(timeline, facts, state)
+        if timeline.hides_states:
+            return PathLaw(timeline, self.settings.limits, **arguments)
+        return PointLaw(timeline, **arguments)

@@ -1,12 +1,13 @@
 """The saved-model format: tensors and plain data only, so that reading a file can run nothing.
 
-A file is `{"torchbridge": record, "state_dict": tensors}`, which is also what a Lightning checkpoint holds.
+A file is `{"torchbridge": record, "state_dict": tensors}`. A Lightning checkpoint holds the same.
 """
 
 import io
 import os
 import pickle
 import zipfile
+from collections.abc import Callable
 from typing import IO, Any
 
 import torch
@@ -14,8 +15,11 @@ from torch import Tensor
 
 from torchbridge import _limits
 from torchbridge._files import PathLike, atomic
-from torchbridge.compat.migrations import FORMAT_VERSION, upgrade
+from torchbridge.compat import migrations
 from torchbridge.storage import descriptions
+from torchbridge.storage.descriptions import Record
+
+FORMAT_VERSION = 4
 
 
 def versioned(record: dict[str, Any]) -> dict[str, Any]:
@@ -43,7 +47,7 @@ def _check_readable(buffer: io.BytesIO) -> None:
 
 
 def read(path: PathLike | IO[bytes]) -> dict[str, Any]:
-    """The contents of a saved model or checkpoint in the present format, checked for damage, origin and version."""
+    """Return a saved model or checkpoint in the present format, checked for damage and origin."""
     try:
         with zipfile.ZipFile(path) as archive:
             _limits.check_values(sum(entry.file_size for entry in archive.infolist()) / 8, str(path), "It is no model.")
@@ -71,13 +75,31 @@ def make_current(contents: Any, name: str) -> None:
         raise ValueError(f"{name} is not a torchbridge model. Nothing in it was run.")
     if record["format_version"] > FORMAT_VERSION:
         raise ValueError(
-            f"{name} has format version {record['format_version']}, newer than the {FORMAT_VERSION} that this"
-            " torchbridge reads. Upgrade torchbridge."
+            f"{name} has format version {record['format_version']}, newer than the"
+            f" {FORMAT_VERSION} that this torchbridge reads. Upgrade torchbridge."
         )
     try:
-        upgrade(contents)
+        migrations.upgrade(contents)
         # The record has the last word on what the model is.
         description = {key: value for key, value in contents["torchbridge"].items() if key not in ("system", "pools")}
         contents["state_dict"][descriptions.KEY] = descriptions.encode(description)
     except (KeyError, TypeError, IndexError, AttributeError) as error:
         raise ValueError(f"{name} is damaged: {error!r}") from None
+
+
+def make_state_current(
+    state_dict: dict[str, Any], prefix: str, present: Callable[[], Record]
+) -> tuple[Record | None, dict[str, Any]]:
+    """Upgrade the part of a raw state dict under `prefix` in place. Return it and its description.
+
+    Tensors that come without a description are taken to be of a fit like the `present` one.
+    """
+    own = [key for key in state_dict if key.startswith(prefix)]
+    state = {key.removeprefix(prefix): state_dict.pop(key) for key in own}
+    description = None
+    if descriptions.KEY in state:
+        description = descriptions.decode(state[descriptions.KEY])
+    description = migrations.upgrade_state(description, state, lambda: descriptions.plain(present()))
+    state[descriptions.KEY] = descriptions.encode(description or present())
+    state_dict.update({prefix + key: value for key, value in state.items()})
+    return description, state

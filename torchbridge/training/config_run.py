@@ -14,7 +14,7 @@ from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.plugins.environments import SLURMEnvironment
 from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
 
-from torchbridge.engine.module import Trainable
+from torchbridge.engine.module import Engine
 from torchbridge.engine.signals import TERMINATED
 from torchbridge.storage import archive
 from torchbridge.training.config_data import data_module
@@ -98,7 +98,7 @@ def _train(arguments: Sequence[str]) -> None:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*(args parameter is intended|LeafSpec).*")
         cli = _CLI(
-            Trainable,
+            Engine,
             data_module,
             subclass_mode_model=True,
             save_config_kwargs={"overwrite": True},

@@ -7,8 +7,7 @@ from training_helpers import same_weights, trainer
 
 import torchbridge as tb
 from torchbridge.solvers.mixture import potential_start
-from torchbridge.solvers.neural import pair_sampler as supply
-from torchbridge.solvers.neural import smooth_pairs, teacher
+from torchbridge.solvers.neural import pair_sampler, smooth_pairs, teacher
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(LeafSpec|exists and is not empty|dirpath has changed).*")
 
@@ -61,7 +60,7 @@ def test_a_run_resumes_as_it_began(had_a_teacher, monkeypatch, tmp_path):
     whole, resumed = (tb.NeuralBridge(system(), backward=True, seed=0, **small) for _ in "ab")
     with monkeypatch.context() as earlier:
         if not had_a_teacher:
-            earlier.setattr(supply.PairSupply, "teach", lambda *_: None)
+            earlier.setattr(pair_sampler.PairSampler, "teach", lambda *_: None)
         trainer(tmp_path).fit(whole, datamodule=module)
     trainer(tmp_path / "again").fit(resumed, datamodule=module, ckpt_path=tmp_path / "step=1.ckpt", weights_only=True)
     assert same_weights(whole, resumed) and ("mixture_targets" in resumed.report) == had_a_teacher

@@ -12,7 +12,7 @@ from torch import Generator, Tensor
 
 from torchbridge import _random
 from torchbridge.coupling.sinkhorn_plan import sinkhorn
-from torchbridge.engine.learning_rate import decay
+from torchbridge.engine.optimiser import decay
 from torchbridge.linalg.factors import tria
 from torchbridge.solvers.mixture.potential import Components, Potential, blocked
 

@@ -1,5 +1,6 @@
-"""A network that predicts only what the Gaussian bridge through the snapshots' moments misses of the control."""
+"""A network that predicts only what the snapshots' Gaussian bridge misses of the control."""
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -11,7 +12,7 @@ from torchbridge.data.clouds import moments
 from torchbridge.solvers.laws.gaussian import GaussianLaw
 from torchbridge.solvers.laws.law import each_time
 from torchbridge.solvers.laws.timeline import Timeline
-from torchbridge.solvers.neural.control_drift import ControlField
+from torchbridge.solvers.neural.control_drift import ControlDrift
 from torchbridge.solvers.neural.pairing import Cloud
 from torchbridge.solvers.neural.pairs import Pairs
 from torchbridge.systems.slots import Memo
@@ -23,19 +24,23 @@ _ROWS_PER_STATE = 10
 
 
 def is_well_known(clouds: Sequence[Cloud]) -> bool:
-    """Whether the snapshots determine their covariances well, and those are cheap and far from singular."""
+    """Whether the snapshots determine their covariances well, and those are small and regular."""
     size = clouds[0][0].shape[1]
-    if size > _MOST_STATES or any(1 / mass.square().sum() < _ROWS_PER_STATE * size for _, mass in clouds):
+    effective_rows = min(float(1 / mass.square().sum()) for _, mass in clouds)
+    if size > _MOST_STATES or effective_rows < _ROWS_PER_STATE * size:
         return False
     covariances = torch.stack([moments(*cloud)[1] for cloud in clouds])
     spreads = covariances.diagonal(dim1=-2, dim2=-1).sqrt()
     if not spreads.all():
         return False
-    return bool(torch.linalg.eigvalsh(covariances / spreads[:, None] / spreads[..., None]).min() > 1e-4)
+    correlations = covariances / spreads[:, None] / spreads[..., None]
+    return bool(torch.linalg.eigvalsh(correlations).min() > 1e-4)
 
 
-class BaselineField(ControlField):
-    units = (*ControlField.units, "covariances")
+class BaselineDrift(ControlDrift):
+    """Adds the Gaussian bridge's control to the network's."""
+
+    units = (*ControlDrift.units, "covariances")
     covariances: Tensor
 
     def __init__(self, network: nn.Module, layout: Layout, outputs: int) -> None:
@@ -43,7 +48,11 @@ class BaselineField(ControlField):
         self._memo: Memo[GaussianLaw] = Memo()
 
     def calibrate(
-        self, timeline: Timeline, clouds: Sequence[Cloud], pairs: Sequence[Pairs], generator: Generator
+        self,
+        timeline: Timeline,
+        clouds: Sequence[Cloud],
+        pairs: Sequence[Pairs],
+        generator: Generator,
     ) -> None:
         self.covariances = torch.stack([moments(*cloud)[1] for cloud in clouds]).to(timeline.knots)
         super().calibrate(timeline, clouds, pairs, generator)
@@ -57,27 +66,41 @@ class BaselineField(ControlField):
         return self._memo.get([self.centres, self.covariances], build).control_slope(j, inner)
 
     def _fractions(self, count: int, device: torch.device, generator: Generator) -> Tensor:
-        """A few times, one from each of as many equal strata, dealt out in turn."""
-        strata = (torch.arange(_TIMES, device=device) + _random.uniform((_TIMES,), device, generator)) / _TIMES
-        return strata.repeat(-(-count // _TIMES))[:count]
+        """Return a few times, one from each of as many equal strata, dealt out in turn."""
+        places = torch.arange(_TIMES, device=device) + _random.uniform((_TIMES,), device, generator)
+        return (places / _TIMES).repeat(math.ceil(count / _TIMES))[:count]
 
-    def _times(self, count: int, t0: float, t1: float, device: torch.device, generator: Generator) -> Tensor:
+    def _times(
+        self, count: int, t0: float, t1: float, device: torch.device, generator: Generator
+    ) -> Tensor:
         return t0 + (t1 - t0) * (1 - 2**-13) * self._fractions(count, device, generator)
 
     def _draw(
-        self, timeline: Timeline, j: int, t: Tensor, pairs: Pairs, dtype: torch.dtype, generator: Generator
+        self,
+        timeline: Timeline,
+        j: int,
+        t: Tensor,
+        pairs: Pairs,
+        dtype: torch.dtype,
+        generator: Generator,
     ) -> tuple[Tensor, Tensor]:
         x, control = super()._draw(timeline, j, t, pairs, dtype, generator)
-        halves, controls = x.unflatten(0, (2, -1)), control.unflatten(0, (2, -1))
+        halves = x.unflatten(0, (2, -1))
+        controls = control.unflatten(0, (2, -1))
         for i, slope in enumerate(self._slope(timeline, j, t[:_TIMES]).to(x)):
             controls[:, i::_TIMES] -= halves[:, i::_TIMES] @ slope.mT
         return x, control
 
     def _known(self, timeline: Timeline, j: int, t: Tensor, relative: Tensor) -> Tensor:
-        return each_time(lambda time, states: states @ self._slope(timeline, j, time).mT, t, relative)
+        return each_time(lambda time, x: x @ self._slope(timeline, j, time).mT, t, relative)
 
-    def _unknown(self, timeline: Timeline, j: int, t: Tensor, relative: Tensor, control: Tensor) -> Tensor:
+    def _unknown(
+        self, timeline: Timeline, j: int, t: Tensor, relative: Tensor, control: Tensor
+    ) -> Tensor:
         return control - self._known(timeline, j, t, relative)
 
-    def _learned(self, timeline: Timeline, j: int, t: Tensor, relative: Tensor, group: int | None) -> Tensor:
-        return self._known(timeline, j, t, relative) + super()._learned(timeline, j, t, relative, group)
+    def _learned(
+        self, timeline: Timeline, j: int, t: Tensor, relative: Tensor, group: int | None
+    ) -> Tensor:
+        known = self._known(timeline, j, t, relative)
+        return known + super()._learned(timeline, j, t, relative, group)

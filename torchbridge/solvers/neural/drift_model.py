@@ -9,18 +9,19 @@ from torch import Generator, Tensor, nn
 from torchbridge import _devices
 from torchbridge._layout import FLAT, Layout
 from torchbridge._rows import joined
-from torchbridge.networks.ema import Averaged
+from torchbridge.networks.ema import WithEMA
 from torchbridge.solvers.laws.timeline import Timeline
 from torchbridge.solvers.neural.pairing import Cloud
 from torchbridge.solvers.neural.pairs import Pairs
 from torchbridge.solvers.neural.teacher import Taught
 
-# Rows that a network is given at once when it samples: fewer, for wide ones.
-_MOST_ROWS, _MOST_VALUES = 2048, 2**20
+# A network is given this many rows at once when it samples, or fewer if they are wide.
+_MOST_ROWS = 2048
+_MOST_VALUES = 2**20
 
 
-class Examples(NamedTuple):
-    """Flat rows of a regression, in the network's own units."""
+class Regression(NamedTuple):
+    """Holds the flat rows of a regression, in the network's own units."""
 
     t: Tensor
     x: Tensor
@@ -28,25 +29,29 @@ class Examples(NamedTuple):
     weight: Tensor
     groups: Tensor | None
 
-    def split(self, size: int) -> list["Examples"]:
-        rows = (slice(start, start + size) for start in range(0, len(self.t), size))
-        return [Examples(*(None if part is None else part[mine] for part in self)) for mine in rows]  # type: ignore[arg-type]
+    def take(self, rows: slice) -> "Regression":
+        groups = None if self.groups is None else self.groups[rows]
+        return Regression(self.t[rows], self.x[rows], self.target[rows], self.weight[rows], groups)
+
+    def split(self, size: int) -> list["Regression"]:
+        return [self.take(slice(start, start + size)) for start in range(0, len(self.t), size)]
 
 
-class Field(Averaged):
-    """A subclass says what the network sees and predicts. Its buffers, named in `units`, standardise both."""
+class DriftModel(WithEMA):
+    """A subclass says what the network sees and predicts. The buffers in `units` standardise both."""
 
     units: ClassVar[tuple[str, ...]] = ()
     # How many steps' examples are worth drawing at once.
     ahead: ClassVar[int] = 16
-    # Examples made from each pair.
+    # How many examples are made from each pair.
     mirrored: ClassVar[int] = 1
     # Whether the pairs have to be full states, with any noise drawn.
     needs_states: ClassVar[bool] = True
 
     def __init__(self, network: nn.Module, layout: Layout = FLAT, outputs: int = 0) -> None:
         super().__init__(network)
-        self.layout, self.outputs = layout, outputs
+        self.layout = layout
+        self.outputs = outputs
         for name in self.units:
             self.register_buffer(name, torch.empty(0))
 
@@ -56,7 +61,9 @@ class Field(Averaged):
         device = self.like.device
         return device if _devices.has_float64(device) else torch.device("cpu")
 
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any, **named: Any) -> None:
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Any], prefix: str, *rest: Any, **named: Any
+    ) -> None:
         for name in [name for name in self._buffers if prefix + name in state_dict]:
             setattr(self, name, torch.empty_like(state_dict[prefix + name], device=self.place))
         super()._load_from_state_dict(state_dict, prefix, *rest, **named)
@@ -66,16 +73,24 @@ class Field(Averaged):
         return self.like.dtype
 
     def calibrate(
-        self, timeline: Timeline, clouds: Sequence[Cloud], pairs: Sequence[Pairs], generator: Generator
+        self,
+        timeline: Timeline,
+        clouds: Sequence[Cloud],
+        pairs: Sequence[Pairs],
+        generator: Generator,
     ) -> None:
-        """Set the units from each snapshot's points and masses, and from some pairs of each interval."""
+        """Set the units from each snapshot's cloud, and from some pairs of each interval."""
         raise NotImplementedError
 
-    def examples(self, timeline: Timeline, parts: Mapping[int, Pairs | Taught], generator: Generator) -> Examples:
-        """Rows for each interval, in random order. Only a field that learns a control is taught."""
+    def examples(
+        self, timeline: Timeline, parts: Mapping[int, Pairs | Taught], generator: Generator
+    ) -> Regression:
+        """Return rows for each interval, in random order. Only a model of a control is taught."""
         raise NotImplementedError
 
-    def control(self, timeline: Timeline, j: int, t: Tensor, x: Tensor, group: int | None) -> Tensor:
+    def control(
+        self, timeline: Timeline, j: int, t: Tensor, x: Tensor, group: int | None
+    ) -> Tensor:
         raise NotImplementedError
 
     def simulate(
@@ -88,39 +103,45 @@ class Field(Averaged):
         group: int | None,
         generator: Generator | None,
     ) -> Tensor:
-        """Paths at `times` from `x` at `start`, with about `steps` steps for each interval."""
+        """Return paths at `times` from `x` at `start`, with about `steps` steps in an interval."""
         raise NotImplementedError
 
     def _call(self, network: nn.Module, t: Tensor, x: Tensor, groups: Tensor | None) -> Tensor:
-        guess = network(t, self.layout.shaped(x), *([] if groups is None else [groups]))
+        labels = [] if groups is None else [groups]
+        prediction = network(t, self.layout.shaped(x), *labels)
         wanted = (len(x), *self.layout.shape_of(self.outputs))
-        if not isinstance(guess, Tensor) or guess.shape not in (wanted, (len(x), self.outputs)):
-            found = tuple(guess.shape) if isinstance(guess, Tensor) else type(guess).__name__
+        is_tensor = isinstance(prediction, Tensor)
+        if not is_tensor or prediction.shape not in (wanted, (len(x), self.outputs)):
+            found = tuple(prediction.shape) if is_tensor else type(prediction).__name__
             raise ValueError(
-                f"network(t, x) must return one prediction for each state, shape {wanted}, but it returned {found}."
-                " A control's width is system.noise_dim, and an end point's is that of the data."
+                f"network(t, x) must return one prediction for each state, shape {wanted}, but it"
+                f" returned {found}. A control's width is system.noise_dim, and an end point's is"
+                " that of the data."
             )
-        # Under autocast a network answers in half precision, which must not spread to what is done with the answer.
-        return guess.flatten(1).to(torch.promote_types(guess.dtype, x.dtype))
+        # Under autocast a network answers in half precision, which must not spread.
+        return prediction.flatten(1).to(torch.promote_types(prediction.dtype, x.dtype))
 
     def predict(self, t: Tensor, x: Tensor, group: int | None) -> Tensor:
-        """What the average says, for standardised inputs."""
-        network, device, like = self.average.eval(), x.device, self.like
-        t, x = t.expand(len(x)).to(like), x.to(like)
-        size = max(1, min(_MOST_ROWS, _MOST_VALUES // x.shape[1]))
+        """Return what the moving average says, for standardised inputs."""
+        network = self.average.eval()
 
         def block(t: Tensor, x: Tensor) -> Tensor:
-            return self._call(network, t, x, None if group is None else torch.full_like(t, group, dtype=torch.long))
+            groups = None if group is None else torch.full_like(t, group, dtype=torch.long)
+            return self._call(network, t, x, groups)
 
-        return joined(map(block, t.split(size), x.split(size)), len(x)).to(device)
+        like = self.like
+        size = max(1, min(_MOST_ROWS, _MOST_VALUES // x.shape[1]))
+        blocks = map(block, t.expand(len(x)).to(like).split(size), x.to(like).split(size))
+        return joined(blocks, len(x)).to(x.device)
 
-    def loss(self, examples: Examples, averaged: bool, steps: int = 0) -> Tensor:
-        """Of the average, or else of the network after so many `steps`."""
+    def loss(self, examples: Regression, steps: int | None) -> Tensor:
+        """Return the network's loss after so many `steps`, or with None that of its average."""
         t, x, target, weight, groups = examples
-        squares = (self._call(self.average.eval() if averaged else self.network, t, x, groups) - target).square()
-        if not averaged:
+        network = self.average.eval() if steps is None else self.network
+        squares = (self._call(network, t, x, groups) - target).square()
+        if steps is not None:
             self._observe(examples, squares, steps)
         return (weight * squares.mean(1)).mean()
 
-    def _observe(self, examples: Examples, squares: Tensor, steps: int) -> None:
-        """Sees the squared errors of each training batch."""
+    def _observe(self, examples: Regression, squares: Tensor, steps: int) -> None:
+        """See the squared errors of a training batch."""

@@ -17,8 +17,8 @@ from torchbridge._autocast import without_autocast
 from torchbridge.data.snapshots import Snapshots
 from torchbridge.solvers.fit import Fit
 from torchbridge.solvers.laws.law import Report
-from torchbridge.solvers.neural.network_law import network_laws
-from torchbridge.solvers.neural.pair_sampler import group_rows
+from torchbridge.solvers.neural.first_pairs import group_rows
+from torchbridge.solvers.neural.network_law import drifts_of, network_laws
 
 # Pairs that are simulated in an interval: fewer if they are wide, since each takes many calls of the network.
 _MOST_PAIRS, _MOST_VALUES, _LEAST_PAIRS = 512, 2**19, 16
@@ -98,7 +98,7 @@ def _agreements(fit: Fit, states: Snapshots, j: int, generator: Generator) -> li
 def note_of_loss(fit: Fit, states: Snapshots, generator: Generator) -> str | None:
     """What to say if the model loses the pairing of `states`, whose rows line up as paths."""
     intervals = _random.permutation(len(states) - 1, torch.device("cpu"), generator)[:_MOST_INTERVALS].tolist()
-    modes = {module: module.training for module in next(iter(network_laws(fit).values())).fields.modules()}
+    modes = {module: module.training for module in drifts_of(fit).modules()}
     losses = {j: lost_share(found) for j in intervals if (found := _agreements(fit, states, j, generator))}
     for module, training in modes.items():
         module.training = training

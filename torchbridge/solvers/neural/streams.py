@@ -90,8 +90,7 @@ def _first_pairs(loader: Iterable[object], groups: int) -> Pairs:
 
 def preview(loader: Iterable[object], groups: int) -> Snapshots:
     """Return the loader's first rows, as snapshots at the times 0 and 1."""
-    with torch.random.fork_rng([]):
-        x0, x1, labels = _first_pairs(loader, groups)
+    x0, x1, labels = _first_pairs(loader, groups)
     data = Snapshots.from_noise(x1) if x0 is None else Snapshots([0, 1], [x0, x1])
     if labels is None:
         return data
@@ -99,9 +98,8 @@ def preview(loader: Iterable[object], groups: int) -> Snapshots:
     return data.changed(tags=tags, schema=data.schema._replace(groups=tuple(range(groups))))
 
 
-def count_groups(fit: Fit, labels: Tensor) -> None:
-    """Make the groups' shares those among all the rows that the run has seen."""
-    seen = fit.report.get("rows", 0)
+def count_groups(fit: Fit, seen: int, labels: Tensor) -> None:
+    """Make the groups' shares those among the rows `seen` before and these new ones."""
     shares = torch.tensor(fit.outline.shares[0], dtype=torch.float64)
     counts = seen * shares + labels.cpu().bincount(minlength=len(shares))
     fit.report["rows"] = seen + len(labels)

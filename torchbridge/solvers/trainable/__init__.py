@@ -1,1 +1,1 @@
-"""What the two solvers that are LightningModules share."""
+"""What the solvers that train on snapshots share."""

@@ -1,0 +1,149 @@
+"""What `DiffusionBridge` learns: to denoise the ends of its examples."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchbridge import _random
+from torchbridge._autocast import without_autocast
+from torchbridge.data import batches
+from torchbridge.data.batches import Batch
+from torchbridge.denoising.normaliser import Normaliser
+from torchbridge.denoising.schedule import loss_weight
+from torchbridge.diffusion import defaults
+from torchbridge.diffusion.defaults import Decided
+from torchbridge.diffusion.feed import NO_DATA, Examples, examples_of, statistics_of
+from torchbridge.diffusion.learned import LearnedDenoiser
+from torchbridge.diffusion.request import Request
+from torchbridge.diffusion.statistics import DataStatistics
+from torchbridge.diffusion.task import Task
+from torchbridge.engine.objective import BatchIndex, Broadcast, Objective, Scores
+from torchbridge.engine.seeds import Seeds
+from torchbridge.networks.perceptron import Perceptron
+from torchbridge.storage.descriptions import Record
+from torchbridge.systems.signature import signature
+
+NOT_FITTED = "This DiffusionBridge has not been fitted; call fit(data) first."
+ONE_IS_DISTILLED = (
+    "Of the checkpoint and the model, only one is distilled. Resume with teacher.distil()."
+)
+_MOST_WEIGHT = 10.0
+# Our perceptron can resolve a few values far more finely, which their density needs.
+_FEW = 32
+_MOST_WEIGHT_OF_FEW = 300.0
+# These shares of the examples have no signal at all, which is the level that one evaluation uses.
+_BLIND_WITH_SOURCE = 0.25
+_BLIND = 0.03
+
+
+def new_denoiser(
+    model: Any, task: Task, units: dict[str, Tensor], seeds: Seeds, stages: list[float]
+) -> LearnedDenoiser:
+    """Return an untrained one, with its normaliser beside the model's system."""
+    dtype = model.dtype if isinstance(model.dtype, torch.dtype) else None
+    with seeds.fork_rng("network"):
+        network = model.maker.make(task, model.device, dtype)
+    place = model.system.current_flow().like.device
+    normaliser = Normaliser({name: x.to(place, copy=True) for name, x in units.items()})
+    return LearnedDenoiser(network, task, normaliser, stages)
+
+
+class Denoising(Objective):
+    """Regresses a network on the standardised ends, at evenly spread levels of noise."""
+
+    mismatch = "This model was trained on examples of other shapes or classes"
+    # This is set by `read`.
+    found: DataStatistics
+
+    def __init__(self, model: Any) -> None:
+        self.model = model
+        self.examples: Examples | None = None
+
+    @property
+    def learned(self) -> LearnedDenoiser:
+        """What the model holds now, which a checkpoint may have replaced."""
+        if self.model.predictor is None:
+            raise ValueError(NOT_FITTED)
+        return self.model.predictor
+
+    def read(self, data: object, broadcast: Broadcast) -> str:
+        model = self.model
+        self.found = broadcast(statistics_of(model.system, data, model.settings.classes or 0))
+        self.examples = examples_of(data, held=False)
+        return self.found.digest
+
+    def suits(self) -> bool:
+        return self.learned.task.is_like(self.found.task)
+
+    def build(self, seeds: Seeds, goes_on: bool) -> dict[str, int]:
+        model = self.model
+        settings = model.settings
+        if not goes_on:
+            model.predictor = new_denoiser(model, self.found.task, self.found.units, seeds, [])
+            model.report = {}
+        self.learned.forget_schedule()
+        dropout = settings.unconditional
+        if dropout is None:
+            dropout = model.maker.dropout(self.learned.task)
+        crop = defaults.crop(settings, self.found)
+        model.decided = Decided(signature(model.system, (0.0, 1.0)), crop, dropout)
+        model.left_open = defaults.sizes(settings, model.left_open, self.found)
+        return model.left_open
+
+    def _draw(self, examples: Examples | None, size: int, seeds: Seeds, *context: object) -> Batch:
+        if examples is None:
+            raise ValueError(NO_DATA)
+        with seeds.fork_rng("dataset", *context):
+            return examples.draw(size, self.model.decided.crop, seeds.generator(*context))
+
+    def draw(self, size: int, index: BatchIndex, seeds: Seeds) -> Batch:
+        return self._draw(self.examples, size, seeds, index.step, index.part, index.rank)
+
+    def validation_batch(self, feed: object, size: int, seeds: Seeds) -> Batch:
+        return self._draw(examples_of(feed, held=True), 4 * size, Seeds(0), "validation")
+
+    def checked(self, batch: object) -> Batch:
+        return self.learned.task.check_whole(batches.read(batch))
+
+    def loss(self, batch: object, steps: int | None) -> Tensor:
+        learned = self.learned
+        examples = self.checked(batch)
+        training = steps is not None
+        denoiser = learned.denoiser(self.model.system, training=training)
+        dropout = self.model.decided.dropout if training else 0.0
+        count = examples.rows
+        generator = torch.default_generator
+        with torch.no_grad(), without_autocast():
+            given = learned.conditioning_of(examples)
+            end = given.standardised(examples.targets).to(denoiser.like)
+            draws = _random.uniform((count + 1,), denoiser.schedule.like.device, generator)
+            if dropout and given.condition is not None:
+                given = given.without_condition(draws[1:] < dropout)
+            spaced = (_random.permutation(count, draws.device, generator) + draws[0]) / count
+            blind = _BLIND if examples.source is None else _BLIND_WITH_SOURCE
+            level = ((spaced - blind) / (1 - blind)).clamp_min(0)
+            noisy = denoiser.schedule.at(level).noised(end, generator)
+            few = isinstance(learned.network, Perceptron) and end.shape[1] <= _FEW
+            weight = loss_weight(level, _MOST_WEIGHT_OF_FEW if few else _MOST_WEIGHT)
+        squares = (denoiser.denoise(level, noisy, given) - end).square()
+        if steps is not None:
+            learned.errors.add(level, squares, given.labels, steps)
+        return (weight.to(squares) * squares.mean(1)).mean()
+
+    def redrawn(self, batch: object, evaluations: int) -> Tensor:
+        """Draw new targets in place of a batch's own, from the same random numbers every time."""
+        request = Request.like(self.checked(batch))
+        denoiser = self.learned.denoiser(self.model.system)
+        return request.generate(self.learned, denoiser, evaluations, 1.0, _random.seeded(0))
+
+    def scores(self, batch: object, feed: object) -> Scores:
+        """Add `mse`, the squared error of the expected target."""
+        examples = self.checked(batch)
+        loss = self.loss(examples, None).float()
+        error = (self.redrawn(examples, 1) - examples.targets).square().mean().float()
+        return Scores({"loss": loss, "mse": error}, examples.rows)
+
+    def resume(self, record: Record, seeds: Seeds, goes_on: bool) -> None:
+        if bool(record["stages"]) != bool(self.learned.stages):
+            raise ValueError(ONE_IS_DISTILLED)

@@ -1,0 +1,138 @@
+"""The task and the normaliser that some data calls for, from running sums over its first examples."""
+
+import hashlib
+import math
+import warnings
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbridge.data import crops
+from torchbridge.data.batches import Batch
+from torchbridge.diffusion.task import Task
+from torchbridge.linalg.blocks import flat
+from torchbridge.systems.linear import LinearSystem
+
+# The sums stop after this many values or examples, whichever comes first.
+_MOST_VALUES = 2**23
+_MOST_ROWS = 20_000
+# Classes are looked for so many times further.
+_FURTHER = 8
+
+
+class DataStatistics(NamedTuple):
+    """Holds what was learned of the data before training.
+
+    Attributes:
+        task: The examples' shapes.
+        units: The tensors of a `Normaliser`.
+        side: The largest side of the images seen.
+        digest: Tells these examples from others.
+        examples: The number of examples, or 0 for a stream.
+    """
+
+    task: Task
+    units: dict[str, Tensor]
+    side: int
+    digest: str
+    examples: int = 0
+
+
+class _Sums:
+    """Keeps running moments of each channel of an image, or of each value of anything else."""
+
+    def __init__(self, first: Tensor, by_channel: bool) -> None:
+        self.axes = (0, 2, 3) if by_channel else (0,)
+        self.origin = first.double().mean(self.axes, keepdim=True)
+        self.count = 0
+        self.sum = torch.zeros_like(self.origin)
+        self.squares = torch.zeros_like(self.origin)
+
+    def add(self, x: Tensor) -> None:
+        x = x.double() - self.origin
+        self.count += x.numel() // self.origin.numel()
+        self.sum += x.sum(self.axes, keepdim=True)
+        self.squares += x.square().sum(self.axes, keepdim=True)
+
+    def moments(self) -> tuple[Tensor, Tensor]:
+        mean = self.sum / self.count
+        return self.origin + mean, (self.squares / self.count - mean.square()).clamp_min(0)
+
+
+def _summed_parts(task: Task, batch: Batch) -> dict[str, Tensor]:
+    """Return what is standardised: the end, any source, and a condition that is no class."""
+    parts = {"end": batch.targets}
+    if batch.source is not None:
+        parts["source"] = batch.source
+        if task.anchored:
+            parts["end"] = batch.targets - batch.source
+    if batch.condition is not None and not task.classes:
+        parts["condition"] = batch.condition
+    return parts
+
+
+@torch.no_grad()
+def measure(system: LinearSystem, examples: Iterable[Batch], classes: int) -> DataStatistics:
+    """Read one batch at a time. `classes` is the least number of them."""
+    task = None
+    sums: dict[str, _Sums] = {}
+    digest = hashlib.blake2b(digest_size=8)
+    values = rows = side = 0
+    for batch in examples:
+        task = task or Task.of(system, batch)
+        if task.classes and batch.condition is not None:
+            task = task._replace(classes=max(task.classes, classes, int(batch.condition.max()) + 1))
+        batch = crops.aligned(task.check_whole(batch))
+        batch = Batch(*(x if x is None else x.cpu() for x in batch))
+        seen = max(values / _MOST_VALUES, rows / _MOST_ROWS)
+        if seen >= (_FURTHER if task.classes else 1):
+            break
+        values += batch.targets.numel()
+        rows += batch.rows
+        side = max(side, *batch.targets.shape[-2:])
+        if seen >= 1:
+            continue
+        for name, x in _summed_parts(task, batch).items():
+            if name not in sums:
+                sums[name] = _Sums(x, task.is_map(tuple(x.shape[1:])))
+            sums[name].add(x)
+        for part in batch:
+            if part is not None:
+                digest.update(part.float().contiguous().numpy().data)
+    if task is None:
+        raise ValueError("The loader gave no batch.")
+    return DataStatistics(task, _units(system, task, sums), side, digest.hexdigest())
+
+
+def _units(system: LinearSystem, task: Task, sums: dict[str, _Sums]) -> dict[str, Tensor]:
+    centre, variance = sums.pop("end").moments()
+    units = {"centre": centre, "unit": _unit_of_ends(system, task, variance)}
+    for name, own in sums.items():
+        centre, variance = own.moments()
+        # Many values are like an image's pixels, of which some hardly ever vary.
+        if variance.numel() > 100:
+            variance = variance.clamp_min(variance.mean() / 4)
+        units[f"{name}_centre"] = centre
+        units[f"{name}_unit"] = variance.sqrt().where(variance > 0, 1.0)
+    return units
+
+
+def _unit_of_ends(system: LinearSystem, task: Task, variance: Tensor) -> Tensor:
+    flow = system.current_flow()
+    factor = flow.step(flow.time(0.0), flow.time(1.0)).factor
+    noise = factor.norm(dim=-1, keepdim=True)[..., : task.observed, :].cpu()
+    copies = math.prod(task.target) // task.observed
+    relative = variance.expand(1, *task.target).flatten() / flat(noise, copies).square()
+    varying = relative[relative > 0]
+    if not len(varying):
+        # Targets that never vary still need a unit.
+        return noise * 1e-6
+    if 1 < len(relative) <= 100 and varying.max() > 100**2 * varying.min():
+        warnings.warn(
+            "The targets' features differ in spread by over 100 times, so the narrow ones will be"
+            " learned poorly. Give the system a sigma for each feature, in proportion to its spread.",
+            stacklevel=2,
+        )
+    return noise * relative.mean().sqrt()
