@@ -35,9 +35,16 @@ def row(name: str) -> list[str]:
             for dtype in (torch.float64, torch.float32):
                 bridge = tb.Bridge(tb.LinearSystem(A, B), x0.to(dtype), x1.to(dtype), 0.0, T)
                 # A long chain's moments near a pin lie outside the range of float32.
-                parts = (2**-20, 2**-10, 0.5, 1 - 2**-10, 1 - 2**-20) if dtype == torch.float64 else (0.1, 0.5)
+                parts = (
+                    (2**-20, 2**-10, 0.5, 1 - 2**-10, 1 - 2**-20)
+                    if dtype == torch.float64
+                    else (0.1, 0.5)
+                )
                 if dtype == torch.float64 or T == 1:
-                    found += [(dtype == torch.float64, *errors(bridge, exact, T * part, x0, x1)) for part in parts]
+                    found += [
+                        (dtype == torch.float64, *errors(bridge, exact, T * part, x0, x1))
+                        for part in parts
+                    ]
     results = np.array(found)
     worst = [*results[results[:, 0] == 1, 1:].max(0), results[results[:, 0] == 0, 1:].max()]
     return [name, f"{min(lengths):g} to {max(lengths):g}", *(f"{error:.0e}" for error in worst)]

@@ -37,4 +37,6 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
 
 def spread(values: Sequence[float], digits: int = 3) -> str:
     """The mean, and the standard deviation if there is more than one value."""
-    return f"{np.mean(values):.{digits}f}" + (f" ± {np.std(values, ddof=1):.{digits}f}" if len(values) > 1 else "")
+    return f"{np.mean(values):.{digits}f}" + (
+        f" ± {np.std(values, ddof=1):.{digits}f}" if len(values) > 1 else ""
+    )

@@ -22,7 +22,10 @@ def ours(seed: int) -> list[str]:
     fitted = time.process_time()
     student = model.distil(data)
     took = f"{fitted - start:.0f} s + {time.process_time() - fitted:.0f} s"
-    drawn = [(student if k <= DISTILLED_UP_TO else model).generate(n=SAMPLES, evaluations=k) for k in EVALUATIONS]
+    drawn = [
+        (student if k <= DISTILLED_UP_TO else model).generate(n=SAMPLES, evaluations=k)
+        for k in EVALUATIONS
+    ]
     options.out.mkdir(parents=True, exist_ok=True)
     sheet = torch.cat([images[:20] for images in drawn]).clamp(-1, 1)
     tb.plot.images(sheet, 20).savefig(options.out / f"digits-{seed}.png", dpi=75)
@@ -33,8 +36,15 @@ def peer(seed: int) -> list[str]:
     """Flow matching with our network, optimiser, schedule and averaging, by the better of Euler and midpoint steps."""
     from torchcfm.conditional_flow_matching import ConditionalFlowMatcher
 
-    start, network, matcher, heads = time.process_time(), tb.networks.UNet(1), ConditionalFlowMatcher(0.0), []
-    average = torch.optim.swa_utils.AveragedModel(network, avg_fn=lambda a, b, n: a.lerp(b, max(0.002, 9 / (9 + n))))
+    start, network, matcher, heads = (
+        time.process_time(),
+        tb.networks.UNet(1),
+        ConditionalFlowMatcher(0.0),
+        [],
+    )
+    average = torch.optim.swa_utils.AveragedModel(
+        network, avg_fn=lambda a, b, n: a.lerp(b, max(0.002, 9 / (9 + n)))
+    )
     for module in (network, average.module):
         module.leave.register_forward_hook(lambda _, inputs, output: heads.append(output))
 
@@ -61,10 +71,23 @@ def peer(seed: int) -> list[str]:
         x = torch.randn_like(judge.train[:SAMPLES])
         for t in torch.arange(steps)[:, None].expand(-1, SAMPLES) / steps:
             slope = velocity(average, t, x)
-            x = x + (velocity(average, t + 0.5 / steps, x + slope / (2 * steps)) if midpoint else slope) / steps
+            x = (
+                x
+                + (
+                    velocity(average, t + 0.5 / steps, x + slope / (2 * steps))
+                    if midpoint
+                    else slope
+                )
+                / steps
+            )
         return x.clamp(-1, 1)
 
-    return [*judge.cells([min(solve(k, False), solve(k // 2 or 1, k > 1), key=judge.score) for k in EVALUATIONS]), took]
+    return [
+        *judge.cells(
+            [min(solve(k, False), solve(k // 2 or 1, k > 1), key=judge.score) for k in EVALUATIONS]
+        ),
+        took,
+    ]
 
 
 def rows() -> Iterator[list[object]]:
@@ -79,7 +102,12 @@ RUNS = {"ours": ours, "torchcfm": peer}
 parser = arguments(__doc__)
 parser.add_argument("--runs", nargs="+", choices=RUNS, default=list(RUNS))
 parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
-parser.add_argument("--tuning", action="store_true", help="split the 4,000 training images again, and use no other")
+parser.add_argument(
+    "--tuning", action="store_true", help="split the 4,000 training images again, and use no other"
+)
 options = parser.parse_args()
 judge = split(options.tuning)[0]
-table(["run", "seed", *(f"{count} evaluations" for count in EVALUATIONS), "least novelty", "fit"], rows())
+table(
+    ["run", "seed", *(f"{count} evaluations" for count in EVALUATIONS), "least novelty", "fit"],
+    rows(),
+)

@@ -9,7 +9,9 @@ import torchbridge as tb
 
 def miss(method: str, steps: int, dtype: torch.dtype) -> float:
     x0 = torch.zeros(1000, 2, dtype=dtype)
-    bridge = tb.Bridge(tb.Langevin(1), x0, x0, sde_type="stratonovich" if method in ("heun", "midpoint") else "ito")
+    bridge = tb.Bridge(
+        tb.Langevin(1), x0, x0, sde_type="stratonovich" if method in ("heun", "midpoint") else "ito"
+    )
     area = "space-time" if method == "srk" else "none"
     source = torchsde.BrownianInterval(
         0.0, 1.0, (1000, 1), dtype, entropy=0, dt=1 / steps, levy_area_approximation=area
@@ -20,5 +22,8 @@ def miss(method: str, steps: int, dtype: torch.dtype) -> float:
 
 STEPS = (2, 3, 7, 10, 20, 50, 100, 101, 333, 1000, 5000)
 METHODS = ("euler", "milstein", "srk", "midpoint", "heun")
-worst = [max(miss(method, n, dtype) for n in STEPS for dtype in (torch.float32, torch.float64)) for method in METHODS]
+worst = [
+    max(miss(method, n, dtype) for n in STEPS for dtype in (torch.float32, torch.float64))
+    for method in METHODS
+]
 table(["method", *METHODS], [["miss / sqrt(dt)", *(f"{value:.1f}" for value in worst)]])

@@ -78,7 +78,9 @@ def ratio(kind: Kind, seed: int) -> tuple[float, str]:
     truth, data = kind.cloud(rng, kind.given, SCORED), tb.Snapshots(range(kind.given), clouds)
     model = tb.SinkhornBridge(tb.Brownian(data.dim, 0.5), growth=kind.growth).fit(data)
     ahead = model.forecast([kind.given], SCORED, generator=generator)[0]
-    return tb.metrics.w1(ahead, truth) / tb.metrics.w1(clouds[-1], truth), model.report["forecast"]["chosen"]
+    return tb.metrics.w1(ahead, truth) / tb.metrics.w1(clouds[-1], truth), model.report["forecast"][
+        "chosen"
+    ]
 
 
 def table(kinds: dict[str, Kind], seeds: range) -> None:

@@ -22,7 +22,10 @@ METHODS = {
     "inertial": ("sinkhorn", {"system": "inertial"}),
     "growth": ("sinkhorn", {"growth": True}),
     "learned": ("sinkhorn", {"system": "learned"}),
-    **{name: (name, {}) for name in ("gaussian", "mixture", "neural", "exact OT", "previous snapshot")},
+    **{
+        name: (name, {})
+        for name in ("gaussian", "mixture", "neural", "exact OT", "previous snapshot")
+    },
 }
 FORECASTS = ("gulf", "lotka")
 
@@ -35,8 +38,14 @@ def read(name: str, path: Path) -> tuple[tb.Snapshots, list[list[float]]]:
     elif name == "gapminder":
         raw = tb.Snapshots.read(path, "year", ["gdpPercap", "lifeExp", "pop"])
         # W1 needs one unit: logarithms of income and population, and each column's own standard deviation.
-        clouds = torch.stack([torch.stack([x[:, 0].log(), x[:, 1], x[:, 2].log()], -1) for x in raw.points])
-        data = tb.Snapshots(raw.times, clouds / clouds.std((0, 1)), columns=["income", "life expectancy", "population"])
+        clouds = torch.stack(
+            [torch.stack([x[:, 0].log(), x[:, 1], x[:, 2].log()], -1) for x in raw.points]
+        )
+        data = tb.Snapshots(
+            raw.times,
+            clouds / clouds.std((0, 1)),
+            columns=["income", "life expectancy", "population"],
+        )
     else:
         data = tb.Snapshots.read(path, "time")
     if name in FORECASTS:
@@ -92,11 +101,29 @@ def picture() -> Figure:
         for group, axes in zip(groups, line):
             size = 3 if len(data.points[0]) > 1000 else 9
             for k in group:
-                axes.scatter(*data.points[k][:1500, :2].T, s=size, color=BLUE, alpha=0.5, lw=0, label="hidden snapshot")
-                axes.scatter(*drawn[label][k][:1500, :2].T, s=size, color=ORANGE, alpha=0.5, lw=0, label="predicted")
-            axes.set_title(label + f", time {data.times[group[0]]:g}" * (len(group) == 1), fontsize=10)
+                axes.scatter(
+                    *data.points[k][:1500, :2].T,
+                    s=size,
+                    color=BLUE,
+                    alpha=0.5,
+                    lw=0,
+                    label="hidden snapshot",
+                )
+                axes.scatter(
+                    *drawn[label][k][:1500, :2].T,
+                    s=size,
+                    color=ORANGE,
+                    alpha=0.5,
+                    lw=0,
+                    label="predicted",
+                )
+            axes.set_title(
+                label + f", time {data.times[group[0]]:g}" * (len(group) == 1), fontsize=10
+            )
     handles, names = axes.get_legend_handles_labels()
-    figure.legend(handles[:2], names[:2], loc="outside upper center", ncols=2, frameon=False, markerscale=3)
+    figure.legend(
+        handles[:2], names[:2], loc="outside upper center", ncols=2, frameon=False, markerscale=3
+    )
     figure.supxlabel(data.columns[0])
     figure.supylabel(data.columns[1])
     return figure
@@ -105,9 +132,14 @@ def picture() -> Figure:
 parser = arguments(__doc__, seeds=5)
 parser.add_argument("name", choices=["embryoid", "vortex", "cite", "gapminder", *FORECASTS])
 parser.add_argument("file", type=Path)
-parser.add_argument("--methods", nargs="+", choices=METHODS, default=["auto", "exact OT", "previous snapshot"])
+parser.add_argument(
+    "--methods", nargs="+", choices=METHODS, default=["auto", "exact OT", "previous snapshot"]
+)
 options = parser.parse_args()
 (data, folds), drawn = read(options.name, options.file), {}
 distance = tb.metrics.w2 if options.name in FORECASTS else tb.metrics.w1
-table(["method", "mean distance", "at each hidden time", "references chosen", "slowest fit"], map(row, options.methods))
+table(
+    ["method", "mean distance", "at each hidden time", "references chosen", "slowest fit"],
+    map(row, options.methods),
+)
 save(picture(), options.out, f"{options.name}.png")

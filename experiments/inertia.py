@@ -17,7 +17,9 @@ for axes, name in zip(figure.subplots(1, 2), ("brownian", "inertial")):
     axes.scatter(*torch.cat(data.points).T, s=4, color=GREY, alpha=0.4, lw=0)
     trails = axes.plot(paths[:, :40, 0], paths[:, :40, 1], color=ORANGE, lw=0.6, alpha=0.6)
     moving.append((paths, trails, axes.scatter([], [], s=7, color=ORANGE, lw=0, zorder=3)))
-    axes.set(title=f"{name.capitalize()} reference", aspect="equal", xlim=(-3.9, 2.9), ylim=(-3.8, 3.0))
+    axes.set(
+        title=f"{name.capitalize()} reference", aspect="equal", xlim=(-3.9, 2.9), ylim=(-3.8, 3.0)
+    )
     axes.set_axis_off()
 save(figure, options.out, "inertia.png")
 

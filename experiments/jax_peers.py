@@ -24,14 +24,21 @@ def ott() -> Iterator[Row]:
 
     @jax.jit
     def solve(x: jax.Array, y: jax.Array) -> jax.Array:
-        return linear.solve(PointCloud(x, y, epsilon=0.1), threshold=1e-4, momentum=Momentum(start=20)).converged
+        return linear.solve(
+            PointCloud(x, y, epsilon=0.1), threshold=1e-4, momentum=Momentum(start=20)
+        ).converged
 
     def theirs() -> bool:
         return bool(solve(x.numpy(), y.numpy() + 1))
 
     times = race(lambda: tb.SinkhornBridge(system, tolerance=1e-4).fit(data), theirs)
     note = "" if theirs() else "OTT did not converge"
-    yield "Sinkhorn, 4,000 x 4,000 in 5-D, regularisation 0.1", "OTT-JAX with momentum, compiled", *times, note
+    yield (
+        "Sinkhorn, 4,000 x 4,000 in 5-D, regularisation 0.1",
+        "OTT-JAX with momentum, compiled",
+        *times,
+        note,
+    )
 
 
 def linsdex() -> Iterator[Row]:
@@ -42,11 +49,22 @@ def linsdex() -> Iterator[Row]:
     from linsdex import DenseMatrix, DiagonalMatrix, LinearTimeInvariantSDE, TimeSeries
     from linsdex.ssm.simple_encoder import PaddingLatentVariableEncoderWithPrior
 
-    knots, ts = np.linspace(0, 10, 5, dtype=np.float32), np.linspace(0.01, 9.99, 200, dtype=np.float32)
+    knots, ts = (
+        np.linspace(0, 10, 5, dtype=np.float32),
+        np.linspace(0.01, 9.99, 200, dtype=np.float32),
+    )
     A, seen = [[0.0, 1.0], [-1.0, -0.1]], np.sin(knots)[:, None]
-    system, values = tb.LinearSystem(A, [[0.0], [0.5]]), torch.tensor(seen)[:, None].expand(-1, 4096, -1)
-    process = LinearTimeInvariantSDE(F=DenseMatrix(jnp.array(A)), L=DiagonalMatrix(jnp.array([0, 0.5])))
-    encoder, keys = PaddingLatentVariableEncoderWithPrior(1, 2, 0.01), jax.random.split(jax.random.key(0), 4096)
+    system, values = (
+        tb.LinearSystem(A, [[0.0], [0.5]]),
+        torch.tensor(seen)[:, None].expand(-1, 4096, -1),
+    )
+    process = LinearTimeInvariantSDE(
+        F=DenseMatrix(jnp.array(A)), L=DiagonalMatrix(jnp.array([0, 0.5]))
+    )
+    encoder, keys = (
+        PaddingLatentVariableEncoderWithPrior(1, 2, 0.01),
+        jax.random.split(jax.random.key(0), 4096),
+    )
 
     def ours() -> torch.Tensor:
         return tb.WaypointBridge(system, knots, values, [[1, 0]], 0.01).sample(ts)

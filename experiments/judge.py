@@ -12,7 +12,9 @@ class Judge:
 
     def __init__(self, train: Tensor, labels: Tensor, test: Tensor) -> None:
         torch.manual_seed(0)
-        self.features = nn.Sequential(nn.Flatten(), nn.Linear(784, 256), nn.ReLU(), nn.Linear(256, 32), nn.ReLU())
+        self.features = nn.Sequential(
+            nn.Flatten(), nn.Linear(784, 256), nn.ReLU(), nn.Linear(256, 32), nn.ReLU()
+        )
         self.classifier = nn.Sequential(self.features, nn.Linear(32, 10))
         optimiser = torch.optim.Adam(self.classifier.parameters(), 1e-3, fused=True)
         for rows in torch.randint(len(train), (1000, 128)):
@@ -24,16 +26,24 @@ class Judge:
 
     def score(self, images: Tensor) -> float:
         ours, theirs = (self.features(x).double() for x in (images, self.test))
-        distance = tb.metrics.bures_wasserstein(ours.mean(0), ours.T.cov(), theirs.mean(0), theirs.T.cov())
+        distance = tb.metrics.bures_wasserstein(
+            ours.mean(0), ours.T.cov(), theirs.mean(0), theirs.T.cov()
+        )
         return distance**2 / float(theirs.var(0).sum())
 
     def novelty(self, images: Tensor) -> float:
-        ours, theirs = (torch.cdist(x.flatten(1), self.train.flatten(1)).amin(1).median() for x in (images, self.test))
+        ours, theirs = (
+            torch.cdist(x.flatten(1), self.train.flatten(1)).amin(1).median()
+            for x in (images, self.test)
+        )
         return float(ours / theirs)
 
     def cells(self, drawn: list[Tensor]) -> list[str]:
         drawn = [images.clamp(-1, 1) for images in drawn]
-        return [*(f"{self.score(images):.3f}" for images in drawn), f"{min(map(self.novelty, drawn)):.2f}"]
+        return [
+            *(f"{self.score(images):.3f}" for images in drawn),
+            f"{min(map(self.novelty, drawn)):.2f}",
+        ]
 
 
 def split(tuning: bool) -> tuple[Judge, Tensor, Tensor]:

@@ -24,15 +24,23 @@ STEPS, BATCH, SIDE, ROUNDS = 9, 4, 256, 5
 
 
 def bare(folder: Path) -> list[float]:
-    pairs, network = tb.ImagePairs(folder / "source", folder / "target"), tb.networks.UNet(3, maps=3)
+    pairs, network = (
+        tb.ImagePairs(folder / "source", folder / "target"),
+        tb.networks.UNet(3, maps=3),
+    )
     average = copy.deepcopy(network).requires_grad_(False)
     optimiser = torch.optim.Adam(network.parameters(), fused=True)
     ends = []
     for rows in torch.randint(len(pairs), (STEPS, BATCH)):
-        batch, t = torch.utils.data.default_collate([pairs[int(row)] for row in rows]), torch.rand(BATCH)
+        batch, t = (
+            torch.utils.data.default_collate([pairs[int(row)] for row in rows]),
+            torch.rand(BATCH),
+        )
         end, angle = batch["target"] - batch["source"], t[:, None, None, None] * torch.pi / 2
         optimiser.zero_grad()
-        guess = network(t, angle.sin() * end + angle.cos() * torch.randn_like(end), source=batch["source"])
+        guess = network(
+            t, angle.sin() * end + angle.cos() * torch.randn_like(end), source=batch["source"]
+        )
         (guess - end).square().mean().backward()
         optimiser.step()
         with torch.no_grad():
@@ -61,15 +69,22 @@ def measured(run: str, files: int) -> list[float]:
             for i in range(files):
                 pixels = torch.randint(256, (SIDE, SIDE, 3), dtype=torch.uint8).numpy()
                 Image.fromarray(pixels).save(f"{folder}/{side}/{i}.png", compress_level=1)
-        return list(map(float, subprocess.check_output([sys.executable, __file__, run, folder]).split()))
+        return list(
+            map(float, subprocess.check_output([sys.executable, __file__, run, folder]).split())
+        )
 
 
 if len(sys.argv) > 1:
     times = {"bare": bare, "ours": ours}[sys.argv[1]](Path(sys.argv[2]))
-    print(statistics.median(b - a for a, b in pairwise(times[1:])), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+    print(
+        statistics.median(b - a for a, b in pairwise(times[1:])),
+        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss,
+    )
 else:
     turns = [("bare", 50), ("ours", 50), ("ours", 500)]
     runs = torch.tensor([[measured(*turn) for turn in turns] for _ in range(ROUNDS)])
     ratios = (runs[:, 1:] / runs[:, :1]).median(0).values
-    rows = ([files, *(f"{ratio:.2f}" for ratio in row)] for (_, files), row in zip(turns[1:], ratios))
+    rows = (
+        [files, *(f"{ratio:.2f}" for ratio in row)] for (_, files), row in zip(turns[1:], ratios)
+    )
     table(["pairs of files", "time", "peak memory"], rows)

@@ -14,9 +14,13 @@ def error(system: tb.LinearSystem, seed: int) -> float:
     torch.manual_seed(seed)
     roots = torch.diag_embed(0.25 + 0.35 * torch.rand(4, 2)) + 0.3 * torch.randn(4, 2, 2).tril(-1)
     truth = MixtureSameFamily(
-        Categorical(0.5 + torch.rand(4)), MultivariateNormal(2 * torch.randn(4, 2), scale_tril=roots)
+        Categorical(0.5 + torch.rand(4)),
+        MultivariateNormal(2 * torch.randn(4, 2), scale_tril=roots),
     )
-    model, x = tb.DiffusionBridge(system).fit({"target": truth.sample((20_000,))}), truth.sample((2000,))
+    model, x = (
+        tb.DiffusionBridge(system).fit({"target": truth.sample((20_000,))}),
+        truth.sample((2000,)),
+    )
     return float((model.log_density(x) - truth.log_prob(x)).abs().mean())
 
 

@@ -20,25 +20,38 @@ def clones(path: Path) -> Iterator[list[str]]:
     labels = pd.get_dummies(cells.type[cells.day == 6])[mates.columns].to_numpy(float)
 
     def score(fates: pd.DataFrame) -> float:
-        return (fates.loc[known.index, mates.columns].to_numpy() * mates.loc[known.clone].to_numpy()).sum(1).mean()
+        return (
+            (fates.loc[known.index, mates.columns].to_numpy() * mates.loc[known.clone].to_numpy())
+            .sum(1)
+            .mean()
+        )
 
     for name, days in (("all three days", (2, 4, 6)), ("days 4 and 6 alone", (4, 6))):
         data = tb.Snapshots(cells[cells.day.isin(days)], time="day", labels="type")
         yield [name, spread([score(tb.interpolate(data, seed=seed).fates(4, 6)) for seed in seeds])]
     exact = tb.metrics.exact_plan(*data.points, None, None, 2)[0].numpy()
     for name, plan in (("exact OT", exact), ("independent pairs", np.ones_like(exact))):
-        fates = pd.DataFrame(plan / plan.sum(1, keepdims=True) @ labels, data.names[0], mates.columns)
+        fates = pd.DataFrame(
+            plan / plan.sum(1, keepdims=True) @ labels, data.names[0], mates.columns
+        )
         yield [name, spread([score(fates)])]
 
 
 def countries(path: Path) -> Iterator[list[str]]:
     """How often a country is matched with itself five years on."""
     raw = tb.Snapshots.read(path, "year", ["gdpPercap", "lifeExp", "pop"])
-    data = tb.Snapshots(raw.times, [torch.stack([x[:, 0].log(), x[:, 1], x[:, 2].log()], -1) for x in raw.points])
+    data = tb.Snapshots(
+        raw.times, [torch.stack([x[:, 0].log(), x[:, 1], x[:, 2].log()], -1) for x in raw.points]
+    )
     for system in ("auto", "brownian", "damped", "inertial"):
         model = tb.interpolate(data, system=system)
-        matched = np.mean([float(model.plan(s, t).trace()) for s, t in zip(data.times, data.times[1:])])
-        yield [f"{system}, at level {model.report['selection']['chosen']['level']:g}", f"{matched:.3f}"]
+        matched = np.mean(
+            [float(model.plan(s, t).trace()) for s, t in zip(data.times, data.times[1:])]
+        )
+        yield [
+            f"{system}, at level {model.report['selection']['chosen']['level']:g}",
+            f"{matched:.3f}",
+        ]
 
 
 def genes(path: Path) -> Iterator[list[str]]:
@@ -71,11 +84,16 @@ def types(_: Path | None) -> Iterator[list[str]]:
             labels = [np.repeat(range(3), (400 * share).round().astype(int)) for share in shares]
             noise = np.random.default_rng(seed)
             points = [
-                centres[kind] + t * 0.7 + 0.5 * noise.normal(size=(len(kind), 3)) for t, kind in enumerate(labels)
+                centres[kind] + t * 0.7 + 0.5 * noise.normal(size=(len(kind), 3))
+                for t, kind in enumerate(labels)
             ]
-            model = tb.interpolate(tb.Snapshots(range(count), points, labels=labels), seed=seed, growth=True)
+            model = tb.interpolate(
+                tb.Snapshots(range(count), points, labels=labels), seed=seed, growth=True
+            )
             kept.append(model.fates(0, 1).to_numpy()[np.arange(len(labels[0])), labels[0]].mean())
-            found = np.array([float(model.growth(0)[labels[0] == kind].mean()) for kind in range(3)])
+            found = np.array(
+                [float(model.growth(0)[labels[0] == kind].mean()) for kind in range(3)]
+            )
             errors.append(np.abs((found - found[0])[1:] / rates[1:] - 1).max())
         yield [
             f"{count} snapshots",

@@ -14,7 +14,9 @@ TIMES = 0.4 * torch.arange(LENGTH, dtype=torch.float64)
 
 def bridge(logs: Tensor, windows: Tensor, index: list[int]) -> tb.WaypointBridge:
     friction, sigma, noise = logs.exp()
-    return tb.WaypointBridge(tb.Langevin(2, friction, sigma=sigma), TIMES[index], windows[index], POSITION, noise)
+    return tb.WaypointBridge(
+        tb.Langevin(2, friction, sigma=sigma), TIMES[index], windows[index], POSITION, noise
+    )
 
 
 def fit(windows: Tensor) -> Tensor:
@@ -25,7 +27,8 @@ def fit(windows: Tensor) -> Tensor:
     def loss() -> Tensor:
         optimiser.zero_grad()
         value = (
-            bridge(logs, windows, [0, 1]).log_evidence() - bridge(logs, windows, [*range(LENGTH)]).log_evidence()
+            bridge(logs, windows, [0, 1]).log_evidence()
+            - bridge(logs, windows, [*range(LENGTH)]).log_evidence()
         ).mean()
         value.backward()
         return value
@@ -37,21 +40,30 @@ def fit(windows: Tensor) -> Tensor:
 options = arguments(__doc__, "tracks").parse_args()
 cut = [
     (number % 2, window)
-    for number, (_, track) in enumerate(pd.read_csv(options.tracks).sort_values("frame").groupby("track"))
+    for number, (_, track) in enumerate(
+        pd.read_csv(options.tracks).sort_values("frame").groupby("track")
+    )
     for window in torch.tensor(track[["x", "y"]].to_numpy()).split(LENGTH)
     if len(window) == LENGTH
 ]
-fold, windows = torch.tensor([half for half, _ in cut]), torch.stack([window for _, window in cut], 1)
+fold, windows = (
+    torch.tensor([half for half, _ in cut]),
+    torch.stack([window for _, window in cut], 1),
+)
 
 learned, fitted = torch.empty_like(windows), [fit(windows[:, fold != half]) for half in (0, 1)]
 for half, logs in enumerate(fitted):
     print("friction {:.3f}, sigma {:.3f}, observation noise {:.3f}".format(*logs.exp()))
-    learned[:, fold == half] = bridge(logs, windows[:, fold == half], KNOWN).mean(TIMES[:, None])[..., :2]
+    learned[:, fold == half] = bridge(logs, windows[:, fold == half], KNOWN).mean(TIMES[:, None])[
+        ..., :2
+    ]
 guesses = {
-    "straight line": tb.WaypointBridge(tb.Brownian(2), TIMES[KNOWN], windows[KNOWN]).mean(TIMES[:, None]),
-    "noiseless double integrator": tb.WaypointBridge(tb.Langevin(2), TIMES[KNOWN], windows[KNOWN], POSITION).mean(
+    "straight line": tb.WaypointBridge(tb.Brownian(2), TIMES[KNOWN], windows[KNOWN]).mean(
         TIMES[:, None]
-    )[..., :2],
+    ),
+    "noiseless double integrator": tb.WaypointBridge(
+        tb.Langevin(2), TIMES[KNOWN], windows[KNOWN], POSITION
+    ).mean(TIMES[:, None])[..., :2],
     "learned on the other tracks": learned,
 }
 gaps = {name: (guess - windows)[2:10].norm(dim=-1).mean(0) for name, guess in guesses.items()}

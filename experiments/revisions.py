@@ -26,7 +26,9 @@ Job = tuple[Callable[[], object], Callable[..., str]]
 
 def interpolate() -> Job:
     cells = tb.Snapshots.read(options.embryoid)
-    return lambda: tb.interpolate(cells), lambda model: f"marginal error {max(model.report['marginal_errors']):.0e}"
+    return lambda: tb.interpolate(
+        cells
+    ), lambda model: f"marginal error {max(model.report['marginal_errors']):.0e}"
 
 
 def whole_command() -> Job:
@@ -35,7 +37,10 @@ def whole_command() -> Job:
     return (
         # In a folder of its own, since `-m` would prefer a package in the current one.
         lambda: subprocess.run(
-            [sys.executable, "-m", "torchbridge", *words], cwd=folder.name, capture_output=True, check=True
+            [sys.executable, "-m", "torchbridge", *words],
+            cwd=folder.name,
+            capture_output=True,
+            check=True,
         ),
         lambda _: tb.load(Path(folder.name, "run", "model.pt")).report["notes"][0].split(". ")[0],
     )
@@ -59,18 +64,27 @@ def population(motion: str, t: float, size: int, dim: int) -> torch.Tensor:
 
 def small(motion: str, dim: int, sizes: list[int]) -> Job:
     """The time includes whatever `tb.interpolate` imports."""
-    data = tb.Snapshots(range(len(sizes)), [population(motion, t, size, dim) for t, size in enumerate(sizes)])
+    data = tb.Snapshots(
+        range(len(sizes)), [population(motion, t, size, dim) for t, size in enumerate(sizes)]
+    )
     times = [t + 0.5 for t in range(len(sizes) - 1)]
     fresh = [population(motion, t, 600, dim) for t in times]
     return (
         lambda: tb.interpolate(data),
-        lambda model: f"W1 in between {statistics.fmean(map(tb.metrics.w1, model.sample(times, 600), fresh)):.3f}",
+        lambda model: (
+            f"W1 in between {statistics.fmean(map(tb.metrics.w1, model.sample(times, 600), fresh)):.3f}"
+        ),
     )
 
 
 def sinkhorn(size: int, dim: int) -> Job:
-    data, model = tb.Snapshots([0, 1], list(torch.randn(2, size, dim))), tb.SinkhornBridge(tb.Brownian(dim, 0.05**0.5))
-    return lambda: model.fit(data), lambda model: f"marginal error {model.report['marginal_errors'][0]:.0e}"
+    data, model = (
+        tb.Snapshots([0, 1], list(torch.randn(2, size, dim))),
+        tb.SinkhornBridge(tb.Brownian(dim, 0.05**0.5)),
+    )
+    return lambda: model.fit(
+        data
+    ), lambda model: f"marginal error {model.report['marginal_errors'][0]:.0e}"
 
 
 def mixture() -> Job:
@@ -93,7 +107,10 @@ SMALL = [
     ("branching", 10, UNEQUAL),
 ]
 JOBS = {
-    "command": ("`torchbridge interpolate` on the embryoid bodies, from file to picture", whole_command),
+    "command": (
+        "`torchbridge interpolate` on the embryoid bodies, from file to picture",
+        whole_command,
+    ),
     **{
         f"{motion}-{dim}": (
             f"`tb.interpolate` on {motion} snapshots of about 120 points in {dim}-D",
@@ -103,8 +120,14 @@ JOBS = {
     },
     "interpolate": ("`tb.interpolate` on the embryoid bodies", interpolate),
     "mixture": ("`MixtureBridge` on two of those snapshots", mixture),
-    "sinkhorn-30": ("Sinkhorn on 30,000 x 30,000 points in 4-D, regularisation 0.1", lambda: sinkhorn(30_000, 4)),
-    "sinkhorn-50": ("Sinkhorn on 50,000 x 50,000 points in 5-D, regularisation 0.1", lambda: sinkhorn(50_000, 5)),
+    "sinkhorn-30": (
+        "Sinkhorn on 30,000 x 30,000 points in 4-D, regularisation 0.1",
+        lambda: sinkhorn(30_000, 4),
+    ),
+    "sinkhorn-50": (
+        "Sinkhorn on 50,000 x 50,000 points in 5-D, regularisation 0.1",
+        lambda: sinkhorn(50_000, 5),
+    ),
 }
 
 
@@ -115,7 +138,9 @@ def clock() -> float:
 def measure(name: str, source: Path | str) -> tuple[float, str]:
     command = [sys.executable, __file__, options.revision, str(options.embryoid), "--one", name]
     command += ["--cpu"] * options.cpu
-    result = subprocess.run(command, env={**os.environ, "PYTHONPATH": str(source)}, stdout=subprocess.PIPE, check=True)
+    result = subprocess.run(
+        command, env={**os.environ, "PYTHONPATH": str(source)}, stdout=subprocess.PIPE, check=True
+    )
     seconds, quality = result.stdout.decode().splitlines()[-1].split(" ", 1)
     return float(seconds), quality
 
@@ -130,8 +155,12 @@ parser = arguments(__doc__)
 parser.add_argument("revision")
 parser.add_argument("embryoid", type=Path, help="the embryoid-body table")
 parser.add_argument("--only", nargs="+", choices=JOBS, default=list(JOBS))
-parser.add_argument("--repeats", type=int, default=3, help="turns of each side; the median is given")
-parser.add_argument("--cpu", action="store_true", help="count processor time, which other load disturbs less")
+parser.add_argument(
+    "--repeats", type=int, default=3, help="turns of each side; the median is given"
+)
+parser.add_argument(
+    "--cpu", action="store_true", help="count processor time, which other load disturbs less"
+)
 parser.add_argument("--one", choices=JOBS, help="run one job in this process")
 options = parser.parse_args()
 if options.one:
@@ -140,9 +169,17 @@ if options.one:
     start, outcome = clock(), run()
     print(clock() - start, judge(outcome))
 else:
-    archive = subprocess.run(["git", "archive", options.revision], cwd=ROOT, stdout=subprocess.PIPE, check=True).stdout
-    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as files:
+    archive = subprocess.run(
+        ["git", "archive", options.revision], cwd=ROOT, stdout=subprocess.PIPE, check=True
+    ).stdout
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        tarfile.open(fileobj=io.BytesIO(archive)) as files,
+    ):
         files.extractall(folder, filter="data")
         for source in (ROOT, Path(folder)):
             compileall.compile_dir(source / "torchbridge", quiet=1)
-        table(["work", "this checkout", options.revision, "ratio"], (row(name, folder) for name in options.only))
+        table(
+            ["work", "this checkout", options.revision, "ratio"],
+            (row(name, folder) for name in options.only),
+        )

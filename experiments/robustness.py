@@ -23,7 +23,9 @@ def generate(kind: str, count: int) -> tb.Snapshots:
         "orbit": 3 * torch.cos(0.7 * t + 2 * torch.arange(DIM)),
     }
     widths = (1 + t).sqrt() if kind == "pure diffusion" else torch.ones_like(t)
-    return tb.Snapshots(t[:, 0], means[kind][:, None] + 0.5 * widths[:, None] * torch.randn(count, SIZE, DIM))
+    return tb.Snapshots(
+        t[:, 0], means[kind][:, None] + 0.5 * widths[:, None] * torch.randn(count, SIZE, DIM)
+    )
 
 
 def ratio(kind: str, count: int, seed: int) -> float:
@@ -41,6 +43,17 @@ if __name__ == "__main__":
     parser.add_argument("--snapshots", nargs="+", type=int, default=[5])
     options = parser.parse_args()
     seeds, counts = range(options.seeds), options.snapshots
-    kinds = ("pure diffusion", "random walk", "batch effects", "zigzag", "one jump", "relaxation", "orbit")
-    rows = ([kind, *(spread([ratio(kind, count, seed) for seed in seeds], 2) for count in counts)] for kind in kinds)
+    kinds = (
+        "pure diffusion",
+        "random walk",
+        "batch effects",
+        "zigzag",
+        "one jump",
+        "relaxation",
+        "orbit",
+    )
+    rows = (
+        [kind, *(spread([ratio(kind, count, seed) for seed in seeds], 2) for count in counts)]
+        for kind in kinds
+    )
     table(["W1 of auto / W1 of the baseline", *(f"{count} snapshots" for count in counts)], rows)

@@ -44,11 +44,15 @@ def streamed(rows: int) -> Job:
 
     model = tb.NeuralBridge(tb.Brownian((1, 28, 28)), width=32, depth=1)
     quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
-    return lambda: Trainer(accelerator="cpu", max_epochs=1, **quiet).fit(model, DataLoader(Images(), 256))
+    return lambda: Trainer(accelerator="cpu", max_epochs=1, **quiet).fit(
+        model, DataLoader(Images(), 256)
+    )
 
 
 def moving(count: int, size: int, dim: int = 2) -> tb.Snapshots:
-    points = [torch.randn(size, dim) / 3 + torch.cos(0.6 * k + torch.arange(dim)) for k in range(count)]
+    points = [
+        torch.randn(size, dim) / 3 + torch.cos(0.6 * k + torch.arange(dim)) for k in range(count)
+    ]
     return tb.Snapshots(range(count), points, labels=[x[:, 0] > x[:, 0].mean() for x in points])
 
 
@@ -85,7 +89,9 @@ def densities(count: int) -> Job:
 
 def circling(rows: int) -> Job:
     clouds = [(torch.randn(rows, 2) * 10 + 100 * k + 180) % 360 - 180 for k in range(4)]
-    return lambda: tb.GaussianBridge(tb.Brownian(2, 10.0)).fit(tb.Snapshots(range(4), clouds, periods={0: 360}))
+    return lambda: tb.GaussianBridge(tb.Brownian(2, 10.0)).fit(
+        tb.Snapshots(range(4), clouds, periods={0: 360})
+    )
 
 
 def arms(count: int) -> Job:
@@ -97,7 +103,9 @@ def arms(count: int) -> Job:
 
 
 def trained(shape: tuple[int, ...]) -> tb.DiffusionBridge:
-    return tb.DiffusionBridge(tb.Brownian(1), steps=1).fit(dict(zip(("source", "target"), torch.randn(2, 8, *shape))))
+    return tb.DiffusionBridge(tb.Brownian(1), steps=1).fit(
+        dict(zip(("source", "target"), torch.randn(2, 8, *shape)))
+    )
 
 
 def restored(count: int, side: int = 64) -> Job:
@@ -118,7 +126,11 @@ def distilled(count: int) -> Job:
 def wide(dim: int) -> Job:
     system, (x0, x1) = tb.Langevin(dim), torch.randn(2, 16, 2 * dim)
     bridge = tb.Bridge(system, x0, x1)
-    return lambda: (bridge.sample([0.3, 0.6]), tb.matching_targets(system, x0, x1), tb.sdeint(bridge, x0, [0, 1], 0.01))
+    return lambda: (
+        bridge.sample([0.3, 0.6]),
+        tb.matching_targets(system, x0, x1),
+        tb.sdeint(bridge, x0, [0, 1], 0.01),
+    )
 
 
 def plan(size: int) -> Job:
@@ -129,12 +141,24 @@ def plan(size: int) -> Job:
 def command(rows: int, *more: str) -> Job:
     folder, t = tempfile.TemporaryDirectory(), torch.arange(rows) % 5
     points = torch.randn(rows, 5) / 2 + torch.cos(0.6 * t[:, None] + torch.arange(5))
-    kinds = {"kind": [f"type {k}" for k in (points[:, 0] * 3).round().long().tolist()]} if more else {}
+    kinds = (
+        {"kind": [f"type {k}" for k in (points[:, 0] * 3).round().long().tolist()]} if more else {}
+    )
     pd.DataFrame(points, columns=list("abcde")).assign(time=t, **kinds).to_csv(
         Path(folder.name, "rows.csv"), index=False
     )
     return lambda: (
-        main(["interpolate", f"{folder.name}/rows.csv", "--at", "1.5", "--out", f"{folder.name}/run", *more])
+        main(
+            [
+                "interpolate",
+                f"{folder.name}/rows.csv",
+                "--at",
+                "1.5",
+                "--out",
+                f"{folder.name}/run",
+                *more,
+            ]
+        )
         and sys.exit(1)
     )
 
@@ -164,18 +188,26 @@ LARGE = {
     "`Langevin(50_000)`, batch 16: paths, targets and 100 steps of `tb.sdeint`": (wide, 50_000),
     "Sinkhorn on 50,000 x 50,000 points in 5-D, regularisation 0.1": (plan, 50_000),
     "`torchbridge interpolate` on a million rows of 5 features": (command, 10**6),
-    "that command with `--label`, which finds the fates of every row": (lambda n: command(n, "--label", "kind"), 10**6),
+    "that command with `--label`, which finds the fates of every row": (
+        lambda n: command(n, "--label", "kind"),
+        10**6,
+    ),
 }
 
 
 def peak() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+        2**20 if sys.platform == "darwin" else 2**10
+    )
 
 
 def measure(name: str, size: int) -> list[float]:
     """Seconds, the growth of the peak memory, and the whole peak, in MiB."""
     result = subprocess.run(
-        [sys.executable, __file__, "--one", name, str(size)], capture_output=True, text=True, check=True
+        [sys.executable, __file__, "--one", name, str(size)],
+        capture_output=True,
+        text=True,
+        check=True,
     )
     return [float(word) for word in result.stdout.split()]
 
@@ -194,7 +226,9 @@ def growth(name: str) -> list[str]:
 
 parser = arguments(__doc__)
 parser.add_argument("--one", nargs=2, metavar=("NAME", "SIZE"), help="run one job in this process")
-parser.add_argument("--only", nargs="+", metavar="NAME", help="run only the rows whose names start so")
+parser.add_argument(
+    "--only", nargs="+", metavar="NAME", help="run only the rows whose names start so"
+)
 options = parser.parse_args()
 if options.one:
     torch.manual_seed(0)
@@ -209,7 +243,8 @@ else:
         for name in [name for name in jobs if not name.startswith(tuple(options.only))]:
             del jobs[name]
     table(
-        ["what grows", "usual size", "time, added memory", "at ten times the size", "time ratio"], map(growth, GROWTH)
+        ["what grows", "usual size", "time, added memory", "at ten times the size", "time ratio"],
+        map(growth, GROWTH),
     )
     jobs = ((name, measure(name, size)) for name, (_, size) in LARGE.items())
     table(

@@ -12,7 +12,9 @@ SHAPE = (3, 32, 32)
 
 def against_brownian(name: str, system: tb.LinearSystem) -> Row:
     x0, x1 = torch.randn(2, 64, *SHAPE)
-    ours, plain = (partial(tb.matching_targets, each, x0, x1) for each in (system, tb.Brownian(SHAPE)))
+    ours, plain = (
+        partial(tb.matching_targets, each, x0, x1) for each in (system, tb.Brownian(SHAPE))
+    )
     start = clock()
     ours()
     note = f"first call {1e3 * (clock() - start):.0f} ms"
@@ -23,7 +25,10 @@ def against_brownian(name: str, system: tb.LinearSystem) -> Row:
 def main() -> None:
     functions = tb.LinearSystem(lambda t: t - 1.05, lambda t: (2.1 - 2 * t).sqrt(), copies=SHAPE)
     systems = {name: getattr(tb.schedules, name)(SHAPE) for name in tb.schedules.__all__}
-    systems |= {"ddbm_vp as functions": functions, "those functions, tabulated": functions.tabulated()}
+    systems |= {
+        "ddbm_vp as functions": functions,
+        "those functions, tabulated": functions.tabulated(),
+    }
     report([against_brownian(name, system) for name, system in systems.items()])
 
 

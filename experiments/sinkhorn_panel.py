@@ -43,7 +43,9 @@ class Result(NamedTuple):
     peak_mib: float
 
     def __str__(self) -> str:
-        return f"{self.seconds:.2f} s, {self.reported:.2e} ({self.true:.2e}), {self.peak_mib:.0f} MiB"
+        return (
+            f"{self.seconds:.2f} s, {self.reported:.2e} ({self.true:.2e}), {self.peak_mib:.0f} MiB"
+        )
 
 
 def equal(size: int, dim: int) -> Clouds:
@@ -63,7 +65,11 @@ def folded(size: int, dim: int) -> Clouds:
 def clustered(size: int, dim: int) -> Clouds:
     """Five clusters of unequal masses, and eight others."""
     x, y = (
-        0.4 * cloud + 2 * torch.randn(count, dim)[torch.multinomial(torch.rand(count) + 0.3, size, replacement=True)]
+        0.4 * cloud
+        + 2
+        * torch.randn(count, dim)[
+            torch.multinomial(torch.rand(count) + 0.3, size, replacement=True)
+        ]
         for cloud, count in zip(equal(size, dim), (5, 8))
     )
     return x, y
@@ -109,7 +115,9 @@ def solve(case: Case) -> Result:
     start = time.process_time()
     plan = sinkhorn(a, b, mass, mass, TOLERANCE, 5000)
     seconds = time.process_time() - start
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+        2**20 if sys.platform == "darwin" else 2**10
+    )
     potential, columns = plan.log_weights - b.square().sum(1) / 2, torch.zeros_like(mass)
     for rows, given in zip(a.split(16), mass.split(16)):
         columns += given @ torch.addmm(potential, rows, b.mT).softmax(1)
@@ -117,9 +125,21 @@ def solve(case: Case) -> Result:
 
 
 def measure(index: int, source: Path | str) -> Result:
-    command = [sys.executable, __file__, options.revision, options.embryoid, options.cite, "--one", str(index)]
+    command = [
+        sys.executable,
+        __file__,
+        options.revision,
+        options.embryoid,
+        options.cite,
+        "--one",
+        str(index),
+    ]
     environment = {**os.environ, "PYTHONPATH": str(source), "OMP_NUM_THREADS": "1"}
-    return Result(*json.loads(subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True).stdout))
+    return Result(
+        *json.loads(
+            subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True).stdout
+        )
+    )
 
 
 def rows(earlier: str) -> Iterator[list[object]]:
@@ -127,21 +147,45 @@ def rows(earlier: str) -> Iterator[list[object]]:
     for index, case in enumerate(CASES):
         now, then = measure(index, ROOT), measure(index, earlier)
         ratios.append(now.seconds / then.seconds)
-        yield [case.clouds.__name__, f"{case.size:,}", case.dim, case.sigma, now, then, f"{ratios[-1]:.2f}"]
+        yield [
+            case.clouds.__name__,
+            f"{case.size:,}",
+            case.dim,
+            case.sigma,
+            now,
+            then,
+            f"{ratios[-1]:.2f}",
+        ]
     yield ["geometric mean", "", "", "", "", "", f"{statistics.geometric_mean(ratios):.2f}"]
 
 
 parser = arguments(__doc__)
 parser.add_argument("revision")
-parser.add_argument("embryoid", type=Path, help="the embryoid-body table: a time and five components in each row")
-parser.add_argument("cite", type=Path, help="the CITE-seq cells: an .npz file with `points` and `day`")
-parser.add_argument("--one", type=int, choices=range(len(CASES)), help="solve one case in this process")
+parser.add_argument(
+    "embryoid", type=Path, help="the embryoid-body table: a time and five components in each row"
+)
+parser.add_argument(
+    "cite", type=Path, help="the CITE-seq cells: an .npz file with `points` and `day`"
+)
+parser.add_argument(
+    "--one", type=int, choices=range(len(CASES)), help="solve one case in this process"
+)
 options = parser.parse_args()
 if options.one is not None:
     print(json.dumps(solve(CASES[options.one])))
 else:
-    archive = subprocess.run(["git", "archive", options.revision], cwd=ROOT, stdout=subprocess.PIPE, check=True).stdout
-    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as files:
+    archive = subprocess.run(
+        ["git", "archive", options.revision], cwd=ROOT, stdout=subprocess.PIPE, check=True
+    ).stdout
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        tarfile.open(fileobj=io.BytesIO(archive)) as files,
+    ):
         files.extractall(folder, filter="data")
-        print("Each side gives its time, the marginal error that it reports (and the true one), and its peak memory.")
-        table(["clouds", "points", "dimensions", "sigma", "this checkout", options.revision, "ratio"], rows(folder))
+        print(
+            "Each side gives its time, the marginal error that it reports (and the true one), and its peak memory."
+        )
+        table(
+            ["clouds", "points", "dimensions", "sigma", "this checkout", options.revision, "ratio"],
+            rows(folder),
+        )

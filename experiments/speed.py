@@ -15,15 +15,26 @@ from jax_peers import linsdex, ott
 from lightning.pytorch import Callback, Trainer
 from timing import Row, clock, race, report
 from torch import Tensor
-from torchcfm.conditional_flow_matching import ConditionalFlowMatcher, SchrodingerBridgeConditionalFlowMatcher
+from torchcfm.conditional_flow_matching import (
+    ConditionalFlowMatcher,
+    SchrodingerBridgeConditionalFlowMatcher,
+)
 
 import torchbridge as tb
 
 
 def paths() -> Iterator[Row]:
     ends, grid = torch.randn(2, 5000, 12), torch.linspace(0, 1, 81)
-    times = race(lambda: tb.Bridge(tb.Langevin(6, friction=0.5), *ends).sample(grid), lambda: torch.randn(81, 5000, 12))
-    yield "5,000 exact paths, 81 times, `Langevin(6, friction=0.5)`", "`torch.randn` of the output's shape", *times, ""
+    times = race(
+        lambda: tb.Bridge(tb.Langevin(6, friction=0.5), *ends).sample(grid),
+        lambda: torch.randn(81, 5000, 12),
+    )
+    yield (
+        "5,000 exact paths, 81 times, `Langevin(6, friction=0.5)`",
+        "`torch.randn` of the output's shape",
+        *times,
+        "",
+    )
     (x0, x1), ts = torch.randn(2, 4096, 16), torch.linspace(0, 1, 101)
     bridge = tb.Bridge(tb.Langevin(8), x0, x1)
 
@@ -35,27 +46,51 @@ def paths() -> Iterator[Row]:
         return torchsde.sdeint(bridge, x0, ts, bm=source, dt=0.01, method="euler")
 
     work = "4,096 exact paths, 101 times, `Langevin(8)`"
-    yield work, "`torch.randn` of the output's shape", *race(exact, lambda: torch.randn(101, 4096, 16)), ""
+    yield (
+        work,
+        "`torch.randn` of the output's shape",
+        *race(exact, lambda: torch.randn(101, 4096, 16)),
+        "",
+    )
 
     def error(x: Tensor) -> str:
-        ratios = ((x[90] - bridge.mean(0.9)).var(0) / bridge.covariance(0.9).diagonal()).view(2, 8).mean(1)
+        ratios = (
+            ((x[90] - bridge.mean(0.9)).var(0) / bridge.covariance(0.9).diagonal())
+            .view(2, 8)
+            .mean(1)
+        )
         miss = (x[-1] - x1).square().mean().sqrt()
         return f"variance off by {(ratios - 1).abs().max():.1%} at t = 0.9, end miss {miss:.2f}"
 
     errors = error(exact()), error(euler())
-    yield work, "torchsde Euler on that grid", *race(exact, euler), f"ours: {errors[0]}; Euler: {errors[1]}"
+    yield (
+        work,
+        "torchsde Euler on that grid",
+        *race(exact, euler),
+        f"ours: {errors[0]}; Euler: {errors[1]}",
+    )
 
 
 def targets() -> Iterator[Row]:
     matcher = SchrodingerBridgeConditionalFlowMatcher(1.0)
-    for name, build in (("Brownian", tb.Brownian), ("double integrator", lambda n: tb.Langevin(n // 2))):
+    for name, build in (
+        ("Brownian", tb.Brownian),
+        ("double integrator", lambda n: tb.Langevin(n // 2)),
+    ):
         for batch, n in ((4096, 64), (128, 3072), (256, 2)):
             system, (x0, x1) = build(n), torch.randn(2, batch, n)
             times = race(
                 lambda system=system, x0=x0, x1=x1: tb.matching_targets(system, x0, x1),
-                lambda x0=x0, x1=x1: ConditionalFlowMatcher.sample_location_and_conditional_flow(matcher, x0, x1),
+                lambda x0=x0, x1=x1: ConditionalFlowMatcher.sample_location_and_conditional_flow(
+                    matcher, x0, x1
+                ),
             )
-            yield f"`matching_targets`, {name}, {batch} x {n}", "torchcfm, without its coupling", *times, ""
+            yield (
+                f"`matching_targets`, {name}, {batch} x {n}",
+                "torchcfm, without its coupling",
+                *times,
+                "",
+            )
 
 
 def dense() -> Iterator[Row]:
@@ -67,7 +102,10 @@ def dense() -> Iterator[Row]:
     setup = clock() - start
     flow = system.current_flow()
     law = flow.pin(flow.time(0.0), flow.time(t), flow.time(1.0))
-    expected = law.mean(x0.double(), x1.double()) + (law.factor[:, 0] @ target.noise.double()[..., None])[..., 0]
+    expected = (
+        law.mean(x0.double(), x1.double())
+        + (law.factor[:, 0] @ target.noise.double()[..., None])[..., 0]
+    )
     error = ((target.x - expected).norm(dim=1) / expected.norm(dim=1)).max()
     times = race(
         lambda: tb.matching_targets(system, x0, x1, t),
@@ -92,7 +130,9 @@ def sinkhorn() -> Iterator[Row]:
         u, needed = mass / (gibbs @ v), needed + 1
 
     def pot(method: str, dtype: torch.dtype, arrays: bool) -> Tensor:
-        a, b, p = (part.to(dtype).cpu().numpy() if arrays else part.to(dtype) for part in (x, y, mass))
+        a, b, p = (
+            part.to(dtype).cpu().numpy() if arrays else part.to(dtype) for part in (x, y, mass)
+        )
         torch.set_flush_denormal(True)
         plan = ot.sinkhorn(p, p, ot.dist(a, b), 0.1, method, needed, 0.0, warn=False)
         torch.set_flush_denormal(False)
@@ -100,7 +140,11 @@ def sinkhorn() -> Iterator[Row]:
 
     # The log-domain method takes the same iterations at many times the cost, so it is left out.
     converged, plain = {}, [("sinkhorn", torch.float32, False), ("sinkhorn", torch.float64, False)]
-    for setting in [*plain, ("sinkhorn", torch.float64, True), ("sinkhorn_stabilized", torch.float64, True)]:
+    for setting in [
+        *plain,
+        ("sinkhorn", torch.float64, True),
+        ("sinkhorn_stabilized", torch.float64, True),
+    ]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             start, plan = clock(), pot(*setting).to(mass)
@@ -109,7 +153,12 @@ def sinkhorn() -> Iterator[Row]:
     best = min(converged, key=converged.__getitem__)
     peer = f"POT `{best[0]}`, {str(best[1])[6:]}, {'NumPy' if best[2] else 'torch'}"
     note = f"our marginal error {ours().report['marginal_errors'][0]:.1e}"
-    yield "Sinkhorn, 4,000 x 4,000 in 5-D, regularisation 0.1", peer, *race(ours, lambda: pot(*best)), note
+    yield (
+        "Sinkhorn, 4,000 x 4,000 in 5-D, regularisation 0.1",
+        peer,
+        *race(ours, lambda: pot(*best)),
+        note,
+    )
 
 
 def sde() -> Iterator[Row]:
@@ -120,23 +169,38 @@ def sde() -> Iterator[Row]:
             noise_type, sde_type, end = "additive", "ito", x1
 
             def f(self, t: Tensor, y: Tensor) -> Tensor:
-                (x, v), (x1, v1), left = y.chunk(2, 1), self.end.chunk(2, 1), max(1 - float(t), 1e-4)
+                (x, v), (x1, v1), left = (
+                    y.chunk(2, 1),
+                    self.end.chunk(2, 1),
+                    max(1 - float(t), 1e-4),
+                )
                 return torch.cat([v, 6 / left**2 * (x1 - x) - (4 * v + 2 * v1) / left], 1)
 
             def g_prod(self, t: Tensor, y: Tensor, w: Tensor) -> Tensor:
                 return torch.cat([torch.zeros_like(w), w], 1)
 
         def solve(sde: object, x0: Tensor = x0, dim: int = dim) -> Tensor:
-            source = torchsde.BrownianInterval(0.0, 1.0, (len(x0), dim), device=x0.device, dt=1 / 256)
+            source = torchsde.BrownianInterval(
+                0.0, 1.0, (len(x0), dim), device=x0.device, dt=1 / 256
+            )
             return torchsde.sdeint(sde, x0, [0.0, 1.0], bm=source, dt=1 / 256, method="euler")
 
         times = race(
-            lambda x0=x0, x1=x1, dim=dim: solve(tb.Bridge(tb.Langevin(dim), x0, x1)), lambda: solve(ByHand()), seconds=4
+            lambda x0=x0, x1=x1, dim=dim: solve(tb.Bridge(tb.Langevin(dim), x0, x1)),
+            lambda: solve(ByHand()),
+            seconds=4,
         )
-        yield f"`torchsde.sdeint` on a new `Bridge`, {batch} x {2 * dim}", "the drift written by hand", *times, ""
+        yield (
+            f"`torchsde.sdeint` on a new `Bridge`, {batch} x {2 * dim}",
+            "the drift written by hand",
+            *times,
+            "",
+        )
 
 
-def step_times(model: tb.NeuralBridge, data: tb.Snapshots, batch: Callable[[], tuple[Tensor, ...]]) -> list[float]:
+def step_times(
+    model: tb.NeuralBridge, data: tb.Snapshots, batch: Callable[[], tuple[Tensor, ...]]
+) -> list[float]:
     """The median step of the Trainer, and of a bare loop on the same network that draws `t, x, target` from `batch`."""
     ours, bare = [], []
 
@@ -157,16 +221,25 @@ def step_times(model: tb.NeuralBridge, data: tb.Snapshots, batch: Callable[[], t
                     bare.append(clock() - start)
             self.last = clock()
 
-    quiet = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False)
-    trainer = Trainer(accelerator=options.device.type, devices=1, max_steps=160, callbacks=[Turns()], **quiet)
+    quiet = dict.fromkeys(
+        ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False
+    )
+    trainer = Trainer(
+        accelerator=options.device.type, devices=1, max_steps=160, callbacks=[Turns()], **quiet
+    )
     trainer.fit(model, datamodule=tb.SnapshotsDataModule(data))
     return [statistics.median(ours), statistics.median(bare)]
 
 
 def neural() -> Iterator[Row]:
-    peer, data = "a bare loop on the same network", tb.Snapshots([0, 1], list(torch.randn(2, 1000, 1)))
+    peer, data = (
+        "a bare loop on the same network",
+        tb.Snapshots([0, 1], list(torch.randn(2, 1000, 1))),
+    )
     times = step_times(
-        tb.NeuralBridge(tb.Langevin(1)), data, lambda: (torch.rand(512), torch.randn(512, 2), torch.randn(512, 1))
+        tb.NeuralBridge(tb.Langevin(1)),
+        data,
+        lambda: (torch.rand(512), torch.randn(512, 2), torch.randn(512, 1)),
     )
     yield "a `NeuralBridge` training step, 2 states", peer, *times, ""
     images = torch.rand(4000, 784) * 2 - 1
@@ -196,7 +269,11 @@ def mixture() -> Iterator[Row]:
         )
         optimiser = torch.optim.Adam([r, log_s, log_a], 1e-2, fused=True)
         for _ in range(2000):
-            z, y, s = x0[torch.randint(len(x0), (128,))] / variance, x1[torch.randint(len(x1), (128,))], log_s.exp()
+            z, y, s = (
+                x0[torch.randint(len(x0), (128,))] / variance,
+                x1[torch.randint(len(x1), (128,))],
+                log_s.exp(),
+            )
             gate = log_a + z @ r.T + z.square() @ s.T / 2
             density = log_a - (((y[:, None] - r).square() / s).sum(-1) + log_s.sum(-1)) / 2
             optimiser.zero_grad()
@@ -204,8 +281,12 @@ def mixture() -> Iterator[Row]:
             optimiser.step()
         with torch.no_grad():
             z, s = x0 / variance, log_s.exp()
-            k = torch.distributions.Categorical(logits=log_a + z @ r.T + z.square() @ s.T / 2).sample()
-            return tb.Bridge(system, x0, r[k] + s[k] * z + s[k].sqrt() * torch.randn_like(z)).sample([0.5])[0]
+            k = torch.distributions.Categorical(
+                logits=log_a + z @ r.T + z.square() @ s.T / 2
+            ).sample()
+            return tb.Bridge(
+                system, x0, r[k] + s[k] * z + s[k].sqrt() * torch.randn_like(z)
+            ).sample([0.5])[0]
 
     theirs = tb.metrics.w1(bare(), hidden)
     short = {"components": 50, "covariance": "diagonal", "steps": 100}
@@ -224,7 +305,10 @@ def mixture() -> Iterator[Row]:
         )
 
 
-BENCHMARKS = {run.__name__: run for run in (paths, targets, dense, sinkhorn, sde, neural, mixture, ott, linsdex)}
+BENCHMARKS = {
+    run.__name__: run
+    for run in (paths, targets, dense, sinkhorn, sde, neural, mixture, ott, linsdex)
+}
 parser = arguments(__doc__)
 parser.add_argument("--device", type=torch.device, default="cpu")
 parser.add_argument("--only", nargs="+", choices=BENCHMARKS, default=list(BENCHMARKS))

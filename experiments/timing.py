@@ -33,7 +33,14 @@ def race(*contenders: Callable[[], object], seconds: float = 2.0) -> list[float]
 
 def report(results: Iterable[Row]) -> None:
     rows = (
-        [work, peer, f"{float(f'{1e3 * a:.3g}'):g}", f"{float(f'{1e3 * b:.3g}'):g}", f"{a / b:.2f}", note]
+        [
+            work,
+            peer,
+            f"{float(f'{1e3 * a:.3g}'):g}",
+            f"{float(f'{1e3 * b:.3g}'):g}",
+            f"{a / b:.2f}",
+            note,
+        ]
         for work, peer, a, b, note in results
     )
     table(["work", "against", "ours (ms)", "theirs (ms)", "ratio", "note"], rows)

@@ -28,7 +28,9 @@ def joint(name: str, system: tb.LinearSystem) -> list[str]:
     """Relative Frobenius error of the joint covariance of (x0, x1), from 10,000 training points."""
     n, ends = system.state_dim, torch.tensor([0.0, 1.0])
     means, roots = torch.randn(2, n), torch.randn(2, n, 2 * n) / (2 * n) ** 0.5
-    exact = tb.GaussianBridge.from_moments(system, means[0], roots[0] @ roots[0].T, means[1], roots[1] @ roots[1].T)
+    exact = tb.GaussianBridge.from_moments(
+        system, means[0], roots[0] @ roots[0].T, means[1], roots[1] @ roots[1].T
+    )
     truth = exact.covariance(ends[:, None], ends).transpose(1, 2).reshape(2 * n, 2 * n)
     data, cells = tb.Snapshots(ends, [exact.sample([t], 10_000)[0] for t in ends]), []
     for model, took in fits(system, data):
@@ -45,7 +47,8 @@ def gaussian_pair(dim: int) -> list[str]:
     for model, took in fits(system, data):
         paths = model.push(exact.sample([0.0], 10_000)[0], ts)
         kl = [
-            tb.metrics.gaussian_kl(x.mean(0), x.T.cov(), exact.mean(t), exact.covariance(t)) for t, x in zip(ts, paths)
+            tb.metrics.gaussian_kl(x.mean(0), x.T.cov(), exact.mean(t), exact.covariance(t))
+            for t, x in zip(ts, paths)
         ]
         cells.append(f"{sum(kl) / len(kl):.4f} {took}")
     return [str(dim), *cells]
@@ -53,15 +56,30 @@ def gaussian_pair(dim: int) -> list[str]:
 
 def known_pair(name: str, n: int) -> list[str]:
     """Squared Bures-Wasserstein error of x1 given x0 over the target's variance, from 100,000 training points."""
-    system, errors = tb.Brownian(n) if name == "Brownian" else tb.Langevin(n // 2), defaultdict(list)
+    system, errors = (
+        tb.Brownian(n) if name == "Brownian" else tb.Langevin(n // 2),
+        defaultdict(list),
+    )
     for seed in range(options.pairs):
         pair = tb.benchmarks.MixturePair(system, seed=seed)
         for model, _ in fits(system, pair.snapshots(100_000)):
             method = "mixture" if isinstance(model, tb.MixtureBridge) else "neural"
             for sources, paths in SCORED[method]:
                 errors[method, paths].append(pair.error(model, sources, paths))
-                print(name, n, seed, method, paths, f"{errors[method, paths][-1]:.2%}", file=sys.stderr)
-    return [name, str(n), *(f"{fmean(each):.2%} ({', '.join(f'{e:.2%}' for e in each)})" for each in errors.values())]
+                print(
+                    name,
+                    n,
+                    seed,
+                    method,
+                    paths,
+                    f"{errors[method, paths][-1]:.2%}",
+                    file=sys.stderr,
+                )
+    return [
+        name,
+        str(n),
+        *(f"{fmean(each):.2%} ({', '.join(f'{e:.2%}' for e in each)})" for each in errors.values()),
+    ]
 
 
 parser = arguments(__doc__)
@@ -70,16 +88,26 @@ parser.add_argument("--methods", nargs="+", choices=TRAINERS, default=list(TRAIN
 parser.add_argument("--seed", type=int, default=0)
 parser.add_argument("--pairs", type=int, default=3, help="for known: how many random pairs")
 parser.add_argument("--states", nargs="+", type=int, default=[2, 16, 64, 128], help="for known")
-parser.add_argument("--systems", nargs="+", choices=REFERENCES, default=REFERENCES, help="for known")
+parser.add_argument(
+    "--systems", nargs="+", choices=REFERENCES, default=REFERENCES, help="for known"
+)
 options = parser.parse_args()
 torch.manual_seed(options.seed)
 if options.check == "joint":
-    systems = {"`Langevin(1)`": tb.Langevin(1), "`Langevin(2, friction=1)`": tb.Langevin(2, friction=1.0)}
+    systems = {
+        "`Langevin(1)`": tb.Langevin(1),
+        "`Langevin(2, friction=1)`": tb.Langevin(2, friction=1.0),
+    }
     table(["reference", *options.methods], map(joint, systems, systems.values()))
 elif options.check == "gaussian":
     table(["d", *options.methods], map(gaussian_pair, (5, 20, 50)))
 else:
     rows = (known_pair(name, n) for name in options.systems for n in options.states)
     table(
-        ["reference", "n", *(f"{name}, {paths:,} paths" for name in options.methods for _, paths in SCORED[name])], rows
+        [
+            "reference",
+            "n",
+            *(f"{name}, {paths:,} paths" for name in options.methods for _, paths in SCORED[name]),
+        ],
+        rows,
     )

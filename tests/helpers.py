@@ -33,7 +33,9 @@ def cross_covariance(x, y):
 
 def varying():
     return tb.LinearSystem(
-        lambda t: [[0.0, 1.0], [-2 - torch.sin(3 * t), -t]], lambda t: [[0.0], [1 + t]], lambda t: [0.3, torch.cos(t)]
+        lambda t: [[0.0, 1.0], [-2 - torch.sin(3 * t), -t]],
+        lambda t: [[0.0], [1 + t]],
+        lambda t: [0.3, torch.cos(t)],
     )
 
 
@@ -43,7 +45,9 @@ SYSTEMS = {
     "double_integrator": lambda: tb.Langevin(2, sigma=[1.0, 0.5]),
     "langevin": lambda: tb.Langevin(2, friction=[0.7, 1.5], stiffness=2.0, mass=1.5),
     "chain": lambda: tb.IntegratorChain(1, 3),
-    "dense": lambda: tb.LinearSystem([[0.2, 1.0], [-1.0, -0.5]], [[0.6], [1.0]], [0.3, -0.2, 0.1, 0.0], copies=2),
+    "dense": lambda: tb.LinearSystem(
+        [[0.2, 1.0], [-1.0, -0.5]], [[0.6], [1.0]], [0.3, -0.2, 0.1, 0.0], copies=2
+    ),
     "varying": varying,
     "tabulated": lambda: varying().tabulated(-1.0, 4.0),
 }
@@ -51,7 +55,10 @@ SYSTEMS = {
 
 def piecewise(copies=1):
     A = tensor([[[0, 1], [-k, -0.3 * k]] for k in range(5)])
-    B, offset = tensor([[[0.1 * k], [1 + k / 2]] for k in range(5)]), tensor([[0.3, k / 2] for k in range(5)])
+    B, offset = (
+        tensor([[[0.1 * k], [1 + k / 2]] for k in range(5)]),
+        tensor([[0.3, k / 2] for k in range(5)]),
+    )
     return PiecewiseSystem(A, B, offset, copies, breakpoints=[0.15, 0.35, 0.55, 0.85])
 
 
@@ -64,7 +71,9 @@ def joint_law(system, ts, mean, covariance):
         for j in range(i + 1, len(ts)):
             block = variance @ (system.transition(ts[i], ts[j]) if i else steps[j]).matrix.T
             joint[i, :, j], joint[j, :, i] = block, block.T
-    return torch.cat([step.matrix @ mean + step.shift for step in steps]), joint.reshape(len(ts) * n, -1)
+    return torch.cat([step.matrix @ mean + step.shift for step in steps]), joint.reshape(
+        len(ts) * n, -1
+    )
 
 
 def conditioned(mean, covariance, H, y, noise=0.0):

@@ -37,7 +37,11 @@ class Exact:
         Phi, W, c = terms
         for j in range(1, self.context.dps // 6 + 2 * len(A)):
             half = A @ terms[1]
-            terms = [A @ terms[0] * (h / j), (half + half.T) * (h / (j + 1)), A @ terms[2] * (h / (j + 1))]
+            terms = [
+                A @ terms[0] * (h / j),
+                (half + half.T) * (h / (j + 1)),
+                A @ terms[2] * (h / (j + 1)),
+            ]
             Phi, W, c = Phi + terms[0], W + terms[1], c + terms[2]
         for _ in range(doublings):
             Phi, W, c = Phi @ Phi, Phi @ W @ Phi.T + W, Phi @ c + c
@@ -46,7 +50,11 @@ class Exact:
     def at(self, t, x0, x1):
         """The mean, gain and covariance at `t`."""
         t, x0, x1 = self.context.mpf(t), self.lift(x0)[:, None], self.lift(x1)[:, None]
-        (F, P, c), (G, V, _), (Phi, _, shift) = self.transition(t), self.transition(self.T - t), self.whole
+        (F, P, c), (G, V, _), (Phi, _, shift) = (
+            self.transition(t),
+            self.transition(self.T - t),
+            self.whole,
+        )
         regression = P @ G.T @ self.precision
         mean = F @ x0 + c + regression @ (x1 - Phi @ x0 - shift)
         gain = self.B.T @ G.T @ self.inverse(V) @ G
@@ -61,7 +69,11 @@ def errors(bridge, exact, t, x0, x1):
     return (
         float((bridge.mean(t) - mean).abs().max() / (mean.abs().max() + floor)),
         float((bridge.gain(t) - gain).abs().max() / (gain.abs().max() + floor)),
-        float(((bridge.covariance(t) - covariance).abs() / (deviation[:, None] * deviation + floor)).max()),
+        float(
+            (
+                (bridge.covariance(t) - covariance).abs() / (deviation[:, None] * deviation + floor)
+            ).max()
+        ),
     )
 
 

@@ -24,13 +24,19 @@ class StandIn(TorchFunctionMode):
         """Whether an explicit move or a factory puts its result there, or None if the call is neither."""
         places = [x for x in (*args[1:], kwargs.get("device")) if isinstance(x, torch.device)]
         places += [
-            torch.device(x) for x in (*(args[1:] if name == "to" else ()), kwargs.get("device")) if isinstance(x, str)
+            torch.device(x)
+            for x in (*(args[1:] if name == "to" else ()), kwargs.get("device"))
+            if isinstance(x, str)
         ]
         if places or name == "cpu":
             return bool(places) and places[0].type == self.device.type
         if name == "to" and len(args) > 1 and isinstance(args[1], torch.Tensor):
             return is_there(args[1])
-        return is_there(args[0]) if name.startswith("new_") or name in ("copy_", "expand_as", "view_as") else None
+        return (
+            is_there(args[0])
+            if name.startswith("new_") or name in ("copy_", "expand_as", "view_as")
+            else None
+        )
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
         kwargs, name = kwargs or {}, getattr(function, "__name__", "")

@@ -31,22 +31,43 @@ def snapshots(count=3):
 
 def answers(model):
     x = torch.randn(7, model.system.state_dim)
-    return [model.sample([0.5, 1], 30), model.push(x, [0, 0.7]), model.control(0.3, x), model.f(0.3, x)]
+    return [
+        model.sample([0.5, 1], 30),
+        model.push(x, [0, 0.7]),
+        model.control(0.3, x),
+        model.f(0.3, x),
+    ]
 
 
 def systems():
     turn, x = torch.randn(2, 2), torch.randn(9, 2)
     found = []
-    for system in tb.Langevin(1), tb.LinearSystem(lambda t: -turn @ turn.mT * (1 + t), torch.eye(2)):
+    for system in (
+        tb.Langevin(1),
+        tb.LinearSystem(lambda t: -turn @ turn.mT * (1 + t), torch.eye(2)),
+    ):
         bridge, step = tb.Bridge(system, x, x.flip(0)), system.transition(0.0, 0.5)
-        found += [step.matrix, step.covariance, bridge.sample([0.3, 0.6]), tb.sdeint(system, x, [0, 0.2], dt=0.1)]
-        found += [part for part in tb.matching_targets(system, x, x.flip(0), 0.4) if isinstance(part, torch.Tensor)]
+        found += [
+            step.matrix,
+            step.covariance,
+            bridge.sample([0.3, 0.6]),
+            tb.sdeint(system, x, [0, 0.2], dt=0.1),
+        ]
+        found += [
+            part
+            for part in tb.matching_targets(system, x, x.flip(0), 0.4)
+            if isinstance(part, torch.Tensor)
+        ]
     return found
 
 
 def couplings():
     found, data = [], snapshots()
-    for system, growth in (tb.Brownian(2, 0.5), False), (tb.Brownian(2), True), (tb.Langevin(2), False):
+    for system, growth in (
+        (tb.Brownian(2, 0.5), False),
+        (tb.Brownian(2), True),
+        (tb.Langevin(2), False),
+    ):
         model = tb.SinkhornBridge(system, growth=growth, sweeps=2).fit(data)
         found += [*answers(model), model.plan(0, 2), model.fates(0, 2).to_numpy()]
     return found + answers(tb.GaussianBridge(tb.Langevin(2)).fit(data))
@@ -54,7 +75,12 @@ def couplings():
 
 def interpolation():
     model = tb.interpolate(snapshots(), system="brownian", max_points=30)
-    return [*answers(model), model.plan(0, 1), model.forecast([3], 20), examples.gaussians(9).points[0]]
+    return [
+        *answers(model),
+        model.plan(0, 1),
+        model.forecast([3], 20),
+        examples.gaussians(9).points[0],
+    ]
 
 
 def metrics():
@@ -70,7 +96,9 @@ def mixture():
 def neural():
     found = []
     for data in snapshots(2), tb.Snapshots.from_noise(torch.randn(40, 2)):
-        model = tb.NeuralBridge(tb.Brownian(2), Steady(2, 2), "independent", steps=2, batch_size=16, resolution=3)
+        model = tb.NeuralBridge(
+            tb.Brownian(2), Steady(2, 2), "independent", steps=2, batch_size=16, resolution=3
+        )
         found += answers(model.fit(data))
     return found
 
@@ -81,7 +109,9 @@ def diffusion():
     return [model.fit(torch.utils.data.TensorDataset(x, 2 * x)).generate(x, evaluations=3)]
 
 
-@pytest.mark.parametrize("results", [systems, couplings, interpolation, metrics, mixture, neural, diffusion])
+@pytest.mark.parametrize(
+    "results", [systems, couplings, interpolation, metrics, mixture, neural, diffusion]
+)
 def test_results_are_the_same_with_and_without_autocast(results):
     found = []
     for enabled in False, True:

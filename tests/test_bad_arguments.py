@@ -12,8 +12,12 @@ bridge = tb.Bridge(system, x, x)
 pair = tb.Snapshots([0, 1], [x, x + 1])
 
 MISTAKES = {
-    r"not controllable.*1 of 2.*\[1.0, 0.0\]": lambda: tb.Bridge(tb.LinearSystem(torch.eye(2), [[0], [1]]), x, x),
-    "not controllable": lambda: tb.matching_targets(tb.LinearSystem([[1.5, 0.5], [0.5, 1.5]], [[1], [1]]), x, x),
+    r"not controllable.*1 of 2.*\[1.0, 0.0\]": lambda: tb.Bridge(
+        tb.LinearSystem(torch.eye(2), [[0], [1]]), x, x
+    ),
+    "not controllable": lambda: tb.matching_targets(
+        tb.LinearSystem([[1.5, 0.5], [0.5, 1.5]], [[1], [1]]), x, x
+    ),
     "A must be a square": lambda: tb.LinearSystem(x, x),
     r"B must have shape \(2, m\)": lambda: tb.LinearSystem(torch.eye(2), x),
     "offset must have shape": lambda: tb.LinearSystem(torch.eye(2), torch.eye(2), [1, 2, 3]),
@@ -40,8 +44,12 @@ MISTAKES = {
     "semidefinite": lambda: tb.Bridge(system, x, x, terminal_cost=[[1, 2], [2, 1]]),
     "symmetric": lambda: tb.Bridge(system, x, x, terminal_cost=[[1, 1], [0, 1]]),
     "linearly independent": lambda: tb.Bridge(system, x, x, observe=[[1, 0], [2, 0]]),
-    "do not determine the first state": lambda: tb.WaypointBridge(system, [0, 1, 2], x[:, :1], observe=[[0, 1]]),
-    "one entry for each of the 3 times": lambda: tb.WaypointBridge(system, [0, 1, 2], x, noise=[0.1, 0.2]),
+    "do not determine the first state": lambda: tb.WaypointBridge(
+        system, [0, 1, 2], x[:, :1], observe=[[0, 1]]
+    ),
+    "one entry for each of the 3 times": lambda: tb.WaypointBridge(
+        system, [0, 1, 2], x, noise=[0.1, 0.2]
+    ),
     "only one snapshot": lambda: tb.Snapshots([0], [x]),
     "share the time": lambda: tb.Snapshots([1, 1], [x, x]),
     "same number of features": lambda: tb.Snapshots([0, 1], [x, x.T]),

@@ -14,7 +14,9 @@ from torchbridge.cli import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [
-    page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in page.read_text("utf-8")
+    page
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if "```python" in page.read_text("utf-8")
 ]
 
 
@@ -23,7 +25,9 @@ PAGES = [
 def test_snippets_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(ROOT / "configs", "configs")
-    pd.DataFrame({"day": np.arange(60) % 3 * 2, "size": np.sin(np.arange(60))}).to_csv("cells.csv", index=False)
+    pd.DataFrame({"day": np.arange(60) % 3 * 2, "size": np.sin(np.arange(60))}).to_csv(
+        "cells.csv", index=False
+    )
     names = {}
     for language, code in re.findall(r"```(python|sh)\n(.*?)```", page.read_text("utf-8"), re.S):
         if language == "python":
@@ -42,5 +46,6 @@ def test_the_reference_lists_every_public_name():
 def test_the_paper_page_names_real_tests():
     defined = "".join(path.read_text("utf-8") for path in ROOT.glob("tests/**/test_*.py"))
     assert all(
-        f"def {name}(" in defined for name in re.findall(r"test_\w+", (ROOT / "docs/paper.md").read_text("utf-8"))
+        f"def {name}(" in defined
+        for name in re.findall(r"test_\w+", (ROOT / "docs/paper.md").read_text("utf-8"))
     )

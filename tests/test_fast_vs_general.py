@@ -17,7 +17,9 @@ from torchbridge.linalg.blocks import apply
 
 
 def targets(system, x0, x1, t):
-    return tb.matching_targets(system, x0, x1, t, t0=1.0, t1=3.0, generator=torch.Generator().manual_seed(0))
+    return tb.matching_targets(
+        system, x0, x1, t, t0=1.0, t1=3.0, generator=torch.Generator().manual_seed(0)
+    )
 
 
 @pytest.mark.parametrize(("order", "dim"), [(1, 2), (2, 2), (2, 40), (3, 2), (5, 2)])
@@ -28,7 +30,8 @@ def test_closed_forms_of_chains(order, dim):
     for ours, theirs in zip(targets(fast, x0, x1, t), targets(general, x0, x1, t)):
         close(ours, theirs, 1e-8)
     paths = [
-        tb.Bridge(s, x0, x1, 1.0, 3.0).sample(t, generator=torch.Generator().manual_seed(0)) for s in (fast, general)
+        tb.Bridge(s, x0, x1, 1.0, 3.0).sample(t, generator=torch.Generator().manual_seed(0))
+        for s in (fast, general)
     ]
     close(*paths, 1e-8)
 
@@ -43,11 +46,17 @@ def test_tables_of_dense_systems(pair, dtype, tolerance):
     assert flow.remember("tables", dict)[2.0, dtype] is not None
     for found, law in zip((fast.x, fast.control), flow.targets(tensor(1.0), t, tensor(3.0))):
         exact = law.mean(x0.double(), x1.double()) + apply(law.factor, fast.noise.double())
-        assert ((found - exact).norm(dim=1) / (exact.norm(dim=1) + exact.norm(dim=1).median())).max() < tolerance
+        assert (
+            (found - exact).norm(dim=1) / (exact.norm(dim=1) + exact.norm(dim=1).median())
+        ).max() < tolerance
 
 
 def test_a_system_too_rough_to_tabulate_is_computed_exactly():
-    system, (x0, x1), t = tb.Langevin(1, stiffness=1e7), randn(2, 300, 2), 1 + 2 * torch.rand(300, dtype=F64)
+    system, (x0, x1), t = (
+        tb.Langevin(1, stiffness=1e7),
+        randn(2, 300, 2),
+        1 + 2 * torch.rand(300, dtype=F64),
+    )
     target = targets(system, x0, x1, t)
     close(target.control, tb.Bridge(system, x0, x1, 1.0, 3.0).control(t, target.x), 1e-7)
 
@@ -72,7 +81,9 @@ def test_a_thinned_kernel_gives_the_error_of_the_whole_one(form, spread, toleran
     monkeypatch.setattr(tiled_kernel, "_TILE", 1)
     monkeypatch.setattr(sinkhorn_plan, "KEPT_UP_TO", 190_000 if form is TiledKernel else 2**27)
     choose = sinkhorn_plan._kernel
-    monkeypatch.setattr(sinkhorn_plan, "_kernel", lambda *points: made.append(choose(*points)) or made[-1])
+    monkeypatch.setattr(
+        sinkhorn_plan, "_kernel", lambda *points: made.append(choose(*points)) or made[-1]
+    )
     plan = sinkhorn_plan.sinkhorn(a, b, p, q, tolerance, 5000)
     columns = p @ (plan.log_weights - torch.cdist(a, b).square() / 2).softmax(1)
     assert isinstance(made[0], form) and made[0].spare < math.inf
@@ -87,7 +98,9 @@ def test_paths_that_share_rows_are_those_drawn_one_to_a_row(name, learning, monk
     for many in (1, 1000):
         monkeypatch.setattr(paths, "_MANY", many)
         bridge = tb.WaypointBridge(system, [0, 0.5, 1], ends)
-        found.append(bridge.sample([0.7, 0.1, 0.5, 0.2], generator=torch.Generator().manual_seed(0)))
+        found.append(
+            bridge.sample([0.7, 0.1, 0.5, 0.2], generator=torch.Generator().manual_seed(0))
+        )
     close(*found, 1e-12)
     if learning:
         close(*(torch.autograd.grad(x.square().sum(), ends)[0] for x in found), 1e-10)

@@ -18,7 +18,9 @@ KINDS = {
     "chain": lambda p: tb.Langevin(1, sigma=p),
     "friction": lambda p: tb.Langevin(1, friction=p - 0.7),
     "dense": lambda p: tb.LinearSystem(tensor([[0.2, 1.0], [-1.0, -0.5]]) * p, [[0.6], [1.0]]),
-    "varying": lambda p: tb.LinearSystem([[0.0, 1.0], [-1.0, 0.0]], lambda t: tensor([[0.0], [1.0]]) * (p + t)),
+    "varying": lambda p: tb.LinearSystem(
+        [[0.0, 1.0], [-1.0, 0.0]], lambda t: tensor([[0.0], [1.0]]) * (p + t)
+    ),
 }
 
 
@@ -30,14 +32,18 @@ QUANTITIES = {
     "mean": lambda s, t, x: tb.Bridge(s, x, X1).mean(t),
     "covariance": lambda s, t, x: tb.Bridge(s, x, X1, terminal_cost=3.0).covariance(t),
     "drift": lambda s, t, x: tb.Bridge(s, X0, X1).f(t, x[None]),
-    "paths": lambda s, t, x: tb.Bridge(s, x, X1).sample(torch.stack([t, t + 0.2]), generator=seeded()),
+    "paths": lambda s, t, x: tb.Bridge(s, x, X1).sample(
+        torch.stack([t, t + 0.2]), generator=seeded()
+    ),
     "targets": lambda s, t, x: tb.matching_targets(s, x, X1, t, generator=seeded()).control,
 }
 
 
 def forward_mode(function, at):
     with forward_ad.dual_level():
-        tangent = forward_ad.unpack_dual(function(forward_ad.make_dual(at, torch.ones_like(at)))).tangent
+        tangent = forward_ad.unpack_dual(
+            function(forward_ad.make_dual(at, torch.ones_like(at)))
+        ).tangent
     return 0 if tangent is None else tangent
 
 
@@ -59,7 +65,9 @@ def test_a_derivative_is_right_or_refused_with_caches_warm(kind, quantity):
         if kind == "varying":
             return call(build(p), tensor(0.4), X0)
         name, value = next(
-            (n, x) for n, x in build(p).named_buffers() if n == {"chain": "sigma", "dense": "A"}.get(kind, kind)
+            (n, x)
+            for n, x in build(p).named_buffers()
+            if n == {"chain": "sigma", "dense": "A"}.get(kind, kind)
         )
         kept, warm._buffers[name] = warm._buffers[name], value
         try:
@@ -67,7 +75,11 @@ def test_a_derivative_is_right_or_refused_with_caches_warm(kind, quantity):
         finally:
             warm._buffers[name] = kept
 
-    for function in (in_a_parameter, lambda t: call(warm, t / 2, X0), lambda a: call(warm, tensor(0.4), a * X0)):
+    for function in (
+        in_a_parameter,
+        lambda t: call(warm, t / 2, X0),
+        lambda a: call(warm, tensor(0.4), a * X0),
+    ):
         expected = (function(at + 1e-5) - function(at - 1e-5)) / 2e-5
         for name, mode in MODES.items():
             function(at)
@@ -105,7 +117,8 @@ def test_unchecked_targets_are_the_checked_ones_and_wait_for_nothing(name):
     x0, x1 = randn(2, 5, system.state_dim)
     for end in (x1, x1[:, : system.copies]):
         checked, unchecked = (
-            tb.matching_targets(system, x0, end, t, generator=seeded(), check=c) for c in (True, False)
+            tb.matching_targets(system, x0, end, t, generator=seeded(), check=c)
+            for c in (True, False)
         )
         close(unchecked.x, checked.x, 1e-8)
         close(unchecked.control, checked.control, 1e-6)
@@ -129,7 +142,10 @@ def test_vmap_and_the_compiler(name):
         )
 
     torch.compiler.reset()
-    for run in (vmap(everything, randomness="different"), torch.compile(everything, fullgraph=True, backend="eager")):
+    for run in (
+        vmap(everything, randomness="different"),
+        torch.compile(everything, fullgraph=True, backend="eager"),
+    ):
         target, drawn, f, g = run(t, x0, x1)
         close(target.control, tb.Bridge(system, x0, x1).control(t, target.x), 1e-7)
         close(f, tb.LinearSystem.f(system, 0.0, x0))
@@ -151,7 +167,10 @@ def snapshots():
 
 @pytest.mark.parametrize("name", SOLVERS)
 def test_a_state_dict_is_the_whole_model_and_a_cast_spoils_nothing(name):
-    model, again = SOLVERS[name](tb.Langevin(1, sigma=0.3)).fit(snapshots()), SOLVERS[name](tb.Langevin(1))
+    model, again = (
+        SOLVERS[name](tb.Langevin(1, sigma=0.3)).fit(snapshots()),
+        SOLVERS[name](tb.Langevin(1)),
+    )
     again.load_state_dict(model.state_dict())
     expected = model.sample([0.5], 20, generator=seeded())
     assert torch.equal(again.sample([0.5], 20, generator=seeded()), expected)
@@ -163,20 +182,39 @@ def test_a_state_dict_is_the_whole_model_and_a_cast_spoils_nothing(name):
 @pytest.mark.parametrize("kind", ["cuda", "mps"])
 def test_moves_to_a_stand_in_device(kind):
     models = [build(tb.Langevin(1)).fit(snapshots()) for build in SOLVERS.values()]
-    schedule, (x0, x1) = tb.LinearSystem(lambda t: [[-1 - t]], lambda t: [[1.0]], copies=2), torch.randn(2, 8, 2)
+    schedule, (x0, x1) = (
+        tb.LinearSystem(lambda t: [[-1 - t]], lambda t: [[1.0]], copies=2),
+        torch.randn(2, 8, 2),
+    )
     with StandIn(kind) as device, torch.no_grad():
         x = (100 + x0).to(device)
         for system in (tb.Langevin(1, friction=0.5), schedule):
             bridge = tb.Bridge(system, x0, x1, terminal_cost=3.0).to(device)
-            results = [bridge.sample([0.5]), bridge.mean(0.5), bridge.control(0.5, x), bridge.f(0.5, x)]
-            results += [tb.matching_targets(system, x, x).x, tb.generate(system, lambda t, y: y, x, 2)]
+            results = [
+                bridge.sample([0.5]),
+                bridge.mean(0.5),
+                bridge.control(0.5, x),
+                bridge.f(0.5, x),
+            ]
+            results += [
+                tb.matching_targets(system, x, x).x,
+                tb.generate(system, lambda t, y: y, x, 2),
+            ]
             assert {result.device.type for result in results} == {kind}
         for model in models:
             model.to(device)
-            assert model.push(x, [0.0, 0.5]).device.type == model.control(0.5, x).device.type == kind
+            assert (
+                model.push(x, [0.0, 0.5]).device.type == model.control(0.5, x).device.type == kind
+            )
             assert model.sample([0.5], 3).isfinite().all()
         assert next(models[-1].fields[0].network.parameters()).device.type == kind
-        assert tb.GaussianBridge(tb.Langevin(1).to(device)).fit(snapshots()).sample([0.5], 3).isfinite().all()
+        assert (
+            tb.GaussianBridge(tb.Langevin(1).to(device))
+            .fit(snapshots())
+            .sample([0.5], 3)
+            .isfinite()
+            .all()
+        )
 
 
 class Quiet(tb.Bridge):
@@ -209,11 +247,17 @@ def test_ones_own_sde_gets_times_that_tell_its_steps_apart():
 
 
 def wrapped(sde):
-    return type("Wrapper", (), {"noise_type": "additive", "sde_type": "ito", "f": sde.f, "g": sde.g, "h": sde.h})()
+    return type(
+        "Wrapper",
+        (),
+        {"noise_type": "additive", "sde_type": "ito", "f": sde.f, "g": sde.g, "h": sde.h},
+    )()
 
 
 def test_every_known_miss_of_a_pin_warns():
-    deep, plain = (tb.Bridge(tb.IntegratorChain(1, k), torch.zeros(k), torch.ones(k), 5.0, 6.0) for k in (4, 2))
+    deep, plain = (
+        tb.Bridge(tb.IntegratorChain(1, k), torch.zeros(k), torch.ones(k), 5.0, 6.0) for k in (4, 2)
+    )
     for message, sde, settings in (
         ("do not converge", wrapped(deep), {}),
         ("reversible_heun is unstable", plain, {"method": "reversible_heun"}),
@@ -231,7 +275,9 @@ def test_every_known_miss_of_a_pin_warns():
 def test_logqp_with_noise_of_deficient_rank(own):
     system = tb.LinearSystem([[0, 1.0], [-1, 0]], [[0.1, 0.2, 0.3], [0.7, 1.4, 2.1]])
     bridge = tb.Bridge(system, torch.zeros(2), torch.ones(2), terminal_cost=5.0)
-    cost = tb.sdeint(wrapped(bridge) if own else bridge, torch.zeros(1500, 2), [0, 1.0], 0.02, logqp=True)[1]
+    cost = tb.sdeint(
+        wrapped(bridge) if own else bridge, torch.zeros(1500, 2), [0, 1.0], 0.02, logqp=True
+    )[1]
     assert float(cost.mean()) == pytest.approx(float(bridge.control_energy()) / 2, rel=0.08)
     with pytest.warns(tb.PrecisionWarning, match="deficient rank"):
         torchsde.sdeint(bridge, torch.zeros(2, 2), [0, 1.0], dt=0.5, logqp=True)
@@ -242,5 +288,9 @@ def test_exact_distances_beside_a_far_outlier(dim, far):
     x, y = randn(2, 200, 1)
     x[0] = y[0] = far
     gaps, direction = x.sort(0).values - y.sort(0).values, torch.ones(dim, dtype=F64) / dim**0.5
-    assert tb.metrics.w2(x * direction, y * direction) == pytest.approx(float(gaps.square().mean().sqrt()), rel=1e-5)
-    assert tb.metrics.w1(x * direction, y * direction) == pytest.approx(float(gaps.abs().mean()), rel=1e-5)
+    assert tb.metrics.w2(x * direction, y * direction) == pytest.approx(
+        float(gaps.square().mean().sqrt()), rel=1e-5
+    )
+    assert tb.metrics.w1(x * direction, y * direction) == pytest.approx(
+        float(gaps.abs().mean()), rel=1e-5
+    )

@@ -104,7 +104,9 @@ def __getattr__(name: str) -> Any:
         raise AttributeError(f"module 'torchbridge' has no attribute {name!r}")
     home = next((module for module, names in _HOMES.items() if name in names), None)
     value = (
-        import_module(f"torchbridge.{name}") if home is None else getattr(import_module(f"torchbridge.{home}"), name)
+        import_module(f"torchbridge.{name}")
+        if home is None
+        else getattr(import_module(f"torchbridge.{home}"), name)
     )
     globals()[name] = value
     return value

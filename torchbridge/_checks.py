@@ -31,13 +31,17 @@ def as_tensor(value: Any, name: str) -> Tensor:
             array = np.asarray(value)
             if array.dtype.kind in "cmM":
                 raise TypeError(f"its type is {array.dtype}")
-            value = torch.from_numpy(np.array(array, np.float32 if array.dtype == np.float32 else np.float64))
+            value = torch.from_numpy(
+                np.array(array, np.float32 if array.dtype == np.float32 else np.float64)
+            )
         elif isinstance(value, list | tuple) and _holds_tensor(value):
             value = torch.stack([as_tensor(item, name).double() for item in value])
         elif not isinstance(value, Tensor):
             value = torch.tensor(value, dtype=torch.float64)
     except (TypeError, ValueError, RuntimeError) as error:
-        raise ValueError(f"{name} must be a number or a rectangular array of numbers: {error}") from None
+        raise ValueError(
+            f"{name} must be a number or a rectangular array of numbers: {error}"
+        ) from None
     if value.is_complex():
         raise ValueError(f"{name} must be real, not complex.")
     return value if value.is_floating_point() else value.double()
@@ -84,7 +88,9 @@ def choice(value: Any, name: str, options: Sequence[str]) -> str:
 
 def sized(x: Tensor, name: str, size: int) -> Tensor:
     if x.ndim == 0 or x.shape[-1] != size:
-        raise ValueError(f"{name} must have shape (*batch, {size}), but its shape is {tuple(x.shape)}.")
+        raise ValueError(
+            f"{name} must have shape (*batch, {size}), but its shape is {tuple(x.shape)}."
+        )
     return x
 
 
@@ -103,7 +109,9 @@ def batch_shape(**shapes: Sequence[int]) -> torch.Size:
 
 def interval(t0: Time, t1: Time) -> tuple[float, float]:
     if not (isinstance(t0, float) and isinstance(t1, float) and math.isfinite(t1 - t0)):
-        first, last = (finite(_derivatives.constant(t, name), name) for t, name in ((t0, "t0"), (t1, "t1")))
+        first, last = (
+            finite(_derivatives.constant(t, name), name) for t, name in ((t0, "t0"), (t1, "t1"))
+        )
         if first.numel() != 1 or last.numel() != 1:
             raise ValueError("t0 and t1 must each be one number, shared by the whole batch.")
         t0, t1 = float(first), float(last)
@@ -116,7 +124,9 @@ def grid(ts: Any, name: str = "ts", increasing: bool = True) -> Tensor:
     """A non-empty vector of times, in the dtype it came in."""
     times = finite(ts, name)
     if times.ndim != 1 or not len(times):
-        raise ValueError(f"{name} must be a non-empty list of times, but its shape is {tuple(times.shape)}.")
+        raise ValueError(
+            f"{name} must be a non-empty list of times, but its shape is {tuple(times.shape)}."
+        )
     if increasing and not (times[1:] > times[:-1]).all():
         raise ValueError(f"{name} must be strictly increasing.")
     return times
@@ -137,13 +147,20 @@ def within(t: Any, knots: Tensor, what: str) -> Tensor:
     first, last = float(knots[0]), float(knots[-1])
     after = torch.bucketize(times.detach().contiguous(), (knots[1:] + knots[:-1]) / 2)
     nearest = knots[after]
-    times = torch.where((times - nearest).abs() <= torch.finfo(given.dtype).eps * nearest.abs(), nearest, times)
+    times = torch.where(
+        (times - nearest).abs() <= torch.finfo(given.dtype).eps * nearest.abs(), nearest, times
+    )
     slack = min(2e-7 * max(abs(first), abs(last)), 1e-6 * (last - first))
     outside = (times < first - slack) | (times > last + slack)
     if outside.any():
         time = float(times.detach()[outside][0])
-        raise ValueError(f"Time {time:.12g} is outside the range of {what}, {first:.12g} to {last:.12g}.")
-    if _derivatives.differentiated(given) and ((times == nearest) | (times < first) | (times > last)).any():
+        raise ValueError(
+            f"Time {time:.12g} is outside the range of {what}, {first:.12g} to {last:.12g}."
+        )
+    if (
+        _derivatives.differentiated(given)
+        and ((times == nearest) | (times < first) | (times > last)).any()
+    ):
         reason = f"There is no derivative in time at a pin or a knot of {what}; ask just beside it."
         return _derivatives.refused(given.double(), reason) * 0 + times.detach().clamp(first, last)
     return times.clamp(first, last)

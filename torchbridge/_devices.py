@@ -16,9 +16,14 @@ def precise(x: Tensor) -> Tensor:
     return x.double() if has_float64(x.device) else x.cpu().double()
 
 
-def target_of(convert: Callable[[Tensor], Tensor], device: torch.device | None = None) -> tuple[Any, Any]:
+def target_of(
+    convert: Callable[[Tensor], Tensor], device: torch.device | None = None
+) -> tuple[Any, Any]:
     """Where the function that `Module.to` applies would put a tensor, and its dtype if it sets one."""
-    single, half = (convert(torch.zeros(1, dtype=dtype, device=device)) for dtype in (torch.float32, torch.float16))
+    single, half = (
+        convert(torch.zeros(1, dtype=dtype, device=device))
+        for dtype in (torch.float32, torch.float16)
+    )
     return single.device, single.dtype if single.dtype == half.dtype else None
 
 

@@ -15,7 +15,9 @@ def atomic(path: PathLike) -> Iterator[BinaryIO]:
     """A stream whose contents replace `path` only once they are complete and on disk."""
     target = Path(path)
     if not target.parent.is_dir():
-        raise FileNotFoundError(f"Cannot write {target}: the folder {target.parent} does not exist.")
+        raise FileNotFoundError(
+            f"Cannot write {target}: the folder {target.parent} does not exist."
+        )
     draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.partial")
     try:
         with draft.open("xb") as stream:

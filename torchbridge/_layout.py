@@ -52,7 +52,11 @@ class Layout(NamedTuple):
         A batch of them with the states' channels is refused. Shapes that flat states may well have get a warning.
         """
         axes = len(self.shape)
-        if self.is_flat or x.ndim < max(axes, 3) or not self._are_components(x.shape[-1], math.prod(self.shape)):
+        if (
+            self.is_flat
+            or x.ndim < max(axes, 3)
+            or not self._are_components(x.shape[-1], math.prod(self.shape))
+        ):
             return
         # With two axes, there may be no channels.
         own = self.shape if axes == 2 else self.shape[1:]
@@ -87,8 +91,12 @@ class Layout(NamedTuple):
         given = _checks.finite(value, name)
         x = self.flat(given)
         if x.ndim == 0 or x.shape[-1] not in sizes:
-            shapes = " or ".join(f"(*batch, {', '.join(map(str, self.shape_of(n)))})" for n in dict.fromkeys(sizes))
-            raise ValueError(f"{name} must have shape {shapes}, but its shape is {tuple(given.shape)}.")
+            shapes = " or ".join(
+                f"(*batch, {', '.join(map(str, self.shape_of(n)))})" for n in dict.fromkeys(sizes)
+            )
+            raise ValueError(
+                f"{name} must have shape {shapes}, but its shape is {tuple(given.shape)}."
+            )
         return x, FLAT if x is given else self
 
 

@@ -29,4 +29,6 @@ def most_values() -> float:
 
 def check_values(count: float, what: str, remedy: str) -> None:
     if count > 10**7 and count > (limit := most_values()):
-        raise ValueError(f"{what} would hold {count:.3g} numbers, and the limit here is {limit:.2g}. {remedy}")
+        raise ValueError(
+            f"{what} would hold {count:.3g} numbers, and the limit here is {limit:.2g}. {remedy}"
+        )

@@ -13,7 +13,9 @@ _SPLIT_FROM, _PIECES = 2**21, 64
 def normal(shape: Sequence[int], like: Tensor, generator: Generator | None) -> Tensor:
     device = like.device if generator is None else generator.device
     if device.type != "cpu" or math.prod(shape) < _SPLIT_FROM:
-        return torch.randn(shape, dtype=like.dtype, device=device, generator=generator).to(like.device)
+        return torch.randn(shape, dtype=like.dtype, device=device, generator=generator).to(
+            like.device
+        )
     # torch draws on one core, in two passes. Small pieces stay in the cache and let a second core share the work.
     # Each has its own stream, so the numbers do not depend on which core takes it.
     noise = torch.empty(shape, dtype=like.dtype, device=device)
@@ -67,13 +69,17 @@ def stratified(points: Tensor, size: int, generator: Generator | None) -> Tensor
         by_value = points[order, level % points.shape[1]].argsort(stable=True)
         order = order[by_value[(places * 2**level // len(points))[by_value].argsort(stable=True)]]
     comb = (places[:size] + uniform((), points.device, generator)) * (len(points) / size)
-    return order[comb.long().clamp_max(len(points) - 1)][permutation(size, points.device, generator)]
+    return order[comb.long().clamp_max(len(points) - 1)][
+        permutation(size, points.device, generator)
+    ]
 
 
 def categorical(weights: Tensor, generator: Generator | None) -> Tensor:
     """One index for each row of unnormalised `weights`."""
     edges = weights.cumsum(-1)
-    level = (1 - uniform((*edges.shape[:-1], 1), edges.device, generator)).to(edges) * edges[..., -1:]
+    level = (1 - uniform((*edges.shape[:-1], 1), edges.device, generator)).to(edges) * edges[
+        ..., -1:
+    ]
     return torch.searchsorted(edges, level)[..., 0].clamp_max(edges.shape[-1] - 1)
 
 

@@ -32,7 +32,9 @@ def distinct(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     nearly always tells the rows apart.
     """
     first, places, counts = x[:, 0].unique(return_inverse=True, return_counts=True)
-    rows = x[places.new_empty(len(first)).scatter_(0, places, torch.arange(len(x), device=x.device))]
+    rows = x[
+        places.new_empty(len(first)).scatter_(0, places, torch.arange(len(x), device=x.device))
+    ]
     if torch.equal(rows[places], x):
         return rows, places, counts
     return x.unique(dim=0, return_inverse=True, return_counts=True)

@@ -22,14 +22,20 @@ def assignment(cost: Tensor, quotas: Tensor) -> Tensor:
     if not _is_small(cost):
         return _simplex(cost, *masses).argmax(1)
     columns = torch.repeat_interleave(quotas)
-    return columns[torch.from_numpy(linear_sum_assignment(_priced(cost, *masses).mT[columns].numpy())[1]).argsort()]
+    return columns[
+        torch.from_numpy(
+            linear_sum_assignment(_priced(cost, *masses).mT[columns].numpy())[1]
+        ).argsort()
+    ]
 
 
 def plan(cost: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
     """The cheapest plan between these masses, which each sum to 1."""
     for matrix, whole, shared in ((cost, rows, columns), (cost.mT, columns, rows)):
         if _is_small(matrix) and (quotas := _quotas(whole, shared)) is not None:
-            found = torch.zeros_like(matrix).scatter_(1, assignment(matrix, quotas)[:, None], whole[:, None])
+            found = torch.zeros_like(matrix).scatter_(
+                1, assignment(matrix, quotas)[:, None], whole[:, None]
+            )
             return found if matrix is cost else found.mT
     return _simplex(cost, rows, columns)
 
@@ -55,7 +61,10 @@ def _priced(cost: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
     rows, columns = rows.float(), columns.float()
     for share in _TEMPERATURES if len(cost) >= _LEAST_PRICED else ():
         temperature = max(share * float(cost.mean()), 1e-30)
-        kernel, scaling = cost.float().div_(-temperature).clamp_min_(-40).exp2_(), torch.ones_like(columns)
+        kernel, scaling = (
+            cost.float().div_(-temperature).clamp_min_(-40).exp2_(),
+            torch.ones_like(columns),
+        )
         for _ in range(_SWEEPS):
             scaling = (columns / kernel.mT.mv(rows / kernel.mv(scaling))).clamp(1e-9, 1e9)
         cost -= temperature * scaling.log2().double()
@@ -67,5 +76,7 @@ def _simplex(cost: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
     import ot
 
     return torch.from_numpy(
-        ot.emd(rows.numpy(), columns.numpy(), _priced(cost, rows, columns).numpy(), numItermax=10**9)
+        ot.emd(
+            rows.numpy(), columns.numpy(), _priced(cost, rows, columns).numpy(), numItermax=10**9
+        )
     )

@@ -22,7 +22,11 @@ class Memento:
             own.clear()
             own.update(items)
         for x, value in self._values:
-            if (x.dtype, x.device, x.shape) != (value.dtype, value.device, value.shape) or not torch.equal(x, value):
+            if (x.dtype, x.device, x.shape) != (
+                value.dtype,
+                value.device,
+                value.shape,
+            ) or not torch.equal(x, value):
                 x.data = value.clone()
 
 

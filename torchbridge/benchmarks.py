@@ -61,7 +61,9 @@ class MixturePair:
 
     def sample(self, n: int, *, generator: Generator | None = None) -> tuple[Tensor, Tensor]:
         """`n` pairs `(x0, x1)` from the exact coupling, in float64."""
-        x0, x1 = _random.normal((2, _checks.count(n, "n"), len(self._shift)), self._shift, generator)
+        x0, x1 = _random.normal(
+            (2, _checks.count(n, "n"), len(self._shift)), self._shift, generator
+        )
         roots = torch.linalg.cholesky(self._covariances)
         for start, end in zip(x0.split(10_000), x1.split(10_000)):
             logits, means = self._mixture(start)
@@ -79,11 +81,18 @@ class MixturePair:
         weights = logits.softmax(1)
         mean = (weights[..., None] * means).sum(1)
         gaps = means - mean[:, None]
-        return mean, torch.tensordot(weights, self._covariances, 1) + (weights[..., None] * gaps).mT @ gaps
+        return mean, torch.tensordot(weights, self._covariances, 1) + (
+            weights[..., None] * gaps
+        ).mT @ gaps
 
     @torch.no_grad()
     def error(
-        self, model: Model, points: int = 100, draws: int = 10_000, *, generator: Generator | None = None
+        self,
+        model: Model,
+        points: int = 100,
+        draws: int = 10_000,
+        *,
+        generator: Generator | None = None,
     ) -> float:
         """The mean squared Bures-Wasserstein error of `x1` given `x0`, as a fraction of the target's total variance.
 
@@ -93,5 +102,10 @@ class MixturePair:
         total = 0.0
         for x, mean, covariance in zip(x0[:points], *self.conditional(x0[:points])):
             ends = model.push(x.expand(draws, -1), [0.0, 1.0], generator=generator)[-1]
-            total += metrics.bures_wasserstein(ends.mean(0), torch.atleast_2d(ends.mT.cov()), mean, covariance) ** 2
+            total += (
+                metrics.bures_wasserstein(
+                    ends.mean(0), torch.atleast_2d(ends.mT.cov()), mean, covariance
+                )
+                ** 2
+            )
         return total / points / float(x1.var(0).sum())

@@ -57,7 +57,10 @@ def load(
     """
     contents = archive.read(path)
     with loading.explained(path):
-        record, system = contents["torchbridge"], loading.to_load_into(system, contents["state_dict"])
+        record, system = (
+            contents["torchbridge"],
+            loading.to_load_into(system, contents["state_dict"]),
+        )
         model = _kind(record["method"])(**loading.constructor_arguments(record, system, network))
         model.load_state_dict(contents["state_dict"])
     return model.eval()

@@ -17,11 +17,17 @@ _MOST_PAIRS = 4 * 10**8
 _MOST_BY_DIFFERENCES = 16
 
 
-def _clouds(x: Any, y: Any, x_weights: Any, y_weights: Any) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+def _clouds(
+    x: Any, y: Any, x_weights: Any, y_weights: Any
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Both clouds in float64, moved by one shift so that distances do not cancel, and their masses."""
-    x, y = (cloud(points, name).detach().double().flatten(1) for points, name in ((x, "x"), (y, "y")))
+    x, y = (
+        cloud(points, name).detach().double().flatten(1) for points, name in ((x, "x"), (y, "y"))
+    )
     if x.shape[1] != y.shape[1]:
-        raise ValueError(f"x and y must have the same number of features, but have {x.shape[1]} and {y.shape[1]}.")
+        raise ValueError(
+            f"x and y must have the same number of features, but have {x.shape[1]} and {y.shape[1]}."
+        )
     return (
         x - x.mean(0),
         y.to(x) - x.mean(0),
@@ -34,7 +40,10 @@ def _distances(x: Tensor, y: Tensor) -> Tensor:
     if x.shape[1] <= _MOST_BY_DIFFERENCES:
         return torch.cdist(x, y, compute_mode="donot_use_mm_for_euclid_dist")
     # Products are much quicker, and only the distances that they leave with few digits are taken again.
-    found, sizes = torch.cdist(x, y, compute_mode="use_mm_for_euclid_dist"), x.norm(dim=1)[:, None] + y.norm(dim=1)
+    found, sizes = (
+        torch.cdist(x, y, compute_mode="use_mm_for_euclid_dist"),
+        x.norm(dim=1)[:, None] + y.norm(dim=1),
+    )
     for pairs in (found < 1e-3 * sizes).nonzero().split(max(1, 2**22 // x.shape[1])):
         found[pairs[:, 0], pairs[:, 1]] = (x[pairs[:, 0]] - y[pairs[:, 1]]).norm(dim=1)
     return found
@@ -44,7 +53,9 @@ def exact_plan(x: Any, y: Any, x_weights: Any, y_weights: Any, power: int) -> tu
     """The optimal plan for the cost `|x - y|^power`, and its cost."""
     x, y, p, q = _clouds(x, y, x_weights, y_weights)
     if len(x) * len(y) > _MOST_PAIRS:
-        raise ValueError(f"Exact transport between {len(x)} and {len(y)} points is too large; subsample them.")
+        raise ValueError(
+            f"Exact transport between {len(x)} and {len(y)} points is too large; subsample them."
+        )
     cost = _distances(x, y).pow_(power).cpu()
     ceiling, masses = float(cost.max()), (p.cpu(), q.cpu())
     # The solver's tolerance is relative to the largest cost, which a far outlier makes useless. So costs that the plan
@@ -85,7 +96,9 @@ def sliced_wasserstein(
     import ot
 
     x, y, p, q = _clouds(x, y, x_weights, y_weights)
-    directions = _random.normal((x.shape[1], _checks.count(projections, "projections")), x, generator)
+    directions = _random.normal(
+        (x.shape[1], _checks.count(projections, "projections")), x, generator
+    )
     directions = directions / directions.norm(dim=0)
     return math.sqrt(ot.wasserstein_1d(x @ directions, y @ directions, p, q, p=2).mean())
 
@@ -94,15 +107,24 @@ def energy_distance(x: Any, y: Any, x_weights: Any = None, y_weights: Any = None
     """`2 E|x - y| - E|x - x'| - E|y - y'|` between the two empirical distributions."""
     x, y, p, q = _clouds(x, y, x_weights, y_weights)
     points, signs = torch.cat([x, y]), torch.cat([p, -q])
-    parts = (s @ _distances(block, points) @ signs for block, s in zip(points.split(512), signs.split(512)))
+    parts = (
+        s @ _distances(block, points) @ signs
+        for block, s in zip(points.split(512), signs.split(512))
+    )
     return max(0.0, -float(sum(parts)))
 
 
 def _gaussians(mean0: Any, cov0: Any, mean1: Any, cov1: Any) -> tuple[Tensor, Tensor, Tensor]:
-    m0, c0, m1, c1 = map(_checks.finite, (mean0, cov0, mean1, cov1), ("mean0", "cov0", "mean1", "cov1"))
+    m0, c0, m1, c1 = map(
+        _checks.finite, (mean0, cov0, mean1, cov1), ("mean0", "cov0", "mean1", "cov1")
+    )
     if m0.ndim != 1 or m1.shape != m0.shape or not c0.shape == c1.shape == (len(m0), len(m0)):
         raise ValueError("The means must have one shape (d,) and the covariances (d, d).")
-    return (m0.double() - m1.double()).detach(), psd_factor(c0.detach(), "cov0"), psd_factor(c1.detach(), "cov1")
+    return (
+        (m0.double() - m1.double()).detach(),
+        psd_factor(c0.detach(), "cov0"),
+        psd_factor(c1.detach(), "cov1"),
+    )
 
 
 def bures_wasserstein(mean0: Any, cov0: Any, mean1: Any, cov1: Any) -> float:

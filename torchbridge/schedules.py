@@ -22,7 +22,9 @@ __all__ = ["ddbm_ve", "ddbm_vp", "goub", "i2sb"]
 _COSINE_OFFSET = 0.008
 
 
-def ddbm_vp(dim: Dim, *, beta_min: float = 0.1, beta_d: float = 2.0, sde_type: str = "ito") -> LinearSystem:
+def ddbm_vp(
+    dim: Dim, *, beta_min: float = 0.1, beta_d: float = 2.0, sde_type: str = "ito"
+) -> LinearSystem:
     r"""The variance-preserving bridge of DDBM (Zhou et al.): $dx = -\beta x / 2\,dt + \sqrt{\beta}\,dw$.
 
     The rate is `beta = beta_min + beta_d * s`, with `s = 1 - t`.
@@ -33,7 +35,10 @@ def ddbm_vp(dim: Dim, *, beta_min: float = 0.1, beta_d: float = 2.0, sde_type: s
         >>> tb.matching_targets(tb.schedules.ddbm_vp((3, 8, 8)), source, target).x.shape
         torch.Size([16, 3, 8, 8])
     """
-    beta_min, beta_d = _checks.positive(beta_min, "beta_min"), float(_checks.finite(beta_d, "beta_d"))
+    beta_min, beta_d = (
+        _checks.positive(beta_min, "beta_min"),
+        float(_checks.finite(beta_d, "beta_d")),
+    )
     _checks.positive(beta_min + beta_d, "beta_min + beta_d")
     return _system(dim, lambda t: beta_min + beta_d * (1 - t), sde_type, pull=0.5)
 
@@ -48,7 +53,12 @@ def ddbm_ve(dim: Dim, *, sigma_max: float = 80.0, sde_type: str = "ito") -> Line
 
 
 def i2sb(
-    dim: Dim, *, beta_max: float = 0.3, linear_start: float = 1e-4, steps: int = 1000, sde_type: str = "ito"
+    dim: Dim,
+    *,
+    beta_max: float = 0.3,
+    linear_start: float = 1e-4,
+    steps: int = 1000,
+    sde_type: str = "ito",
 ) -> LinearSystem:
     """The bridge of I2SB (Liu et al.): no drift, and noise that is symmetric about the middle.
 
@@ -62,7 +72,9 @@ def i2sb(
     # The mean of a squared line over one step exceeds its value in the middle by this much.
     excess = slope**2 / 12
     if min(first - slope / 2, first + slope * (steps - 1) / 2) <= math.sqrt(excess):
-        raise ValueError("The first step is too small beside the next for a smooth rate; raise linear_start or steps.")
+        raise ValueError(
+            "The first step is too small beside the next for a smooth rate; raise linear_start or steps."
+        )
 
     def rate(t: Tensor) -> Tensor:
         return steps * ((first + slope * (steps * torch.minimum(t, 1 - t) - 0.5)) ** 2 - excess)
@@ -71,7 +83,12 @@ def i2sb(
 
 
 def goub(
-    dim: Dim, *, sigma: float = 30 / 255, eps: float = 0.005, steps: int = 100, sde_type: str = "ito"
+    dim: Dim,
+    *,
+    sigma: float = 30 / 255,
+    eps: float = 0.005,
+    steps: int = 100,
+    sde_type: str = "ito",
 ) -> LinearSystem:
     r"""The bridge of GOUB (Yue et al.) and UniDB (Zhu et al.): $dy = -\theta y\,dt + \sigma \sqrt{2 \theta}\,dw$.
 
@@ -80,9 +97,15 @@ def goub(
     GOUB reverts to the source, so this is the system of `y = x - x0`. Give `matching_targets` or `Bridge` the ends
     `0` and `x1 - x0`, and add `x0` to the states that come back.
     """
-    sigma, eps, steps = _checks.positive(sigma, "sigma"), _checks.positive(eps, "eps"), _checks.count(steps, "steps")
+    sigma, eps, steps = (
+        _checks.positive(sigma, "sigma"),
+        _checks.positive(eps, "eps"),
+        _checks.count(steps, "steps"),
+    )
     if eps >= 1:
-        raise ValueError(f"eps must be less than 1, since it is what remains of the start; got {eps:g}.")
+        raise ValueError(
+            f"eps must be less than 1, since it is what remains of the start; got {eps:g}."
+        )
     start = math.pi * _COSINE_OFFSET / (1 + _COSINE_OFFSET)
     turn = (math.pi - start) / (steps + 2)
 
@@ -93,7 +116,11 @@ def goub(
     # Averaging over a step shrinks a cosine by a constant factor, which the gain undoes.
     gain, scale = (turn / 2) / math.sin(turn / 2), -2 * sigma**2 * math.log(eps) * steps / total
     return _system(
-        dim, lambda t: scale * theta(steps * (1 - t) + 0.5, gain), sde_type, pull=0.5 / sigma**2, about_start=True
+        dim,
+        lambda t: scale * theta(steps * (1 - t) + 0.5, gain),
+        sde_type,
+        pull=0.5 / sigma**2,
+        about_start=True,
     )
 
 
@@ -113,7 +140,14 @@ def _system(
         return [-pull * variance, variance.sqrt()]
 
     shape = checked_shape(dim, "dim")
-    panels = fit_panels(coefficients, [0.0, *breakpoints, 1.0], torch.zeros((), dtype=torch.float64), patient=True)
+    panels = fit_panels(
+        coefficients, [0.0, *breakpoints, 1.0], torch.zeros((), dtype=torch.float64), patient=True
+    )
     return TabulatedSystem(
-        panels.edges, *panels.values, copies=shape, breakpoints=breakpoints, about_start=about_start, sde_type=sde_type
+        panels.edges,
+        *panels.values,
+        copies=shape,
+        breakpoints=breakpoints,
+        about_start=about_start,
+        sde_type=sde_type,
     )

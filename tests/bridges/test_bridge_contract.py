@@ -4,7 +4,17 @@ import copy
 
 import pytest
 import torch
-from helpers import F64, SYSTEMS, close, conditioned, cross_covariance, joint_law, randn, relative, tensor
+from helpers import (
+    F64,
+    SYSTEMS,
+    close,
+    conditioned,
+    cross_covariance,
+    joint_law,
+    randn,
+    relative,
+    tensor,
+)
 from torch.distributions import MultivariateNormal
 
 import torchbridge as tb
@@ -44,8 +54,20 @@ def test_shapes_dtypes_and_exact_pins(system, dtype):
     paths = bridge.sample(torch.linspace(0.1, 0.7, 5))
     assert torch.equal(paths[0], x0.expand(3, 4, n)) and torch.equal(paths[-1], x1.expand(3, 4, n))
     assert torch.equal(bridge.marginal(0.7).sample(), paths[-1])
-    results = [paths, bridge.mean(t), bridge.marginal(t).rsample((2,)), bridge.control(t, x1), bridge.gain(t)]
-    assert [r.shape for r in results] == [(5, 3, 4, n), (3, 4, n), (2, 3, 4, n), (3, 4, m), (3, 4, m, n)]
+    results = [
+        paths,
+        bridge.mean(t),
+        bridge.marginal(t).rsample((2,)),
+        bridge.control(t, x1),
+        bridge.gain(t),
+    ]
+    assert [r.shape for r in results] == [
+        (5, 3, 4, n),
+        (3, 4, n),
+        (2, 3, 4, n),
+        (3, 4, m),
+        (3, 4, m, n),
+    ]
     assert {r.dtype for r in results} == {dtype}
     assert torch.equal(copy.deepcopy(bridge).mean(t), results[1])
 
@@ -66,7 +88,11 @@ def test_free_paths_and_their_density(system):
     paths = system.sample(x0.expand(30_000, n), ts)
     flat = torch.cat([paths[1], paths[2]], -1)
     assert relative(flat.T.cov(), covariance[n:, n:]) < 0.03
-    close(system.log_prob(ts, paths[:, :5]), MultivariateNormal(mean[n:], covariance[n:, n:]).log_prob(flat[:5]), 1e-7)
+    close(
+        system.log_prob(ts, paths[:, :5]),
+        MultivariateNormal(mean[n:], covariance[n:, n:]).log_prob(flat[:5]),
+        1e-7,
+    )
 
 
 def test_matching_targets_are_draws_from_the_marginal_with_their_controls(system):
@@ -80,7 +106,9 @@ def test_matching_targets_are_draws_from_the_marginal_with_their_controls(system
     squared = -(marginal.score(target.x[1:]) * (target.x[1:] - marginal.mean)).sum(-1)
     close(squared, target.noise[1:].square().sum(-1), 1e-4)
     drawn = tb.matching_targets(system, x0.float(), x1.float())
-    assert drawn.control.dtype == torch.float32 and 0.45 < drawn.t.mean() < 0.55 and drawn.t.max() < 1
+    assert (
+        drawn.control.dtype == torch.float32 and 0.45 < drawn.t.mean() < 0.55 and drawn.t.max() < 1
+    )
 
 
 def test_the_reversed_bridge_has_the_same_law(system):
@@ -99,7 +127,9 @@ def test_the_reversed_bridge_has_the_same_law(system):
 
 def test_a_generator_fixes_the_draws_and_leaves_the_global_one(system):
     bridge, before = tb.Bridge(system, *randn(2, system.state_dim)), torch.get_rng_state()
-    first, second = (bridge.sample([0.5], generator=torch.Generator().manual_seed(1)) for _ in range(2))
+    first, second = (
+        bridge.sample([0.5], generator=torch.Generator().manual_seed(1)) for _ in range(2)
+    )
     assert torch.equal(first, second) and torch.equal(before, torch.get_rng_state())
 
 
@@ -109,7 +139,11 @@ def test_autocast_does_not_touch_the_arithmetic(system):
     def results():
         torch.manual_seed(0)
         bridge = tb.Bridge(system, x0, x1)
-        return [bridge.sample([0.3, 0.6]), bridge.f(0.4, x0), tb.matching_targets(system, x0, x1).control]
+        return [
+            bridge.sample([0.3, 0.6]),
+            bridge.f(0.4, x0),
+            tb.matching_targets(system, x0, x1).control,
+        ]
 
     with torch.autocast("cpu", torch.bfloat16):
         cast = results()
@@ -122,7 +156,10 @@ def test_copies_are_the_kronecker_product():
     x0, x1 = randn(2, 4, 90)
     small, large = (
         tb.Bridge(s, x0, x1)
-        for s in (tb.LinearSystem(A, B, copies=30), tb.LinearSystem(A.kron(identity), B.kron(identity)))
+        for s in (
+            tb.LinearSystem(A, B, copies=30),
+            tb.LinearSystem(A.kron(identity), B.kron(identity)),
+        )
     )
     close(small.mean(0.3), large.mean(0.3), 1e-8)
     close(small.gain(0.3), large.gain(0.3), 1e-8)

@@ -8,7 +8,9 @@ import torchbridge as tb
 
 PAIRS = [(0.1, 0.1), (0.2, 0.7), (0.5, 0.95), (0.0, 0.4), (0.6, 1.0)]
 brownian = pytest.mark.parametrize("system", [tb.Brownian(1), tb.LinearSystem([[0]], [[1]])])
-double_integrator = pytest.mark.parametrize("system", [tb.Langevin(1), tb.LinearSystem([[0, 1], [0, 0]], [[0], [1]])])
+double_integrator = pytest.mark.parametrize(
+    "system", [tb.Langevin(1), tb.LinearSystem([[0, 1], [0, 0]], [[0], [1]])]
+)
 
 
 @brownian
@@ -41,8 +43,16 @@ def test_mean_and_control_for_arbitrary_endpoints(system, t):
 
     x0, x1, x = randn(3, 2)
     bridge = tb.Bridge(system, x0, x1)
-    close(bridge.mean(t), Phi(t) @ x0 + P(t) @ Phi(1 - t).T @ torch.linalg.solve(P(1), x1 - Phi(1) @ x0), 1e-12)
-    close(bridge.control(t, x), -tensor([[6 / (1 - t) ** 2, 4 / (1 - t)]]) @ (x - Phi(t - 1) @ x1), 1e-12)
+    close(
+        bridge.mean(t),
+        Phi(t) @ x0 + P(t) @ Phi(1 - t).T @ torch.linalg.solve(P(1), x1 - Phi(1) @ x0),
+        1e-12,
+    )
+    close(
+        bridge.control(t, x),
+        -tensor([[6 / (1 - t) ** 2, 4 / (1 - t)]]) @ (x - Phi(t - 1) @ x1),
+        1e-12,
+    )
 
 
 @brownian
@@ -63,7 +73,19 @@ def test_covariances_obey_their_differential_equations():
     def derivative(function, t):
         return (function(t + 1e-5) - function(t - 1e-5)) / 2e-5
 
-    P, Q, closed = system.transition(0.0, 0.6).covariance, bridge.covariance(0.6), A - B @ bridge.gain(0.6)
-    close(derivative(lambda t: system.transition(0.0, t).covariance, 0.6), A @ P + P @ A.T + B @ B.T, 1e-7)
+    P, Q, closed = (
+        system.transition(0.0, 0.6).covariance,
+        bridge.covariance(0.6),
+        A - B @ bridge.gain(0.6),
+    )
+    close(
+        derivative(lambda t: system.transition(0.0, t).covariance, 0.6),
+        A @ P + P @ A.T + B @ B.T,
+        1e-7,
+    )
     close(derivative(bridge.covariance, 0.6), closed @ Q + Q @ closed.T + B @ B.T, 1e-7)
-    close(derivative(lambda s: bridge.covariance(0.2, s), 0.6), bridge.covariance(0.2, 0.6) @ closed.T, 1e-7)
+    close(
+        derivative(lambda s: bridge.covariance(0.2, s), 0.6),
+        bridge.covariance(0.2, 0.6) @ closed.T,
+        1e-7,
+    )

@@ -27,7 +27,9 @@ def test_targets_to_positions_are_those_of_the_bridge_with_a_free_end(name):
     close(many.T.cov(), bridge.covariance(0.6), 0.02)
 
 
-@pytest.mark.parametrize(("system", "variance"), [(tb.Langevin(1), 1), (tb.Langevin(1, 2, sigma=4, thermal=True), 4)])
+@pytest.mark.parametrize(
+    ("system", "variance"), [(tb.Langevin(1), 1), (tb.Langevin(1, 2, sigma=4, thermal=True), 4)]
+)
 def test_the_first_velocity_knows_nothing_of_the_end(system, variance):
     x0, x1 = randn(2, 40_000, 1)
     first = tb.matching_targets(system, x0, 3 * x1, 0.0).x
@@ -43,11 +45,16 @@ class Exact:
     def joint(self, t):
         """The mean of the state at `t`, its covariance, and its covariance with the end."""
         n, d = self.system.state_dim, len(self.mean)
-        mean, covariance = joint_law(self.system, [0.0, t, 1.0], torch.zeros(n, dtype=F64), torch.eye(n, dtype=F64))
+        mean, covariance = joint_law(
+            self.system, [0.0, t, 1.0], torch.zeros(n, dtype=F64), torch.eye(n, dtype=F64)
+        )
         H = torch.eye(3 * n, dtype=F64)[[*range(n), *range(2 * n, 2 * n + d)]]
         gain = torch.linalg.solve(H @ covariance @ H.T, H @ covariance).T[n : 2 * n]
         centre, rest, _ = conditioned(mean, covariance, H, torch.cat([0 * mean[:n], self.mean]))
-        spread = rest[n : 2 * n, n : 2 * n] + gain @ torch.block_diag(torch.eye(n), self.covariance) @ gain.T
+        spread = (
+            rest[n : 2 * n, n : 2 * n]
+            + gain @ torch.block_diag(torch.eye(n), self.covariance) @ gain.T
+        )
         return centre[n : 2 * n], spread, gain[:, n:] @ self.covariance
 
     def __call__(self, t, x):
@@ -61,14 +68,18 @@ def exact(system, size):
 
 
 @pytest.mark.parametrize("method", ["bridge", "ode"])
-@pytest.mark.parametrize(("name", "size"), [("double", 1), ("double", 2), ("varying", 1), ("brownian", 2)])
+@pytest.mark.parametrize(
+    ("name", "size"), [("double", 1), ("double", 2), ("varying", 1), ("brownian", 2)]
+)
 def test_generation_reaches_the_law_as_the_steps_grow(name, size, method):
     system = tb.Langevin(1, sigma=2.0) if name == "double" else SYSTEMS[name]()
     predict, errors = exact(system, size), []
     for steps in (4, 12, 36):
         x = tb.generate(system, predict, randn(30_000, system.copies), steps, method)
         errors.append(
-            tb.metrics.bures_wasserstein(x.mean(0), x.T.cov().view(size, -1), predict.mean, predict.covariance)
+            tb.metrics.bures_wasserstein(
+                x.mean(0), x.T.cov().view(size, -1), predict.mean, predict.covariance
+            )
         )
     assert errors[0] > errors[1] > errors[2] and errors[2] < 0.04
 
@@ -96,16 +107,28 @@ def test_the_score_of_the_exact_guess_is_that_of_the_marginal(size):
 @pytest.mark.parametrize("name", SYSTEMS)
 def test_conversions_match_the_bridge_and_invert(name):
     system = SYSTEMS[name]()
-    (x0, x), end, t = randn(2, 4, system.state_dim), randn(4, system.copies), tensor([0.2, 0.4, 0.6, 0.9])
+    (x0, x), end, t = (
+        randn(2, 4, system.state_dim),
+        randn(4, system.copies),
+        tensor([0.2, 0.4, 0.6, 0.9]),
+    )
     bridge = tb.Bridge(system, x0, end, observe=positions_of(system))
     known = {"end": end, "control": bridge.control(t, x), "score": bridge.score(t, x)}
     drifts = [
-        (bridge.f(s, x) - (bridge.g(s, x) @ bridge.g(s, x).mT @ known["score"][..., None])[..., 0] / 2) for s in t
+        (
+            bridge.f(s, x)
+            - (bridge.g(s, x) @ bridge.g(s, x).mT @ known["score"][..., None])[..., 0] / 2
+        )
+        for s in t
     ]
     known["velocity"] = torch.stack([drift[i] for i, drift in enumerate(drifts)])
     for source, value in known.items():
         for to, expected in known.items():
-            close(tb.convert(system, value, t, x, source, to, x0=x0, end_dim=system.copies), expected, 1e-5)
+            close(
+                tb.convert(system, value, t, x, source, to, x0=x0, end_dim=system.copies),
+                expected,
+                1e-5,
+            )
 
 
 def test_what_cannot_be_converted_or_generated_is_named():

@@ -9,7 +9,13 @@ from helpers import F64, SYSTEMS, close, cross_covariance, randn, relative, tens
 
 import torchbridge as tb
 
-METHODS = {"euler": "ito", "milstein": "ito", "srk": "ito", "heun": "stratonovich", "midpoint": "stratonovich"}
+METHODS = {
+    "euler": "ito",
+    "milstein": "ito",
+    "srk": "ito",
+    "heun": "stratonovich",
+    "midpoint": "stratonovich",
+}
 # Bounds on the RMS miss of a pinned velocity, in units of the square root of the step.
 VELOCITY_MISSES = {"euler": 8.5, "milstein": 8.5, "srk": 30, "heun": 3.5, "midpoint": 6}
 
@@ -20,8 +26,12 @@ def test_paths_have_the_exact_moments(name, scale):
     system = SYSTEMS[name]()
     x0, x1 = scale * randn(2, system.state_dim)
     bridge = tb.Bridge(system, x0, x1, sde_type="stratonovich")
-    source = torchsde.BrownianInterval(0.0, 1.0, (10_000, system.noise_dim), F64, entropy=0, dt=1 / 64)
-    _, early, late = torchsde.sdeint(bridge, x0.expand(10_000, -1), [0.0, 0.25, 0.5], bm=source, dt=1 / 64)
+    source = torchsde.BrownianInterval(
+        0.0, 1.0, (10_000, system.noise_dim), F64, entropy=0, dt=1 / 64
+    )
+    _, early, late = torchsde.sdeint(
+        bridge, x0.expand(10_000, -1), [0.0, 0.25, 0.5], bm=source, dt=1 / 64
+    )
     close(late.mean(0), bridge.mean(0.5), 0.02)
     assert relative(cross_covariance(early, late), bridge.covariance(0.25, 0.5)) < 0.1
     assert relative(late.T.cov(), bridge.covariance(0.5)) < 0.05
@@ -32,9 +42,14 @@ def test_errors_shrink_with_dt():
     bridge, errors = tb.Bridge(tb.Langevin(1), x0, x1), []
     for dt in (1 / 4, 1 / 16, 1 / 64):
         source = torchsde.BrownianInterval(0.0, 1.0, (100_000, 1), F64, entropy=0, dt=dt)
-        _, x, y = torchsde.sdeint(bridge, x0.expand(100_000, 2), [0.0, 0.5, 0.75], bm=source, dt=dt, method="euler")
+        _, x, y = torchsde.sdeint(
+            bridge, x0.expand(100_000, 2), [0.0, 0.5, 0.75], bm=source, dt=dt, method="euler"
+        )
         errors.append(
-            [relative(y.mean(0), bridge.mean(0.75)), relative(cross_covariance(x, y), bridge.covariance(0.5, 0.75))]
+            [
+                relative(y.mean(0), bridge.mean(0.75)),
+                relative(cross_covariance(x, y), bridge.covariance(0.5, 0.75)),
+            ]
         )
     errors = tensor(errors)
     assert (errors[1:] < errors[:-1] / 2).all()
@@ -58,8 +73,12 @@ def test_plain_sdeint_reaches_the_pin(method, dtype):
 
 @pytest.mark.parametrize("method", [*METHODS, "euler_heun", "reversible_heun"])
 def test_outputs_between_steps_keep_their_variance(method):
-    paths = tb.sdeint(tb.Brownian(1), torch.zeros(2, 10_000, 1), [0.0, 0.05, 0.33], dt=0.1, method=method)
-    torch.testing.assert_close(paths[1:].var((1, 2, 3)), torch.tensor([0.05, 0.33]), rtol=0.04, atol=0)
+    paths = tb.sdeint(
+        tb.Brownian(1), torch.zeros(2, 10_000, 1), [0.0, 0.05, 0.33], dt=0.1, method=method
+    )
+    torch.testing.assert_close(
+        paths[1:].var((1, 2, 3)), torch.tensor([0.05, 0.33]), rtol=0.04, atol=0
+    )
 
 
 def test_sdeint_is_seeded_and_takes_any_sde_and_epoch():
@@ -74,7 +93,13 @@ def test_sdeint_is_seeded_and_takes_any_sde_and_epoch():
 
     before = torch.get_rng_state()
     runs = [
-        tb.sdeint(Geometric(), torch.ones(5000, 2), [0, 1], 0.01, generator=torch.Generator().manual_seed(3))
+        tb.sdeint(
+            Geometric(),
+            torch.ones(5000, 2),
+            [0, 1],
+            0.01,
+            generator=torch.Generator().manual_seed(3),
+        )
         for _ in range(2)
     ]
     assert torch.equal(*runs) and torch.equal(before, torch.get_rng_state())

@@ -9,7 +9,9 @@ import torchbridge as tb
 SHAPE = (2, 3, 4)
 PAIRS = {
     "langevin": lambda dim: tb.Langevin(dim, friction=0.3),
-    "matrices": lambda dim: tb.LinearSystem([[0.1, 1], [-1, 0]], [[0.2], [1]], [0.1, 0.3], copies=dim),
+    "matrices": lambda dim: tb.LinearSystem(
+        [[0.1, 1], [-1, 0]], [[0.2], [1]], [0.1, 0.3], copies=dim
+    ),
 }
 
 
@@ -50,5 +52,7 @@ def test_velocities_follow_positions_on_the_first_axis():
 
 
 def test_a_wrong_shape_is_named():
-    with pytest.raises(ValueError, match=r"\(\*batch, 4, 3, 4\) or \(\*batch, 2, 3, 4\).*\(5, 2, 4, 3\)"):
+    with pytest.raises(
+        ValueError, match=r"\(\*batch, 4, 3, 4\) or \(\*batch, 2, 3, 4\).*\(5, 2, 4, 3\)"
+    ):
         tb.matching_targets(tb.Langevin(SHAPE), randn(5, 2, 4, 3), randn(5, *SHAPE))

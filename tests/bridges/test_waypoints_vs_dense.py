@@ -22,7 +22,11 @@ def selector(n, index, C):
 def assert_law(bridge, mean, covariance, tolerance=1e-8):
     ts = tensor(TIMES)
     close(bridge.mean(ts).flatten(), mean, tolerance)
-    close(bridge.covariance(ts[:, None], ts).transpose(1, 2).reshape(covariance.shape), covariance, tolerance)
+    close(
+        bridge.covariance(ts[:, None], ts).transpose(1, 2).reshape(covariance.shape),
+        covariance,
+        tolerance,
+    )
     close(bridge.marginal(ts).variance.flatten(), covariance.diagonal(), tolerance)
 
 
@@ -32,7 +36,9 @@ def test_mixed_waypoints_from_a_known_state(name):
     n = system.state_dim
     C, root, identity = randn(1, n), randn(n, n), torch.eye(n, dtype=F64)
     values = [randn(n), randn(1), randn(n), randn(1)]
-    bridge = tb.WaypointBridge(system, TIMES[::2], values, [None, C, None, C], [None, None, root @ root.T, 0.3])
+    bridge = tb.WaypointBridge(
+        system, TIMES[::2], values, [None, C, None, C], [None, None, root @ root.T, 0.3]
+    )
     H = torch.cat([selector(n, 2, C), selector(n, 4, identity), selector(n, 6, C)])
     noise = torch.block_diag(tensor([[0]]), root @ root.T, tensor([[0.09]]))
     mean, covariance, evidence = conditioned(
@@ -54,7 +60,12 @@ def test_mixed_waypoints_from_a_known_state(name):
 
 @pytest.mark.parametrize("noise", [None, 0.2, tensor([0.0, 0.3])])
 def test_a_diffuse_start_is_the_limit_of_wide_priors(noise):
-    system, C, values, wide = tb.Langevin(2, friction=0.5), torch.eye(4, dtype=F64)[:2], randn(4, 2), 1e6
+    system, C, values, wide = (
+        tb.Langevin(2, friction=0.5),
+        torch.eye(4, dtype=F64)[:2],
+        randn(4, 2),
+        1e6,
+    )
     H = torch.cat([selector(4, j, C) for j in (0, 2, 4, 6)])
     variance = torch.diag((tensor(0.0 if noise is None else noise) ** 2).expand(4, 2).flatten())
     prior = joint_law(system, TIMES, torch.zeros(4, dtype=F64), wide * torch.eye(4, dtype=F64))
@@ -68,13 +79,18 @@ def test_a_diffuse_start_is_the_limit_of_wide_priors(noise):
 def test_the_mean_is_the_natural_cubic_spline():
     times, values = torch.rand(40, dtype=F64).add(0.05).cumsum(0), randn(40, 3, 1)
     bridge = tb.WaypointBridge(tb.Langevin(1), times, values, observe=[[1, 0]])
-    spline, t = CubicSpline(times, values, bc_type="natural"), torch.linspace(times[0], times[-1], 101, dtype=F64)
+    spline, t = (
+        CubicSpline(times, values, bc_type="natural"),
+        torch.linspace(times[0], times[-1], 101, dtype=F64),
+    )
     close(bridge.mean(t[:, None]), torch.cat([tensor(spline(t)), tensor(spline(t, 1))], -1), 1e-9)
     assert torch.equal(bridge.sample(times)[..., :1], values)
 
 
 def test_the_sde_passes_the_waypoints_with_the_exact_law():
-    bridge = tb.WaypointBridge(tb.Langevin(1), [0, 1, 2], tensor([[0], [1], [0]]), [[1, 0]], [0.1, None, 0.3])
+    bridge = tb.WaypointBridge(
+        tb.Langevin(1), [0, 1, 2], tensor([[0], [1], [0]]), [[1, 0]], [0.1, None, 0.3]
+    )
     paths = tb.sdeint(bridge, bridge.sample([0.0], (20_000,))[0], [0.0, 0.6, 1.5], 0.01)
     close(paths[2].mean(0), bridge.mean(1.5), 0.02)
     for t, x in ((0.6, paths[1]), (1.5, paths[2])):
@@ -103,6 +119,8 @@ def test_a_growing_terminal_cost_tends_to_the_pin(system):
     x0, x1 = randn(2, 2)
     hard = tb.Bridge(system, x0, x1)
     for call in ("mean", "gain", "covariance"):
-        soft = [getattr(tb.Bridge(system, x0, x1, terminal_cost=F), call)(0.9) for F in (1e4, 1e8, 1e16)]
+        soft = [
+            getattr(tb.Bridge(system, x0, x1, terminal_cost=F), call)(0.9) for F in (1e4, 1e8, 1e16)
+        ]
         gaps = [relative(value, getattr(hard, call)(0.9)) for value in soft]
         assert gaps[0] > 1e3 * gaps[1] and gaps[2] < 1e-9

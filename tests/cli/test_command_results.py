@@ -78,13 +78,18 @@ def test_sources_reach_across_a_snapshot_that_a_group_misses(more, table):
 
 def test_a_result_that_fails_costs_only_itself(monkeypatch, capsys):
     monkeypatch.setattr(results, "write_samples", failing(TypeError("no way")))
-    assert run(f"{INTERPOLATE} --label arm") == 1 and "samples.csv could not be written" in capsys.readouterr().err
+    assert (
+        run(f"{INTERPOLATE} --label arm") == 1
+        and "samples.csv could not be written" in capsys.readouterr().err
+    )
     assert tb.load("run/model.pt").times == (0, 1, 2) and Path("run/fates.csv").exists()
 
 
 def test_a_full_disk_sends_the_model_elsewhere(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
-    monkeypatch.setattr(results, "write_samples", failing(OSError(errno.ENOSPC, "No space left on device")))
+    monkeypatch.setattr(
+        results, "write_samples", failing(OSError(errno.ENOSPC, "No space left on device"))
+    )
     assert run(INTERPOLATE) == 1 and not Path("run").exists()
     (path,) = tmp_path.glob("*/model.pt")
     assert str(path) in capsys.readouterr().err and tb.load(path).times == (0, 1, 2)
@@ -102,19 +107,32 @@ def test_overwrite_removes_our_results_and_no_others(listed):
     assert run(f"{INTERPOLATE} --label arm") == 0
     if not listed:
         report = json.loads(Path("run/report.json").read_text())
-        Path("run/report.json").write_text(json.dumps({name: report[name] for name in report.keys() - {"results"}}))
+        Path("run/report.json").write_text(
+            json.dumps({name: report[name] for name in report.keys() - {"results"}})
+        )
     Path("run/samples.h5ad").write_text("the user's")
     sample = "--at 1 --samples 3 --out run --overwrite"
-    assert run(f"sample run/model.pt {sample}") == 0 and {"fates.csv", "model.pt"} < set(os.listdir("run"))
+    assert run(f"sample run/model.pt {sample}") == 0 and {"fates.csv", "model.pt"} < set(
+        os.listdir("run")
+    )
     assert run(f"{INTERPOLATE} --overwrite") == 0
-    assert set(os.listdir("run")) == {"samples.csv", "interpolation.png", "model.pt", "report.json", "samples.h5ad"}
+    assert set(os.listdir("run")) == {
+        "samples.csv",
+        "interpolation.png",
+        "model.pt",
+        "report.json",
+        "samples.h5ad",
+    }
     assert run(f"{INTERPOLATE}2 --sigma 2") == run(f"sample run2/model.pt {sample}") == 0
     assert set(os.listdir("run")) == {"samples.csv", "interpolation.png", "samples.h5ad"}
 
 
 def test_overwrite_never_replaces_the_input(table, capsys):
     table.to_csv("samples.csv", index=False)
-    assert run("interpolate samples.csv --at 1 --out . --overwrite") == 1 and "is read" in capsys.readouterr().err
+    assert (
+        run("interpolate samples.csv --at 1 --out . --overwrite") == 1
+        and "is read" in capsys.readouterr().err
+    )
     assert pd.read_csv("samples.csv").equals(table)
 
 
@@ -122,7 +140,9 @@ def test_an_h5ad_is_written_under_the_string_dtype(table):
     import anndata
 
     with pd.option_context("future.infer_string", False):
-        obs = pd.DataFrame({"time": list(table.time), "arm": list(table.arm)}, [f"c{i}" for i in range(18)])
+        obs = pd.DataFrame(
+            {"time": list(table.time), "arm": list(table.arm)}, [f"c{i}" for i in range(18)]
+        )
         anndata.AnnData(table[["x"]].to_numpy(), obs).write_h5ad("cells.h5ad")
     with pd.option_context("future.infer_string", True):
         assert run(f"{INTERPOLATE} --group arm --source".replace(".csv", ".h5ad")) == 0

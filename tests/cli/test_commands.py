@@ -44,11 +44,21 @@ def contents(folder):
 
 def test_interpolate_then_sample(capsys):
     assert run(INTERPOLATE) == 0 and "kind" in capsys.readouterr().out
-    samples, report = pd.read_csv("run/samples.csv"), json.loads(Path("run/report.json").read_text())
-    assert list(samples) == ["path", "day", "'=cmd()", r"$\bad{$", "fixed"] and (samples.fixed == 5).all()
-    np.testing.assert_allclose(samples.groupby("day")["'=cmd()"].mean()[["Day 1", "Day 3"]], [10, 30], atol=0.6)
+    samples, report = (
+        pd.read_csv("run/samples.csv"),
+        json.loads(Path("run/report.json").read_text()),
+    )
     assert (
-        report["converged"] and report["selection"]["chosen"]["family"] == "brownian" and "torch" in report["versions"]
+        list(samples) == ["path", "day", "'=cmd()", r"$\bad{$", "fixed"]
+        and (samples.fixed == 5).all()
+    )
+    np.testing.assert_allclose(
+        samples.groupby("day")["'=cmd()"].mean()[["Day 1", "Day 3"]], [10, 30], atol=0.6
+    )
+    assert (
+        report["converged"]
+        and report["selection"]["chosen"]["family"] == "brownian"
+        and "torch" in report["versions"]
     )
     assert run("sample run/model.pt --at D1 3 --samples 50 --out again") == 0
     assert contents("again")["samples.csv"] == contents("run")["samples.csv"]
@@ -57,12 +67,21 @@ def test_interpolate_then_sample(capsys):
 def test_results_are_repeatable_and_kept_unless_overwritten(capsys):
     run(INTERPOLATE)
     first = contents("run")
-    assert run(f"{INTERPOLATE} --seed 1") == 1 and "--overwrite" in capsys.readouterr().err and contents("run") == first
-    assert run(f"{INTERPOLATE} --seed 1 --overwrite") == 0 and contents("run")["samples.csv"] != first["samples.csv"]
+    assert (
+        run(f"{INTERPOLATE} --seed 1") == 1
+        and "--overwrite" in capsys.readouterr().err
+        and contents("run") == first
+    )
+    assert (
+        run(f"{INTERPOLATE} --seed 1 --overwrite") == 0
+        and contents("run")["samples.csv"] != first["samples.csv"]
+    )
     assert run(f"{INTERPOLATE} --overwrite") == 0 and contents("run") == first
 
 
-@pytest.mark.parametrize("failure", [KeyboardInterrupt(), OSError(errno.ENOSPC, "No space left on device")])
+@pytest.mark.parametrize(
+    "failure", [KeyboardInterrupt(), OSError(errno.ENOSPC, "No space left on device")]
+)
 def test_a_failure_leaves_nothing_half_written(failure, monkeypatch):
     def fail(*_):
         raise failure
@@ -99,8 +118,14 @@ def test_missing_files(capsys):
 
 
 def test_evaluate_prints_methods_beside_controls(capsys):
-    assert run("evaluate cells.csv --time day --hold-out D2 --method sinkhorn mixture --sigma 0.3") == 0
-    scores = {line.rsplit(None, 2)[0]: float(line.split()[-1]) for line in capsys.readouterr().out.splitlines()[-4:]}
+    assert (
+        run("evaluate cells.csv --time day --hold-out D2 --method sinkhorn mixture --sigma 0.3")
+        == 0
+    )
+    scores = {
+        line.rsplit(None, 2)[0]: float(line.split()[-1])
+        for line in capsys.readouterr().out.splitlines()[-4:]
+    }
     assert scores.pop("previous snapshot") == pytest.approx(20 * 2**0.5, abs=1)
     assert set(scores) == {"sinkhorn", "mixture", "exact OT"} and max(scores.values()) < 1
 
@@ -111,7 +136,9 @@ def test_one_feature_is_drawn_too():
 
 
 def python(code):
-    subprocess.run([sys.executable, "-c", f"import gc; gc.disable()\n{code}"], check=True, capture_output=True)
+    subprocess.run(
+        [sys.executable, "-c", f"import gc; gc.disable()\n{code}"], check=True, capture_output=True
+    )
 
 
 def test_help_and_imports_stay_light():
@@ -155,12 +182,21 @@ def test_a_negative_label_is_a_time_not_an_option():
 
 
 def test_a_forecast_carries_the_same_paths_on_and_evaluate_can_hide_the_last_snapshot(capsys):
-    assert run(f"{INTERPOLATE} --forecast D6") == 0 and "Forecast: by steady motion" in capsys.readouterr().out
+    assert (
+        run(f"{INTERPOLATE} --forecast D6") == 0
+        and "Forecast: by steady motion" in capsys.readouterr().out
+    )
     values = pd.read_csv("run/samples.csv").pivot(index="path", columns="day", values="'=cmd()")
-    assert values["Day 6"].mean() == pytest.approx(60, abs=1) and values.corr()["Day 3"]["Day 6"] > 0.7
+    assert (
+        values["Day 6"].mean() == pytest.approx(60, abs=1) and values.corr()["Day 3"]["Day 6"] > 0.7
+    )
     assert run("sample run/model.pt --forecast 5 --samples 5 --out again") == 0
-    assert run("sample run/model.pt --forecast 3 --out no") == run("sample run/model.pt --out no") == 1
-    pd.DataFrame({"time": np.arange(80) // 20, "x": np.arange(80) // 20 * 5 + np.sin(np.arange(80))}).to_csv("line.csv")
+    assert (
+        run("sample run/model.pt --forecast 3 --out no") == run("sample run/model.pt --out no") == 1
+    )
+    pd.DataFrame(
+        {"time": np.arange(80) // 20, "x": np.arange(80) // 20 * 5 + np.sin(np.arange(80))}
+    ).to_csv("line.csv")
     capsys.readouterr()
     assert run("evaluate line.csv --hold-out 3 --method gaussian") == 0
     ours, last, _ = (float(line.split()[-1]) for line in capsys.readouterr().out.splitlines()[-3:])
@@ -171,13 +207,17 @@ def test_fates_sources_and_an_h5ad_of_the_samples():
     import anndata
 
     day, kind = np.repeat([0, 1, 2], 40), np.arange(120) % 2
-    obs = pd.DataFrame({"day": day, "type": np.array(["=1+1", "B"])[kind], "arm": np.arange(120) // 2 % 2})
-    points = np.random.default_rng(0).normal(size=(120, 2)) + 20 * kind[:, None]
-    anndata.AnnData(obs=obs.set_axis([f"c{i}" for i in range(120)]), obsm={"X_pca": points}).write_h5ad("cells.h5ad")
-    words = (
-        "--time day --key X_pca --label type --group arm --growth --source --sigma 1 --at 0.5 --samples 30 --out run"
+    obs = pd.DataFrame(
+        {"day": day, "type": np.array(["=1+1", "B"])[kind], "arm": np.arange(120) // 2 % 2}
     )
-    assert run(f"interpolate cells.h5ad {words}") == 0 and {"fates.png", "interpolation.png"} < set(contents("run"))
+    points = np.random.default_rng(0).normal(size=(120, 2)) + 20 * kind[:, None]
+    anndata.AnnData(
+        obs=obs.set_axis([f"c{i}" for i in range(120)]), obsm={"X_pca": points}
+    ).write_h5ad("cells.h5ad")
+    words = "--time day --key X_pca --label type --group arm --growth --source --sigma 1 --at 0.5 --samples 30 --out run"
+    assert run(f"interpolate cells.h5ad {words}") == 0 and {"fates.png", "interpolation.png"} < set(
+        contents("run")
+    )
     fates, samples = pd.read_csv("run/fates.csv", index_col="row"), pd.read_csv("run/samples.csv")
     assert list(fates) == ["day", "group", "label", "growth", "'=1+1", "B"] and len(fates) == 120
     assert fates.loc["c0", "label"] == "'=1+1" and ((fates.label == "B") == fates.B).all()

@@ -66,8 +66,12 @@ def test_the_report_scores_a_pair_that_did_not_train():
     (name,) = report["data"]["held_out"]
     assert run("sample run/model.pt --source noisy --evaluations 1 --out restored") == 0
     for score, place in [("sources", "noisy"), ("one_evaluation", "restored")]:
-        error = np.asarray(Image.open(f"{place}/{name}.PNG"), float) - Image.open(f"clean/{name}.tif")
-        assert report["psnr"][score] == pytest.approx(10 * np.log10(255**2 / (error**2).mean()), abs=0.03)
+        error = np.asarray(Image.open(f"{place}/{name}.PNG"), float) - Image.open(
+            f"clean/{name}.tif"
+        )
+        assert report["psnr"][score] == pytest.approx(
+            10 * np.log10(255**2 / (error**2).mean()), abs=0.03
+        )
     save(f"clean/{name}.tif", 11 + int(name), 13)
     assert run(f"{TRANSLATE} --out other") == 0 and same_weights("run", "other")
 
@@ -80,7 +84,9 @@ def test_the_report_scores_a_pair_that_did_not_train():
         (signal.SIGTERM, held_out, "scores", 1, "terminated after training"),
     ],
 )
-def test_a_stopped_run_resumes_to_the_same_weights(number, owner, hook, call, when, monkeypatch, capsys):
+def test_a_stopped_run_resumes_to_the_same_weights(
+    number, owner, hook, call, when, monkeypatch, capsys
+):
     calls, handlers = [], [signal.getsignal(n) for n in (signal.SIGINT, signal.SIGTERM)]
 
     def send(*_):
@@ -108,10 +114,19 @@ def test_outputs_keep_names_sizes_and_depths(capsys):
     Image.fromarray(RANDOM.random((6, 6), "f4")).save("new/real.tiff")
     assert run("sample run/model.pt --source new --evaluations 1 --out restored") == 0
     assert "photo.JPG as photo.png" in capsys.readouterr().out
-    found = {path.name: (Image.open(path).mode, Image.open(path).size) for path in Path("restored").iterdir()}
-    assert found == {"deep.png": ("I;16", (21, 7)), "photo.png": ("L", (5, 9)), "real.tiff": ("F", (6, 6))}
+    found = {
+        path.name: (Image.open(path).mode, Image.open(path).size)
+        for path in Path("restored").iterdir()
+    }
+    assert found == {
+        "deep.png": ("I;16", (21, 7)),
+        "photo.png": ("L", (5, 9)),
+        "real.tiff": ("F", (6, 6)),
+    }
     expected = tb.load("run/model.pt").generate(pixels("new/deep.png")[None], evaluations=1)[0]
-    torch.testing.assert_close(pixels("restored/deep.png"), expected.clamp(-1, 1), atol=2e-5, rtol=0)
+    torch.testing.assert_close(
+        pixels("restored/deep.png"), expected.clamp(-1, 1), atol=2e-5, rtol=0
+    )
 
 
 def test_a_file_s_sample_depends_on_the_seed_and_not_on_other_files():
@@ -119,14 +134,21 @@ def test_a_file_s_sample_depends_on_the_seed_and_not_on_other_files():
     assert run(f"{command} --out all") == 0
     os.remove("noisy/0.PNG")
     assert run(f"{command} --out fewer") == run(f"{command} --seed 1 --out other") == 0
-    assert Path("all/3.PNG").read_bytes() == Path("fewer/3.PNG").read_bytes() != Path("other/3.PNG").read_bytes()
+    assert (
+        Path("all/3.PNG").read_bytes()
+        == Path("fewer/3.PNG").read_bytes()
+        != Path("other/3.PNG").read_bytes()
+    )
 
 
 def test_small_grey_sources_to_large_colour_targets():
     for index in range(2):
         save(f"small/{index}.png", 5, 6 + index)
         save(f"large/{index}.png", 10, 12 + 2 * index, 3)
-    assert run("translate small large --steps 1 --batch-size 2 --hold-out 0 --out run --overwrite") == 0
+    assert (
+        run("translate small large --steps 1 --batch-size 2 --hold-out 0 --out run --overwrite")
+        == 0
+    )
     assert sorted(os.listdir("run")) == ["model.pt", "report.json"]
     assert run("sample run/model.pt --source noisy --evaluations 1 --depth 16 --out made") == 0
     made = images.read(Path("made/0.PNG"))
@@ -137,18 +159,34 @@ def test_new_images_of_a_class(capsys):
     data = {"target": torch.rand(6, 1, 8, 8) * 2 - 1, "condition": torch.arange(6) % 3}
     model = tb.DiffusionBridge(tb.Brownian(1), steps=2, batch_size=2).fit(data)
     model.save("classes.pt")
-    assert run("sample classes.pt --condition 2 --guidance 2 --noise 0.5 --evaluations 2 --samples 3 --out made") == 0
-    expected = model.generate(None, 2, 3, 2, 2.0, 0.5, torch.Generator().manual_seed(0)).clamp(-1, 1)
-    torch.testing.assert_close(torch.stack([pixels(f"made/{i}.png") for i in range(3)]), expected, atol=0.004, rtol=0)
-    assert run("sample classes.pt --condition 3 --out no") == 1 and "from 0 to 2" in capsys.readouterr().err
+    assert (
+        run(
+            "sample classes.pt --condition 2 --guidance 2 --noise 0.5 --evaluations 2 --samples 3 --out made"
+        )
+        == 0
+    )
+    expected = model.generate(None, 2, 3, 2, 2.0, 0.5, torch.Generator().manual_seed(0)).clamp(
+        -1, 1
+    )
+    torch.testing.assert_close(
+        torch.stack([pixels(f"made/{i}.png") for i in range(3)]), expected, atol=0.004, rtol=0
+    )
+    assert (
+        run("sample classes.pt --condition 3 --out no") == 1
+        and "from 0 to 2" in capsys.readouterr().err
+    )
 
 
 def test_vectors_come_from_a_table_and_go_to_one():
     x, c = torch.randn(6, 2), torch.randn(6, 2)
-    model = tb.DiffusionBridge(tb.Brownian(2), steps=2).fit({"source": x, "target": -x, "condition": c})
+    model = tb.DiffusionBridge(tb.Brownian(2), steps=2).fit(
+        {"source": x, "target": -x, "condition": c}
+    )
     model.save("vectors.pt")
     pd.DataFrame(x.numpy(), columns=["u", "v"]).to_csv("new.csv", index=False)
-    assert run("sample vectors.pt --source new.csv --condition -1 0.5 --evaluations 1 --out made") == 0
+    assert (
+        run("sample vectors.pt --source new.csv --condition -1 0.5 --evaluations 1 --out made") == 0
+    )
     expected = model.generate(x, torch.tensor([[-1, 0.5]]), evaluations=1)
     np.testing.assert_allclose(pd.read_csv("made/samples.csv"), expected, atol=1e-5)
 
@@ -158,7 +196,10 @@ def test_with_times_source_takes_no_value(capsys):
     tb.SinkhornBridge(tb.Brownian(2)).fit(data).save("cells.pt")
     assert run("sample --source cells.pt --at=0.5 --samples 4 --out paths") == 0
     assert "source" in pd.read_csv("paths/samples.csv")
-    assert run("sample cells.pt --at 0.5 --noise 0 --out no") == 1 and "no --noise" in capsys.readouterr().err
+    assert (
+        run("sample cells.pt --at 0.5 --noise 0 --out no") == 1
+        and "no --noise" in capsys.readouterr().err
+    )
 
 
 @pytest.mark.parametrize(

@@ -20,7 +20,9 @@ SMALL = {"batch_size": 32, "lr": 0.05, "seed": 3}
 RUNS = {
     "mixture": lambda: tb.MixtureBridge(tb.Langevin(1), 2, "full", steps=12, **SMALL),
     "neural": lambda: tb.NeuralBridge(tb.Langevin(1), steps=12, width=8, depth=1, **SMALL),
-    "rounds": lambda: tb.NeuralBridge(tb.Langevin(1), Network(), steps=4, rounds=2, resolution=3, **SMALL),
+    "rounds": lambda: tb.NeuralBridge(
+        tb.Langevin(1), Network(), steps=4, rounds=2, resolution=3, **SMALL
+    ),
 }
 
 
@@ -36,4 +38,10 @@ def probes(model):
 
 def trainer(folder, *callbacks):
     quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
-    return Trainer(accelerator="cpu", max_epochs=-1, callbacks=list(callbacks), default_root_dir=folder, **quiet)
+    return Trainer(
+        accelerator="cpu",
+        max_epochs=-1,
+        callbacks=list(callbacks),
+        default_root_dir=folder,
+        **quiet,
+    )

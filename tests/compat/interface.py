@@ -45,7 +45,9 @@ def members(kind):
     """The public methods and properties that this library gives a class. Lightning's hooks are Lightning's."""
     from lightning.pytorch import Callback, LightningDataModule, LightningModule
 
-    hooks = {*dir(Callback), *dir(LightningDataModule), *dir(LightningModule)} - {"load_from_checkpoint"}
+    hooks = {*dir(Callback), *dir(LightningDataModule), *dir(LightningModule)} - {
+        "load_from_checkpoint"
+    }
     own = [base for base in kind.__mro__ if base.__module__.startswith("torchbridge")]
     return sorted({name for base in own for name in vars(base) if name[0] != "_"} - hooks)
 
@@ -58,7 +60,9 @@ def signatures():
             names += [f"{name}.{member}" for member in value.__all__]
         elif inspect.isclass(value):
             names += [f"{name}.{member}" for member in DESCRIBED.get(name) or members(value)]
-        described = callable(value) and not (inspect.isclass(value) and issubclass(value, Exception))
+        described = callable(value) and not (
+            inspect.isclass(value) and issubclass(value, Exception)
+        )
         found[name] = parameters(value) if described and name not in BASES else None
     return found
 
@@ -70,7 +74,12 @@ def flags(command):
     else:
         import_module(f"torchbridge.cli.{command}").configure(parser)
     return {
-        flag: {"nargs": a.nargs, "required": a.required, "default": a.default, "choices": list(a.choices or ())}
+        flag: {
+            "nargs": a.nargs,
+            "required": a.required,
+            "default": a.default,
+            "choices": list(a.choices or ()),
+        }
         for a in parser._actions
         for flag in a.option_strings or [a.dest]
     }
@@ -78,4 +87,8 @@ def flags(command):
 
 if __name__ == "__main__":
     pinned = signatures() | {f"torchbridge {command}": flags(command) for command in COMMANDS}
-    print("{\n" + ",\n".join(f"{json.dumps(key)}: {json.dumps(value)}" for key, value in pinned.items()) + "\n}")
+    print(
+        "{\n"
+        + ",\n".join(f"{json.dumps(key)}: {json.dumps(value)}" for key, value in pinned.items())
+        + "\n}"
+    )

@@ -15,7 +15,9 @@ def unpacked(path, folder):
     """The path of a stored file, which is unpacked into `folder` if it is kept packed."""
     if path.exists():
         return path
-    (folder / path.name).write_bytes(lzma.decompress(path.with_name(f"{path.name}.xz").read_bytes()))
+    (folder / path.name).write_bytes(
+        lzma.decompress(path.with_name(f"{path.name}.xz").read_bytes())
+    )
     return folder / path.name
 
 
@@ -30,6 +32,12 @@ def differences(now, then, tolerance, place=""):
     elif isinstance(then, list) and isinstance(now, list) and len(now) == len(then):
         parts = zip(range(len(then)), now, then)
     else:
-        wanted = pytest.approx(then, rel=tolerance, abs=tolerance, nan_ok=True) if isinstance(then, float) else then
+        wanted = (
+            pytest.approx(then, rel=tolerance, abs=tolerance, nan_ok=True)
+            if isinstance(then, float)
+            else then
+        )
         return [] if now == wanted else [f"{place}: {now!r}, not {then!r}"]
-    return [found for key, *pair in parts for found in differences(*pair, tolerance, f"{place}/{key}")]
+    return [
+        found for key, *pair in parts for found in differences(*pair, tolerance, f"{place}/{key}")
+    ]

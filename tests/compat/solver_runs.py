@@ -100,7 +100,9 @@ def paths(model, times, pull=False, **group):
     }
     if seen.shape != x.shape:
         found["push positions"] = model.push(seen, ts[:2], generator=seeded(), **group)
-    return found | ({"pull": model.pull(x, ts[-2::-1], generator=seeded(), **group)} if pull else {})
+    return found | (
+        {"pull": model.pull(x, ts[-2::-1], generator=seeded(), **group)} if pull else {}
+    )
 
 
 def lineages(model):
@@ -115,7 +117,9 @@ def growth(model):
 
 def of_one_population(model, pull=False):
     found = paths(model, TIMES, pull) | lineages(model)
-    return found | {"sample from rows": model.sample([0.0, 1.5], 4, rows=["c0", "c8"], generator=seeded())}
+    return found | {
+        "sample from rows": model.sample([0.0, 1.5], 4, rows=["c0", "c8"], generator=seeded())
+    }
 
 
 def of_groups(model, pull=False):
@@ -134,7 +138,9 @@ def of_groups(model, pull=False):
 
 def of_classes(model):
     return {
-        f"{name} of {group}": answer for group in (0, 2) for name, answer in paths(model, (0, 1), group=group).items()
+        f"{name} of {group}": answer
+        for group in (0, 2)
+        for name, answer in paths(model, (0, 1), group=group).items()
     }
 
 
@@ -175,7 +181,9 @@ BOTH_WAYS = [partial(of_groups, pull=True), *FORWARD[1:]]
 RUNS = {
     "sinkhorn_groups": Run(lambda: tb.SinkhornBridge(brownian()), MANY, BOTH_WAYS),
     "gaussian_groups": Run(lambda: tb.GaussianBridge(brownian()), MANY, BOTH_WAYS),
-    "mixture_groups": Run(lambda: tb.MixtureBridge(brownian(), 2, "full", steps=12, **SMALL), MANY, FORWARD),
+    "mixture_groups": Run(
+        lambda: tb.MixtureBridge(brownian(), 2, "full", steps=12, **SMALL), MANY, FORWARD
+    ),
     "neural_groups": Run(lambda: tb.NeuralBridge(brownian(), **TINY), MANY, FORWARD),
     "sinkhorn_growth": Run(
         lambda: tb.SinkhornBridge(brownian(), growth=True),
@@ -188,12 +196,16 @@ RUNS = {
         [of_groups, lineages, growth],
     ),
     "sinkhorn_positions": Run(
-        lambda: tb.SinkhornBridge(inertial(), paths=26, sweeps=2), ONE, [partial(of_one_population, pull=True)]
+        lambda: tb.SinkhornBridge(inertial(), paths=26, sweeps=2),
+        ONE,
+        [partial(of_one_population, pull=True)],
     ),
     "sinkhorn_positions_groups": Run(
         lambda: tb.SinkhornBridge(inertial(), paths=16, sweeps=2), MANY, [of_groups, lineages]
     ),
-    "gaussian_positions": Run(lambda: tb.GaussianBridge(inertial()), ONE, [partial(paths, times=TIMES, pull=True)]),
+    "gaussian_positions": Run(
+        lambda: tb.GaussianBridge(inertial()), ONE, [partial(paths, times=TIMES, pull=True)]
+    ),
     "sinkhorn_for_group": Run(
         lambda: tb.SinkhornBridge(brownian()),
         lambda model: MANY(model).for_group("gappy"),
@@ -202,13 +214,23 @@ RUNS = {
     "sinkhorn_noise": Run(lambda: tb.SinkhornBridge(tb.Brownian((1, 2, 2))), CLASSES, [of_classes]),
     "gaussian_noise": Run(lambda: tb.GaussianBridge(tb.Langevin((1, 2, 2))), CLASSES, [of_classes]),
     "mixture_noise": Run(
-        lambda: tb.MixtureBridge(tb.Brownian((1, 2, 2)), 2, "diagonal", steps=12, **SMALL), CLASSES, [of_classes]
+        lambda: tb.MixtureBridge(tb.Brownian((1, 2, 2)), 2, "diagonal", steps=12, **SMALL),
+        CLASSES,
+        [of_classes],
     ),
-    "neural_noise": Run(lambda: tb.NeuralBridge(tb.Langevin((1, 2, 2), sigma=3.0), **TINY), CLASSES, [of_classes]),
-    "neural_loader": Run(lambda: tb.NeuralBridge(tb.Brownian((1, 2, 2)), groups=3, **TINY), streamed, [of_classes]),
-    "neural_own_network": Run(lambda: tb.NeuralBridge(brownian(), Network(), **TINY), MANY, [of_groups], Network),
+    "neural_noise": Run(
+        lambda: tb.NeuralBridge(tb.Langevin((1, 2, 2), sigma=3.0), **TINY), CLASSES, [of_classes]
+    ),
+    "neural_loader": Run(
+        lambda: tb.NeuralBridge(tb.Brownian((1, 2, 2)), groups=3, **TINY), streamed, [of_classes]
+    ),
+    "neural_own_network": Run(
+        lambda: tb.NeuralBridge(brownian(), Network(), **TINY), MANY, [of_groups], Network
+    ),
     "neural_backward": Run(
-        lambda: tb.NeuralBridge(brownian(), backward=True, **TINY), ONE, [partial(of_one_population, pull=True)]
+        lambda: tb.NeuralBridge(brownian(), backward=True, **TINY),
+        ONE,
+        [partial(of_one_population, pull=True)],
     ),
 }
 # A file cannot name a class from outside the package, so this one has a state dict alone.
@@ -219,7 +241,9 @@ CHECKPOINTED = Run(RUNS["neural_groups"].blank, MANY, [of_groups])
 def answers(model, run):
     """As plain data. The last loss is left out of the report, as it is from a state dict."""
     found = {"solver": type(model).__name__, "times": model.times}
-    found["report"] = json.loads(json.dumps({name: value for name, value in model.report.items() if name != "loss"}))
+    found["report"] = json.loads(
+        json.dumps({name: value for name, value in model.report.items() if name != "loss"})
+    )
     with torch.no_grad():
         for question in run.questions:
             found |= question(model)
@@ -228,18 +252,27 @@ def answers(model, run):
 
 def weights(model):
     """Sorted, so that neither their names nor their order matter."""
-    return torch.cat([x.detach().flatten() for x in model.parameters() if x.requires_grad]).sort().values
+    return (
+        torch.cat([x.detach().flatten() for x in model.parameters() if x.requires_grad])
+        .sort()
+        .values
+    )
 
 
 def train(folder, *callbacks, **resuming):
     model = CHECKPOINTED.blank()
-    trainer(folder, *callbacks).fit(model, datamodule=tb.SnapshotsDataModule(cells(grouped=True)), **resuming)
+    trainer(folder, *callbacks).fit(
+        model, datamodule=tb.SnapshotsDataModule(cells(grouped=True)), **resuming
+    )
     return model.eval()
 
 
 def record(name, found):
     short = json.loads(json.dumps(found), parse_float=lambda text: float(f"{float(text):.7g}"))
-    lines = [f"{json.dumps(key)}: {json.dumps(value, separators=(',', ':'))}" for key, value in short.items()]
+    lines = [
+        f"{json.dumps(key)}: {json.dumps(value, separators=(',', ':'))}"
+        for key, value in short.items()
+    ]
     (SAVED / f"{name}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
 
@@ -253,15 +286,23 @@ def write():
         torch.save(model.state_dict(), SAVED / f"{name}_state.pt")
         record(name, answers(model, run))
     with tempfile.TemporaryDirectory() as folder:
-        model = train(folder, ModelCheckpoint(folder, "{step}", every_n_train_steps=6, save_top_k=-1))
+        model = train(
+            folder, ModelCheckpoint(folder, "{step}", every_n_train_steps=6, save_top_k=-1)
+        )
         checkpoint = torch.load(Path(folder, "step=6.ckpt"))
     # The callback's state is the paths of this machine.
     torch.save(checkpoint | {"callbacks": {}}, SAVED / "neural_groups_step6.ckpt")
-    record("neural_groups_step6", answers(tb.load(SAVED / "neural_groups_step6.ckpt"), CHECKPOINTED))
-    record("neural_groups_resumed", answers(model, CHECKPOINTED) | {"weights": weights(model).tolist()})
+    record(
+        "neural_groups_step6", answers(tb.load(SAVED / "neural_groups_step6.ckpt"), CHECKPOINTED)
+    )
+    record(
+        "neural_groups_resumed", answers(model, CHECKPOINTED) | {"weights": weights(model).tolist()}
+    )
     # A NeuralBridge with a missing group keeps thousands of paths through the same few points.
     for path in [path for path in SAVED.iterdir() if path.stat().st_size > 2**16]:
-        path.with_name(f"{path.name}.xz").write_bytes(lzma.compress(path.read_bytes(), preset=lzma.PRESET_EXTREME | 6))
+        path.with_name(f"{path.name}.xz").write_bytes(
+            lzma.compress(path.read_bytes(), preset=lzma.PRESET_EXTREME | 6)
+        )
         path.unlink()
 
 

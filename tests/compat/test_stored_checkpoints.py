@@ -33,7 +33,10 @@ class HalfFinished(NamedTuple):
 
 
 def train_on_snapshots(name, folder, *callbacks, **resuming):
-    model, module = checkpoint_runs.RUNS[name](), tb.SnapshotsDataModule(checkpoint_runs.snapshots())
+    model, module = (
+        checkpoint_runs.RUNS[name](),
+        tb.SnapshotsDataModule(checkpoint_runs.snapshots()),
+    )
     checkpoint_runs.trainer(folder, *callbacks).fit(model, datamodule=module, **resuming)
     return model
 
@@ -44,7 +47,9 @@ def check_control(record, name, model):
 
 
 def check_groups(model):
-    found = solver_runs.answers(model, solver_runs.CHECKPOINTED) | {"weights": solver_runs.weights(model).tolist()}
+    found = solver_runs.answers(model, solver_runs.CHECKPOINTED) | {
+        "weights": solver_runs.weights(model).tolist()
+    }
     assert differences(found, recorded(solver_runs.SAVED, "neural_groups_resumed"), TRAINED) == []
 
 
@@ -67,7 +72,9 @@ CHECKPOINTS = [
     HalfFinished(WITH_GROUPS, solver_runs.train, check_groups),
     *(
         HalfFinished(
-            trainer_runs.SAVED / f"{name}.ckpt", partial(trainer_runs.train, run), partial(check_trainer, name)
+            trainer_runs.SAVED / f"{name}.ckpt",
+            partial(trainer_runs.train, run),
+            partial(check_trainer, name),
         )
         for name, run in trainer_runs.RUNS.items()
     ),
@@ -77,7 +84,9 @@ CHECKPOINTS = [
 @pytest.mark.parametrize("run", CHECKPOINTS, ids=lambda run: run.path.relative_to(SAVED).as_posix())
 def test_a_checkpoint_resumes_to_the_end_that_its_release_reached(run, tmp_path):
     steps = []
-    counter = LambdaCallback(on_train_batch_end=lambda trainer, *_: steps.append(trainer.global_step))
+    counter = LambdaCallback(
+        on_train_batch_end=lambda trainer, *_: steps.append(trainer.global_step)
+    )
     model = run.train(tmp_path, counter, ckpt_path=unpacked(run.path, tmp_path), weights_only=True)
     assert steps == list(range(7, 13))
     run.check(model)
@@ -99,7 +108,9 @@ def test_a_checkpoint_with_groups_opens_as_a_model(tmp_path):
 @pytest.mark.parametrize("name", trainer_runs.RUNS)
 def test_the_tolerance_tells_a_half_trained_model_from_a_trained_one(name):
     record = recorded(trainer_runs.SAVED, name)
-    assert differences(record["halfway"] | {"steps": trainer_runs.STEPS}, record["resumed"], 5 * TRAINED)
+    assert differences(
+        record["halfway"] | {"steps": trainer_runs.STEPS}, record["resumed"], 5 * TRAINED
+    )
 
 
 def test_translate_finishes_a_run_that_the_release_stopped(tmp_path, monkeypatch, capsys):
@@ -109,4 +120,7 @@ def test_translate_finishes_a_run_that_the_release_stopped(tmp_path, monkeypatch
     unpacked(trainer_runs.SAVED / "translate.ckpt", tmp_path).replace("run/checkpoint.ckpt")
     assert main(shlex.split(f"{trainer_runs.TRANSLATE} --resume")) == 0
     assert "from step 2" in capsys.readouterr().out
-    assert differences(trainer_runs.translated(), recorded(trainer_runs.SAVED, "translate"), TRAINED) == []
+    assert (
+        differences(trainer_runs.translated(), recorded(trainer_runs.SAVED, "translate"), TRAINED)
+        == []
+    )

@@ -26,7 +26,13 @@ pytestmark = pytest.mark.filterwarnings(
 def test_the_comparison_of_answers_sees_each_kind_of_change():
     then = {"x": [1.0, float("nan")], "name": "a"}
     assert not differences({"x": [1.00001, float("nan")], "name": "a", "new": 0}, then, 1e-4)
-    changes = [{"x": [1.01, float("nan")]}, {"x": [1.0, 0.0]}, {"x": [float("nan")] * 2}, {"x": [1.0]}, {"name": "b"}]
+    changes = [
+        {"x": [1.01, float("nan")]},
+        {"x": [1.0, 0.0]},
+        {"x": [float("nan")] * 2},
+        {"x": [1.0]},
+        {"name": "b"},
+    ]
     assert all(len(differences(then | change, then, 1e-4)) == 1 for change in changes)
     assert differences({"name": "a"}, then, 1e-4)
 
@@ -70,7 +76,10 @@ def check_forecast(model):
 
 def check_solver(name, model):
     """Forecasts have since become more cautious, so they are held to the data's law and not to the record."""
-    now, then = solver_runs.answers(model, solver_runs.RUNS[name]), recorded(solver_runs.SAVED, name)
+    now, then = (
+        solver_runs.answers(model, solver_runs.RUNS[name]),
+        recorded(solver_runs.SAVED, name),
+    )
     if "forecast" in then:
         ours, theirs = torch.tensor(now["forecast"]), torch.tensor(then.pop("forecast"))
         assert ours.shape == theirs.shape
@@ -101,7 +110,10 @@ MODELS = [
         Stored(SAVED / name, partial(check_control_and_moments, answers))
         for name, answers in recorded(SAVED, "answers").items()
     ),
-    *(Stored(format3_runs.SAVED / f"{name}.pt", partial(check_format3, name)) for name in format3_runs.ASKED),
+    *(
+        Stored(format3_runs.SAVED / f"{name}.pt", partial(check_format3, name))
+        for name in format3_runs.ASKED
+    ),
     *(
         Stored(
             solver_runs.SAVED / f"{name}.pt",
@@ -158,4 +170,9 @@ def test_a_solver_written_with_the_documented_hooks(source):
         model = restored_solver(model.state_dict(), run)
     elif source == "the release's state dict":
         model = restored_solver(torch.load(solver_runs.SAVED / "own_solver_state.pt"), run)
-    assert differences(solver_runs.answers(model, run), recorded(solver_runs.SAVED, "own_solver"), STORED) == []
+    assert (
+        differences(
+            solver_runs.answers(model, run), recorded(solver_runs.SAVED, "own_solver"), STORED
+        )
+        == []
+    )

@@ -21,7 +21,18 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning_utilities.core.apply_func import apply_to_collection
 from PIL import Image
 from records import unpacked
-from solver_runs import TIMES, TINY, brownian, cells, cloud, images, inertial, of_classes, paths, seeded
+from solver_runs import (
+    TIMES,
+    TINY,
+    brownian,
+    cells,
+    cloud,
+    images,
+    inertial,
+    of_classes,
+    paths,
+    seeded,
+)
 from solver_runs import Network as GroupNetwork
 from torch import nn
 from torch.utils.data import DataLoader, Dataset, TensorDataset
@@ -32,7 +43,9 @@ from torchbridge.cli import main
 SAVED = Path(__file__).parents[1] / "saved" / "782f1ed"
 STEPS, HALFWAY = 12, 6
 BRIEF = {"steps": STEPS, "batch_size": 8, "lr": 0.01, "seed": 3}
-TRANSLATE = "translate noisy clean --steps 4 --batch-size 2 --crop 8 --lr 0.01 --device cpu --out run"
+TRANSLATE = (
+    "translate noisy clean --steps 4 --batch-size 2 --crop 8 --lr 0.01 --device cpu --out run"
+)
 
 
 def values(salt, *shape):
@@ -42,7 +55,11 @@ def values(salt, *shape):
 def vectors(dtype=torch.float32):
     source, condition = values(1, 40, 2), values(2, 40, 3)
     target = 3 - 2 * source + condition[:, :2] + values(3, 40, 2) / 2
-    return {"source": source.to(dtype), "target": target.to(dtype), "condition": condition.to(dtype)}
+    return {
+        "source": source.to(dtype),
+        "target": target.to(dtype),
+        "condition": condition.to(dtype),
+    }
 
 
 def classed(size=2):
@@ -56,7 +73,11 @@ def pairs():
 
 def pictures():
     source = values(5, 9, 1, 6, 7)
-    return {"source": source, "target": source.sign() + values(6, 9, 1, 6, 7) / 4, "condition": torch.arange(9) % 2}
+    return {
+        "source": source,
+        "target": source.sign() + values(6, 9, 1, 6, 7) / 4,
+        "condition": torch.arange(9) % 2,
+    }
 
 
 class Flipped(Dataset):
@@ -99,7 +120,9 @@ class Network(nn.Module):
             parameter.data = values(salt, *parameter.shape) / 2
 
     def forward(self, t, x, source=None, condition=None):
-        given = [part for part in (source, condition) if part is not None and part.is_floating_point()]
+        given = [
+            part for part in (source, condition) if part is not None and part.is_floating_point()
+        ]
         hidden = self.first(torch.cat([t[:, None], x, *given], 1))
         if self.classes is not None:
             hidden = hidden + self.classes(condition)
@@ -123,7 +146,11 @@ def given_in(data):
 
 
 def expected_target(model, data):
-    return {"one evaluation": model.generate(**given_in(data)[1], n=3, evaluations=1, generator=seeded())}
+    return {
+        "one evaluation": model.generate(
+            **given_in(data)[1], n=3, evaluations=1, generator=seeded()
+        )
+    }
 
 
 def samples(model, data, evaluations=4):
@@ -133,7 +160,9 @@ def samples(model, data, evaluations=4):
     for noise in (0.0, 1.0):
         found[f"noise {noise}"] = draw(**given, noise=noise, generator=seeded())
         if "condition" in given:
-            found[f"guided, noise {noise}"] = draw(**given, guidance=2.0, noise=noise, generator=seeded())
+            found[f"guided, noise {noise}"] = draw(
+                **given, guidance=2.0, noise=noise, generator=seeded()
+            )
     if "condition" in given:
         found["no condition"] = draw(given.get("source"), generator=seeded())
     return found
@@ -159,7 +188,9 @@ class Run(NamedTuple):
 
 
 def neural(system, data, question, network=None, **settings):
-    return Run(lambda own: tb.NeuralBridge(system(), own, **TINY | settings), data, question, network)
+    return Run(
+        lambda own: tb.NeuralBridge(system(), own, **TINY | settings), data, question, network
+    )
 
 
 def diffusion(system, data, network=None, question=of_diffusion, asked=None, **settings):
@@ -186,20 +217,29 @@ UNIT_TIME = partial(of_snapshots, times=(0, 1))
 CLASS_NETWORK = partial(Network, classes=3)
 PAIR_NETWORK = partial(Network, given=2)
 MIXTURES = {
-    "mixture": Run(lambda _: tb.MixtureBridge(brownian(), 2, "full", steps=STEPS, **SMALL), cells, of_snapshots),
+    "mixture": Run(
+        lambda _: tb.MixtureBridge(brownian(), 2, "full", steps=STEPS, **SMALL), cells, of_snapshots
+    ),
     "mixture_groups": Run(
-        lambda _: tb.MixtureBridge(brownian(), 2, "diagonal", steps=STEPS, **SMALL), GROUPED, of_groups
+        lambda _: tb.MixtureBridge(brownian(), 2, "diagonal", steps=STEPS, **SMALL),
+        GROUPED,
+        of_groups,
     ),
 }
 NEURAL = {
     "neural_control": neural(brownian, cells, of_snapshots, baseline="none"),
     "neural_baseline": neural(brownian, drifting_snapshots, UNIT_TIME, baseline="gaussian"),
     "neural_paired": neural(brownian, paired_snapshots, UNIT_TIME, coupling="paired"),
-    "neural_rounds": neural(brownian, drifting_snapshots, partial(UNIT_TIME, pull=True), steps=4, rounds=2),
+    "neural_rounds": neural(
+        brownian, drifting_snapshots, partial(UNIT_TIME, pull=True), steps=4, rounds=2
+    ),
     "neural_groups": neural(brownian, GROUPED, of_groups),
     "neural_own_network": neural(brownian, GROUPED, of_groups, GroupNetwork),
     "neural_loader": neural(
-        lambda: tb.Brownian((1, 2, 2)), lambda: DataLoader(TensorDataset(*images()), 8), of_classes, groups=3
+        lambda: tb.Brownian((1, 2, 2)),
+        lambda: DataLoader(TensorDataset(*images()), 8),
+        of_classes,
+        groups=3,
     ),
     "neural_noise": neural(brownian, partial(from_noise, 2), of_classes),
     "neural_noise_positions": neural(inertial, partial(from_noise, 2), of_classes),
@@ -211,22 +251,33 @@ DIFFUSIONS = {
     "diffusion_images": with_tiny_unet(diffusion(lambda: tb.Brownian(1), pictures, crop=4)),
     "diffusion_dataset": diffusion(brownian, Flipped, PAIR_NETWORK, asked=pairs),
     "diffusion_loader": diffusion(
-        brownian, lambda: DataLoader(TensorDataset(*pairs().values()), 14), PAIR_NETWORK, asked=pairs
+        brownian,
+        lambda: DataLoader(TensorDataset(*pairs().values()), 14),
+        PAIR_NETWORK,
+        asked=pairs,
     ),
-    "diffusion_dropout": diffusion(brownian, classed, partial(CLASS_NETWORK, dropout=0.3), unconditional=0.2),
+    "diffusion_dropout": diffusion(
+        brownian, classed, partial(CLASS_NETWORK, dropout=0.3), unconditional=0.2
+    ),
     "diffusion_positions": diffusion(inertial, pairs, PAIR_NETWORK),
     "diffusion_schedule": diffusion(lambda: tb.schedules.goub(2), pairs, PAIR_NETWORK),
     "diffusion_float64": in_float64(
-        diffusion(brownian, partial(vectors, torch.float64), partial(Network, given=5), unconditional=0.2)
+        diffusion(
+            brownian, partial(vectors, torch.float64), partial(Network, given=5), unconditional=0.2
+        )
     ),
 }
 STUDENTS = {
-    "student_classes": student_of("diffusion_dropout", classed, DIFFUSIONS["diffusion_dropout"].network),
+    "student_classes": student_of(
+        "diffusion_dropout", classed, DIFFUSIONS["diffusion_dropout"].network
+    ),
     "student_images": student_of("diffusion_images", pictures),
 }
 # The release's samples, densities and SDE are wrong under full states, so only the expected target is on record.
 FULL_STATES = {
-    "diffusion_states": diffusion(lambda: tb.Langevin(1, friction=0.5), pairs, PAIR_NETWORK, expected_target)
+    "diffusion_states": diffusion(
+        lambda: tb.Langevin(1, friction=0.5), pairs, PAIR_NETWORK, expected_target
+    )
 }
 RUNS = MIXTURES | NEURAL | DIFFUSIONS | STUDENTS | FULL_STATES
 # The runs whose seed has to give the release's weights.
@@ -283,9 +334,15 @@ def write_image_folders():
 def translated():
     """What the finished command left in run/."""
     report = json.loads(Path("run/report.json").read_text())
-    found = samples(tb.load("run/model.pt"), lambda: {name: pictures()[name] for name in ("source", "target")}, 2)
+    found = samples(
+        tb.load("run/model.pt"),
+        lambda: {name: pictures()[name] for name in ("source", "target")},
+        2,
+    )
     with Image.open("run/sheet.png") as sheet:
-        return {"report": report, "sheet": list(sheet.size)} | {name: x.tolist() for name, x in found.items()}
+        return {"report": report, "sheet": list(sheet.size)} | {
+            name: x.tolist() for name, x in found.items()
+        }
 
 
 # Writing the folder.
@@ -295,7 +352,9 @@ def coarse(contents, kept=lambda x: x.numel() < 500):
     """With the large tensors rounded to powers of two, so that a default network packs into a small file."""
 
     def rounded(x):
-        return x if kept(x) or not x.is_floating_point() else x.sign() * x.abs().log2().round().exp2()
+        return (
+            x if kept(x) or not x.is_floating_point() else x.sign() * x.abs().log2().round().exp2()
+        )
 
     return apply_to_collection(contents, torch.Tensor, rounded)
 
@@ -305,23 +364,32 @@ def coarse_checkpoint(checkpoint):
 
 
 def pack(path):
-    (SAVED / f"{path.name}.xz").write_bytes(lzma.compress(path.read_bytes(), preset=lzma.PRESET_EXTREME | 6))
+    (SAVED / f"{path.name}.xz").write_bytes(
+        lzma.compress(path.read_bytes(), preset=lzma.PRESET_EXTREME | 6)
+    )
 
 
 def record(name, found):
     short = json.loads(json.dumps(found), parse_float=lambda text: float(f"{float(text):.7g}"))
-    lines = [f"{json.dumps(key)}: {json.dumps(value, separators=(',', ':'))}" for key, value in short.items()]
+    lines = [
+        f"{json.dumps(key)}: {json.dumps(value, separators=(',', ':'))}"
+        for key, value in short.items()
+    ]
     (SAVED / f"{name}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
 
 def write_run(name, run, folder):
     torch.manual_seed(0)
     found = {"fit": answers(blank(run, folder).fit(run.data()), run)} if name in SEEDED else {}
-    train(run, folder, ModelCheckpoint(folder, "{step}", every_n_train_steps=HALFWAY, save_top_k=-1))
+    train(
+        run, folder, ModelCheckpoint(folder, "{step}", every_n_train_steps=HALFWAY, save_top_k=-1)
+    )
     # The callback's state is the paths of this machine.
     checkpoint = torch.load(folder / f"step={HALFWAY}.ckpt") | {"callbacks": {}}
     large = name not in MIXTURES | NEURAL
-    torch.save(coarse_checkpoint(checkpoint) if large else checkpoint, halfway := folder / f"{name}.ckpt")
+    torch.save(
+        coarse_checkpoint(checkpoint) if large else checkpoint, halfway := folder / f"{name}.ckpt"
+    )
     found["halfway"] = answers(opened(halfway, run), run)
     model = train(run, folder, ckpt_path=halfway, weights_only=True)
     found["resumed"] = answers(model, run)

@@ -16,7 +16,9 @@ CLOUDS = {
     "cold": lambda: (12 * randn(700, 2), 12 * randn(900, 2)),
     "folded": lambda: (3 * randn(800, 4), 3 * randn(800, 4).abs()),
     "wide": lambda: (3 * randn(800, 30), 3 * randn(800, 30)),
-    "clustered": lambda: tuple(randn(800, 3) + 6 * randn(k, 3)[torch.randint(k, (800,))] for k in (3, 5)),
+    "clustered": lambda: tuple(
+        randn(800, 3) + 6 * randn(k, 3)[torch.randint(k, (800,))] for k in (3, 5)
+    ),
     "repeated": lambda: (3 * randn(800, 2).round(), 3 * randn(800, 2).round()),
 }
 
@@ -48,15 +50,21 @@ def sweeps(monkeypatch):
 
 @pytest.mark.parametrize("penalty", [math.inf, 20.0])
 @pytest.mark.parametrize("name", CLOUDS)
-def test_few_sweeps_give_the_stored_kernels_plan_and_its_true_error(name, penalty, sweeps, monkeypatch):
+def test_few_sweeps_give_the_stored_kernels_plan_and_its_true_error(
+    name, penalty, sweeps, monkeypatch
+):
     a, b = CLOUDS[name]()
     p, q = masses(a), masses(b)
     found = sinkhorn(a, b, p, q, 1e-3, 5000, penalty)
     assert 0 < len(sweeps) <= 8 and found.error <= 1e-3
-    assert true_error(a, b, p, q, found.log_weights, penalty) == pytest.approx(found.error, abs=5e-5)
+    assert true_error(a, b, p, q, found.log_weights, penalty) == pytest.approx(
+        found.error, abs=5e-5
+    )
     monkeypatch.setattr(sinkhorn_plan, "KEPT_UP_TO", 2**27)
     stored = sinkhorn(a, b, p, q, 1e-4, 5000, penalty)
-    assert (plan_of(a, b, p, found.log_weights) - plan_of(a, b, p, stored.log_weights)).abs().sum() < 0.01
+    assert (
+        plan_of(a, b, p, found.log_weights) - plan_of(a, b, p, stored.log_weights)
+    ).abs().sum() < 0.01
 
 
 def test_masses_of_many_orders_and_a_tight_tolerance(sweeps):
@@ -156,7 +164,9 @@ def test_near_groups_share_out_a_line_in_runs(count, size):
     places = torch.randperm(count)
     groups = near_groups(torch.stack([0 * places, places], 1).double(), size)
     assert all(0 < len(group) <= size for group in groups)
-    assert torch.cat([places[group].sort().values for group in groups]).sort().values.tolist() == list(range(count))
+    assert torch.cat(
+        [places[group].sort().values for group in groups]
+    ).sort().values.tolist() == list(range(count))
     assert all(places[group].max() - places[group].min() <= size for group in groups)
 
 

@@ -12,7 +12,9 @@ pytestmark = pytest.mark.filterwarnings("error::torchbridge.errors.ConvergenceWa
 def subsampled_clusters(growth):
     torch.manual_seed(0)
     centres = torch.randn(4, 3) * 8
-    data = tb.Snapshots([0, 1], [centres[torch.arange(200) % 4] + torch.randn(200, 3) / 2 for _ in range(2)])
+    data = tb.Snapshots(
+        [0, 1], [centres[torch.arange(200) % 4] + torch.randn(200, 3) / 2 for _ in range(2)]
+    )
     return tb.interpolate(data, system=tb.Brownian(3, 0.7), growth=growth, max_points=60)
 
 

@@ -17,7 +17,9 @@ CASES = {
 
 
 def brute_force(system, velocity_variance, points, masses):
-    mean, covariance = joint_law(system, TIMES, tensor([0, 0]), tensor([1e6, velocity_variance]).diag())
+    mean, covariance = joint_law(
+        system, TIMES, tensor([0, 0]), tensor([1e6, velocity_variance]).diag()
+    )
     table = MultivariateNormal(mean[::2], covariance[::2, ::2]).log_prob(
         torch.stack(torch.meshgrid(*points, indexing="ij"), -1)
     )
@@ -30,9 +32,16 @@ def brute_force(system, velocity_variance, points, masses):
 
 @pytest.mark.parametrize("name", CASES)
 def test_points(name):
-    points, masses = [randn(size).sort().values for size in (4, 5, 3)], [randn(size).softmax(0) for size in (4, 5, 3)]
-    model = tb.SinkhornBridge(CASES[name][0], paths=20_000, sweeps=15).fit(tb.Snapshots(TIMES, points, masses))
-    index = [torch.bucketize(x[:, 0], values) for x, values in zip(model.sample(TIMES, 20_000), points)]
+    points, masses = (
+        [randn(size).sort().values for size in (4, 5, 3)],
+        [randn(size).softmax(0) for size in (4, 5, 3)],
+    )
+    model = tb.SinkhornBridge(CASES[name][0], paths=20_000, sweeps=15).fit(
+        tb.Snapshots(TIMES, points, masses)
+    )
+    index = [
+        torch.bucketize(x[:, 0], values) for x, values in zip(model.sample(TIMES, 20_000), points)
+    ]
     table = torch.zeros(4, 5, 3, dtype=F64).index_put(index, tensor(1 / 20_000), accumulate=True)
     assert (table - brute_force(*CASES[name], points, masses)).abs().sum() < 0.05
     for picks, mass in zip(index, masses):
@@ -42,7 +51,10 @@ def test_points(name):
 @pytest.mark.parametrize("name", CASES)
 def test_gaussians(name):
     grid = torch.linspace(-6, 6, 41, dtype=F64)
-    points, mass = [m + s * grid for m, s in ((0, 0.5), (1, 0.8), (0.5, 0.6))], (-(grid**2) / 2).softmax(0)
+    points, mass = (
+        [m + s * grid for m, s in ((0, 0.5), (1, 0.8), (0.5, 0.6))],
+        (-(grid**2) / 2).softmax(0),
+    )
     table = brute_force(*CASES[name], points, [mass] * 3)
     expected = (points[0] - 0) @ table.sum(1) @ (points[2] - 0.5)
     shrunk = [m + s * (1 - mass @ mass).sqrt() * grid for m, s in ((0, 0.5), (1, 0.8), (0.5, 0.6))]
@@ -59,11 +71,17 @@ def test_gaussians(name):
     ],
 )
 def test_sampled_and_exact_joint_couplings_agree(system):
-    data = tb.Snapshots(range(4), [randn(1000, 2) @ (torch.eye(2) + randn(2, 2) / 4) + k**2 / 3 for k in range(4)])
+    data = tb.Snapshots(
+        range(4), [randn(1000, 2) @ (torch.eye(2) + randn(2, 2) / 4) + k**2 / 3 for k in range(4)]
+    )
     exact = tb.GaussianBridge(system).fit(data)
-    early, late = tb.SinkhornBridge(system, sweeps=10).fit(data).sample([0.5, 2.2], 2000, state=True)
+    early, late = (
+        tb.SinkhornBridge(system, sweeps=10).fit(data).sample([0.5, 2.2], 2000, state=True)
+    )
     close(late.mean(0), exact.mean(2.2), 0.1)
-    assert relative(cross_covariance(early, late)[:2, :2], exact.covariance(0.5, 2.2)[:2, :2]) < 0.15
+    assert (
+        relative(cross_covariance(early, late)[:2, :2], exact.covariance(0.5, 2.2)[:2, :2]) < 0.15
+    )
 
 
 def test_velocities_are_continuous_through_snapshots_and_measured_ones_are_kept():

@@ -25,7 +25,9 @@ def test_plan_matches_pot(kept, monkeypatch):
         monkeypatch.setattr(tiled_kernel, "_TILE", 1)
     a, b, p, q = 3 * randn(60, 2), 3 * randn(45, 2) + 100, masses(60), masses(45)
     cost = torch.cdist(a, b) ** 2 / 2
-    plan = p[:, None] * (sinkhorn_plan.sinkhorn(a, b, p, q, 1e-5, 5000).log_weights - cost).softmax(1)
+    plan = p[:, None] * (sinkhorn_plan.sinkhorn(a, b, p, q, 1e-5, 5000).log_weights - cost).softmax(
+        1
+    )
     assert (plan - reference(cost, p, q)).abs().sum() < 1e-3
 
 
@@ -69,4 +71,6 @@ def test_average_over_uneven_blocks_matches_one_softmax_with_its_gradient(monkey
 def test_distinct_rows_are_those_of_torch(tied):
     x = randn(40, 3)
     x = (x.round() if tied else x)[torch.randint(40, (300,))]
-    assert all(map(torch.equal, distinct(x), x.unique(dim=0, return_inverse=True, return_counts=True)))
+    assert all(
+        map(torch.equal, distinct(x), x.unique(dim=0, return_inverse=True, return_counts=True))
+    )

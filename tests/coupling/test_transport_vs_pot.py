@@ -13,7 +13,9 @@ def even(size):
 
 
 @pytest.mark.parametrize("power", [1, 2])
-@pytest.mark.parametrize("shape", [(1, 1), (7, 1), (30, 30), (200, 200), (240, 60), (60, 240), (90, 70), (300, 10)])
+@pytest.mark.parametrize(
+    "shape", [(1, 1), (7, 1), (30, 30), (200, 200), (240, 60), (60, 240), (90, 70), (300, 10)]
+)
 def test_plans_are_feasible_and_cheapest(shape, power):
     cost = torch.cdist(randn(shape[0], 3), randn(shape[1], 3).abs() + 2) ** power
     cost, (p, q) = cost / cost.max(), map(even, shape)

@@ -50,9 +50,15 @@ def rows_of_groups(data, k):
 @given(st.lists(st.integers(1, 80), min_size=1, max_size=12), st.integers(1, 200), st.booleans())
 def test_a_subsample_keeps_every_group_and_its_share(counts, size, weighted):
     rng, codes = np.random.default_rng(size), np.repeat(np.arange(len(counts)), counts)
-    mass = rng.lognormal(0, 5, len(codes)) * (rng.random(len(codes)) < 0.8) if weighted else np.ones(len(codes))
+    mass = (
+        rng.lognormal(0, 5, len(codes)) * (rng.random(len(codes)) < 0.8)
+        if weighted
+        else np.ones(len(codes))
+    )
     mass[0] = 1.0
-    data = tb.Snapshots([0, 1], [np.arange(len(codes), dtype=float)] * 2, [mass] * 2, groups=[codes] * 2)
+    data = tb.Snapshots(
+        [0, 1], [np.arange(len(codes), dtype=float)] * 2, [mass] * 2, groups=[codes] * 2
+    )
     few = data.subsample(size)
     truth = {code: mass[codes == code].sum() / mass.sum() for code in set(codes[mass > 0])}
     assert weight_of_groups(few, 1) == pytest.approx(truth, rel=1e-12, abs=0)
@@ -64,12 +70,18 @@ def test_a_subsample_keeps_every_group_and_its_share(counts, size, weighted):
 def test_rare_groups_get_a_floor_and_the_rest_goes_by_share():
     data = snapshots([{"a": 3000, "b": 1000, "rare": 50, "tiny": 10}] * 2)
     assert rows_of_groups(data.subsample(440), 0) == {"a": 300, "b": 100, "rare": 30, "tiny": 10}
-    assert thinning.quotas(tensor([0.9, 0.1, 1e-200]), torch.tensor([5, 20, 100]), 40, 2) == [5, 20, 15]
+    assert thinning.quotas(tensor([0.9, 0.1, 1e-200]), torch.tensor([5, 20, 100]), 40, 2) == [
+        5,
+        20,
+        15,
+    ]
 
 
 def test_a_subsample_draws_by_weight_within_a_group():
     x, codes = np.tile([0.0, 1.0], 1000), np.repeat([0, 1], 1000)
-    data = tb.Snapshots([0, 1], [x] * 2, [np.where(codes == 0, 1 + 8 * x, 9 - 8 * x)] * 2, groups=[codes] * 2)
+    data = tb.Snapshots(
+        [0, 1], [x] * 2, [np.where(codes == 0, 1 + 8 * x, 9 - 8 * x)] * 2, groups=[codes] * 2
+    )
     few = data.subsample(600)
     means = [float(part.weights[0] @ part.points[0][:, 0]) for part in map(few.of_group, (0, 1))]
     assert means == pytest.approx([0.9, 0.1], abs=0.05)
@@ -78,7 +90,9 @@ def test_a_subsample_draws_by_weight_within_a_group():
 def test_a_subsample_that_needs_no_thinning_draws_nothing():
     data, generator = snapshots([{"a": 30, "b": 3}] * 2), _random.seeded(0)
     same = data.subsample(33, generator=generator)
-    assert same.points[0].equal(data.points[0]) and generator.get_state().equal(_random.seeded(0).get_state())
+    assert same.points[0].equal(data.points[0]) and generator.get_state().equal(
+        _random.seeded(0).get_state()
+    )
     close(same.weights[0], data.weights[0], 1e-15)
 
 
@@ -96,7 +110,9 @@ def test_the_validation_split_is_made_within_groups():
     assert rows_of_groups(held, 0) == {"a": 10, "b": 2, "pair": 1}
     assert sorted([*kept.names[0], *held.names[0]]) == list(range(123))
     assert weight_of_groups(kept, 0) == pytest.approx(weight_of_groups(data, 0))
-    assert weight_of_groups(held, 0) == pytest.approx({"a": 100 / 122, "b": 20 / 122, "pair": 2 / 122})
+    assert weight_of_groups(held, 0) == pytest.approx(
+        {"a": 100 / 122, "b": 20 / 122, "pair": 2 / 122}
+    )
     assert held.tags[0].places.equal(held.tags[1].places)
     with pytest.raises(ValueError, match="no group has two points"):
         SnapshotsDataModule(snapshots([dict.fromkeys(range(20), 1)] * 2), validation=0.5)
@@ -122,17 +138,24 @@ def test_a_drift_is_fitted_to_every_group_by_its_share():
     assert series.groups[0].bincount().tolist() == [30, 10, 1]
     assert (series.clouds[0][:, 0] / 10).round().long().equal(series.groups[0])
     many = series_of(snapshots([dict.fromkeys(range(100), 2)] * 2), 10)
-    assert len(many.clouds[0]) == 10 and set(many.groups[0].tolist()) == set(many.groups[1].tolist())
+    assert len(many.clouds[0]) == 10 and set(many.groups[0].tolist()) == set(
+        many.groups[1].tolist()
+    )
 
 
 def test_shooting_leaves_out_a_group_that_ends():
-    data = snapshots([{"a": 20, "ends": 10}, {"a": 20}], lambda t, group: t + 50 * (group == "ends"), spread=0.0)
+    data = snapshots(
+        [{"a": 20, "ends": 10}, {"a": 20}], lambda t, group: t + 50 * (group == "ends"), spread=0.0
+    )
     (leg,) = shooting.legs(lambda t, x: 0 * x, series_of(data, 100))
     close(leg.misses, torch.ones(20, 1))
 
 
 def test_an_own_drift_is_fitted_to_the_groups_that_go_on():
-    data = snapshots([{"a": 20, "ends": 20}, {"a": 20}, {"a": 20}], lambda t, group: 2 * t + 5 * (group == "ends"))
+    data = snapshots(
+        [{"a": 20, "ends": 20}, {"a": 20}, {"a": 20}],
+        lambda t, group: 2 * t + 5 * (group == "ends"),
+    )
     speed = torch.zeros(1, dtype=torch.float64, requires_grad=True)
     tb.learn_system(data, drift=lambda t, x: speed.expand_as(x))
     close(speed.detach(), [2.0], 0.03)
@@ -156,7 +179,9 @@ def test_a_fold_scores_each_group_against_its_own_rows():
     counts = [{"a": 20, "b": 20}, {"a": 30, "b": 10, "late": 40}, {"a": 20, "b": 20, "late": 5}]
     places = {"a": [0, 4, 0], "b": [4, 2, 4], "late": [0, 90, 90]}
     folds = folds_of(snapshots(counts, lambda t, group: places[group][t], spread=0.0))
-    assert list(folds.scores(lambda k: tb.Brownian(1, 1e-3))) == pytest.approx([0.75 * 4 + 0.25 * 2], abs=0.01)
+    assert list(folds.scores(lambda k: tb.Brownian(1, 1e-3))) == pytest.approx(
+        [0.75 * 4 + 0.25 * 2], abs=0.01
+    )
 
 
 def test_only_snapshots_that_a_group_is_followed_across_are_hidden():
@@ -167,8 +192,12 @@ def test_only_snapshots_that_a_group_is_followed_across_are_hidden():
 
 def test_a_change_of_shares_is_no_bend():
     counts = [{"a": 180, "b": 20}, {"a": 20, "b": 180}] * 2
-    assert not folds_of(snapshots(counts, lambda t, group: t + 5 * (group == "a"), spread=1.0)).bends()
-    assert folds_of(snapshots([{"a": 99, "b": 99}] * 4, lambda t, group: t**2 * (1 if group == "a" else -1))).bends()
+    assert not folds_of(
+        snapshots(counts, lambda t, group: t + 5 * (group == "a"), spread=1.0)
+    ).bends()
+    assert folds_of(
+        snapshots([{"a": 99, "b": 99}] * 4, lambda t, group: t**2 * (1 if group == "a" else -1))
+    ).bends()
 
 
 @pytest.mark.parametrize("system", ["auto", "brownian", "learned"])
@@ -207,8 +236,13 @@ def test_targets_of_an_interpolation_and_of_a_forecast():
 def test_the_control_of_evaluate_vs_scipy():
     rows = table(LATE, crossing)
     data, x = tb.Snapshots(rows, groups="arm"), rows.groupby(["arm", "time"]).x.get_group
-    expected = sum(share * wasserstein_distance(x((g, 1)), x((g, 2))) for g, share in (("a", 0.75), ("b", 0.25)))
-    assert evaluation.distances("previous snapshot", data.without(2), data, [2], 0) == pytest.approx([expected])
+    expected = sum(
+        share * wasserstein_distance(x((g, 1)), x((g, 2)))
+        for g, share in (("a", 0.75), ("b", 0.25))
+    )
+    assert evaluation.distances(
+        "previous snapshot", data.without(2), data, [2], 0
+    ) == pytest.approx([expected])
 
 
 def test_the_evaluate_command_skips_what_no_group_crosses(tmp_path, capsys):
@@ -218,8 +252,13 @@ def test_the_evaluate_command_skips_what_no_group_crosses(tmp_path, capsys):
     lines = capsys.readouterr().out.splitlines()
     assert any(line.startswith("Not scored") and line.endswith(": 1.") for line in lines)
     assert lines[-4].split() == ["method", "2", "3", "mean"] and float(lines[-3].split()[1]) < 0.1
-    assert list(map(float, lines[-2].split()[2:] + lines[-1].split()[2:])) == pytest.approx([1] * 3 + [0] * 3, abs=0.05)
-    assert cli.main([*command, "--hold-out", "1"]) != 0 and "nothing to score" in capsys.readouterr().err
+    assert list(map(float, lines[-2].split()[2:] + lines[-1].split()[2:])) == pytest.approx(
+        [1] * 3 + [0] * 3, abs=0.05
+    )
+    assert (
+        cli.main([*command, "--hold-out", "1"]) != 0
+        and "nothing to score" in capsys.readouterr().err
+    )
 
 
 def test_the_held_out_distance_is_that_of_each_group():
@@ -241,8 +280,12 @@ def test_common_rows_start_every_other_group():
     assert [mine.tolist() for mine in groups.members(data, 1)] == [[0, 1, 2, 3], [3], [2, 3]]
     assert [mine.tolist() for mine in groups.members(data, 2)] == [[0, 1, 2, 3], [], []]
     b = data.of_group(1)
-    assert [names.tolist() for names in b.names] == [[0, 1, 2, 3], [7], [10, 11]] and b.labels[0].tolist() == [*"wxyz"]
-    assert [tags.size for tags in b.tags] == pytest.approx([25, 50, 200]) and b.tags[2].places.tolist() == [2, 3]
+    assert [names.tolist() for names in b.names] == [[0, 1, 2, 3], [7], [10, 11]] and b.labels[
+        0
+    ].tolist() == [*"wxyz"]
+    assert [tags.size for tags in b.tags] == pytest.approx([25, 50, 200]) and b.tags[
+        2
+    ].places.tolist() == [2, 3]
     assert b.schema.common is None and b.groups is None and data.of_group(2) is None
 
 
@@ -256,7 +299,10 @@ def test_common_rows_start_every_other_group():
             [[0.5, 0.375, 0.125], [0.5, 0.375, 0.125], [0.5, 0.375, 0.125]],
         ),
         # A group that is there from the start borrows nothing, even where it is missing.
-        ([{"a": 1, "u": 3}, {"u": 2}, {"a": 1, "b": 1}], [[0.25, 0.75, 0], [0, 1, 0], [0.5, 0.5, 0]]),
+        (
+            [{"a": 1, "u": 3}, {"u": 2}, {"a": 1, "b": 1}],
+            [[0.25, 0.75, 0], [0, 1, 0], [0.5, 0.5, 0]],
+        ),
         # An heir that is not in the next snapshot claims by the one after.
         ([{"u": 2}, {"a": 2}, {"a": 3, "b": 1}], [[0.8, 0.2, 0], [1, 0, 0], [0.75, 0.25, 0]]),
     ],
@@ -272,7 +318,9 @@ def test_shares_without_a_common_group_are_the_weights():
 
 def test_a_group_without_weight_borrows_nothing():
     rows = table([{"u": 2}, {"u": 2}, {"a": 2, "b": 2}])
-    data = tb.Snapshots(rows.assign(w=1.0 * (rows.arm != "b")), None, "w", groups="arm", common="u", sizes=[1, 3, 9])
+    data = tb.Snapshots(
+        rows.assign(w=1.0 * (rows.arm != "b")), None, "w", groups="arm", common="u", sizes=[1, 3, 9]
+    )
     assert not any(map(len, groups.members(data, 1))) and groups.shares(data) == [[1, 0, 0]] * 3
     assert [tags.size for tags in data.of_group(2).tags] == [1, 3]
 
@@ -290,7 +338,10 @@ def test_common_follows_hiding_thinning_and_shooting():
     ("options", "message"),
     [
         ({"common": "untreated"}, "there are none"),
-        ({"groups": "arm", "common": "control"}, "no group 'control'; the groups are 'a', 'b', 'untreated'"),
+        (
+            {"groups": "arm", "common": "control"},
+            "no group 'control'; the groups are 'a', 'b', 'untreated'",
+        ),
         ({"groups": "arm", "common": "a"}, "No other group begins after"),
         ({"groups": "arm", "common": ["a", "b"]}, "Name one group"),
     ],
@@ -307,7 +358,9 @@ def test_a_common_group_that_is_a_number(dose, tmp_path, capsys):
     rows.to_csv(tmp_path / "doses.csv", index=False)
     read = tb.Snapshots.read(tmp_path / "doses.csv", groups="arm", common="0")
     assert groups.shares(arrays) == groups.shares(read) == [[0, 1]] * 3
-    assert cli.main(["evaluate", str(tmp_path / "doses.csv"), "--group", "arm", "--common", "7"]) != 0
+    assert (
+        cli.main(["evaluate", str(tmp_path / "doses.csv"), "--group", "arm", "--common", "7"]) != 0
+    )
     assert "There is no group" in capsys.readouterr().err
 
 

@@ -27,42 +27,66 @@ def scratch(tmp_path, monkeypatch):
 
 
 def same(a, b):
-    return a.times.equal(b.times) and a.columns == b.columns and all(map(torch.equal, a.points, b.points))
+    return (
+        a.times.equal(b.times)
+        and a.columns == b.columns
+        and all(map(torch.equal, a.points, b.points))
+    )
 
 
 @pytest.mark.parametrize(
     ("times", "expected"),
     [
         (pd.to_timedelta([0, 30, 60.5], unit="h"), [0, 30, 60.5]),
-        (pd.to_datetime(["1970-01-02", "1970-01-03 12:00", "1970-02-01"], format="mixed"), [1, 2.5, 31]),
+        (
+            pd.to_datetime(["1970-01-02", "1970-01-03 12:00", "1970-02-01"], format="mixed"),
+            [1, 2.5, 31],
+        ),
         (np.float32([0.1, 0.7, 1.234]), [0.1, 0.7, 1.234]),
     ],
     ids=["durations", "dates", "float32"],
 )
 def test_a_table_is_the_same_in_every_container(times, expected):
-    table = pd.DataFrame({"time": times.repeat(2), "x": [1.234, 2.345, 3, 4, 5, 6], "n": pd.array(range(6), "Int64")})
+    table = pd.DataFrame(
+        {"time": times.repeat(2), "x": [1.234, 2.345, 3, 4, 5, 6], "n": pd.array(range(6), "Int64")}
+    )
     table = table.assign(on=[True, False] * 3, held=table.x.astype(object))
     table.to_csv("t.csv", index=False), table.to_parquet("t.parquet")
-    book, written = openpyxl.Workbook(), table.assign(time=np.repeat(expected, 2)) if times.dtype == "f4" else table
+    book, written = (
+        openpyxl.Workbook(),
+        table.assign(time=np.repeat(expected, 2)) if times.dtype == "f4" else table,
+    )
     for row in [table.columns, *written.astype(object).to_numpy()]:
         book.active.append(list(row))
     book.save("t.xlsx")
     table.set_index("time").to_parquet("indexed.parquet")
-    for source in (table, table.set_index("time"), "t.csv", "t.parquet", "indexed.parquet", "t.xlsx"):
+    for source in (
+        table,
+        table.set_index("time"),
+        "t.csv",
+        "t.parquet",
+        "indexed.parquet",
+        "t.xlsx",
+    ):
         data = tb.Snapshots.read(source, columns=["x", "n", "on", "held"])
         close(data.times, expected, 1e-15)
         assert data.points[0].tolist() == [[1.234, 0, 1, 1.234], [2.345, 1, 0, 2.345]]
     if times.dtype != np.float32:
-        model = tb.GaussianBridge(tb.Brownian(1)).fit(tb.Snapshots(times, [randn(5, 1) / 1e6 + k for k in range(3)]))
+        model = tb.GaussianBridge(tb.Brownian(1)).fit(
+            tb.Snapshots(times, [randn(5, 1) / 1e6 + k for k in range(3)])
+        )
         close(model.sample(times, 1).flatten(), [0, 1, 2], 1e-4)
 
 
 def test_typed_numbers_ignore_the_decimal_mark_of_text_beside_them():
-    pd.DataFrame({"time": [0, 0, 1, 1], "x": [1.234, "2,5", 3.456, 4], "dose": ["0,5"] * 4}).to_excel(
-        "t.xlsx", index=False
-    )
+    pd.DataFrame(
+        {"time": [0, 0, 1, 1], "x": [1.234, "2,5", 3.456, 4], "dose": ["0,5"] * 4}
+    ).to_excel("t.xlsx", index=False)
     for decimal in (None, ","):
-        assert tb.Snapshots.read("t.xlsx", decimal=decimal).points[0].tolist() == [[1.234, 0.5], [2.5, 0.5]]
+        assert tb.Snapshots.read("t.xlsx", decimal=decimal).points[0].tolist() == [
+            [1.234, 0.5],
+            [2.5, 0.5],
+        ]
 
 
 def test_sparse_and_boolean_arrays():
@@ -77,13 +101,21 @@ def test_sparse_and_boolean_arrays():
 
 
 def test_a_saved_clock_that_counts_days_goes_on_counting_days():
-    tb.GaussianBridge(tb.Brownian(1)).fit(tb.Snapshots(["0 days", "2 days"], [[0.0], [2.0]])).save("model.pt")
-    assert tb.load("model.pt").checked_times([timedelta(hours=36), "12 h", 1], False).tolist() == [1.5, 0.5, 1]
+    tb.GaussianBridge(tb.Brownian(1)).fit(tb.Snapshots(["0 days", "2 days"], [[0.0], [2.0]])).save(
+        "model.pt"
+    )
+    assert tb.load("model.pt").checked_times([timedelta(hours=36), "12 h", 1], False).tolist() == [
+        1.5,
+        0.5,
+        1,
+    ]
 
 
 def cells(X):
     obs = pd.DataFrame({"time": [0, 0, 1, 1], "G3": 9.0}, index=list("abcd"))
-    return anndata.AnnData(X, obs, pd.DataFrame(index=["G0", "time", "time", "G3"]), layers={"counts": X * 2})
+    return anndata.AnnData(
+        X, obs, pd.DataFrame(index=["G0", "time", "time", "G3"]), layers={"counts": X * 2}
+    )
 
 
 @pytest.mark.parametrize("form", [np.array, sparse.csr_matrix, sparse.csc_matrix])
@@ -91,18 +123,34 @@ def test_whatever_anndata_opens(form):
     X = np.arange(16.0).reshape(4, 4)
     cells(form(X)).write_h5ad("a.h5ad"), cells(form(X)).write_zarr("a.zarr")
     for source in ("a.h5ad", "a.zarr", anndata.read_h5ad("a.h5ad", backed="r"), cells(form(X))[:]):
-        for settings, expected in (({}, X), ({"columns": ["G3", "G0"]}, X[:, [3, 0]]), ({"key": "counts"}, 2 * X)):
+        for settings, expected in (
+            ({}, X),
+            ({"columns": ["G3", "G0"]}, X[:, [3, 0]]),
+            ({"key": "counts"}, 2 * X),
+        ):
             data = tb.Snapshots.read(source, **settings)
-            assert torch.cat(data.points).tolist() == expected.tolist() and data.names[1].tolist() == ["c", "d"]
+            assert torch.cat(data.points).tolist() == expected.tolist() and data.names[
+                1
+            ].tolist() == ["c", "d"]
 
 
 def test_files_are_pooled_and_times_can_come_from_a_second_file():
-    table = pd.DataFrame({"time": ["1d", "1d", "36h", "36h"], "x": [1.0, 2, 3, 4]}, index=list("abcd"))
+    table = pd.DataFrame(
+        {"time": ["1d", "1d", "36h", "36h"], "x": [1.0, 2, 3, 4]}, index=list("abcd")
+    )
     table[:1].to_csv("one.csv"), table[1:].to_csv("rest.csv"), table[["x"]].to_csv("x.csv")
-    table[["time"]][::-1].to_csv("meta.csv"), np.save("x.npy", table[["x"]]), np.save("t.npy", [1, 1, 1.5, 1.5])
+    (
+        table[["time"]][::-1].to_csv("meta.csv"),
+        np.save("x.npy", table[["x"]]),
+        np.save("t.npy", [1, 1, 1.5, 1.5]),
+    )
     whole = tb.Snapshots(table)
     assert same(tb.Snapshots.read(["one.csv", "rest.csv"]), whole)
-    for source, times in (("x.csv", "meta.csv"), ("x.npy", "t.npy"), ("x.csv", table.time.tolist())):
+    for source, times in (
+        ("x.csv", "meta.csv"),
+        ("x.npy", "t.npy"),
+        ("x.csv", table.time.tolist()),
+    ):
         assert same(tb.Snapshots.read(source, times=times), whole)
     pooled = tb.Snapshots.read(["x.csv", "x.csv", "x.csv"], times=[0, 1, 0])
     assert list(map(len, pooled.points)) == [8, 4] and "Pooled 2 files at 0." in pooled.notes
@@ -112,7 +160,9 @@ def test_files_are_pooled_and_times_can_come_from_a_second_file():
 
 
 def labelled(labels, **settings):
-    return tb.Snapshots.read(pd.DataFrame({"time": labels, "x": np.arange(len(labels))}), **settings)
+    return tb.Snapshots.read(
+        pd.DataFrame({"time": labels, "x": np.arange(len(labels))}), **settings
+    )
 
 
 @pytest.mark.parametrize(
@@ -131,18 +181,29 @@ def test_ranges_and_mixed_units(labels, times):
 
 
 @pytest.mark.parametrize(
-    "labels", [["D0", "D7", "D7+"], ["6h", "12h", "<6h"], ["D2", "D4", "Donor1"], ["6 hpf", "1 dpf", "1 dpi"]]
+    "labels",
+    [
+        ["D0", "D7", "D7+"],
+        ["6h", "12h", "<6h"],
+        ["D2", "D4", "Donor1"],
+        ["6 hpf", "1 dpf", "1 dpi"],
+    ],
 )
 def test_other_labels_are_refused_or_mapped_and_never_dropped_unnamed(labels):
     with pytest.raises(ValueError, match=r"--time-map.*loses every row at") as refusal:
         labelled(labels)
-    assert repr(labels[2]) in str(refusal.value) and repr(labels[2]) in labelled(labels, drop_incomplete=True).notes[-1]
+    assert (
+        repr(labels[2]) in str(refusal.value)
+        and repr(labels[2]) in labelled(labels, drop_incomplete=True).notes[-1]
+    )
     data = labelled(labels, time_map={labels[2]: 99})
     assert data.times[-1] == 99 and len(data.without(labels[2])) == 2
 
 
 def test_a_map_on_the_command_line_and_labels_that_merge_are_announced(capsys):
-    pd.DataFrame({"time": ["ctrl", "24h", "1d", "late"] * 3, "x": np.arange(12) % 4 + 0.5}).to_csv("t.csv", index=False)
+    pd.DataFrame({"time": ["ctrl", "24h", "1d", "late"] * 3, "x": np.arange(12) % 4 + 0.5}).to_csv(
+        "t.csv", index=False
+    )
     assert (
         cli.main(
             [
@@ -167,11 +228,19 @@ def test_a_map_on_the_command_line_and_labels_that_merge_are_announced(capsys):
 
 def test_an_embedding_shares_one_scale_and_says_so():
     scales = torch.tensor([10.0] + [0.5] * 11)
-    points = [torch.cat([(torch.arange(100) % 2)[:, None] - 0.5, randn(100, 11)], 1) * scales for _ in range(2)]
-    named = tb.Snapshots([0, 1], points, labels=[torch.arange(100) % 2] * 2, columns=[f"PC{i}" for i in range(12)])
+    points = [
+        torch.cat([(torch.arange(100) % 2)[:, None] - 0.5, randn(100, 11)], 1) * scales
+        for _ in range(2)
+    ]
+    named = tb.Snapshots(
+        [0, 1], points, labels=[torch.arange(100) % 2] * 2, columns=[f"PC{i}" for i in range(12)]
+    )
     for data in (named, tb.Snapshots([0, 1], points, labels=named.labels)):
         model = tb.interpolate(data)
-        assert "one shared scale" in model.report["notes"][-1] and model.fates(0, 1)[1][1::2].min() > 0.99
+        assert (
+            "one shared scale" in model.report["notes"][-1]
+            and model.fates(0, 1)[1][1::2].min() > 0.99
+        )
     assert len(tb.interpolate(named, shared_scale=False).system.sigma) == 12
 
 
@@ -194,7 +263,9 @@ def test_a_failed_method_or_picture_costs_nothing_else(monkeypatch, capsys):
     def fail(*_, **__):
         raise RuntimeError("broken")
 
-    pd.DataFrame({"time": np.arange(30) % 3, "x": np.sin(np.arange(30))}).to_csv("t.csv", index=False)
+    pd.DataFrame({"time": np.arange(30) % 3, "x": np.sin(np.arange(30))}).to_csv(
+        "t.csv", index=False
+    )
     monkeypatch.setattr(densities, "_most_changing", fail)
     assert (
         cli.main(["interpolate", "t.csv", "--at", "0.5", "--sigma", "1", "--out", "run"]) == 0
@@ -203,7 +274,9 @@ def test_a_failed_method_or_picture_costs_nothing_else(monkeypatch, capsys):
     assert "interpolation.png could not be drawn: broken" in capsys.readouterr().err
     fit = evaluation.interpolate
     monkeypatch.setattr(
-        evaluation, "interpolate", lambda d, method, **k: (fail if method == "sinkhorn" else fit)(d, method, **k)
+        evaluation,
+        "interpolate",
+        lambda d, method, **k: (fail if method == "sinkhorn" else fit)(d, method, **k),
     )
     assert cli.main(["evaluate", "t.csv", "--sigma", "1"]) == 0
     said = capsys.readouterr()
@@ -221,12 +294,18 @@ def test_thirty_thousand_features_run_or_are_refused_under_a_memory_cap():
         "assert main('interpolate a.h5ad --sigma 0.1 --at 0.5 --samples 3 --out run'.split()) == 0"
     )
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
-    assert "gaussian failed" in run.stderr and "embedding" in run.stderr and "could not be drawn" not in run.stderr
+    assert (
+        "gaussian failed" in run.stderr
+        and "embedding" in run.stderr
+        and "could not be drawn" not in run.stderr
+    )
 
 
 def test_a_no_break_space_makes_no_new_label_or_group():
     kinds = ["B cell", "B\N{NO-BREAK SPACE}cell"] * 4
-    table = pd.DataFrame({"time": [0] * 4 + [1] * 4, "x": np.arange(8.0), "kind": kinds, "dose": kinds})
+    table = pd.DataFrame(
+        {"time": [0] * 4 + [1] * 4, "x": np.arange(8.0), "kind": kinds, "dose": kinds}
+    )
     model = tb.interpolate(tb.Snapshots(table, labels="kind", groups="dose"))
     assert model.fates(0, 1).columns.tolist() == ["B cell"]
     assert model.sample([0.5], 3, group=kinds[1]).shape == (1, 3, 1)

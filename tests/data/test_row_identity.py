@@ -20,9 +20,13 @@ def folder(tmp_path, monkeypatch):
 def read(form, **tags):
     if form == "arrays":
         return tb.Snapshots(TIME, X[:, None], **tags)
-    table = pd.DataFrame({"time": TIME, "x": X} | {name: pd.Series(x, dtype=object) for name, x in tags.items()})
+    table = pd.DataFrame(
+        {"time": TIME, "x": X} | {name: pd.Series(x, dtype=object) for name, x in tags.items()}
+    )
     if form == "frame":
-        source = table.assign(**{name: pd.array(x) for name, x in tags.items() if max(filter(None, x)) < 2**63})
+        source = table.assign(
+            **{name: pd.array(x) for name, x in tags.items() if max(filter(None, x)) < 2**63}
+        )
     elif form == "categories":
         source = table.astype(dict.fromkeys(tags, "category"))
     elif form == "parquet":
@@ -53,7 +57,10 @@ def test_long_integers_keep_every_digit(form, base):
     names, pairs = [base + i for i in range(8)], [base, base + 1] * 4
     data = read(form, names=names, labels=pairs, groups=pairs)
     assert [name for part in data.names for name in part.tolist()] == names
-    assert data.schema.groups == data.schema.labels == (base, base + 1) and data.groups[1].tolist() == pairs[4:]
+    assert (
+        data.schema.groups == data.schema.labels == (base, base + 1)
+        and data.groups[1].tolist() == pairs[4:]
+    )
 
 
 @pytest.mark.parametrize("base", [2**63 - 1, 10**25])
@@ -63,10 +70,18 @@ def test_long_integers_reach_the_files_and_the_saved_model(base):
     words = "rows.csv --name names --label labels --group groups --source --sigma 1 --at 0.5 --samples 8 --out run"
     assert cli.main(["interpolate", *words.split()]) == 0
     fates, samples = (pd.read_csv(f"run/{name}.csv", dtype=str) for name in ("fates", "samples"))
-    assert list(map(int, fates.row)) == names and list(map(int, fates.group)) == list(map(int, fates.label)) == pairs
-    assert {(int(a), int(b)) for a, b in zip(samples.source, samples.group)} == set(zip(names[:4], pairs))
+    assert (
+        list(map(int, fates.row)) == names
+        and list(map(int, fates.group)) == list(map(int, fates.label)) == pairs
+    )
+    assert {(int(a), int(b)) for a, b in zip(samples.source, samples.group)} == set(
+        zip(names[:4], pairs)
+    )
     model = tb.load("run/model.pt")
-    assert model.sample([0], 1, rows=[base + 3]).item() == 0.75 and model.fates(0, 1).loc[base + 1, base + 1] == 1
+    assert (
+        model.sample([0], 1, rows=[base + 3]).item() == 0.75
+        and model.fates(0, 1).loc[base + 1, base + 1] == 1
+    )
     assert set(model.sample([0], 8, group=str(base + 1)).flatten().tolist()) == {0.25, 0.75}
 
 
@@ -89,7 +104,9 @@ def test_floats_that_have_lost_digits_get_a_note():
 
 def test_tables_are_matched_by_long_names():
     names = [2**60 + i for i in range(8)]
-    data = tb.Snapshots.read(pd.DataFrame({"x": X}, names), times=pd.DataFrame({"time": TIME}, names)[::-1])
+    data = tb.Snapshots.read(
+        pd.DataFrame({"x": X}, names), times=pd.DataFrame({"time": TIME}, names)[::-1]
+    )
     assert data.names[0].tolist() == names[:4]
 
 
@@ -97,14 +114,26 @@ def test_unicode_forms_are_pooled_and_near_spellings_are_named():
     usual, odd = "traité", unicodedata.normalize("NFD", "traité")
     data = read("arrays", groups=[usual, odd] * 4, labels=["CD4", "Cd4", "B", "B."] * 2)
     assert data.schema.groups == (usual,) and data.schema.labels == ("B", "B.", "CD4", "Cd4")
-    assert all(part in " ".join(data.notes) for part in ("Pooled", "'CD4' and 'Cd4'", "'B' and 'B.'"))
-    assert tb.GaussianBridge(tb.Brownian(1)).fit(data).sample([0.5], 3, group=odd).shape == (1, 3, 1)
+    assert all(
+        part in " ".join(data.notes) for part in ("Pooled", "'CD4' and 'Cd4'", "'B' and 'B.'")
+    )
+    assert tb.GaussianBridge(tb.Brownian(1)).fit(data).sample([0.5], 3, group=odd).shape == (
+        1,
+        3,
+        1,
+    )
 
 
 def test_masks():
     table = pd.DataFrame({"time": TIME, "x": X}, list("abcdefgh"))
     model, mask = tb.SinkhornBridge(tb.Brownian(1)).fit(tb.Snapshots(table)), table.x == 0.25
-    for same in mask[:4], mask[:4][::-1], mask[:4].astype("boolean"), mask[:4].astype(object), mask[:4].tolist():
+    for same in (
+        mask[:4],
+        mask[:4][::-1],
+        mask[:4].astype("boolean"),
+        mask[:4].astype(object),
+        mask[:4].tolist(),
+    ):
         assert model.sample([0], 2, rows=same).flatten().tolist() == [0.25, 0.25]
     for wrong, cause in (mask, "one entry"), ([True], "one entry"), (~mask[4:], "another snapshot"):
         with pytest.raises(ValueError, match=cause):
@@ -115,7 +144,11 @@ def test_masks():
     ("labels", "time_map", "times"),
     [
         (["control", "D2"], {"control": 0}, [0, 2]),
-        (["none", "early", "E12.5", "P0"], {"none": 0, "early": "1", "P0": 19.5}, [0, 1, 12.5, 19.5]),
+        (
+            ["none", "early", "E12.5", "P0"],
+            {"none": 0, "early": "1", "P0": 19.5},
+            [0, 1, 12.5, 19.5],
+        ),
         (["before", "after"], {"before": -1, "after": 1}, [-1, 1]),
     ],
 )
@@ -124,4 +157,7 @@ def test_a_time_map_may_cover_any_share_of_the_labels(labels, time_map, times):
     for label in labels:
         table[:2][["x"]].to_csv(f"{label}.csv", index=False)
     assert tb.Snapshots(table, time_map=time_map).times.tolist() == times
-    assert tb.Snapshots.read([f"{label}.csv" for label in labels], time_map=time_map).times.tolist() == times
+    assert (
+        tb.Snapshots.read([f"{label}.csv" for label in labels], time_map=time_map).times.tolist()
+        == times
+    )

@@ -26,8 +26,12 @@ class Modes(nn.Module):
     def forward(self, t, x, condition=None):
         sine, cosine = (torch.pi / 2 * t[:, None]).sin(), (torch.pi / 2 * t[:, None]).cos()
         total, gaps = self.variance * sine**2 + cosine**2, x[:, :1] - sine * self.means
-        weights = (-(gaps**2) / (2 * total)).softmax(1) if condition is None else torch.eye(2)[condition]
-        return (weights * (self.means + self.variance * sine / total * gaps)).sum(1, keepdim=True) + 0 * self.unused
+        weights = (
+            (-(gaps**2) / (2 * total)).softmax(1) if condition is None else torch.eye(2)[condition]
+        )
+        return (weights * (self.means + self.variance * sine / total * gaps)).sum(
+            1, keepdim=True
+        ) + 0 * self.unused
 
 
 def modes(spread):
@@ -37,7 +41,9 @@ def modes(spread):
 
 @pytest.mark.parametrize("system", [tb.Brownian(1), tb.Langevin(1)], ids=["brownian", "inertial"])
 @pytest.mark.parametrize("kind", ["DiffusionBridge", "NeuralBridge"])
-@pytest.mark.parametrize(("spread", "classed", "limits"), [(0.5, True, (0.05, 0.05)), (0.25, False, (0.12, 0.04))])
+@pytest.mark.parametrize(
+    ("spread", "classed", "limits"), [(0.5, True, (0.05, 0.05)), (0.25, False, (0.12, 0.04))]
+)
 def test_few_evaluations_keep_the_spread(kind, system, spread, classed, limits):
     x, classes = modes(spread)
     model = getattr(tb, kind)(system, Modes(spread), steps=20, batch_size=10_000)
@@ -53,7 +59,11 @@ def test_few_evaluations_keep_the_spread(kind, system, spread, classed, limits):
 
 def test_a_constant_background_gets_no_grain():
     x = torch.cat([torch.randn(2000, 1), torch.full((2000, 3), -1.0)], 1)
-    drawn = tb.DiffusionBridge(tb.Brownian(4), steps=150).fit({"target": x}).generate(n=2000, evaluations=5)
+    drawn = (
+        tb.DiffusionBridge(tb.Brownian(4), steps=150)
+        .fit({"target": x})
+        .generate(n=2000, evaluations=5)
+    )
     assert (drawn[:, 1:] + 1).std() < 0.01 and abs(drawn[:, 0].std() - 1) < 0.08
 
 
@@ -70,18 +80,26 @@ class Unit(nn.Linear):
         return (torch.pi / 2 * t[:, None]).sin() * x + 0 * self.bias
 
 
-@pytest.mark.parametrize("system", [varying().tabulated(), tb.Brownian(40, 0.3)], ids=["dense", "stochastic trace"])
+@pytest.mark.parametrize(
+    "system", [varying().tabulated(), tb.Brownian(40, 0.3)], ids=["dense", "stochastic trace"]
+)
 def test_densities_are_in_the_datas_units_given_the_source(system):
     spread = 7 * system.transition(0.0, 1.0).covariance.diagonal().sqrt().float()
     x0 = torch.randn(20_000, system.state_dim)
     x1 = x0 + spread * torch.randn_like(x0)
     model = tb.DiffusionBridge(system, Unit(1, 1), steps=1).fit({"source": x0, "target": x1})
-    close(model.log_density(x1[:20], x0[:20]), Normal(x0[:20], spread).log_prob(x1[:20]).sum(1), 0.02)
+    close(
+        model.log_density(x1[:20], x0[:20]), Normal(x0[:20], spread).log_prob(x1[:20]).sum(1), 0.02
+    )
 
 
 def test_a_student_keeps_the_law_the_source_the_class_and_the_guidance(tmp_path):
     x0, classes = torch.randn(6000, 1), torch.arange(6000) % 2
-    data = {"source": x0, "target": -x0 + (classes[:, None] - 0.5) + 0.7 * torch.randn(6000, 1), "condition": classes}
+    data = {
+        "source": x0,
+        "target": -x0 + (classes[:, None] - 0.5) + 0.7 * torch.randn(6000, 1),
+        "condition": classes,
+    }
     teacher = tb.DiffusionBridge(tb.Langevin(1), steps=300, batch_size=256, seed=0).fit(data)
     before = teacher.generate(x0[:5], 1, evaluations=1)
     teacher.distil(data, steps=500).save(tmp_path / "student.pt")
@@ -92,19 +110,37 @@ def test_a_student_keeps_the_law_the_source_the_class_and_the_guidance(tmp_path)
             drawn = student.generate(at, 1, 3000, evaluations, guidance)
             close(torch.stack([drawn.mean(), drawn.std()]), [wanted.mean(), wanted.std()], 0.13)
     assert wanted.mean() > 0.15 and torch.equal(teacher.generate(x0[:5], 1, evaluations=1), before)
-    for call in (lambda: student.sde(at), lambda: student.log_density(at, at), lambda: student.fit(data)):
+    for call in (
+        lambda: student.sde(at),
+        lambda: student.log_density(at, at),
+        lambda: student.fit(data),
+    ):
         with pytest.raises(ValueError, match="distilled"):
             call()
 
 
 def test_a_student_of_images_resumes_exactly_under_a_trainer(tmp_path):
-    module = tb.PairsDataModule({"source": torch.rand(9, 1, 4, 4), "target": torch.rand(9, 3, 8, 8)})
-    teacher = tb.DiffusionBridge(tb.Brownian(1), tb.networks.UNet(width=4, depth=1), 2, 4).fit(module)
-    whole, resumed = teacher.distil(steps=4), teacher.distil(steps=4)
-    quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False, "default_root_dir": tmp_path}
-    Trainer(callbacks=ModelCheckpoint(tmp_path, "{step}", every_n_train_steps=2, save_top_k=-1), **quiet).fit(
-        whole, module
+    module = tb.PairsDataModule(
+        {"source": torch.rand(9, 1, 4, 4), "target": torch.rand(9, 3, 8, 8)}
     )
+    teacher = tb.DiffusionBridge(tb.Brownian(1), tb.networks.UNet(width=4, depth=1), 2, 4).fit(
+        module
+    )
+    whole, resumed = teacher.distil(steps=4), teacher.distil(steps=4)
+    quiet = {
+        "logger": False,
+        "enable_progress_bar": False,
+        "enable_model_summary": False,
+        "default_root_dir": tmp_path,
+    }
+    Trainer(
+        callbacks=ModelCheckpoint(tmp_path, "{step}", every_n_train_steps=2, save_top_k=-1), **quiet
+    ).fit(whole, module)
     Trainer(**quiet).fit(resumed, module, ckpt_path=tmp_path / "step=2.ckpt")
     assert all(map(torch.equal, whole.state_dict().values(), resumed.state_dict().values()))
-    assert tb.load(tmp_path / "step=4.ckpt").generate(torch.rand(1, 3, 5), evaluations=1).shape == (1, 3, 6, 10)
+    assert tb.load(tmp_path / "step=4.ckpt").generate(torch.rand(1, 3, 5), evaluations=1).shape == (
+        1,
+        3,
+        6,
+        10,
+    )

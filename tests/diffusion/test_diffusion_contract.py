@@ -14,17 +14,26 @@ from torch.utils.data import DataLoader, IterableDataset, TensorDataset
 import torchbridge as tb
 from torchbridge.cli import main
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(LeafSpec|many workers|max_epochs|across ranks|not empty).*")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*(LeafSpec|many workers|max_epochs|across ranks|not empty).*"
+)
 
 
 def small(system=None, **settings):
     return tb.DiffusionBridge(
-        system or tb.Brownian(1), tb.networks.UNet(width=4), **{"steps": 2, "batch_size": 4} | settings
+        system or tb.Brownian(1),
+        tb.networks.UNet(width=4),
+        **{"steps": 2, "batch_size": 4} | settings,
     )
 
 
 def trainer(*callbacks, **settings):
-    quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False, "accelerator": "cpu"}
+    quiet = {
+        "logger": False,
+        "enable_progress_bar": False,
+        "enable_model_summary": False,
+        "accelerator": "cpu",
+    }
     saves = any(isinstance(callback, ModelCheckpoint) for callback in callbacks)
     return Trainer(**{"enable_checkpointing": saves} | quiet | settings, callbacks=list(callbacks))
 
@@ -48,22 +57,31 @@ class Photographs(torch.utils.data.Dataset):
         }
 
 
-@pytest.mark.parametrize("system", [tb.Brownian((3, 48, 48)), tb.Langevin(1)], ids=["brownian", "inertial"])
+@pytest.mark.parametrize(
+    "system", [tb.Brownian((3, 48, 48)), tb.Langevin(1)], ids=["brownian", "inertial"]
+)
 def test_crops_train_a_network_that_runs_at_any_size_and_no_image_is_stored(system, tmp_path):
     model, seen = small(system), set()
     model.on_train_batch_start = lambda batch, _: seen.add(batch.target.shape)
     model.fit(Photographs()).save(tmp_path / "model.pt")
     again, source = tb.load(tmp_path / "model.pt"), torch.rand(2, 1, 13, 1)
-    drawn = [m.generate(source, [0, 2], evaluations=2, guidance=2, generator=seeded()) for m in (model, again)]
+    drawn = [
+        m.generate(source, [0, 2], evaluations=2, guidance=2, generator=seeded())
+        for m in (model, again)
+    ]
     assert seen == {(4, 3, 48, 48)} and drawn[0].shape == (2, 3, 26, 2) and torch.equal(*drawn)
     assert max(x.numel() for x in again.predictor.units.buffers()) == 3
     sde = again.sde(torch.rand(1, 20, 40 if system.copies > 1 else 2), 1)
     with torch.no_grad():
-        assert torchsde.sdeint(sde, sde.start(), [0.0, 1.0], dt=0.5, method="euler").isfinite().all()
+        assert (
+            torchsde.sdeint(sde, sde.start(), [0.0, 1.0], dt=0.5, method="euler").isfinite().all()
+        )
 
 
 def test_a_condition_that_is_an_image_gives_the_size():
-    model = small().fit({"target": torch.rand(5, 1, 8, 8), "condition": torch.rand(5, 2, 8, 8) > 0.5})
+    model = small().fit(
+        {"target": torch.rand(5, 1, 8, 8), "condition": torch.rand(5, 2, 8, 8) > 0.5}
+    )
     assert model.generate(condition=torch.ones(2, 9, 5), n=3, guidance=2).shape == (3, 1, 9, 5)
     assert model.generate().shape == (1, 1, 8, 8)
 
@@ -75,7 +93,11 @@ class Stream(IterableDataset):
 
 X, CLASSES = torch.randn(20, 2), torch.arange(20) % 4
 FORMS = {
-    "arrays": ({"target": X.numpy(), "source": X[:, :1].numpy(), "condition": CLASSES.tolist()}, (1,), 4),
+    "arrays": (
+        {"target": X.numpy(), "source": X[:, :1].numpy(), "condition": CLASSES.tolist()},
+        (1,),
+        4,
+    ),
     "tuples": (TensorDataset(X, X, CLASSES), (2,), 4),
     "loader": (DataLoader(TensorDataset(X, CLASSES), 3), None, 4),
     "stream": (Stream(), (2,), 0),
@@ -94,7 +116,9 @@ def test_mistakes_are_named_and_change_nothing():
     model, images = tb.DiffusionBridge(tb.Brownian(2), steps=1), torch.rand(2, 1, 4, 4)
     with pytest.raises(ValueError, match="not been fitted"):
         model.generate()
-    before = model.fit({"target": X, "source": X, "condition": CLASSES}).generate(X, CLASSES, generator=seeded())
+    before = model.fit({"target": X, "source": X, "condition": CLASSES}).generate(
+        X, CLASSES, generator=seeded()
+    )
     ragged = [{"target": torch.rand(size)} for size in (2, 3)]
     for message, call in {
         "real and imaginary": lambda: model.fit({"target": X * 1j}),
@@ -102,7 +126,9 @@ def test_mistakes_are_named_and_change_nothing():
         "one row for each": lambda: model.fit({"target": X, "source": X[:3]}),
         "'sorce'": lambda: model.fit({"target": X, "sorce": X}),
         "differ in size": lambda: model.fit(
-            DataLoader(ragged, 2, collate_fn=lambda rows: {"target": [row["target"] for row in rows]})
+            DataLoader(
+                ragged, 2, collate_fn=lambda rows: {"target": [row["target"] for row in rows]}
+            )
         ),
         r"dim=\(3,\)": lambda: model.fit({"target": torch.rand(5, 3)}),
         "needs source=": lambda: model.generate(),
@@ -127,8 +153,15 @@ def test_a_second_fit_goes_on_only_with_the_same_data():
 
 @pytest.mark.parametrize("precision", ["32-true", "bf16-mixed", "64-true"])
 def test_a_resumed_run_equals_an_unbroken_one(precision, tmp_path):
-    whole, resumed, module = small(steps=4), small(steps=4), tb.PairsDataModule(Photographs(), validation=0.3)
-    run = trainer(ModelCheckpoint(tmp_path, "{step}", every_n_train_steps=2, save_top_k=-1), precision=precision)
+    whole, resumed, module = (
+        small(steps=4),
+        small(steps=4),
+        tb.PairsDataModule(Photographs(), validation=0.3),
+    )
+    run = trainer(
+        ModelCheckpoint(tmp_path, "{step}", every_n_train_steps=2, save_top_k=-1),
+        precision=precision,
+    )
     run.fit(whole, module)
     trainer(precision=precision).fit(resumed, module, ckpt_path=tmp_path / "step=2.ckpt")
     opened = tb.DiffusionBridge.load_from_checkpoint(tmp_path / "step=4.ckpt")
@@ -138,7 +171,10 @@ def test_a_resumed_run_equals_an_unbroken_one(precision, tmp_path):
 
 
 def test_test_and_predict():
-    model, pairs = tb.DiffusionBridge(tb.Brownian(2), steps=1, lr=1e-9), DataLoader(TensorDataset(X, X + 1), 8)
+    model, pairs = (
+        tb.DiffusionBridge(tb.Brownian(2), steps=1, lr=1e-9),
+        DataLoader(TensorDataset(X, X + 1), 8),
+    )
     model.fit(pairs)
     assert trainer().test(model, pairs, verbose=False)[0]["test_mse"] < 1e-9
     assert torch.allclose(torch.cat(trainer().predict(model, DataLoader(X, 8))), X + 1, atol=1e-4)
@@ -163,7 +199,9 @@ def test_a_config_trains_on_two_folders(tmp_path, monkeypatch):
     for folder in ("noisy", "clean"):
         Path(folder).mkdir()
         for i in range(3):
-            Image.fromarray(torch.randint(256, (9, 8), dtype=torch.uint8).numpy()).save(f"{folder}/{i}.png")
+            Image.fromarray(torch.randint(256, (9, 8), dtype=torch.uint8).numpy()).save(
+                f"{folder}/{i}.png"
+            )
     system = {"class_path": "torchbridge.Brownian", "init_args": {"dim": 1}}
     network = {"class_path": "torchbridge.networks.UNet", "init_args": {"width": 4}}
     model = {
@@ -172,7 +210,12 @@ def test_a_config_trains_on_two_folders(tmp_path, monkeypatch):
     }
     watch = {"callbacks": [{"class_path": "torchbridge.PictureCallback"}]}
     Path("run.yaml").write_text(
-        yaml.safe_dump({"model": model, "data": {"source": "noisy", "target": "clean"}, "trainer": watch})
+        yaml.safe_dump(
+            {"model": model, "data": {"source": "noisy", "target": "clean"}, "trainer": watch}
+        )
     )
     assert main(["fit", "--config", "run.yaml"]) == 0
-    assert tb.load("runs/version_0/model.pt").report["steps"] == 2 and Path("runs/version_0/pictures").exists()
+    assert (
+        tb.load("runs/version_0/model.pt").report["steps"] == 2
+        and Path("runs/version_0/pictures").exists()
+    )

@@ -27,9 +27,17 @@ class Rows(Callback):
 
 
 def trainer(method, *callbacks, **settings):
-    strategy = DDPStrategy(start_method=method, process_group_backend="gloo", timeout=timedelta(seconds=60))
+    strategy = DDPStrategy(
+        start_method=method, process_group_backend="gloo", timeout=timedelta(seconds=60)
+    )
     quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
-    return Trainer(accelerator="cpu", devices=2, strategy=strategy, callbacks=list(callbacks), **quiet | settings)
+    return Trainer(
+        accelerator="cpu",
+        devices=2,
+        strategy=strategy,
+        callbacks=list(callbacks),
+        **quiet | settings,
+    )
 
 
 if __name__ == "__main__":
@@ -38,7 +46,11 @@ if __name__ == "__main__":
     streamed = tb.NeuralBridge(tb.Brownian(1), width=8)
     trainer("fork", Rows(), max_epochs=1).fit(streamed, DataLoader(torch.arange(16.0)[:, None], 4))
     first, second = (Path(f"rows{rank}").read_text().split() for rank in (0, 1))
-    assert len(first) == len(second) == 8 and len({*first, *second}) == 16 and streamed.report["steps"] == 2
+    assert (
+        len(first) == len(second) == 8
+        and len({*first, *second}) == 16
+        and streamed.report["steps"] == 2
+    )
 
     models = {
         "fork": tb.MixtureBridge(tb.Brownian(2), 2, "full", steps=6),
@@ -52,7 +64,14 @@ if __name__ == "__main__":
         assert torch.equal(model.control(0.5, x), tb.load(saver.best_model_path).control(0.5, x))
 
     # Each rank draws its own examples, and the first hands back what it saved.
-    paired, saver = tb.DiffusionBridge(tb.Langevin(2), steps=4), ModelCheckpoint("pairs", every_n_train_steps=4)
+    paired, saver = (
+        tb.DiffusionBridge(tb.Langevin(2), steps=4),
+        ModelCheckpoint("pairs", every_n_train_steps=4),
+    )
     x = torch.randn(30, 2)
-    trainer("fork", saver).fit(paired, tb.PairsDataModule({"source": x, "target": -x, "condition": x[:, 0] > 0}))
-    assert torch.equal(*(m.generate(x, 1, evaluations=1) for m in (paired, tb.load(saver.best_model_path))))
+    trainer("fork", saver).fit(
+        paired, tb.PairsDataModule({"source": x, "target": -x, "condition": x[:, 0] > 0})
+    )
+    assert torch.equal(
+        *(m.generate(x, 1, evaluations=1) for m in (paired, tb.load(saver.best_model_path)))
+    )

@@ -24,14 +24,21 @@ from torchbridge.engine import draws
 
 pytestmark = [
     pytest.mark.usefixtures("few_sweeps"),
-    pytest.mark.filterwarnings("ignore:.*(LeafSpec|exists and is not empty|many workers|dirpath has).*"),
+    pytest.mark.filterwarnings(
+        "ignore:.*(LeafSpec|exists and is not empty|many workers|dirpath has).*"
+    ),
 ]
 
 SMALL = {"steps": 12, "batch_size": 32}
 MODELS = {
-    "mixture": lambda sigma=1.0, **more: tb.MixtureBridge(tb.Langevin(1, sigma=sigma), 2, "full", **SMALL | more),
+    "mixture": lambda sigma=1.0, **more: tb.MixtureBridge(
+        tb.Langevin(1, sigma=sigma), 2, "full", **SMALL | more
+    ),
     "neural": lambda sigma=1.0, **more: tb.NeuralBridge(
-        tb.Langevin(1, sigma=sigma), None, "independent", **SMALL | {"width": 8, "resolution": 2} | more
+        tb.Langevin(1, sigma=sigma),
+        None,
+        "independent",
+        **SMALL | {"width": 8, "resolution": 2} | more,
     ),
 }
 both = pytest.mark.parametrize("build", MODELS.values(), ids=MODELS)
@@ -44,9 +51,17 @@ def short_epochs(tmp_path, monkeypatch):
 
 
 def trainer(*callbacks, **settings):
-    quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False, "accelerator": "cpu"}
+    quiet = {
+        "logger": False,
+        "enable_progress_bar": False,
+        "enable_model_summary": False,
+        "accelerator": "cpu",
+    }
     saves = any(isinstance(callback, ModelCheckpoint) for callback in callbacks)
-    return Trainer(**{"max_epochs": -1, "enable_checkpointing": saves} | quiet | settings, callbacks=list(callbacks))
+    return Trainer(
+        **{"max_epochs": -1, "enable_checkpointing": saves} | quiet | settings,
+        callbacks=list(callbacks),
+    )
 
 
 def module(size=60, **settings):
@@ -77,8 +92,12 @@ def test_early_stopping_finds_every_metric(build, name):
 @pytest.mark.parametrize("period", [None, 5])
 def test_checkpoints_are_ranked_by_their_own_score(period):
     data = tb.SnapshotsDataModule(shapes(size=40), hold_out=[1])
-    saver = ModelCheckpoint("saved", monitor="held_out_w1", save_top_k=-1, every_n_train_steps=period)
-    trainer(tb.DistanceCallback(every=3, samples=30), saver).fit(MODELS["neural"](lr=0.1), datamodule=data)
+    saver = ModelCheckpoint(
+        "saved", monitor="held_out_w1", save_top_k=-1, every_n_train_steps=period
+    )
+    trainer(tb.DistanceCallback(every=3, samples=30), saver).fit(
+        MODELS["neural"](lr=0.1), datamodule=data
+    )
     assert len(saver.best_k_models) >= 2
     for path, score in saver.best_k_models.items():
         assert data.held_out_distance(tb.load(path), 30) == pytest.approx(float(score), abs=1e-6)
@@ -95,18 +114,34 @@ def test_the_rate_comes_from_a_scheduler_that_the_tuner_can_replace(build):
 
     model, rates, used = build(steps=40), Rates(), []
     hook = model.on_before_optimizer_step
-    model.on_before_optimizer_step = lambda optimizer: (hook(optimizer), used.append(optimizer.param_groups[0]["lr"]))
+    model.on_before_optimizer_step = lambda optimizer: (
+        hook(optimizer),
+        used.append(optimizer.param_groups[0]["lr"]),
+    )
     run = trainer(rates, LearningRateMonitor("step"), logger=CSVLogger("logs"))
-    found = Tuner(run).lr_find(model, datamodule=module(), num_training=20, max_lr=0.1, early_stop_threshold=None)
-    assert used[0] == 1e-8 and used[-1] > 0.01 and model.lr == found.suggestion() and model.report["steps"] == 0
+    found = Tuner(run).lr_find(
+        model, datamodule=module(), num_training=20, max_lr=0.1, early_stop_threshold=None
+    )
+    assert (
+        used[0] == 1e-8
+        and used[-1] > 0.01
+        and model.lr == found.suggestion()
+        and model.report["steps"] == 0
+    )
     run.fit(model, datamodule=module())
-    assert len(rates.used) == 40 and 0.9 * model.lr < max(rates.used) <= model.lr and rates.used[-1] < model.lr / 50
+    assert (
+        len(rates.used) == 40
+        and 0.9 * model.lr < max(rates.used) <= model.lr
+        and rates.used[-1] < model.lr / 50
+    )
 
 
 @both
 def test_the_tuner_scales_the_batch(build):
     model = build()
-    size = Tuner(trainer()).scale_batch_size(model, datamodule=module(), max_trials=2, steps_per_trial=1)
+    size = Tuner(trainer()).scale_batch_size(
+        model, datamodule=module(), max_trials=2, steps_per_trial=1
+    )
     model.fit(gaussians(60)).save("model.pt")
     assert size == 4 == tb.load("model.pt").hparams.batch_size
 
@@ -121,7 +156,11 @@ def test_weights_outlive_a_second_fit(build, reloaded):
     trainer(max_steps=1).fit(model, datamodule=module(50))
     model.fit(gaussians(50))
     assert model.report["steps"] == 25
-    assert all(torch.allclose(a, b, atol=1e-6) for a, b in zip(before, model.parameters()) if b.requires_grad)
+    assert all(
+        torch.allclose(a, b, atol=1e-6)
+        for a, b in zip(before, model.parameters())
+        if b.requires_grad
+    )
     with pytest.raises(ValueError, match="other times"):
         trainer().fit(model, datamodule=tb.SnapshotsDataModule(shapes(size=40)))
     assert model.times == (0, 1) and model.fit(shapes(size=40)).report["steps"] == 12
@@ -133,7 +172,10 @@ def test_a_checkpoint_that_does_not_fit_is_refused_and_changes_nothing(build):
     other = MODELS["neural" if build is MODELS["mixture"] else "mixture"]
     wrong = {"system.sigma": build(2.0), "fitted by": other(), "other data": build()}
     if build is MODELS["neural"]:
-        wrong |= {"width=8": build(width=9), "own_network": tb.NeuralBridge(tb.Langevin(1), Network(), steps=2)}
+        wrong |= {
+            "width=8": build(width=9),
+            "own_network": tb.NeuralBridge(tb.Langevin(1), Network(), steps=2),
+        }
     for message, model in wrong.items():
         for _ in ("new", "trained"):
             before, data = frozen(model), module(50 if message == "other data" else 60)
@@ -145,7 +187,9 @@ def test_a_checkpoint_that_does_not_fit_is_refused_and_changes_nothing(build):
 
 class Sized(tb.NeuralBridge):
     def __init__(self, sigma, note="none"):
-        super().__init__(tb.Langevin(1, sigma=float(sigma)), Network(), steps=2, lr=np.float64(0.01))
+        super().__init__(
+            tb.Langevin(1, sigma=float(sigma)), Network(), steps=2, lr=np.float64(0.01)
+        )
         self.save_hyperparameters()
         self.register_buffer("mark", torch.rand(2))
 
@@ -155,10 +199,18 @@ def test_subclasses_and_lightnings_arguments_in_load_from_checkpoint():
     trainer(every_step()).fit(model, datamodule=module())
     stream = io.BytesIO(Path("saved/step=2.ckpt").read_bytes())
     again = Sized.load_from_checkpoint(stream, map_location="cpu", strict=True)
-    assert type(again) is Sized and same(frozen(model), frozen(again)) and again.hparams.note == "somewhere"
+    assert (
+        type(again) is Sized
+        and same(frozen(model), frozen(again))
+        and again.hparams.note == "somewhere"
+    )
     assert Sized.load_from_checkpoint("saved/step=2.ckpt", note="new").hparams.note == "new"
-    plain = tb.NeuralBridge.load_from_checkpoint("saved/step=2.ckpt", strict=False, network=Network(), lr=0.5)
-    assert plain.lr == 0.5 and torch.equal(plain.control(0.5, torch.ones(2)), model.control(0.5, torch.ones(2)))
+    plain = tb.NeuralBridge.load_from_checkpoint(
+        "saved/step=2.ckpt", strict=False, network=Network(), lr=0.5
+    )
+    assert plain.lr == 0.5 and torch.equal(
+        plain.control(0.5, torch.ones(2)), model.control(0.5, torch.ones(2))
+    )
 
 
 @both
@@ -181,14 +233,26 @@ class Endless(IterableDataset):
 
 
 def test_a_stream_is_read_as_it_is_needed_and_its_labels_condition():
-    stream, model = Endless(), tb.NeuralBridge(tb.Langevin(1), groups=2, steps=100, width=16, depth=1, lr=0.02)
+    stream, model = (
+        Endless(),
+        tb.NeuralBridge(tb.Langevin(1), groups=2, steps=100, width=16, depth=1, lr=0.02),
+    )
     run = trainer(val_check_interval=50, check_val_every_n_epoch=None)
-    run.fit(model, DataLoader(stream, 32), DataLoader(TensorDataset(torch.ones(4, 1), torch.ones(4).long()), 4))
+    run.fit(
+        model,
+        DataLoader(stream, 32),
+        DataLoader(TensorDataset(torch.ones(4, 1), torch.ones(4).long()), 4),
+    )
     assert stream.given < 2048 + 103 * 32 and "val_loss" in run.callback_metrics
-    assert [round(float(model.sample([1.0], 200, group=group).mean())) for group in (0, 1)] == [-2, 2]
+    assert [round(float(model.sample([1.0], 200, group=group).mean())) for group in (0, 1)] == [
+        -2,
+        2,
+    ]
 
 
-@pytest.mark.parametrize("system", [tb.Brownian(2, 0.1), tb.Langevin(2, sigma=0.3)], ids=["brownian", "inertial"])
+@pytest.mark.parametrize(
+    "system", [tb.Brownian(2, 0.1), tb.Langevin(2, sigma=0.3)], ids=["brownian", "inertial"]
+)
 def test_a_loaders_pairs_are_followed(system):
     x = torch.randn(512, 2)
     turned = torch.stack([-x[:, 1], x[:, 0]], 1)
@@ -211,7 +275,9 @@ def test_data_that_a_trainer_cannot_use_is_named():
 
 def test_spawned_and_forked_ranks_hand_back_the_model():
     script = Path(__file__).with_name("spawned_ranks.py")
-    subprocess.run([sys.executable, script], check=True, timeout=200, env=os.environ | {"OMP_NUM_THREADS": "1"})
+    subprocess.run(
+        [sys.executable, script], check=True, timeout=200, env=os.environ | {"OMP_NUM_THREADS": "1"}
+    )
 
 
 class Signal(Callback):
@@ -227,13 +293,24 @@ class Signal(Callback):
 
 @pytest.fixture
 def slurm(monkeypatch):
-    for name, value in {"NTASKS": 1, "JOB_ID": 1, "JOB_NAME": "job", "PROCID": 0, "LOCALID": 0, "NODEID": 0}.items():
+    for name, value in {
+        "NTASKS": 1,
+        "JOB_ID": 1,
+        "JOB_NAME": "job",
+        "PROCID": 0,
+        "LOCALID": 0,
+        "NODEID": 0,
+    }.items():
         monkeypatch.setenv(f"SLURM_{name}", str(value))
-    monkeypatch.setattr("lightning.pytorch.trainer.connectors.signal_connector.call", lambda *_, **__: 0)
+    monkeypatch.setattr(
+        "lightning.pytorch.trainer.connectors.signal_connector.call", lambda *_, **__: 0
+    )
 
 
 @both
-def test_a_requeued_job_resumes_exactly_and_no_other_takes_its_checkpoint(build, slurm, monkeypatch):
+def test_a_requeued_job_resumes_exactly_and_no_other_takes_its_checkpoint(
+    build, slurm, monkeypatch
+):
     whole, resumed = build(), build()
     trainer(Signal(signal.SIGUSR1)).fit(whole, datamodule=module())
     trainer().fit(resumed, datamodule=module())
@@ -241,17 +318,33 @@ def test_a_requeued_job_resumes_exactly_and_no_other_takes_its_checkpoint(build,
     with pytest.raises(ValueError, match="another lr"):
         trainer().fit(build(lr=0.3), datamodule=module())
     monkeypatch.setenv("SLURM_NTASKS", "4")
-    assert float(build(2.0).fit(gaussians(40)).system.sigma) == 2 and os.listdir() == ["hpc_ckpt_1.ckpt"]
+    assert float(build(2.0).fit(gaussians(40)).system.sigma) == 2 and os.listdir() == [
+        "hpc_ckpt_1.ckpt"
+    ]
 
 
 def test_sigterm_is_no_success_and_loses_no_step():
-    run = ["fit", "--config", str(Path(__file__).parents[2] / "configs/gaussian_check.yaml"), "--model.steps", "12"]
+    run = [
+        "fit",
+        "--config",
+        str(Path(__file__).parents[2] / "configs/gaussian_check.yaml"),
+        "--model.steps",
+        "12",
+    ]
     run += ["--model.width", "8", "--model.coupling", "independent", "--trainer.callbacks"]
     with pytest.raises(SystemExit) as stop:
-        main([*run, f"[{{class_path: {__name__}.Signal, init_args: {{number: {signal.SIGTERM.value}}}}}]"])
+        main(
+            [
+                *run,
+                f"[{{class_path: {__name__}.Signal, init_args: {{number: {signal.SIGTERM.value}}}}}]",
+            ]
+        )
     folder = Path("runs/gaussian_check")
     assert stop.value.code == 143
-    assert main([*run, "[]", "--ckpt_path", str(folder / "version_0/checkpoints/terminated.ckpt")]) == 0
+    assert (
+        main([*run, "[]", "--ckpt_path", str(folder / "version_0/checkpoints/terminated.ckpt")])
+        == 0
+    )
     assert main([*run, "[]"]) == 0
     assert same(*(frozen(tb.load(folder / f"version_{i}/model.pt")) for i in (1, 2)))
     model = MODELS["neural"]()

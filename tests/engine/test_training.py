@@ -35,16 +35,22 @@ class Network(nn.Module):
 
 MODELS = {
     "mixture": lambda: tb.MixtureBridge(tb.Langevin(1), 3, "full", steps=12),
-    "neural": lambda: tb.NeuralBridge(tb.Langevin(1), Network(), steps=4, rounds=2, resolution=3, batch_size=32),
+    "neural": lambda: tb.NeuralBridge(
+        tb.Langevin(1), Network(), steps=4, rounds=2, resolution=3, batch_size=32
+    ),
 }
 
 
 def test_the_mixture_takes_more_steps_for_more_points_unless_it_is_told_how_many(tmp_path):
     many, model = gaussians(5500), tb.MixtureBridge(tb.Langevin(1), 1, "full")
-    assert model.fit(many).report["steps"] == 220 and model.fit(gaussians(100)).report["steps"] == 200
+    assert (
+        model.fit(many).report["steps"] == 220 and model.fit(gaussians(100)).report["steps"] == 200
+    )
     assert MODELS["mixture"]().fit(many).report["steps"] == 12
     model, logger = tb.MixtureBridge(tb.Langevin(1), 1, "full"), CSVLogger(tmp_path)
-    trainer(tmp_path, logger=logger, max_steps=1).fit(model, datamodule=tb.SnapshotsDataModule(many))
+    trainer(tmp_path, logger=logger, max_steps=1).fit(
+        model, datamodule=tb.SnapshotsDataModule(many)
+    )
     assert "steps: 220" in Path(logger.log_dir, "hparams.yaml").read_text()
 
 
@@ -60,7 +66,9 @@ def test_a_resumed_run_equals_an_unbroken_one(name, step, tmp_path):
     assert resumed.report["steps"] == 12 and same_weights(whole, resumed)
     with pytest.raises(ValueError, match="other data"):
         trainer(tmp_path / "other").fit(
-            MODELS[name](), datamodule=tb.SnapshotsDataModule(gaussians(90)), ckpt_path=tmp_path / "step=3.ckpt"
+            MODELS[name](),
+            datamodule=tb.SnapshotsDataModule(gaussians(90)),
+            ckpt_path=tmp_path / "step=3.ckpt",
         )
 
 
@@ -70,7 +78,11 @@ def test_checkpoints_restore_the_dtype_and_ask_for_the_network(tmp_path):
     with pytest.raises(ValueError, match=r"network=\.\.\."):
         tb.NeuralBridge.load_from_checkpoint(tmp_path / "step=2.ckpt")
     again = tb.NeuralBridge.load_from_checkpoint(tmp_path / "step=2.ckpt", network=Network())
-    assert same_weights(model, again) and next(again.parameters()).dtype == F64 and again.system.friction == 0.3
+    assert (
+        same_weights(model, again)
+        and next(again.parameters()).dtype == F64
+        and again.system.friction == 0.3
+    )
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -81,16 +93,24 @@ def test_a_non_finite_loss_stops_and_leaves_the_last_checkpoint(name, tmp_path):
                 next(model.parameters()).data.fill_(torch.nan)
 
     with pytest.raises(FloatingPointError, match="not finite at step 3"):
-        trainer(tmp_path, Spoil()).fit(MODELS[name](), datamodule=tb.SnapshotsDataModule(gaussians(50)))
+        trainer(tmp_path, Spoil()).fit(
+            MODELS[name](), datamodule=tb.SnapshotsDataModule(gaussians(50))
+        )
     assert max(path.name for path in tmp_path.iterdir()) == "step=3.ckpt"
     assert tb.load(tmp_path / "step=3.ckpt", network=Network()).sample([0.5], 5).isfinite().all()
 
 
 def test_two_ranks_draw_different_batches_and_end_equal(tmp_path):
-    subprocess.run([sys.executable, Path(__file__).with_name("two_ranks.py"), tmp_path], check=True, timeout=200)
+    subprocess.run(
+        [sys.executable, Path(__file__).with_name("two_ranks.py"), tmp_path],
+        check=True,
+        timeout=200,
+    )
     for name in MODELS:
         first, second = (torch.load(tmp_path / f"{name}{rank}.pt") for rank in (0, 1))
-        assert len(first["losses"]) == 12 and all(a != b for a, b in zip(first["losses"], second["losses"]))
+        assert len(first["losses"]) == 12 and all(
+            a != b for a, b in zip(first["losses"], second["losses"])
+        )
         assert all(map(torch.equal, first["weights"], second["weights"]))
 
 
@@ -99,7 +119,13 @@ def test_callbacks_log_and_draw_without_changing_the_run(tmp_path):
     module = tb.SnapshotsDataModule(datasets, [0, 1, 2], hold_out=[1])
     watched, plain = (tb.NeuralBridge(tb.Brownian(2), steps=4, width=8, seed=1) for _ in range(2))
     callbacks = tb.DistanceCallback("gaussian", every=2, samples=200), tb.PictureCallback(every=4)
-    run = trainer(tmp_path, *callbacks, logger=CSVLogger(tmp_path), log_every_n_steps=1, precision="bf16-mixed")
+    run = trainer(
+        tmp_path,
+        *callbacks,
+        logger=CSVLogger(tmp_path),
+        log_every_n_steps=1,
+        precision="bf16-mixed",
+    )
     run.fit(watched, datamodule=module)
     trainer(tmp_path / "plain", precision="bf16-mixed").fit(plain, datamodule=module)
     assert same_weights(watched, plain) and watched.times == (0, 2)
@@ -110,7 +136,8 @@ def test_callbacks_log_and_draw_without_changing_the_run(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("coupling", "rounds", "expected"), [("minibatch", 0, 0.618), ("independent", 0, 0.546), ("independent", 2, 0.618)]
+    ("coupling", "rounds", "expected"),
+    [("minibatch", 0, 0.618), ("independent", 0, 0.546), ("independent", 2, 0.618)],
 )
 def test_the_learned_coupling_is_the_markov_projection_or_the_bridge(coupling, rounds, expected):
     """Between standard normals the bridge has covariance 0.618; projecting independent pairs, exp(-pi / 27^0.5)."""
@@ -137,9 +164,9 @@ def test_the_learned_coupling_is_the_markov_projection_or_the_bridge(coupling, r
 def test_given_pairs_are_followed():
     x = randn(500, 2)
     turned = torch.stack([-x[:, 1], x[:, 0]], 1)
-    model = tb.NeuralBridge(tb.Brownian(2, 0.1), coupling="paired", steps=300, width=32, lr=0.01).fit(
-        tb.Snapshots([0, 1], [x, turned])
-    )
+    model = tb.NeuralBridge(
+        tb.Brownian(2, 0.1), coupling="paired", steps=300, width=32, lr=0.01
+    ).fit(tb.Snapshots([0, 1], [x, turned]))
     assert relative(model.push(x, [0, 1])[-1], turned) < 0.2
 
 

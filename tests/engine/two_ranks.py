@@ -34,7 +34,14 @@ if __name__ == "__main__":
     for name, model in models.items():
         record, strategy = Record(), DDPStrategy(process_group_backend="gloo")
         quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
-        trainer = Trainer(accelerator="cpu", devices=2, strategy=strategy, max_steps=12, callbacks=[record], **quiet)
+        trainer = Trainer(
+            accelerator="cpu",
+            devices=2,
+            strategy=strategy,
+            max_steps=12,
+            callbacks=[record],
+            **quiet,
+        )
         trainer.fit(model, datamodule=tb.SnapshotsDataModule(gaussians(100)))
         result = {"losses": record.losses, "weights": list(model.state_dict().values())}
         torch.save(result, f"{sys.argv[1]}/{name}{trainer.global_rank}.pt")

@@ -14,16 +14,28 @@ fractions = st.floats(0.05, 0.95)
 @st.composite
 def problems(draw):
     n, rng = draw(st.integers(1, 5)), np.random.default_rng(draw(st.integers(0, 10**6)))
-    return [tensor(rng.normal(size=shape)) for shape in ((n, n), (n, draw(st.integers(1, n))), n, (2, n), (n, n))]
+    return [
+        tensor(rng.normal(size=shape))
+        for shape in ((n, n), (n, draw(st.integers(1, n))), n, (2, n), (n, n))
+    ]
 
 
 @given(problems(), fractions, st.floats(0.01, 5))
 def test_chapman_kolmogorov(problem, part, T):
     system = tb.LinearSystem(*problem[:3])
-    first, second, whole = system.transition(0, part * T), system.transition(part * T, T), system.transition(0, T)
+    first, second, whole = (
+        system.transition(0, part * T),
+        system.transition(part * T, T),
+        system.transition(0, T),
+    )
     assert relative(second.matrix @ first.matrix, whole.matrix) < 1e-11
     assert relative(second.matrix @ first.shift + second.shift, whole.shift) < 1e-10
-    assert relative(second.matrix @ first.covariance @ second.matrix.T + second.covariance, whole.covariance) < 1e-10
+    assert (
+        relative(
+            second.matrix @ first.covariance @ second.matrix.T + second.covariance, whole.covariance
+        )
+        < 1e-10
+    )
 
 
 @given(problems(), fractions, fractions)
@@ -43,7 +55,10 @@ def test_a_change_of_basis_changes_nothing(problem, t, s):
     st.sampled_from([None, 3.0]),
 )
 def test_joint_covariances_are_positive_semidefinite(problem, times, cost):
-    bridge, ts = tb.Bridge(tb.LinearSystem(*problem[:3]), *problem[3], terminal_cost=cost), tensor(times)
+    bridge, ts = (
+        tb.Bridge(tb.LinearSystem(*problem[:3]), *problem[3], terminal_cost=cost),
+        tensor(times),
+    )
     joint = bridge.covariance(ts[:, None], ts).transpose(1, 2).flatten(0, 1).flatten(1)
     scale = joint.diagonal().sqrt().clamp_min(1e-150)
     assert torch.linalg.eigvalsh(joint / scale / scale[:, None]).min() > -1e-9

@@ -22,7 +22,9 @@ CASES = {
 def worst(system, A, B, T, offset=None, dtype=torch.float64):
     x0, x1 = torch.randn(2, len(A), dtype=dtype)
     bridge, exact = tb.Bridge(system, x0, x1, 0.0, T), Exact(A, B, T, offset)
-    return np.max([errors(bridge, exact, T * part, x0, x1) for part in (2**-20, 0.03, 0.4, 1 - 2**-20)])
+    return np.max(
+        [errors(bridge, exact, T * part, x0, x1) for part in (2**-20, 0.03, 0.4, 1 - 2**-20)]
+    )
 
 
 @pytest.mark.parametrize("name", CASES)

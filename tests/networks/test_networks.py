@@ -89,29 +89,48 @@ def test_a_network_trains_and_reloads(kind, name, tmp_path):
     model = fitted(kind, network)
     assert not any(map(torch.equal, untrained, network.parameters()))
     model.save(tmp_path / "model.pt")
-    assert torch.allclose(draw(tb.load(tmp_path / "model.pt", network=second())), draw(model), atol=1e-6)
+    assert torch.allclose(
+        draw(tb.load(tmp_path / "model.pt", network=second())), draw(model), atol=1e-6
+    )
 
 
 @both
 def test_frozen_layers_stay_so_in_every_fit(kind):
     network = Frozen()
     fitted(kind, network).fit(tb.Snapshots.from_noise(IMAGES))
-    assert network.layer.training and not network.norm.num_batches_tracked and network.norm.weight == 1
+    assert (
+        network.layer.training and not network.norm.num_batches_tracked and network.norm.weight == 1
+    )
 
 
 def test_a_unet_of_diffusers(tmp_path):
     from diffusers import UNet2DModel
 
     def network(channels=2):
-        blocks = {"down_block_types": ["DownBlock2D"] * 2, "up_block_types": ["UpBlock2D"] * 2, "layers_per_block": 1}
-        sizes = {"block_out_channels": [4, 4], "norm_num_groups": 2, "attention_head_dim": 4, "num_class_embeds": 3}
+        blocks = {
+            "down_block_types": ["DownBlock2D"] * 2,
+            "up_block_types": ["UpBlock2D"] * 2,
+            "layers_per_block": 1,
+        }
+        sizes = {
+            "block_out_channels": [4, 4],
+            "norm_num_groups": 2,
+            "attention_head_dim": 4,
+            "num_class_embeds": 3,
+        }
         return tb.networks.Diffusers(UNet2DModel(None, channels, 1, **blocks, **sizes))
 
     data = {"target": IMAGES, "source": IMAGES, "condition": torch.arange(16) % 2}
     model = tb.DiffusionBridge(tb.Langevin(1), network(), steps=2, batch_size=4).fit(data)
     model.save(tmp_path / "model.pt")
     drawn = [
-        m.generate(IMAGES[:1, :, :5, :3], 1, evaluations=2, guidance=2, generator=torch.Generator().manual_seed(0))
+        m.generate(
+            IMAGES[:1, :, :5, :3],
+            1,
+            evaluations=2,
+            guidance=2,
+            generator=torch.Generator().manual_seed(0),
+        )
         for m in (model, tb.load(tmp_path / "model.pt", network=network()))
     ]
     assert drawn[0].shape == (1, 1, 5, 3) and torch.equal(*drawn)

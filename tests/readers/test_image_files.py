@@ -14,7 +14,10 @@ from PIL.TiffImagePlugin import ImageFileDirectory_v2
 import torchbridge as tb
 
 RANDOM = np.random.default_rng(0)
-BYTES, WORDS = RANDOM.integers(256, size=(6, 9, 4), dtype="u1"), RANDOM.integers(65536, size=(6, 9, 4), dtype="u2")
+BYTES, WORDS = (
+    RANDOM.integers(256, size=(6, 9, 4), dtype="u1"),
+    RANDOM.integers(65536, size=(6, 9, 4), dtype="u2"),
+)
 
 
 @pytest.fixture(autouse=True)
@@ -31,13 +34,17 @@ def save(path, samples=BYTES[..., 0], **settings):
 def assert_reads(samples, white=255, index=0):
     item = tb.ImagePairs("a", "a")[index]["source"]
     assert item.dtype == torch.float32
-    np.testing.assert_allclose(item, np.atleast_3d(samples).transpose(2, 0, 1) / white * 2 - 1, atol=1e-6)
+    np.testing.assert_allclose(
+        item, np.atleast_3d(samples).transpose(2, 0, 1) / white * 2 - 1, atol=1e-6
+    )
 
 
 def png(path, size, depth, kind, rows, *extra):
     chunks = [(b"IHDR", struct.pack(">IIBBBBB", *size, depth, kind, 0, 0, 0)), *extra]
     chunks += [(b"IDAT", zlib.compress(rows)), (b"IEND", b"")]
-    packed = (struct.pack(">I", len(b)) + k + b + struct.pack(">I", zlib.crc32(k + b)) for k, b in chunks)
+    packed = (
+        struct.pack(">I", len(b)) + k + b + struct.pack(">I", zlib.crc32(k + b)) for k, b in chunks
+    )
     Path(path).write_bytes(b"\x89PNG\r\n\x1a\n" + b"".join(packed))
 
 
@@ -62,7 +69,9 @@ def test_sixteen_bit_colour_keeps_its_low_bytes_and_is_turned_upright(channels, 
     exif[274] = 6
     rows = samples.astype(">u2", order="C").reshape(6, -1).view("u1")
     # PNG's "up" filter stores each row less the one above.
-    filtered = np.pad(np.diff(rows, axis=0, prepend=np.uint8(0)), [(0, 0), (1, 0)], constant_values=2)
+    filtered = np.pad(
+        np.diff(rows, axis=0, prepend=np.uint8(0)), [(0, 0), (1, 0)], constant_values=2
+    )
     png("a/x.png", (9, 6), 16, kind, filtered.tobytes(), (b"eXIf", exif.tobytes()[6:]))
     assert_reads(np.rot90(samples, -1), 65535)
 
@@ -124,14 +133,19 @@ def test_a_mixed_folder_has_the_fewest_channels_that_lose_nothing():
 
 
 def test_names_pair_and_the_rest_is_counted():
-    for level, (source, target) in enumerate([("x.1.PNG", "x.1.bmp"), ("x.tiff", "x.png"), ("é.png", "é.pgm")]):
+    for level, (source, target) in enumerate(
+        [("x.1.PNG", "x.1.bmp"), ("x.tiff", "x.png"), ("é.png", "é.pgm")]
+    ):
         save(f"a/{unicodedata.normalize('NFD', source)}", np.full((2, 3 + level), level, "u1"))
         save(f"b/{target}", np.full((2, 3 + level), level, "u1"))
     for name in (".DS_Store", "._x.png", "Thumbs.db"):
         Path("a", name).write_text("no image")
     Path("b/old.png").mkdir()
     pairs = tb.ImagePairs("a", "b")
-    assert pairs.names == ["x", "x.1", "é"] and [torch.equal(*item.values()) for item in pairs] == [True] * 3
+    assert (
+        pairs.names == ["x", "x.1", "é"]
+        and [torch.equal(*item.values()) for item in pairs] == [True] * 3
+    )
     assert pairs.notes == [
         "Passed over in a: 2 hidden files (.DS_Store, ._x.png), 1 stray file (Thumbs.db).",
         "Passed over in b: 1 folder (old.png).",
@@ -140,13 +154,16 @@ def test_names_pair_and_the_rest_is_counted():
 
 def test_crops_are_aligned_seeded_and_reach_every_place():
     save("a/x.png", np.arange(12, dtype="u1").reshape(3, 4))
-    save("b/x.png", np.arange(12, dtype="u1").reshape(3, 4, 1).repeat(3, 0).repeat(3, 1).repeat(3, 2))
+    save(
+        "b/x.png", np.arange(12, dtype="u1").reshape(3, 4, 1).repeat(3, 0).repeat(3, 1).repeat(3, 2)
+    )
     pairs = tb.ImagePairs("a", "b", crop=6)
     torch.manual_seed(0)
     items = [pairs[0] for _ in range(40)]
     assert items[0]["source"].shape == (1, 2, 2) and items[0]["target"].shape == (3, 6, 6)
     assert all(
-        (item["target"] == item["source"].repeat_interleave(3, 1).repeat_interleave(3, 2)).all() for item in items
+        (item["target"] == item["source"].repeat_interleave(3, 1).repeat_interleave(3, 2)).all()
+        for item in items
     )
     assert len({float(item["source"][0, 0, 0]) for item in items}) == 6
     torch.manual_seed(0)
@@ -185,16 +202,30 @@ def spoil_checksum():
         (lambda: save("b/z.png"), "z.png has no partner in a"),
         (lambda: save("a/y.JPG"), "y.JPG and a.y.png have the same name"),
         (lambda: save("a/y.png", BYTES[:5, :, 0]), "y.png is 9 x 5, but b.y.png is 9 x 6"),
-        (lambda: save("b/w.png", np.zeros((12, 18), "u1")), "w.png is 9 x 6, but b.w.png is 18 x 12"),
+        (
+            lambda: save("b/w.png", np.zeros((12, 18), "u1")),
+            "w.png is 9 x 6, but b.w.png is 18 x 12",
+        ),
         (lambda: Path("a/y.png").write_bytes(b""), "y.png is damaged"),
-        *((lambda kind=kind: cut(kind), "y.png is damaged") for kind in ("PNG", "JPEG", "TIFF", "BMP", "WEBP")),
+        *(
+            (lambda kind=kind: cut(kind), "y.png is damaged")
+            for kind in ("PNG", "JPEG", "TIFF", "BMP", "WEBP")
+        ),
         (spoil_checksum, "y.png is damaged"),
-        (lambda: png("a/y.png", (10_000, 10_000), 8, 0, b""), "y.png has 10000 x 10000 pixels.*33,554,432"),
+        (
+            lambda: png("a/y.png", (10_000, 10_000), 8, 0, b""),
+            "y.png has 10000 x 10000 pixels.*33,554,432",
+        ),
         (lambda: png("a/y.png", (10**5, 10**5), 8, 0, b""), "y.png has too many pixels"),
         (lambda: save("a/y.png", np.full((6, 9), np.nan, "f4"), format="TIFF"), "y.png holds NaN"),
         (lambda: save("a/y.png", np.ones((6, 9), "i4"), format="TIFF"), "y.png has signed"),
         (lambda: Path("a/y.png").write_bytes(b"P6 1 1 65535 abcdef"), "y.png has 16-bit colour"),
-        (lambda: save("a/y.png", format="TIFF", save_all=True, append_images=[Image.new("L", (9, 6))]), "2 frames"),
+        (
+            lambda: save(
+                "a/y.png", format="TIFF", save_all=True, append_images=[Image.new("L", (9, 6))]
+            ),
+            "2 frames",
+        ),
     ],
 )
 def test_a_bad_file_is_named_at_once(spoil, message):

@@ -21,7 +21,9 @@ GERMAN = CLEAN.replace(",", ";").replace(".", ",")
 
 
 def numbered(header):
-    return header + "".join(f'"{i}",{line}\n' if i else line + "\n" for i, line in enumerate(CLEAN.splitlines()))
+    return header + "".join(
+        f'"{i}",{line}\n' if i else line + "\n" for i, line in enumerate(CLEAN.splitlines())
+    )
 
 
 VARIANTS = {
@@ -55,7 +57,9 @@ VARIANTS = {
 @pytest.fixture
 def read(tmp_path):
     def read(contents, **options):
-        (tmp_path / "data.csv").write_bytes(contents if isinstance(contents, bytes) else contents.encode())
+        (tmp_path / "data.csv").write_bytes(
+            contents if isinstance(contents, bytes) else contents.encode()
+        )
         return tb.Snapshots.read(tmp_path / "data.csv", **options)
 
     return read
@@ -93,7 +97,12 @@ def test_ordinary_variants(name, read):
         (["02/01/1970", "13/01/1970", "01/02/1970"], [1, 12, 31], "03/01/1970", "1970-01-03"),
         (["Jan 2, 1970", "5 January 1970", "Feb 1970"], [1, 4, 31], "1970-01-03", "1970-01-03"),
         ([19700102, 19700131, 19700201], [1, 30, 31], "19700105", "1970-01-05"),
-        ([1700000000, 1700003600, 1700086400], [1700000000, 1700003600, 1700086400], "1700001800", "1700001800"),
+        (
+            [1700000000, 1700003600, 1700086400],
+            [1700000000, 1700003600, 1700086400],
+            "1700001800",
+            "1700001800",
+        ),
     ],
 )
 def test_times_are_ordered_by_value_and_asked_for_as_spelled(spellings, values, asked, shown, read):
@@ -104,10 +113,19 @@ def test_times_are_ordered_by_value_and_asked_for_as_spelled(spellings, values, 
 
 CONTINUOUS = "time,x\n" + "".join(f"{i / 7},{i % 3}\n" for i in range(12))
 DOUBTS = {
-    r"01/02/2024.*--date-order": (timed("01/02/2024", "01/03/2024", "01/04/2024"), {"date_order": "dmy"}),
+    r"01/02/2024.*--date-order": (
+        timed("01/02/2024", "01/03/2024", "01/04/2024"),
+        {"date_order": "dmy"},
+    ),
     r"row 2, column 'x'.*'1,234'.*--decimal": ("time;x\n0;1,234\n1;5\n", {"decimal": ","}),
-    r"row 4, column 'y'.*missing.*--drop-incomplete": (CLEAN.replace(",4\n", ",\n"), {"drop_incomplete": True}),
-    r"row 5, column 'y'.*'high'.*--columns": (CLEAN.replace(",5\n", ",high\n"), {"columns": "größe"}),
+    r"row 4, column 'y'.*missing.*--drop-incomplete": (
+        CLEAN.replace(",4\n", ",\n"),
+        {"drop_incomplete": True},
+    ),
+    r"row 5, column 'y'.*'high'.*--columns": (
+        CLEAN.replace(",5\n", ",high\n"),
+        {"columns": "größe"},
+    ),
     r"row 6, column 'time'.*'P0'": (timed("E8", "E9", "P0"), {"drop_incomplete": True}),
     r"12 different times in 12 rows.*--bins": (CONTINUOUS, {"bins": 3}),
     r"no column 'time'; it has 'day'": (CLEAN.replace("time", "day"), {"time": "day"}),
@@ -139,13 +157,19 @@ def test_broken_tables(contents, message, read):
 
 
 def test_what_is_left_out_is_named(read):
-    data = read(FRAME.assign(kind="a", w=[1, 3, 1, 0, None, 1]).to_csv(index=False), weight="W", drop_incomplete=True)
+    data = read(
+        FRAME.assign(kind="a", w=[1, 3, 1, 0, None, 1]).to_csv(index=False),
+        weight="W",
+        drop_incomplete=True,
+    )
     assert "kind" in data.notes[0] and "row 6" in data.notes[1]
     assert [mass.tolist() for mass in data.weights] == [[0.25, 0.75], [1, 0], [1]]
 
 
 def cells():
-    obs = pd.DataFrame({"Time": pd.Categorical([f"D{t}" for t in FRAME.time]), "size": 1.0}, index=list("abcdef"))
+    obs = pd.DataFrame(
+        {"Time": pd.Categorical([f"D{t}" for t in FRAME.time]), "size": 1.0}, index=list("abcdef")
+    )
     X = FRAME.iloc[:, 1:].to_numpy()
     return anndata.AnnData(sparse.csr_matrix(X), obs, obsm={"X_pca": X})
 
@@ -153,7 +177,9 @@ def cells():
 WRITERS = {
     "xlsx": lambda path: FRAME.to_excel(path, startrow=2),
     "parquet": lambda path: FRAME.set_axis(list("abcdef")).to_parquet(path),
-    "npz": lambda path: np.savez(path, time=FRAME.time, points=FRAME.iloc[:, 1:], other=np.zeros(2)),
+    "npz": lambda path: np.savez(
+        path, time=FRAME.time, points=FRAME.iloc[:, 1:], other=np.zeros(2)
+    ),
     "stack.npz": lambda path: np.savez(path, time=[0, 3, 10], points=POINTS),
     "h5ad": lambda path: cells().write_h5ad(path),
 }
@@ -183,7 +209,9 @@ def test_objects_in_memory():
 def test_one_file_for_each_snapshot(tmp_path):
     paths = [tmp_path / f"run2_day{time}.csv" for time in (10, 0, 3)]
     for path, time in zip(paths, (10, 0, 3)):
-        FRAME[FRAME.time == time][["y", "größe"] if time == 3 else ["größe", "y"]].to_csv(path, index=False)
+        FRAME[FRAME.time == time][["y", "größe"] if time == 3 else ["größe", "y"]].to_csv(
+            path, index=False
+        )
     assert_clean(tb.Snapshots.read(paths))
     assert_clean(tb.Snapshots.read(paths, times=[5, 1, 2]), [1, 2, 5])
 
@@ -192,8 +220,13 @@ def test_arrays_that_are_pickled_or_claim_to_be_huge_are_refused(tmp_path):
     np.savez(tmp_path / "objects.npz", time=np.array([{}, {}]))
     with pytest.raises(ValueError, match="pickled"):
         tb.Snapshots.read(tmp_path / "objects.npz")
-    with zipfile.ZipFile(tmp_path / "huge.npz", "w") as archive, archive.open("time.npy", "w") as member:
-        np.lib.format.write_array_header_1_0(member, {"descr": "<f8", "fortran_order": False, "shape": (10**12,)})
+    with (
+        zipfile.ZipFile(tmp_path / "huge.npz", "w") as archive,
+        archive.open("time.npy", "w") as member,
+    ):
+        np.lib.format.write_array_header_1_0(
+            member, {"descr": "<f8", "fortran_order": False, "shape": (10**12,)}
+        )
     with pytest.raises(ValueError, match="limit"):
         tb.Snapshots.read(tmp_path / "huge.npz")
 
@@ -206,7 +239,9 @@ def test_a_missing_extra_names_its_install_command(tmp_path, monkeypatch):
 
 
 def read_times(spellings, **options):
-    return tb.Snapshots.read(pd.DataFrame({"time": spellings, "x": np.arange(len(spellings))}), **options)
+    return tb.Snapshots.read(
+        pd.DataFrame({"time": spellings, "x": np.arange(len(spellings))}), **options
+    )
 
 
 @pytest.mark.parametrize(
@@ -245,7 +280,8 @@ def test_doubtful_times_are_refused(spellings, message):
 
 
 @pytest.mark.parametrize(
-    ("names", "times"), [(["t_-5", "t_0"], [-5, 0]), (["t_1e-3", "t_1e-2"], [1e-3, 1e-2]), (["t-1", "t-2"], [1, 2])]
+    ("names", "times"),
+    [(["t_-5", "t_0"], [-5, 0]), (["t_1e-3", "t_1e-2"], [1e-3, 1e-2]), (["t-1", "t-2"], [1, 2])],
 )
 def test_signs_and_exponents_in_file_names(names, times, tmp_path):
     paths = [tmp_path / f"{name}.csv" for name in names]
@@ -273,7 +309,9 @@ def test_rows_keep_their_names_labels_and_groups(container, tmp_path):
     table = FRAME.assign(kind=[3, 1, 1, 2, 3, 3], arm=list("xyxyxy")).set_axis(list("abcdef"))
     named = {"labels": "kind", "groups": "arm"}
     if container == "frames":
-        data = tb.Snapshots([0, 3, 10], [part.drop(columns="time") for _, part in table.groupby("time")], **named)
+        data = tb.Snapshots(
+            [0, 3, 10], [part.drop(columns="time") for _, part in table.groupby("time")], **named
+        )
     elif container == "rows":
         data = tb.Snapshots(table.time, table[["größe", "y"]], labels=table.kind, groups=table.arm)
     elif container == "frame":

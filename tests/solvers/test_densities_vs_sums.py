@@ -30,7 +30,9 @@ def bridges(system, x0, x1, t, x):
     bridge = tb.Bridge(system, x0, x1, 1.0, 2.5)
     width, mean = x.shape[1], bridge.mean(t)
     covariance = bridge.covariance(t).reshape(-1, *[mean.shape[-1]] * 2)[0, :width, :width]
-    return MultivariateNormal(mean[..., :width], covariance).log_prob(x.reshape(len(x), *[1] * (mean.ndim - 1), -1))
+    return MultivariateNormal(mean[..., :width], covariance).log_prob(
+        x.reshape(len(x), *[1] * (mean.ndim - 1), -1)
+    )
 
 
 @pytest.mark.parametrize("system", [DENSE, tb.Brownian(2, [0.5, 1.0])], ids=["dense", "brownian"])
@@ -41,7 +43,9 @@ def test_the_product_of_two_sums_is_the_sum_over_the_plan(name, system):
     plan = model.plan(1, 2.5)
     # Two fifths of the way, each source has done as much of its growing.
     plan = plan * (data.weights[1] / plan.sum(1))[:, None] ** 0.6
-    terms = bridges(system, data.points[1][:, None], data.points[2], 1.6, x) + (plan / plan.sum()).log()
+    terms = (
+        bridges(system, data.points[1][:, None], data.points[2], 1.6, x) + (plan / plan.sum()).log()
+    )
     close(model.log_density(1.6, x), terms.logsumexp((1, 2)), 1e-10)
 
 
@@ -49,7 +53,11 @@ def test_the_product_of_two_sums_is_the_sum_over_the_plan(name, system):
 def test_joint_paths_give_the_sum_over_their_bridges(width):
     model, x = SOLVERS["sinkhorn"](tb.Langevin(1)).fit(snapshots(1)), randn(9, width)
     x0, x1 = model.sample([1, 2.5], 60, state=True)
-    close(model.log_density(1.6, x), bridges(model.system, x0, x1, 1.6, x).logsumexp(1) - math.log(60), 1e-10)
+    close(
+        model.log_density(1.6, x),
+        bridges(model.system, x0, x1, 1.6, x).logsumexp(1) - math.log(60),
+        1e-10,
+    )
 
 
 def test_the_mixtures_two_forms_and_the_gaussians_marginal_agree():
@@ -57,17 +65,30 @@ def test_the_mixtures_two_forms_and_the_gaussians_marginal_agree():
     x = randn(4, 1)
     v = torch.linspace(-40, 40, 4001, dtype=torch.float64)
     states = torch.stack(torch.broadcast_tensors(x, v), -1)
-    close(model.log_density(1.6, states).logsumexp(1) + math.log(0.02), model.log_density(1.6, x), 1e-10)
+    close(
+        model.log_density(1.6, states).logsumexp(1) + math.log(0.02),
+        model.log_density(1.6, x),
+        1e-10,
+    )
     exact, x = tb.GaussianBridge(DENSE).fit(snapshots(2)), randn(9, 2)
-    close(exact.log_density(1.6, x), MultivariateNormal(exact.mean(1.6), exact.covariance(1.6)).log_prob(x), 1e-10)
+    close(
+        exact.log_density(1.6, x),
+        MultivariateNormal(exact.mean(1.6), exact.covariance(1.6)).log_prob(x),
+        1e-10,
+    )
 
 
 @pytest.mark.parametrize("name", SOLVERS)
-@pytest.mark.parametrize("system", [tb.Brownian(1, 0.7), tb.Langevin(1, sigma=2.0)], ids=["brownian", "inertial"])
+@pytest.mark.parametrize(
+    "system", [tb.Brownian(1, 0.7), tb.Langevin(1, sigma=2.0)], ids=["brownian", "inertial"]
+)
 def test_a_density_is_that_of_the_samples_and_the_score_is_its_slope(name, system, monkeypatch):
     monkeypatch.setattr(closed_forms, "_BLOCK", 50_000)
     groups = [torch.arange(20) % 2, (torch.arange(20) % 4 > 0).long(), torch.arange(20) % 2]
-    model, x = SOLVERS[name](system).fit(snapshots(1, groups=groups)), torch.linspace(-9, 9, 901).double()[:, None]
+    model, x = (
+        SOLVERS[name](system).fit(snapshots(1, groups=groups)),
+        torch.linspace(-9, 9, 901).double()[:, None],
+    )
     for group in (None, 1):
         below = (model.log_density(1.6, x, group=group).exp() * 0.02).cumsum(0)
         drawn = model.sample([1.6], 20_000, group=group).flatten().sort().values
@@ -80,7 +101,11 @@ def test_a_density_is_that_of_the_samples_and_the_score_is_its_slope(name, syste
         1e6 * (model.log_density(times, states + step) - model.log_density(times, states - step)),
         1e-6,
     )
-    close(torch.autograd.grad(model.log_density(1.6, states).sum(), states)[0], model.score(1.6, states), 1e-9)
+    close(
+        torch.autograd.grad(model.log_density(1.6, states).sum(), states)[0],
+        model.score(1.6, states),
+        1e-9,
+    )
     with torch.inference_mode():
         close(model.score(times.clone(), states.clone()), score.detach(), 1e-9)
 
@@ -104,6 +129,8 @@ def test_a_grid_gets_exact_values_unless_they_would_alias_and_a_circle_all_its_m
     close(model.density([0.0, 0.5], fine)[1], model.log_density(0.5, fine[:, None]).exp())
     close(3 * model.density([0.5], coarse).sum(), 1.0)
     ring = tb.SinkhornBridge(tb.Brownian(1, 4.0)).fit(
-        tb.Snapshots([0, 1], list((randn(2, 20) + 5) % 10 - 10 * (torch.rand(2, 20) > 0.5)), periods={0: 10})
+        tb.Snapshots(
+            [0, 1], list((randn(2, 20) + 5) % 10 - 10 * (torch.rand(2, 20) > 0.5)), periods={0: 10}
+        )
     )
     close(0.05 * ring.log_density(0.5, fine[:-1, None]).exp().sum(), 1.0, 1e-6)

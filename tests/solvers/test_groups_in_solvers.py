@@ -25,17 +25,27 @@ every = pytest.mark.parametrize("build", SOLVERS.values(), ids=SOLVERS)
 
 def table(*parts):
     """From the time, group, place and number of each clump of rows."""
-    rows = pd.DataFrame([part[:3] for part in parts for _ in range(part[3])], columns=["time", "arm", "x"])
-    return rows.assign(x=rows.x + np.random.default_rng(0).normal(size=len(rows)) / 5, kind=rows.arm)
+    rows = pd.DataFrame(
+        [part[:3] for part in parts for _ in range(part[3])], columns=["time", "arm", "x"]
+    )
+    return rows.assign(
+        x=rows.x + np.random.default_rng(0).normal(size=len(rows)) / 5, kind=rows.arm
+    )
 
 
-EXPERIMENT = table((0, "untreated", 0, 40), (1, "A", 2, 30), (1, "B", -2, 10), (2, "A", 4, 30), (2, "B", -4, 30))
+EXPERIMENT = table(
+    (0, "untreated", 0, 40), (1, "A", 2, 30), (1, "B", -2, 10), (2, "A", 4, 30), (2, "B", -4, 30)
+)
 
 
 @every
-@pytest.mark.parametrize("system", [tb.Brownian(1, 0.5), tb.Langevin(1, sigma=0.5)], ids=["brownian", "inertial"])
+@pytest.mark.parametrize(
+    "system", [tb.Brownian(1, 0.5), tb.Langevin(1, sigma=0.5)], ids=["brownian", "inertial"]
+)
 def test_common_rows_start_every_group_and_get_fates(build, system, tmp_path):
-    build(system).fit(tb.Snapshots(EXPERIMENT, groups="arm", labels="kind", common="untreated")).save(tmp_path / "m.pt")
+    build(system).fit(
+        tb.Snapshots(EXPERIMENT, groups="arm", labels="kind", common="untreated")
+    ).save(tmp_path / "m.pt")
     model = tb.load(tmp_path / "m.pt")
     within(model.sample([0, 0.5, 2], 400, group="B").mean((1, 2)), [0, -1, -4], 0.25)
     close((model.sample([0.6, 2], 400) > 0).double().mean((1, 2)), [0.75, 0.5], 0.02)
@@ -53,10 +63,17 @@ def test_common_rows_start_every_group_and_get_fates(build, system, tmp_path):
 def test_the_command_starts_every_group_from_the_common_rows(tmp_path):
     EXPERIMENT.to_csv(tmp_path / "cells.csv", index=False)
     flags = "--group arm --common untreated --label kind --source --growth --at 0.5 2 --samples 100 --out"
-    assert main(["interpolate", str(tmp_path / "cells.csv"), *flags.split(), str(tmp_path / "run")]) == 0
+    assert (
+        main(["interpolate", str(tmp_path / "cells.csv"), *flags.split(), str(tmp_path / "run")])
+        == 0
+    )
     samples, fates = (pd.read_csv(tmp_path / "run" / name) for name in ("samples.csv", "fates.csv"))
     assert samples.groupby(["time", "group"]).size().tolist() == [75, 25, 50, 50]
-    assert (samples.source[samples.time == 0.5] < 40).all() and len(fates) == 140 and fates.notna().all(axis=None)
+    assert (
+        (samples.source[samples.time == 0.5] < 40).all()
+        and len(fates) == 140
+        and fates.notna().all(axis=None)
+    )
 
 
 @pytest.mark.filterwarnings("ignore:Forecast")
@@ -65,7 +82,10 @@ def test_groups_that_begin_late_are_sampled_and_forecast(build):
     late = pd.concat([EXPERIMENT, table((2, "C", 9, 60))], ignore_index=True)
     model = build(tb.Brownian(1, 0.5)).fit(tb.Snapshots(late, groups="arm", columns=["x"]))
     within(model.sample([1.5], 400, group="A").mean(), 3, 0.2)
-    assert model.sample([0, 2], 100)[0].abs().max() < 1 and (model.forecast([3.0], 100) > 8).sum() == 50
+    assert (
+        model.sample([0, 2], 100)[0].abs().max() < 1
+        and (model.forecast([3.0], 100) > 8).sum() == 50
+    )
     with pytest.raises(ValueError, match="common="):
         model.sample([0.5])
 
@@ -84,13 +104,17 @@ def test_one_group_is_alone_also_when_saved(build, tmp_path):
 
 def test_paths_change_group_only_as_the_shares_do():
     rows = table((0, "a", 0, 90), (0, "b", 5, 10), (1, "a", 0, 10), (1, "b", 5, 90))
-    model = tb.SinkhornBridge(tb.Brownian(1, 0.2)).fit(tb.Snapshots(rows, groups="arm", columns=["x"]))
+    model = tb.SinkhornBridge(tb.Brownian(1, 0.2)).fit(
+        tb.Snapshots(rows, groups="arm", columns=["x"])
+    )
     in_b = model.sample([0, 0.25, 1], 1000)[..., 0] > 2.5
     assert in_b.sum(1).tolist() == [100, 300, 900] and (in_b.int().diff(dim=0) >= 0).all()
 
 
 def test_subsampled_groups_of_constant_size_do_not_grow():
-    data = tb.Snapshots([0, 1], list(torch.randn(2, 900, 2)), groups=[np.arange(900) % 6] * 2, sizes=[1, 1])
+    data = tb.Snapshots(
+        [0, 1], list(torch.randn(2, 900, 2)), groups=[np.arange(900) % 6] * 2, sizes=[1, 1]
+    )
     model = tb.interpolate(data, system=tb.Brownian(2), growth=True, max_points=120)
     close(model.growth(0).exp().reshape(-1, 6).mean(0), [1] * 6, 1e-6)
 

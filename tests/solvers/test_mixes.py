@@ -14,10 +14,14 @@ import torchbridge as tb
 
 pytestmark = pytest.mark.usefixtures("few_sweeps")
 SOLVERS = {
-    "sinkhorn": lambda system, growth: tb.SinkhornBridge(system, paths=150, sweeps=1, growth=growth),
+    "sinkhorn": lambda system, growth: tb.SinkhornBridge(
+        system, paths=150, sweeps=1, growth=growth
+    ),
     "gaussian": lambda system, _: tb.GaussianBridge(system),
     "mixture": lambda system, _: tb.MixtureBridge(system, 1, "full", steps=3, seed=0),
-    "neural": lambda system, _: tb.NeuralBridge(system, steps=2, width=8, batch_size=16, resolution=3, lr=1e-6, seed=0),
+    "neural": lambda system, _: tb.NeuralBridge(
+        system, steps=2, width=8, batch_size=16, resolution=3, lr=1e-6, seed=0
+    ),
 }
 # Groups lie this far apart in the first feature, so a point tells its own group.
 APART = 100
@@ -52,12 +56,18 @@ def seeded():
 def snapshots(mix):
     rng, clouds, groups = np.random.default_rng(mix.seed), [], []
     for k in range(3):
-        codes = np.repeat(*zip(*[(g, rng.integers(12, 40)) for g, when in enumerate(mix.groups) if k in when]))
-        x = torch.tensor(0.5 * rng.normal(size=(len(codes), 2)) + np.stack([APART * codes, k + 0 * codes], 1))
+        codes = np.repeat(
+            *zip(*[(g, rng.integers(12, 40)) for g, when in enumerate(mix.groups) if k in when])
+        )
+        x = torch.tensor(
+            0.5 * rng.normal(size=(len(codes), 2)) + np.stack([APART * codes, k + 0 * codes], 1)
+        )
         clouds.append(x.reshape(-1, 1, 2) if mix.shaped else x)
         groups.append(codes)
     weights = [rng.uniform(0.2, 1, len(x)) for x in clouds] if mix.weighted else None
-    return tb.Snapshots(TIMES, clouds, weights, groups=groups if len(mix.groups) > 1 else None, labels=groups)
+    return tb.Snapshots(
+        TIMES, clouds, weights, groups=groups if len(mix.groups) > 1 else None, labels=groups
+    )
 
 
 def shares(x, weights=None):
@@ -76,13 +86,18 @@ def test_laws_of_any_mix(solver, mix):
     if mix.thinned and solver == "sinkhorn":
         model = tb.interpolate(data, system=system, max_points=30, growth=mix.growth, seed=0)
     else:
-        model.fit(data.subsample(30, generator=seeded()) if mix.thinned else data, generator=seeded())
+        model.fit(
+            data.subsample(30, generator=seeded()) if mix.thinned else data, generator=seeded()
+        )
 
     # Each snapshot is met, whichever other times are asked for.
     together = model.sample(TIMES[::-1], 600, generator=seeded()).flip(0)
     for k, (time, x, weights) in enumerate(zip(TIMES, data.points, data.weights)):
         # A network is hardly trained here, so only where its paths start is exact.
-        for drawn in [model.sample([time], 600)[0], *[together[k]] * (solver != "neural" or k == 0)]:
+        for drawn in [
+            model.sample([time], 600)[0],
+            *[together[k]] * (solver != "neural" or k == 0),
+        ]:
             assert drawn.shape[1:] == x.shape[1:]
             assert (shares(drawn) - shares(x, weights)).abs().max() < 0.004
             assert abs(drawn.flatten(1)[:, 1].mean() - weights @ x.flatten(1)[:, 1]) < 0.35
@@ -97,10 +112,16 @@ def test_laws_of_any_mix(solver, mix):
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The group")
         fates = model.fates(0, 3)
-    rows = data if solver == "sinkhorn" or not mix.thinned else data.subsample(30, generator=seeded())
+    rows = (
+        data if solver == "sinkhorn" or not mix.thinned else data.subsample(30, generator=seeded())
+    )
     assert list(fates.index) == list(rows.names[0])
     for row, code in zip(fates.to_dict("records"), rows.labels[0]):
-        assert row[code] == pytest.approx(1) if 2 in mix.groups[code] else np.isnan(list(row.values())).all()
+        assert (
+            row[code] == pytest.approx(1)
+            if 2 in mix.groups[code]
+            else np.isnan(list(row.values())).all()
+        )
 
     # Neither a refused call nor saving changes anything.
     for refused in (

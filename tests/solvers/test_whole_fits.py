@@ -37,8 +37,16 @@ def weights(model):
 
 
 def trainer(*callbacks, **settings):
-    quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False, "accelerator": "cpu"}
-    return Trainer(**{"max_epochs": -1, "enable_checkpointing": False} | quiet | settings, callbacks=list(callbacks))
+    quiet = {
+        "logger": False,
+        "enable_progress_bar": False,
+        "enable_model_summary": False,
+        "accelerator": "cpu",
+    }
+    return Trainer(
+        **{"max_epochs": -1, "enable_checkpointing": False} | quiet | settings,
+        callbacks=list(callbacks),
+    )
 
 
 @every
@@ -51,7 +59,9 @@ def test_a_fit_that_is_interrupted_between_groups_changes_nothing(build, monkeyp
     model = build(tb.Brownian(1)).fit(snapshots())
     before, report = draw(model), dict(model.report)
     monkeypatch.setattr(draft.Draft, "part", part)
-    monkeypatch.setattr("torchbridge.solvers.neural.first_pairs.FirstPairs.buffers", lambda *_: part(None, 1))
+    monkeypatch.setattr(
+        "torchbridge.solvers.neural.first_pairs.FirstPairs.buffers", lambda *_: part(None, 1)
+    )
     with pytest.raises(KeyboardInterrupt):
         model.fit(snapshots(groups=[torch.arange(30) % 2] * 2))
     assert torch.equal(draw(model), before) and model.report == report
@@ -84,7 +94,11 @@ def test_a_changed_system_is_noticed_but_a_cast_is_no_change(build, loaded, tmp_
     model.system.float()
     within(draw(model), before, 1e-4)
     model.system.sigma.mul_(1.01)
-    for call in (draw, lambda m: m.f(0.5, torch.zeros(1, 2)), lambda m: m.save(tmp_path / "model.pt")):
+    for call in (
+        draw,
+        lambda m: m.f(0.5, torch.zeros(1, 2)),
+        lambda m: m.save(tmp_path / "model.pt"),
+    ):
         with pytest.raises(ValueError, match="have changed"):
             call(model)
     assert torch.equal(draw(tb.load(tmp_path / "model.pt")), before)
@@ -99,7 +113,10 @@ def test_a_file_notices_another_function_and_leaves_a_given_system_alone(tmp_pat
         draw(tb.load(tmp_path / "varying.pt", system=other))
     tb.SinkhornBridge(tb.Brownian(2, 0.5)).fit(data).save(tmp_path / "model.pt")
     mine = tb.Brownian(2, 2.0)
-    assert float(tb.load(tmp_path / "model.pt", system=mine).system.sigma) == 0.5 and float(mine.sigma) == 2
+    assert (
+        float(tb.load(tmp_path / "model.pt", system=mine).system.sigma) == 0.5
+        and float(mine.sigma) == 2
+    )
 
 
 @every
@@ -125,7 +142,9 @@ def test_a_second_fit_with_groups_goes_on(build, tmp_path):
     build(tb.Brownian(1)).fit(data).save(tmp_path / "model.pt")
     model = tb.load(tmp_path / "model.pt")
     before, model.lr = draw(model), 1e-12
-    assert model.fit(data).for_group(0).report["steps"] == 8 and torch.allclose(draw(model), before, atol=0.02)
+    assert model.fit(data).for_group(0).report["steps"] == 8 and torch.allclose(
+        draw(model), before, atol=0.02
+    )
     trainer().fit(model, datamodule=tb.SnapshotsDataModule(data, validation=0.2))
     assert model.report["steps"] == 12
 
@@ -163,7 +182,9 @@ def test_snapshots_of_positions_do_not_go_on_from_a_loaders_pairs():
 @pytest.mark.parametrize("callback", [WeightAveraging, lambda: StochasticWeightAveraging(0.1)])
 def test_lightnings_averaging_is_refused_by_name(callback):
     with pytest.raises(ValueError, match=f"^{type(callback()).__name__} copies"):
-        trainer(callback(), max_epochs=2).fit(SOLVERS["mixture"](tb.Brownian(1)), tb.SnapshotsDataModule(snapshots()))
+        trainer(callback(), max_epochs=2).fit(
+            SOLVERS["mixture"](tb.Brownian(1)), tb.SnapshotsDataModule(snapshots())
+        )
 
 
 def test_a_callback_measures_each_run_against_its_own_data():
@@ -180,7 +201,9 @@ def test_a_callback_measures_each_run_against_its_own_data():
 @pytest.mark.parametrize(("rounds", "precision"), [(1, "32-true"), (0, "64-true")])
 def test_a_checkpoint_saved_after_the_run_resumes_exactly(rounds, precision, tmp_path):
     module = tb.SnapshotsDataModule(snapshots())
-    whole, first, second = (tb.NeuralBridge(tb.Brownian(1), steps=4, rounds=rounds, **SMALL) for _ in range(3))
+    whole, first, second = (
+        tb.NeuralBridge(tb.Brownian(1), steps=4, rounds=rounds, **SMALL) for _ in range(3)
+    )
     trainer(max_steps=8, precision=precision).fit(whole, module)
     run = trainer(max_steps=6, precision=precision)
     run.fit(first, module)

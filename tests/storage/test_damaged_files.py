@@ -34,7 +34,9 @@ def test_truncated_foreign_and_newer_files_are_explained(tmp_path, monkeypatch):
         (changed(system={"kind": "os.system", "arguments": {}, "learned": []}), "damaged"),
     ]
     for contents, message in cases:
-        Path("model.pt").write_bytes(contents) if isinstance(contents, bytes) else torch.save(contents, "model.pt")
+        Path("model.pt").write_bytes(contents) if isinstance(contents, bytes) else torch.save(
+            contents, "model.pt"
+        )
         with pytest.raises(ValueError, match=message):
             tb.load("model.pt")
     assert not Path("sprung").exists()

@@ -12,7 +12,9 @@ def as_functions(table):
         return lambda t: values[torch.bucketize(t, tensor(table.breakpoints), right=True)]
 
     return tb.LinearSystem(
-        *map(coefficient, (table.A, table.B, table.offset)), table.copies, breakpoints=table.breakpoints
+        *map(coefficient, (table.A, table.B, table.offset)),
+        table.copies,
+        breakpoints=table.breakpoints,
     )
 
 
@@ -23,10 +25,15 @@ def test_transitions_within_across_and_beyond_the_cells():
         close(getattr(ours, name), getattr(theirs, name), 1e-9)
 
 
-@pytest.mark.parametrize("settings", [{}, {"observe": [[1.0, 1.0, 0.0, 0.0]]}], ids=["pinned", "copies mixed"])
+@pytest.mark.parametrize(
+    "settings", [{}, {"observe": [[1.0, 1.0, 0.0, 0.0]]}], ids=["pinned", "copies mixed"]
+)
 def test_bridges_and_their_reversals(settings):
     x0, x1, t = randn(4), randn(1 if settings else 4), tensor([0.1, 0.5, 0.9])
-    ours, theirs = (tb.Bridge(system, x0, x1, **settings) for system in (piecewise(2), as_functions(piecewise(2))))
+    ours, theirs = (
+        tb.Bridge(system, x0, x1, **settings)
+        for system in (piecewise(2), as_functions(piecewise(2)))
+    )
     for a, b in ((ours, theirs), (ours.reverse(), theirs.reverse())):
         close(a.mean(t), b.mean(t), 1e-8)
         close(a.covariance(t, 0.3), b.covariance(t, 0.3), 1e-8)

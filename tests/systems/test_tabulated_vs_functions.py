@@ -24,17 +24,26 @@ def vanishing():
 
 
 def targets(system, x0, x1, t):
-    return tb.matching_targets(system, x0, x1, t, t0=0.2, t1=1.5, generator=torch.Generator().manual_seed(0))
+    return tb.matching_targets(
+        system, x0, x1, t, t0=0.2, t1=1.5, generator=torch.Generator().manual_seed(0)
+    )
 
 
 def test_bridges_and_targets():
     system = jumping()
-    frozen, t, n = system.tabulated(0.2, 1.5), tensor([0.2, 0.21, 0.4, 0.55, 0.7001, 1.2, 1.49]), system.state_dim
+    frozen, t, n = (
+        system.tabulated(0.2, 1.5),
+        tensor([0.2, 0.21, 0.4, 0.55, 0.7001, 1.2, 1.49]),
+        system.state_dim,
+    )
     x0, x1 = randn(2, n)
     ours, theirs = (tb.Bridge(each, x0, x1, 0.2, 1.5) for each in (frozen, system))
     close(ours.mean(t), theirs.mean(t))
     close(ours.covariance(t), theirs.covariance(t))
-    close(ours.reverse().system.transition(0.3, 1.4).shift, theirs.reverse().system.transition(0.3, 1.4).shift)
+    close(
+        ours.reverse().system.transition(0.3, 1.4).shift,
+        theirs.reverse().system.transition(0.3, 1.4).shift,
+    )
     close(ours.reverse().f(0.9, x0[None]), theirs.reverse().f(0.9, x0[None]))
     exact = targets(system, x0, x1, t)
     close(targets(frozen, x0, x1, t).x, exact.x, 1e-8)
@@ -54,11 +63,17 @@ def test_single_precision_targets_are_read_from_a_table(build):
 def test_an_observation_that_mixes_the_copies():
     system = tb.LinearSystem(lambda t: -t, lambda t: 1 + t, lambda t: [t, 1.0], copies=2)
     ours, theirs = (
-        tb.Bridge(each, tensor([0, 1]), tensor([2]), observe=[[1.0, 2.0]]) for each in (system.tabulated(), system)
+        tb.Bridge(each, tensor([0, 1]), tensor([2]), observe=[[1.0, 2.0]])
+        for each in (system.tabulated(), system)
     )
     close(ours.mean(0.6), theirs.mean(0.6))
-    ours, theirs = (tb.Bridge(each, *randn(2, 2)).reverse().system for each in (system.tabulated(), system))
-    ours, theirs = (tb.Bridge(each, tensor([0, 1]), tensor([2]), observe=[[1.0, 2.0]]) for each in (ours, theirs))
+    ours, theirs = (
+        tb.Bridge(each, *randn(2, 2)).reverse().system for each in (system.tabulated(), system)
+    )
+    ours, theirs = (
+        tb.Bridge(each, tensor([0, 1]), tensor([2]), observe=[[1.0, 2.0]])
+        for each in (ours, theirs)
+    )
     close(ours.mean(0.6), theirs.mean(0.6))
 
 
@@ -67,7 +82,14 @@ class Warm(tb.Langevin):
 
 
 @pytest.mark.parametrize(
-    "build", [SYSTEMS["brownian"], SYSTEMS["dense"], piecewise, jumping, lambda: Warm(2, [1.0, 2.0], thermal=True)]
+    "build",
+    [
+        SYSTEMS["brownian"],
+        SYSTEMS["dense"],
+        piecewise,
+        jumping,
+        lambda: Warm(2, [1.0, 2.0], thermal=True),
+    ],
 )
 def test_it_is_saved_with_a_model(build, tmp_path):
     system = build()

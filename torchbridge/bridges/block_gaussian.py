@@ -5,7 +5,13 @@ from collections.abc import Sequence
 
 import torch
 from torch import Generator, Tensor
-from torch.distributions import Distribution, MultivariateNormal, constraints, kl_divergence, register_kl
+from torch.distributions import (
+    Distribution,
+    MultivariateNormal,
+    constraints,
+    kl_divergence,
+    register_kl,
+)
 
 from torchbridge import _checks, _random
 from torchbridge.linalg.blocks import apply, dense, eye, flat, total
@@ -19,7 +25,9 @@ class Gaussian(Distribution):
     support = constraints.real_vector
     has_rsample = True
 
-    def __init__(self, mean: Tensor, root: Tensor, basis: Tensor | None, dtype: torch.dtype) -> None:
+    def __init__(
+        self, mean: Tensor, root: Tensor, basis: Tensor | None, dtype: torch.dtype
+    ) -> None:
         super().__init__(mean.shape[:-1], mean.shape[-1:], validate_args=False)
         self._mean, self._root, self._basis, self._dtype = mean, root.to(mean), basis, dtype
         self._factor = self._root if basis is None else tria(basis.to(mean) @ self._root)
@@ -35,7 +43,11 @@ class Gaussian(Distribution):
 
     @property
     def variance(self) -> Tensor:
-        return flat(self._factor.square().sum(-1, keepdim=True), self._copies).to(self._dtype).expand_as(self._mean)
+        return (
+            flat(self._factor.square().sum(-1, keepdim=True), self._copies)
+            .to(self._dtype)
+            .expand_as(self._mean)
+        )
 
     @property
     def covariance_matrix(self) -> Tensor:
@@ -45,20 +57,32 @@ class Gaussian(Distribution):
     def expand(self, batch_shape: Sequence[int], _instance: None = None) -> "Gaussian":
         return Gaussian(self._mean.expand(*batch_shape, -1), self._root, self._basis, self._dtype)
 
-    def rsample(self, sample_shape: Sequence[int] = (), *, generator: Generator | None = None) -> Tensor:
+    def rsample(
+        self, sample_shape: Sequence[int] = (), *, generator: Generator | None = None
+    ) -> Tensor:
         mean = self.mean
-        return mean + apply(self._factor, _random.normal((*sample_shape, *mean.shape), mean, generator))
+        return mean + apply(
+            self._factor, _random.normal((*sample_shape, *mean.shape), mean, generator)
+        )
 
-    def sample(self, sample_shape: Sequence[int] = (), *, generator: Generator | None = None) -> Tensor:
+    def sample(
+        self, sample_shape: Sequence[int] = (), *, generator: Generator | None = None
+    ) -> Tensor:
         return self.rsample(sample_shape, generator=generator).detach()
 
     def _check_density(self) -> None:
         if is_singular(self._root).any():
-            raise ValueError("The law has no density at a time where the state is pinned; ask just beside it.")
+            raise ValueError(
+                "The law has no density at a time where the state is pinned; ask just beside it."
+            )
 
     def _whitener(self) -> Tensor:
         self._check_density()
-        rotation = eye(self._root.shape[-1], self._root) if self._basis is None else self._basis.mT.to(self._root)
+        rotation = (
+            eye(self._root.shape[-1], self._root)
+            if self._basis is None
+            else self._basis.mT.to(self._root)
+        )
         return solve(self._root, rotation)
 
     def _offset(self, value: Tensor) -> Tensor:
@@ -67,7 +91,10 @@ class Gaussian(Distribution):
         return value.double() - self._mean
 
     def _log_volume(self) -> Tensor:
-        return total(log_det(self._root), self._copies) + self.event_shape[0] * math.log(2 * math.pi) / 2
+        return (
+            total(log_det(self._root), self._copies)
+            + self.event_shape[0] * math.log(2 * math.pi) / 2
+        )
 
     def log_prob(self, value: Tensor) -> Tensor:
         residual = apply(self._whitener(), self._offset(value))
@@ -84,7 +111,9 @@ class Gaussian(Distribution):
         return MultivariateNormal(self._mean, scale_tril=dense(tria(self._factor), self._copies))
 
     def entropy(self) -> Tensor:
-        return (self._log_volume() + self.event_shape[0] / 2).to(self._dtype).expand(self.batch_shape)
+        return (
+            (self._log_volume() + self.event_shape[0] / 2).to(self._dtype).expand(self.batch_shape)
+        )
 
 
 def _as_dense(law: Gaussian | MultivariateNormal) -> MultivariateNormal:

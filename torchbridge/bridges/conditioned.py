@@ -29,13 +29,17 @@ from torchbridge.systems.sde import LinearSDE, at_time, locate
 from torchbridge.systems.slots import Memo
 
 
-def by_interval(knots: Tensor, t: Tensor, axes: int, function: Callable[[int, Tensor], Tensor]) -> Tensor:
+def by_interval(
+    knots: Tensor, t: Tensor, axes: int, function: Callable[[int, Tensor], Tensor]
+) -> Tensor:
     """`function(j, t)` for each time's own interval `j`, whose results have `axes` axes after the batch."""
     index, result = interval_of(knots, t), None
     for j in _derivatives.listed(index.unique()) or [0]:
         mine = index == j
         value = function(j, torch.where(mine, t, knots[j]))
-        result = value if result is None else torch.where(mine[(..., *[None] * axes)], value, result)
+        result = (
+            value if result is None else torch.where(mine[(..., *[None] * axes)], value, result)
+        )
     assert result is not None
     return result
 
@@ -48,7 +52,12 @@ class Conditioned(LinearSDE):
     """
 
     def __init__(
-        self, system: LinearSystem, knots: Sequence[float], apart: bool, sde_type: str | None, layout: Layout
+        self,
+        system: LinearSystem,
+        knots: Sequence[float],
+        apart: bool,
+        sde_type: str | None,
+        layout: Layout,
     ) -> None:
         super().__init__()
         self._layout = layout
@@ -115,7 +124,9 @@ class Conditioned(LinearSDE):
         flow, knots, first = smoother.flow, smoother.times, self._times(smoother, t, batched=False)
         second = first if s is None else self._times(smoother, s, batched=False)
         _checks.batch_shape(t=first.shape, s=second.shape)
-        blocks = two_time_covariance(flow, knots, None if smoother.pinned else smoother.chain, first, second)
+        blocks = two_time_covariance(
+            flow, knots, None if smoother.pinned else smoother.chain, first, second
+        )
         return dense(blocks, flow.copies).to(self._inputs()[0].device, self._dtype())
 
     def marginal(self, t: Time) -> Gaussian:
@@ -125,10 +136,17 @@ class Conditioned(LinearSDE):
         mean, j = self._mean(smoother, times), interval_of(knots, times)
         if smoother.pinned:
             root = flow.own_pin(knots[j], times, knots[j + 1]).factor
-            return Gaussian(mean, root if flow.scale is None else root * flow.scale, flow.basis, self._dtype())
+            return Gaussian(
+                mean, root if flow.scale is None else root * flow.scale, flow.basis, self._dtype()
+            )
         pinned = flow.pin(knots[j], times, knots[j + 1])
         D, E = smoother.chain.responses(j, pinned.start, pinned.end)
-        return Gaussian(mean, tria(join([pinned.factor, D @ smoother.chain.marginals[j], E])), None, self._dtype())
+        return Gaussian(
+            mean,
+            tria(join([pinned.factor, D @ smoother.chain.marginals[j], E])),
+            None,
+            self._dtype(),
+        )
 
     def score(self, t: Time, x: Tensor) -> Tensor:
         """The gradient in `x` of the marginal's log-density, `(*batch, n)`."""
@@ -151,21 +169,32 @@ class Conditioned(LinearSDE):
             return rule.gain if x is None else rule.control(x, seen.values.to(x))
         message, _ = pull(seen, flow.step(t, end), t, end)
         lever = (message.R @ flow.coefficients(t).B).mT
-        return lever @ message.R if x is None else apply(lever, message.z - apply(message.R, precise(x))).to(x)
+        return (
+            lever @ message.R
+            if x is None
+            else apply(lever, message.z - apply(message.R, precise(x))).to(x)
+        )
 
     def gain(self, t: Time) -> Tensor:
         r"""The paper's $B^\top \hat P(t)^{-1}$, `(*times, m, n)`: minus the derivative of the control in `x`."""
         smoother = self._smoother()
         times = self._before_pins(smoother, t, batched=False)
-        blocks = by_interval(smoother.times, times, 3, lambda j, time: self._feedback(smoother, j, time, None))
+        blocks = by_interval(
+            smoother.times, times, 3, lambda j, time: self._feedback(smoother, j, time, None)
+        )
         return dense(blocks, smoother.flow.copies).to(self._inputs()[0].device, self._dtype())
 
     def control(self, t: Time, x: Tensor) -> Tensor:
         r"""The paper's $u_\text{opt}$ at the states `x`, `(*batch, m)`."""
-        smoother, (x, layout) = self._smoother(), self.state_layout().take(x, "x", self.system.state_dim)
+        smoother, (x, layout) = (
+            self._smoother(),
+            self.state_layout().take(x, "x", self.system.state_dim),
+        )
         times = self._before_pins(smoother, t, batched=True)
         _checks.batch_shape(t=times.shape, x=x.shape[:-1], bridge=smoother.batch)
-        control = by_interval(smoother.times, times, 1, lambda j, t: self._feedback(smoother, j, t, precise(x)))
+        control = by_interval(
+            smoother.times, times, 1, lambda j, t: self._feedback(smoother, j, t, precise(x))
+        )
         return layout.shaped(control.to(x))
 
     def _steer(self, flow: Flow, t: Time, y: Tensor) -> Tensor | None:
@@ -183,19 +212,30 @@ class Conditioned(LinearSDE):
         return sorted({*self._knots, *self.system.breakpoints})
 
     def _pins(self) -> Sequence[float]:
-        return [time for time, seen in zip(self._knots, self._observations(self._flow())) if seen.hard]
+        return [
+            time for time, seen in zip(self._knots, self._observations(self._flow())) if seen.hard
+        ]
 
     def _approach(self, y: Tensor, start: float, end: float, generator: Generator | None) -> Tensor:
         whole = self._smoother()
         flow, j = whole.flow, int(interval_of(whole.times, whole.flow.time(start))) + 1
-        rest = Smoother(flow, [start, whole.knots[j]], [Observation(None, None, y.double()), whole.ahead[j]])
-        return fill(flow, rest.times, list(rest.draw(rest.batch, generator)), flow.time([end]), generator)[0].to(y)
+        rest = Smoother(
+            flow, [start, whole.knots[j]], [Observation(None, None, y.double()), whole.ahead[j]]
+        )
+        return fill(
+            flow, rest.times, list(rest.draw(rest.batch, generator)), flow.time([end]), generator
+        )[0].to(y)
 
-    def sample(self, ts: Times, sample_shape: Sequence[int] = (), *, generator: Generator | None = None) -> Tensor:
+    def sample(
+        self, ts: Times, sample_shape: Sequence[int] = (), *, generator: Generator | None = None
+    ) -> Tensor:
         """Exact, reparameterised joint paths `(len(ts), *sample_shape, *batch, n)`, which land on pins exactly."""
         smoother = self._smoother()
         times = self._times(smoother, _checks.grid(ts, increasing=False), batched=False)
-        shape = (*((sample_shape,) if isinstance(sample_shape, int) else sample_shape), *smoother.batch)
+        shape = (
+            *((sample_shape,) if isinstance(sample_shape, int) else sample_shape),
+            *smoother.batch,
+        )
         states = [state.to(*self._form()) for state in smoother.draw(shape, generator)]
         return self._layout.shaped(fill(smoother.flow, smoother.times, states, times, generator))
 
@@ -204,7 +244,10 @@ class Conditioned(LinearSDE):
 
         A time at which the whole state is pinned adds nothing, unless `xs` misses the pin, which gives `-inf`.
         """
-        smoother, xs = self._smoother(), self.state_layout().take(xs, "xs", self.system.state_dim)[0]
+        smoother, xs = (
+            self._smoother(),
+            self.state_layout().take(xs, "xs", self.system.state_dim)[0],
+        )
         times = self._times(smoother, _checks.grid(_derivatives.constant(ts, "ts")), batched=False)
         times = _derivatives.listed(times)
         if xs.ndim < 2 or len(xs) != len(times):
@@ -218,15 +261,23 @@ class Conditioned(LinearSDE):
         for time, x in zip(times, xs.double()):
             seen = known.get(time)
             if seen is not None and seen.matrix is None:
-                result = result.where(torch.isclose(x, seen.values, rtol=1e-4, atol=1e-5).all(-1), -math.inf)
+                result = result.where(
+                    torch.isclose(x, seen.values, rtol=1e-4, atol=1e-5).all(-1), -math.inf
+                )
                 continue
             if seen is not None and seen.matrix is not None:
                 if seen.noise is None or seen.hard:
-                    raise ValueError(f"The state has no density at t = {time:g}, where part of it is pinned.")
-                result = result + Gaussian(apply(seen.matrix, x), seen.noise, None, x.dtype).log_prob(seen.values)
+                    raise ValueError(
+                        f"The state has no density at t = {time:g}, where part of it is pinned."
+                    )
+                result = result + Gaussian(
+                    apply(seen.matrix, x), seen.noise, None, x.dtype
+                ).log_prob(seen.values)
             known[time] = Observation(None, None, x)
         knots = sorted(known)
-        return (result + Smoother(smoother.flow, knots, [known[time] for time in knots]).log_evidence).to(xs.dtype)
+        return (
+            result + Smoother(smoother.flow, knots, [known[time] for time in knots]).log_evidence
+        ).to(xs.dtype)
 
     def control_energy(self) -> Tensor:
         r"""The expected $\int |u|^2 dt$, `(*batch,)`: twice the divergence from the reference, given the first state.
@@ -253,7 +304,9 @@ class _Evidence(NamedTuple):
 
 
 class _Mirrored(Conditioned):
-    def __init__(self, forward: Conditioned, system: Reversed, knots: Sequence[float], evidence: _Evidence) -> None:
+    def __init__(
+        self, forward: Conditioned, system: Reversed, knots: Sequence[float], evidence: _Evidence
+    ) -> None:
         super().__init__(system, knots, True, forward.sde_type, evidence.layout)
         self.original, self._evidence = forward, evidence
 

@@ -25,12 +25,22 @@ class _Affine(NamedTuple):
 class _Point:
     """The quantities at the float64 states `x` and the times `t`, on the way to `observed` components at `t1`."""
 
-    def __init__(self, system: LinearSystem, observed: int, times: list[Tensor], x0: Tensor | None, x: Tensor) -> None:
-        self.system, self.flow, self.observed, self.x0, self.x = system, system.current_flow(), observed, x0, x
+    def __init__(
+        self, system: LinearSystem, observed: int, times: list[Tensor], x0: Tensor | None, x: Tensor
+    ) -> None:
+        self.system, self.flow, self.observed, self.x0, self.x = (
+            system,
+            system.current_flow(),
+            observed,
+            x0,
+            x,
+        )
         self.t0, self.t, self.t1 = times
 
     def end(self) -> _Affine:
-        return _Affine(eye(self.observed, self.x)[None], self.x.new_zeros(self.observed * self.flow.copies))
+        return _Affine(
+            eye(self.observed, self.x)[None], self.x.new_zeros(self.observed * self.flow.copies)
+        )
 
     def control(self) -> _Affine:
         rule = free_ends.feedback(self.flow, self.observed, self.t, self.t1)
@@ -39,7 +49,9 @@ class _Point:
     def score(self) -> _Affine:
         known = 0 if self.x0 is None else self.x0.shape[-1] // self.flow.copies
         if known and (self.t <= self.t0).any():
-            raise ValueError("Given x0, the state has no density at t0; every t must be greater than that.")
+            raise ValueError(
+                "Given x0, the state has no density at t0; every t must be greater than that."
+            )
         law = free_ends.pin(self.flow, self.observed, self.t0, self.t, self.t1)
         law = free_ends.from_noise(law, free_ends.start_spread(self.system), known)
         whitener = solve(law.factor, eye(self.flow.size, law.factor))
@@ -48,9 +60,15 @@ class _Point:
         return _Affine(whitener.mT @ (whitener @ law.end), apply(whitener.mT, apply(whitener, gap)))
 
     def velocity(self) -> _Affine:
-        (A, B, offset), control, score = self.flow.coefficients(self.t), self.control(), self.score()
+        (A, B, offset), control, score = (
+            self.flow.coefficients(self.t),
+            self.control(),
+            self.score(),
+        )
         push = control.rest - apply(B.mT, score.rest) / 2
-        return _Affine(B @ (control.slope - B.mT @ score.slope / 2), affine(offset, (A, self.x), (B, push)))
+        return _Affine(
+            B @ (control.slope - B.mT @ score.slope / 2), affine(offset, (A, self.x), (B, push))
+        )
 
 
 def convert(
@@ -89,20 +107,31 @@ def convert(
         >>> tb.convert(tb.Brownian(1), torch.ones(1), 0.75, torch.zeros(1), "end", "control")
         tensor([4.])
     """
-    flow, layout, sizes = check_system(system).current_flow(), system.state_layout(), free_ends.end_sizes(system)
+    flow, layout, sizes = (
+        check_system(system).current_flow(),
+        system.state_layout(),
+        free_ends.end_sizes(system),
+    )
     source, to = _checks.choice(source, "source", KINDS), _checks.choice(to, "to", KINDS)
     ends = flow.time(list(_checks.interval(t0, t1)))
     flow.check_controllable(*_derivatives.listed(ends))
     times = _checks.within(t, ends, "the bridge")
     if (times >= ends[1]).any():
-        raise ValueError(f"Nothing can be converted at t1 = {float(ends[1]):g}; every t must be less than that.")
+        raise ValueError(
+            f"Nothing can be converted at t1 = {float(ends[1]):g}; every t must be less than that."
+        )
     if end_dim is not None and end_dim not in sizes:
         raise ValueError(f"end_dim must be one of {list(sizes)[:8]}, not {end_dim!r}.")
     x, given = layout.take(x, "x", system.state_dim)
     allowed = {"end": sizes if end_dim is None else [end_dim], "control": [system.noise_dim]}
     value = layout.take(value, f"value, the {source},", *allowed.get(source, [system.state_dim]))[0]
     x0 = None if x0 is None else layout.take(x0, "x0", *sizes)[0].double()
-    _checks.batch_shape(value=value.shape[:-1], t=times.shape, x=x.shape[:-1], x0=() if x0 is None else x0.shape[:-1])
+    _checks.batch_shape(
+        value=value.shape[:-1],
+        t=times.shape,
+        x=x.shape[:-1],
+        x0=() if x0 is None else x0.shape[:-1],
+    )
     if source == to:
         return given.shaped(value)
 
@@ -110,7 +139,9 @@ def convert(
     point = _Point(system, observed, [ends[0], times, ends[1]], x0, x.double())
     end = _solve_for_end(getattr(point, source)(), value.double(), source, flow.inputs)
     wanted = getattr(point, to)()
-    return given.shaped((apply(wanted.slope, end) + wanted.rest).to(torch.promote_types(x.dtype, value.dtype)))
+    return given.shaped(
+        (apply(wanted.slope, end) + wanted.rest).to(torch.promote_types(x.dtype, value.dtype))
+    )
 
 
 def _solve_for_end(known: _Affine, value: Tensor, source: str, inputs: int) -> Tensor:

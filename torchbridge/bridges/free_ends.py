@@ -47,7 +47,11 @@ def _seen(step: Step, observed: int) -> Step:
 
 def whitened(flow: Flow, observed: int, t: Tensor, t1: Tensor) -> Whitened:
     """The transition from the state at `t` to the positions at `t1`."""
-    return flow.whitened(t, t1) if observed == flow.size else _seen(flow.step(t, t1), observed).whitened()
+    return (
+        flow.whitened(t, t1)
+        if observed == flow.size
+        else _seen(flow.step(t, t1), observed).whitened()
+    )
 
 
 def feedback(flow: Flow, observed: int, t: Tensor, t1: Tensor) -> Feedback:
@@ -61,7 +65,9 @@ def landing(flow: Flow, observed: int, t0: Tensor, t1: Tensor) -> Pinned:
     """The whole state at `t1`, given its positions and the state at `t0`."""
     step = flow.step(t0, t1)
     seen, identity = _seen(step, observed), eye(observed, step.factor)
-    gain = join([identity, step.factor[..., observed:, :observed] @ solve(seen.factor, identity)], -2)
+    gain = join(
+        [identity, step.factor[..., observed:, :observed] @ solve(seen.factor, identity)], -2
+    )
     shift = None if step.shift is None or seen.shift is None else step.shift - gain @ seen.shift
     free = step.factor * (torch.arange(flow.size, device=gain.device) >= observed)
     return Pinned(step.matrix - gain @ seen.matrix, gain, shift, free)
@@ -97,7 +103,9 @@ def realise(law: Pinned, x0: Tensor, x1: Tensor, noise: Tensor) -> Tensor:
     return apply(law.factor, noise, affine(law.shift, (law.start, x0), (law.end, x1)))
 
 
-def last_states(flow: Flow, x0: Tensor, x1: Tensor, t0: Tensor, t1: Tensor, generator: Generator | None) -> Tensor:
+def last_states(
+    flow: Flow, x0: Tensor, x1: Tensor, t0: Tensor, t1: Tensor, generator: Generator | None
+) -> Tensor:
     """Full states from the positions `x1`, with the other components as the reference leaves them."""
     if x1.shape[-1] == x0.shape[-1]:
         return x1

@@ -36,9 +36,13 @@ class MatchingTargets(NamedTuple):
     noise: Tensor
 
 
-def draw_times(shape: Sequence[int], t0: float, t1: float, device: torch.device, generator: Generator | None) -> Tensor:
+def draw_times(
+    shape: Sequence[int], t0: float, t1: float, device: torch.device, generator: Generator | None
+) -> Tensor:
     """Uniform times in float64. On the unit interval float32 holds them exactly."""
-    fractions = torch.empty(shape, dtype=torch.float32, device=device if generator is None else generator.device)
+    fractions = torch.empty(
+        shape, dtype=torch.float32, device=device if generator is None else generator.device
+    )
     fractions = fractions.uniform_(0, 1 - _MARGIN, generator=generator).to(device, torch.float64)
     return fractions if (t0, t1) == (0, 1) else t0 + (t1 - t0) * fractions
 
@@ -88,9 +92,18 @@ def matching_targets(
     (x0, first), (x1, last) = layout.take(x0, "x0", *sizes), layout.take(x1, "x1", *sizes)
     times = None if t is None else _checks.within(t, flow.time([t0, t1]), "the bridge")
     batch = x0.shape[:-1]
-    if batch != x1.shape[:-1] or x0.dtype != x1.dtype or (times is not None and times.shape != batch):
-        batch = _checks.batch_shape(x0=batch, x1=x1.shape[:-1], t=() if times is None else times.shape)
-        x0, x1 = (x.to(torch.promote_types(x0.dtype, x1.dtype)).expand(*batch, x.shape[-1]) for x in (x0, x1))
+    if (
+        batch != x1.shape[:-1]
+        or x0.dtype != x1.dtype
+        or (times is not None and times.shape != batch)
+    ):
+        batch = _checks.batch_shape(
+            x0=batch, x1=x1.shape[:-1], t=() if times is None else times.shape
+        )
+        x0, x1 = (
+            x.to(torch.promote_types(x0.dtype, x1.dtype)).expand(*batch, x.shape[-1])
+            for x in (x0, x1)
+        )
     if times is None:
         times = draw_times(batch, t0, t1, flow.like.device, generator)
     elif (times >= t1).any():
@@ -101,15 +114,25 @@ def matching_targets(
     if x1.shape == x0.shape:
         x, control = draw_targets(flow, t0, times, t1, x0, x1, noise)
     else:
-        laws = free_ends.targets(flow, x1.shape[-1] // flow.copies, flow.time(t0), times, flow.time(t1))
+        laws = free_ends.targets(
+            flow, x1.shape[-1] // flow.copies, flow.time(t0), times, flow.time(t1)
+        )
         x, control = (free_ends.realise(law, x0, x1, noise) for law in laws)
     times = times if times.shape == batch else times.expand(batch)
     shaped = (last if first.is_flat else first).shaped
-    return MatchingTargets(times.to(x0), shaped(x), shaped(control), (t1 - times).to(x0), shaped(noise))
+    return MatchingTargets(
+        times.to(x0), shaped(x), shaped(control), (t1 - times).to(x0), shaped(noise)
+    )
 
 
 def _unchecked(
-    system: Named, x0: Tensor, x1: Tensor, t: Time | None, t0: float, t1: float, generator: Generator | None
+    system: Named,
+    x0: Tensor,
+    x1: Tensor,
+    t: Time | None,
+    t0: float,
+    t1: float,
+    generator: Generator | None,
 ) -> MatchingTargets:
     own, scale = system.plain_coefficients()
     if own.A.shape[-1] > traceable.LONGEST_CHAIN:
@@ -119,18 +142,29 @@ def _unchecked(
     for name, x in (("x0", x0), ("x1", x1)):
         if x.ndim == 0 or x.shape[-1] % system.copies or x.shape[-1] > n:
             _checks.sized(x, name, n)
-    source: dict[str, Any] = {"device": x0.device} | ({} if generator is None else {"generator": generator})
+    source: dict[str, Any] = {"device": x0.device} | (
+        {} if generator is None else {"generator": generator}
+    )
     if t is None:
         t = t0 + (t1 - t0) * (1 - _MARGIN) * torch.rand(
             torch.broadcast_shapes(x0.shape[:-1], x1.shape[:-1]), **source
         ).to(scale)
-    times = t.to(scale) if isinstance(t, Tensor) else torch.full((), t, dtype=scale.dtype, device=scale.device)
+    times = (
+        t.to(scale)
+        if isinstance(t, Tensor)
+        else torch.full((), t, dtype=scale.dtype, device=scale.device)
+    )
     batch = torch.broadcast_shapes(x0.shape[:-1], x1.shape[:-1], times.shape)
     x0 = x0.to(torch.promote_types(x0.dtype, x1.dtype)).expand(*batch, -1)
     if x0.shape[-1] < n:
-        hidden, prior = torch.randn(*batch, n - x0.shape[-1], dtype=x0.dtype, **source), system.hidden_prior()
+        hidden, prior = (
+            torch.randn(*batch, n - x0.shape[-1], dtype=x0.dtype, **source),
+            system.hidden_prior(),
+        )
         x0 = torch.cat([x0, hidden if prior is None else hidden * prior[x0.shape[-1] :].to(x0)], -1)
     noise = torch.randn(x0.shape, dtype=x0.dtype, **source)
     x, control = traceable.targets(own, scale, times - t0, t1 - times, x0, x1, noise, system.copies)
     times = times.expand(batch)
-    return MatchingTargets(times.to(x0), shaped(x), shaped(control), (t1 - times).to(x0), shaped(noise))
+    return MatchingTargets(
+        times.to(x0), shaped(x), shaped(control), (t1 - times).to(x0), shaped(noise)
+    )

@@ -33,7 +33,9 @@ def observed_size(observe: Tensor | None, size: int, copies: int) -> int:
         return size * copies
     if observe.ndim != 2 or observe.shape[1] not in (size, size * copies) or not observe.numel():
         shapes = " or ".join(f"(p, {n})" for n in sorted({size * copies, size}, reverse=True))
-        raise ValueError(f"observe must be a matrix of shape {shapes}, but its shape is {tuple(observe.shape)}.")
+        raise ValueError(
+            f"observe must be a matrix of shape {shapes}, but its shape is {tuple(observe.shape)}."
+        )
     return len(observe) * (copies if observe.shape[1] == size else 1)
 
 
@@ -51,13 +53,16 @@ def check_weight(weight: Tensor | None, name: str, length: int, copies: int) -> 
         raise ValueError(f"{name} must not be negative.")
 
 
-def keeps_copies_apart(observe: Tensor | None, weight: Tensor | None, size: int, copies: int) -> bool:
+def keeps_copies_apart(
+    observe: Tensor | None, weight: Tensor | None, size: int, copies: int
+) -> bool:
     """Whether the observation can be handled one copy at a time, now and after any learning."""
     length = observed_size(observe, size, copies)
     whole = [observe] if observe is not None and observe.shape[1] != size else []
     whole += [weight] if weight is not None and weight.shape == (length, length) else []
     return copies == 1 or all(
-        not (matrix.requires_grad or _derivatives.differentiated(matrix)) and split(matrix, copies) is not None
+        not (matrix.requires_grad or _derivatives.differentiated(matrix))
+        and split(matrix, copies) is not None
         for matrix in whole
     )
 
@@ -70,7 +75,9 @@ def _blocks(matrix: Tensor, width: int, copies: int) -> Tensor:
         return torch.kron(matrix.contiguous(), eye(width // matrix.shape[1], matrix))[None]
     blocks = split(matrix, copies)
     if blocks is None:
-        raise ValueError("An observation matrix was changed to mix coordinates; build the bridge again.")
+        raise ValueError(
+            "An observation matrix was changed to mix coordinates; build the bridge again."
+        )
     return blocks
 
 
@@ -86,7 +93,12 @@ def _root(weight: Tensor, name: str, width: int, copies: int, squared: bool) -> 
 
 
 def observation(
-    values: Tensor, observe: Tensor | None, noise: Tensor | None, cost: Tensor | None, size: int, copies: int
+    values: Tensor,
+    observe: Tensor | None,
+    noise: Tensor | None,
+    cost: Tensor | None,
+    size: int,
+    copies: int,
 ) -> Observation:
     """Build from checked arguments. A `noise` is a standard deviation or a covariance; a `cost` is a precision."""
     values = precise(values)
@@ -94,7 +106,9 @@ def observation(
         noise = None
     if observe is None and noise is None and cost is None:
         return Observation(None, None, values)
-    matrix = eye(size, values)[None] if observe is None else _blocks(observe.to(values), size, copies)
+    matrix = (
+        eye(size, values)[None] if observe is None else _blocks(observe.to(values), size, copies)
+    )
     rows = matrix.shape[-2]
     if cost is not None:
         root = _root(cost.to(values.device), "terminal_cost", rows, copies, squared=True).mT
@@ -103,7 +117,9 @@ def observation(
         root = _root(noise.to(values.device), "noise", rows, copies, squared=False)
         return Observation(matrix, root if noise.ndim < 2 else tria(root), values)
     if (condition(tria(matrix)) > 1e12).any():
-        raise ValueError("The rows of observe must be linearly independent when the observation is exact.")
+        raise ValueError(
+            "The rows of observe must be linearly independent when the observation is exact."
+        )
     if rows == size:
         return Observation(None, None, apply(torch.linalg.inv(matrix), values))
     return Observation(matrix, None, values)

@@ -40,7 +40,9 @@ class _Rows:
         return torch.kron(eye(self.paths, matrices), matrices.contiguous())
 
 
-def fill(flow: Flow, knots: Tensor, states: Sequence[Tensor], ts: Tensor, generator: Generator | None) -> Tensor:
+def fill(
+    flow: Flow, knots: Tensor, states: Sequence[Tensor], ts: Tensor, generator: Generator | None
+) -> Tensor:
     """Paths `(len(ts), *batch, n)` through `states[j]` `(*batch, n)` at `knots[j]`, for times in any order.
 
     The path is its mean plus a bridge from zero to zero, drawn one time after another in the flow's own
@@ -55,16 +57,33 @@ def fill(flow: Flow, knots: Tensor, states: Sequence[Tensor], ts: Tensor, genera
     means, onward, like = flow.in_user(own.at(0)), own.at(1), states[0]
     kicks, rows = onward.factor @ flow.align(onward.factor), _Rows(like, flow.copies)
     kicks = flow.spread(kicks) if flow.basis is None else kicks
-    spread = None if flow.basis is None else rows.ready(flow.spread(eye(flow.size, flow.like)[None]))
-    knot = _derivatives.listed(torch.where(t <= left, index, torch.where(t >= right, index + 1, -1)))
-    ends = {j: rows.packed(torch.cat([states[j], states[j + 1]], -1)) for j in _derivatives.listed(index.unique())}
-    shifts = None if means.shift is None else flat(means.shift, flow.copies).to(like).repeat(1, rows.paths)
+    spread = (
+        None if flow.basis is None else rows.ready(flow.spread(eye(flow.size, flow.like)[None]))
+    )
+    knot = _derivatives.listed(
+        torch.where(t <= left, index, torch.where(t >= right, index + 1, -1))
+    )
+    ends = {
+        j: rows.packed(torch.cat([states[j], states[j + 1]], -1))
+        for j in _derivatives.listed(index.unique())
+    }
+    shifts = (
+        None
+        if means.shift is None
+        else flat(means.shift, flow.copies).to(like).repeat(1, rows.paths)
+    )
     matrices = map(rows.ready, (kicks, onward.start, join([means.start, means.end])))
-    plan = zip(*map(_derivatives.listed, (order, index)), knot, _derivatives.listed(fresh), *matrices)
+    plan = zip(
+        *map(_derivatives.listed, (order, index)), knot, _derivatives.listed(fresh), *matrices
+    )
     learning = any(map(_derivatives.tracked, (*states, *means, kicks)))
 
     # Unless gradients need it kept, each time's noise makes way for its state.
-    noise, path, wander = _random.normal((len(t), *like.shape), like, generator), dict[int, Tensor](), like
+    noise, path, wander = (
+        _random.normal((len(t), *like.shape), like, generator),
+        dict[int, Tensor](),
+        like,
+    )
     packed = rows.packed(noise, len(t))
     for i, (place, j, at_knot, restart, kick, carry, mix) in enumerate(plan):
         row = packed[place]
@@ -72,11 +91,22 @@ def fill(flow: Flow, knots: Tensor, states: Sequence[Tensor], ts: Tensor, genera
             x = rows.packed(states[at_knot])
         else:
             kicked = apply(kick, row)
-            wander = kicked if restart else apply(carry, wander, kicked, None if learning else kicked)
-            x = apply(mix, ends[j], wander if spread is None else apply(spread, wander), None if learning else row)
+            wander = (
+                kicked if restart else apply(carry, wander, kicked, None if learning else kicked)
+            )
+            x = apply(
+                mix,
+                ends[j],
+                wander if spread is None else apply(spread, wander),
+                None if learning else row,
+            )
             x = x if shifts is None else x + shifts[i]
         if learning:
             path[place] = x
         elif x is not row:
             row.copy_(x)
-    return torch.stack([path[place] for place in range(len(t))]).view(noise.shape) if learning else noise
+    return (
+        torch.stack([path[place] for place in range(len(t))]).view(noise.shape)
+        if learning
+        else noise
+    )

@@ -65,7 +65,11 @@ class Bridge(Conditioned):
         cost = None if terminal_cost is None else _checks.finite(terminal_cost, "terminal_cost")
         length = observations.observed_size(observe, size, copies)
         observations.check_weight(cost, "terminal_cost", length, copies)
-        x0, x1, layout = _checks.as_tensor(x0, "x0"), _checks.as_tensor(x1, "x1"), system.state_layout()
+        x0, x1, layout = (
+            _checks.as_tensor(x0, "x0"),
+            _checks.as_tensor(x1, "x1"),
+            system.state_layout(),
+        )
         first, last = layout.take(x0, "x0", system.state_dim)[0], layout.take(x1, "x1", length)[0]
         _checks.batch_shape(x0=first.shape[:-1], x1=last.shape[:-1])
         apart = observations.keeps_copies_apart(observe, cost, size, copies)
@@ -78,19 +82,30 @@ class Bridge(Conditioned):
             self._observations(flow)
 
     def _inputs(self) -> list[Tensor]:
-        return [value for value in (self.x0, self.x1, self.observe, self.terminal_cost) if value is not None]
+        return [
+            value
+            for value in (self.x0, self.x1, self.observe, self.terminal_cost)
+            if value is not None
+        ]
 
     def _dtype(self) -> torch.dtype:
         return torch.promote_types(self.x0.dtype, self.x1.dtype)
 
     def _observations(self, flow: Flow) -> list[Observation]:
         x0, x1 = self._layout.flat(self.x0), self._layout.flat(self.x1)
-        end = observations.observation(x1, self.observe, None, self.terminal_cost, flow.size, flow.copies)
+        end = observations.observation(
+            x1, self.observe, None, self.terminal_cost, flow.size, flow.copies
+        )
         return [Observation(None, None, precise(x0)), end]
 
     def f(self, t: Time, y: Tensor) -> Tensor:
         x1, (j, time) = self._layout.flat(fetch(self, "x1")), locate(self._knots, t, "the bridge")
-        if j or self.observe is not None or self.terminal_cost is not None or y.shape[-x1.ndim :] != x1.shape:
+        if (
+            j
+            or self.observe is not None
+            or self.terminal_cost is not None
+            or y.shape[-x1.ndim :] != x1.shape
+        ):
             return super().f(t, y)
         if _derivatives.differentiated(t):
             return super().f(t, y)

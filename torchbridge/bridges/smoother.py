@@ -18,7 +18,15 @@ from torchbridge import _derivatives, _random
 from torchbridge.bridges.moments import Chain
 from torchbridge.bridges.observations import Observation
 from torchbridge.linalg.blocks import affine, apply, eye, join, total
-from torchbridge.linalg.factors import check_invertible, compress, condition, log_det, solve, thin_qr, tria
+from torchbridge.linalg.factors import (
+    check_invertible,
+    compress,
+    condition,
+    log_det,
+    solve,
+    thin_qr,
+    tria,
+)
 from torchbridge.linalg.steps import Step, Whitened
 from torchbridge.systems.flow import Flow
 
@@ -54,7 +62,9 @@ def pull(seen: Observation, step: Step, s: Tensor, t: Tensor) -> tuple[Message, 
     shift = None if step.shift is None else -solve(S, seen.matrix @ step.shift)
     length = seen.values.shape[-1]
     log_scale = -total(log_det(S), length // S.shape[-1]) - length * LOG_ROOT_2PI
-    return Message(solve(S, seen.matrix @ step.matrix), affine(shift, (whitener, seen.values)), log_scale), S
+    return Message(
+        solve(S, seen.matrix @ step.matrix), affine(shift, (whitener, seen.values)), log_scale
+    ), S
 
 
 def _pull_pin(values: Tensor, ahead: Whitened, copies: int) -> Message:
@@ -124,7 +134,9 @@ def _first_state(seen: Observation, later: Message | None, copies: int) -> tuple
     base = apply(fixed @ solve(S, eye(p, S)), seen.values)
 
     rest = Message(
-        pad(eye(p, S)[None], (k, 0)), base.new_zeros(p * copies), base.new_tensor(-p * copies * LOG_ROOT_2PI)
+        pad(eye(p, S)[None], (k, 0)),
+        base.new_zeros(p * copies),
+        base.new_tensor(-p * copies * LOG_ROOT_2PI),
     )
     if later is not None:
         R = join([rest.R, pad(later.R, (0, p))], -2)
@@ -139,28 +151,43 @@ def _first_state(seen: Observation, later: Message | None, copies: int) -> tuple
     # The least-squares solution's response to its residuals is also a factor of its covariance.
     factor = root @ (rest.R @ root).mT
     mode = base + apply(factor, rest.z - apply(rest.R, base))
-    evidence = rest.at(mode) + k * copies * LOG_ROOT_2PI - total(log_det(T), copies) - total(log_det(S), copies)
-    return _land(Kernel(0 * eye(k, S)[None], mode[..., : k * copies], factor[..., :k, :]), seen), evidence
+    evidence = (
+        rest.at(mode)
+        + k * copies * LOG_ROOT_2PI
+        - total(log_det(T), copies)
+        - total(log_det(S), copies)
+    )
+    return _land(
+        Kernel(0 * eye(k, S)[None], mode[..., : k * copies], factor[..., :k, :]), seen
+    ), evidence
 
 
 class Smoother:
     """`observations[j]` belongs to `knots[j]`. Knots without one are added where an unstable system needs them."""
 
-    def __init__(self, flow: Flow, knots: Sequence[float], observations: Sequence[Observation]) -> None:
+    def __init__(
+        self, flow: Flow, knots: Sequence[float], observations: Sequence[Observation]
+    ) -> None:
         self.flow, self.knots = flow, list(knots)
         self.observations: list[Observation | None] = list(observations)
         self.times = flow.time(self.knots)
-        self.batch = torch.Size(np.broadcast_shapes(*{seen.values.shape[:-1] for seen in observations}))
+        self.batch = torch.Size(
+            np.broadcast_shapes(*{seen.values.shape[:-1] for seen in observations})
+        )
         self.pinned = all(seen.matrix is None for seen in observations)
         if not self.pinned:
             self._steps = flow.step(self.times[:-1], self.times[1:])
-            self._subdivide(_derivatives.listed(flow.pieces(flow.own_step(self.times[:-1], self.times[1:]))))
+            self._subdivide(
+                _derivatives.listed(flow.pieces(flow.own_step(self.times[:-1], self.times[1:])))
+            )
 
     def _subdivide(self, pieces: list[int]) -> None:
         if max(pieces) == 1:
             return
         knots, observations = self.knots[:1], self.observations[:1]
-        for count, low, high, seen in zip(pieces, self.knots, self.knots[1:], self.observations[1:]):
+        for count, low, high, seen in zip(
+            pieces, self.knots, self.knots[1:], self.observations[1:]
+        ):
             knots += [*(low + (high - low) * i / count for i in range(1, count)), high]
             observations += [*[None] * (count - 1), seen]
         self.knots, self.observations, self.times = knots, observations, self.flow.time(knots)
@@ -173,7 +200,11 @@ class Smoother:
     @cached_property
     def _sweep(self) -> tuple[list[Kernel], list[Observation], Tensor]:
         flow, times, copies = self.flow, self.times, self.flow.copies
-        pins = [j for j, seen in enumerate(self.observations) if j and seen is not None and seen.matrix is None]
+        pins = [
+            j
+            for j, seen in enumerate(self.observations)
+            if j and seen is not None and seen.matrix is None
+        ]
         to_pins = flow.whitened(times[[j - 1 for j in pins]], times[pins]) if pins else None
         kernels, ahead, later = [], [], None
         for j in range(len(times) - 1, 0, -1):
@@ -185,7 +216,9 @@ class Smoother:
                 kernels.append(self._pin_kernel(seen.values))
                 ahead.append(seen)
             else:
-                carried = 0.0 if later is None else later.log_scale + later.z.shape[-1] * LOG_ROOT_2PI
+                carried = (
+                    0.0 if later is None else later.log_scale + later.z.shape[-1] * LOG_ROOT_2PI
+                )
                 merged, step = _merge(seen, later), self._steps.at(j - 1)
                 message, S = pull(merged, step, times[j - 1], times[j])
                 kernels.append(_land(_conditioned(merged, step, message, S), seen))
@@ -202,11 +235,19 @@ class Smoother:
     @cached_property
     def ahead(self) -> list[Observation]:
         """For each knot, what is observed there and later, as one observation."""
-        return [seen for seen in self.observations if seen is not None] if self.pinned else self._sweep[1]
+        return (
+            [seen for seen in self.observations if seen is not None]
+            if self.pinned
+            else self._sweep[1]
+        )
 
     @cached_property
     def kernels(self) -> list[Kernel]:
-        return [self._pin_kernel(seen.values) for seen in self.ahead] if self.pinned else self._sweep[0]
+        return (
+            [self._pin_kernel(seen.values) for seen in self.ahead]
+            if self.pinned
+            else self._sweep[0]
+        )
 
     @property
     def log_evidence(self) -> Tensor:
@@ -217,12 +258,17 @@ class Smoother:
         """`(knots, *batch, n)`."""
         means = [self.kernels[0].offset]
         for kernel in self.kernels[1:]:
-            means.append(kernel.offset if self.pinned else apply(kernel.matrix, means[-1]) + kernel.offset)
+            means.append(
+                kernel.offset if self.pinned else apply(kernel.matrix, means[-1]) + kernel.offset
+            )
         return torch.stack([mean.expand(*self.batch, -1) for mean in means])
 
     @cached_property
     def chain(self) -> Chain:
-        matrices, factors = [kernel.matrix for kernel in self.kernels], [compress(k.factor) for k in self.kernels]
+        matrices, factors = (
+            [kernel.matrix for kernel in self.kernels],
+            [compress(k.factor) for k in self.kernels],
+        )
         marginals = [factors[0]]
         for matrix, factor in zip(matrices[1:], factors[1:]):
             marginals.append(compress(join([matrix @ marginals[-1], factor])))
@@ -235,8 +281,14 @@ class Smoother:
         for kernel, seen in zip(self.kernels, self.observations):
             state = kernel.offset
             if seen is None or seen.matrix is not None:
-                noise = _random.normal((*shape, kernel.factor.shape[-1] * self.flow.copies), state, generator)
-                state = state + apply(kernel.factor, noise) + (apply(kernel.matrix, states[-1]) if states else 0)
+                noise = _random.normal(
+                    (*shape, kernel.factor.shape[-1] * self.flow.copies), state, generator
+                )
+                state = (
+                    state
+                    + apply(kernel.factor, noise)
+                    + (apply(kernel.matrix, states[-1]) if states else 0)
+                )
             states.append(state.expand(*shape, -1))
         return states
 
@@ -250,8 +302,12 @@ class Smoother:
             step = self._steps.at(j)
             message, S = pull(seen, step, self.times[j], self.times[j + 1])
             lever = solve(S, seen.matrix @ step.factor).mT
-            spread = (lever @ message.R @ self.chain.marginals[j]).square().sum((-2, -1)) - lever.square().sum((-2, -1))
-            energy = energy + apply(lever, message.z - apply(message.R, self.means[j])).square().sum(-1)
+            spread = (lever @ message.R @ self.chain.marginals[j]).square().sum(
+                (-2, -1)
+            ) - lever.square().sum((-2, -1))
+            energy = energy + apply(
+                lever, message.z - apply(message.R, self.means[j])
+            ).square().sum(-1)
             energy = energy + total(spread + 2 * (log_det(S) - log_det(seen.noise)), copies)
         return energy
 

@@ -75,7 +75,13 @@ class WaypointBridge(Conditioned):
             apart = apart and observations.keeps_copies_apart(C, spread, size, copies)
         _checks.batch_shape(**{name: shape for shape, name in batches.items()})
 
-        super().__init__(system, knots, apart, sde_type, layout.like(*(row[0] for row in _rows(given, len(knots)))))
+        super().__init__(
+            system,
+            knots,
+            apart,
+            sde_type,
+            layout.like(*(row[0] for row in _rows(given, len(knots)))),
+        )
         self._names = {kind: tuple(entries) for kind, entries in given.items()}
         for entries in given.values():
             for name, value in entries.items():
@@ -85,10 +91,18 @@ class WaypointBridge(Conditioned):
             self._smoother().kernels  # noqa: B018 (finds an undetermined first state now)
 
     def _given(self) -> dict[str, dict[str, Any]]:
-        return {kind: {name: getattr(self, name) for name in names} for kind, names in self._names.items()}
+        return {
+            kind: {name: getattr(self, name) for name in names}
+            for kind, names in self._names.items()
+        }
 
     def _inputs(self) -> list[Tensor]:
-        return [value for entries in self._given().values() for value in entries.values() if value is not None]
+        return [
+            value
+            for entries in self._given().values()
+            for value in entries.values()
+            if value is not None
+        ]
 
     def _observations(self, flow: Flow) -> list[Observation]:
         rows = _rows(self._given(), len(self._knots))
@@ -109,7 +123,9 @@ def _is_list_of_settings(value: Any) -> bool:
     """Whether this is a list with an entry for each time, and not one matrix written as nested lists."""
     if not isinstance(value, list | tuple):
         return False
-    return not all(isinstance(row, list | tuple) and all(isinstance(x, Number) for x in row) for row in value)
+    return not all(
+        isinstance(row, list | tuple) and all(isinstance(x, Number) for x in row) for row in value
+    )
 
 
 def _entries(value: Any, name: str, count: int, listed: bool) -> dict[str, Any]:
@@ -119,10 +135,15 @@ def _entries(value: Any, name: str, count: int, listed: bool) -> dict[str, Any]:
             " Pass a tensor to share it among them."
         )
     entries = {f"{name}_{j}": entry for j, entry in enumerate(value)} if listed else {name: value}
-    return {key: None if entry is None else _checks.finite(entry, name) for key, entry in entries.items()}
+    return {
+        key: None if entry is None else _checks.finite(entry, name)
+        for key, entry in entries.items()
+    }
 
 
-def _rows(given: dict[str, dict[str, Any]], count: int) -> list[tuple[Tensor, Tensor | None, Tensor | None]]:
+def _rows(
+    given: dict[str, dict[str, Any]], count: int
+) -> list[tuple[Tensor, Tensor | None, Tensor | None]]:
     """The values, matrix and noise of each waypoint."""
 
     def each(kind: str) -> Any:

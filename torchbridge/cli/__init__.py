@@ -22,7 +22,10 @@ _COMMANDS = {
     "fit": fit,
 }
 _FEWER = "Use fewer features, --max-points or --samples."
-_LESS_MEMORY = {"translate": "Lower --batch-size or --crop.", "sample": "Lower --samples, or use smaller images."}
+_LESS_MEMORY = {
+    "translate": "Lower --batch-size or --crop.",
+    "sample": "Lower --samples, or use smaller images.",
+}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -49,12 +52,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. Without `arguments` they are the process's own, which is taken to end with it."""
     if arguments is None:
         _spare_the_collector()
-    parser = _Parser(prog="torchbridge", description="Distributions and paths between snapshots of a population.")
+    parser = _Parser(
+        prog="torchbridge", description="Distributions and paths between snapshots of a population."
+    )
     parser.add_argument("--version", action="version", version=f"torchbridge {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     arguments = sys.argv[1:] if arguments is None else list(arguments)
     for name, module in _COMMANDS.items():
-        command = commands.add_parser(name, help=module.__doc__, description=module.__doc__, allow_abbrev=False)
+        command = commands.add_parser(
+            name, help=module.__doc__, description=module.__doc__, allow_abbrev=False
+        )
         if module is sample:
             sample.configure(command, sample.asks_for_times(arguments))
         else:
@@ -69,12 +76,18 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.showwarning = _show_warning
             _COMMANDS[options.command].run(options)
     except (ValueError, OSError, ImportError, MemoryError, FloatingPointError) as error:
-        print(f"torchbridge: error: {' '.join(str(error).split()) or type(error).__name__}", file=sys.stderr)
+        print(
+            f"torchbridge: error: {' '.join(str(error).split()) or type(error).__name__}",
+            file=sys.stderr,
+        )
         return 1
     except RuntimeError as error:
         if "allocate" not in str(error):
             raise
-        print(f"torchbridge: error: out of memory. {_LESS_MEMORY.get(options.command, _FEWER)}", file=sys.stderr)
+        print(
+            f"torchbridge: error: out of memory. {_LESS_MEMORY.get(options.command, _FEWER)}",
+            file=sys.stderr,
+        )
         return 1
     except KeyboardInterrupt:
         print("torchbridge: interrupted; nothing was left half written.", file=sys.stderr)

@@ -12,7 +12,9 @@ if TYPE_CHECKING:
 
 def configure(parser: argparse.ArgumentParser) -> None:
     shared.add_output(parser, default="demo")
-    parser.set_defaults(at=["0.5", "1.5", "2.5", "3.5"], forecast=None, samples=2000, method="sinkhorn")
+    parser.set_defaults(
+        at=["0.5", "1.5", "2.5", "3.5"], forecast=None, samples=2000, method="sinkhorn"
+    )
     parser.set_defaults(system="auto", sigma=None, shared_scale=True, max_points=None)
     parser.set_defaults(growth=False, rates=None, sizes=None, source=False, file=[], key=None)
 

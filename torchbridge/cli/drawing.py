@@ -18,7 +18,9 @@ from torchbridge.data.tags import decode
 from torchbridge.solvers.model import Model
 from torchbridge.solvers.rows import Places
 
-_NO_GROUP = "No group is followed at the times asked for. If one starts the others, name it with --common."
+_NO_GROUP = (
+    "No group is followed at the times asked for. If one starts the others, name it with --common."
+)
 
 
 class Request(NamedTuple):
@@ -35,7 +37,10 @@ class Request(NamedTuple):
         """Refuse before the fit what would be refused after it."""
         knots, clock = torch.as_tensor(times, dtype=torch.float64), schema.clock
         first, last = map(clock.show, knots[[0, -1]].tolist())
-        at, forecast = ({clock.parse(text): text for text in texts or ()} for texts in (options.at, options.forecast))
+        at, forecast = (
+            {clock.parse(text): text for text in texts or ()}
+            for texts in (options.at, options.forecast)
+        )
         for time, text in at.items():
             try:
                 _checks.within(time, knots, "the snapshots")
@@ -46,7 +51,9 @@ class Request(NamedTuple):
                 ) from None
         for time, text in forecast.items():
             if time <= knots[-1]:
-                raise ValueError(f"--forecast {text} is not past the last snapshot, {last}; use --at.")
+                raise ValueError(
+                    f"--forecast {text} is not past the last snapshot, {last}; use --at."
+                )
         if forecast and schema.noise:
             raise ValueError("A generative model has no past to forecast from.")
         asked = [*at, *forecast]
@@ -59,11 +66,20 @@ class Request(NamedTuple):
         """Refuse what a model of this data, fitted by this method, could not give."""
         schema, times = data.schema, data.times.tolist()
         if self.source and method != "sinkhorn" and not schema.labels:
-            raise ValueError(f"--source needs the rows, which --method {method} keeps only with --label.")
-        _limits.check_values(len(schema.labels) * max(map(len, data.points)), "The fates", "Use fewer labels.")
+            raise ValueError(
+                f"--source needs the rows, which --method {method} keeps only with --label."
+            )
+        _limits.check_values(
+            len(schema.labels) * max(map(len, data.points)), "The fates", "Use fewer labels."
+        )
         seen = [[time for time, share in zip(times, own) if share] for own in zip(*shares(data))]
-        slack, asked = 1e-6 * (times[-1] - times[0]), [min(time, times[-1]) for time in self.at + self.forecast]
-        if seen and not any(own[0] - slack <= time <= own[-1] + slack for own in seen if own for time in asked):
+        slack, asked = (
+            1e-6 * (times[-1] - times[0]),
+            [min(time, times[-1]) for time in self.at + self.forecast],
+        )
+        if seen and not any(
+            own[0] - slack <= time <= own[-1] + slack for own in seen if own for time in asked
+        ):
             raise ValueError(_NO_GROUP)
 
 
@@ -78,7 +94,8 @@ def _batches(model: Model, request: Request) -> Iterator[tuple[Hashable, dict[fl
     """Each group, with its number of paths at each of the times at which it is followed."""
     times, last, schema = request.at + request.forecast, model.times[-1], model.data_schema
     present = {
-        time: model.group_shares(min(time, last), min(time, last)) if schema.groups else {None: 1.0} for time in times
+        time: model.group_shares(min(time, last), min(time, last)) if schema.groups else {None: 1.0}
+        for time in times
     }
     for group in schema.groups or [None]:
         counts = {
@@ -95,7 +112,9 @@ def _batches(model: Model, request: Request) -> Iterator[tuple[Hashable, dict[fl
             yield group, counts
 
 
-def _sources(model: Model, group: Hashable, time: float, count: int, generator: Generator | None) -> tuple[int, Tensor]:
+def _sources(
+    model: Model, group: Hashable, time: float, count: int, generator: Generator | None
+) -> tuple[int, Tensor]:
     """The group's last snapshot at or before `time`, and rows of it by their share of the population at that time."""
     whole = model.kept_rows()
     j = max(0, int(torch.searchsorted(whole.times, time, right=True)) - 1)
@@ -105,34 +124,54 @@ def _sources(model: Model, group: Hashable, time: float, count: int, generator: 
         j = max((k for k in range(j + 1) if len(rows[k])), default=j)
         mass = torch.zeros_like(whole.weights[j]).index_copy_(0, rows[j], whole.weights[j][rows[j]])
     if not mass.any():
-        raise ValueError(f"--source needs rows to start from, and the group {group!r} has none just before {time:g}.")
+        raise ValueError(
+            f"--source needs rows to start from, and the group {group!r} has none just before {time:g}."
+        )
     if model.has_growth:
         mass = mass * (model.growth(whole.times[j]) * (time - whole.times[j])).exp().nan_to_num()
     return j, _random.resample(mass, count, generator).sort().values
 
 
 def _paths(
-    model: Model, request: Request, group: Hashable, counts: dict[float, int], generator: Generator | None
+    model: Model,
+    request: Request,
+    group: Hashable,
+    counts: dict[float, int],
+    generator: Generator | None,
 ) -> Drawn:
     last, times, count = model.times[-1], list(counts), max(counts.values())
-    inner, later = [time for time in times if time not in request.forecast], [t for t in times if t in request.forecast]
-    asked, about = inner + [last] * bool(later), dict[str, object]({} if group is None else {"group": group})
+    inner, later = (
+        [time for time in times if time not in request.forecast],
+        [t for t in times if t in request.forecast],
+    )
+    asked, about = (
+        inner + [last] * bool(later),
+        dict[str, object]({} if group is None else {"group": group}),
+    )
     if request.source:
         j, rows = _sources(model, group, min(asked), count, generator)
         about["source"] = np.tile(model.kept_rows().names[j][rows.numpy()], len(times))
         # Across a snapshot that the group misses, the paths have to be asked for from where they start.
         start = [model.times[j]] * any(time <= min(asked) for time in model.times[j + 1 :])
-        paths = model.sample(start + asked, count, group=group, rows=Places(rows), generator=generator)[len(start) :]
+        paths = model.sample(
+            start + asked, count, group=group, rows=Places(rows), generator=generator
+        )[len(start) :]
     else:
         paths = model.sample(asked, count, group=group, generator=generator)
     if later:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Forecast")
-            paths = torch.cat([paths[:-1], model.forecast(later, x=paths[-1], group=group, generator=generator)])
+            paths = torch.cat(
+                [paths[:-1], model.forecast(later, x=paths[-1], group=group, generator=generator)]
+            )
     if group is not None:
         code = model.data_schema.groups.index(group)
         about["group"] = decode(torch.full((count * len(times),), code), model.data_schema.groups)
-    about = {"path": np.tile(np.arange(count), len(times)), "time": np.repeat(inner + later, count), **about}
+    about = {
+        "path": np.tile(np.arange(count), len(times)),
+        "time": np.repeat(inner + later, count),
+        **about,
+    }
     drawn = Drawn(pd.DataFrame(about), paths.flatten(2).flatten(0, 1).cpu().numpy())
     if min(counts.values()) == count:
         return drawn
@@ -154,6 +193,8 @@ def draw(model: Model, request: Request, generator: Generator | None) -> Drawn:
         raise ValueError(_NO_GROUP)
     for name, entry in model.report.items():
         if name.startswith("forecast") and request.forecast:
-            print(*(note.replace("Forecast", name.capitalize()) for note in entry["notes"]), sep="\n")
+            print(
+                *(note.replace("Forecast", name.capitalize()) for note in entry["notes"]), sep="\n"
+            )
     about, values = zip(*parts)
     return Drawn(pd.concat(about, ignore_index=True), np.concatenate(values))

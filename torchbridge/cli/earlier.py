@@ -23,7 +23,9 @@ def _reported(folder: Path) -> list[str]:
         settings, names = report.get("settings", {}), ["model.pt", "report.json"]
         if "at" not in settings:
             return [*names, "sheet.png"]
-        names += ["samples.csv", "interpolation.png"] + ["fates.csv", "fates.png"] * bool(settings.get("labels"))
+        names += ["samples.csv", "interpolation.png"] + ["fates.csv", "fates.png"] * bool(
+            settings.get("labels")
+        )
         return names + ["samples.h5ad"] * any(map(is_annotated, settings["file"]))
     except (OSError, ValueError, LookupError, TypeError, AttributeError):
         return []
@@ -31,7 +33,11 @@ def _reported(folder: Path) -> list[str]:
 
 def results(folder: Path, model: str | None = None) -> list[str]:
     """The results that a new run outdates. If it samples the folder's own `model`, what describes that stays true."""
-    own = model is not None and (folder / "model.pt").is_file() and filecmp.cmp(model, folder / "model.pt", False)
+    own = (
+        model is not None
+        and (folder / "model.pt").is_file()
+        and filecmp.cmp(model, folder / "model.pt", False)
+    )
     reported = _reported(folder)
     names = _OF_A_DRAW if own else _OF_A_MODEL + _OF_A_DRAW
     return [name for name in names if name in reported and (folder / name).is_file()]

@@ -10,9 +10,14 @@ from torchbridge.cli import options as shared
 def configure(parser: argparse.ArgumentParser) -> None:
     shared.add_data(parser)
     parser.add_argument(
-        "--hold-out", nargs="+", metavar="T", help="times to hide (default: every inner one); the last is forecast"
+        "--hold-out",
+        nargs="+",
+        metavar="T",
+        help="times to hide (default: every inner one); the last is forecast",
     )
-    parser.add_argument("--together", action="store_true", help="hide them all at once, not one at a time")
+    parser.add_argument(
+        "--together", action="store_true", help="hide them all at once, not one at a time"
+    )
     parser.add_argument(
         "--method",
         nargs="+",
@@ -32,7 +37,9 @@ def run(options: argparse.Namespace) -> None:
     from torchbridge.data.hiding import targets
     from torchbridge.references.evaluation import CONTROLS, SCORED, distances
 
-    hidden = sorted({data.place_of(time) for time in options.hold_out or ()}) or list(range(1, len(data) - 1))
+    hidden = sorted({data.place_of(time) for time in options.hold_out or ()}) or list(
+        range(1, len(data) - 1)
+    )
     if not hidden or hidden[0] == 0 or len(data) < 3:
         raise ValueError(
             "The first snapshot cannot be hidden, and two have to be left, so evaluate needs three or more."
@@ -43,20 +50,31 @@ def run(options: argparse.Namespace) -> None:
         print(f"The controls and the scores use at most {SCORED} points of each snapshot.")
 
     folds = [hidden] if options.together else [[k] for k in hidden]
-    scored = [k for fold in folds for k in fold if targets(few, k, few.without(*data.times[fold].tolist()))]
-    skipped = ", ".join(data.schema.clock.show(float(data.times[k])) for k in hidden if k not in scored)
+    scored = [
+        k
+        for fold in folds
+        for k in fold
+        if targets(few, k, few.without(*data.times[fold].tolist()))
+    ]
+    skipped = ", ".join(
+        data.schema.clock.show(float(data.times[k])) for k in hidden if k not in scored
+    )
     if not scored:
         raise ValueError(
             f"No group can be followed to {skipped} from the snapshots left, so there is nothing to score."
             " A group needs a snapshot on each side of a hidden one, or for a forecast the last one left and another."
         )
     if skipped:
-        print(f"Not scored, since no group can be followed there from the snapshots left: {skipped}.")
+        print(
+            f"Not scored, since no group can be followed there from the snapshots left: {skipped}."
+        )
 
     scores: dict[str, list[float]] = {name: [] for name in (*options.method, *CONTROLS)}
     failures: dict[str, str] = {}
     if options.growth:
-        failures = {name: f"The method {name} cannot model growth; sinkhorn can." for name in options.method}
+        failures = {
+            name: f"The method {name} cannot model growth; sinkhorn can." for name in options.method
+        }
         failures.pop("sinkhorn", None)
     told = set(failures) if len(failures) < len(set(options.method)) else set()
     for name in sorted(told):
@@ -68,7 +86,9 @@ def run(options: argparse.Namespace) -> None:
         given = (few if name in CONTROLS else data).without(*data.times[fold].tolist())
         try:
             if name not in failures:
-                scores[name] += distances(name, given, few, [k for k in fold if k in scored], **settings)
+                scores[name] += distances(
+                    name, given, few, [k for k in fold if k in scored], **settings
+                )
         except (ValueError, RuntimeError, MemoryError, FloatingPointError) as error:
             failures[name] = " ".join(str(error).split()) or type(error).__name__
     if all(name in failures for name in options.method):
@@ -79,10 +99,17 @@ def run(options: argparse.Namespace) -> None:
             warnings.warn(f"{name} failed and is left out: {reason}", stacklevel=1)
 
     rows = [["method", *map(data.schema.clock.show, data.times[scored].tolist()), "mean"]]
-    rows += [[name, *(f"{value:#.4g}" for value in (*values, fmean(values)))] for name, values in scores.items()]
+    rows += [
+        [name, *(f"{value:#.4g}" for value in (*values, fmean(values)))]
+        for name, values in scores.items()
+    ]
     widths = [max(map(len, column)) for column in zip(*rows)]
     if data.schema.groups:
         print("Each group is scored against its own rows, and counts by its share.")
     print("Exact W1 to each hidden snapshot, in the data's units (lower is better):")
     for name, *cells in rows:
-        print(name.ljust(widths[0]), *(cell.rjust(width) for cell, width in zip(cells, widths[1:])), sep="  ")
+        print(
+            name.ljust(widths[0]),
+            *(cell.rjust(width) for cell, width in zip(cells, widths[1:])),
+            sep="  ",
+        )

@@ -19,7 +19,11 @@ def is_full(error: BaseException) -> bool:
 
 @contextmanager
 def staged(
-    folder: str, names: Sequence[str], overwrite: bool, inputs: Sequence[str] = (), model: str | None = None
+    folder: str,
+    names: Sequence[str],
+    overwrite: bool,
+    inputs: Sequence[str] = (),
+    model: str | None = None,
 ) -> Iterator[Path]:
     """Check now that `names` can be written to `folder`, and give a draft folder whose files move there at the end.
 
@@ -29,7 +33,9 @@ def staged(
     target = Path(folder)
 
     def is_input(name: str) -> bool:
-        return (target / name).exists() and any(os.path.exists(x) and (target / name).samefile(x) for x in inputs)
+        return (target / name).exists() and any(
+            os.path.exists(x) and (target / name).samefile(x) for x in inputs
+        )
 
     def check() -> None:
         for name in filter(is_input, names):
@@ -38,10 +44,14 @@ def staged(
             )
         taken = [name for name in names if os.path.lexists(target / name)]
         if any((target / name).is_dir() for name in taken):
-            raise ValueError(f"{folder} holds a folder with the name of a result; choose another --out.")
+            raise ValueError(
+                f"{folder} holds a folder with the name of a result; choose another --out."
+            )
         if taken and not overwrite:
             listed = ", ".join(taken[:8]) + ", ..." * (len(taken) > 8)
-            raise ValueError(f"{folder} already holds {listed}. Pass --overwrite, or choose another --out.")
+            raise ValueError(
+                f"{folder} already holds {listed}. Pass --overwrite, or choose another --out."
+            )
 
     check()
     created = [path for path in (target, *target.parents) if not os.path.lexists(path)]

@@ -44,19 +44,28 @@ class Job(NamedTuple):
         if options.guidance not in (None, 1) and options.condition is None:
             raise ValueError("--guidance strengthens a condition, so it needs --condition.")
         task = model.task
-        parts = {"source": given.source(options.source, task), "condition": given.condition(options.condition, task)}
+        parts = {
+            "source": given.source(options.source, task),
+            "condition": given.condition(options.condition, task),
+        }
         folders = [part for part in parts.values() if isinstance(part, Folder)]
         for other in folders[1:]:
             check_partners(folders[0].listing, other.listing)
         counts = {len(part) for part in parts.values() if isinstance(part, Tensor)} - {1}
         counts |= {len(folder.listing.files) for folder in folders[:1]}
         if len(counts) > 1:
-            raise ValueError(f"--source and --condition differ in length: {' and '.join(map(str, sorted(counts)))}.")
+            raise ValueError(
+                f"--source and --condition differ in length: {' and '.join(map(str, sorted(counts)))}."
+            )
         if counts and options.samples is not None:
-            raise ValueError("There is one result for each image or row given, so leave out --samples.")
+            raise ValueError(
+                "There is one result for each image or row given, so leave out --samples."
+            )
         count = max(counts, default=options.samples or (default if task.source is None else 1))
         if not folders:
-            _limits.check_values(4 * count * math.prod(task.target), "The samples", "Lower --samples.")
+            _limits.check_values(
+                4 * count * math.prod(task.target), "The samples", "Lower --samples."
+            )
         return cls(model, parts, folders[0] if folders else None, count, options)
 
     def _generate(self, parts: dict[str, Tensor | None], count: int, seed: int) -> np.ndarray:
@@ -68,12 +77,19 @@ class Job(NamedTuple):
 
     def targets(self) -> Iterator[tuple[np.ndarray, images.Picture | None]]:
         """Each with its lead picture. A file's noise follows from its name, so other files do not change its result."""
-        rows = {name: None if isinstance(part, Folder) else part for name, part in self.parts.items()}
+        rows = {
+            name: None if isinstance(part, Folder) else part for name, part in self.parts.items()
+        }
         if self.lead is None:
-            yield from ((target, None) for target in self._generate(rows, self.total, self.options.seed))
+            yield from (
+                (target, None) for target in self._generate(rows, self.total, self.options.seed)
+            )
             return
         for index, stem in enumerate(track(self.lead.listing.files, "Images", True)):
-            own, pictures = {name: x if x is None else x[[index % len(x)]] for name, x in rows.items()}, []
+            own, pictures = (
+                {name: x if x is None else x[[index % len(x)]] for name, x in rows.items()},
+                [],
+            )
             for name, part in self.parts.items():
                 if isinstance(part, Folder):
                     pictures.append(images.read(part.listing.files[stem]))
@@ -102,7 +118,9 @@ def _outputs(job: Job) -> dict[str, images.Depth]:
     if renamed:
         print(f"Writing {some(renamed)}, since the format given would lose detail.")
     if shallow:
-        print(f"The model learned from deeper targets than the 8 bits of {some(shallow)}; --depth 16 keeps more.")
+        print(
+            f"The model learned from deeper targets than the 8 bits of {some(shallow)}; --depth 16 keeps more."
+        )
     return outputs
 
 
@@ -119,7 +137,11 @@ def _write_images(job: Job) -> None:
             clipped += image_output.write(folder / name, target, depth, profile)
             values += target.size
     # Nothing tells an earlier sample from one of the user's own pictures, so they are named and not removed.
-    others = {path.name for path in Path(job.options.out).iterdir() if path.suffix.lower() in images.FORMATS}
+    others = {
+        path.name
+        for path in Path(job.options.out).iterdir()
+        if path.suffix.lower() in images.FORMATS
+    }
     if job.options.overwrite and (others := others - {*outputs, "sheet.png"}):
         print(f"{job.options.out} also holds {some(sorted(others))}, which this run did not write.")
     if clipped:
@@ -131,7 +153,9 @@ def _write_table(job: Job) -> None:
     if job.options.depth:
         raise ValueError("This model gives rows of numbers, not images, so leave out --depth.")
     with _staged(job.options, ["samples.csv"]) as folder:
-        table = pd.DataFrame(np.stack([target.ravel() for target, _ in job.targets()])).add_prefix("x")
+        table = pd.DataFrame(np.stack([target.ravel() for target, _ in job.targets()])).add_prefix(
+            "x"
+        )
         if job.lead is not None:
             table.insert(0, "name", [as_text(name) for name in job.lead.listing.files])
         table.to_csv(folder / "samples.csv", index=False, lineterminator="\n")

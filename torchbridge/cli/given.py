@@ -34,7 +34,9 @@ def _folder(place: str, shape: Shape, any_size: bool) -> Folder:
     survey = image_folders.survey(listing.folder, paths, shape[0])
     for path, (height, width) in zip(paths, survey.sizes):
         if not any_size and (height, width) != shape[1:]:
-            raise ValueError(f"{path} is {width} x {height}, but this model takes only {shape[2]} x {shape[1]}.")
+            raise ValueError(
+                f"{path} is {width} x {height}, but this model takes only {shape[2]} x {shape[1]}."
+            )
     for note in (*listing.notes, *survey.notes):
         print(note)
     return Folder(listing, survey, shape[0])
@@ -42,7 +44,9 @@ def _folder(place: str, shape: Shape, any_size: bool) -> Folder:
 
 def _rows(rows: Tensor, shape: Shape, what: str) -> Tensor:
     if rows.shape[1] != math.prod(shape):
-        raise ValueError(f"This model takes {math.prod(shape)} numbers at a time, but {what} has {rows.shape[1]}.")
+        raise ValueError(
+            f"This model takes {math.prod(shape)} numbers at a time, but {what} has {rows.shape[1]}."
+        )
     return rows.reshape(-1, *shape)
 
 
@@ -50,7 +54,9 @@ def _stored(place: str, shape: Shape, task: Task) -> Folder | Tensor:
     if len(shape) == 3 and shape[0] in images.CHANNELS:
         return _folder(place, shape, task.scalable)
     if Path(place).is_dir():
-        raise ValueError(f"{place} is a folder, but this model takes a table with {math.prod(shape)} numbers in a row.")
+        raise ValueError(
+            f"{place} is a folder, but this model takes a table with {math.prod(shape)} numbers in a row."
+        )
     options = Options("time")
     rows = interpret(open_table(place, options, False), options, False)
     for note in rows.notes:
@@ -64,7 +70,9 @@ def source(place: str | None, task: Task) -> Given:
             raise ValueError("This model was trained without sources, so leave out --source.")
         return None
     if not place:
-        raise ValueError(f"This model needs --source {'FOLDER' if len(task.source) == 3 else 'TABLE'}.")
+        raise ValueError(
+            f"This model needs --source {'FOLDER' if len(task.source) == 3 else 'TABLE'}."
+        )
     return _stored(place, task.source, task)
 
 
@@ -75,7 +83,9 @@ def condition(words: Sequence[str] | None, task: Task) -> Given:
         raise ValueError("This model was trained without a condition, so leave out --condition.")
     if task.classes:
         if len(words) > 1 or not words[0].isdecimal() or int(words[0]) >= task.classes:
-            raise ValueError(f"--condition must be one class from 0 to {task.classes - 1}, not {' '.join(words)}.")
+            raise ValueError(
+                f"--condition must be one class from 0 to {task.classes - 1}, not {' '.join(words)}."
+            )
         return torch.tensor([int(words[0])])
     if len(words) == 1 and len(task.condition) == 3:
         return _stored(words[0], task.condition, task)
@@ -83,6 +93,8 @@ def condition(words: Sequence[str] | None, task: Task) -> Given:
         numbers = torch.tensor([[float(word) for word in words]], dtype=torch.float64)
     except ValueError:
         if len(words) > 1:
-            raise ValueError(f"--condition takes numbers, or one table, but got {' '.join(words)}.") from None
+            raise ValueError(
+                f"--condition takes numbers, or one table, but got {' '.join(words)}."
+            ) from None
         return _stored(words[0], task.condition, task)
     return _rows(numbers, task.condition, "--condition")

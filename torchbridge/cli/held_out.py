@@ -36,7 +36,10 @@ def _middle(pairs: ImagePairs, index: int, side: int) -> tuple[Tensor, Tensor]:
     for axis in (1, 2):
         length = min(source.shape[axis], max(side // zoom, 1))
         start = (source.shape[axis] - length) // 2
-        source, target = source.narrow(axis, start, length), target.narrow(axis, start * zoom, length * zoom)
+        source, target = (
+            source.narrow(axis, start, length),
+            target.narrow(axis, start * zoom, length * zoom),
+        )
     return source, target
 
 
@@ -52,7 +55,9 @@ class Scores(NamedTuple):
     one_evaluation: float | None
 
 
-def scores(model: DiffusionBridge, pairs: ImagePairs, indices: Sequence[int], generator: Generator | None) -> Scores:
+def scores(
+    model: DiffusionBridge, pairs: ImagePairs, indices: Sequence[int], generator: Generator | None
+) -> Scores:
     before, after = [], []
     for index in track(indices, "Scoring", True):
         source, target = _middle(pairs, index, SCORED)
@@ -60,9 +65,18 @@ def scores(model: DiffusionBridge, pairs: ImagePairs, indices: Sequence[int], ge
         # Only targets in floating point can be darker than black or lighter than white.
         after.append(_psnr(expected.clamp(-1, 1) if target.abs().max() <= 1 else expected, target))
         if len(source) == len(target) or (len(source), len(target)) == (1, 3):
-            enlarged = interpolate(source[None], target.shape[1:], mode="bicubic")[0] if pairs.zoom > 1 else source
+            enlarged = (
+                interpolate(source[None], target.shape[1:], mode="bicubic")[0]
+                if pairs.zoom > 1
+                else source
+            )
             before.append(_psnr(enlarged, target))
-    return Scores(*(fmean(values) if values and max(values) < math.inf else None for values in (before, after)))
+    return Scores(
+        *(
+            fmean(values) if values and max(values) < math.inf else None
+            for values in (before, after)
+        )
+    )
 
 
 def _tile(pixels: Tensor, size: tuple[int, int]) -> Image.Image:
@@ -71,15 +85,27 @@ def _tile(pixels: Tensor, size: tuple[int, int]) -> Image.Image:
 
 
 def write_sheet(
-    path: Path, model: DiffusionBridge, pairs: ImagePairs, indices: Sequence[int], generator: Generator | None
+    path: Path,
+    model: DiffusionBridge,
+    pairs: ImagePairs,
+    indices: Sequence[int],
+    generator: Generator | None,
 ) -> None:
     """A row for each pair, with whole pixels: small images are enlarged, and large ones show their middle."""
     titles, rows = ("source", "1 evaluation", f"{_EVALUATIONS} evaluations", "target"), []
     for index in track(indices[:_ROWS], "Drawing", True):
         source, target = _middle(pairs, index, _SHOWN)
-        made = [model.generate(source=source[None], evaluations=n, generator=generator)[0] for n in (1, _EVALUATIONS)]
+        made = [
+            model.generate(source=source[None], evaluations=n, generator=generator)[0]
+            for n in (1, _EVALUATIONS)
+        ]
         scale = max(_SHOWN // max(target.shape[1:]), 1)
-        rows.append([_tile(x, (scale * target.shape[2], scale * target.shape[1])) for x in (source, *made, target)])
+        rows.append(
+            [
+                _tile(x, (scale * target.shape[2], scale * target.shape[1]))
+                for x in (source, *made, target)
+            ]
+        )
     height = sum(row[0].height + _MARGIN for row in rows) + _MARGIN
     sheet = Image.new("RGB", (len(titles) * (_SHOWN + 4) + 4, height), "white")
     pen, top = ImageDraw.Draw(sheet), _MARGIN
@@ -88,6 +114,10 @@ def write_sheet(
     for index, row in zip(indices, rows):
         for column, tile in enumerate(row):
             sheet.paste(tile, (4 + column * (_SHOWN + 4), top), tile)
-        pen.text((4, top + row[0].height + 2), pairs.names[index].encode("ascii", "replace").decode(), "black")
+        pen.text(
+            (4, top + row[0].height + 2),
+            pairs.names[index].encode("ascii", "replace").decode(),
+            "black",
+        )
         top += row[0].height + _MARGIN
     sheet.save(path)

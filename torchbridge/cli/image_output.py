@@ -21,7 +21,9 @@ _NETPBM = {".pbm": (), ".pgm": (1,), ".ppm": (3,)}
 def name_for(name: str, channels: int, depth: Depth) -> str:
     """`name` if its format holds such an image, and otherwise the same stem in a format that does."""
     suffix = Path(name).suffix.lower()
-    if channels in _HELD[depth].get(FORMATS[suffix], ()) and channels in _NETPBM.get(suffix, (channels,)):
+    if channels in _HELD[depth].get(FORMATS[suffix], ()) and channels in _NETPBM.get(
+        suffix, (channels,)
+    ):
         return name
     return Path(name).stem + (".tif" if depth == "float" else ".png")
 
@@ -30,7 +32,10 @@ def write(path: Path, pixels: np.ndarray, depth: Depth, profile: bytes | None = 
     """Write `(C, H, W)` under a name from `name_for`, and count the values that were clipped to black or white."""
     if not np.isfinite(pixels).all():
         raise FloatingPointError(f"The model gave NaN or infinity for {path.name}.")
-    kind, shares = FORMATS[path.suffix.lower()], (pixels.transpose(1, 2, 0).astype(np.float32) + 1) / 2
+    kind, shares = (
+        FORMATS[path.suffix.lower()],
+        (pixels.transpose(1, 2, 0).astype(np.float32) + 1) / 2,
+    )
     samples, clipped = shares, 0
     if depth != "float":
         white = 2 ** int(depth) - 1
@@ -39,7 +44,9 @@ def write(path: Path, pixels: np.ndarray, depth: Depth, profile: bytes | None = 
         clipped = int((samples != levels).sum())
     with atomic(path) as stream:
         if depth == "16" and len(pixels) > 1:
-            (deep_colour.write_png if kind == "PNG" else deep_colour.write_tiff)(stream, samples, profile)
+            (deep_colour.write_png if kind == "PNG" else deep_colour.write_tiff)(
+                stream, samples, profile
+            )
         else:
             image = Image.fromarray(samples[..., 0] if len(pixels) == 1 else samples)
             exactly = {"lossless": True, "exact": True} if kind == "WEBP" else {}

@@ -26,11 +26,19 @@ FATES = ("fates.csv", "fates.png")
 def configure(parser: argparse.ArgumentParser) -> None:
     shared.add_data(parser)
     shared.add_request(parser)
-    parser.add_argument("--method", choices=shared.METHODS, default="sinkhorn", help="the solver (default: sinkhorn)")
+    parser.add_argument(
+        "--method",
+        choices=shared.METHODS,
+        default="sinkhorn",
+        help="the solver (default: sinkhorn)",
+    )
     shared.add_reference(parser)
 
 
-def run(options: argparse.Namespace, read: Callable[[argparse.Namespace], "Snapshots"] = shared.read_data) -> None:
+def run(
+    options: argparse.Namespace,
+    read: Callable[[argparse.Namespace], "Snapshots"] = shared.read_data,
+) -> None:
     shared.check_times(options)
     names = [*RESULTS, *(FATES if getattr(options, "labels", None) else ())]
     names += ["samples.h5ad"] * any(map(is_annotated, options.file))
@@ -56,7 +64,9 @@ def run(options: argparse.Namespace, read: Callable[[argparse.Namespace], "Snaps
         raise
     print(f"Wrote {', '.join(written)} to {options.out}")
     if failures:
-        raise ValueError(f"{' '.join(failures)} The model is kept in {Path(options.out, 'model.pt')}.")
+        raise ValueError(
+            f"{' '.join(failures)} The model is kept in {Path(options.out, 'model.pt')}."
+        )
 
 
 def _write(
@@ -74,17 +84,23 @@ def _write(
             if is_full(error):
                 raise
             (folder / name).unlink(missing_ok=True)
-            failures.append(f"{name} could not be written: {str(error).rstrip('.') or type(error).__name__}.")
+            failures.append(
+                f"{name} could not be written: {str(error).rstrip('.') or type(error).__name__}."
+            )
             return None
 
     drawn = attempt("samples.csv", lambda: results.write_samples(folder, model, request, data))
     if drawn is not None and any(map(is_annotated, options.file)):
-        attempt("samples.h5ad", lambda: results.write_annotated(folder, drawn, data.schema, options.key))
+        attempt(
+            "samples.h5ad", lambda: results.write_annotated(folder, drawn, data.schema, options.key)
+        )
     if data.schema.labels:
         attempt("fates.csv", lambda: results.write_fates(folder, model, options.growth))
     # After the samples, since a forecast adds to the model's report.
     model.save(folder / "model.pt")
-    settings = {name: value for name, value in vars(options).items() if name not in ("out", "overwrite")}
+    settings = {
+        name: value for name, value in vars(options).items() if name not in ("out", "overwrite")
+    }
     attempt("report.json", lambda: results.write_report(folder, model, data, settings))
     return failures
 
@@ -94,4 +110,6 @@ def _rescue(model: "Model") -> None:
     with suppress(OSError, RuntimeError):
         path = Path(tempfile.mkdtemp(prefix="torchbridge-"), "model.pt")
         model.save(path)
-        print(f"torchbridge: the fit had finished, and its model is kept in {path}", file=sys.stderr)
+        print(
+            f"torchbridge: the fit had finished, and its model is kept in {path}", file=sys.stderr
+        )

@@ -14,6 +14,11 @@ def write(folder: Path, report: Mapping[str, object]) -> None:
     versions = {"torchbridge": __version__, "python": platform.python_version()}
     versions |= {name: version(name) for name in ("torch", "torchsde", "lightning", "numpy")}
     results = sorted({"model.pt", "report.json", *(path.name for path in folder.iterdir())})
-    text = json.dumps({**report, "results": results, "versions": versions}, indent=2, ensure_ascii=False) + "\n"
+    text = (
+        json.dumps(
+            {**report, "results": results, "versions": versions}, indent=2, ensure_ascii=False
+        )
+        + "\n"
+    )
     # A file's name may hold bytes that are no text. JSON reads their escapes back.
     (folder / "report.json").write_text(text, encoding="utf-8", errors="backslashreplace")

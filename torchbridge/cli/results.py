@@ -22,7 +22,11 @@ _MOST_LISTED = 100_000
 
 def as_text(cell: str) -> str:
     """A cell that a spreadsheet will not take for a formula."""
-    return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) or cell.startswith(("\t", "\r")) else cell
+    return (
+        f"'{cell}"
+        if cell.lstrip().startswith(("=", "+", "-", "@")) or cell.startswith(("\t", "\r"))
+        else cell
+    )
 
 
 def _cells(values: Any) -> Any:
@@ -30,15 +34,21 @@ def _cells(values: Any) -> Any:
     column = pd.Series(values)
     if column.dtype.kind not in "OU":
         return column
-    return column.map({cell: as_text(cell) if isinstance(cell, str) else str(cell) for cell in column.unique()})
+    return column.map(
+        {cell: as_text(cell) if isinstance(cell, str) else str(cell) for cell in column.unique()}
+    )
 
 
 def _times(schema: Schema, times: Any) -> Any:
     spelled = {time: schema.clock.show(time) for time in set(times)}
-    return pd.Series(times).map({t: as_text(text) if schema.clock.prefix else text for t, text in spelled.items()})
+    return pd.Series(times).map(
+        {t: as_text(text) if schema.clock.prefix else text for t, text in spelled.items()}
+    )
 
 
-def _write_table(path: Path, about: dict[str, Any], time: str, values: np.ndarray, columns: Sequence[Any]) -> None:
+def _write_table(
+    path: Path, about: dict[str, Any], time: str, values: np.ndarray, columns: Sequence[Any]
+) -> None:
     """Our own columns come first, renamed if the user's have their names."""
     theirs = [as_text(str(name)) for name in columns]
     taken, ours = {name.casefold() for name in (time, *theirs)}, []
@@ -57,10 +67,14 @@ def _write_picture(path: Path, draw: Callable[[], Any]) -> None:
         if isinstance(error, OSError):
             raise
         path.unlink(missing_ok=True)
-        warnings.warn(f"{path.name} could not be drawn: {' '.join(str(error).split())}", stacklevel=2)
+        warnings.warn(
+            f"{path.name} could not be drawn: {' '.join(str(error).split())}", stacklevel=2
+        )
 
 
-def write_samples(folder: Path, model: Model, request: drawing.Request, data: Snapshots | None) -> drawing.Drawn:
+def write_samples(
+    folder: Path, model: Model, request: drawing.Request, data: Snapshots | None
+) -> drawing.Drawn:
     """`samples.csv` and `interpolation.png`."""
     schema, generator = model.data_schema, _random.seeded(request.seed)
     drawn = drawing.draw(model, request, generator)
@@ -70,7 +84,9 @@ def write_samples(folder: Path, model: Model, request: drawing.Request, data: Sn
     _write_table(folder / "samples.csv", about, schema.time, drawn.values, schema.columns)
     _write_picture(
         folder / "interpolation.png",
-        lambda: plot.interpolation(model, request.at, data, forecast=request.forecast, generator=generator),
+        lambda: plot.interpolation(
+            model, request.at, data, forecast=request.forecast, generator=generator
+        ),
     )
     return drawn
 
@@ -78,17 +94,28 @@ def write_samples(folder: Path, model: Model, request: drawing.Request, data: Sn
 def write_annotated(folder: Path, drawn: drawing.Drawn, schema: Schema, key: str | None) -> None:
     """`samples.h5ad`, with the features in `X`, and also in `obsm` if they came from there."""
     anndata = _extras.require("anndata", "anndata")
-    obs = drawn.about.rename(columns={"time": schema.time} if schema.time not in drawn.about else {})
+    obs = drawn.about.rename(
+        columns={"time": schema.time} if schema.time not in drawn.about else {}
+    )
     if schema.clock.kind != "number":
         obs[f"{schema.time}_label"] = [schema.clock.show(time) for time in drawn.about["time"]]
     obsm = {key: drawn.values} if key is not None and schema.columns[0] == f"{key}_1" else None
     # anndata writes text only from plain objects, not from pandas' string dtype, and no integer past 64 bits.
-    plain = pd.option_context("future.infer_string", False) if hasattr(pd.options, "future") else nullcontext()
+    plain = (
+        pd.option_context("future.infer_string", False)
+        if hasattr(pd.options, "future")
+        else nullcontext()
+    )
     with warnings.catch_warnings(), plain:
-        columns = {name: x.to_numpy() if x.dtype.kind in "biuf" else list(map(str, x)) for name, x in obs.items()}
+        columns = {
+            name: x.to_numpy() if x.dtype.kind in "biuf" else list(map(str, x))
+            for name, x in obs.items()
+        }
         obs = pd.DataFrame(columns, index=list(map(str, obs.index)))
         warnings.filterwarnings("ignore", "Variable names are not unique")
-        cells = anndata.AnnData(drawn.values, obs, pd.DataFrame(index=list(schema.columns)), obsm=obsm)
+        cells = anndata.AnnData(
+            drawn.values, obs, pd.DataFrame(index=list(schema.columns)), obsm=obsm
+        )
         cells.write_h5ad(folder / "samples.h5ad")
 
 
@@ -102,7 +129,11 @@ def write_fates(folder: Path, model: Model, growth: bool) -> None:
     }
     for name, values in (("group", whole.groups), ("label", whole.labels)):
         about |= {} if values is None else {name: _cells(np.concatenate(values))}
-    about |= {"growth": torch.cat([model.growth(time) for time in model.times]).numpy()} if growth else {}
+    about |= (
+        {"growth": torch.cat([model.growth(time) for time in model.times]).numpy()}
+        if growth
+        else {}
+    )
     _write_table(folder / "fates.csv", about, schema.time, fates.to_numpy().round(6), fates.columns)
     _write_picture(folder / "fates.png", lambda: plot.fates(model))
 
@@ -117,7 +148,11 @@ def write_report(folder: Path, model: Model, data: Snapshots, settings: dict[str
             "notes": data.notes,
         },
         "system": {"kind": type(model.system).__name__}
-        | {name: x.tolist() for name, x in model.system.state_dict().items() if x.numel() <= _MOST_LISTED},
+        | {
+            name: x.tolist()
+            for name, x in model.system.state_dict().items()
+            if x.numel() <= _MOST_LISTED
+        },
         **model.report,
     }
     reports.write(folder, report)

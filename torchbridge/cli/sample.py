@@ -15,13 +15,18 @@ def asks_for_times(arguments: Sequence[str]) -> bool:
 
 
 def configure(parser: argparse.ArgumentParser, timed: bool = True) -> None:
-    parser.add_argument("model", metavar="MODEL", help="a model.pt, or a checkpoint of a training run")
+    parser.add_argument(
+        "model", metavar="MODEL", help="a model.pt, or a checkpoint of a training run"
+    )
     if timed:
         shared.add_request(parser)
     else:
         shared.add_times(parser)
         parser.add_argument(
-            "--samples", type=shared.whole_number, metavar="N", help="how many to draw (default: 2000, or 16 images)"
+            "--samples",
+            type=shared.whole_number,
+            metavar="N",
+            help="how many to draw (default: 2000, or 16 images)",
         )
         parser.add_argument(
             "--source",
@@ -34,12 +39,31 @@ def configure(parser: argparse.ArgumentParser, timed: bool = True) -> None:
         shared.add_output(parser)
     group = parser.add_argument_group("models from translate or DiffusionBridge")
     group.add_argument(
-        "--evaluations", type=shared.whole_number, metavar="N", help="1 gives the expected target (default: 20)"
+        "--evaluations",
+        type=shared.whole_number,
+        metavar="N",
+        help="1 gives the expected target (default: 20)",
     )
-    group.add_argument("--noise", type=float, metavar="X", help="from 0, for none after the first draw, to 1 (default)")
-    group.add_argument("--condition", nargs="+", metavar="C", help="a class, a vector's numbers, a table or a folder")
-    group.add_argument("--guidance", type=float, metavar="X", help="above 1, follow the condition more closely")
-    group.add_argument("--depth", choices=["8", "16", "float"], help="of the images written (default: each source's)")
+    group.add_argument(
+        "--noise",
+        type=float,
+        metavar="X",
+        help="from 0, for none after the first draw, to 1 (default)",
+    )
+    group.add_argument(
+        "--condition",
+        nargs="+",
+        metavar="C",
+        help="a class, a vector's numbers, a table or a folder",
+    )
+    group.add_argument(
+        "--guidance", type=float, metavar="X", help="above 1, follow the condition more closely"
+    )
+    group.add_argument(
+        "--depth",
+        choices=["8", "16", "float"],
+        help="of the images written (default: each source's)",
+    )
     shared.add_device(group)
 
 
@@ -50,13 +74,19 @@ def run(options: argparse.Namespace) -> None:
     model = load(options.model)
     if not isinstance(model, Model):
         if options.at or options.forecast:
-            raise ValueError(f"{options.model} holds no model of snapshots, so leave out --at and --forecast.")
+            raise ValueError(
+                f"{options.model} holds no model of snapshots, so leave out --at and --forecast."
+            )
         from torchbridge.cli import generation
 
         generation.write(model, options)
         return
     shared.check_times(options)
-    for name in [name for name in (*shared.DIALS, "condition", "depth", "device") if vars(options)[name] is not None]:
+    for name in [
+        name
+        for name in (*shared.DIALS, "condition", "depth", "device")
+        if vars(options)[name] is not None
+    ]:
         raise ValueError(f"{options.model} holds a model of snapshots, which takes no --{name}.")
     with staged(options.out, RESULTS, options.overwrite, [options.model], options.model) as folder:
         from torchbridge.cli import drawing, results

@@ -16,7 +16,9 @@ class Stopped(BaseException):
 
 
 @contextmanager
-def handling(handler: Callable[[int, FrameType | None], object] | int | None, *numbers: int) -> Iterator[None]:
+def handling(
+    handler: Callable[[int, FrameType | None], object] | int | None, *numbers: int
+) -> Iterator[None]:
     in_main = threading.current_thread() is threading.main_thread()
     previous = {number: signal.signal(number, handler) for number in numbers if in_main}
     try:

@@ -13,25 +13,44 @@ CHECKPOINT = "checkpoint.ckpt"
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("source", metavar="SOURCES", help="a folder of images, such as noisy ones")
-    parser.add_argument("target", metavar="TARGETS", help="a folder of what they should become, under the same names")
+    parser.add_argument(
+        "target",
+        metavar="TARGETS",
+        help="a folder of what they should become, under the same names",
+    )
     shared.add_output(parser)
-    parser.add_argument("--resume", action="store_true", help="go on from the checkpoint of a run that was stopped")
+    parser.add_argument(
+        "--resume", action="store_true", help="go on from the checkpoint of a run that was stopped"
+    )
     group = parser.add_argument_group("training", "What is not given is decided from the images.")
-    group.add_argument("--steps", type=shared.whole_number, metavar="N", help="steps of the optimiser")
-    group.add_argument("--batch-size", type=shared.whole_number, metavar="N", help="crops in each step")
-    group.add_argument("--crop", type=shared.whole_number, metavar="N", help="their side, in the targets' pixels")
+    group.add_argument(
+        "--steps", type=shared.whole_number, metavar="N", help="steps of the optimiser"
+    )
+    group.add_argument(
+        "--batch-size", type=shared.whole_number, metavar="N", help="crops in each step"
+    )
+    group.add_argument(
+        "--crop", type=shared.whole_number, metavar="N", help="their side, in the targets' pixels"
+    )
     group.add_argument("--lr", type=float, metavar="X", help="the peak learning rate")
     group.add_argument(
-        "--hold-out", type=int, metavar="N", help="pairs to score and not train on (default: a tenth, from 1 to 16)"
+        "--hold-out",
+        type=int,
+        metavar="N",
+        help="pairs to score and not train on (default: a tenth, from 1 to 16)",
     )
     shared.add_device(parser)
 
 
 def _check_checkpoint(path: Path, options: argparse.Namespace) -> None:
     if options.resume and not path.is_file():
-        raise ValueError(f"There is no {path} to resume from. Leave out --resume to start a new run.")
+        raise ValueError(
+            f"There is no {path} to resume from. Leave out --resume to start a new run."
+        )
     if path.exists() and not (options.resume or options.overwrite):
-        raise ValueError(f"{options.out} holds a run that was stopped. Pass --resume to go on, or --overwrite.")
+        raise ValueError(
+            f"{options.out} holds a run that was stopped. Pass --resume to go on, or --overwrite."
+        )
 
 
 def run(options: argparse.Namespace) -> None:

@@ -32,17 +32,33 @@ def _plan(options: argparse.Namespace, pairs: ImagePairs) -> resumable.Plan:
 def write_results(folder: Path, checkpoint: Path, options: argparse.Namespace) -> None:
     rate = {} if options.lr is None else {"lr": options.lr}
     model = DiffusionBridge(
-        Brownian(1), steps=options.steps, batch_size=options.batch_size, crop=options.crop, seed=options.seed, **rate
+        Brownian(1),
+        steps=options.steps,
+        batch_size=options.batch_size,
+        crop=options.crop,
+        seed=options.seed,
+        **rate,
     )
     device, pairs = shared.device(options), ImagePairs(options.source, options.target)
-    held, plan = held_out.choose(len(pairs), options.hold_out, _random.seeded(options.seed)), _plan(options, pairs)
+    held, plan = (
+        held_out.choose(len(pairs), options.hold_out, _random.seeded(options.seed)),
+        _plan(options, pairs),
+    )
     training = Subset(pairs, [index for index in range(len(pairs)) if index not in held])
-    step, steps = resumable.check(checkpoint, plan) if options.resume else 0, model.steps_for(PairsDataModule(training))
+    step, steps = (
+        resumable.check(checkpoint, plan) if options.resume else 0,
+        model.steps_for(PairsDataModule(training)),
+    )
     print(pairs, *pairs.notes, sep="\n")
     if step < steps:
         resumed = f", from step {step}" * options.resume
-        print(f"Training on {counted(len(training), 'pair')} for {counted(steps, 'step')}{resumed}.", flush=True)
-        resumable.fit(model.to(device), PairsDataModule(training), steps, checkpoint, plan, options.resume)
+        print(
+            f"Training on {counted(len(training), 'pair')} for {counted(steps, 'step')}{resumed}.",
+            flush=True,
+        )
+        resumable.fit(
+            model.to(device), PairsDataModule(training), steps, checkpoint, plan, options.resume
+        )
     try:
         trained = load(checkpoint).to(device)
         assert isinstance(trained, DiffusionBridge)
@@ -53,22 +69,32 @@ def write_results(folder: Path, checkpoint: Path, options: argparse.Namespace) -
 
 
 def _describe(
-    folder: Path, model: DiffusionBridge, pairs: ImagePairs, held: list[int], options: argparse.Namespace
+    folder: Path,
+    model: DiffusionBridge,
+    pairs: ImagePairs,
+    held: list[int],
+    options: argparse.Namespace,
 ) -> None:
     generator = _random.seeded(options.seed)
     scores = held_out.scores(model, pairs, held, generator)
     if held:
         held_out.write_sheet(folder / "sheet.png", model, pairs, held, generator)
         before, after = ("none" if score is None else f"{score:.2f} dB" for score in scores)
-        print(f"PSNR on {counted(len(held), 'held-out pair')}: sources {before}, one evaluation {after}.")
+        print(
+            f"PSNR on {counted(len(held), 'held-out pair')}: sources {before}, one evaluation {after}."
+        )
     model.report["images"] = {"target_depths": pairs.target_depths}
     model.save(folder / "model.pt")
     settings = {name: getattr(options, name) for name in ("source", "target", "seed")}
     settings |= {name: getattr(model.settings, name) for name in ("steps", "batch_size", "lr")}
     report = {
-        "settings": settings | {"crop": model.decided.crop, "hold_out": len(held), "device": str(model.device)},
+        "settings": settings
+        | {"crop": model.decided.crop, "hold_out": len(held), "device": str(model.device)},
         "data": {"pairs": len(pairs), "held_out": [pairs.names[index] for index in held]}
-        | {name: getattr(pairs, name) for name in ("source_channels", "target_channels", "target_depths", "zoom")},
+        | {
+            name: getattr(pairs, name)
+            for name in ("source_channels", "target_channels", "target_depths", "zoom")
+        },
         "notes": pairs.notes,
         "psnr": scores._asdict(),
         "training": {name: model.report[name] for name in ("steps", "loss")},

@@ -28,14 +28,25 @@ def assign(
     if len(a) <= _MOST_ROWS and len(a) * len(b) <= _MOST_ENTRIES:
         return _perturbed(a, b, quotas, generator), Plan(b[:0, 0], 0.0, 0)
     chosen = torch.empty(len(a), dtype=torch.long, device=a.device)
-    waiting, room, plans = _random.permutation(len(a), a.device, generator), quotas.clone(), list[Plan]()
+    waiting, room, plans = (
+        _random.permutation(len(a), a.device, generator),
+        quotas.clone(),
+        list[Plan](),
+    )
     while not plans or len(waiting) > _FEW_LEFT:
         free, even = room.nonzero()[:, 0], a.new_full((len(waiting),), 1 / len(waiting))
-        goal, start = (max(tolerance, 0.1), None) if plans else (tolerance, like and like.log_weights)
+        goal, start = (
+            (max(tolerance, 0.1), None) if plans else (tolerance, like and like.log_weights)
+        )
         masses = even, room[free].to(a) / len(waiting)
         plans.append(sinkhorn(a[waiting], b[free], *masses, goal, max_iterations, start=start))
-        picks, order = free[draw(a[waiting], b[free], plans[-1].log_weights, generator)].sort(stable=True)
-        fits = torch.arange(len(picks), device=a.device) - torch.searchsorted(picks, picks) < room[picks]
+        picks, order = free[draw(a[waiting], b[free], plans[-1].log_weights, generator)].sort(
+            stable=True
+        )
+        fits = (
+            torch.arange(len(picks), device=a.device) - torch.searchsorted(picks, picks)
+            < room[picks]
+        )
         chosen[waiting[order[fits]]] = picks[fits]
         room -= torch.bincount(picks[fits], minlength=len(room))
         waiting = waiting[order[~fits].sort().values]
@@ -49,7 +60,13 @@ def _perturbed(a: Tensor, b: Tensor, quotas: Tensor, generator: Generator | None
     used = quotas.nonzero()[:, 0]
     a, b = a - a.mean(0), b[used] - b[used].mean(0)
     check_spread(a, b)
-    cost = _random.uniform((len(a), len(b)), a.device, generator).clamp_min_(1e-300).log_().neg_().log_()
+    cost = (
+        _random.uniform((len(a), len(b)), a.device, generator)
+        .clamp_min_(1e-300)
+        .log_()
+        .neg_()
+        .log_()
+    )
     cost.addmm_(a, b.mT, alpha=-1).add_(b.square().sum(1) / 2)
     # The solver's tolerances are absolute, and it takes no negative cost.
     cost.sub_(cost.amin(1, keepdim=True)).div_(cost.max().clamp_min(1))

@@ -15,7 +15,9 @@ def miss(sums: Tensor, wanted: Tensor) -> float:
     return float((sums - wanted).abs().sum())
 
 
-def _scalings(plan: Tensor, rows: Tensor, columns: Tensor, rounds: int, goal: float) -> tuple[Tensor, Tensor]:
+def _scalings(
+    plan: Tensor, rows: Tensor, columns: Tensor, rounds: int, goal: float
+) -> tuple[Tensor, Tensor]:
     """Factors for the rows and the columns, under which the columns are exact."""
     right, sums = torch.ones_like(columns), plan.sum(1)
     for _ in range(rounds):

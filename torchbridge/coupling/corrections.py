@@ -54,7 +54,11 @@ def iterate_by_samples(
     """
     if potential.device.type != "cpu" or not sample_size(len(kernel.a), len(kernel.b)):
         return iterate(kernel, mass_a, target, potential, 1.0, goal, budget)
-    rows, ones, generator = mass_a.float(), torch.ones_like(potential).float(), np.random.default_rng(0)
+    rows, ones, generator = (
+        mass_a.float(),
+        torch.ones_like(potential).float(),
+        np.random.default_rng(0),
+    )
     best, least, promised = potential, math.inf, math.inf
     used, misses, sample, last = 0, 0, None, None
     while used < budget and misses < _PATIENCE:
@@ -76,10 +80,14 @@ def iterate_by_samples(
         sample = sampler.finish() if sampler else sample
         assert sample is not None
         sample.absorb(potential, 1.0, goal)
-        aim = _allowing_for(sample.sweep(rows, ones)[1].double(), columns, wanted, potential, target.penalty)
+        aim = _allowing_for(
+            sample.sweep(rows, ones)[1].double(), columns, wanted, potential, target.penalty
+        )
         # One iteration is left over, to judge the result.
         limit = min(_SWEEPS, _TO_ONE * (budget - used) - 1)
-        potential, promised, steps = iterate(sample, mass_a, aim, potential, 1.0, max(goal / 3, _AIM * error), limit)
+        potential, promised, steps = iterate(
+            sample, mass_a, aim, potential, 1.0, max(goal / 3, _AIM * error), limit
+        )
         if poor or error > _FAR:
             sample = None
         used, last = used + steps // _TO_ONE, point
@@ -99,7 +107,9 @@ def _shortened(start: _Point, end: _Point) -> Tensor | None:
     return start.potential + max(_SHORTEST, down / (down + up)) * step
 
 
-def _allowing_for(sampled: Tensor, true: Tensor, wanted: Tensor, potential: Tensor, penalty: float) -> Columns:
+def _allowing_for(
+    sampled: Tensor, true: Tensor, wanted: Tensor, potential: Tensor, penalty: float
+) -> Columns:
     """What to ask of a sample whose columns sum to `sampled` at `potential`, where the kernel's sum to `true`.
 
     The sample's error shrinks with a column that has more than is `wanted`, and stays as it is in one that has less.

@@ -32,7 +32,9 @@ def couple(source: Tensor, end: Tensor, root: Tensor) -> tuple[Tensor, Tensor]:
 
 
 @torch.no_grad()
-def lift_moments(law: PositionLaw, means: Tensor, roots: Sequence[Tensor]) -> tuple[Tensor, Tensor, float, int]:
+def lift_moments(
+    law: PositionLaw, means: Tensor, roots: Sequence[Tensor]
+) -> tuple[Tensor, Tensor, float, int]:
     """Means `(K, n)` and covariances `(K, n, n)` of the full state, the last sweep's change, and the sweeps made.
 
     This is the re-coupling of `recouple`, with each step in closed form.
@@ -50,14 +52,19 @@ def lift_moments(law: PositionLaw, means: Tensor, roots: Sequence[Tensor]) -> tu
     for j in range(1, count):
         step = law.pairwise(j - 1)
         joint = redraw(j, dense(step.start, copies) @ joint[j - 1], dense(step.end, copies))
-    others = [[dense(part, copies) for part in law.given_others(j)[:2]] for j in range(count * law.constrained)]
+    others = [
+        [dense(part, copies) for part in law.given_others(j)[:2]]
+        for j in range(count * law.constrained)
+    ]
     change, sweeps = float(law.constrained), 0
     while change > TOLERANCE / 1000 and sweeps < max(50, 10_000 // count):
         before, sweeps = joint.flatten(0, 1), sweeps + 1
         for j, (start, end) in enumerate(others):
             joint = redraw(j, start @ joint.flatten(0, 1), end)
         after, scale = joint.flatten(0, 1), before.norm(dim=1).clamp_min(1e-150)
-        change = float(((after @ after.mT - before @ before.mT) / scale / scale[:, None]).abs().max())
+        change = float(
+            ((after @ after.mT - before @ before.mT) / scale / scale[:, None]).abs().max()
+        )
 
     gain, noise = dense(law.hidden_gain, copies), dense(law.hidden_factor, copies)
     hidden = torch.cat([gain @ joint.flatten(0, 1), noise], -1).unflatten(0, (count, -1))
@@ -67,15 +74,27 @@ def lift_moments(law: PositionLaw, means: Tensor, roots: Sequence[Tensor]) -> tu
 
 
 @torch.no_grad()
-def moments_from_noise(system: LinearSystem, mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
+def moments_from_noise(
+    system: LinearSystem, mean: Tensor, covariance: Tensor
+) -> tuple[Tensor, Tensor]:
     """Means `(2, n)` and covariances `(2, n, n)` of the full state, from noise at time 0 to these positions at 1."""
     flow, copies = system.current_flow(), system.copies
     (t0, t1), observed = flow.time([0.0, 1.0]), len(mean) // copies
     first = flat(free_ends.start_spread(system), copies).diag().to(mean)
-    whitened, last = free_ends.whitened(flow, observed, t0, t1), free_ends.landing(flow, observed, t0, t1)
-    source, end = dense(whitened.start, copies).to(mean) @ first, dense(whitened.end, copies).to(mean)
+    whitened, last = (
+        free_ends.whitened(flow, observed, t0, t1),
+        free_ends.landing(flow, observed, t0, t1),
+    )
+    source, end = (
+        dense(whitened.start, copies).to(mean) @ first,
+        dense(whitened.end, copies).to(mean),
+    )
     regression, factor = couple(source, end, psd_factor(covariance, "The points' covariance"))
-    start, gain, free = (dense(part, copies).to(mean) for part in (last.start, last.end, last.factor))
+    start, gain, free = (
+        dense(part, copies).to(mean) for part in (last.start, last.end, last.factor)
+    )
     response = torch.cat([start @ first + gain @ regression @ source, gain @ factor, free], -1)
     origin = torch.zeros_like(first[0])
-    return torch.stack([origin, last.mean(origin, mean)]), torch.stack([first @ first, response @ response.mT])
+    return torch.stack([origin, last.mean(origin, mean)]), torch.stack(
+        [first @ first, response @ response.mT]
+    )

@@ -42,10 +42,20 @@ class Columns(NamedTuple):
 
 
 def iterate(
-    kernel: Swept, mass_a: Tensor, target: Columns, potential: Tensor, temperature: float, goal: float, budget: int
+    kernel: Swept,
+    mass_a: Tensor,
+    target: Columns,
+    potential: Tensor,
+    temperature: float,
+    goal: float,
+    budget: int,
 ) -> tuple[Tensor, float, int]:
     """Iterate at one temperature. Returns the best potential met, its error and the number of sweeps."""
-    rows, metric, damping = mass_a.float(), target.mass.sqrt(), 1 / (1 + temperature / target.penalty)
+    rows, metric, damping = (
+        mass_a.float(),
+        target.mass.sqrt(),
+        1 / (1 + temperature / target.penalty),
+    )
     x, best, least = torch.zeros_like(potential), potential, math.inf
     moves: list[Tensor] = []
     residuals: list[Tensor] = []

@@ -41,9 +41,19 @@ def _pick(weights: Tensor, generator: Generator | None) -> Tensor:
     whole = weights.shape[1] // _RUN * _RUN
     if not whole:
         return _random.categorical(weights, generator)
-    runs = torch.cat([weights[:, :whole].unflatten(1, (-1, _RUN)).sum(2), weights[:, whole:].sum(1, keepdim=True)], 1)
-    columns = _RUN * _random.categorical(runs, generator)[:, None] + torch.arange(_RUN, device=weights.device)
-    within = weights.gather(1, columns.clamp_max(weights.shape[1] - 1)) * (columns < weights.shape[1])
+    runs = torch.cat(
+        [
+            weights[:, :whole].unflatten(1, (-1, _RUN)).sum(2),
+            weights[:, whole:].sum(1, keepdim=True),
+        ],
+        1,
+    )
+    columns = _RUN * _random.categorical(runs, generator)[:, None] + torch.arange(
+        _RUN, device=weights.device
+    )
+    within = weights.gather(1, columns.clamp_max(weights.shape[1] - 1)) * (
+        columns < weights.shape[1]
+    )
     return columns[:, 0] + _random.categorical(within, generator)
 
 
@@ -55,15 +65,25 @@ def draw(a: Tensor, b: Tensor, log_weights: Tensor, generator: Generator | None)
         # Errors of a hundredth in the exponents change no draw that matters.
         small = float(a.norm(dim=1).max() * b.norm(dim=1).max() + potential.abs().max()) < 1e5
         terms = (part.float() if small else part for part in (a, b, potential))
-        return joined((_pick(weights_(block.float()), generator) for _, block in _exponents(*terms)), len(a))
+        return joined(
+            (_pick(weights_(block.float()), generator) for _, block in _exponents(*terms)), len(a)
+        )
     # Many draws share a source: work each distinct row out once.
     a, source, _ = distinct(a)
     source, order = source.sort()
-    levels, picks = source + 1 - _random.uniform(source.shape, a.device, generator), torch.empty_like(source)
+    levels, picks = (
+        source + 1 - _random.uniform(source.shape, a.device, generator),
+        torch.empty_like(source),
+    )
     for rows, block in _exponents(a, b, potential):
         edges = weights_(block.float()).cumsum(1, dtype=torch.float64)
-        edges = edges / edges[:, -1:] + torch.arange(rows.start, rows.start + len(block), device=a.device)[:, None]
-        mine = slice(*torch.searchsorted(source, source.new_tensor([rows.start, rows.stop])).tolist())
+        edges = (
+            edges / edges[:, -1:]
+            + torch.arange(rows.start, rows.start + len(block), device=a.device)[:, None]
+        )
+        mine = slice(
+            *torch.searchsorted(source, source.new_tensor([rows.start, rows.stop])).tolist()
+        )
         picks[order[mine]] = torch.searchsorted(edges.flatten(), levels[mine]) % len(b)
     return picks
 

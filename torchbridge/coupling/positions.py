@@ -45,18 +45,25 @@ class PositionLaw:
 
         hidden = self.count * (k - p)
         self.root = R[:, hidden:, hidden:]
-        self.hidden_factor = torch.linalg.solve_triangular(R[:, :hidden, :hidden], eye(hidden, R), upper=True)
+        self.hidden_factor = torch.linalg.solve_triangular(
+            R[:, :hidden, :hidden], eye(hidden, R), upper=True
+        )
         self.hidden_gain = -self.hidden_factor @ R[:, :hidden, hidden:]
         self.shift = self.hidden_shift = None
         if whitened.shift is not None:
             shift = Q[:, k:].mT @ whitened.shift.movedim(0, 1).flatten(1, 2)
-            self.shift, self.hidden_shift = shift[:, hidden:], self.hidden_factor @ shift[:, :hidden]
+            self.shift, self.hidden_shift = (
+                shift[:, hidden:],
+                self.hidden_factor @ shift[:, :hidden],
+            )
 
     def pairwise(self, j: int) -> Whitened:
         """The transition of the positions from snapshot `j` to the next, with the hidden state at zero."""
         step, p = self.steps.at(j), self.observed
         shift = None if step.shift is None else step.shift[:, :p]
-        return step._replace(matrix=step.matrix[:, :p, :p], factor=tria(step.factor[:, :p]), shift=shift).whitened()
+        return step._replace(
+            matrix=step.matrix[:, :p, :p], factor=tria(step.factor[:, :p]), shift=shift
+        ).whitened()
 
     def given_others(self, j: int) -> Whitened:
         """The law of the position at snapshot `j` given a whole path, whose own entry there is ignored."""
@@ -71,4 +78,6 @@ class PositionLaw:
         """Full states `(K, paths, n)`, drawn given the positions `(paths, K * d)`."""
         mean = affine(self.hidden_shift, (self.hidden_gain, positions))
         hidden = mean + apply(self.hidden_factor, _random.normal(mean.shape, mean, generator))
-        return torch.cat([part.unflatten(-1, (self.count, -1)) for part in (positions, hidden)], -1).movedim(1, 0)
+        return torch.cat(
+            [part.unflatten(-1, (self.count, -1)) for part in (positions, hidden)], -1
+        ).movedim(1, 0)

@@ -63,7 +63,9 @@ def recouple(
         whitened = law.pairwise(j - 1) if pairwise else law.given_others(j)
         source = whitened.source(positions[:, j - 1] if pairwise else positions.flatten(1))
         target, like = apply(whitened.end, points[j]), plans.get(j) if j in redrawn else None
-        picks[j], plans[j] = assign(source, target, quotas[j], TOLERANCE, max_iterations, generator, like)
+        picks[j], plans[j] = assign(
+            source, target, quotas[j], TOLERANCE, max_iterations, generator, like
+        )
         redrawn |= set() if pairwise else {j}
         positions[:, j] = points[j][picks[j]]
     return law.complete(positions.flatten(1), generator), picks, [plans[j] for j in sorted(plans)]

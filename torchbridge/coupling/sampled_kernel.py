@@ -16,7 +16,9 @@ class SampledKernel:
 
     def __init__(self, potential: Tensor, exponents: csr_array) -> None:
         self._potential, self._exponents = potential, exponents
-        self._weights = csr_array((np.empty_like(exponents.data), exponents.indices, exponents.indptr), exponents.shape)
+        self._weights = csr_array(
+            (np.empty_like(exponents.data), exponents.indices, exponents.indptr), exponents.shape
+        )
         self._turned = self._weights.T
 
     def is_exact_for(self, log_scalings: Tensor, mass: Tensor, tolerance: float) -> bool:
@@ -28,7 +30,9 @@ class SampledKernel:
         values, starts = torch.from_numpy(self._weights.data), self._weights.indptr
         torch.index_select(change, 0, torch.from_numpy(self._weights.indices), out=values)
         values += torch.from_numpy(self._exponents.data)
-        values -= torch.from_numpy(np.maximum.reduceat(values.numpy(), starts[:-1]).repeat(np.diff(starts)))
+        values -= torch.from_numpy(
+            np.maximum.reduceat(values.numpy(), starts[:-1]).repeat(np.diff(starts))
+        )
         values.div_(temperature).clamp_min_(BITS * FLOOR).exp2_()
 
     def sweep(self, mass: Tensor, scaling: Tensor) -> tuple[Tensor, Tensor]:

@@ -48,13 +48,19 @@ class _Entries(NamedTuple):
 def sample_size(height: int, width: int) -> int:
     """The number of entries to aim at, or 0 if a kernel of this shape is not worth sampling."""
     points = max(height, width)
-    return min(_EACH * points, max(_MOST, _LEAST_EACH * points)) if min(height, width) >= _LEAST_SIDE else 0
+    return (
+        min(_EACH * points, max(_MOST, _LEAST_EACH * points))
+        if min(height, width) >= _LEAST_SIDE
+        else 0
+    )
 
 
 class Sampler:
     """Samples the kernel between `a` and `b` at `potential`, in which the rows have this `mass`."""
 
-    def __init__(self, a: Tensor, b: Tensor, mass: Tensor, potential: Tensor, generator: np.random.Generator) -> None:
+    def __init__(
+        self, a: Tensor, b: Tensor, mass: Tensor, potential: Tensor, generator: np.random.Generator
+    ) -> None:
         self._a, self._b, self._potential, self._generator = a, b, potential, generator
         self._size = sample_size(len(a), len(b))
         self._each = self._size // len(a)
@@ -75,8 +81,19 @@ class Sampler:
         step = max(1, len(self._a) // _PROBED)
         shares = torch.addmm(self._potential, self._a[::step], self._b.mT)
         shares = shares.sub_(shares.amax(1, keepdim=True)).float().mul_(BITS)
-        shares -= shares.clamp_min(FLOOR).exp2_().sum(1, keepdim=True).log2_() - self._favour[::step, None]
-        counts = shares.neg_().clamp_(0, _DEEPEST).round_().int().flatten().bincount(minlength=_DEEPEST + 1).float()
+        shares -= (
+            shares.clamp_min(FLOOR).exp2_().sum(1, keepdim=True).log2_()
+            - self._favour[::step, None]
+        )
+        counts = (
+            shares.neg_()
+            .clamp_(0, _DEEPEST)
+            .round_()
+            .int()
+            .flatten()
+            .bincount(minlength=_DEEPEST + 1)
+            .float()
+        )
         depths = torch.arange(_DEEPEST + 1, dtype=counts.dtype, device=counts.device)
         sizes = (_POWER * (depths[:, None] - depths)).clamp_(FLOOR, 0).exp2_() @ counts
         return float(np.interp(self._each * len(shares), sizes.numpy(), depths.numpy()))
@@ -90,8 +107,14 @@ class Sampler:
     def _thresholds(self, shape: torch.Size) -> np.ndarray:
         needed = _STAGGER * shape[0] + len(self._b)
         if len(self._noise) < 2 * needed:
-            self._noise = torch.from_numpy(1 - self._generator.random(2 * needed, np.float32)).log2_().div_(_POWER)
-        return self._noise.as_strided(shape, (_STAGGER, 1), int(self._generator.integers(needed))).numpy()
+            self._noise = (
+                torch.from_numpy(1 - self._generator.random(2 * needed, np.float32))
+                .log2_()
+                .div_(_POWER)
+            )
+        return self._noise.as_strided(
+            shape, (_STAGGER, 1), int(self._generator.integers(needed))
+        ).numpy()
 
     def take(self, tile: Tile, tops: Tensor, sums: Tensor) -> None:
         """Sample a tile, whose exponents have had `tops` taken off and give `sums`. They are overwritten."""
@@ -110,19 +133,28 @@ class Sampler:
         counts = np.diff(np.searchsorted(places, firsts))
         if not counts.all():
             empty = np.flatnonzero(counts == 0)
-            places, counts = np.sort(np.append(places, firsts[empty] + scores[empty].argmax(1))), counts.clip(1)
+            places, counts = (
+                np.sort(np.append(places, firsts[empty] + scores[empty].argmax(1))),
+                counts.clip(1),
+            )
         exponents, columns = scores.ravel().take(places), places - firsts[:-1].repeat(counts)
         exponents -= _POWER * np.minimum(exponents, 0) + lift.repeat(counts)
         self._allowance -= len(places)
         self._rows.append(rows)
         self._counts.append(counts)
-        self._columns.append((columns if tile.columns is None else tile.columns.numpy().take(columns)).astype(np.int32))
+        self._columns.append(
+            (columns if tile.columns is None else tile.columns.numpy().take(columns)).astype(
+                np.int32
+            )
+        )
         self._exponents.append(exponents)
 
     def finish(self) -> SampledKernel:
         starts = np.append(0, np.concatenate(self._counts).cumsum()).astype(np.int32)
         shape = len(self._a), len(self._b)
-        drawn = csr_array((np.concatenate(self._exponents), np.concatenate(self._columns), starts), shape)
+        drawn = csr_array(
+            (np.concatenate(self._exponents), np.concatenate(self._columns), starts), shape
+        )
         self._columns, self._exponents = [], []
         drawn = drawn[np.concatenate(self._rows).argsort()]
         return SampledKernel(self._potential, _with_entries(drawn, self._links(drawn)))
@@ -133,8 +165,12 @@ class Sampler:
         Without them the sample falls into islands whose masses do not balance, and whose potentials run away.
         """
         few = min(_FEW, self._size // max(drawn.shape) // 3)
-        left = torch.cat([BITS * self._a, -self._log_sums[:, None], torch.ones_like(self._a[:, :1])], 1)
-        right = torch.cat([self._b, torch.ones_like(self._b[:, :1]), BITS * self._potential[:, None]], 1)
+        left = torch.cat(
+            [BITS * self._a, -self._log_sums[:, None], torch.ones_like(self._a[:, :1])], 1
+        )
+        right = torch.cat(
+            [self._b, torch.ones_like(self._b[:, :1]), BITS * self._potential[:, None]], 1
+        )
         if self._log_sums.abs().max() + self._potential.abs().max() < ROUGH:
             left, right = left.float(), right.float()
         rows = np.flatnonzero(np.diff(drawn.indptr) < few)
@@ -148,7 +184,10 @@ class Sampler:
         length = -(-len(right) // count)
         order = np.resize(self._generator.permutation(len(right)), count * length)
         shuffled, step = right[order].mT.contiguous(), max(1, BLOCK // len(order))
-        columns, exponents = np.empty((len(rows), count), np.int64), np.empty((len(rows), count), np.float32)
+        columns, exponents = (
+            np.empty((len(rows), count), np.int64),
+            np.empty((len(rows), count), np.float32),
+        )
         for first in range(0, len(rows), step):
             block = (left[rows[first : first + step]] @ shuffled).view(-1, count, length).numpy()
             best = block.argmax(2)
@@ -167,6 +206,10 @@ def _with_entries(matrix: csr_array, entries: _Entries) -> csr_array:
     known = keys.take(places, mode="clip") == wanted
     matrix.data[places[known]] = entries.exponents[which[known]]
     places, new = places[~known], which[~known]
-    starts = matrix.indptr + np.append(0, np.bincount(entries.rows[new], minlength=height).cumsum()).astype(np.int32)
+    starts = matrix.indptr + np.append(
+        0, np.bincount(entries.rows[new], minlength=height).cumsum()
+    ).astype(np.int32)
     exponents = np.insert(matrix.data, places, entries.exponents[new])
-    return csr_array((exponents, np.insert(matrix.indices, places, entries.columns[new]), starts), matrix.shape)
+    return csr_array(
+        (exponents, np.insert(matrix.indices, places, entries.columns[new]), starts), matrix.shape
+    )

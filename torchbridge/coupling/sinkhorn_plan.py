@@ -75,16 +75,22 @@ def sinkhorn(
         if start is not None:
             warm = ((start - columns.lean) / grid).round() * grid
             limit = min(_WARM_SWEEPS, max_iterations // 2)
-            potential, error, used = _resume(_kernel(near_a, near_b), mass_a, columns, warm, tolerance, limit)
+            potential, error, used = _resume(
+                _kernel(near_a, near_b), mass_a, columns, warm, tolerance, limit
+            )
         if error > tolerance:
-            potential, error, more = _solve(near_a, near_b, mass_a, columns, tolerance, max_iterations - used)
+            potential, error, more = _solve(
+                near_a, near_b, mass_a, columns, tolerance, max_iterations - used
+            )
             used += more
         return Plan(potential + columns.lean, error, used)
 
 
 def check_spread(a: Tensor, b: Tensor) -> None:
     if not all(x.abs().max() < 1e15 for x in (a, b)):
-        raise ValueError("The noise is too small beside the spread of the points to couple them; raise sigma.")
+        raise ValueError(
+            "The noise is too small beside the spread of the points to couple them; raise sigma."
+        )
 
 
 def _kernel(a: Tensor, b: Tensor) -> Kernel:
@@ -95,7 +101,9 @@ def _resume(
     kernel: Kernel, mass_a: Tensor, columns: Columns, start: Tensor, tolerance: float, budget: int
 ) -> tuple[Tensor, float, int]:
     if isinstance(kernel, TiledKernel):
-        return iterate_by_samples(kernel, mass_a, columns, start, tolerance, budget, hopeless=_WARM_ERROR)
+        return iterate_by_samples(
+            kernel, mass_a, columns, start, tolerance, budget, hopeless=_WARM_ERROR
+        )
     return iterate(kernel, mass_a, columns, start, 1.0, tolerance, budget)
 
 
@@ -106,19 +114,30 @@ def _solve(
     if isinstance(kernel, TiledKernel):
         start = _from_subsets(a, b, mass_a, columns, budget)
         return iterate_by_samples(kernel, mass_a, columns, start, tolerance, budget)
-    spread_a, spread_b = (float(mass @ x.square().sum(-1)) for mass, x in ((mass_a, a), (mass_b, b)))
-    temperature = 2.0 ** round(math.log2(max(1.0, math.sqrt(spread_a * spread_b / a.shape[1]) * _START)))
-    potential = temperature * mass_b.log() - math.sqrt(spread_a / (spread_b or 1.0)) * b.square().sum(-1) / 2
+    spread_a, spread_b = (
+        float(mass @ x.square().sum(-1)) for mass, x in ((mass_a, a), (mass_b, b))
+    )
+    temperature = 2.0 ** round(
+        math.log2(max(1.0, math.sqrt(spread_a * spread_b / a.shape[1]) * _START))
+    )
+    potential = (
+        temperature * mass_b.log()
+        - math.sqrt(spread_a / (spread_b or 1.0)) * b.square().sum(-1) / 2
+    )
     used, warmer = 0, None
     while temperature > 1:
         # Errors that a warm stage leaves take far longer to remove in a cold one, so a long descent is made with care.
         goal = max(tolerance, _ROUGH / temperature)
-        solved, _, steps = iterate(kernel, mass_a, columns, potential, temperature, goal, (budget - used) // 4)
+        solved, _, steps = iterate(
+            kernel, mass_a, columns, potential, temperature, goal, (budget - used) // 4
+        )
         colder = max(1.0, temperature / (4 if steps <= _EASY else 2))
         slope = mass_b.log() if warmer is None else (warmer[1] - solved) / (warmer[0] - temperature)
         used, warmer = used + steps, (temperature, solved)
         potential, temperature = solved + slope * (colder - temperature), colder
-    potential, error, steps = iterate(kernel, mass_a, columns, potential, 1.0, tolerance, budget - used)
+    potential, error, steps = iterate(
+        kernel, mass_a, columns, potential, 1.0, tolerance, budget - used
+    )
     return potential, error, used + steps
 
 

@@ -47,7 +47,11 @@ class StoredKernel(Kernel):
         if self._whole is None:
             # NumPy asks for large pages, which spares a fault for every few kilobytes.
             shape, on_cpu = (len(left), len(right)), left.device.type == "cpu"
-            self._whole = torch.from_numpy(np.empty(shape, np.float32)) if on_cpu else left.float().new_empty(shape)
+            self._whole = (
+                torch.from_numpy(np.empty(shape, np.float32))
+                if on_cpu
+                else left.float().new_empty(shape)
+            )
         columns = right.mT.contiguous()
         for part, kept in zip(left.split(self._rows), self._whole.split(self._rows)):
             block = torch.mm(part, columns, out=kept if part.dtype == kept.dtype else None)
@@ -61,15 +65,21 @@ class StoredKernel(Kernel):
         tile, right = left.new_empty(self._rows, width), right.mT.contiguous()
         marks = np.empty(tile.shape, bool)
         for first in range(0, len(left), self._rows):
-            block = torch.mm(left[first : first + self._rows], right, out=tile[: len(left) - first]).numpy()
+            block = torch.mm(
+                left[first : first + self._rows], right, out=tile[: len(left) - first]
+            ).numpy()
             top = block.max(1)
-            places = np.flatnonzero(np.greater_equal(block, (top - depth)[:, None], out=marks[: len(block)]))
+            places = np.flatnonzero(
+                np.greater_equal(block, (top - depth)[:, None], out=marks[: len(block)])
+            )
             if found + len(places) > room:
                 return None
             row = places // width
             columns[found : found + len(places)] = places - row * width
             values[found : found + len(places)] = np.exp(block.ravel()[places] - top[row])
-            starts[first + 1 : first + 1 + len(block)] = found + np.searchsorted(row, np.arange(len(block)), "right")
+            starts[first + 1 : first + 1 + len(block)] = found + np.searchsorted(
+                row, np.arange(len(block)), "right"
+            )
             found += len(places)
         return csr_array((values[:found], columns[:found], starts), (len(left), width))
 

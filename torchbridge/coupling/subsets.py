@@ -25,10 +25,14 @@ def spread_subset(points: Tensor, mass: Tensor, size: int) -> tuple[Tensor, Tens
     return order[picks], counts.to(mass) / size
 
 
-def extend(few_a: Tensor, mass_a: Tensor, few_b: Tensor, potential: Tensor, b: Tensor, columns: Columns) -> Tensor:
+def extend(
+    few_a: Tensor, mass_a: Tensor, few_b: Tensor, potential: Tensor, b: Tensor, columns: Columns
+) -> Tensor:
     """The potential that gives every `b` its mass from `few_a`, whose plan with `few_b` has `potential`."""
     rows = mass_a.log() - log_sums(few_a, few_b, potential + few_b.square().sum(-1) / 2)
     size = max(b.square().sum(-1).max(), few_a.square().sum(-1).max(), rows.abs().max())
     terms = (part.float() if size < ROUGH else part for part in (b, few_a, rows))
     arriving = log_sums(*terms) + b.square().sum(-1) / 2
-    return columns.mass.log() - (arriving + columns.lean / columns.penalty) / (1 + 1 / columns.penalty)
+    return columns.mass.log() - (arriving + columns.lean / columns.penalty) / (
+        1 + 1 / columns.penalty
+    )

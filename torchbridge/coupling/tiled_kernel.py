@@ -63,7 +63,11 @@ class _Reach:
 
     def measured(self, reached: Tensor | None, peaks: Tensor, depth: float) -> None:
         """Replace the bounds of the columns `reached` by their true values."""
-        self._anchors, self._counted, self._drift = _above(peaks, 0), len(_above(peaks, -depth)), 0.0
+        self._anchors, self._counted, self._drift = (
+            _above(peaks, 0),
+            len(_above(peaks, -depth)),
+            0.0,
+        )
         if reached is None:
             self._bounds.copy_(peaks)
         else:
@@ -75,7 +79,9 @@ class TiledKernel(Kernel):
     def __init__(self, a: Tensor, b: Tensor) -> None:
         super().__init__(a, b)
         self._height = max(_GROUP, _TILE // len(b))
-        self._groups = near_groups(a, max(self._height, math.ceil(2 * len(a) * len(b) / _MOST_BOUNDS)))
+        self._groups = near_groups(
+            a, max(self._height, math.ceil(2 * len(a) * len(b) / _MOST_BOUNDS))
+        )
         self._reaches: list[_Reach] = []
         self._potential = b.new_zeros(len(b))
         # Each row's greatest exponent, when its group was last measured.
@@ -91,7 +97,10 @@ class TiledKernel(Kernel):
                 reach.follow(change, greatest)
         else:
             self._reaches = [_Reach(right) for _ in self._groups]
-        self._potential, self._depth = potential, BITS * depth_that_counts(left, right, tolerance)[0]
+        self._potential, self._depth = (
+            potential,
+            BITS * depth_that_counts(left, right, tolerance)[0],
+        )
         # One more term of the product takes the rows' maxima off.
         self._left: Tensor = torch.nn.functional.pad(BITS * left, (0, 1))
         self._right = torch.nn.functional.pad(right, (0, 1), value=-1.0)
@@ -106,7 +115,9 @@ class TiledKernel(Kernel):
             left, columns = self._left.index_select(0, rows), reached
             if not measure:
                 left[:, -1] = self._tops.index_select(0, rows)
-            block = torch.mm(left, right, out=self._tile[: len(rows) * right.shape[1]].view(len(rows), -1))
+            block = torch.mm(
+                left, right, out=self._tile[: len(rows) * right.shape[1]].view(len(rows), -1)
+            )
             if measure:
                 tops = block.amax(1)
                 self._tops.index_copy_(0, rows, tops.double())
@@ -120,7 +131,9 @@ class TiledKernel(Kernel):
         if peaks is not None:
             reach.measured(reached, peaks, depth)
 
-    def sweep(self, mass: Tensor, scaling: Tensor, sampler: Sampler | None = None) -> tuple[Tensor, Tensor]:
+    def sweep(
+        self, mass: Tensor, scaling: Tensor, sampler: Sampler | None = None
+    ) -> tuple[Tensor, Tensor]:
         """A `sampler` is shown every tile on the way."""
         sums, columns = torch.empty_like(mass), torch.zeros_like(scaling)
         depth = max(self._depth, sampler.depth) if sampler else self._depth

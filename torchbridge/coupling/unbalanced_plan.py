@@ -23,11 +23,21 @@ def strength(a: Tensor, b: Tensor, expected: Tensor, mass_b: Tensor) -> tuple[fl
     would seem to grow.
     """
     generator = _random.seeded(0)
-    rows = (_random.resample(mass, _PROBED, generator).unique(return_counts=True) for mass in (expected, mass_b))
-    (x, p), (y, q) = ((points[index], counts.to(points) / _PROBED) for points, (index, counts) in zip((a, b), rows))
+    rows = (
+        _random.resample(mass, _PROBED, generator).unique(return_counts=True)
+        for mass in (expected, mass_b)
+    )
+    (x, p), (y, q) = (
+        (points[index], counts.to(points) / _PROBED)
+        for points, (index, counts) in zip((a, b), rows)
+    )
     shift = q @ y - p @ x
     plan = sinkhorn(x + shift, y, p, q, 0.02, 300)
-    moves = Link(x + shift, y, p, plan.log_weights).conditional() * torch.cdist(x + shift, y).square() / 2
+    moves = (
+        Link(x + shift, y, p, plan.log_weights).conditional()
+        * torch.cdist(x + shift, y).square()
+        / 2
+    )
     # Rounded, so that a change of units cannot change it.
     penalty = float(f"{max(1.0, _STIFFNESS * float(p @ moves.sum(1))):.3g}")
     for _ in range(_PROBES):
@@ -36,7 +46,14 @@ def strength(a: Tensor, b: Tensor, expected: Tensor, mass_b: Tensor) -> tuple[fl
 
 
 def solve(
-    a: Tensor, b: Tensor, expected: Tensor, mass_b: Tensor, penalty: float, shift: Tensor, tolerance: float, limit: int
+    a: Tensor,
+    b: Tensor,
+    expected: Tensor,
+    mass_b: Tensor,
+    penalty: float,
+    shift: Tensor,
+    tolerance: float,
+    limit: int,
 ) -> tuple[Link, Plan]:
     """`expected` is each source's share of the descendants before the targets are seen."""
     plan = sinkhorn(b, a + shift, mass_b, expected, tolerance, limit, penalty)

@@ -100,7 +100,9 @@ def read(batch: object, lone: str = "target") -> Batch:
         return batch
     parts = _named(batch, lone)
     if not parts or (lone == "target" and lone not in parts):
-        raise ValueError('The data must have a "target", and may have a "source" and a "condition".')
+        raise ValueError(
+            'The data must have a "target", and may have a "source" and a "condition".'
+        )
     sizes = {name: len(x) if x.ndim else 0 for name, x in parts.items()}
     if len(set(sizes.values())) > 1 or not all(sizes.values()):
         raise ValueError(

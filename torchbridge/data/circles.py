@@ -19,7 +19,9 @@ from torchbridge.readers.table import find
 _ARC, _NEARLY_EMPTY = 1 / 8, 0.03
 _QUANTILES = 512
 _USUAL_RANGES = ((-180.0, 360.0), (0.0, 360.0), (-math.pi, 2 * math.pi), (0.0, 2 * math.pi))
-_ANGLES = re.compile(r"(^|[^a-z])(lon|long|lng)($|[^a-z])|longitude|angle|azimuth|bearing|heading|phase|theta", re.I)
+_ANGLES = re.compile(
+    r"(^|[^a-z])(lon|long|lng)($|[^a-z])|longitude|angle|azimuth|bearing|heading|phase|theta", re.I
+)
 _MOST_LOOKED_AT = 200
 
 
@@ -36,7 +38,9 @@ def declared(
 ) -> tuple[Circle, ...]:
     """Results are to be in the range that the data is in: from 0, about 0, or else from its least value."""
     if not isinstance(periods, Mapping):
-        raise ValueError('periods must give a period for each column that wraps, such as {"longitude": 360}.')
+        raise ValueError(
+            'periods must give a period for each column that wraps, such as {"longitude": 360}.'
+        )
     found = {}
     for name, period in periods.items():
         by_place = isinstance(name, int) and 0 <= name < len(columns)
@@ -68,9 +72,13 @@ def middles(x: Tensor, circles: Sequence[Circle]) -> list[float]:
 
 def mean_direction(x: Tensor, circles: Sequence[Circle]) -> Tensor:
     """The circular mean of flat rows, in each circle's range."""
-    angles = [2 * math.pi * (x[:, column].double() - low) / period for column, period, low in circles]
+    angles = [
+        2 * math.pi * (x[:, column].double() - low) / period for column, period, low in circles
+    ]
     turns = [float(torch.atan2(a.sin().mean(), a.cos().mean())) / (2 * math.pi) % 1 for a in angles]
-    return torch.tensor([low + turn * period for turn, (_, period, low) in zip(turns, circles)], dtype=torch.float64)
+    return torch.tensor(
+        [low + turn * period for turn, (_, period, low) in zip(turns, circles)], dtype=torch.float64
+    )
 
 
 def side_by_side(guess: Tensor, truth: Tensor, circles: Sequence[Circle]) -> tuple[Tensor, Tensor]:
@@ -91,7 +99,9 @@ def quantiles_of(values: Tensor, weights: Tensor) -> Tensor:
     return ordered[torch.searchsorted(reached[:-1].contiguous(), _levels(reached) * reached[-1])]
 
 
-def laid_out(values: Tensor, weights: Tensor, circle: Circle, before: Tensor | None) -> Tensor | None:
+def laid_out(
+    values: Tensor, weights: Tensor, circle: Circle, before: Tensor | None
+) -> Tensor | None:
     """One cloud's values on the line, given the quantiles of the one `before`; or None if it covers the circle."""
     (_, period, low), weights = circle, weights.double() / weights.sum()
     inside = low + (values.double() - low) % period
@@ -99,7 +109,10 @@ def laid_out(values: Tensor, weights: Tensor, circle: Circle, before: Tensor | N
     reached = torch.cat([weights[order], weights[order]]).cumsum(0)
     twice = torch.cat([ordered, ordered + period])
     # The weight within an arc just past each value.
-    ahead = reached[torch.searchsorted(twice, ordered + _ARC * period, right=True) - 1] - reached[: len(ordered)]
+    ahead = (
+        reached[torch.searchsorted(twice, ordered + _ARC * period, right=True) - 1]
+        - reached[: len(ordered)]
+    )
     if ahead.min() > _NEARLY_EMPTY:
         return None
     levels = _levels(weights)
@@ -109,7 +122,10 @@ def laid_out(values: Tensor, weights: Tensor, circle: Circle, before: Tensor | N
         turn, place = divmod(first, len(ordered))
         passed = reached[place] - weights[order[place]]
         return (
-            twice[torch.searchsorted(reached, passed + levels).clamp(place, place + len(ordered) - 1)] + turn * period
+            twice[
+                torch.searchsorted(reached, passed + levels).clamp(place, place + len(ordered) - 1)
+            ]
+            + turn * period
         )
 
     # The widest gap in the emptiest arcs.
@@ -120,7 +136,8 @@ def laid_out(values: Tensor, weights: Tensor, circle: Circle, before: Tensor | N
         step = len(ordered)
         while step := step // 2:
             first = min(
-                (first, first - step, first + step), key=lambda k: float((quantiles(k) - before).square().sum())
+                (first, first - step, first + step),
+                key=lambda k: float((quantiles(k) - before).square().sum()),
             )
     else:
         first -= len(ordered) * math.floor((float(quantiles(first).mean()) - low) / period)
@@ -128,17 +145,24 @@ def laid_out(values: Tensor, weights: Tensor, circle: Circle, before: Tensor | N
     return (inside + period * (turn + (order.argsort() < place))).to(values)
 
 
-def undeclared(columns: Sequence[str], points: Sequence[Tensor], circles: Sequence[Circle]) -> list[str]:
+def undeclared(
+    columns: Sequence[str], points: Sequence[Tensor], circles: Sequence[Circle]
+) -> list[str]:
     """A note on each column that reaches both ends of a range of angles, and is named like one or shuns the middle."""
     if points[0].ndim != 2 or len(columns) > _MOST_LOOKED_AT:
         return []
     notes, known = [], [circle.column for circle in circles]
     ends = torch.stack([end for x in points for end in x.detach().aminmax(dim=0)])
-    for column, (name, least, most) in enumerate(zip(columns, ends.amin(0).tolist(), ends.amax(0).tolist())):
+    for column, (name, least, most) in enumerate(
+        zip(columns, ends.amin(0).tolist(), ends.amax(0).tolist())
+    ):
         named = bool(_ANGLES.search(name))
         for low, period in _USUAL_RANGES if column not in known else ():
             margin = period * (0.15 if named else 0.03)
-            if -1e-6 * period <= least - low < margin and -1e-6 * period <= low + period - most < margin:
+            if (
+                -1e-6 * period <= least - low < margin
+                and -1e-6 * period <= low + period - most < margin
+            ):
                 values = torch.cat([x[:, column] for x in points])
                 middle = ((values - low - period / 2).abs() < period / 6).double().mean()
                 if named or (middle < 0.01 and len(values.unique()) > 20):

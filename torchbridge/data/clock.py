@@ -12,7 +12,14 @@ import numpy as np
 
 from torchbridge.data import time_labels
 from torchbridge.data.time_labels import Label
-from torchbridge.readers.number_text import Typed, as_cell, decimal_mark, first_ambiguous, option, to_number
+from torchbridge.readers.number_text import (
+    Typed,
+    as_cell,
+    decimal_mark,
+    first_ambiguous,
+    option,
+    to_number,
+)
 
 # The types of times that are no plain numbers.
 SPELLED = (str, date, timedelta, np.datetime64, np.timedelta64)
@@ -48,7 +55,9 @@ class Clock(NamedTuple):
         for label, value in self.named:
             if isinstance(time, str) and time.strip() == label:
                 return value
-        if self.kind == "date" and (isinstance(time, str | date) or type(time).__name__ == "datetime64"):
+        if self.kind == "date" and (
+            isinstance(time, str | date) or type(time).__name__ == "datetime64"
+        ):
             return self._date(str(time).strip())
         try:
             return (
@@ -83,7 +92,10 @@ class Clock(NamedTuple):
         return fmean(values)  # type: ignore[arg-type]
 
     def _label(self, label: Label) -> float | None:
-        value, ratio = _number(label.number, self.decimal + ".,"), time_labels.ratio(label, self.prefix, self.suffix)
+        value, ratio = (
+            _number(label.number, self.decimal + ".,"),
+            time_labels.ratio(label, self.prefix, self.suffix),
+        )
         if value is None or ratio is None:
             return None
         return (abs(value) if self.prefix.endswith("-") else value) * ratio[0] / ratio[1]
@@ -96,7 +108,9 @@ class Clock(NamedTuple):
         short = _SHORT_DATE.match(text)
         if not (short or _COMPACT_DATE.fullmatch(text) or _OTHER_DATE.match(text)):
             return None
-        day_first = short is not None and (_day_first([text]) if self.day_first is None else self.day_first)
+        day_first = short is not None and (
+            _day_first([text]) if self.day_first is None else self.day_first
+        )
         try:
             moment = parser.parse(text, dayfirst=bool(day_first), default=datetime(2000, 1, 1))
         except (ValueError, OverflowError):
@@ -145,8 +159,12 @@ def infer(texts: Sequence[str], mark: str | None = None, date_order: str | None 
         return Clock("date")
     if 2 * len(words) <= len(texts):
         return Clock(decimal=decimal)
-    if 2 * sum(bool(_SHORT_DATE.match(text) or _OTHER_DATE.match(text)) for text in words) > len(words):
-        return Clock("date", day_first=_day_first(words) if date_order is None else date_order == "dmy")
+    if 2 * sum(bool(_SHORT_DATE.match(text) or _OTHER_DATE.match(text)) for text in words) > len(
+        words
+    ):
+        return Clock(
+            "date", day_first=_day_first(words) if date_order is None else date_order == "dmy"
+        )
     labels = [label for text in words for label in time_labels.split(text)]
     if not labels:
         return Clock(decimal=decimal)
@@ -158,10 +176,15 @@ def infer(texts: Sequence[str], mark: str | None = None, date_order: str | None 
             f" Set {option('decimal')} to the decimal mark."
         )
     # A hyphen that joins the word to the number in every label is punctuation, not a sign.
-    hyphen = "-" * all(label.prefix[-1:].isalpha() and label.number.startswith("-") for label in labels)
+    hyphen = "-" * all(
+        label.prefix[-1:].isalpha() and label.number.startswith("-") for label in labels
+    )
     # The first label sets the unit, unless it is the odd one out.
     like = max(
-        labels[:20], key=lambda own: sum(time_labels.ratio(x, own.prefix, own.suffix) is not None for x in labels)
+        labels[:20],
+        key=lambda own: sum(
+            time_labels.ratio(x, own.prefix, own.suffix) is not None for x in labels
+        ),
     )
     return Clock("label", like.prefix + hyphen, like.suffix, mark or ".")
 
@@ -174,7 +197,12 @@ class Reading(NamedTuple):
     notes: list[str]
 
 
-def read(texts: Sequence[str], mark: str | None, date_order: str | None, time_map: Mapping[Any, Any] | None) -> Reading:
+def read(
+    texts: Sequence[str],
+    mark: str | None,
+    date_order: str | None,
+    time_map: Mapping[Any, Any] | None,
+) -> Reading:
     """Read distinct, stripped spellings. Those in `time_map` stand for the times that it gives them."""
     if not isinstance(time_map, Mapping | None):
         raise ValueError("time_map must be a dict from labels to times.")
@@ -182,27 +210,41 @@ def read(texts: Sequence[str], mark: str | None, date_order: str | None, time_ma
     spelled = {text: given.get(_key(text), text) for text in texts}
     # Any clock of labels reads a plain number, so those that the map gives have no say in which clock it is.
     words = {time for time in spelled.values() if _number(time, (mark or "") + ".") is None}
-    voters = [time for text, time in spelled.items() if not words or _key(text) not in given or time in words]
+    voters = [
+        time
+        for text, time in spelled.items()
+        if not words or _key(text) not in given or time in words
+    ]
     found = infer(list(dict.fromkeys(voters)), mark, date_order)
     times = {text: found.value(time) for text, time in spelled.items()}
     mapped = [text for text in texts if _key(text) in given]
     for text in [text for text in mapped if times[text] is None][:1]:
-        raise ValueError(f"{option('time_map')} gives {text!r} the time {spelled[text]!r}, which cannot be read.")
+        raise ValueError(
+            f"{option('time_map')} gives {text!r} the time {spelled[text]!r}, which cannot be read."
+        )
     named = tuple((str(text), times[text]) for text in mapped if to_number(text, ".") is None)
     notes, together = [], defaultdict(list)
     for text, time in times.items():
         together[time].append(text)
     for time, same in together.items():
         if time is not None and len(set(map(_key, same))) > 1:
-            notes.append(f"Pooled {', '.join(map(repr, same))}, which are all the time {found.show(time)}.")
-    ranges = [text for text, time in spelled.items() if found.kind == "label" and len(time_labels.split(time)) == 2]
+            notes.append(
+                f"Pooled {', '.join(map(repr, same))}, which are all the time {found.show(time)}."
+            )
+    ranges = [
+        text
+        for text, time in spelled.items()
+        if found.kind == "label" and len(time_labels.split(time)) == 2
+    ]
     if ranges and (middle := times[ranges[0]]) is not None:
         notes.append(f"Read each range as its middle: {ranges[0]!r} is {found.show(middle)}.")
     return Reading(found._replace(named=named), times, notes)
 
 
 def is_mapped(text: str, time_map: Mapping[Any, Any] | None) -> bool:
-    return isinstance(time_map, Mapping) and any(_key(as_cell(label)) == _key(text) for label in time_map)
+    return isinstance(time_map, Mapping) and any(
+        _key(as_cell(label)) == _key(text) for label in time_map
+    )
 
 
 def _key(text: str) -> float | str:

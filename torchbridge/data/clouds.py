@@ -21,9 +21,15 @@ def cloud(points: Any, name: str) -> Tensor:
 
 
 def masses(weights: Any, x: Tensor, label: str) -> Tensor:
-    mass = x.new_ones(len(x)) if weights is None else _checks.finite(weights, f"The array of weights {label}")
+    mass = (
+        x.new_ones(len(x))
+        if weights is None
+        else _checks.finite(weights, f"The array of weights {label}")
+    )
     if mass.shape != (len(x),):
-        raise ValueError(f"The weights {label} must have shape ({len(x)},), but have {tuple(mass.shape)}.")
+        raise ValueError(
+            f"The weights {label} must have shape ({len(x)},), but have {tuple(mass.shape)}."
+        )
     if (mass < 0).any() or not mass.any():
         raise ValueError(f"The weights {label} must not be negative, nor all zero.")
     mass = mass.to(x.device, torch.float64)

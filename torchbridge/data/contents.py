@@ -79,7 +79,12 @@ def checked(times: Tensor, given: Given) -> Contents:
     places = [f"at time {times[k]:.12g}" for k in order]
     clouds = _alike([cloud(x, f"The snapshot {place}") for x, place in zip(points, places)])
     shape = tuple(clouds[0].shape[1:])
-    schema = Schema(_names(given.columns, math.prod(shape)), given.time, given.clock, shape if len(shape) > 1 else ())
+    schema = Schema(
+        _names(given.columns, math.prod(shape)),
+        given.time,
+        given.clock,
+        shape if len(shape) > 1 else (),
+    )
     tags, counts = [Tags.of(len(x)) for x in clouds], list(map(len, clouds))
     notes: list[str] = []
     for name in [name for name in PER_ROW[2:] if getattr(given, name) is not None]:
@@ -89,13 +94,20 @@ def checked(times: Tensor, given: Given) -> Contents:
             notes += remarks
             schema = schema._replace(**{name: distinct})  # type: ignore[arg-type]
         else:
-            values = [as_names(x) if name == "names" else _checks.finite(x, name).double() for x in values]
+            values = [
+                as_names(x) if name == "names" else _checks.finite(x, name).double() for x in values
+            ]
         tags = [own._replace(**{name: x}) for own, x in zip(tags, values)]  # type: ignore[arg-type]
     if given.sizes is not None:
         if np.shape(given.sizes) != (len(times),):
             raise ValueError(f"sizes must hold one number for each of the {len(times)} times.")
-        tags = [own._replace(size=_checks.positive(list(given.sizes)[k], "A size")) for own, k in zip(tags, order)]
-    return Contents(times[order], clouds, list(map(masses, weights, clouds, places)), tags, schema, notes)
+        tags = [
+            own._replace(size=_checks.positive(list(given.sizes)[k], "A size"))
+            for own, k in zip(tags, order)
+        ]
+    return Contents(
+        times[order], clouds, list(map(masses, weights, clouds, places)), tags, schema, notes
+    )
 
 
 def check_count(times: Tensor) -> None:
@@ -103,14 +115,18 @@ def check_count(times: Tensor) -> None:
         found = f"only one snapshot, at time {times[0]:g}" if len(times) else "no snapshot"
         raise ValueError(f"There is {found}; at least two are needed.")
     if len(times) > _limits.MOST_SNAPSHOTS:
-        raise ValueError(f"There are {len(times)} snapshots, and the limit is {_limits.MOST_SNAPSHOTS}.")
+        raise ValueError(
+            f"There are {len(times)} snapshots, and the limit is {_limits.MOST_SNAPSHOTS}."
+        )
 
 
 def _alike(clouds: list[Tensor]) -> list[Tensor]:
     """The clouds in one dtype, on one device."""
     sizes = [x.shape[1] if x.ndim == 2 else tuple(x.shape[1:]) for x in clouds]
     if len(set(sizes)) > 1:
-        raise ValueError(f"Every snapshot must have the same number of features, but they have {sizes}.")
+        raise ValueError(
+            f"Every snapshot must have the same number of features, but they have {sizes}."
+        )
     dtype = torch.float64 if any(x.dtype == torch.float64 for x in clouds) else torch.float32
     return [x.to(clouds[0].device, dtype) for x in clouds]
 
@@ -125,8 +141,12 @@ def _names(columns: Any, size: int) -> tuple[str, ...]:
 def _check_apart(times: Tensor) -> None:
     """Refuse times that are equal, or equal but for rounding: an inertial path would cross that gap at a huge speed."""
     span = times[-1] - times[0]
-    for j in (times.diff() <= 1e-7 * times[1:].abs().clamp(1e-7 * span, span)).nonzero()[:1, 0].tolist():
+    for j in (
+        (times.diff() <= 1e-7 * times[1:].abs().clamp(1e-7 * span, span)).nonzero()[:1, 0].tolist()
+    ):
         a, b = times[j : j + 2].tolist()
         if a == b:
             raise ValueError(f"Two snapshots share the time {a:g}; join them.")
-        raise ValueError(f"The times {a!r} and {b!r} differ only by rounding; round them to make one snapshot.")
+        raise ValueError(
+            f"The times {a!r} and {b!r} differ only by rounding; round them to make one snapshot."
+        )

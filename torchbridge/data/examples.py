@@ -21,7 +21,9 @@ def swirl(size: int = 600, snapshots: int = 5, seed: int = 0) -> Snapshots:
         angle = 4.6 * progress + 0.1 * along
         radius = 2 + 0.6 * progress + 0.12 * across
         parting = 0.8 * (-1) ** torch.arange(size) * progress**2
-        clouds.append(torch.stack([radius * angle.cos() + 0.6 * parting, radius * angle.sin() + parting], -1))
+        clouds.append(
+            torch.stack([radius * angle.cos() + 0.6 * parting, radius * angle.sin() + parting], -1)
+        )
     return Snapshots(list(range(snapshots)), clouds, columns=["x", "y"])
 
 
@@ -40,17 +42,26 @@ def shape(name: str, size: int, generator: Generator | None = None) -> Tensor:
     return (radius * circle + 0.1 * noise).float()
 
 
-def shapes(names: tuple[str, ...] = ("gaussian", "moons", "clusters"), size: int = 2000, seed: int = 0) -> Snapshots:
+def shapes(
+    names: tuple[str, ...] = ("gaussian", "moons", "clusters"), size: int = 2000, seed: int = 0
+) -> Snapshots:
     """One plane figure at each of the times 0, 1, ..."""
     generator = _random.seeded(seed)
-    return Snapshots(list(range(len(names))), [shape(name, size, generator) for name in names], columns=["x", "y"])
+    return Snapshots(
+        list(range(len(names))),
+        [shape(name, size, generator) for name in names],
+        columns=["x", "y"],
+    )
 
 
 @without_autocast()
 def gaussians(size: int = 10_000, seed: int = 0) -> Snapshots:
     """Two correlated Gaussians over a position and a velocity, whose bridge `GaussianBridge` knows exactly."""
     first, second = _random.normal((2, size, 2), torch.empty(()), _random.seeded(seed))
-    clouds = [first @ torch.tensor([[1.0, 0.3], [0.0, 0.6]]) - 1, second @ torch.tensor([[0.5, -0.6], [0.0, 0.9]]) + 1]
+    clouds = [
+        first @ torch.tensor([[1.0, 0.3], [0.0, 0.6]]) - 1,
+        second @ torch.tensor([[0.5, -0.6], [0.0, 0.9]]) + 1,
+    ]
     return Snapshots([0, 1], clouds, columns=["position", "velocity"])
 
 

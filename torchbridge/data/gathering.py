@@ -21,7 +21,9 @@ from torchbridge.readers.sources import open_table
 from torchbridge.readers.table import Options, Table, as_column, attach, find_all, folded
 
 # A date, or a number with any letters that touch it. A hyphen is a sign only at the start of a word.
-_TIME_IN_NAME = re.compile(r"\d{4}-\d\d-\d\d|(?:(?<![^_ =])-|[^\W\d_]*)\d+(?:\.\d+)?(?:e[+-]\d+)?[^\W\d_]*")
+_TIME_IN_NAME = re.compile(
+    r"\d{4}-\d\d-\d\d|(?:(?<![^_ =])-|[^\W\d_]*)\d+(?:\.\d+)?(?:e[+-]\d+)?[^\W\d_]*"
+)
 
 
 def _contents(rows: Rows, options: Options) -> Contents:
@@ -31,15 +33,23 @@ def _contents(rows: Rows, options: Options) -> Contents:
         edges = np.quantile(rows.times, np.arange(1, options.bins) / options.bins)
         index = np.unique(np.searchsorted(edges, rows.times), return_inverse=True)[1]
         times = np.bincount(index, rows.times) / np.bincount(index)
-        rows.notes.append(f"Gathered the rows into {len(times)} snapshots, each at the mean of its rows' times.")
+        rows.notes.append(
+            f"Gathered the rows into {len(times)} snapshots, each at the mean of its rows' times."
+        )
     places = np.split(np.argsort(index, kind="stable"), np.cumsum(np.bincount(index))[:-1])
     columns = {"points": rows.points, "weights": rows.weights, **rows.tags}
-    split: dict[str, Any] = {name: [x[mine] for mine in places] for name, x in columns.items() if x is not None}
+    split: dict[str, Any] = {
+        name: [x[mine] for mine in places] for name, x in columns.items() if x is not None
+    }
     split["points"] = list(map(torch.from_numpy, split["points"]))
-    given = Given(**split, sizes=options.sizes, columns=rows.names, time=rows.time_name, clock=rows.clock)
+    given = Given(
+        **split, sizes=options.sizes, columns=rows.names, time=rows.time_name, clock=rows.clock
+    )
     contents = checked(torch.from_numpy(times), given)
     schema = contents.schema._replace(shared_unit=rows.shared_unit)
-    return contents._replace(schema=schema, notes=list(dict.fromkeys([*rows.notes, *contents.notes])))
+    return contents._replace(
+        schema=schema, notes=list(dict.fromkeys([*rows.notes, *contents.notes]))
+    )
 
 
 def _one_table(source: Any, times: Any, options: Options) -> Rows:
@@ -49,7 +59,9 @@ def _one_table(source: Any, times: Any, options: Options) -> Rows:
         attach(table, _table_of_times(times, options))
     rows = interpret(table, options, True)
     count = len(np.unique(np.asarray(rows.times)))
-    if options.bins is None and count > max(3, min(0.75 * len(rows.points), _limits.MOST_SNAPSHOTS)):
+    if options.bins is None and count > max(
+        3, min(0.75 * len(rows.points), _limits.MOST_SNAPSHOTS)
+    ):
         raise ValueError(
             f"Column {rows.time_name!r} has {count} different times in {len(rows.points)} rows, so it looks continuous."
             f" Gather the rows into snapshots with {option('bins')}."
@@ -65,7 +77,9 @@ def _table_of_times(times: Any, options: Options) -> Table:
     elif np.ndim(times) == 1:
         table = Table("times", [options.time], [as_column(times)], range(1, len(times) + 1))
     else:
-        raise ValueError("For one file, times must be another file or table, or hold one time for each row.")
+        raise ValueError(
+            "For one file, times must be another file or table, or hold one time for each row."
+        )
     if len(table.names) == 1:
         table.names[0] = options.time
     return table
@@ -74,11 +88,16 @@ def _table_of_times(times: Any, options: Options) -> Table:
 def _times_in_names(sources: Sequence[Any], options: Options) -> list[str]:
     """The label of the map that each file's name holds, or else the word that differs among the names."""
     stems = [
-        re.sub(r"\.[a-z]\w*(\.gz)?$", "", Path(s).name, flags=re.I) if isinstance(s, str | os.PathLike) else ""
+        re.sub(r"\.[a-z]\w*(\.gz)?$", "", Path(s).name, flags=re.I)
+        if isinstance(s, str | os.PathLike)
+        else ""
         for s in sources
     ]
     labels = [str(label) for label in options.time_map or ()]
-    held = [[x for x in labels if re.search(rf"(?<![^\W_]){re.escape(x)}(?![^\W_])", stem)] for stem in stems]
+    held = [
+        [x for x in labels if re.search(rf"(?<![^\W_]){re.escape(x)}(?![^\W_])", stem)]
+        for stem in stems
+    ]
     every = [_TIME_IN_NAME.findall(stem) for stem in stems]
     if not all(held) and len(set(map(len, every))) == 1 and every[0]:
         # Names of one pattern are told apart by all of them; the map then applies to the words that differ.
@@ -89,7 +108,9 @@ def _times_in_names(sources: Sequence[Any], options: Options) -> list[str]:
     # A single name has no other to differ from, so it has to hold just one time.
     varying = [place for place in zip(*words) if len(set(place)) > 1 or len(words) == 1]
     if words and (len(varying) != 1 or len(set(map(len, words))) > 1):
-        raise ValueError(f"The times are not clear from the file names. Give one for each file with {option('times')}.")
+        raise ValueError(
+            f"The times are not clear from the file names. Give one for each file with {option('times')}."
+        )
     others = iter(varying[0] if words else ())
     return [max(found, key=len) if found else next(others) for found in held]
 
@@ -97,7 +118,9 @@ def _times_in_names(sources: Sequence[Any], options: Options) -> list[str]:
 def _many_tables(sources: Sequence[Any], times: Sequence[Any] | None, options: Options) -> Rows:
     """The rows of them all. Their times are read together, so that they are on one clock."""
     if times is not None and len(times) != len(sources):
-        raise ValueError(f"There are {len(sources)} files but {len(times)} times; give one time for each file.")
+        raise ValueError(
+            f"There are {len(sources)} files but {len(times)} times; give one time for each file."
+        )
     parts, spelled, names = [], [], []
     for source in sources:
         table = open_table(source, options, False)
@@ -106,24 +129,42 @@ def _many_tables(sources: Sequence[Any], times: Sequence[Any] | None, options: O
         names.append(table.source)
     notes, first = [note for part in parts for note in part.notes], parts[0]
     if times is not None or any(own is None for own in spelled):
-        for name in [name for name, part in zip(names, parts) if part.times is not None and np.ptp(part.times)][:1]:
+        for name in [
+            name
+            for name, part in zip(names, parts)
+            if part.times is not None and np.ptp(part.times)
+        ][:1]:
             raise ValueError(f"{name} holds several times, so no one time can be given to it.")
         given = _times_in_names(sources, options) if times is None else list(map(as_cell, times))
         notes += [f"Took the times from the file names: {', '.join(given)}."] * (times is None)
-        spelled = [np.array([text] * len(part.points), dtype=object) for text, part in zip(given, parts)]
+        spelled = [
+            np.array([text] * len(part.points), dtype=object) for text, part in zip(given, parts)
+        ]
     texts = np.concatenate(spelled).tolist()  # type: ignore[arg-type]
     mark = options.decimal or ("," if any(part.clock.decimal == "," for part in parts) else None)
-    found, known, remarks = clock.read(list(dict.fromkeys(texts)), mark, options.date_order, options.time_map)
+    found, known, remarks = clock.read(
+        list(dict.fromkeys(texts)), mark, options.date_order, options.time_map
+    )
     for text in [text for text, time in known.items() if time is None][:1]:
-        raise ValueError(f"Cannot read {text!r} as a time like the others. Give it one with {option('time_map')}.")
+        raise ValueError(
+            f"Cannot read {text!r} as a time like the others. Give it one with {option('time_map')}."
+        )
     shared = Counter(time for own in spelled for time in {known[text] for text in set(own)})  # type: ignore[arg-type]
-    notes += [f"Pooled {count} files at {found.show(time or 0)}." for time, count in shared.items() if count > 1]
+    notes += [
+        f"Pooled {count} files at {found.show(time or 0)}."
+        for time, count in shared.items()
+        if count > 1
+    ]
     tags = {name: [part.tags[name] for part in parts] for name in first.tags}
     return first._replace(
-        points=np.concatenate([_aligned(part, name, first, names[0]) for part, name in zip(parts, names)]),
+        points=np.concatenate(
+            [_aligned(part, name, first, names[0]) for part, name in zip(parts, names)]
+        ),
         weights=None if first.weights is None else np.concatenate([part.weights for part in parts]),  # type: ignore[misc]
         times=np.array([known[text] for text in texts]),
-        tags={name: np.concatenate(x) if name == "rates" else joined(x) for name, x in tags.items()},
+        tags={
+            name: np.concatenate(x) if name == "rates" else joined(x) for name, x in tags.items()
+        },
         clock=found,
         notes=notes + remarks,
     )
@@ -147,5 +188,9 @@ def gather(source: Any, times: Any, options: Options) -> Contents:
     sources = list(source) if isinstance(source, list | tuple) else [source]
     if not sources:
         raise ValueError("There is no file to read.")
-    rows = _one_table(sources[0], times, options) if len(sources) == 1 else _many_tables(sources, times, options)
+    rows = (
+        _one_table(sources[0], times, options)
+        if len(sources) == 1
+        else _many_tables(sources, times, options)
+    )
     return _contents(rows, options)

@@ -14,11 +14,16 @@ from torchbridge import _checks, _limits
 def axes(grid: Any, dim: int) -> list[Tensor]:
     """One increasing axis for each feature. A single feature's axis need not be in a list."""
     single = dim == 1 and _checks.as_tensor(grid, "grid").ndim == 1
-    found = [_checks.grid(axis, "Each axis of the grid").double() for axis in ([grid] if single else grid)]
+    found = [
+        _checks.grid(axis, "Each axis of the grid").double()
+        for axis in ([grid] if single else grid)
+    ]
     if len(found) != dim or min(map(len, found)) < 2:
         raise ValueError(f"grid must hold {dim} axes of two or more values, one for each feature.")
     _limits.check_values(
-        2.0**dim * reduce(float.__mul__, (float(len(axis)) for axis in found)), "The grid", "Coarsen it."
+        2.0**dim * reduce(float.__mul__, (float(len(axis)) for axis in found)),
+        "The grid",
+        "Coarsen it.",
     )
     return found
 

@@ -43,7 +43,9 @@ def _own_rows(data: Tagged, code: int) -> list[Tensor]:
 def _own_shares(data: Tagged) -> Tensor:
     """`(K, G)`, for data that has groups."""
     count, pairs = len(data.schema.groups), zip(data.tags, data.weights)
-    return torch.stack([tags.groups.bincount(mass.cpu(), count) for tags, mass in pairs if tags.groups is not None])
+    return torch.stack(
+        [tags.groups.bincount(mass.cpu(), count) for tags, mass in pairs if tags.groups is not None]
+    )
 
 
 def _beginnings(own: Tensor) -> Tensor:
@@ -89,7 +91,9 @@ def with_common(data: Tagged, name: Hashable | None) -> Schema:
     if name is None:
         return data.schema
     if not data.schema.groups:
-        raise ValueError(f"{option('common')} names a group, but there are none. Give --group (groups= in Python) too.")
+        raise ValueError(
+            f"{option('common')} names a group, but there are none. Give --group (groups= in Python) too."
+        )
     code, own = place_of_name(name, data.schema.groups, "group"), _own_shares(data)
     name, beginnings = data.schema.groups[code], _beginnings(own)
     if not own[: int(beginnings.max()), code].any():

@@ -32,6 +32,8 @@ def targets(data: Snapshots, k: int, given: Snapshots) -> list[Target]:
         if share and len(seen) > 1 and seen[0] < time and seen[-1] >= min(time, times[-1]):
             rows = groups.members(data, code)[k]
             mass = data.weights[k][rows]
-            found.append(Target(data.schema.groups[code], share, data.points[k][rows], mass / mass.sum()))
+            found.append(
+                Target(data.schema.groups[code], share, data.points[k][rows], mass / mass.sum())
+            )
     total = sum(target.share for target in found)
     return [target._replace(share=target.share / total) for target in found]

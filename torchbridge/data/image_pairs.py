@@ -35,13 +35,21 @@ class ImagePairs(Dataset[dict[str, Tensor]]):
         notes: What was passed over or converted.
     """
 
-    def __init__(self, source_folder: PathLike, target_folder: PathLike, crop: int | None = None) -> None:
+    def __init__(
+        self, source_folder: PathLike, target_folder: PathLike, crop: int | None = None
+    ) -> None:
         self.crop = None if crop is None else _checks.count(crop, "crop")
-        sources, targets = image_folders.listing(source_folder), image_folders.listing(target_folder)
+        sources, targets = (
+            image_folders.listing(source_folder),
+            image_folders.listing(target_folder),
+        )
         image_folders.check_partners(sources, targets)
         image_folders.check_partners(targets, sources)
         self.names = list(targets.files)
-        self.source_files, self.target_files = list(sources.files.values()), list(targets.files.values())
+        self.source_files, self.target_files = (
+            list(sources.files.values()),
+            list(targets.files.values()),
+        )
         given = image_folders.survey(sources.folder, self.source_files)
         wanted = image_folders.survey(targets.folder, self.target_files)
         self.sizes, self._source_sizes = wanted.sizes, given.sizes
@@ -71,22 +79,34 @@ class ImagePairs(Dataset[dict[str, Tensor]]):
             raise ValueError(
                 f"The targets are {self.zoom} times their sources' size, so crop must be a multiple of it."
             )
-        (height, width), path = min(zip(self.sizes, self.target_files), key=lambda entry: min(entry[0]))
+        (height, width), path = min(
+            zip(self.sizes, self.target_files), key=lambda entry: min(entry[0])
+        )
         if crop > min(height, width):
-            raise ValueError(f"{path} is {width} x {height}, too small for a crop of {crop}. Lower crop, or remove it.")
+            raise ValueError(
+                f"{path} is {width} x {height}, too small for a crop of {crop}. Lower crop, or remove it."
+            )
 
     def __len__(self) -> int:
         return len(self.names)
 
     def __getitem__(self, index: int) -> dict[str, Tensor]:
-        source, target = images.read(self.source_files[index]), images.read(self.target_files[index])
-        if (source.samples.shape[:2], target.samples.shape[:2]) != (self._source_sizes[index], self.sizes[index]):
+        source, target = (
+            images.read(self.source_files[index]),
+            images.read(self.target_files[index]),
+        )
+        if (source.samples.shape[:2], target.samples.shape[:2]) != (
+            self._source_sizes[index],
+            self.sizes[index],
+        ):
             raise ValueError(
                 f"{self.source_files[index]} or {self.target_files[index]} has changed since it was checked."
             )
         if self.crop is not None:
             side = self.crop // self.zoom
-            top, left = (int(torch.randint(size - side + 1, ())) for size in self._source_sizes[index])
+            top, left = (
+                int(torch.randint(size - side + 1, ())) for size in self._source_sizes[index]
+            )
             source = source.window(top, left, side, side)
             target = target.window(top * self.zoom, left * self.zoom, self.crop, self.crop)
         return {
@@ -95,6 +115,8 @@ class ImagePairs(Dataset[dict[str, Tensor]]):
         }
 
     def __repr__(self) -> str:
-        kinds = f"{images.CHANNELS[self.source_channels]} to {images.CHANNELS[self.target_channels]}"
+        kinds = (
+            f"{images.CHANNELS[self.source_channels]} to {images.CHANNELS[self.target_channels]}"
+        )
         larger = f", {self.zoom} times the size" * (self.zoom > 1)
         return f"ImagePairs({image_folders.counted(len(self), 'pair')}, {kinds}{larger})"

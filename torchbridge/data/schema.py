@@ -34,14 +34,21 @@ class Schema(NamedTuple):
         unnamed = tuple(f"x{i + 1}" for i in range(len(self.columns)))
         same = self.columns == other.columns or unnamed in (self.columns, other.columns)
         ours, theirs = (
-            (len(x.columns), x.shape, x.noise, x.groups, x.common, [c[:2] for c in x.periods]) for x in (self, other)
+            (len(x.columns), x.shape, x.noise, x.groups, x.common, [c[:2] for c in x.periods])
+            for x in (self, other)
         )
         return same and ours == theirs
 
     def record(self) -> dict[str, Any]:
-        lists = {name: list(getattr(self, name)) for name in ("columns", "shape", "groups", "labels")}
+        lists = {
+            name: list(getattr(self, name)) for name in ("columns", "shape", "groups", "labels")
+        }
         record = self._asdict() | lists | {"clock": self.clock._asdict()}
-        return {name: x for name, x in record.items() if name not in _LATER or x != self._field_defaults[name]}
+        return {
+            name: x
+            for name, x in record.items()
+            if name not in _LATER or x != self._field_defaults[name]
+        }
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> "Schema":

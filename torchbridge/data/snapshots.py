@@ -68,7 +68,9 @@ class Snapshots:
     ) -> None:
         if hasattr(times, "obsm") or hasattr(times, "columns"):
             if points is not None or not isinstance(weights, str | None):
-                raise ValueError('Name the columns of a table: Snapshots(table, time="day", weights="count").')
+                raise ValueError(
+                    'Name the columns of a table: Snapshots(table, time="day", weights="count").'
+                )
             options = Options(
                 time,
                 columns,
@@ -85,7 +87,9 @@ class Snapshots:
             values, clock, notes = array_forms.read_times(times, time_map)
             by_row = array_forms.has_a_time_for_each_row(values, points)
             form = array_forms.from_rows if by_row else array_forms.from_clouds
-            given = Given(points, weights, groups, labels, names, rates, sizes, columns, time, clock)
+            given = Given(
+                points, weights, groups, labels, names, rates, sizes, columns, time, clock
+            )
             contents = form(values, given)
             contents = contents._replace(notes=[*notes, *contents.notes])
         self._hold(_declared(contents, common, periods))
@@ -93,7 +97,11 @@ class Snapshots:
     def _hold(self, contents: Contents) -> Self:
         self.times, self.points, self.weights = contents.times, contents.points, contents.weights
         self.tags: list[Tags] = contents.tags
-        self._schema, self.notes, self.provenance = contents.schema, list(contents.notes), contents.provenance
+        self._schema, self.notes, self.provenance = (
+            contents.schema,
+            list(contents.notes),
+            contents.provenance,
+        )
         return self
 
     @classmethod
@@ -103,7 +111,14 @@ class Snapshots:
 
     def changed(self, **changes: Any) -> "Snapshots":
         """A copy with some of its `Contents` replaced."""
-        contents = Contents(self.times, self.points, self.weights, self.tags, self._schema, provenance=self.provenance)
+        contents = Contents(
+            self.times,
+            self.points,
+            self.weights,
+            self.tags,
+            self._schema,
+            provenance=self.provenance,
+        )
         return Snapshots.of_contents(contents._replace(**changes))
 
     @classmethod
@@ -159,7 +174,19 @@ class Snapshots:
         """
         spelling = encoding, delimiter, decimal, date_order
         options = Options(
-            time, columns, weight, key, *spelling, drop_incomplete, bins, labels, groups, names, rates, sizes, time_map
+            time,
+            columns,
+            weight,
+            key,
+            *spelling,
+            drop_incomplete,
+            bins,
+            labels,
+            groups,
+            names,
+            rates,
+            sizes,
+            time_map,
         )
         contents = gathering.gather(path, times, options)
         return cls.of_contents(_declared(contents, common, periods))
@@ -173,7 +200,9 @@ class Snapshots:
         return cls.of_contents(array_forms.from_noise(points, groups))
 
     @classmethod
-    def from_grid(cls, times: Any, grid: Any, densities: Any, *, columns: Sequence[str] | None = None) -> "Snapshots":
+    def from_grid(
+        cls, times: Any, grid: Any, densities: Any, *, columns: Sequence[str] | None = None
+    ) -> "Snapshots":
         """Densities `(K, *grid)` given as values on one axis, or on a list with one axis for each feature.
 
         Each is normalised to mass 1. `model.density(ts, grid)` returns the interpolation in the same form.
@@ -181,7 +210,9 @@ class Snapshots:
         values = _checks.finite(densities, "densities")
         axes = [axis.to(values.device) for axis in grids.axes(grid, max(1, values.ndim - 1))]
         if values.shape[1:] != (shape := tuple(map(len, axes))):
-            raise ValueError(f"Each density must have the grid's shape {shape}, but has {tuple(values.shape[1:])}.")
+            raise ValueError(
+                f"Each density must have the grid's shape {shape}, but has {tuple(values.shape[1:])}."
+            )
         weights = (values * grids.volumes(axes)).flatten(1)
         return cls(times, [grids.nodes(axes)] * len(values), weights, columns=columns)
 
@@ -193,7 +224,11 @@ class Snapshots:
     @property
     def groups(self) -> list[np.ndarray] | None:
         """The group of each point, for each time."""
-        return [decode(tags.groups, self._schema.groups) for tags in self.tags if tags.groups is not None] or None
+        return [
+            decode(tags.groups, self._schema.groups)
+            for tags in self.tags
+            if tags.groups is not None
+        ] or None
 
     @property
     def columns(self) -> list[str]:
@@ -203,7 +238,11 @@ class Snapshots:
     @property
     def labels(self) -> list[np.ndarray] | None:
         """The label of each point, for each time."""
-        return [decode(tags.labels, self._schema.labels) for tags in self.tags if tags.labels is not None] or None
+        return [
+            decode(tags.labels, self._schema.labels)
+            for tags in self.tags
+            if tags.labels is not None
+        ] or None
 
     @property
     def names(self) -> list[np.ndarray]:
@@ -227,24 +266,36 @@ class Snapshots:
         """The snapshots at these increasing places."""
         times = self.times[list(keep)]
         check_count(times)
-        kept = {name: [getattr(self, name)[k] for k in keep] for name in ("points", "weights", "tags")}
+        kept = {
+            name: [getattr(self, name)[k] for k in keep] for name in ("points", "weights", "tags")
+        }
         return self.changed(times=times, **kept)
 
-    def only_rows(self, rows: Sequence[Tensor], weights: Sequence[Tensor] | None = None) -> "Snapshots":
+    def only_rows(
+        self, rows: Sequence[Tensor], weights: Sequence[Tensor] | None = None
+    ) -> "Snapshots":
         """These rows of each snapshot, with their own weights unless others are given."""
         points = [x[index] for x, index in zip(self.points, rows)]
-        weights = [mass[index] for mass, index in zip(self.weights, rows)] if weights is None else weights
+        weights = (
+            [mass[index] for mass, index in zip(self.weights, rows)] if weights is None else weights
+        )
         weights = [masses(mass, x, "of the rows kept") for mass, x in zip(weights, points)]
-        return self.changed(points=points, weights=weights, tags=list(map(Tags.take, self.tags, rows)))
+        return self.changed(
+            points=points, weights=weights, tags=list(map(Tags.take, self.tags, rows))
+        )
 
     def thinned_to(self, rows: Sequence[Tensor]) -> "Snapshots":
         """These rows of each snapshot, weighted so that the groups among them keep their shares."""
         codes = [tags.groups for tags in self.tags]
-        return self.only_rows(rows, list(map(thinning.weights_keeping_shares, self.weights, codes, rows)))
+        return self.only_rows(
+            rows, list(map(thinning.weights_keeping_shares, self.weights, codes, rows))
+        )
 
     def numbered(self) -> "Snapshots":
         """The same data, with the rows' places counted afresh."""
-        return self.changed(tags=[tags._replace(places=torch.arange(len(tags.places))) for tags in self.tags])
+        return self.changed(
+            tags=[tags._replace(places=torch.arange(len(tags.places))) for tags in self.tags]
+        )
 
     def of_group(self, code: int) -> "Snapshots | None":
         """One group alone, with any common rows that start it, at the times when it is there; None if under two."""
@@ -255,7 +306,10 @@ class Snapshots:
         part, known = self.only(present).only_rows([rows[k] for k in present]), shares(self)
         # A common group that is wholly handed on has no share, but taken alone it is as large as its rows.
         fractions = [known[k][code] or float(self.weights[k][rows[k]].sum()) for k in present]
-        tags = [own._replace(groups=None, size=own.size and own.size * f) for own, f in zip(part.tags, fractions)]
+        tags = [
+            own._replace(groups=None, size=own.size and own.size * f)
+            for own, f in zip(part.tags, fractions)
+        ]
         return part.changed(tags=tags, schema=self._schema._replace(groups=(), common=None))
 
     def flattened(self) -> "Snapshots":
@@ -283,11 +337,16 @@ class Snapshots:
         `size` groups keeps one point of each.
         """
         size = _checks.count(size, "size")
-        drawn = [thinning.thinned(mass, tags.groups, size, generator) for mass, tags in zip(self.weights, self.tags)]
+        drawn = [
+            thinning.thinned(mass, tags.groups, size, generator)
+            for mass, tags in zip(self.weights, self.tags)
+        ]
         return self.only_rows([rows for rows, _ in drawn], [weights for _, weights in drawn])
 
 
-def _declared(contents: Contents, common: Hashable | None, periods: Mapping[Any, float] | None) -> Contents:
+def _declared(
+    contents: Contents, common: Hashable | None, periods: Mapping[Any, float] | None
+) -> Contents:
     schema = with_common(contents, common)
     if periods is not None:
         schema = schema._replace(periods=circles.declared(periods, schema.columns, contents.points))

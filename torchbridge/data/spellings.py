@@ -18,7 +18,9 @@ def appearance(text: str) -> str:
 
 
 def _loosely(text: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", text).casefold().split()).rstrip(". \N{IDEOGRAPHIC FULL STOP}")
+    return " ".join(unicodedata.normalize("NFKC", text).casefold().split()).rstrip(
+        ". \N{IDEOGRAPHIC FULL STOP}"
+    )
 
 
 def _alike(texts: Iterable[str], key: Callable[[str], str]) -> list[list[str]]:
@@ -32,7 +34,9 @@ def pooled(texts: Iterable[str], name: str) -> tuple[dict[str, str], list[str]]:
     """The spelling that each of the texts goes by, and notes on those that were pooled or that nearly agree."""
     chosen, notes = {text: text.replace("\N{NO-BREAK SPACE}", " ") for text in texts}, []
     for same in _alike(chosen.values(), appearance):
-        notes.append(f"Pooled the {name} {' and '.join(map(ascii, same))}, which are all {appearance(same[0])!r}.")
+        notes.append(
+            f"Pooled the {name} {' and '.join(map(ascii, same))}, which are all {appearance(same[0])!r}."
+        )
         chosen |= {text: appearance(text) for text, own in chosen.items() if own in same}
     notes += [
         f"The {name} {' and '.join(map(repr, same))} are spelled almost alike, and were kept apart."

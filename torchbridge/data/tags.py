@@ -40,21 +40,27 @@ class Tags(NamedTuple):
 
 
 def values_of(given: Any) -> np.ndarray:
-    return given.detach().cpu().numpy() if isinstance(given, Tensor) else identifiers.as_array(given)
+    return (
+        given.detach().cpu().numpy() if isinstance(given, Tensor) else identifiers.as_array(given)
+    )
 
 
 def per_row(given: Sequence[Any], sizes: Sequence[int], name: str) -> list[np.ndarray]:
     arrays = [values_of(values) for values in given]
     for values, size in zip(arrays, sizes):
         if values.shape != (size,):
-            raise ValueError(f"{name} needs one value for each point, {size}, but has the shape {values.shape}.")
+            raise ValueError(
+                f"{name} needs one value for each point, {size}, but has the shape {values.shape}."
+            )
     return arrays
 
 
 def as_names(values: np.ndarray) -> np.ndarray:
     """Whole numbers, or else text."""
     values = identifiers.normalised(values)
-    is_whole = values.dtype.kind == "i" or (values.dtype.kind == "O" and all(type(x) is int for x in values))
+    is_whole = values.dtype.kind == "i" or (
+        values.dtype.kind == "O" and all(type(x) is int for x in values)
+    )
     return values if is_whole else values.astype(str)
 
 
@@ -69,24 +75,40 @@ class Encoded(NamedTuple):
 def encode(arrays: Sequence[np.ndarray], name: str) -> Encoded:
     """For one array of values for each snapshot."""
     given = identifiers.joined(arrays)
-    notes = [identifiers.rounding_note(f"The {name}")] if given.dtype.kind == "f" and identifiers.is_long(given) else []
+    notes = (
+        [identifiers.rounding_note(f"The {name}")]
+        if given.dtype.kind == "f" and identifiers.is_long(given)
+        else []
+    )
     values = identifiers.normalised(given)
     kinds = set(map(type, values)) if values.dtype.kind == "O" else set()
     if kinds and kinds != {int} and all(isinstance(x, int | float) and x == x for x in values):
         values = np.array(values.tolist())
-    if kinds != {int} and values.dtype.kind not in "biu" and (values.dtype.kind != "f" or np.isnan(values).any()):
-        texts = [UNKNOWN if identifiers.is_missing(value) else str(value) for value in values.tolist()]
+    if (
+        kinds != {int}
+        and values.dtype.kind not in "biu"
+        and (values.dtype.kind != "f" or np.isnan(values).any())
+    ):
+        texts = [
+            UNKNOWN if identifiers.is_missing(value) else str(value) for value in values.tolist()
+        ]
         if name == "groups" and UNKNOWN in texts:
-            raise ValueError("groups has missing values; give each point a group, or drop those points.")
+            raise ValueError(
+                "groups has missing values; give each point a group, or drop those points."
+            )
         chosen, remarks = spellings.pooled(set(texts), name)
         values, notes = np.array([chosen[text] for text in texts]), notes + remarks
     distinct, codes = np.unique(values, return_inverse=True)
-    return Encoded(list(torch.from_numpy(codes).split(list(map(len, arrays)))), tuple(distinct.tolist()), notes)
+    return Encoded(
+        list(torch.from_numpy(codes).split(list(map(len, arrays)))), tuple(distinct.tolist()), notes
+    )
 
 
 def _key(value: object) -> Hashable:
     """The same for a whole number and its plain spellings, and for the Unicode forms of a text."""
-    number = identifiers.spelled_whole(value) if isinstance(value, str) else identifiers.whole(value)
+    number = (
+        identifiers.spelled_whole(value) if isinstance(value, str) else identifiers.whole(value)
+    )
     return spellings.appearance(str(value)) if number is None else number
 
 
@@ -122,8 +144,12 @@ def places(given: Any, known: Sequence[Any], name: str) -> Tensor:
     found = find(distinct.tolist(), known)
     if None in found:
         listed = ", ".join(map(repr, known[:12])) + ", ..." * (len(known) > 12)
-        raise ValueError(f"There is no {name} {distinct.tolist()[found.index(None)]!r}; the {name}s are {listed}.")
-    return torch.tensor(found, dtype=torch.long)[torch.from_numpy(codes.reshape(-1))].reshape(values.shape)
+        raise ValueError(
+            f"There is no {name} {distinct.tolist()[found.index(None)]!r}; the {name}s are {listed}."
+        )
+    return torch.tensor(found, dtype=torch.long)[torch.from_numpy(codes.reshape(-1))].reshape(
+        values.shape
+    )
 
 
 def decode(codes: Tensor, known: Sequence[Hashable]) -> np.ndarray:

@@ -36,7 +36,9 @@ def quotas(shares: Tensor, most: Tensor, size: int, floor: int) -> list[int]:
     return counts.tolist()
 
 
-def thinned(mass: Tensor, codes: Tensor | None, size: int, generator: Generator | None) -> tuple[Tensor, Tensor]:
+def thinned(
+    mass: Tensor, codes: Tensor | None, size: int, generator: Generator | None
+) -> tuple[Tensor, Tensor]:
     """At most `size` increasing rows, or one of each group if those are more, and their weights up to a factor."""
     if mass.count_nonzero() <= size:
         return mass.nonzero()[:, 0], mass[mass > 0]
@@ -45,7 +47,9 @@ def thinned(mass: Tensor, codes: Tensor | None, size: int, generator: Generator 
     groups, kept = rows_by_group(codes, mass), torch.zeros_like(mass)
     shares = torch.stack([mass[rows].sum() for rows in groups]).cpu()
     floor = max(1, min(_FLOOR, size // (2 * len(groups))))
-    for rows, share, quota in zip(groups, shares, quotas(shares, torch.tensor(list(map(len, groups))), size, floor)):
+    for rows, share, quota in zip(
+        groups, shares, quotas(shares, torch.tensor(list(map(len, groups))), size, floor)
+    ):
         chosen, weights = thinned(mass[rows], None, quota, generator)
         kept[rows[chosen]] = float(share) * (weights.double() / weights.sum())
     return kept.nonzero()[:, 0], kept[kept > 0]

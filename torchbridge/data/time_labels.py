@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 _NUMBER = r"\d+(?:[.,]\d+)*(?:e[+-]\d+)?"
 _LABEL = re.compile(rf"(\D*?)(-?{_NUMBER})(\D*)")
-_RANGE = re.compile(rf"(\D*?)({_NUMBER})([^\W\d]*?)\s*(?:-|\u2013|\u2014|to)\s*([^\W\d]*\s?)({_NUMBER})(\D*)")
+_RANGE = re.compile(
+    rf"(\D*?)({_NUMBER})([^\W\d]*?)\s*(?:-|\u2013|\u2014|to)\s*([^\W\d]*\s?)({_NUMBER})(\D*)"
+)
 _DURATION = re.compile(r"(?:(-?\d+) days?,? \+?)?(\d+):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?")
 _SECONDS = {
     **dict.fromkeys(("seconds", "secs"), 1),
@@ -57,7 +59,9 @@ def _unit(word: str) -> tuple[int, str] | None:
 
 
 def _same(a: str, b: str) -> bool:
-    return a == b or bool(a and b and any(name.startswith(a) and name.startswith(b) for name in _COUNTERS))
+    return a == b or bool(
+        a and b and any(name.startswith(a) and name.startswith(b) for name in _COUNTERS)
+    )
 
 
 def _measure(prefix: str, suffix: str) -> tuple[int, str, str] | None:

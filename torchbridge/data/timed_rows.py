@@ -38,7 +38,10 @@ def _spelled(cells: np.ndarray) -> list[str]:
     distinct, index = np.unique(cells, return_inverse=True)
     with np.errstate(over="ignore"):
         short = (distinct.astype(np.float32) == distinct).all()
-    texts = [as_cell(int(x) if x.is_integer() else np.float32(x) if short else x) for x in distinct.tolist()]
+    texts = [
+        as_cell(int(x) if x.is_integer() else np.float32(x) if short else x)
+        for x in distinct.tolist()
+    ]
     return [texts[i] for i in index]
 
 
@@ -67,10 +70,14 @@ def _times(reader: ColumnReader, column: int) -> tuple[np.ndarray, Clock]:
         if found.kind == "date" and (first.isdigit() or found.show(value)[:4] not in first):
             reader.notes.append(f"Read {name!r} as dates: {first} is {found.show(value)}.")
         if found.prefix.endswith("-"):
-            reader.notes.append(f"Read the '-' in {name!r} as a hyphen, not a sign: {first} is {value:g}.")
+            reader.notes.append(
+                f"Read the '-' in {name!r} as a hyphen, not a sign: {first} is {value:g}."
+            )
     values = np.array([known.get(cell) for cell in cells], dtype=np.float64)
     kind = "a time" + f" like {first!r}" * (first is not None)
-    return reader.flag(column, values, kind, f"give labels their times with {option('time_map')}, "), found
+    return reader.flag(
+        column, values, kind, f"give labels their times with {option('time_map')}, "
+    ), found
 
 
 def interpret(table: Table, options: Options, timed: bool) -> Rows:
@@ -85,19 +92,28 @@ def interpret(table: Table, options: Options, timed: bool) -> Rows:
     names, points = reader.points({time, weight, *places.values()})
     weights = None if weight is None else reader.numbers(weight)
     if weight is not None and weights is not None and (weights < 0).any():
-        raise ValueError(f"{table.where(int((weights < 0).argmax()), weight)}: a weight must not be negative.")
+        raise ValueError(
+            f"{table.where(int((weights < 0).argmax()), weight)}: a weight must not be negative."
+        )
     tags = {"names": reader.row_names()}
     for name, given in named.items():
         if name not in places:
             tags[name] = per_row([given], [len(points)], name)[0]
         else:
-            tags[name] = reader.numbers(places[name]) if name == "rates" else reader.values(places[name])
+            tags[name] = (
+                reader.numbers(places[name]) if name == "rates" else reader.values(places[name])
+            )
     if "groups" in places:
         known = [
-            0.0 if str(group).casefold() not in ("", "nan", "<na>") else np.nan for group in tags["groups"].tolist()
+            0.0 if str(group).casefold() not in ("", "nan", "<na>") else np.nan
+            for group in tags["groups"].tolist()
         ]
         reader.flag(places["groups"], np.array(known), "a group", "")
-    spelled = reader.snapshots if reader.snapshots is not None or times is None else times.astype(str).astype(object)
+    spelled = (
+        reader.snapshots
+        if reader.snapshots is not None or times is None
+        else times.astype(str).astype(object)
+    )
     if reader.bad.all():
         raise ValueError(f"{table.source} has no complete row.")
     if reader.bad.any():
@@ -107,8 +123,13 @@ def interpret(table: Table, options: Options, timed: bool) -> Rows:
         )
         if lost := reader.emptied(reader.bad):
             reader.notes.append(f"That dropped every row at {lost}.")
-        points, tags = points[~reader.bad], {name: values[~reader.bad] for name, values in tags.items()}
-        weights, times, spelled = (None if part is None else part[~reader.bad] for part in (weights, times, spelled))
+        points, tags = (
+            points[~reader.bad],
+            {name: values[~reader.bad] for name, values in tags.items()},
+        )
+        weights, times, spelled = (
+            None if part is None else part[~reader.bad] for part in (weights, times, spelled)
+        )
     return Rows(
         names,
         points,

@@ -14,13 +14,21 @@ def unwrapped(data: Snapshots) -> Snapshots:
         return data
     points = [x.flatten(1).clone() for x in data.points]
     # The common group goes first, since the others start from its rows.
-    order: list[int | None] = [*sorted(range(len(schema.groups)), key=lambda k: schema.groups[k] != schema.common)]
+    order: list[int | None] = [
+        *sorted(range(len(schema.groups)), key=lambda k: schema.groups[k] != schema.common)
+    ]
     for code in order or [None]:
-        rows = [mass.nonzero()[:, 0] for mass in data.weights] if code is None else members(data, code)
+        rows = (
+            [mass.nonzero()[:, 0] for mass in data.weights] if code is None else members(data, code)
+        )
         for circle in schema.periods:
             before: Tensor | None = None
             for k in [k for k, mine in enumerate(rows) if len(mine)]:
-                values, mass, codes = points[k][rows[k], circle.column], data.weights[k][rows[k]], data.tags[k].groups
+                values, mass, codes = (
+                    points[k][rows[k], circle.column],
+                    data.weights[k][rows[k]],
+                    data.tags[k].groups,
+                )
                 if codes is not None and codes[int(rows[k][0])] != code:
                     before = circles.quantiles_of(values, mass)
                     continue

@@ -81,7 +81,12 @@ class ErrorVariance(nn.Module):
         return float(typical.sum() / mean.sum()) if mean.any() else None
 
     def widened(
-        self, step: SamplerStep, level: float, labels: Tensor | int | None, unit: float, share: float
+        self,
+        step: SamplerStep,
+        level: float,
+        labels: Tensor | int | None,
+        unit: float,
+        share: float,
     ) -> SamplerStep:
         """Give a step this `share` of the typical variance, in place of as much extrapolation."""
         mean, typical = self._variances(level)
@@ -95,7 +100,9 @@ class ErrorVariance(nn.Module):
             posterior_std=share * unit * typical.sqrt()[rows],
         )
 
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any, **named: Any) -> None:
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Any], prefix: str, *rest: Any, **named: Any
+    ) -> None:
         """Files before format 3 have none."""
         for name, x in self.named_buffers():
             state_dict.setdefault(prefix + name, torch.zeros_like(x))

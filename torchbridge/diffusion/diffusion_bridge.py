@@ -294,7 +294,9 @@ class DiffusionBridge(Engine):
         student.predictor = student_of(teacher)
         student.teacher = (teacher,)
         student.left_open = {}
-        return student if data is None else student.fit(data, generator=generator, progress=progress)
+        return (
+            student if data is None else student.fit(data, generator=generator, progress=progress)
+        )
 
     def steps_for(self, data: PairsDataModule) -> int:
         """Return what `total_steps` will be in a run on this data."""

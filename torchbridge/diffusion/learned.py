@@ -45,7 +45,9 @@ class LearnedDenoiser(WithEMA):
     def take_units(self, task: Task, units: Mapping[str, Tensor]) -> None:
         """Take on a saved model's task and normaliser, for a network of the same shapes."""
         self.task = task
-        self.units = Normaliser({name: x.to(self.units.unit, copy=True) for name, x in units.items()})
+        self.units = Normaliser(
+            {name: x.to(self.units.unit, copy=True) for name, x in units.items()}
+        )
 
     def forget_schedule(self) -> None:
         """Call this when the system or the normaliser may have changed."""
@@ -92,7 +94,9 @@ class LearnedDenoiser(WithEMA):
         size = math.prod(shape)
         base = base.expand(rows, *shape).reshape(rows, size)
         condition = self._condition(condition, shape, rows)
-        return Conditioning(shape, base, self.units.flat_unit(size), source, condition, task.classes)
+        return Conditioning(
+            shape, base, self.units.flat_unit(size), source, condition, task.classes
+        )
 
     def conditioning_of(self, batch: Batch) -> Conditioning:
         """Prepare for a batch's own targets."""

@@ -32,7 +32,9 @@ class Moments(NamedTuple):
     sizes: Tensor
 
     @classmethod
-    def of(cls, times: Tensor, clouds: Sequence[Tensor], weights: Sequence[Tensor], units: Units) -> "Moments":
+    def of(
+        cls, times: Tensor, clouds: Sequence[Tensor], weights: Sequence[Tensor], units: Units
+    ) -> "Moments":
         means, covariances = map(
             torch.stack, zip(*(moments(units.points(x), w.cpu()) for x, w in zip(clouds, weights)))
         )
@@ -50,9 +52,14 @@ class Moments(NamedTuple):
     def redrawn(self, generator: Generator | None) -> "Moments":
         """As another sample of the same sizes might have given them."""
         roots, scale = torch.linalg.cholesky(self.covariances), self.sizes.rsqrt()[:, None, None]
-        shift, tilt = (_random.normal(shape, roots, generator) * scale for shape in (roots[..., :1].shape, roots.shape))
+        shift, tilt = (
+            _random.normal(shape, roots, generator) * scale
+            for shape in (roots[..., :1].shape, roots.shape)
+        )
         turned = roots + roots @ tilt / 2**0.5
-        return self._replace(means=self.means + (roots @ shift)[..., 0], covariances=turned @ turned.mT)
+        return self._replace(
+            means=self.means + (roots @ shift)[..., 0], covariances=turned @ turned.mT
+        )
 
 
 class Constant(NamedTuple):
@@ -80,14 +87,24 @@ class Constant(NamedTuple):
 
 def _deviance(seen: Moments, means: Tensor, covariances: Tensor, first: int) -> Tensor:
     """Twice the negative log-likelihood of the snapshots from `first` on, less that of their own moments."""
-    root, own = torch.linalg.cholesky_ex(covariances).L, torch.linalg.cholesky(seen.covariances[first:])
-    ratio = torch.linalg.solve_triangular(root, torch.cat([own, seen.means[first:, :, None] - means], -1), upper=False)
+    root, own = (
+        torch.linalg.cholesky_ex(covariances).L,
+        torch.linalg.cholesky(seen.covariances[first:]),
+    )
+    ratio = torch.linalg.solve_triangular(
+        root, torch.cat([own, seen.means[first:, :, None] - means], -1), upper=False
+    )
     volume = ratio.diagonal(dim1=-2, dim2=-1).abs().log().sum(-1)
     return seen.sizes[first:] @ (ratio.square().sum((-2, -1)) - own.shape[-1] - 2 * volume)
 
 
 def _solve(
-    seen: Moments, start: Constant, whole: bool, effort: float, prior: float, centre: Tensor | float = 0.0
+    seen: Moments,
+    start: Constant,
+    whole: bool,
+    effort: float,
+    prior: float,
+    centre: Tensor | float = 0.0,
 ) -> tuple[Constant, float]:
     dim, count = len(start.A), len(seen.times)
     gaps, which = seen.times.diff().round(decimals=6).unique(return_inverse=True)
@@ -132,7 +149,9 @@ def fit(seen: Moments, effort: float = 1.0) -> Fit:
     dim = seen.means.shape[1]
     spread = seen.covariances.diagonal(dim1=-2, dim2=-1).mean(0).sqrt()
     start = Constant(
-        spread.new_zeros(dim, dim), (seen.means[-1] - seen.means[0]) / seen.times.diff().sum(), spread.diag() / 3
+        spread.new_zeros(dim, dim),
+        (seen.means[-1] - seen.means[0]) / seen.times.diff().sum(),
+        spread.diag() / 3,
     )
     # At first the prior allows rates of about two in a gap, and then entries about as large as those found.
     prior = 4 / dim
@@ -154,7 +173,9 @@ def uncertainty(seen: Moments, found: Fit, generator: Generator | None) -> float
     for _ in range(3 if len(A) <= _FEW else 1):
         away = _random.normal(A.shape, A, generator)
         # Turning a cloud within its own covariance is what snapshots see least.
-        away = torch.linalg.solve(seen.covariances.mean(0), (away - away.mT if len(A) > 1 else away).mT).mT
+        away = torch.linalg.solve(
+            seen.covariances.mean(0), (away - away.mT if len(A) > 1 else away).mT
+        ).mT
         away = away * (0.7 * size / away.norm())
         start = Constant(A + away, offset - away @ seen.means.mean(0), B)
         again = _solve(seen.redrawn(generator), start, found.whole, 0.5, found.prior, A + away)[0]

@@ -14,7 +14,9 @@ _CONVINCING = 3.0
 
 
 def log_odds(scores: Sequence[float], against: Sequence[float]) -> float:
-    return _SHARPNESS * sum(math.log(max(theirs, 1e-12) / max(ours, 1e-12)) for ours, theirs in zip(scores, against))
+    return _SHARPNESS * sum(
+        math.log(max(theirs, 1e-12) / max(ours, 1e-12)) for ours, theirs in zip(scores, against)
+    )
 
 
 def wins(scores: Sequence[float], against: Sequence[float]) -> bool:
@@ -32,6 +34,10 @@ def lags(first_scores: Sequence[float], against: Sequence[float]) -> bool:
 
 def blend(none: Sequence[float], half: Sequence[float], whole: Sequence[float]) -> float:
     """The mean of a share from 0 to 1 under a flat prior, given the scores at those ends and half-way."""
-    middle, end, shares = log_odds(half, none), log_odds(whole, none), torch.linspace(0, 1, 101, dtype=torch.float64)
+    middle, end, shares = (
+        log_odds(half, none),
+        log_odds(whole, none),
+        torch.linspace(0, 1, 101, dtype=torch.float64),
+    )
     odds = shares * (4 * middle - end) + shares**2 * (2 * end - 4 * middle)
     return float(odds.softmax(0) @ shares)

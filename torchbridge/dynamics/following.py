@@ -45,7 +45,8 @@ def follow(drift: Drift, legs: Sequence[Leg]) -> Table:
         middles = (paths[:-1] + paths[1:]) / 2 - velocities.diff(dim=0) * (times[1] - times[0]) / 8
         moving = torch.stack(list(map(drift, ((times[:-1] + times[1:]) / 2).tolist(), middles)))
         x, v = (
-            torch.cat([ends[:-1], *[mid] * 4, ends[1:]], 1) for ends, mid in ((paths, middles), (velocities, moving))
+            torch.cat([ends[:-1], *[mid] * 4, ends[1:]], 1)
+            for ends, mid in ((paths, middles), (velocities, moving))
         )
         centre, mean = x.mean(1, keepdim=True), v.mean(1, keepdim=True)
         scatter = (x - centre).mT @ (x - centre)

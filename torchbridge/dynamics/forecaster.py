@@ -55,7 +55,9 @@ class Motion(NamedTuple):
         needed = torch.maximum((astray * ahead + 0.85 * true) / 1.645, 0.9 * true)
         return (needed.square() - own).clamp_min(0).sqrt()
 
-    def steps(self, start: Tensor, last: float, times: list[float], generator: Generator | None) -> Tensor:
+    def steps(
+        self, start: Tensor, last: float, times: list[float], generator: Generator | None
+    ) -> Tensor:
         """The displacements `(len(times), N, d)` of points that are at `start` at the time `last`."""
         here, found, noise = start, {last: 0 * start}, _random.normal(start.shape, start, generator)
         for s, t in pairwise(sorted({last, *times})):
@@ -80,7 +82,9 @@ class Forecaster(NamedTuple):
         """Paths `(len(times), N, d)` from points of the last snapshot. What does not move keeps its exact value."""
         if self.motion is None:
             return x.repeat(len(times), 1, 1)
-        steps = self.motion.steps(self.units.points(x), self.last, self.units.time(times).tolist(), generator)
+        steps = self.motion.steps(
+            self.units.points(x), self.last, self.units.time(times).tolist(), generator
+        )
         return (x.double().cpu() + self.units.unit * steps).to(x)
 
     def gains(self, x: Tensor, times: Tensor) -> Tensor:

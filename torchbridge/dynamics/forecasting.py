@@ -33,7 +33,9 @@ class _Trial(NamedTuple):
     def guess(self, share: float) -> Tensor:
         """Where this share of the gap takes the snapshot before."""
         s, t = self.series.times[self.k - 1 : self.k + 1]
-        return self.move(self.series.clouds[self.k - 1], s, s + share * (t - s), _random.seeded(self.k))
+        return self.move(
+            self.series.clouds[self.k - 1], s, s + share * (t - s), _random.seeded(self.k)
+        )
 
     def score(self, share: float) -> float:
         return _distance(self.guess(share), self.series.clouds[self.k])
@@ -41,7 +43,9 @@ class _Trial(NamedTuple):
     def kept_speed(self) -> float:
         """How far the population went, as a share of the lesser of the guess and of what its former speed gives."""
         (r, s, t), (before, start, truth), _ = self.series.only(range(self.k - 2, self.k + 1))
-        expected = min(_distance(self.guess(1), start), _distance(before, start) * (t - s) / (s - r))
+        expected = min(
+            _distance(self.guess(1), start), _distance(before, start) * (t - s) / (s - r)
+        )
         went = _distance(truth, start)
         return went / expected if expected - went > _floor(start, truth) / 2 else 1.0
 
@@ -53,7 +57,9 @@ def choose(data: Snapshots, reference: LinearSystem, grows: bool = False) -> For
     seen = Series.of(data, units, _SCORED, generator)
     hidden = list(range(len(data) - 1, max(1, len(data) - 1 - _TESTS), -1))
     if not hidden:
-        return repeating("two snapshots leave none to test a forecast on, so it repeats the last snapshot")
+        return repeating(
+            "two snapshots leave none to test a forecast on, so it repeats the last snapshot"
+        )
     found = mix.track(seen)
     series = found.levelled(seen) if found.is_divided else _on_their_means(seen, data, units)
     candidates = ways.candidates(series, reference, units)
@@ -64,11 +70,21 @@ def choose(data: Snapshots, reference: LinearSystem, grows: bool = False) -> For
     scores = {name: [trial.score(1) for trial in own] for name, own in trials.items()}
     common = min(map(len, scores.values()))
     winners = [name for name in candidates if evidence.wins(scores[name], scores[REPEAT])]
-    chosen = max(winners, key=lambda name: evidence.log_odds(scores[name][:common], scores[REPEAT]), default=REPEAT)
+    chosen = max(
+        winners,
+        key=lambda name: evidence.log_odds(scores[name][:common], scores[REPEAT]),
+        default=REPEAT,
+    )
 
     growth, motion = found.growth(seen, hidden) if grows else None, None
     if chosen != REPEAT:
-        motion = _motion(candidates[chosen], trials[chosen], scores[REPEAT], scores[chosen], Region.of(seen, hidden))
+        motion = _motion(
+            candidates[chosen],
+            trials[chosen],
+            scores[REPEAT],
+            scores[chosen],
+            Region.of(seen, hidden),
+        )
     elif growth is not None:
         chosen = GROWTH
     means = {name: fmean(values[:common]) for name, values in scores.items()}
@@ -86,7 +102,14 @@ def choose(data: Snapshots, reference: LinearSystem, grows: bool = False) -> For
 def repeating(reason: str) -> Forecaster:
     """For a population that has been seen too seldom to test anything."""
     notes = [f"Forecast: {reason}."]
-    report = {"chosen": REPEAT, "scores": {}, "hidden_times": [], "share": 0.0, "parts": 1, "notes": notes}
+    report = {
+        "chosen": REPEAT,
+        "scores": {},
+        "hidden_times": [],
+        "share": 0.0,
+        "parts": 1,
+        "notes": notes,
+    }
     return Forecaster(report, Units(torch.zeros(1), torch.ones(1), 0.0, 1.0), -math.inf, None, None)
 
 
@@ -94,26 +117,44 @@ def _on_their_means(series: Series, data: Snapshots, units: Units) -> Series:
     """Drawing rows by weight moves a cloud's mean a little, which would be taken for motion."""
     means = [mass.cpu() @ units.points(x) for x, mass in zip(data.points, data.weights)]
     return series._replace(
-        clouds=[x + ((mean - x.mean(0)) * 2**20).round() / 2**20 for x, mean in zip(series.clouds, means)]
+        clouds=[
+            x + ((mean - x.mean(0)) * 2**20).round() / 2**20
+            for x, mean in zip(series.clouds, means)
+        ]
     )
 
 
 def _motion(
-    way: Way, trials: Sequence[_Trial], none: Sequence[float], whole: Sequence[float], region: Region
+    way: Way,
+    trials: Sequence[_Trial],
+    none: Sequence[float],
+    whole: Sequence[float],
+    region: Region,
 ) -> Motion:
     """The way at the pace that its trials support. The latest of those is first."""
     series, last = trials[0].series, trials[0].series.times[-1]
     move, probes = way.fit(series), series.clouds[-1]
-    share, kept = evidence.blend(none, [trial.score(0.5) for trial in trials], whole), trials[0].kept_speed()
+    share, kept = (
+        evidence.blend(none, [trial.score(0.5) for trial in trials], whole),
+        trials[0].kept_speed(),
+    )
     if kept < _SLOWING:
         # If the slowing has itself grown since the trial before, it is taken to grow again.
         earlier = trials[1].kept_speed() if len(trials) > 1 else 1.0
         pace = Pace(min(share, kept * kept / max(kept, earlier)), kept)
-        return Motion(move, pace, region, _missing(series, trials[0].guess(min(share, kept))), probes)
+        return Motion(
+            move, pace, region, _missing(series, trials[0].guess(min(share, kept))), probes
+        )
     # The way may yet be right, so what is held back of it widens the forecast as an error does.
     astray, lacking = _missing(series, trials[0].guess(1))
     full, held = (move(probes, last, last + part, _random.seeded(0)).mean(0) for part in (1, share))
-    return Motion(move, Pace(share, 1.0), region, Errors(astray.hypot(full - held) / share, lacking / share), probes)
+    return Motion(
+        move,
+        Pace(share, 1.0),
+        region,
+        Errors(astray.hypot(full - held) / share, lacking / share),
+        probes,
+    )
 
 
 def _floor(x: Tensor, truth: Tensor) -> float:
@@ -122,7 +163,9 @@ def _floor(x: Tensor, truth: Tensor) -> float:
 
 def _distance(guess: Tensor, truth: Tensor) -> float:
     """Sliced W2, whose sampling error does not grow with the features. A floor keeps that error from deciding."""
-    return math.hypot(metrics.sliced_wasserstein(guess, truth, generator=_random.seeded(0)), _floor(guess, truth))
+    return math.hypot(
+        metrics.sliced_wasserstein(guess, truth, generator=_random.seeded(0)), _floor(guess, truth)
+    )
 
 
 def _missing(series: Series, guess: Tensor) -> Errors:
@@ -136,15 +179,25 @@ def _missing(series: Series, guess: Tensor) -> Errors:
     return Errors(astray.clamp_min(0).sqrt() / gap, lacking / gap)
 
 
-def _notes(chosen: str, scores: dict[str, float], motion: Motion | None, divided: bool, grows: bool) -> list[str]:
+def _notes(
+    chosen: str, scores: dict[str, float], motion: Motion | None, divided: bool, grows: bool
+) -> list[str]:
     verdict = (
-        "nothing clearly beat repeating the last snapshot, so it repeats that" if chosen == REPEAT else f"by {chosen}"
+        "nothing clearly beat repeating the last snapshot, so it repeats that"
+        if chosen == REPEAT
+        else f"by {chosen}"
     )
     if motion is not None:
-        verdict += f", at {motion.pace.share:.0%} of full speed" + " and slowing" * (motion.pace.kept < 1)
+        verdict += f", at {motion.pace.share:.0%} of full speed" + " and slowing" * (
+            motion.pace.kept < 1
+        )
     listed = ", ".join(f"{name} {score:.3f}" for name, score in scores.items())
-    notes = [f"Forecast: {verdict}. Errors in predicting the last snapshots (sliced W2, standardised): {listed}."]
+    notes = [
+        f"Forecast: {verdict}. Errors in predicting the last snapshots (sliced W2, standardised): {listed}."
+    ]
     if divided:
-        fate = "go on changing at their rates of growth" if grows else "stay as in the last snapshot"
+        fate = (
+            "go on changing at their rates of growth" if grows else "stay as in the last snapshot"
+        )
         notes.append(f"Forecast: the population has separate clusters, whose shares {fate}.")
     return notes

@@ -16,7 +16,9 @@ def minimise(parameters: Sequence[Tensor], loss: Callable[[], Tensor], iteration
             return value
         if not value.isfinite():
             value = torch.stack([part.square().sum() for part in parameters]).sum() + 100
-        for part, slope in zip(parameters, torch.autograd.grad(value, parameters, materialize_grads=True)):
+        for part, slope in zip(
+            parameters, torch.autograd.grad(value, parameters, materialize_grads=True)
+        ):
             part.grad = slope.nan_to_num(0, 0, 0).contiguous()
         return value.detach()
 

@@ -55,11 +55,24 @@ class Mix(NamedTuple):
             x, own = series.clouds[j], self.shares[j]
             wanted = own * (after.bincount(wanted) / before.bincount(own))[before]
             # Clouds of one size can have the very same mix.
-            counts = (wanted.cumsum(0) * len(clouds[-1])).round().long().diff(prepend=before.new_zeros(1))
+            counts = (
+                (wanted.cumsum(0) * len(clouds[-1]))
+                .round()
+                .long()
+                .diff(prepend=before.new_zeros(1))
+            )
             members = [(self.labels[j] == part).nonzero()[:, 0] for part in range(len(own))]
-            rows = torch.cat([mine[torch.arange(count) % len(mine)] for mine, count in zip(members, counts.tolist())])
+            rows = torch.cat(
+                [
+                    mine[torch.arange(count) % len(mine)]
+                    for mine, count in zip(members, counts.tolist())
+                ]
+            )
             clouds.insert(0, x[rows])
-        clouds = [x[_interleaved(len(x))] for x in [*clouds[:-1], clouds[-1][self.labels[-1].argsort(stable=True)]]]
+        clouds = [
+            x[_interleaved(len(x))]
+            for x in [*clouds[:-1], clouds[-1][self.labels[-1].argsort(stable=True)]]
+        ]
         return Series(series.times, clouds, [torch.zeros(len(x), dtype=torch.long) for x in clouds])
 
     def _rates(self, times: Sequence[float], k: int) -> Tensor:
@@ -85,7 +98,9 @@ class Mix(NamedTuple):
             return None
         last, earlier = (self._rates(times, len(times) - back) for back in (1, 2))
         before, after = self.families[-1]
-        earlier = (before.bincount(self.shares[-2] * earlier) / before.bincount(self.shares[-2]))[after]
+        earlier = (before.bincount(self.shares[-2] * earlier) / before.bincount(self.shares[-2]))[
+            after
+        ]
         # One gap's rates are noisy, so two are averaged. Rates that have just fallen may go on falling.
         now, then = (float(rates.max() - rates.min()) + 1e-12 for rates in (last, earlier))
         share = evidence.blend(none, half, whole) * min(now / then, 1)
@@ -110,7 +125,10 @@ def _standing(clouds: Sequence[Tensor]) -> list[Tensor]:
 
 def track(series: Series) -> Mix:
     clouds, labels = series.clouds, list(map(parts.find, series.clouds))
-    labels = [own if own.max() >= shared.max() else shared for own, shared in zip(labels, _standing(clouds))]
+    labels = [
+        own if own.max() >= shared.max() else shared
+        for own, shared in zip(labels, _standing(clouds))
+    ]
     onward = list(pairwise(range(len(clouds))))
     for lender, j in [*onward, *((k, j) for j, k in reversed(onward))]:
         if labels[j].max() < labels[lender].max():

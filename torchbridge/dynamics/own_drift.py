@@ -19,11 +19,17 @@ _MOST_CHECKED = 30
 class OwnDrift:
     """The drift in standard units."""
 
-    def __init__(self, function: Callable[[Tensor, Tensor], Tensor], units: Units, series: Series) -> None:
+    def __init__(
+        self, function: Callable[[Tensor, Tensor], Tensor], units: Units, series: Series
+    ) -> None:
         if not callable(function):
             raise ValueError("drift must be a function or a module, called as drift(t, x).")
         self.function, self.units = function, units
-        self.like = next(function.parameters(), units.unit) if isinstance(function, nn.Module) else units.unit
+        self.like = (
+            next(function.parameters(), units.unit)
+            if isinstance(function, nn.Module)
+            else units.unit
+        )
         held = function.parameters() if isinstance(function, nn.Module) else ()
         self.parameters: list[Tensor] = [part for part in held if part.requires_grad]
         legs = list(shooting.first_legs(series))
@@ -41,17 +47,26 @@ class OwnDrift:
         """Add those that the drift uses anywhere on these paths, since it may branch on the time or the state."""
         found = {id(part): part for part in self.parameters}
         for leg in legs:
-            for times, paths in ((leg.times, leg.paths), (_middles(leg.times), _middles(leg.paths))):
+            for times, paths in (
+                (leg.times, leg.paths),
+                (_middles(leg.times), _middles(leg.paths)),
+            ):
                 for t, x in zip(times.tolist(), paths):
                     found |= {id(part): part for part in _leaves(self(t, x))}
         self.parameters = list(found.values())
 
     def __call__(self, t: float, x: Tensor) -> Tensor:
         centre, unit, origin, gap = self.units
-        velocity = self.function(self.like.new_tensor(origin + gap * t), (centre + unit * x).to(self.like))
+        velocity = self.function(
+            self.like.new_tensor(origin + gap * t), (centre + unit * x).to(self.like)
+        )
         if not isinstance(velocity, Tensor) or velocity.shape != x.shape:
-            found = tuple(velocity.shape) if isinstance(velocity, Tensor) else type(velocity).__name__
-            raise ValueError(f"drift(t, x) must return a tensor of the shape of x, {tuple(x.shape)}, not {found}.")
+            found = (
+                tuple(velocity.shape) if isinstance(velocity, Tensor) else type(velocity).__name__
+            )
+            raise ValueError(
+                f"drift(t, x) must return a tensor of the shape of x, {tuple(x.shape)}, not {found}."
+            )
         return velocity.to(x) * (gap / unit)
 
 
@@ -75,7 +90,12 @@ def _leaves(result: Tensor) -> list[Tensor]:
 def _residuals(drift: OwnDrift, legs: Sequence[Leg]) -> Tensor:
     """What the drift along each path leaves of its displacement."""
     moved = (torch.stack(list(map(drift, leg.times.tolist(), leg.paths))) for leg in legs)
-    return torch.cat([leg.paths[-1] - leg.paths[0] - torch.tensordot(leg.weights, v, 1) for leg, v in zip(legs, moved)])
+    return torch.cat(
+        [
+            leg.paths[-1] - leg.paths[0] - torch.tensordot(leg.weights, v, 1)
+            for leg, v in zip(legs, moved)
+        ]
+    )
 
 
 def fit(drift: OwnDrift, series: Series, generator: Generator | None) -> list[Leg]:
@@ -95,14 +115,23 @@ def fit(drift: OwnDrift, series: Series, generator: Generator | None) -> list[Le
         drift.find_parameters(legs)
     grids = [shooting.grid(float(leg.times[0]), float(leg.times[-1])) for leg in legs]
     kicks = [_random.normal(leg.paths[1:].shape, leg.paths, generator) for leg in legs]
-    noise = torch.stack([x.std(0, correction=0) for x in series.clouds]).mean(0).div(3).requires_grad_()
+    noise = (
+        torch.stack([x.std(0, correction=0) for x in series.clouds]).mean(0).div(3).requires_grad_()
+    )
 
     def ends() -> list[Tensor]:
-        return [shooting.push(drift, x, ts, noise * kick)[-1] for x, ts, kick in zip(series.starts, grids, kicks)]
+        return [
+            shooting.push(drift, x, ts, noise * kick)[-1]
+            for x, ts, kick in zip(series.starts, grids, kicks)
+        ]
 
     for _ in range(_SHOTS):
         goal = torch.cat([shooting.partners(series, j, x) for j, x in enumerate(ends())])
-        minimise([*drift.parameters, noise], lambda goal=goal: (torch.cat(ends()) - goal).square().mean(), 6)  # type: ignore[misc]
+        minimise(
+            [*drift.parameters, noise],
+            lambda goal=goal: (torch.cat(ends()) - goal).square().mean(),
+            6,
+        )  # type: ignore[misc]
     return list(shooting.legs(drift, series))
 
 
@@ -117,8 +146,14 @@ def is_determined(drift: OwnDrift, legs: Sequence[Leg], generator: Generator | N
             return False
         probes = _random.normal((count + 3, *residuals.shape), residuals, generator)
         rows = [
-            torch.autograd.grad(residuals, drift.parameters, probe, retain_graph=True, materialize_grads=True)
+            torch.autograd.grad(
+                residuals, drift.parameters, probe, retain_graph=True, materialize_grads=True
+            )
             for probe in probes
         ]
-    slopes = torch.stack([torch.cat([part.flatten().to(residuals) for part in row]) for row in rows])
-    return bool(torch.linalg.svdvals(torch.nn.functional.normalize(slopes, dim=0, eps=1e-300)).min() > 1e-5)
+    slopes = torch.stack(
+        [torch.cat([part.flatten().to(residuals) for part in row]) for row in rows]
+    )
+    return bool(
+        torch.linalg.svdvals(torch.nn.functional.normalize(slopes, dim=0, eps=1e-300)).min() > 1e-5
+    )

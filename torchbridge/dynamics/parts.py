@@ -15,7 +15,9 @@ _DEPTH, _SURE = 0.75, 4.0
 
 def centres(x: Tensor, labels: Tensor) -> Tensor:
     counts = labels.bincount()
-    return x.new_zeros(len(counts), x.shape[1]).index_add_(0, labels, x) / counts.clamp_min(1)[:, None]
+    return (
+        x.new_zeros(len(counts), x.shape[1]).index_add_(0, labels, x) / counts.clamp_min(1)[:, None]
+    )
 
 
 def find(x: Tensor) -> Tensor:
@@ -69,7 +71,9 @@ def _cut(x: Tensor) -> Tensor | None:
     if len(repeats) < _LEAST_POINTS:
         return None
     views = _views(x)
-    grid = torch.lerp(views.amin(1, True), views.amax(1, True), torch.linspace(0, 1, 64, dtype=x.dtype))
+    grid = torch.lerp(
+        views.amin(1, True), views.amax(1, True), torch.linspace(0, 1, 64, dtype=x.dtype)
+    )
     squares, best, found = (grid[:, :, None] - views[:, None]).float().square(), _SURE, None
     for width in _WIDTHS:
         kernels = (squares / (-2 * width**2)).clamp_min(-30).exp()

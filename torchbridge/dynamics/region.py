@@ -15,7 +15,9 @@ _NEARLY_ALL, _SLACK = 0.95, 1.5
 
 def nearest(x: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
     """For each of `x`, the distance to the nearest of the `points`, and which that is."""
-    distances, places = zip(*(torch.cdist(part, points).min(1) for part in x.detach().split(_CHUNK)))
+    distances, places = zip(
+        *(torch.cdist(part, points).min(1) for part in x.detach().split(_CHUNK))
+    )
     return torch.cat(distances), torch.cat(places)
 
 
@@ -40,7 +42,8 @@ class Region(NamedTuple):
         last = clouds[-1].unique(dim=0)
         spacing = torch.cdist(last, last).kthvalue(min(2, len(last))).values.quantile(_NEARLY_ALL)
         reach = max(
-            float(nearest(clouds[k], _pooled(clouds[:k]))[0].quantile(_NEARLY_ALL)) / (times[k] - times[k - 1])
+            float(nearest(clouds[k], _pooled(clouds[:k]))[0].quantile(_NEARLY_ALL))
+            / (times[k] - times[k - 1])
             for k in hidden
         )
         return cls(_pooled(clouds), float(spacing) + 1e-5, reach)
@@ -52,4 +55,6 @@ class Region(NamedTuple):
 
     def outside(self, x: Tensor) -> float:
         """The share of `x` that is near no snapshot."""
-        return float((nearest(x[:_MOST_POINTS], self.points)[0] > _SLACK * self.spacing).double().mean())
+        return float(
+            (nearest(x[:_MOST_POINTS], self.points)[0] > _SLACK * self.spacing).double().mean()
+        )

@@ -43,10 +43,16 @@ def _draw(x: Tensor, mass: Tensor, size: int, generator: Generator | None) -> Te
     """`size` rows in random order, which stand for the weighted cloud with equal weights."""
     if not is_even(mass) or len(x) < size:
         return _random.resample(mass, size, generator)
-    return _random.stratified(x, size, generator) if len(x) > size else _random.permutation(size, x.device, generator)
+    return (
+        _random.stratified(x, size, generator)
+        if len(x) > size
+        else _random.permutation(size, x.device, generator)
+    )
 
 
-def _draws(data: Snapshots, size: int, generator: Generator | None) -> Iterator[tuple[Tensor, Tensor]]:
+def _draws(
+    data: Snapshots, size: int, generator: Generator | None
+) -> Iterator[tuple[Tensor, Tensor]]:
     """For each snapshot, rows and the group that each stands for. Groups get rows by share, and at least one."""
     totals = [min(size, len(mass) * (1 if is_even(mass) else 4)) for mass in data.weights]
     if not data.schema.groups:
@@ -62,7 +68,12 @@ def _draws(data: Snapshots, size: int, generator: Generator | None) -> Iterator[
         groups = [rows_of[code][k] for code in codes.tolist()]
         most = torch.tensor([len(mine) if is_even(mass) else total for mine in groups])
         counts = thinning.quotas(known[k, codes], most, total, floor=1)
-        rows = torch.cat([mine[_draw(x[mine], mass[mine], count, generator)] for mine, count in zip(groups, counts)])
+        rows = torch.cat(
+            [
+                mine[_draw(x[mine], mass[mine], count, generator)]
+                for mine, count in zip(groups, counts)
+            ]
+        )
         order = _random.permutation(len(rows), rows.device, generator)
         yield rows[order], codes.repeat_interleave(torch.tensor(counts))[order.cpu()]
 
@@ -85,10 +96,16 @@ class Series(NamedTuple):
         return cls(units.time(data.times).tolist(), clouds, groups)
 
     def only(self, keep: Sequence[int]) -> "Series":
-        return Series([self.times[k] for k in keep], [self.clouds[k] for k in keep], [self.groups[k] for k in keep])
+        return Series(
+            [self.times[k] for k in keep],
+            [self.clouds[k] for k in keep],
+            [self.groups[k] for k in keep],
+        )
 
     def first(self, size: int) -> "Series":
-        return Series(self.times, [x[:size] for x in self.clouds], [codes[:size] for codes in self.groups])
+        return Series(
+            self.times, [x[:size] for x in self.clouds], [codes[:size] for codes in self.groups]
+        )
 
     def leaving(self, j: int) -> tuple[Tensor, Tensor]:
         """The points of snapshot `j` whose groups are in the next one, and those groups; or all, if none is."""

@@ -38,7 +38,12 @@ class Leg(NamedTuple):
 
 def grid(t0: float, t1: float, most: int = _MOST_STEPS) -> Tensor:
     """An even number of even steps."""
-    return torch.linspace(t0, t1, 1 + min(most, 2 * math.ceil(_STEPS / 2 * (t1 - t0) - 1e-6) or 2), dtype=torch.float64)
+    return torch.linspace(
+        t0,
+        t1,
+        1 + min(most, 2 * math.ceil(_STEPS / 2 * (t1 - t0) - 1e-6) or 2),
+        dtype=torch.float64,
+    )
 
 
 def push(drift: Drift, x: Tensor, times: Tensor, kicks: Tensor | None = None) -> Tensor:
@@ -65,13 +70,17 @@ def partners(series: Series, j: int, x: Tensor) -> Tensor:
     found, ours, theirs = x.detach().clone(), series.leaving(j)[1], series.groups[j + 1]
     for code in set(ours.tolist()) & set(theirs.tolist()):
         source, target = x[ours == code], series.clouds[j + 1][theirs == code]
-        found[ours == code] = len(source) * metrics.exact_plan(source, target, None, None, 2)[0] @ target
+        found[ours == code] = (
+            len(source) * metrics.exact_plan(source, target, None, None, 2)[0] @ target
+        )
     return found
 
 
 def _closed(series: Series, j: int, times: Tensor, paths: Tensor) -> Leg:
     misses = partners(series, j, paths[-1]) - paths[-1]
-    return Leg(times, paths + torch.linspace(0, 1, len(times)).to(paths)[:, None, None] * misses, misses)
+    return Leg(
+        times, paths + torch.linspace(0, 1, len(times)).to(paths)[:, None, None] * misses, misses
+    )
 
 
 def first_legs(series: Series) -> Iterator[Leg]:
@@ -82,7 +91,11 @@ def first_legs(series: Series) -> Iterator[Leg]:
     for j, x in enumerate(series.starts):
         times = grid(series.times[j], series.times[j + 1])
         # Across a gap much longer than the others, a spline swings far out.
-        ride = torch.from_numpy(spline(times.numpy())) - means[j] if gaps[j] < 3 * gaps.median() else 0 * times[:, None]
+        ride = (
+            torch.from_numpy(spline(times.numpy())) - means[j]
+            if gaps[j] < 3 * gaps.median()
+            else 0 * times[:, None]
+        )
         yield _closed(series, j, times, x + ride[:, None])
 
 

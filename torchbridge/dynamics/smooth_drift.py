@@ -32,7 +32,9 @@ class SmoothDrift(NamedTuple):
     weights: Tensor
 
     def velocity(self, t: float, x: Tensor) -> Tensor:
-        return torch.addmm(self.linear[-1], x, self.linear[:-1]).add_((self.weights @ _kernels(x, self.exponents)).mT)
+        return torch.addmm(self.linear[-1], x, self.linear[:-1]).add_(
+            (self.weights @ _kernels(x, self.exponents)).mT
+        )
 
 
 class Fit(NamedTuple):
@@ -60,16 +62,22 @@ def fit(series: Series, generator: Generator | None, rough: bool = False) -> Fit
     """A `rough` fit tries half the ridges, stops as soon as the misses level off, and averages no rounds."""
     legs = list(shooting.first_legs(series))
     visited = torch.cat([leg.paths.flatten(0, 1) for leg in legs])
-    anchors = _spread_out(visited[_random.permutation(len(visited), visited.device, generator)[:1500]])
+    anchors = _spread_out(
+        visited[_random.permutation(len(visited), visited.device, generator)[:1500]]
+    )
     exponents = _exponents(anchors, visited.new_tensor(_WIDTHS) * (series.dim / 2) ** 0.5)
     # In this basis a ridge is the kernel's own norm.
-    values, vectors = torch.linalg.eigh(_kernels(anchors, exponents).unflatten(0, (len(_WIDTHS), -1)))
+    values, vectors = torch.linalg.eigh(
+        _kernels(anchors, exponents).unflatten(0, (len(_WIDTHS), -1))
+    )
     bases = vectors * (values.clamp_min(0) / (values.square() + 1e-20)).sqrt()[:, None]
     ridges = visited.new_tensor(_RIDGES[:: 2 if rough else 1])
     drift, left_out = _regress(legs, exponents, bases, ridges)
     misses: list[float] = []
     least = 3 if rough else _LEAST_ROUNDS
-    while len(misses) < _MOST_ROUNDS and (len(misses) < least or max(misses[-3:]) > _LEVEL * min(misses[-3:])):
+    while len(misses) < _MOST_ROUNDS and (
+        len(misses) < least or max(misses[-3:]) > _LEVEL * min(misses[-3:])
+    ):
         legs = list(shooting.legs(drift.velocity, series))
         drift, left_out = _regress(legs, exponents, bases, ridges)
         misses.append(float(torch.cat([leg.misses for leg in legs]).norm()))
@@ -77,9 +85,12 @@ def fit(series: Series, generator: Generator | None, rough: bool = False) -> Fit
         return Fit(drift.velocity, legs, left_out)
     # The matching is discrete, so the rounds never settle. The last ones are averaged.
     for share in (1 / 2, 1 / 3, 1 / 4):
-        latest, left_out = _regress(list(shooting.legs(drift.velocity, series)), exponents, bases, ridges)
+        latest, left_out = _regress(
+            list(shooting.legs(drift.velocity, series)), exponents, bases, ridges
+        )
         drift = drift._replace(
-            linear=drift.linear.lerp(latest.linear, share), weights=drift.weights.lerp(latest.weights, share)
+            linear=drift.linear.lerp(latest.linear, share),
+            weights=drift.weights.lerp(latest.weights, share),
         )
     return Fit(drift.velocity, list(shooting.legs(drift.velocity, series)), left_out)
 
@@ -93,10 +104,19 @@ def _spread_out(points: Tensor) -> Tensor:
     return points[chosen]
 
 
-def _regress(legs: list[Leg], exponents: Tensor, bases: Tensor, ridges: Tensor) -> tuple[SmoothDrift, float]:
-    dim, folds, (widths, anchors, _) = legs[0].paths.shape[-1], min(len(legs), _MOST_FOLDS), bases.shape
+def _regress(
+    legs: list[Leg], exponents: Tensor, bases: Tensor, ridges: Tensor
+) -> tuple[SmoothDrift, float]:
+    dim, folds, (widths, anchors, _) = (
+        legs[0].paths.shape[-1],
+        min(len(legs), _MOST_FOLDS),
+        bases.shape,
+    )
     size = dim + 1 + anchors
-    grams, crosses = bases.new_zeros(folds, widths, size, size), bases.new_zeros(folds, widths, size, dim)
+    grams, crosses = (
+        bases.new_zeros(folds, widths, size, size),
+        bases.new_zeros(folds, widths, size, dim),
+    )
     squares = bases.new_zeros(folds)
     for j, leg in enumerate(legs):
         span = leg.times[-1] - leg.times[0]
@@ -106,13 +126,17 @@ def _regress(legs: list[Leg], exponents: Tensor, bases: Tensor, ridges: Tensor) 
         bumps = bases.new_zeros(len(exponents), len(velocities))
         for weight, x in zip(weights.tolist(), leg.paths):
             bumps.add_(_kernels(x, exponents), alpha=weight)
-        rows = torch.cat([plain.expand(widths, -1, -1), bumps.unflatten(0, (widths, -1)).mT @ bases], -1)
+        rows = torch.cat(
+            [plain.expand(widths, -1, -1), bumps.unflatten(0, (widths, -1)).mT @ bases], -1
+        )
         grams[j % folds] += rows.mT @ rows / len(velocities)
         crosses[j % folds] += rows.mT @ velocities / len(velocities)
         squares[j % folds] += velocities.square().sum(1).mean()
 
     # The linear part is penalised less, and the constant hardly at all.
-    penalty = torch.cat([bases.new_full((dim,), 0.01), bases.new_full((1,), 1e-6), bases.new_ones(anchors)])
+    penalty = torch.cat(
+        [bases.new_full((dim,), 0.01), bases.new_full((1,), 1e-6), bases.new_ones(anchors)]
+    )
     penalty = torch.diag_embed(ridges[:, None, None] * penalty + 1e-10) * len(legs)
 
     def solved(gram: Tensor, cross: Tensor) -> Tensor:
@@ -121,13 +145,15 @@ def _regress(legs: list[Leg], exponents: Tensor, bases: Tensor, ridges: Tensor) 
     errors = bases.new_ones(folds, len(ridges), widths)
     for k in range(folds * (folds > 1)):
         rest = solved(grams.sum(0) - grams[k], crosses.sum(0) - crosses[k])
-        errors[k] = squares[k] + (rest * (torch.einsum("wij,rwjd->rwid", grams[k], rest) - 2 * crosses[k])).sum(
-            (-2, -1)
-        )
+        errors[k] = squares[k] + (
+            rest * (torch.einsum("wij,rwjd->rwid", grams[k], rest) - 2 * crosses[k])
+        ).sum((-2, -1))
     error = errors.sum(0).clamp_min(1e-12)
     # Each gap counts as one noisy observation for each of a few directions.
     shares = (-folds * min(dim, 4) / 2 * error.log()).flatten().softmax(0).view_as(error)
     mixed = (shares[..., None, None] * solved(grams.sum(0), crosses.sum(0))).sum(0)
     heights = (bases @ mixed[:, dim + 1 :]).flatten(0, 1).mT.contiguous()
     drift = SmoothDrift(exponents, mixed[:, : dim + 1].sum(0), heights)
-    return drift, float(((shares * error).sum() / squares.sum().clamp_min(1e-12)).sqrt()) if folds > 1 else 1.0
+    return drift, float(
+        ((shares * error).sum() / squares.sum().clamp_min(1e-12)).sqrt()
+    ) if folds > 1 else 1.0

@@ -35,18 +35,26 @@ def _repeat(series: Series) -> Mover:
 def _spreading(series: Series) -> Mover:
     variances = [x.var(0, correction=0) for x in (series.clouds[0], series.clouds[-1])]
     rate = ((variances[1] - variances[0]) / (series.times[-1] - series.times[0])).clamp_min(0)
-    return lambda x, s, t, generator: x + (rate * (t - s)).sqrt() * _random.normal(x.shape, x, generator)
+    return lambda x, s, t, generator: (
+        x + (rate * (t - s)).sqrt() * _random.normal(x.shape, x, generator)
+    )
 
 
 def _steady(series: Series) -> Mover:
-    velocity = (series.clouds[-1].mean(0) - series.clouds[-2].mean(0)) / (series.times[-1] - series.times[-2])
+    velocity = (series.clouds[-1].mean(0) - series.clouds[-2].mean(0)) / (
+        series.times[-1] - series.times[-2]
+    )
     return lambda x, s, t, generator: x + velocity * (t - s)
 
 
 def _constant(series: Series) -> Mover:
-    same = Units(series.clouds[0].new_zeros(series.dim), series.clouds[0].new_ones(series.dim), 0.0, 1.0)
+    same = Units(
+        series.clouds[0].new_zeros(series.dim), series.clouds[0].new_ones(series.dim), 0.0, 1.0
+    )
     weights = [x.new_full((len(x),), 1 / len(x)) for x in series.clouds]
-    seen = constant_drift.Moments.of(same.unit.new_tensor(series.times), series.clouds, weights, same)
+    seen = constant_drift.Moments.of(
+        same.unit.new_tensor(series.times), series.clouds, weights, same
+    )
     system = constant_drift.fit(seen, effort=0.3).system
 
     def move(x: Tensor, s: float, t: float, generator: Generator | None) -> Tensor:
@@ -64,7 +72,9 @@ def _smooth(series: Series) -> Mover:
 
 def _reference(system: LinearSystem, units: Units) -> Mover:
     def move(x: Tensor, s: float, t: float, generator: Generator | None) -> Tensor:
-        start = torch.nn.functional.pad(units.centre + units.unit * x, (0, system.state_dim - x.shape[1]))
+        start = torch.nn.functional.pad(
+            units.centre + units.unit * x, (0, system.state_dim - x.shape[1])
+        )
         times = [units.origin + units.gap * time for time in (s, t)]
         return units.points(system.sample(start, times, generator=generator)[1, :, : x.shape[1]])
 
@@ -74,7 +84,9 @@ def _reference(system: LinearSystem, units: Units) -> Mover:
 def _is_testable(system: LinearSystem, dim: int) -> bool:
     """Hidden components and freely learned drifts know the snapshots that a test would hide."""
     kind = system.report["kind"] if isinstance(system, ConstantDrift | FollowedDrift) else None
-    return kind == "own" or (kind is None and system.state_dim == dim and not isinstance(system, Brownian))
+    return kind == "own" or (
+        kind is None and system.state_dim == dim and not isinstance(system, Brownian)
+    )
 
 
 def candidates(series: Series, reference: LinearSystem, units: Units) -> dict[str, Way]:
@@ -83,6 +95,10 @@ def candidates(series: Series, reference: LinearSystem, units: Units) -> dict[st
     if _is_testable(reference, series.dim):
         ways["the reference"] = Way(lambda _: _reference(reference, units))
     if len(series.times) > 3:
-        ways |= {"a constant linear drift": Way(_constant, 3)} if series.dim <= _MOST_FOR_CONSTANT else {}
+        ways |= (
+            {"a constant linear drift": Way(_constant, 3)}
+            if series.dim <= _MOST_FOR_CONSTANT
+            else {}
+        )
         ways |= {"a learned drift": Way(_smooth, 3)} if series.dim <= _MOST_FOR_DRIFT else {}
     return ways

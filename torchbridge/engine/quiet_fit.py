@@ -38,7 +38,9 @@ def options_of(trainer: Trainer) -> FitOptions:
     return trainer.options if isinstance(trainer, QuietTrainer) else FitOptions()
 
 
-def plain_settings(device: torch.device, folder: PathLike, steps: int, *plugins: object) -> dict[str, Any]:
+def plain_settings(
+    device: torch.device, folder: PathLike, steps: int, *plugins: object
+) -> dict[str, Any]:
     """Return a Trainer's arguments for one device, with no validation, logger or checkpoints."""
     return {
         "accelerator": device.type,
@@ -53,12 +55,19 @@ def plain_settings(device: torch.device, folder: PathLike, steps: int, *plugins:
     }
 
 
-def run(model: LightningModule, data: object, steps: int, generator: Generator | None, progress: bool) -> None:
+def run(
+    model: LightningModule, data: object, steps: int, generator: Generator | None, progress: bool
+) -> None:
     """`data` is a data module or a loader.
 
     The plain environment and the empty folder keep a cluster's settings and checkpoints out of the run.
     """
-    with quiet_lightning(), tempfile.TemporaryDirectory() as folder, torch.inference_mode(False), torch.enable_grad():
+    with (
+        quiet_lightning(),
+        tempfile.TemporaryDirectory() as folder,
+        torch.inference_mode(False),
+        torch.enable_grad(),
+    ):
         trainer = QuietTrainer(
             **plain_settings(model.device, folder, steps),
             enable_progress_bar=progress,
@@ -75,7 +84,9 @@ class _Progress(TQDMProgressBar):
         from tqdm.auto import tqdm
 
         model: Any = self.trainer.lightning_module
-        return tqdm(total=model.total_steps(), desc="Training", delay=0.5, leave=False, disable=None)
+        return tqdm(
+            total=model.total_steps(), desc="Training", delay=0.5, leave=False, disable=None
+        )
 
     def on_train_epoch_start(self, *_: object) -> None:
         return

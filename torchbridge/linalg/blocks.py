@@ -33,7 +33,9 @@ def join(parts: Sequence[Tensor], dim: int = -1) -> Tensor:
 def dense(blocks: Tensor, copies: int) -> Tensor:
     """`(*, c, r, k)` to `(*, r * copies, k * copies)`."""
     *lead, _, rows, columns = blocks.shape
-    spread = torch.diag_embed(blocks.expand(*lead, copies, rows, columns).movedim(-3, -1), dim1=-3, dim2=-1)
+    spread = torch.diag_embed(
+        blocks.expand(*lead, copies, rows, columns).movedim(-3, -1), dim1=-3, dim2=-1
+    )
     return spread.reshape(*lead, rows * copies, columns * copies)
 
 
@@ -72,7 +74,9 @@ def ready(blocks: Tensor, x: Tensor) -> Tensor:
     return (dense(blocks, copies)[..., None, :, :] if small else blocks).to(x)
 
 
-def apply(blocks: Tensor, x: Tensor, add: Tensor | None = None, spare: Tensor | None = None) -> Tensor:
+def apply(
+    blocks: Tensor, x: Tensor, add: Tensor | None = None, spare: Tensor | None = None
+) -> Tensor:
     """Multiply states `(*, k * d)` by blocks `(*, c, r, k)`, in the dtype of the states, and `add` a result.
 
     The answer may be written to `spare`, a tensor of its shape that is no longer needed.

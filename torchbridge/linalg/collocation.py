@@ -20,7 +20,11 @@ _MOST_CELLS = 200_000
 def _integral_to_end(size: int) -> np.ndarray:
     """The matrix from values at the nodes to the integrals from each node to 1."""
     antiderivative = np.polynomial.legendre.legint(to_legendre(size), lbnd=1)
-    return -np.polynomial.legendre.legvander(2 * gauss_legendre(size)[0] - 1, size) @ antiderivative / 2
+    return (
+        -np.polynomial.legendre.legvander(2 * gauss_legendre(size)[0] - 1, size)
+        @ antiderivative
+        / 2
+    )
 
 
 def _short_step(panels: Panels, panel: Tensor, s: Tensor, t: Tensor) -> Step:
@@ -50,22 +54,36 @@ class Cells:
 
     def __init__(self, panels: Panels) -> None:
         widths, like = panels.edges.diff(), panels.edges
-        cuts = [max(1, math.ceil(2 * rate(A) * width)) for A, width in zip(panels.values[0], widths.tolist())]
+        cuts = [
+            max(1, math.ceil(2 * rate(A) * width))
+            for A, width in zip(panels.values[0], widths.tolist())
+        ]
         if sum(cuts) > _MOST_CELLS:
-            raise ValueError("The time-varying system is too stiff for so long an interval; shorten the interval.")
-        self.panels, self.owner = panels, torch.repeat_interleave(torch.tensor(cuts, device=like.device))
+            raise ValueError(
+                "The time-varying system is too stiff for so long an interval; shorten the interval."
+            )
+        self.panels, self.owner = (
+            panels,
+            torch.repeat_interleave(torch.tensor(cuts, device=like.device)),
+        )
         fractions = constant(like, [i / cut for cut in cuts for i in range(cut)])
-        self.edges = torch.cat([panels.edges[self.owner] + widths[self.owner] * fractions, panels.edges[-1:]])
+        self.edges = torch.cat(
+            [panels.edges[self.owner] + widths[self.owner] * fractions, panels.edges[-1:]]
+        )
         self._kept: dict[int, Step] = {}
 
     def _runs(self, length: int) -> Step:
         """The transitions across `length` whole cells, a power of two, from each cell that has so many ahead."""
         if length not in self._kept:
             if length == 1:
-                self._kept[length] = _short_step(self.panels, self.owner, self.edges[:-1], self.edges[1:])
+                self._kept[length] = _short_step(
+                    self.panels, self.owner, self.edges[:-1], self.edges[1:]
+                )
             else:
                 halves, half = self._runs(length // 2), length // 2
-                self._kept[length] = halves.at(slice(None, -half)).then(halves.at(slice(half, None)))
+                self._kept[length] = halves.at(slice(None, -half)).then(
+                    halves.at(slice(half, None))
+                )
         return self._kept[length]
 
     def step(self, s: Tensor, t: Tensor) -> Step:
@@ -80,7 +98,9 @@ class Cells:
         while remaining.any():
             runs, take = self._runs(length), remaining % 2 == 1
             if take.any():
-                step = step.then(runs.at(position.clamp_max(len(runs.matrix) - 1))).where(take, step)
+                step = step.then(runs.at(position.clamp_max(len(runs.matrix) - 1))).where(
+                    take, step
+                )
             position, remaining, length = position + length * take, remaining // 2, 2 * length
         if not (last > first).any():
             return step

@@ -110,7 +110,9 @@ def psd_factor(matrix: Tensor, name: str) -> Tensor:
     if matrix.shape[-1] > _MOST_PIVOTED and not _derivatives.tracked(matrix):
         values, vectors = torch.linalg.eigh(rest)
         if values.min() < -max(100 * tolerance, 1e-9) * matrix.shape[-1]:
-            raise ValueError(f"{name} must be positive semidefinite, but it has a negative eigenvalue.")
+            raise ValueError(
+                f"{name} must be positive semidefinite, but it has a negative eigenvalue."
+            )
         return scale * vectors * values.where(values > tolerance, 0.0).sqrt()[..., None, :]
     columns = []
     for _ in range(matrix.shape[-1]):

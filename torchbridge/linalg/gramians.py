@@ -46,7 +46,9 @@ def constant_step(A: Tensor, B: Tensor, offset: Tensor | None, h: Tensor, speed:
 
 def _check_squaring(Phi: Tensor, squarings: int) -> None:
     """Warn if rounding errors would grow too much, by carrying errors of their size and of mixed sign along."""
-    signs = torch.arange(1, Phi.shape[-1] ** 2 + 1).to(Phi).square().sin().sign().view(Phi.shape[-2:])
+    signs = (
+        torch.arange(1, Phi.shape[-1] ** 2 + 1).to(Phi).square().sin().sign().view(Phi.shape[-2:])
+    )
     error, worst = 1e-16 * signs * Phi.abs(), Phi.new_zeros(())
     for _ in range(squarings):
         error, Phi = Phi @ error + error @ Phi + 1e-16 * signs * (Phi.abs() @ Phi.abs()), Phi @ Phi
@@ -66,7 +68,8 @@ def _short_step(A: Tensor, B: Tensor, offset: Tensor | None, h: Tensor) -> Step:
     depth = min(size, 16)
     order = torch.arange(2 * depth + 16, dtype=A.dtype, device=A.device)
     nodes, weights = map(
-        partial(constant, A), gauss_legendre(max(depth + max(7, depth // 2 + 1), math.ceil(size / inputs)))
+        partial(constant, A),
+        gauss_legendre(max(depth + max(7, depth // 2 + 1), math.ceil(size / inputs))),
     )
     unit = (float(h.detach().max()) if h.numel() else 0.0) or 1.0
 
@@ -80,5 +83,7 @@ def _short_step(A: Tensor, B: Tensor, offset: Tensor | None, h: Tensor) -> Step:
     at_nodes = nodes ** order[:, None] * weights.sqrt()
     responses = ((terms @ B)[..., None] * at_nodes[:, None, None, None, :]).flatten(-2)
     factor = tria(torch.tensordot(monomials, responses, 1)) * h.sqrt()
-    shift = None if offset is None else h * torch.tensordot(monomials / (order + 1), terms @ offset, 1)
+    shift = (
+        None if offset is None else h * torch.tensordot(monomials / (order + 1), terms @ offset, 1)
+    )
     return Step(torch.tensordot(monomials, terms, 1), factor, shift)

@@ -62,13 +62,20 @@ def chain_constants(k: int) -> ChainConstants:
 
     exact = np.zeros((2, 2 * k, k + 1, 3 * k), dtype=object)
     for j in range(k):
-        p = np.array([Fraction(comb(degree - j, a - j), factorial(j)) if j <= a < k else 0 for a in range(2 * k)])
+        p = np.array(
+            [
+                Fraction(comb(degree - j, a - j), factorial(j)) if j <= a < k else 0
+                for a in range(2 * k)
+            ]
+        )
         for i in range(k + 1):
             exact[0, :, i, j], exact[0, :, i, k + j] = p, (-1) ** (i + j) * p[::-1]
             p = _derivative(p)
             if i >= j:
                 weight = (-1) ** (i - j) * comb(i, j) * perm(degree - j, i - j)
-                exact[1, :, i, 2 * k :] += weight * np.outer(_monomial(k - j - 1, k - i, degree), lower[j])
+                exact[1, :, i, 2 * k :] += weight * np.outer(
+                    _monomial(k - j - 1, k - i, degree), lower[j]
+                )
     table = exact.astype(float).reshape(4 * k, k + 1, 3 * k)
     table[..., 2 * k :] *= roots
     return ChainConstants(

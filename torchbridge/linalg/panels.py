@@ -48,7 +48,11 @@ class Panels:
 
 
 def fit_panels(
-    function: Callable[[Tensor], Sequence[Tensor]], edges: Sequence[float], like: Tensor, *, patient: bool = False
+    function: Callable[[Tensor], Sequence[Tensor]],
+    edges: Sequence[float],
+    like: Tensor,
+    *,
+    patient: bool = False,
 ) -> Panels:
     """Interpolate `function`, which maps a vector of times to stacked tensors, between the given `edges`.
 
@@ -64,7 +68,9 @@ def fit_panels(
     kept, doubt = [], 0.0
     while pending:
         low, high, before = pending.pop()
-        inside = (low + (high - low) * places).clamp(np.nextafter(low, high), np.nextafter(high, low))
+        inside = (low + (high - low) * places).clamp(
+            np.nextafter(low, high), np.nextafter(high, low)
+        )
         values = function(inside)
         tolerance = max(1e-13, *(10 * torch.finfo(part.dtype).eps for part in values))
         error = max(_error(part.detach().double(), analysis, probe) for part in values)

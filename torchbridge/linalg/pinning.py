@@ -51,7 +51,9 @@ class _Side(NamedTuple):
 
 def feedback(ahead: Whitened, B: Tensor) -> Feedback:
     lever = (ahead.start @ B).mT
-    return Feedback(lever @ ahead.start, lever @ ahead.end, None if ahead.shift is None else lever @ ahead.shift)
+    return Feedback(
+        lever @ ahead.start, lever @ ahead.end, None if ahead.shift is None else lever @ ahead.shift
+    )
 
 
 def pin(first: Step, a: Whitened, second: Step, b: Whitened) -> Pinned:
@@ -66,18 +68,24 @@ def pin(first: Step, a: Whitened, second: Step, b: Whitened) -> Pinned:
         size = factor.detach().abs()
         return _Side(R, share, size @ (R.detach().abs() @ size).mT)
 
-    def response(whitened: Tensor, free: Tensor, usable: Tensor | bool, near: _Side, far: _Side) -> Tensor:
+    def response(
+        whitened: Tensor, free: Tensor, usable: Tensor | bool, near: _Side, far: _Side
+    ) -> Tensor:
         # Two equal expressions: the direct one cancels beside its own pin, and the free response plus a
         # correction cancels where that response has grown. Each entry takes the smaller error bound.
         with torch.no_grad():
-            better = free.abs() + far.bound @ (far.R.abs() @ free.abs()) < near.bound @ whitened.abs()
+            better = (
+                free.abs() + far.bound @ (far.R.abs() @ free.abs()) < near.bound @ whitened.abs()
+            )
         corrected = free - factor @ (far.share @ (far.R @ free))
         return torch.where(better & usable, corrected, factor @ (near.share @ whitened))
 
     with torch.no_grad():
         inverse, failed = torch.linalg.inv_ex(second.matrix)
         sensitivity = (inverse * second.matrix.mT).abs().amax((-2, -1))
-        usable = ((failed == 0) & (sensitivity < 1e3) & (inverse.abs().amax((-2, -1)) < 1e100))[..., None, None]
+        usable = ((failed == 0) & (sensitivity < 1e3) & (inverse.abs().amax((-2, -1)) < 1e100))[
+            ..., None, None
+        ]
     back = torch.linalg.inv(torch.where(usable, second.matrix, identity))
 
     from_a, from_b = side(a.end), side(b.start)
@@ -100,5 +108,9 @@ def pinned_control(state: Pinned, a: Whitened, b: Whitened, B: Tensor, late: Ten
     end = torch.where(late, behind @ (a.end @ state.end), ahead @ (b.end - b.start @ state.end))
     shift = None
     if state.shift is not None and a.shift is not None and b.shift is not None:
-        shift = torch.where(late, behind @ (a.end @ state.shift - a.shift), -ahead @ (b.shift + b.start @ state.shift))
+        shift = torch.where(
+            late,
+            behind @ (a.end @ state.shift - a.shift),
+            -ahead @ (b.shift + b.start @ state.shift),
+        )
     return Pinned(-ahead @ (b.start @ state.start), end, shift, -ahead @ (b.start @ state.factor))

@@ -62,4 +62,9 @@ def _reduce(A_rows: tuple, B_rows: tuple) -> Staircase:
                 freest = axes[np.argmin((basis * basis).sum(1))]
                 extend(freest, freest)
             reduced[:, inputs + j] = extend(A @ basis[:, j], abs(A) @ abs(basis[:, j]))
-    return Staircase(basis.astype(float), reduced[:, inputs:].astype(float), reduced[:, :inputs].astype(float), rank)
+    return Staircase(
+        basis.astype(float),
+        reduced[:, inputs:].astype(float),
+        reduced[:, :inputs].astype(float),
+        rank,
+    )

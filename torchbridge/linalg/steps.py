@@ -28,15 +28,25 @@ class Step(NamedTuple):
         return affine(self.shift, (self.matrix, x))
 
     def then(self, second: "Step") -> "Step":
-        shift = None if self.shift is None or second.shift is None else second.matrix @ self.shift + second.shift
+        shift = (
+            None
+            if self.shift is None or second.shift is None
+            else second.matrix @ self.shift + second.shift
+        )
         factor = tria(join([second.matrix @ self.factor, second.factor]))
         return Step(second.matrix @ self.matrix, factor, shift)
 
     def where(self, mask: Tensor, other: "Step") -> "Step":
         """This step at the times in `mask`, and `other` elsewhere."""
         mask = mask[..., None, None, None]
-        shift = None if self.shift is None or other.shift is None else self.shift.where(mask, other.shift)
-        return Step(self.matrix.where(mask, other.matrix), self.factor.where(mask, other.factor), shift)
+        shift = (
+            None
+            if self.shift is None or other.shift is None
+            else self.shift.where(mask, other.shift)
+        )
+        return Step(
+            self.matrix.where(mask, other.matrix), self.factor.where(mask, other.factor), shift
+        )
 
     def whitened(self) -> "Whitened":
         """Needs a lower triangular, invertible factor."""
@@ -72,10 +82,21 @@ class Whitened(NamedTuple):
         shift = None
         if self.shift is not None and first.shift is not None:
             shift = solve(S, self.shift + self.start @ first.shift)
-        return Whitened(solve(S, self.start @ first.matrix), solve(S, self.end), shift, self.log_det - log_det(S))
+        return Whitened(
+            solve(S, self.start @ first.matrix),
+            solve(S, self.end),
+            shift,
+            self.log_det - log_det(S),
+        )
 
     def where(self, mask: Tensor, other: "Whitened") -> "Whitened":
         wide = mask[..., None, None, None]
-        shift = None if self.shift is None or other.shift is None else self.shift.where(wide, other.shift)
+        shift = (
+            None
+            if self.shift is None or other.shift is None
+            else self.shift.where(wide, other.shift)
+        )
         determinant = torch.where(mask[..., None], self.log_det, other.log_det)
-        return Whitened(self.start.where(wide, other.start), self.end.where(wide, other.end), shift, determinant)
+        return Whitened(
+            self.start.where(wide, other.start), self.end.where(wide, other.end), shift, determinant
+        )

@@ -36,7 +36,9 @@ class Table:
         weights = torch.linalg.vander(position - cell - 0.5, N=_STENCIL) @ self.lagrange
         rows, weights = cell.long()[:, None] + self.offsets, weights.to(self.parts[0].dtype)
         return [
-            embedding_bag(rows, part.flatten(1), mode="sum", per_sample_weights=weights).view(-1, *part.shape[1:])
+            embedding_bag(rows, part.flatten(1), mode="sum", per_sample_weights=weights).view(
+                -1, *part.shape[1:]
+            )
             for part in self.parts
         ]
 
@@ -55,10 +57,17 @@ def tabulate(
         return None
     for spacing in (1 / 16, 1 / 32, 1 / 64):
         cells = math.ceil((HIGHEST - LOWEST) / spacing)
-        parts = function((LOWEST + spacing * (torch.arange(cells + _STENCIL).to(like) - (_STENCIL // 2 - 1))).sigmoid())
+        parts = function(
+            (
+                LOWEST + spacing * (torch.arange(cells + _STENCIL).to(like) - (_STENCIL // 2 - 1))
+            ).sigmoid()
+        )
         probes = LOWEST + spacing * (torch.arange(0, cells, 3).to(like) + 0.5)
         if all(
-            ((read - exact).abs() <= TOLERANCE[dtype] * exact.abs().amax((-2, -1), keepdim=True) + 1e-290).all()
+            (
+                (read - exact).abs()
+                <= TOLERANCE[dtype] * exact.abs().amax((-2, -1), keepdim=True) + 1e-290
+            ).all()
             for read, exact in zip(Table(parts, spacing)(probes), function(probes.sigmoid()))
         ):
             return Table([part.to(dtype) for part in merge(parts)], spacing)
@@ -98,4 +107,6 @@ def tabulate_stretches(
     table = tabulate(on_every_stretch, merge, dtype, knots)
     if table is None:
         return None
-    return Stretches(knots, Table([part.transpose(0, 1).flatten(0, 1) for part in table.parts], table.spacing))
+    return Stretches(
+        knots, Table([part.transpose(0, 1).flatten(0, 1) for part in table.parts], table.spacing)
+    )

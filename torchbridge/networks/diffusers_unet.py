@@ -20,14 +20,21 @@ class Diffusers(Adaptable):
         super().__init__()
         config: Any = getattr(unet, "config", None)
         if not hasattr(config, "block_out_channels") or hasattr(config, "cross_attention_dim"):
-            raise ValueError(f"Diffusers takes a diffusers.UNet2DModel, not a {type(unet).__name__}.")
+            raise ValueError(
+                f"Diffusers takes a diffusers.UNet2DModel, not a {type(unet).__name__}."
+            )
         self.unet, self._multiple = unet, 2 ** (len(config.block_out_channels) - 1)
         self._channels = config.in_channels, config.out_channels
-        self._classes, self._embedded = config.num_class_embeds or 0, config.class_embed_type == "identity"
+        self._classes, self._embedded = (
+            config.num_class_embeds or 0,
+            config.class_embed_type == "identity",
+        )
 
     def adapt(self, inputs: Inputs) -> None:
         if (needed := (inputs.channels + inputs.maps, inputs.channels)) != self._channels:
-            raise ValueError(f"This data needs a UNet2DModel with in_channels={needed[0]}, out_channels={needed[1]}.")
+            raise ValueError(
+                f"This data needs a UNet2DModel with in_channels={needed[0]}, out_channels={needed[1]}."
+            )
         if inputs.classes > self._classes or bool(inputs.classes) != bool(self._classes):
             classes = inputs.classes + 1 if inputs.classes else None
             raise ValueError(f"This data needs a UNet2DModel with num_class_embeds={classes}.")
@@ -37,9 +44,16 @@ class Diffusers(Adaptable):
     def can_lack_condition(self, inputs: Inputs) -> bool:
         return not inputs.classes or inputs.classes < self._classes
 
-    def forward(self, t: Tensor, x: Tensor, condition: Tensor | None = None, source: Tensor | None = None) -> Tensor:
-        given, (rows, columns) = [part for part in (source, condition) if part is not None], x.shape[-2:]
+    def forward(
+        self, t: Tensor, x: Tensor, condition: Tensor | None = None, source: Tensor | None = None
+    ) -> Tensor:
+        given, (rows, columns) = (
+            [part for part in (source, condition) if part is not None],
+            x.shape[-2:],
+        )
         images = torch.cat([x, *(part for part in given if part.ndim == 4)], 1)
-        images = nn.functional.pad(images, (0, -columns % self._multiple, 0, -rows % self._multiple), "replicate")
+        images = nn.functional.pad(
+            images, (0, -columns % self._multiple, 0, -rows % self._multiple), "replicate"
+        )
         labels = next((part for part in given if part.ndim != 4), None)
         return self.unet(images, 1000 * (1 - t), labels, return_dict=False)[0][..., :rows, :columns]

@@ -37,16 +37,27 @@ class Context(nn.Module):
 
     def __init__(self, width: int, features: int, classes: int) -> None:
         super().__init__()
-        self.first, self.second = nn.Linear(2 * _FREQUENCIES + 3 + features, width), nn.Linear(width, width)
+        self.first, self.second = (
+            nn.Linear(2 * _FREQUENCIES + 3 + features, width),
+            nn.Linear(width, width),
+        )
         self.classes = nn.Embedding(classes + 1, width) if classes else None
 
     def forward(self, t: Tensor, features: list[Tensor], condition: Tensor | None) -> Tensor:
         t = t[:, None]
         angles = t * (math.pi / 2 * torch.arange(1, _FREQUENCIES + 1).to(t))
         # Other conditions are all zero when they are missing.
-        present = torch.ones_like(t) if condition is None or self.classes else condition.flatten(1).any(1)[:, None]
+        present = (
+            torch.ones_like(t)
+            if condition is None or self.classes
+            else condition.flatten(1).any(1)[:, None]
+        )
         near_end = (1.01 - t).log() / 2
-        hidden = self.first(torch.cat([2 * t - 1, near_end, present.to(t), angles.sin(), angles.cos(), *features], 1))
+        hidden = self.first(
+            torch.cat(
+                [2 * t - 1, near_end, present.to(t), angles.sin(), angles.cos(), *features], 1
+            )
+        )
         hidden = hidden if self.classes is None else hidden + self.classes(condition)
         return nn.functional.silu(self.second(nn.functional.silu(hidden)))
 

@@ -60,12 +60,15 @@ class UNet(Adaptable):
     ) -> None:
         super().__init__()
         self.size = {
-            name: _checks.count(x, name) for name, x in {"width": width, "depth": depth, "blocks": blocks}.items()
+            name: _checks.count(x, name)
+            for name, x in {"width": width, "depth": depth, "blocks": blocks}.items()
         }
         self.inputs: Inputs | None = None
         self._fixed = False
         if channels is not None:
-            others = (_checks.count(x, "maps, features and classes", 0) for x in (maps, features, classes))
+            others = (
+                _checks.count(x, "maps, features and classes", 0) for x in (maps, features, classes)
+            )
             self.adapt(Inputs(_checks.count(channels, "channels"), *others))
             self._fixed = True
 
@@ -73,9 +76,14 @@ class UNet(Adaptable):
         """Build new layers, unless the network was built with its channels."""
         if self._fixed:
             if inputs != self.inputs:
-                raise ValueError(f"The UNet was built for {self.inputs}, but the data has {inputs}. Use UNet().")
+                raise ValueError(
+                    f"The UNet was built for {self.inputs}, but the data has {inputs}. Use UNet()."
+                )
             return
-        widths, blocks = [self.size["width"] * (level + 1) for level in range(self.size["depth"])], self.size["blocks"]
+        widths, blocks = (
+            [self.size["width"] * (level + 1) for level in range(self.size["depth"])],
+            self.size["blocks"],
+        )
         self.inputs, self.context = inputs, Context(_CONTEXT, inputs.features, inputs.classes)
         self.enter = nn.Conv2d(inputs.channels + inputs.maps, widths[0], 4, 2, 1)
         self.leave = nn.Conv2d(widths[0], 8 * inputs.channels, 3, padding=1)
@@ -86,11 +94,19 @@ class UNet(Adaptable):
         for parameter in self.leave.parameters():
             nn.init.zeros_(parameter)
 
-    def forward(self, t: Tensor, x: Tensor, condition: Tensor | None = None, source: Tensor | None = None) -> Tensor:
+    def forward(
+        self, t: Tensor, x: Tensor, condition: Tensor | None = None, source: Tensor | None = None
+    ) -> Tensor:
         if self.inputs is None:
-            raise ValueError("This UNet has no layers yet. Give it channels, or hand it to DiffusionBridge.")
-        given = [part for part in (source, condition) if part is not None and part.is_floating_point()]
-        context = self.context(t, [part.reshape(len(x), -1) for part in given if part.ndim != 4], condition)
+            raise ValueError(
+                "This UNet has no layers yet. Give it channels, or hand it to DiffusionBridge."
+            )
+        given = [
+            part for part in (source, condition) if part is not None and part.is_floating_point()
+        ]
+        context = self.context(
+            t, [part.reshape(len(x), -1) for part in given if part.ndim != 4], condition
+        )
         images = torch.cat([faded(t, x), *(part for part in given if part.ndim == 4)], 1)
         hidden = self.enter(_even(images).contiguous(memory_format=torch.channels_last))
         skips, count = [], self.size["blocks"]

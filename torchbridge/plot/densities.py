@@ -60,14 +60,21 @@ def interpolation(
     few = max(20, min(2000, _MOST_VALUES // dim))
     if data is None:
         times = _followed(model, model.times)
-        seen = {time: model.sample([time], few, generator=generator)[0].flatten(1).detach() for time in times}
+        seen = {
+            time: model.sample([time], few, generator=generator)[0].flatten(1).detach()
+            for time in times
+        }
     else:
         rows = [_random.resample(mass, min(len(mass), few), generator) for mass in data.weights]
-        seen = {time: x[mine].flatten(1) for time, x, mine in zip(data.times.tolist(), data.points, rows)}
+        seen = {
+            time: x[mine].flatten(1)
+            for time, x, mine in zip(data.times.tolist(), data.points, rows)
+        }
         if data.schema.labels:
             places, *legend = label_colours(data)
             labels = _Labels(
-                [places[np.asarray(tags.take(mine).labels)] for tags, mine in zip(data.tags, rows)], *legend
+                [places[np.asarray(tags.take(mine).labels)] for tags, mine in zip(data.tags, rows)],
+                *legend,
             )
     # Periodic columns are shown about their mean direction, so that the picture's edge does not cut through the data.
     periods = model.data_schema.periods
@@ -81,19 +88,30 @@ def interpolation(
         return circles.wrapped(x, periods, middle)[..., chosen].double().cpu().numpy()
 
     with torch.no_grad():
-        between = {time: shown(model.sample([time], 3 * few, generator=generator)[0].flatten(1)) for time in asked}
+        between = {
+            time: shown(model.sample([time], 3 * few, generator=generator)[0].flatten(1))
+            for time in asked
+        }
         if later:
-            between |= zip(later, shown(model.forecast(later, 3 * few, generator=generator).flatten(2)))
-        clock = np.union1d(np.linspace(model.times[0], model.times[-1], max(12, min(161, few // 3))), model.times)
+            between |= zip(
+                later, shown(model.forecast(later, 3 * few, generator=generator).flatten(2))
+            )
+        clock = np.union1d(
+            np.linspace(model.times[0], model.times[-1], max(12, min(161, few // 3))), model.times
+        )
         lines = [(ts, shown(x)) for ts, x in _lines(model, clock, min(paths, few // 4), generator)]
-    for period, place in [(c.period, chosen.index(c.column)) for c in periods if c.column in chosen]:
+    for period, place in [
+        (c.period, chosen.index(c.column)) for c in periods if c.column in chosen
+    ]:
         for _, drawn in lines:
             drawn[1:][np.abs(np.diff(drawn[..., place], axis=0)) > period / 2] = np.nan
     scene = _Scene(model, {time: shown(x) for time, x in seen.items()}, between, chosen)
     if len(chosen) == 1:
         return scene.line(lines)
     flow = _learned_flow(model, generator)
-    return scene.plane(lines, [shown(flow[0]), flow[1][:, chosen].double().cpu().numpy()] if flow else [], labels)
+    return scene.plane(
+        lines, [shown(flow[0]), flow[1][:, chosen].double().cpu().numpy()] if flow else [], labels
+    )
 
 
 class _Labels(NamedTuple):
@@ -109,7 +127,9 @@ def _followed(model: Model, times: Sequence[float]) -> list[float]:
     return [t for t in times if not model.data_schema.groups or model.group_shares(t, t)]
 
 
-def _lines(model: Model, clock: np.ndarray, count: int, generator: Generator | None) -> Iterator[tuple[Any, Any]]:
+def _lines(
+    model: Model, clock: np.ndarray, count: int, generator: Generator | None
+) -> Iterator[tuple[Any, Any]]:
     """Single lineages, each group's over the times at which it is followed."""
     groups = model.data_schema.groups
     for group in groups or [None]:
@@ -130,12 +150,20 @@ def _learned_flow(model: Model, generator: Generator | None) -> list[torch.Tenso
     times = _followed(model, np.linspace(model.times[0], model.times[-1], 26)[1:-1].tolist())
     if not times:
         return []
-    points = torch.stack([model.sample([t], 150, state=True, generator=generator)[0].flatten(1) for t in times])
+    points = torch.stack(
+        [model.sample([t], 150, state=True, generator=generator)[0].flatten(1) for t in times]
+    )
     if model.fitted is not None and model.data_schema.periods:
         if model.data_schema.groups:
             return []
-        points = torch.stack([model.fitted.unwrapped(x, torch.tensor(t), None) for t, x in zip(times, points)])
-    moves = torch.stack(list(map(model.system.f, times, points))) * float(np.median(np.diff(model.times))) / 5
+        points = torch.stack(
+            [model.fitted.unwrapped(x, torch.tensor(t), None) for t, x in zip(times, points)]
+        )
+    moves = (
+        torch.stack(list(map(model.system.f, times, points)))
+        * float(np.median(np.diff(model.times)))
+        / 5
+    )
     return [points.flatten(0, 1), moves.flatten(0, 1)]
 
 
@@ -144,20 +172,28 @@ def _evenly(count: int, most: int) -> list[int]:
 
 
 def _most_changing(clouds: Sequence[torch.Tensor]) -> list[int]:
-    moments = torch.stack([torch.stack(torch.std_mean(x.double(), 0, correction=0)) for x in clouds])
+    moments = torch.stack(
+        [torch.stack(torch.std_mean(x.double(), 0, correction=0)) for x in clouds]
+    )
     change = moments.var(0).sum(0) / moments[:, 0].square().mean(0).clamp_min(1e-300)
     return sorted(change.argsort(descending=True, stable=True)[:2].tolist())
 
 
 class _Scene:
     def __init__(
-        self, model: Model, seen: dict[float, np.ndarray], asked: dict[float, np.ndarray], chosen: list[int]
+        self,
+        model: Model,
+        seen: dict[float, np.ndarray],
+        asked: dict[float, np.ndarray],
+        chosen: list[int],
     ) -> None:
         self.seen, self.asked, self.schema = seen, asked, model.data_schema
         self.names = [literal(model.data_schema.columns[i]) for i in chosen]
         self.last = model.times[-1]
         self.shade = Normalize(model.times[0], model.times[-1])
-        ranges = np.concatenate([np.quantile(x, [0.002, 0.998], axis=0) for x in [*seen.values(), *asked.values()]])
+        ranges = np.concatenate(
+            [np.quantile(x, [0.002, 0.998], axis=0) for x in [*seen.values(), *asked.values()]]
+        )
         low, high = ranges.min(0), ranges.max(0)
         margin = np.where(high > low, 0.08 * (high - low), np.abs(high) / 10 + 1)
         self.limits = np.stack([low - margin, high + margin], -1)
@@ -176,11 +212,19 @@ class _Scene:
         rows = np.unique(cells, axis=0, return_index=True)[1]
         style = {"angles": "xy", "scale_units": "xy", "scale": 1, "width": 0.003, "pivot": "middle"}
         axes.quiver(*points[rows].T, *moves[rows].T, color=_FLOW, alpha=0.75, zorder=5, **style)  # type: ignore[arg-type]
-        axes.plot([], [], marker=r"$\rightarrow$", color=_FLOW, markersize=13, lw=0, label="learned flow")
+        axes.plot(
+            [], [], marker=r"$\rightarrow$", color=_FLOW, markersize=13, lw=0, label="learned flow"
+        )
 
     def density(self, cloud: np.ndarray) -> np.ndarray:
         counts, _ = np.histogramdd(cloud, _BINS, self.limits.tolist())
-        width = 0.55 * cloud.std(0) * len(cloud) ** (-1 / (cloud.shape[1] + 4)) / np.diff(self.limits)[:, 0] * _BINS
+        width = (
+            0.55
+            * cloud.std(0)
+            * len(cloud) ** (-1 / (cloud.shape[1] + 4))
+            / np.diff(self.limits)[:, 0]
+            * _BINS
+        )
         return gaussian_filter(counts, np.clip(width, 0.7, 4))
 
     def contours(self, axes: Axes, cloud: np.ndarray, colour: Any) -> None:
@@ -188,10 +232,14 @@ class _Scene:
         density = self.density(cloud).T
         heights = np.sort(density.ravel())
         levels = np.unique(
-            heights[np.searchsorted(heights.cumsum(), heights.sum() * np.array([0.05, 0.25, 0.5, 0.75]))]
+            heights[
+                np.searchsorted(heights.cumsum(), heights.sum() * np.array([0.05, 0.25, 0.5, 0.75]))
+            ]
         )
         fills = [to_rgba(colour, alpha) for alpha in (0.18, 0.36, 0.56, 0.8)]
-        axes.contourf(*self.centres, density, [*levels, 2 * heights[-1] + 1], colors=fills, zorder=3)
+        axes.contourf(
+            *self.centres, density, [*levels, 2 * heights[-1] + 1], colors=fills, zorder=3
+        )
 
     def legend(self, axes: Axes) -> None:
         axes.plot([], [], "o", color=_TIME(0.45), markersize=5, label="snapshots")
@@ -200,12 +248,19 @@ class _Scene:
                 axes.fill([], [], color=colour, alpha=0.6, label=label)
         axes.plot([], [], color="0.25", linewidth=1, label="paths")
         axes.legend(
-            loc="lower center", bbox_to_anchor=(0.5, 1), ncols=5, frameon=False, columnspacing=1, borderaxespad=0.1
+            loc="lower center",
+            bbox_to_anchor=(0.5, 1),
+            ncols=5,
+            frameon=False,
+            columnspacing=1,
+            borderaxespad=0.1,
         )
         axes.spines[["top", "right"]].set_visible(False)
 
     def time_bar(self, left: Any, main: Axes) -> None:
-        bar = left.colorbar(main.scatter([], [], c=[], cmap=_TIME, norm=self.shade), aspect=40, pad=0.01)
+        bar = left.colorbar(
+            main.scatter([], [], c=[], cmap=_TIME, norm=self.shade), aspect=40, pad=0.01
+        )
         bar.set_ticks(self.ticks()[0], labels=self.ticks()[1])
         bar.ax.set_title(literal(self.schema.time), fontsize=10)
         bar.outline.set_visible(False)  # type: ignore[operator]
@@ -219,7 +274,9 @@ class _Scene:
         axes = figure.subplots()
         for clock, paths in lines:
             axes.plot(clock, paths[..., 0], color="0.25", linewidth=0.6, alpha=0.45)
-        clouds: list[tuple[float, np.ndarray, Any]] = [(t, x, _TIME(self.shade(t))) for t, x in self.seen.items()]
+        clouds: list[tuple[float, np.ndarray, Any]] = [
+            (t, x, _TIME(self.shade(t))) for t, x in self.seen.items()
+        ]
         clouds += [(t, x, self.colour(t)) for t, x in self.asked.items()]
         times = np.unique([t for t, _, _ in clouds])
         width = 0.42 * min(np.median(np.diff(times)), np.ptp(times) / 4)
@@ -227,7 +284,14 @@ class _Scene:
             density = self.density(cloud)
             half = width * density / density.max()
             axes.fill_betweenx(
-                self.centres[0], time - half, time + half, half > width / 200, color=colour, alpha=0.7, lw=0, zorder=3
+                self.centres[0],
+                time - half,
+                time + half,
+                half > width / 200,
+                color=colour,
+                alpha=0.7,
+                lw=0,
+                zorder=3,
             )
         axes.set(xlabel=literal(self.schema.time), ylabel=self.names[0], ylim=self.limits[0])
         later = [time for time in self.asked if time > self.last]
@@ -236,19 +300,30 @@ class _Scene:
         return figure
 
     def plane(
-        self, lines: Sequence[tuple[Any, np.ndarray]], flow: Sequence[np.ndarray], labels: _Labels | None
+        self,
+        lines: Sequence[tuple[Any, np.ndarray]],
+        flow: Sequence[np.ndarray],
+        labels: _Labels | None,
     ) -> Figure:
         panels = [(t, True) for t in self.asked]
-        nearest = sorted(self.seen, key=lambda time: min((abs(time - t) for t in self.asked), default=0))
+        nearest = sorted(
+            self.seen, key=lambda time: min((abs(time - t) for t in self.asked), default=0)
+        )
         panels += [(time, False) for time in nearest[: _MOST_PANELS - len(panels)]]
         columns = -(-len(panels) // 3)
         figure = Figure(figsize=(7.4 + 2.05 * columns, 6.2), dpi=150, layout="constrained")
         left, right = figure.subfigures(1, 2, squeeze=False, width_ratios=[7.4, 2.05 * columns])[0]
         main = left.subplots()
         for k, (time, cloud) in enumerate(self.seen.items()):
-            colours = _TIME(self.shade(time)) if labels is None else np.array(labels.colours)[labels.entries[k]]
+            colours = (
+                _TIME(self.shade(time))
+                if labels is None
+                else np.array(labels.colours)[labels.entries[k]]
+            )
             alpha = 0.5 if len(cloud) > 300 and labels is None else 0.8
-            main.scatter(*cloud.T, s=7, color=colours, alpha=alpha, lw=0, zorder=1 if labels is None else 4.5)
+            main.scatter(
+                *cloud.T, s=7, color=colours, alpha=alpha, lw=0, zorder=1 if labels is None else 4.5
+            )
         for time, cloud in self.asked.items():
             self.contours(main, cloud, self.colour(time))
         if flow:
@@ -262,15 +337,25 @@ class _Scene:
                 zorder=4,
             )
         )
-        main.set(xlabel=self.names[0], ylabel=self.names[1], xlim=self.limits[0], ylim=self.limits[1])
+        main.set(
+            xlabel=self.names[0], ylabel=self.names[1], xlim=self.limits[0], ylim=self.limits[1]
+        )
         if labels is None:
             self.time_bar(left, main)
         else:
             dots = [Line2D([], [], marker="o", lw=0, color=colour) for colour in labels.colours]
-            left.legend(dots[: len(labels.names)], labels.names, loc="outside right center", frameon=False, fontsize=8)
+            left.legend(
+                dots[: len(labels.names)],
+                labels.names,
+                loc="outside right center",
+                frameon=False,
+                fontsize=8,
+            )
         self.legend(main)
         for i, (time, interpolated) in enumerate(sorted(panels)):
-            axes = right.add_subplot(3, columns, i + 1, xlim=self.limits[0], ylim=self.limits[1], xticks=[], yticks=[])
+            axes = right.add_subplot(
+                3, columns, i + 1, xlim=self.limits[0], ylim=self.limits[1], xticks=[], yticks=[]
+            )
             colour = self.colour(time) if interpolated else _TIME(self.shade(time))
             self.contours(axes, (self.asked if interpolated else self.seen)[time], colour)
             title = self.label(time) + ", forecast" * (time > self.last)

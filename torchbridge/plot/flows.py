@@ -20,9 +20,12 @@ def fates(model: Model) -> Figure:
         raise ValueError("Fates need labels: give Snapshots labels=, or the command --label.")
     data, schema = model.kept_rows(), model.data_schema
     places, names, colours = label_colours(data)
-    shown = np.unique(np.linspace(0, len(data) - 1, min(len(data), _MOST_COLUMNS)).round().astype(int))
+    shown = np.unique(
+        np.linspace(0, len(data) - 1, min(len(data), _MOST_COLUMNS)).round().astype(int)
+    )
     members = {
-        k: np.eye(len(names))[places[np.asarray(data.tags[k].labels)]] * data.weights[k].cpu().numpy()[:, None]
+        k: np.eye(len(names))[places[np.asarray(data.tags[k].labels)]]
+        * data.weights[k].cpu().numpy()[:, None]
         for k in shown
     }
     shares = {k: weights.sum(0) for k, weights in members.items()}
@@ -32,7 +35,10 @@ def fates(model: Model) -> Figure:
     for column, (j, k) in enumerate(pairwise(shown)):
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The group")
-            onward, back = model.fates(model.times[j], model.times[k]), model.fates(model.times[k], model.times[j])
+            onward, back = (
+                model.fates(model.times[j], model.times[k]),
+                model.fates(model.times[k], model.times[j]),
+            )
         # With growth a band changes its width, so each end is measured in its own snapshot.
         leaving, arriving = (
             members[at].T
@@ -40,7 +46,9 @@ def fates(model: Model) -> Figure:
             @ np.eye(len(names))[places[tags.places(table.columns, schema.labels, "label")]]
             for at, table in ((j, onward), (k, back))
         )
-        starts, ends = (tops[at][:, None] + flow.cumsum(1) - flow for at, flow in ((j, leaving), (k, arriving)))
+        starts, ends = (
+            tops[at][:, None] + flow.cumsum(1) - flow for at, flow in ((j, leaving), (k, arriving))
+        )
         x = column + np.linspace(_BAR, 1 - _BAR, len(ease))
         for a, b in zip(*np.nonzero(np.maximum(leaving, arriving.T) > 5e-4)):
             top, width = (

@@ -25,7 +25,9 @@ def label_colours(data: Snapshots) -> tuple[np.ndarray, Sequence[str], Sequence[
     shown = np.argsort(-shares, kind="stable")[: len(_COLOURS)]
     places = np.full(count, len(shown))
     places[shown] = np.arange(len(shown))
-    names = [literal(str(data.schema.labels[code])) for code in shown] + [OTHER] * (count > len(shown))
+    names = [literal(str(data.schema.labels[code])) for code in shown] + [OTHER] * (
+        count > len(shown)
+    )
     return places, names, [*_COLOURS[: len(shown)], _GREY]
 
 

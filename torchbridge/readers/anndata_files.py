@@ -38,17 +38,30 @@ def _matrix(cells: Any, key: str | None, source: str) -> tuple[Any, Any]:
         except KeyError:  # a backed file without one
             matrix = None
         if matrix is None:
-            raise ValueError(f"{source} has no X. Name an obsm entry or a layer with {option('key')}.")
+            raise ValueError(
+                f"{source} has no X. Name an obsm entry or a layer with {option('key')}."
+            )
         return matrix, cells.var_names
-    keys = [*cells.obsm, *(name for name in cells.layers if name is not None and name not in cells.obsm)]
+    keys = [
+        *cells.obsm,
+        *(name for name in cells.layers if name is not None and name not in cells.obsm),
+    ]
     keys += ["raw"] * (cells.raw is not None and "raw" not in keys)
     key = keys[find(keys, key or "", source, "obsm entry or layer")]
     if key in cells.obsm:
         matrix = cells.obsm[key]
         if len(matrix.shape) != 2:
-            raise ValueError(f"{key} of {source} must have two axes, but its shape is {matrix.shape}.")
-        return matrix, getattr(matrix, "columns", [f"{key}_{i + 1}" for i in range(matrix.shape[1])])
-    return (cells.layers[key], cells.var_names) if key in cells.layers else (cells.raw.X, cells.raw.var_names)
+            raise ValueError(
+                f"{key} of {source} must have two axes, but its shape is {matrix.shape}."
+            )
+        return matrix, getattr(
+            matrix, "columns", [f"{key}_{i + 1}" for i in range(matrix.shape[1])]
+        )
+    return (
+        (cells.layers[key], cells.var_names)
+        if key in cells.layers
+        else (cells.raw.X, cells.raw.var_names)
+    )
 
 
 def _dense(matrix: Any, columns: list[int] | None) -> np.ndarray:
@@ -57,7 +70,10 @@ def _dense(matrix: Any, columns: list[int] | None) -> np.ndarray:
     if getattr(matrix, "format", "csr") != "csr":
         matrix = (matrix.to_memory() if hasattr(matrix, "to_memory") else matrix).tocsr()
     rows, width = matrix.shape
-    found, step = np.empty((rows, width if columns is None else len(columns))), max(1, 2**24 // max(1, width))
+    found, step = (
+        np.empty((rows, width if columns is None else len(columns))),
+        max(1, 2**24 // max(1, width)),
+    )
     for start in range(0, rows, step):
         block = matrix[start : start + step]
         block = block.compute() if hasattr(block, "compute") else block
@@ -70,10 +86,18 @@ def from_anndata(cells: Any, options: Options, source: str = "the AnnData object
     """The time, the weights and the labels come from `obs`, and the features from one matrix alone."""
     matrix, names = _matrix(cells, options.key, source)
     names = list(map(str, names))
-    chosen = None if options.columns is None else find_all(names, options.columns, source, "feature", repeats=True)
+    chosen = (
+        None
+        if options.columns is None
+        else find_all(names, options.columns, source, "feature", repeats=True)
+    )
     names = names if chosen is None else [names[i] for i in chosen]
     remedy = f"Read an embedding with {option('key')}, or some genes with {option('columns')}."
-    _limits.check_values(2 * math.prod((matrix.shape[0], len(names))), f"Reading the matrix of {source}", remedy)
-    table = from_frame(cells.obs.to_memory() if hasattr(cells.obs, "to_memory") else cells.obs, source)
+    _limits.check_values(
+        2 * math.prod((matrix.shape[0], len(names))), f"Reading the matrix of {source}", remedy
+    )
+    table = from_frame(
+        cells.obs.to_memory() if hasattr(cells.obs, "to_memory") else cells.obs, source
+    )
     table.matrix, table.features = _dense(matrix, chosen), names
     return table

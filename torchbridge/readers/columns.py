@@ -40,7 +40,9 @@ class ColumnReader:
         """Whether at least half of the cells that hold anything are numbers, judging by a spread of them."""
         given = [cell for cell in cells if cell.casefold() not in MISSING]
         given = given[:: 1 + len(given) // 2000]
-        hits = sum(to_number(cell, ".") is not None or to_number(cell, ",") is not None for cell in given)
+        hits = sum(
+            to_number(cell, ".") is not None or to_number(cell, ",") is not None for cell in given
+        )
         return bool(given) and 2 * hits >= len(given)
 
     def is_numeric(self, column: int) -> bool:
@@ -64,7 +66,9 @@ class ColumnReader:
                 )
             if agreed != mark:
                 name = self.table.names[column]
-                self.notes.append(f"Read the {mark!r} in {name!r} as a thousands separator, as other columns imply.")
+                self.notes.append(
+                    f"Read the {mark!r} in {name!r} as a thousands separator, as other columns imply."
+                )
         return agreed or "."
 
     def emptied(self, bad: np.ndarray) -> str:
@@ -83,8 +87,9 @@ class ColumnReader:
         self.bad |= unreadable
         if not self.options.drop_incomplete:
             lost = self.emptied(self.bad)
-            drop = f"drop such rows with {option('drop_incomplete')}" + f", which loses every row at {lost}" * bool(
-                lost
+            drop = (
+                f"drop such rows with {option('drop_incomplete')}"
+                + f", which loses every row at {lost}" * bool(lost)
             )
             raise ValueError(f"{place}: {cause}. Fix it, {remedy}or {drop}.")
 
@@ -92,13 +97,19 @@ class ColumnReader:
         if (unreadable := ~np.isfinite(values)).any():
             row = int(unreadable.argmax())
             cell = str(self.table.columns[column][row])
-            cause = "the value is missing" if cell.casefold() in MISSING else f"{cell[:40]!r} is not {kind}"
+            cause = (
+                "the value is missing"
+                if cell.casefold() in MISSING
+                else f"{cell[:40]!r} is not {kind}"
+            )
             self.refuse(unreadable, self.table.where(row, column), cause, remedy)
         return values
 
     def _truths(self, column: int) -> bool:
         cells = self.table.columns[column]
-        return isinstance(cells, list) and set() < {cell.casefold() for cell in set(cells)} - MISSING <= set(TRUTHS)
+        return isinstance(cells, list) and set() < {
+            cell.casefold() for cell in set(cells)
+        } - MISSING <= set(TRUTHS)
 
     def numbers(self, column: int) -> np.ndarray:
         values = cells = self.table.columns[column]
@@ -106,7 +117,9 @@ class ColumnReader:
             values = np.array([TRUTHS.get(cell.casefold(), np.nan) for cell in cells])
         elif isinstance(cells, list):
             values = to_numbers(cells, self.decimal(column))
-        return self.flag(column, np.asarray(values), "a finite number", "leave the column out with --columns, ")
+        return self.flag(
+            column, np.asarray(values), "a finite number", "leave the column out with --columns, "
+        )
 
     def points(self, taken: set[int | None]) -> tuple[list[str], np.ndarray]:
         """The features' names and values. The columns `taken` have other uses."""
@@ -115,12 +128,21 @@ class ColumnReader:
             features = self._features(taken)
             if not features:
                 notes = " ".join(self.notes)
-                raise ValueError(f"{table.source} has no column of numbers to interpolate. {notes}".strip())
-            return [table.names[i] for i in features], np.stack(list(map(self.numbers, features)), 1)
+                raise ValueError(
+                    f"{table.source} has no column of numbers to interpolate. {notes}".strip()
+                )
+            return [table.names[i] for i in features], np.stack(
+                list(map(self.numbers, features)), 1
+            )
         if (unreadable := ~np.isfinite(table.matrix).all(1)).any():
             row = int(unreadable.argmax())
             name = table.features[int(np.isfinite(table.matrix[row]).argmin())]
-            self.refuse(unreadable, f"{table.source}, row {row + 1}, column {name!r}", "the value is missing", "")
+            self.refuse(
+                unreadable,
+                f"{table.source}, row {row + 1}, column {name!r}",
+                "the value is missing",
+                "",
+            )
         return list(table.features), table.matrix
 
     def values(self, column: int) -> np.ndarray:
@@ -129,7 +151,9 @@ class ColumnReader:
         if isinstance(cells, list):
             return identifiers.from_cells(cells)
         if identifiers.is_long(cells):
-            self.notes.append(identifiers.rounding_note(f"The numbers in {self.table.names[column]!r}"))
+            self.notes.append(
+                identifiers.rounding_note(f"The numbers in {self.table.names[column]!r}")
+            )
         return identifiers.normalised(cells)
 
     def row_names(self) -> np.ndarray:
@@ -137,7 +161,11 @@ class ColumnReader:
         table = self.table
         if table.index is not None:
             return table.index
-        if table.names and is_index(table.names[0]) and len(set(table.columns[0])) == len(table.lines):
+        if (
+            table.names
+            and is_index(table.names[0])
+            and len(set(table.columns[0])) == len(table.lines)
+        ):
             return self.values(0)
         return np.arange(len(table.lines))
 
@@ -146,7 +174,9 @@ class ColumnReader:
         if self.options.columns is not None:
             single = [name for name in self.options.columns if not table.groups.get(name)]
             places = dict(zip(single, find_all(table.names, single, table.source, "column")))
-            chosen = [i for name in self.options.columns for i in table.groups.get(name) or [places[name]]]
+            chosen = [
+                i for name in self.options.columns for i in table.groups.get(name) or [places[name]]
+            ]
             if taken & set(chosen) or len(set(chosen)) < len(chosen):
                 raise ValueError(
                     "columns must name each feature once, and no column that has another use, such as the time."
@@ -160,7 +190,9 @@ class ColumnReader:
         # True and false are features if they are asked for, or if there is nothing else.
         chosen = list(filter(self.is_numeric, offered)) or list(filter(self._truths, offered))
         if text := [table.names[i] for i in sorted(set(offered) - set(chosen))]:
-            self.notes.append(f"Left out text or empty columns: {', '.join(text[:40])}{', ...' * (len(text) > 40)}.")
+            self.notes.append(
+                f"Left out text or empty columns: {', '.join(text[:40])}{', ...' * (len(text) > 40)}."
+            )
         if len({table.names[i] for i in chosen}) < len(chosen):
             find_all(table.names, [table.names[i] for i in chosen], table.source, "column")
         return chosen

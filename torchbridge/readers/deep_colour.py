@@ -25,7 +25,9 @@ def _unpacking(image: ImageFile) -> str:
 
 def unpack_as(image: ImageFile, unpacking: str) -> None:
     image.tile = [
-        tile._replace(args=(unpacking, *tile.args[1:]) if isinstance(tile.args, tuple) else unpacking)
+        tile._replace(
+            args=(unpacking, *tile.args[1:]) if isinstance(tile.args, tuple) else unpacking
+        )
         for tile in image.tile
     ]
 
@@ -43,7 +45,10 @@ def holds(image: ImageFile) -> bool:
 
 
 def readable(image: ImageFile) -> bool:
-    if isinstance(image, tiff.TiffImageFile) and image.tag_v2.get(tiff.PLANAR_CONFIGURATION, 1) != 1:
+    if (
+        isinstance(image, tiff.TiffImageFile)
+        and image.tag_v2.get(tiff.PLANAR_CONFIGURATION, 1) != 1
+    ):
         return False
     return _unpacking(image)[:-1] in ("RGB;16", "RGBA;16", "RGBX;16", "LA;16")
 
@@ -66,14 +71,18 @@ def read(path: Path, image: ImageFile) -> np.ndarray:
 def write_png(stream: BinaryIO, samples: np.ndarray, profile: bytes | None) -> None:
     height, width, channels = samples.shape
     rows = np.ascontiguousarray(samples, ">u2").reshape(height, -1).view(np.uint8)
-    chunks = [(b"IHDR", struct.pack(">IIBBBBB", width, height, 16, {2: 4, 3: 2, 4: 6}[channels], 0, 0, 0))]
+    chunks = [
+        (b"IHDR", struct.pack(">IIBBBBB", width, height, 16, {2: 4, 3: 2, 4: 6}[channels], 0, 0, 0))
+    ]
     if profile:
         chunks.append((b"iCCP", b"ICC Profile\0\0" + zlib.compress(profile)))
     # Each row starts with the number of its filter, and 0 is none.
     chunks += [(b"IDAT", zlib.compress(np.pad(rows, [(0, 0), (1, 0)]).tobytes())), (b"IEND", b"")]
     stream.write(b"\x89PNG\r\n\x1a\n")
     for kind, body in chunks:
-        stream.write(struct.pack(">I", len(body)) + kind + body + struct.pack(">I", zlib.crc32(kind + body)))
+        stream.write(
+            struct.pack(">I", len(body)) + kind + body + struct.pack(">I", zlib.crc32(kind + body))
+        )
 
 
 def write_tiff(stream: BinaryIO, samples: np.ndarray, profile: bytes | None) -> None:

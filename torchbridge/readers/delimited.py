@@ -23,9 +23,7 @@ _MARKS = (
 
 
 def _contents(path: Path) -> bytes:
-    too_large = (
-        f"{path} holds more than {_limits.MOST_TEXT // 2**20} MiB of text, the limit. Save it as NPZ or Parquet."
-    )
+    too_large = f"{path} holds more than {_limits.MOST_TEXT // 2**20} MiB of text, the limit. Save it as NPZ or Parquet."
     if path.stat().st_size > _limits.MOST_TEXT:
         raise ValueError(too_large)
     raw = path.read_bytes()
@@ -47,9 +45,13 @@ def _decode(raw: bytes, encoding: str | None, path: Path) -> tuple[str, list[str
         return raw.decode(encoding or "utf-8"), []
     except (UnicodeDecodeError, LookupError) as error:
         if encoding is not None:
-            raise ValueError(f"Cannot read {path} as {encoding}: {error}. Set {option('encoding')}.") from None
+            raise ValueError(
+                f"Cannot read {path} as {encoding}: {error}. Set {option('encoding')}."
+            ) from None
     # Code pages agree on digits, so a wrong guess can change names but never a number.
-    return raw.decode("cp1252", "replace"), [f"Read {path} as Windows-1252; if names look wrong, set --encoding."]
+    return raw.decode("cp1252", "replace"), [
+        f"Read {path} as Windows-1252; if names look wrong, set --encoding."
+    ]
 
 
 def _reader(text: str, delimiter: str) -> Iterator[list[str]]:
@@ -60,7 +62,9 @@ def _delimiter(text: str) -> str:
     """The one that gives the most rows the same number of cells. Commas may be decimal, so they lose a tie."""
 
     def agreement(delimiter: str) -> int:
-        widths = Counter(len(row) for row in islice(_reader(text[: 2**21], delimiter), 200) if len(row) > 1)
+        widths = Counter(
+            len(row) for row in islice(_reader(text[: 2**21], delimiter), 200) if len(row) > 1
+        )
         return max(widths.values(), default=0)
 
     scores = {delimiter: agreement(delimiter) for delimiter in "\t;|,"}
@@ -68,14 +72,24 @@ def _delimiter(text: str) -> str:
     if not best:
         return " " if agreement(" ") > 1 else ","
     # A title or R's shorter header may cost the true delimiter a row or two.
-    return next(delimiter for delimiter, score in scores.items() if score >= max(best - 2, best / 2 + 0.1))
+    return next(
+        delimiter for delimiter, score in scores.items() if score >= max(best - 2, best / 2 + 0.1)
+    )
 
 
 def read_text(path: Path, options: Options) -> Table:
     text, notes = _decode(_contents(path), options.encoding, path)
-    text = text.lstrip("\ufeff").rstrip("\x1a").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    text = (
+        text.lstrip("\ufeff")
+        .rstrip("\x1a")
+        .replace("\r\r\n", "\n")
+        .replace("\r\n", "\n")
+        .replace("\r", "\n")
+    )
     if "\0" in text:
-        raise ValueError(f"{path} is not a text table. CSV, TSV, NPZ, NPY, xlsx, Parquet and h5ad files can be read.")
+        raise ValueError(
+            f"{path} is not a text table. CSV, TSV, NPZ, NPY, xlsx, Parquet and h5ad files can be read."
+        )
     delimiter = "\t" if options.delimiter in ("tab", "\\t") else options.delimiter
     if text[:4].lower() == "sep=" and text[5:6] == "\n":
         delimiter, text = delimiter or text[4], text[5:]
@@ -89,7 +103,9 @@ def read_text(path: Path, options: Options) -> Table:
                 rows.append(row)
                 lines.append(line)
     except csv.Error as error:
-        raise ValueError(f"Cannot read {path} after row {len(rows)}: {error}. Is a quote left open?") from None
+        raise ValueError(
+            f"Cannot read {path} after row {len(rows)}: {error}. Is a quote left open?"
+        ) from None
     table = from_rows(str(path), rows, lines, options.time, delimiter)
     table.notes += notes
     return table

@@ -85,7 +85,11 @@ def from_cells(cells: Sequence[str]) -> np.ndarray:
     if len(others) == len(numbers) or any(cell.casefold() not in _GAPS for cell in others):
         return np.array(cells, object)
     # A gap makes pandas write 1 as 1.0. With no gap and one spelling for each, 1.0 is what the user chose.
-    if not others and len(set(numbers.values())) == len(numbers) and any("." in cell for cell in numbers):
+    if (
+        not others
+        and len(set(numbers.values())) == len(numbers)
+        and any("." in cell for cell in numbers)
+    ):
         return np.array(cells, object)
     return _with_gaps([numbers[cell] for cell in cells])
 

@@ -16,7 +16,9 @@ def counted(count: int, noun: str) -> str:
 
 
 def some(names: Sequence[object]) -> str:
-    return ", ".join(map(str, names[:3])) + (f" and {len(names) - 3} more" if len(names) > 3 else "")
+    return ", ".join(map(str, names[:3])) + (
+        f" and {len(names) - 3} more" if len(names) > 3 else ""
+    )
 
 
 class Listing(NamedTuple):
@@ -44,13 +46,19 @@ def listing(place: PathLike) -> Listing:
             passed.setdefault("stray file", []).append(path.name)
         # macOS spells accents in another way than other systems do.
         elif (other := files.setdefault(unicodedata.normalize("NFC", path.stem), path)) != path:
-            raise ValueError(f"{other} and {path} have the same name but for the extension. Rename or remove one.")
-    skipped = ", ".join(f"{counted(len(names), kind)} ({some(names)})" for kind, names in passed.items())
+            raise ValueError(
+                f"{other} and {path} have the same name but for the extension. Rename or remove one."
+            )
+    skipped = ", ".join(
+        f"{counted(len(names), kind)} ({some(names)})" for kind, names in passed.items()
+    )
     if not files:
         raise ValueError(
             f"{folder} holds no PNG, JPEG, TIFF, BMP, WebP, GIF or PPM images{f', only {skipped}' * bool(passed)}."
         )
-    return Listing(folder, dict(sorted(files.items())), [f"Passed over in {folder}: {skipped}."] * bool(passed))
+    return Listing(
+        folder, dict(sorted(files.items())), [f"Passed over in {folder}: {skipped}."] * bool(passed)
+    )
 
 
 def check_partners(ours: Listing, theirs: Listing) -> None:
@@ -96,7 +104,9 @@ def survey(folder: Path, paths: Sequence[Path], channels: int | None = None) -> 
     channels, notes = channels or 1 + 2 * coloured + transparent, []
     if list(kinds) != [images.CHANNELS[channels]]:
         found = ", ".join(f"{count} {kind}" for kind, count in kinds.items())
-        notes.append(f"The images in {folder} ({found}) are all read as {images.CHANNELS[channels]}, with no loss.")
+        notes.append(
+            f"The images in {folder} ({found}) are all read as {images.CHANNELS[channels]}, with no loss."
+        )
     if cmyk:
         notes.append(f"Converted from CMYK to RGB in {folder}: {some(cmyk)}.")
     if beyond:

@@ -57,7 +57,11 @@ class Picture(NamedTuple):
 
     def loss_in(self, channels: int) -> str | None:
         """What `pixels` would lose with so many channels."""
-        if self.coloured and channels < 3 and (self.samples[..., 1:3] != self.samples[..., :1]).any():
+        if (
+            self.coloured
+            and channels < 3
+            and (self.samples[..., 1:3] != self.samples[..., :1]).any()
+        ):
             return "colour"
         return "transparency" if channels % 2 and self.transparent else None
 
@@ -82,7 +86,9 @@ class _Refusal(ValueError):
 
 
 def _too_large(size: str) -> _Refusal:
-    return _Refusal(f"has {size} pixels, and the limit is {_limits.MOST_PIXELS:,}. Cut it into tiles.")
+    return _Refusal(
+        f"has {size} pixels, and the limit is {_limits.MOST_PIXELS:,}. Cut it into tiles."
+    )
 
 
 @contextmanager
@@ -95,7 +101,9 @@ def _named(path: Path) -> Iterator[None]:
     except MemoryError:
         raise
     except (_Refusal, Image.DecompressionBombError) as error:
-        raise ValueError(f"{path} {error if isinstance(error, _Refusal) else _too_large('too many')}") from None
+        raise ValueError(
+            f"{path} {error if isinstance(error, _Refusal) else _too_large('too many')}"
+        ) from None
     except (FileNotFoundError, PermissionError) as error:
         raise type(error)(f"Cannot read {path}: {error.strerror}.") from None
     except Image.UnidentifiedImageError:
@@ -104,14 +112,19 @@ def _named(path: Path) -> Iterator[None]:
             " Replace it, or save it again as PNG."
         ) from None
     except Exception as error:  # decoders report damage through many unrelated types
-        raise ValueError(f"{path} is damaged or truncated ({error}). Replace or remove it.") from None
+        raise ValueError(
+            f"{path} is damaged or truncated ({error}). Replace or remove it."
+        ) from None
 
 
 @contextmanager
 def _open(path: Path) -> Iterator[ImageFile]:
     """The contents decide the format, whatever the extension says."""
     # Given a name in place of a stream, Pillow maps the file into memory, which scrambles a rotated grey TIFF.
-    with path.open("rb") as stream, Image.open(stream, formats=list(dict.fromkeys(FORMATS.values()))) as image:
+    with (
+        path.open("rb") as stream,
+        Image.open(stream, formats=list(dict.fromkeys(FORMATS.values()))) as image,
+    ):
         if image.mode == "F" and image.tile[0].codec_name == "libtiff":
             # libtiff gives the machine's byte order, and Pillow would swap big-endian floats once more.
             deep_colour.unpack_as(image, "F;32NF")
@@ -126,11 +139,15 @@ def _check(image: ImageFile) -> None:
         raise _Refusal(f"holds {frames} frames or pages. Save each as a file of its own.")
     signed = isinstance(image, tiff.TiffImageFile) and 2 in image.tag_v2.get(tiff.SAMPLEFORMAT, ())
     if signed or (image.mode == "I" and image.format != "PPM"):
-        raise _Refusal("has signed or 32-bit integers, whose white is unknown. Save it as unsigned 16-bit or float.")
+        raise _Refusal(
+            "has signed or 32-bit integers, whose white is unknown. Save it as unsigned 16-bit or float."
+        )
     if image.mode == "LAB":
         raise _Refusal("is in Lab colour. Save it as RGB.")
     if deep_colour.holds(image) and not deep_colour.readable(image):
-        raise _Refusal("has 16-bit colour in a layout that would be cut to 8 bits. Save it as a 16-bit RGB PNG.")
+        raise _Refusal(
+            "has 16-bit colour in a layout that would be cut to 8 bits. Save it as a 16-bit RGB PNG."
+        )
 
 
 def _from_cmyk(image: Image.Image) -> Image.Image:
@@ -138,7 +155,9 @@ def _from_cmyk(image: Image.Image) -> Image.Image:
         return image.convert("RGB")
     from PIL import ImageCms
 
-    converted = ImageCms.profileToProfile(image, io.BytesIO(profile), ImageCms.createProfile("sRGB"), outputMode="RGB")
+    converted = ImageCms.profileToProfile(
+        image, io.BytesIO(profile), ImageCms.createProfile("sRGB"), outputMode="RGB"
+    )
     assert converted is not None
     return converted
 
@@ -179,7 +198,10 @@ def read(path: Path, verify: bool = False) -> Picture:
     with _named(path):
         with _open(path) as image:
             _check(image)
-            mode, profile = image.mode, None if image.mode == "CMYK" else image.info.get("icc_profile")
+            mode, profile = (
+                image.mode,
+                None if image.mode == "CMYK" else image.info.get("icc_profile"),
+            )
             picture = Picture(*_decode(path, image), mode, profile)
         if verify:
             with _open(path) as image:

@@ -22,7 +22,10 @@ _PATTERNS = {
     )
     for decimal, other in (".,", ",.")
 }
-_PLAIN = {decimal: str.maketrans({**dict.fromkeys(other + _SPACERS), decimal: "."}) for decimal, other in (".,", ",.")}
+_PLAIN = {
+    decimal: str.maketrans({**dict.fromkeys(other + _SPACERS), decimal: "."})
+    for decimal, other in (".,", ",.")
+}
 _UNUSUAL = re.compile(r"[^\d.eE+\- ]")
 
 
@@ -33,12 +36,16 @@ class Typed(str):
 def as_cell(value: Any) -> str:
     """Any value as a cell. A duration counts hours."""
     if isinstance(value, timedelta | np.timedelta64):
-        hours = value / (timedelta(hours=1) if isinstance(value, timedelta) else np.timedelta64(1, "h"))
+        hours = value / (
+            timedelta(hours=1) if isinstance(value, timedelta) else np.timedelta64(1, "h")
+        )
         return "" if np.isnan(hours) else f"{float(hours)!r} h"
     if isinstance(value, numbers.Real | Decimal) and not isinstance(value, bool):
         return Typed(value) if math.isfinite(value) else str(value)
     return (
-        "" if value is None else (value.decode("utf-8", "replace") if isinstance(value, bytes) else str(value)).strip()
+        ""
+        if value is None
+        else (value.decode("utf-8", "replace") if isinstance(value, bytes) else str(value)).strip()
     )
 
 
@@ -71,7 +78,9 @@ def first_ambiguous(cells: Sequence[str], mark: str) -> int | None:
     both = (
         i
         for i, cell in enumerate(cells)
-        if mark in cell and not isinstance(cell, Typed) and None not in (to_number(cell, "."), to_number(cell, ","))
+        if mark in cell
+        and not isinstance(cell, Typed)
+        and None not in (to_number(cell, "."), to_number(cell, ","))
     )
     return next(both, None)
 

@@ -20,7 +20,9 @@ def _array_size(stream: IO[bytes], stored: int, name: str) -> float:
     )
     shape, _, dtype = header(stream)
     if dtype.hasobject:
-        raise ValueError(f"{name} holds pickled Python objects, which are never loaded. Save numbers or strings.")
+        raise ValueError(
+            f"{name} holds pickled Python objects, which are never loaded. Save numbers or strings."
+        )
     size = math.prod(shape) * max(1, dtype.itemsize / 8)
     _limits.check_values(size, name, _limits.SMALLER)
     if math.prod(shape) * dtype.itemsize > stored:
@@ -51,7 +53,9 @@ def from_arrays(arrays: dict[str, np.ndarray], source: str, options: Options, ti
     stack = next((array for array in arrays.values() if array.ndim == 3), None)
     if stack is not None and clock is not None and arrays[clock].shape == stack.shape[:1]:
         arrays = {
-            name: np.repeat(array, stack.shape[1]) if name == clock else array.reshape(-1, *array.shape[2:])
+            name: np.repeat(array, stack.shape[1])
+            if name == clock
+            else array.reshape(-1, *array.shape[2:])
             for name, array in arrays.items()
             if name == clock or array.shape[:2] == stack.shape[:2]
         }
@@ -65,5 +69,7 @@ def from_arrays(arrays: dict[str, np.ndarray], source: str, options: Options, ti
         else:
             add_matrix(table, name, array)
     if options.key is not None:
-        table.groups[""] = list(table.groups.values())[find(list(table.groups), options.key, source, "array")]
+        table.groups[""] = list(table.groups.values())[
+            find(list(table.groups), options.key, source, "array")
+        ]
     return table

@@ -38,10 +38,14 @@ def open_table(source: Any, options: Options, timed: bool) -> Table:
     try:
         if path.suffix.lower() in (".npz", ".npy"):
             return from_arrays(read_arrays(path), str(path), options, timed)
-        return (read_anndata if path.is_dir() else _READERS.get(path.suffix.lower(), read_text))(path, options)
+        return (read_anndata if path.is_dir() else _READERS.get(path.suffix.lower(), read_text))(
+            path, options
+        )
     except (ImportError, PermissionError, MemoryError):
         raise
     except Exception as error:  # each library reports a damaged file through its own types
         if isinstance(error, ValueError) and str(path) in str(error):
             raise
-        raise ValueError(f"Cannot read {path}: it is damaged, or not what its ending says ({error}).") from None
+        raise ValueError(
+            f"Cannot read {path}: it is damaged, or not what its ending says ({error})."
+        ) from None

@@ -80,7 +80,9 @@ def find(names: Sequence[str], name: str, source: str, what: str = "column") -> 
     return matches[0]
 
 
-def find_all(names: Sequence[str], wanted: Sequence[str], source: str, what: str, repeats: bool = False) -> list[int]:
+def find_all(
+    names: Sequence[str], wanted: Sequence[str], source: str, what: str, repeats: bool = False
+) -> list[int]:
     """`find` for many names, in linear time. With `repeats`, a name that several have stands for them all."""
     exact, loose = defaultdict(list), defaultdict(list)
     for place, name in enumerate(names):
@@ -90,7 +92,11 @@ def find_all(names: Sequence[str], wanted: Sequence[str], source: str, what: str
     return [
         place
         for name, places in matches
-        for place in (places if len(places) == 1 or (places and repeats) else [find(names, name, source, what)])
+        for place in (
+            places
+            if len(places) == 1 or (places and repeats)
+            else [find(names, name, source, what)]
+        )
     ]
 
 
@@ -124,7 +130,9 @@ def settled(cells: list[str]) -> Column:
     return cells if any(cells[row].lstrip("-").isdigit() for row in long) else numbers
 
 
-def from_rows(source: str, rows: list[list[str]], lines: Sequence[int], time: str, delimiter: str | None) -> Table:
+def from_rows(
+    source: str, rows: list[list[str]], lines: Sequence[int], time: str, delimiter: str | None
+) -> Table:
     """Find the header under any title, and turn the rows below it into columns. `rows` holds no empty ones."""
     if not rows:
         raise ValueError(f"{source} is empty.")
@@ -132,20 +140,28 @@ def from_rows(source: str, rows: list[list[str]], lines: Sequence[int], time: st
     usual = Counter(filled[::-1]).most_common(1)[0][0]
     # The header of a single column beside an index has one cell filled, as a title has.
     indexed = [len(row) == 2 and not row[0].strip() for row in rows[:200]]
-    wide = [i for i, count in enumerate(filled) if count + indexed[i] >= max(usual - 1, min(usual, 2))]
+    wide = [
+        i for i, count in enumerate(filled) if count + indexed[i] >= max(usual - 1, min(usual, 2))
+    ]
     named = [i for i in wide if folded(time) in map(folded, rows[i])]
     top = max(named, key=filled.__getitem__) if named else wide[0]
     names = [" ".join(name.split()) for name in rows[top]]
     notes = [f"Skipped {top} line(s) above the header of {source}."] if top else []
-    counting = [name for name in names if name] in ([str(i + first) for i in range(filled[top])] for first in (0, 1))
-    if not counting and all(to_number(name, ".") is not None or to_number(name, ",") is not None for name in names):
+    counting = [name for name in names if name] in (
+        [str(i + first) for i in range(filled[top])] for first in (0, 1)
+    )
+    if not counting and all(
+        to_number(name, ".") is not None or to_number(name, ",") is not None for name in names
+    ):
         names, top = [f"x{i + 1}" for i in range(len(names))], top - 1
         notes.append(f"{source} has no header, so its columns are named x1 to {names[-1]}.")
     rows, lines = rows[top + 1 :], lines[top + 1 :]
     if not rows:
         raise ValueError(f"{source} has a header but no rows.")
     # R writes row names without a header cell for them.
-    longer = all(len(row) == len(names) + 1 for row in rows) and any(row[-1].strip() for row in rows)
+    longer = all(len(row) == len(names) + 1 for row in rows) and any(
+        row[-1].strip() for row in rows
+    )
     if longer and len({row[0] for row in rows}) == len(rows):
         names.insert(0, "")
     for row, line in zip(rows, lines):
@@ -157,16 +173,23 @@ def from_rows(source: str, rows: list[list[str]], lines: Sequence[int], time: st
         if len(row) < len(names):
             row += [""] * (len(names) - len(row))
     columns: list[Column] = [
-        settled([row[i] if isinstance(row[i], Typed) else row[i].strip() for row in rows]) for i in range(len(names))
+        settled([row[i] if isinstance(row[i], Typed) else row[i].strip() for row in rows])
+        for i in range(len(names))
     ]
     return Table(source, names, columns, lines, delimiter, notes=notes)
 
 
 def from_frame(frame: Any, source: str = "the DataFrame") -> Table:
     """A named index counts as a column that can be asked for, but never as a feature."""
-    names, columns = [str(name).strip() for name in frame.columns], [as_column(values) for _, values in frame.items()]
+    names, columns = (
+        [str(name).strip() for name in frame.columns],
+        [as_column(values) for _, values in frame.items()],
+    )
     table = Table(source, names, columns, range(1, len(frame) + 1))
-    table.groups[""], table.index = range(len(names)), identifiers.as_array(frame.index.to_flat_index())
+    table.groups[""], table.index = (
+        range(len(names)),
+        identifiers.as_array(frame.index.to_flat_index()),
+    )
     for name in frame.index.names:
         if name is not None and name not in frame.columns:
             names.append(str(name))
@@ -174,11 +197,18 @@ def from_frame(frame: Any, source: str = "the DataFrame") -> Table:
     return table
 
 
-def add_matrix(table: Table, key: str, matrix: np.ndarray, names: Sequence[str] | None = None) -> None:
+def add_matrix(
+    table: Table, key: str, matrix: np.ndarray, names: Sequence[str] | None = None
+) -> None:
     table.groups[key] = range(len(table.names), len(table.names) + matrix.shape[1])
-    table.names += [f"{key}_{i + 1}" for i in range(matrix.shape[1])] if names is None else list(names)
+    table.names += (
+        [f"{key}_{i + 1}" for i in range(matrix.shape[1])] if names is None else list(names)
+    )
     table.columns += list(
-        map(as_column, matrix.T.astype(float) if matrix.dtype == bool and names is None else matrix.T)
+        map(
+            as_column,
+            matrix.T.astype(float) if matrix.dtype == bool and names is None else matrix.T,
+        )
     )
 
 
@@ -200,14 +230,20 @@ def attach(table: Table, other: Table) -> None:
     if ours is not None and theirs is not None:
         places = {name: row for row, name in enumerate(theirs)}
         if len(places) < len(theirs) and ours != theirs:
-            raise ValueError(f"{other.source} names a row twice, so it cannot be matched with {table.source}.")
+            raise ValueError(
+                f"{other.source} names a row twice, so it cannot be matched with {table.source}."
+            )
         for name in [name for name in ours if name not in places][:1]:
             raise ValueError(f"{other.source} has no row {name!r}, which {table.source} has.")
         rows = rows if ours == theirs else [places[name] for name in ours]  # type: ignore[assignment]
     elif len(rows) != len(table.lines):
-        raise ValueError(f"{table.source} has {len(table.lines)} rows, but {other.source} has {len(rows)}.")
+        raise ValueError(
+            f"{table.source} has {len(table.lines)} rows, but {other.source} has {len(rows)}."
+        )
     else:
-        table.notes.append(f"Matched the rows of {other.source} with those of {table.source} by their order.")
+        table.notes.append(
+            f"Matched the rows of {other.source} with those of {table.source} by their order."
+        )
     table.groups.setdefault("", range(len(table.names)))
     for name, column in zip(other.names, other.columns):
         if name in table.names and not is_index(name):
@@ -217,7 +253,9 @@ def attach(table: Table, other: Table) -> None:
             )
         elif not is_index(name):
             table.names.append(name)
-            table.columns.append([column[row] for row in rows] if isinstance(column, list) else column[rows])
+            table.columns.append(
+                [column[row] for row in rows] if isinstance(column, list) else column[rows]
+            )
 
 
 def own_names(table: Table) -> list[str] | None:

@@ -20,10 +20,13 @@ def read_workbook(path: Path, options: Options) -> Table:
     with warnings.catch_warnings(), path.open("rb") as stream:
         warnings.filterwarnings("ignore", module="openpyxl")
         sheets = {
-            sheet.title: sheet for sheet in openpyxl.load_workbook(stream, read_only=True, data_only=True).worksheets
+            sheet.title: sheet
+            for sheet in openpyxl.load_workbook(stream, read_only=True, data_only=True).worksheets
         }
         names = (
-            list(sheets) if options.key is None else [list(sheets)[find(list(sheets), options.key, str(path), "sheet")]]
+            list(sheets)
+            if options.key is None
+            else [list(sheets)[find(list(sheets), options.key, str(path), "sheet")]]
         )
         found = {name: rows for name in names if (rows := _sheet_rows(sheets[name]))}
     timed = [
@@ -36,7 +39,9 @@ def read_workbook(path: Path, options: Options) -> Table:
             f"{path} has several sheets of data, {', '.join(timed or found)}. Name one with {option('key')}."
         )
     name = next(iter(timed or found), "")
-    table = from_rows(str(path), list(found.get(name, {}).values()), list(found.get(name, {})), options.time, None)
+    table = from_rows(
+        str(path), list(found.get(name, {}).values()), list(found.get(name, {})), options.time, None
+    )
     table.notes += [f"Read the sheet {name!r} of {path}."] * (len(found) > 1)
     return table
 

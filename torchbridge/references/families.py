@@ -23,7 +23,9 @@ _DAMPING = 2.0
 
 def constant_columns(data: Snapshots) -> dict[int, float]:
     first = data.points[0][data.weights[0] > 0][0]
-    same = torch.stack([(cloud[mass > 0] == first).all(0) for cloud, mass in zip(data.points, data.weights)]).all(0)
+    same = torch.stack(
+        [(cloud[mass > 0] == first).all(0) for cloud, mass in zip(data.points, data.weights)]
+    ).all(0)
     return dict(zip(same.nonzero()[:, 0].tolist(), first[same].tolist()))
 
 
@@ -33,11 +35,15 @@ def spreads(data: Snapshots, shared: bool = False) -> Tensor:
         # A small group that lies far from the rest must not set the noise of them all.
         data = geometry.without_strays(data, pooled=True)[0]
     means = torch.stack([mass @ cloud.double() for cloud, mass in zip(data.points, data.weights)])
-    within = torch.stack([w @ (x - m).square() for x, w, m in zip(data.points, data.weights, means)]).mean(0)
+    within = torch.stack(
+        [w @ (x - m).square() for x, w, m in zip(data.points, data.weights, means)]
+    ).mean(0)
     between = means.var(0)
     variance = torch.where(within > 1e-12 * between, within, between)
     constants = constant_columns(data)
-    variance[list(constants)] = variance.new_tensor([(1e-9 * (value or 1.0)) ** 2 for value in constants.values()])
+    variance[list(constants)] = variance.new_tensor(
+        [(1e-9 * (value or 1.0)) ** 2 for value in constants.values()]
+    )
     return (variance.mean(0, keepdim=True) if shared else variance).sqrt()
 
 
@@ -70,5 +76,11 @@ def blended(data: Snapshots, shares: Sequence[float], noise: Tensor) -> LinearSy
     cells = [shares[j] for j in (0, *changes)]
     # Where the share is 0 the velocity moves nothing, and its noise only makes it forget.
     A = noise.new_tensor([[[0.0, float(share > 0)], [0.0, 0.0]] for share in cells])
-    B = noise.new_tensor([[(1 - share) / gap, 3 * (share or 1.0) / gap**3] for share in cells]).sqrt().diag_embed()
-    return PiecewiseSystem(A, B, copies=data.dim, scale=noise, breakpoints=data.times[changes].tolist())
+    B = (
+        noise.new_tensor([[(1 - share) / gap, 3 * (share or 1.0) / gap**3] for share in cells])
+        .sqrt()
+        .diag_embed()
+    )
+    return PiecewiseSystem(
+        A, B, copies=data.dim, scale=noise, breakpoints=data.times[changes].tolist()
+    )

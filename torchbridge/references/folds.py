@@ -39,11 +39,15 @@ class _Population(NamedTuple):
 def _populations(data: Snapshots, generator: Generator | None) -> Iterator[_Population]:
     """Those that have an inner snapshot, subsampled."""
     if not data.schema.groups and len(data) > 2:
-        yield _Population(data.subsample(_POINTS, generator=generator), list(range(len(data))), [1.0] * len(data))
+        yield _Population(
+            data.subsample(_POINTS, generator=generator), list(range(len(data))), [1.0] * len(data)
+        )
     for code, shares in enumerate(zip(*groups.shares(data))):
         places = [k for k, share in enumerate(shares) if share]
         if len(places) > 2 and (alone := data.of_group(code)) is not None:
-            few = alone.subsample(max(_LEAST_POINTS, round(_POINTS * max(shares))), generator=generator)
+            few = alone.subsample(
+                max(_LEAST_POINTS, round(_POINTS * max(shares))), generator=generator
+            )
             yield _Population(few, places, [shares[k] for k in places])
 
 
@@ -74,49 +78,82 @@ class Folds:
     """
 
     def __init__(
-        self, times: Tensor, populations: list[_Population], spreads: Tensor, growth: bool | float, seed: int
+        self,
+        times: Tensor,
+        populations: list[_Population],
+        spreads: Tensor,
+        growth: bool | float,
+        seed: int,
     ) -> None:
         self._populations, self._gaps = populations, times.diff()
         self.spreads, self.growth, self.seed = spreads, growth, seed
         self.longest = max(len(population.data) for population in populations)
         self._reaches = torch.minimum(self._gaps[:-1], self._gaps[1:])
-        inner = torch.tensor(sorted({k for population in populations for k in population.places[1:-1]}))
-        hidden = inner[torch.linspace(1, len(inner), min(len(inner), _MOST_FOLDS)).round().long() - 1]
+        inner = torch.tensor(
+            sorted({k for population in populations for k in population.places[1:-1]})
+        )
+        hidden = inner[
+            torch.linspace(1, len(inner), min(len(inner), _MOST_FOLDS)).round().long() - 1
+        ]
         if self._reaches[inner - 1].max() > 1.5 * self._reaches[hidden - 1].max():
             farthest = inner[self._reaches[inner - 1].argmax()]
             hidden[(hidden - farthest).abs().argmin()] = farthest
         self.hidden: list[int] = hidden.tolist()
 
     @classmethod
-    def of(cls, data: Snapshots, spreads: Tensor, growth: bool | float, generator: Generator | None) -> "Folds | None":
+    def of(
+        cls, data: Snapshots, spreads: Tensor, growth: bool | float, generator: Generator | None
+    ) -> "Folds | None":
         """None if there is no snapshot to hide."""
         if not (populations := list(_populations(data, generator))):
             return None
-        return cls(data.times, populations, spreads, growth, int(torch.randint(2**62, (), generator=generator)))
+        return cls(
+            data.times,
+            populations,
+            spreads,
+            growth,
+            int(torch.randint(2**62, (), generator=generator)),
+        )
 
     def bearing_on(self, j: int) -> list[int]:
         """The places, among the folds, of those that are evidence for gap `j`."""
         gap = float(self._gaps[j])
-        return [i for i, k in enumerate(self.hidden) if gap <= _STRETCH * (1 + 1e-6) * self._reaches[k - 1]]
+        return [
+            i
+            for i, k in enumerate(self.hidden)
+            if gap <= _STRETCH * (1 + 1e-6) * self._reaches[k - 1]
+        ]
 
     def _across(self, k: int) -> tuple[list[tuple[Snapshots, int]], list[float]]:
         """The populations that are followed across snapshot `k`, with its place among their own; and their shares."""
-        found = [(each, each.places.index(k)) for each in self._populations if k in each.places[1:-1]]
-        return [(each.data, place) for each, place in found], [each.shares[place] for each, place in found]
+        found = [
+            (each, each.places.index(k)) for each in self._populations if k in each.places[1:-1]
+        ]
+        return [(each.data, place) for each, place in found], [
+            each.shares[place] for each, place in found
+        ]
 
     def scores(self, build: Callable[[int], LinearSystem]) -> Iterator[float]:
         """For each fold. `build(k)` makes the reference for when snapshot `k` is hidden."""
         generator = _random.seeded(self.seed)
         for k in self.hidden:
             system, (followed, shares) = build(k), self._across(k)
-            yield fmean([self._miss(system, data, place, generator) for data, place in followed], shares)
+            yield fmean(
+                [self._miss(system, data, place, generator) for data, place in followed], shares
+            )
 
-    def _miss(self, system: LinearSystem, data: Snapshots, k: int, generator: Generator | None) -> float:
+    def _miss(
+        self, system: LinearSystem, data: Snapshots, k: int, generator: Generator | None
+    ) -> float:
         # Without hidden state, only the two neighbours matter.
         reach = 1 if system.state_dim == data.dim else _REACH
-        given = data.only([j for j in range(max(0, k - reach), min(len(data), k + reach + 1)) if j != k])
+        given = data.only(
+            [j for j in range(max(0, k - reach), min(len(data), k + reach + 1)) if j != k]
+        )
         paths, draws = _whole_multiple(given.weights), _whole_multiple(data.weights[k : k + 1])
-        solver = SinkhornBridge(system, tolerance=0.01, max_iterations=300, paths=paths, sweeps=1, growth=self.growth)
+        solver = SinkhornBridge(
+            system, tolerance=0.01, max_iterations=300, paths=paths, sweeps=1, growth=self.growth
+        )
         with warnings.catch_warnings():
             # A rough plan ranks a candidate well enough, and the final fit reports its own convergence.
             warnings.simplefilter("ignore", ConvergenceWarning)
@@ -125,18 +162,24 @@ class Folds:
         return self._distance(guess, data, k)
 
     def _distance(self, guess: Tensor, data: Snapshots, k: int) -> float:
-        return metrics.w1(guess / self.spreads, data.points[k] / self.spreads, None, data.weights[k])
+        return metrics.w1(
+            guess / self.spreads, data.points[k] / self.spreads, None, data.weights[k]
+        )
 
     def bends(self) -> bool:
         """Whether the velocities of the groups' means change by clearly more than their sampling error."""
-        squares = torch.cat([self._squared_bends(population.data) for population in self._populations])
+        squares = torch.cat(
+            [self._squared_bends(population.data) for population in self._populations]
+        )
         return bool(squares.sum() > 2 * squares.numel() + 9)
 
     def _squared_bends(self, data: Snapshots) -> Tensor:
         rates = 1 / data.times.diff().to(self.spreads)
         errors = torch.stack([mass.square().sum() for mass in data.weights])
         variances = (
-            rates[:-1] ** 2 * errors[:-2] + (rates[:-1] + rates[1:]) ** 2 * errors[1:-1] + rates[1:] ** 2 * errors[2:]
+            rates[:-1] ** 2 * errors[:-2]
+            + (rates[:-1] + rates[1:]) ** 2 * errors[1:-1]
+            + rates[1:] ** 2 * errors[2:]
         )
         return (_velocities(data).diff(dim=0) / self.spreads).square() / variances[:, None]
 
@@ -149,6 +192,8 @@ class Folds:
 
     def _miss_of_the_ends(self, data: Snapshots, share: float) -> float:
         (first, second), (before, after) = _velocities(data), data.times.diff().tolist()
-        middle = data.points[1][_random.resample(data.weights[1], _POINTS, _random.seeded(self.seed))]
+        middle = data.points[1][
+            _random.resample(data.weights[1], _POINTS, _random.seeded(self.seed))
+        ]
         onward, back = middle + share * first * after, middle - share * second * before
         return (self._distance(onward, data, 2) * self._distance(back, data, 0)) ** 0.5

@@ -7,7 +7,9 @@ from torch import Tensor
 
 from torchbridge.data.snapshots import Snapshots
 
-_COMPONENT = re.compile(r"(?:x_)?(pc|pca|umap|t-?sne|dc|diffmap|phate|scvi|harmony|lsi|latent)[ _.-]?\d+", re.I)
+_COMPONENT = re.compile(
+    r"(?:x_)?(pc|pca|umap|t-?sne|dc|diffmap|phate|scvi|harmony|lsi|latent)[ _.-]?\d+", re.I
+)
 # Fewer columns than this could be in order of variance by chance.
 _LEAST_UNNAMED = 10
 # A value strays if it is this many times the width of the central 80% away from its snapshot's median.
@@ -34,8 +36,12 @@ def _look_principal(data: Snapshots) -> bool:
     if x.shape[1] < _LEAST_UNNAMED or len(x) < 2 * x.shape[1]:
         return False
     spread, mean = torch.std_mean(x, 0)
-    falling = (spread[1:] < 1.25 * spread[:-1].cummin(0).values).all() and 2 < spread[0] / spread[-1] < 100
-    return bool(falling and (mean / spread).abs().median() < 0.2 and x.mT.corrcoef().abs().median() < 0.1)
+    falling = (spread[1:] < 1.25 * spread[:-1].cummin(0).values).all() and 2 < spread[0] / spread[
+        -1
+    ] < 100
+    return bool(
+        falling and (mean / spread).abs().median() < 0.2 and x.mT.corrcoef().abs().median() < 0.1
+    )
 
 
 def count_columns(data: Snapshots) -> list[int]:
@@ -51,7 +57,9 @@ def _width(ranked: Tensor) -> Tensor:
     return ranked[len(ranked) - 1 - len(ranked) // 10] - ranked[len(ranked) // 10]
 
 
-def _far_in_group(x: Tensor, mass: Tensor, codes: Tensor | None, far: Tensor, limit: Tensor) -> Tensor:
+def _far_in_group(
+    x: Tensor, mass: Tensor, codes: Tensor | None, far: Tensor, limit: Tensor
+) -> Tensor:
     """Those of the `far` values that are far from their own group's too. No group loses all its rows."""
     if codes is None:
         return far
@@ -59,7 +67,11 @@ def _far_in_group(x: Tensor, mass: Tensor, codes: Tensor | None, far: Tensor, li
     for code in codes[far.any(1) & (mass > 0)].unique():
         rows = (codes == code) & (mass > 0)
         ranked = x[rows].sort(0).values
-        own = torch.maximum(limit, _STRAY * _width(ranked)) if len(ranked) >= _FEWEST_FOR_STRAYS else limit
+        own = (
+            torch.maximum(limit, _STRAY * _width(ranked))
+            if len(ranked) >= _FEWEST_FOR_STRAYS
+            else limit
+        )
         strays = far[rows] & ((x[rows] - ranked[len(ranked) // 2]).abs() > own)
         far[rows] = strays & ~strays.any(1).all()
     return far
@@ -77,12 +89,26 @@ def without_strays(data: Snapshots, pooled: bool = False) -> tuple[Snapshots, li
     widths = torch.maximum(widths, widths.median(0).values)
     # A column that is mostly one value has no width to compare with.
     limits = (_STRAY * widths).where(widths > 0, torch.inf)
-    far = [(x - order[len(order) // 2]).abs_() > limit for x, order, limit in zip(data.points, ranked, limits)]
+    far = [
+        (x - order[len(order) // 2]).abs_() > limit
+        for x, order, limit in zip(data.points, ranked, limits)
+    ]
     if not pooled:
-        far = list(map(_far_in_group, data.points, data.weights, [tags.groups for tags in data.tags], far, limits))
+        far = list(
+            map(
+                _far_in_group,
+                data.points,
+                data.weights,
+                [tags.groups for tags in data.tags],
+                far,
+                limits,
+            )
+        )
     few = torch.stack([mask.sum(0) for mask in far]).sum(0) <= max(3, 0.01 * sum(map(len, far)))
     places = [(mask & few).nonzero() for mask in far]
-    rows = [(~(mask & few).any(1) & (mass > 0)).nonzero()[:, 0] for mask, mass in zip(far, data.weights)]
+    rows = [
+        (~(mask & few).any(1) & (mass > 0)).nonzero()[:, 0] for mask, mass in zip(far, data.weights)
+    ]
     count = sum(map(len, places))
     if not count or any(2 * len(kept) < len(x) for kept, x in zip(rows, data.points)):
         return data, []
@@ -93,4 +119,6 @@ def without_strays(data: Snapshots, pooled: bool = False) -> tuple[Snapshots, li
         for row, column in found[:3].tolist()
     ]
     listed = "; ".join(named[:3]) + "; ..." * (count > 3)
-    return data.thinned_to(rows), [f"{count} stray value(s) played no part in setting the reference: {listed}."]
+    return data.thinned_to(rows), [
+        f"{count} stray value(s) played no part in setting the reference: {listed}."
+    ]

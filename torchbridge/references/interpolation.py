@@ -53,7 +53,11 @@ def interpolate(
         >>> tb.interpolate(data).sample([0.25, 0.5], 1000).shape
         torch.Size([2, 1000, 2])
     """
-    kind, data, generator = solver(method), unwrapped(check_snapshots(data)).flattened(), _random.seeded(seed)
+    kind, data, generator = (
+        solver(method),
+        unwrapped(check_snapshots(data)).flattened(),
+        _random.seeded(seed),
+    )
     if growth is not False and method != "sinkhorn":
         raise ValueError(f"The method {method} cannot model growth; sinkhorn can.")
     record, notes, constants, whole = None, list[str](), {}, data.numbered()
@@ -62,8 +66,14 @@ def interpolate(
         _checks.choice(system, "system", selection.SYSTEMS)
         with torch.no_grad():
             usual, strays = geometry.without_strays(on_the_line(data))
-            reason = geometry.shared_unit(usual) if shared_scale is None else shared_scale and "shared_scale is set"
-            system, record, notes = selection.choose(usual, system, sigma, bool(reason), growth, generator, progress)
+            reason = (
+                geometry.shared_unit(usual)
+                if shared_scale is None
+                else shared_scale and "shared_scale is set"
+            )
+            system, record, notes = selection.choose(
+                usual, system, sigma, bool(reason), growth, generator, progress
+            )
         notes += strays
         record["shared_scale"] = bool(reason)
         if sigma is None and data.dim > 1:
@@ -71,17 +81,28 @@ def interpolate(
             notes.append(f"The features have one shared scale: {reason}." if reason else apart)
         constants = families.constant_columns(data)
     elif sigma is not None or shared_scale:
-        raise ValueError("sigma and shared_scale are for a system given by name; yours already has its noise.")
+        raise ValueError(
+            "sigma and shared_scale are for a system given by name; yours already has its noise."
+        )
 
-    limit = lifting.coupling_budget(data) if max_points is None and method == "sinkhorn" else max_points
+    limit = (
+        lifting.coupling_budget(data) if max_points is None and method == "sinkhorn" else max_points
+    )
     largest = max(int(mass.count_nonzero()) for mass in data.weights)
     if limit is not None and largest > _checks.count(limit, "max_points"):
         data = data.subsample(limit, generator=generator)
         most = max(limit, *map(len, data.points))
-        notes.append(f"Subsampled each snapshot to at most {most} points. The method mixture would use every row.")
+        notes.append(
+            f"Subsampled each snapshot to at most {most} points. The method mixture would use every row."
+        )
     periodic = [circle.column for circle in data.schema.periods]
     counts = [column for column in geometry.count_columns(data) if column not in periodic]
-    report, blended = {"selection": record, "notes": notes}, bool(record and record["chosen"]["inertia"])
-    data = data.changed(provenance=Provenance(constants, report, whole, counts=counts, blended=blended))
+    report, blended = (
+        {"selection": record, "notes": notes},
+        bool(record and record["chosen"]["inertia"]),
+    )
+    data = data.changed(
+        provenance=Provenance(constants, report, whole, counts=counts, blended=blended)
+    )
     model = kind(system) if growth is False else SinkhornBridge(system, growth=growth)
     return model.fit(data, generator=generator, progress=progress)

@@ -63,7 +63,10 @@ def learn_system(
         raise ValueError("Give either constant=True or a drift of your own, not both.")
     # The fits take gradients of their own, which enable_grad alone does not allow under inference mode.
     with torch.inference_mode(False), torch.no_grad():
-        (data, strays), generator = geometry.without_strays(check_learnable(data)), _random.seeded(seed)
+        (data, strays), generator = (
+            geometry.without_strays(check_learnable(data)),
+            _random.seeded(seed),
+        )
         units = Units.of(data)
         if constant:
             system: Any = _constant(data, units, inertia, generator)
@@ -78,14 +81,21 @@ def learn_system(
 
 def check_learnable(data: Snapshots) -> Snapshots:
     if check_snapshots(data).schema.noise:
-        raise ValueError("There is no law of motion to learn between noise and data; give a system.")
+        raise ValueError(
+            "There is no law of motion to learn between noise and data; give a system."
+        )
     if data.dim > MOST_FEATURES:
-        raise ValueError(f"A system is learned for up to {MOST_FEATURES} features, not {data.dim}; use an embedding.")
+        raise ValueError(
+            f"A system is learned for up to {MOST_FEATURES} features, not {data.dim}; use an embedding."
+        )
     return on_the_line(data).flattened().subsample(max(map(len, data.points)))
 
 
 def _verdict(summary: Sequence[str], doubt: str | None) -> dict[str, Any]:
-    notes = [*summary, *([] if doubt is None else [f"The snapshots cannot determine the system: {doubt}"])]
+    notes = [
+        *summary,
+        *([] if doubt is None else [f"The snapshots cannot determine the system: {doubt}"]),
+    ]
     return {"determined": doubt is None, "notes": notes}
 
 
@@ -96,7 +106,10 @@ def fit_drift(
 
     A `trial` is only to be scored between the snapshots, so it is rough, and is not followed beyond them.
     """
-    size, sizes = max(40, min(_POINTS, _ALL_POINTS // len(data))), [len(cloud) for cloud in data.points]
+    size, sizes = (
+        max(40, min(_POINTS, _ALL_POINTS // len(data))),
+        [len(cloud) for cloud in data.points],
+    )
     if trial and 2 * min(sizes) >= min(size, max(sizes)) and all(map(is_even, data.weights)):
         # Clouds of one size are matched by assignment, which is several times as quick.
         size = min(size, *sizes)
@@ -104,32 +117,48 @@ def fit_drift(
     drift: Any
     if own is None:
         drift, legs, left = smooth_drift.fit(series, generator, rough=trial)
-        summary = f"The learned drift misses the motion over a gap that it has not seen by {left:.0%}."
+        summary = (
+            f"The learned drift misses the motion over a gap that it has not seen by {left:.0%}."
+        )
         doubt = "a drift fitted to the other gaps does not predict one left out. Use more, or closer, snapshots."
-        report = {"kind": "smooth", "left_out": left} | _verdict([summary], doubt if left > _UNEXPLAINED else None)
+        report = {"kind": "smooth", "left_out": left} | _verdict(
+            [summary], doubt if left > _UNEXPLAINED else None
+        )
     else:
         drift = own_drift.OwnDrift(own, units, series)
         legs = own_drift.fit(drift, series, generator)
         missed, moved = (
-            torch.cat(parts).norm() for parts in zip(*((leg.misses, leg.paths[-1] - leg.paths[0]) for leg in legs))
+            torch.cat(parts).norm()
+            for parts in zip(*((leg.misses, leg.paths[-1] - leg.paths[0]) for leg in legs))
         )
-        left, doubt = float(missed / moved.clamp_min(1e-12)), "some change of the drift's parameters changes no path."
+        left, doubt = (
+            float(missed / moved.clamp_min(1e-12)),
+            "some change of the drift's parameters changes no path.",
+        )
         sure = own_drift.is_determined(drift, legs, generator)
         summary = f"Your drift misses the motion between snapshots by {left:.0%}."
         report = {"kind": "own", "unexplained": left} | _verdict([summary], None if sure else doubt)
-    return following.follow(drift, legs + ([] if trial else following.beyond(drift, series))), legs, report
+    return (
+        following.follow(drift, legs + ([] if trial else following.beyond(drift, series))),
+        legs,
+        report,
+    )
 
 
 def _noise(data: Snapshots, units: Units, legs: Sequence[Leg]) -> Tensor:
     """What the pushes missed by, over a typical gap. Much of that is sampling error, so it is kept within bounds."""
-    misses = torch.cat([(leg.misses - leg.misses.mean(0)) / (leg.times[-1] - leg.times[0]).sqrt() for leg in legs])
+    misses = torch.cat(
+        [(leg.misses - leg.misses.mean(0)) / (leg.times[-1] - leg.times[0]).sqrt() for leg in legs]
+    )
     spreads = families.spreads(data).cpu()
     return (units.unit * misses.square().mean(0).sqrt() / 2).clamp(
         _LEAST_LEVEL * spreads, families.DEFAULT_LEVEL * spreads
     )
 
 
-def _in_data_units(A: Tensor, offset: Tensor, B: Tensor, units: Units, inertia: bool) -> tuple[Tensor, Tensor, Tensor]:
+def _in_data_units(
+    A: Tensor, offset: Tensor, B: Tensor, units: Units, inertia: bool
+) -> tuple[Tensor, Tensor, Tensor]:
     """`A`, `B` and the offset. `B` comes as the noise over a typical gap, already in the data's units."""
     centre, unit, _, gap = units
     A = unit[:, None] * A / unit / gap
@@ -141,29 +170,45 @@ def _in_data_units(A: Tensor, offset: Tensor, B: Tensor, units: Units, inertia: 
     return A, pad(B * 3**0.5 / gap, (0, 0, dim, 0)), pad(offset, (0, dim))
 
 
-def followed(table: Table, units: Units, noise: Tensor, inertia: bool, report: dict[str, Any]) -> FollowedDrift:
+def followed(
+    table: Table, units: Units, noise: Tensor, inertia: bool, report: dict[str, Any]
+) -> FollowedDrift:
     """`noise` is each feature's, over a typical gap."""
     B = noise.cpu().expand(len(units.unit)).diag().repeat(len(table.A), 1, 1)
     edges = (units.origin + units.gap * table.edges[1:-1]).tolist()
-    return FollowedDrift(*_in_data_units(table.A, table.offset, B, units, inertia), report=report, breakpoints=edges)
+    return FollowedDrift(
+        *_in_data_units(table.A, table.offset, B, units, inertia), report=report, breakpoints=edges
+    )
 
 
-def _constant(data: Snapshots, units: Units, inertia: bool, generator: Generator | None) -> ConstantDrift:
+def _constant(
+    data: Snapshots, units: Units, inertia: bool, generator: Generator | None
+) -> ConstantDrift:
     seen = constant_drift.Moments.of(data.times, data.points, data.weights, units)
     found = constant_drift.fit(seen)
     uncertainty = constant_drift.uncertainty(seen, found, generator)
     A, offset, B = found.system
     floor = _LEAST_LEVEL * families.spreads(data).cpu() / units.unit
     B = units.unit[:, None] * torch.linalg.cholesky(B @ B.mT + floor.square().diag())
-    report = {"kind": "constant", "features": data.dim, "uncertainty": uncertainty, "misfit": found.misfit}
+    report = {
+        "kind": "constant",
+        "features": data.dim,
+        "uncertainty": uncertainty,
+        "misfit": found.misfit,
+    }
     system = ConstantDrift(*_in_data_units(A, offset, B, units, inertia), report=report)
     modes = zip(system.rates.tolist()[:6], system.periods.tolist())
     listed = "; ".join(
-        f"rate {rate:.3g}" + (f", period {period:.3g}" if period < math.inf else "") for rate, period in modes
+        f"rate {rate:.3g}" + (f", period {period:.3g}" if period < math.inf else "")
+        for rate, period in modes
     )
-    summary = [f"Modes of A: {listed}. Fitting again to another sample changes A by {uncertainty:.0%}."]
+    summary = [
+        f"Modes of A: {listed}. Fitting again to another sample changes A by {uncertainty:.0%}."
+    ]
     if found.misfit > 10:
-        summary.append(f"No constant linear system fits: the misfit is {found.misfit:.0f} times the sampling error.")
+        summary.append(
+            f"No constant linear system fits: the misfit is {found.misfit:.0f} times the sampling error."
+        )
     doubt = f"A is uncertain by {uncertainty:.0%}. It takes more snapshots, or ones that change in more directions."
     report |= _verdict(summary, doubt if uncertainty > _UNCERTAIN else None)
     return system

@@ -38,7 +38,9 @@ class Candidate(NamedTuple):
 
     def __str__(self) -> str:
         name = f"{self.inertia:.0%} inertial" if self.inertia is not None else self.family
-        return name + (" with the sigma given" if self.level is None else f" at noise level {self.level:g}")
+        return name + (
+            " with the sigma given" if self.level is None else f" at noise level {self.level:g}"
+        )
 
 
 def _dial(share: float, level: float = _LEVEL) -> Candidate:
@@ -52,7 +54,9 @@ class Choice(NamedTuple):
 
 
 class _Search:
-    def __init__(self, data: Snapshots, sigma: Any, shared: bool, growth: Any, generator: Generator | None) -> None:
+    def __init__(
+        self, data: Snapshots, sigma: Any, shared: bool, growth: Any, generator: Generator | None
+    ) -> None:
         self.data, self.sigma, self.generator = data, sigma, generator
         self.spreads, self.units = families.spreads(data, shared), Units.of(data, shared)
         self.folds = Folds.of(data, self.spreads, growth, generator)
@@ -62,11 +66,15 @@ class _Search:
         self.notes: list[str] = []
         self._tables: dict[int | None, Any] = {}
 
-    def build(self, candidate: Candidate, hidden: int | None = None, shares: Sequence[float] = ()) -> LinearSystem:
+    def build(
+        self, candidate: Candidate, hidden: int | None = None, shares: Sequence[float] = ()
+    ) -> LinearSystem:
         """The candidate's system. A learned one never sees the snapshot `hidden`."""
         noise = (candidate.level or 1) * self.spreads
         if candidate.family == "learned":
-            return self._learned(hidden, noise if self.sigma is None else self.sigma * self.units.gap**0.5)
+            return self._learned(
+                hidden, noise if self.sigma is None else self.sigma * self.units.gap**0.5
+            )
         if shares or candidate.inertia is not None:
             return families.blended(self.data, shares or [candidate.inertia or 0.0], noise)
         return families.reference(candidate.family, self.data, noise, self.sigma)
@@ -75,11 +83,15 @@ class _Search:
         if hidden not in self._tables:
             given = self.data.only([k for k in range(len(self.data)) if k != hidden])
             generator = self.generator if self.folds is None else _random.seeded(self.folds.seed)
-            self._tables[hidden] = learning.fit_drift(given, self.units, generator, trial=hidden is not None)
+            self._tables[hidden] = learning.fit_drift(
+                given, self.units, generator, trial=hidden is not None
+            )
         table, _, report = self._tables[hidden]
         return learning.followed(table, self.units, noise, False, report)
 
-    def score(self, candidate: Candidate, hopeless: Callable[[list[float]], bool] | None = None) -> list[float]:
+    def score(
+        self, candidate: Candidate, hopeless: Callable[[list[float]], bool] | None = None
+    ) -> list[float]:
         assert self.folds is not None
         if candidate not in self.scores:
             found = []
@@ -115,11 +127,17 @@ class _Search:
                 f" with half their velocity, {fmean(whole):.3f} with all."
             )
         else:
-            none, half, whole = (self.score(_dial(share)) for share in track((0.0, 0.5, 1.0), "Choosing", progress))
+            none, half, whole = (
+                self.score(_dial(share)) for share in track((0.0, 0.5, 1.0), "Choosing", progress)
+            )
             supported = folds.bends() or evidence.wins(min(half, whole, key=fmean), none)
         for j in range(len(self.data) - 1):
             bearing = folds.bearing_on(j) if supported else []
-            share = evidence.blend(*([scores[i] for i in bearing] for scores in (none, half, whole))) if bearing else 0
+            share = (
+                evidence.blend(*([scores[i] for i in bearing] for scores in (none, half, whole)))
+                if bearing
+                else 0
+            )
             # Any one hidden snapshot may be a jump that only looks like a bend, so the null keeps the say of one.
             share = min(share, 1 - 1 / max(2, len(bearing)))
             shares.append(0.0 if share < _LEAST_SHARE else round(20 * share) / 20)
@@ -128,21 +146,33 @@ class _Search:
     def learned_wins(self) -> bool:
         rival = min(self.scores.values(), key=fmean)
         return evidence.wins(
-            self.score(Candidate("learned", _LEVEL), lambda so_far: evidence.lags(so_far, rival)), rival
+            self.score(Candidate("learned", _LEVEL), lambda so_far: evidence.lags(so_far, rival)),
+            rival,
         )
 
     def auto(self, progress: bool) -> tuple[Candidate, list[float]]:
         assert self.folds is not None
         shares = self.shares(progress)
         untested = [j for j in range(len(shares)) if not self.folds.bearing_on(j)]
-        if not untested and self.folds.longest > 3 and self.data.dim <= _MOST_LEARNED and self.learned_wins():
+        if (
+            not untested
+            and self.folds.longest > 3
+            and self.data.dim <= _MOST_LEARNED
+            and self.learned_wins()
+        ):
             return self.best_level(Candidate("learned", _LEVEL)), []
         share = max(shares)
         if share and untested:
-            first, last = (self.data.schema.clock.show(float(t)) for t in self.data.times[untested[0] :][:2])
-            self.notes.append(f"Nothing tests a gap as long as that from {first} to {last}, so such gaps are Brownian.")
+            first, last = (
+                self.data.schema.clock.show(float(t)) for t in self.data.times[untested[0] :][:2]
+            )
+            self.notes.append(
+                f"Nothing tests a gap as long as that from {first} to {last}, so such gaps are Brownian."
+            )
         # The nearest setting of the dial that has been scored stands in for it.
-        level = self.best_level(_dial(round(2 * share) / 2 if self.folds.longest > 3 else 0.0)).level
+        level = self.best_level(
+            _dial(round(2 * share) / 2 if self.folds.longest > 3 else 0.0)
+        ).level
         return _dial(share, level or _LEVEL), shares
 
 
@@ -159,10 +189,16 @@ def choose(
     """A system of the named family, or of any if `system` is "auto"; a record of the choice; and that in words."""
     if system == "learned":
         learning.check_learnable(data)
-        sigma = None if sigma is None else families.reference("brownian", data, data.times, sigma).get_buffer("sigma")
+        sigma = (
+            None
+            if sigma is None
+            else families.reference("brownian", data, data.times, sigma).get_buffer("sigma")
+        )
     search, shares = _Search(data, sigma, shared_scale, growth, generator), list[float]()
     family = "brownian" if system == "auto" else system
-    if search.folds is None or (sigma is not None and (system != "auto" or search.folds.longest == 3)):
+    if search.folds is None or (
+        sigma is not None and (system != "auto" or search.folds.longest == 3)
+    ):
         chosen = Candidate(family, families.DEFAULT_LEVEL if sigma is None else None)
     elif sigma is not None:
         # One sigma means something else in each family, so they cannot be blended.
@@ -174,24 +210,45 @@ def choose(
     else:
         chosen = search.best_level(Candidate(family, _LEVEL))
     built = search.build(chosen, None, shares)
-    notes = [*_summary(chosen, search), *search.notes, *getattr(built, "report", {}).get("notes", [])]
-    candidates = [c._asdict() | {"score": fmean(scores), "scores": scores} for c, scores in search.scores.items()]
+    notes = [
+        *_summary(chosen, search),
+        *search.notes,
+        *getattr(built, "report", {}).get("notes", []),
+    ]
+    candidates = [
+        c._asdict() | {"score": fmean(scores), "scores": scores}
+        for c, scores in search.scores.items()
+    ]
     dropped = [c._asdict() | {"scores": scores} for c, scores in search.dropped.items()]
     score = fmean(search.scores[chosen]) if chosen in search.scores else None
-    record = {"chosen": chosen._asdict() | {"score": score}, "candidates": candidates, "dropped": dropped}
+    record = {
+        "chosen": chosen._asdict() | {"score": score},
+        "candidates": candidates,
+        "dropped": dropped,
+    }
     if search.folds is not None and candidates:
-        record |= {"hidden_times": data.times[search.folds.hidden].tolist(), "inertia_by_gap": shares}
+        record |= {
+            "hidden_times": data.times[search.folds.hidden].tolist(),
+            "inertia_by_gap": shares,
+        }
     return Choice(built, record, notes)
 
 
 def _summary(chosen: Candidate, search: _Search) -> list[str]:
     if search.folds is None or not search.scores:
-        few = "two snapshots leave none to hide" if len(search.data) == 2 else "no group is in three snapshots"
+        few = (
+            "two snapshots leave none to hide"
+            if len(search.data) == 2
+            else "no group is in three snapshots"
+        )
         why = f", the default when {few}" if chosen.level is not None else ""
         return [f"Reference: {chosen}{why}."]
     count, width = len(search.folds.hidden), max(len(str(candidate)) for candidate in search.scores)
     lines = [f"Reference: {chosen}. W1 to {count} hidden snapshot(s), in units of the spread:"]
-    lines += [f"  {candidate!s:<{width}}  {fmean(scores):.3f}" for candidate, scores in search.scores.items()]
+    lines += [
+        f"  {candidate!s:<{width}}  {fmean(scores):.3f}"
+        for candidate, scores in search.scores.items()
+    ]
     for candidate, scores in search.dropped.items():
         lines.append(f"  {candidate!s:<{width}}  dropped: no clear gain on the first {len(scores)}")
     return lines

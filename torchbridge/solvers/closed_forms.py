@@ -28,7 +28,10 @@ def _of_group(fit: Fit, code: int, t: Tensor, width: int) -> Density:
         return density
 
     def log(x: Tensor) -> Tensor:
-        x, turns = fit.unwrapped(x, t, torch.full((len(x),), code)), x.new_zeros(3 ** len(periods), width)
+        x, turns = (
+            fit.unwrapped(x, t, torch.full((len(x),), code)),
+            x.new_zeros(3 ** len(periods), width),
+        )
         turns[:, [c.column for c in periods]] = x.new_tensor(
             list(product(*((-c.period, 0, c.period) for c in periods)))
         )
@@ -45,8 +48,12 @@ def at(fit: Fit, t: Tensor, width: int, code: int | None) -> Density:
         )
     if code is not None or not fit.groups.names:
         return _of_group(fit, code or 0, t, width)
-    shares = {code: share for code, share in enumerate(fit.groups.shares_at(float(t)).tolist()) if share}
-    return mixed([_of_group(fit, code, t, width) for code in shares], list(map(math.log, shares.values())))
+    shares = {
+        code: share for code, share in enumerate(fit.groups.shares_at(float(t)).tolist()) if share
+    }
+    return mixed(
+        [_of_group(fit, code, t, width) for code in shares], list(map(math.log, shares.values()))
+    )
 
 
 def log_density(density: Density, x: Tensor) -> Tensor:
@@ -54,7 +61,9 @@ def log_density(density: Density, x: Tensor) -> Tensor:
     blocks = x.split(max(1, _BLOCK // density.terms))
     if len(blocks) == 1 or not torch.is_grad_enabled():
         return joined(map(density.log, blocks), len(x))[:, None]
-    return joined((checkpoint(density.log, block, use_reentrant=False) for block in blocks), len(x))[:, None]
+    return joined(
+        (checkpoint(density.log, block, use_reentrant=False) for block in blocks), len(x)
+    )[:, None]
 
 
 def score(density: Density, x: Tensor) -> Tensor:
@@ -70,7 +79,11 @@ def score(density: Density, x: Tensor) -> Tensor:
 
 
 def evaluated(
-    fit: Fit, what: Callable[[Density, Tensor], Tensor], times: Tensor, x: Tensor, codes: Tensor | None
+    fit: Fit,
+    what: Callable[[Density, Tensor], Tensor],
+    times: Tensor,
+    x: Tensor,
+    codes: Tensor | None,
 ) -> Tensor:
     """`what` at rows `x`, for one time or `(N,)`, and for the groups `codes` or else the whole population."""
 

@@ -26,10 +26,16 @@ class Draft:
     `keeps_rows`. With `partial`, the data is only the beginning of a stream, so a group that it lacks is still to come.
     """
 
-    def __init__(self, system: LinearSystem, data: Snapshots, keeps_rows: bool = False, partial: bool = False) -> None:
+    def __init__(
+        self, system: LinearSystem, data: Snapshots, keeps_rows: bool = False, partial: bool = False
+    ) -> None:
         _check_shapes(system, check_snapshots(data))
         data = unwrapped(data)
-        times, schema, device = tuple(data.times.tolist()), data.schema, system.current_flow().like.device
+        times, schema, device = (
+            tuple(data.times.tolist()),
+            data.schema,
+            system.current_flow().like.device,
+        )
         with torch.no_grad():
             system.current_flow().check_controllable(times[0], times[-1])
         before = data.provenance or Provenance({}, {})
@@ -39,25 +45,36 @@ class Draft:
         kept = whole is not None and not schema.noise and (keeps_rows or schema.labels)
         self.rows = KeptRows.of(whole, device) if kept else None
         shares = groups.shares(data)
-        self.outline = Outline(times, schema, data.points[0].dtype, dict(before.constants), list(before.counts), shares)
+        self.outline = Outline(
+            times, schema, data.points[0].dtype, dict(before.constants), list(before.counts), shares
+        )
         self.report: Report = copy.deepcopy(before.report)
         self.timeline = Timeline(system, times, data.dim, schema.noise)
         if device.type != "cpu":
             data = data.changed(
-                points=[x.to(device) for x in data.points], weights=[w.to(device) for w in data.weights]
+                points=[x.to(device) for x in data.points],
+                weights=[w.to(device) for w in data.weights],
             )
         self.data = data.flattened().subsample(max(map(len, data.points)))
         self.timelines = [
-            self.timeline._replace(times=tuple(t for t, own in zip(times, shares) if partial or own[code]))
+            self.timeline._replace(
+                times=tuple(t for t, own in zip(times, shares) if partial or own[code])
+            )
             for code in range(len(schema.groups))
         ] or [self.timeline]
         self._note_missing_groups()
         if schema.periods:
-            self.outline = self.outline._replace(middles=list(map(self._middles, range(len(self.timelines)))))
+            self.outline = self.outline._replace(
+                middles=list(map(self._middles, range(len(self.timelines))))
+            )
 
     def _middles(self, code: int) -> list[list[float]]:
         data = self.data
-        rows = groups.members(data, code) if data.schema.groups else [torch.arange(len(x)) for x in data.points]
+        rows = (
+            groups.members(data, code)
+            if data.schema.groups
+            else [torch.arange(len(x)) for x in data.points]
+        )
         clouds = [(time, x[mine]) for time, x, mine in zip(self.outline.times, data.points, rows)]
         return [[time, *circles.middles(x, data.schema.periods)] for time, x in clouds if len(x)]
 
@@ -67,7 +84,11 @@ class Draft:
             if (own or name != self.outline.schema.common) and (
                 missing := [show(time) for time in self.outline.times if time not in own]
             ):
-                fate = f"It is followed from {show(own[0])} to {show(own[-1])}" if len(own) > 1 else "It has no paths"
+                fate = (
+                    f"It is followed from {show(own[0])} to {show(own[-1])}"
+                    if len(own) > 1
+                    else "It has no paths"
+                )
                 notes.append(f"The group {name!r} is missing at {', '.join(missing)}. {fate}.")
         if notes:
             self.report["notes"] = [*self.report.get("notes", []), *notes]
@@ -100,15 +121,21 @@ class Draft:
     def finished(self, solve: Callable[[int, Timeline], Law], progress: bool = False) -> Fit:
         """The fit, with `solve(code, timeline)` as the law of each group."""
         names = self.outline.schema.groups
-        timelines = track(list(enumerate(self.timelines)), "Coupling groups", progress and bool(names))
+        timelines = track(
+            list(enumerate(self.timelines)), "Coupling groups", progress and bool(names)
+        )
         laws = [
-            solve(code, timeline) if len(timeline.times) > 1 else self._single(code) for code, timeline in timelines
+            solve(code, timeline) if len(timeline.times) > 1 else self._single(code)
+            for code, timeline in timelines
         ]
         reports = [{} if law is None else law.report for law in laws]
         report = self.report if names else self.report | reports[0]
         if names and any(reports):
             converged = all(own.get("converged", True) for own in reports)
-            report = report | {"groups": dict(zip(map(str, names), reports)), "converged": converged}
+            report = report | {
+                "groups": dict(zip(map(str, names), reports)),
+                "converged": converged,
+            }
         fit = Fit(self.outline, laws, self.rows, report)
         fit.check_system(self.timeline.system)
         return fit
@@ -122,4 +149,6 @@ def _check_shapes(system: LinearSystem, data: Snapshots) -> None:
             f" Build it with dim={shape or data.dim}."
         )
     if shape and not own.is_flat and shape != own.shape_of(data.dim):
-        raise ValueError(f"The points have the shape {shape}, but the system was built for {own.shape}.")
+        raise ValueError(
+            f"The points have the shape {shape}, but the system was built for {own.shape}."
+        )

@@ -56,7 +56,9 @@ class Fit(nn.Module):
         now = signature(system, self.outline.times)
         self.signature = now if self.signature is None else self.signature
         if not is_same(self.signature, now):
-            raise ValueError("The system's parameters have changed since the model was fitted; call fit(data) again.")
+            raise ValueError(
+                "The system's parameters have changed since the model was fitted; call fit(data) again."
+            )
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         self.derived = Derived()
@@ -65,7 +67,9 @@ class Fit(nn.Module):
     @property
     def groups(self) -> Groups:
         outline = self.outline
-        return Groups(outline.schema, outline.times, cast(Sequence[Law | None], self.laws), outline.shares)
+        return Groups(
+            outline.schema, outline.times, cast(Sequence[Law | None], self.laws), outline.shares
+        )
 
     @property
     def dim(self) -> int:
@@ -89,7 +93,9 @@ class Fit(nn.Module):
                 "This model keeps no rows. SinkhornBridge does when it is fitted to snapshots, and the other solvers do"
                 " if the snapshots have labels."
             )
-        return self.derived.get("rows", lambda: rows.snapshots(self.outline.times, self.outline.schema))
+        return self.derived.get(
+            "rows", lambda: rows.snapshots(self.outline.times, self.outline.schema)
+        )
 
     def report_of(self, code: int) -> Report:
         """What the report says of one law."""
@@ -106,8 +112,16 @@ class Fit(nn.Module):
         )
         outline = outline._replace(middles=outline.middles[code : code + 1])
         own = self.rows and self.kept_rows().of_group(code)
-        rows = KeptRows.of(own, own.points[0].device) if own and tuple(own.times.tolist()) == outline.times else None
-        report = {name: x for name, x in self.report.items() if name != "groups" and not name.startswith("forecast")}
+        rows = (
+            KeptRows.of(own, own.points[0].device)
+            if own and tuple(own.times.tolist()) == outline.times
+            else None
+        )
+        report = {
+            name: x
+            for name, x in self.report.items()
+            if name != "groups" and not name.startswith("forecast")
+        }
         alone = Fit(outline, [law], rows, copy.deepcopy(report | self.report_of(code)))
         alone.signature = self.signature
         return alone
@@ -116,11 +130,18 @@ class Fit(nn.Module):
         """Rows `(N, *)` with their periodic columns on the turn that their group is on, at one time or `(N,)`."""
         if not (periods := self.outline.schema.periods):
             return x
-        middles, now = np.zeros((len(x), len(periods))), np.broadcast_to(times.detach().cpu().numpy(), len(x))
+        middles, now = (
+            np.zeros((len(x), len(periods))),
+            np.broadcast_to(times.detach().cpu().numpy(), len(x)),
+        )
         for code in [0] if codes is None else codes.unique().tolist():
             mine = slice(None) if codes is None else (codes == code).numpy()
-            knots, *columns = np.transpose(self.outline.middles[code] or [[0.0] * (1 + len(periods))])
-            middles[mine] = np.transpose([np.interp(now[mine], knots, column) for column in columns])
+            knots, *columns = np.transpose(
+                self.outline.middles[code] or [[0.0] * (1 + len(periods))]
+            )
+            middles[mine] = np.transpose(
+                [np.interp(now[mine], knots, column) for column in columns]
+            )
         return circles.wrapped(x, periods, torch.from_numpy(middles))
 
     def wrapped(self, paths: Tensor) -> Tensor:
@@ -131,7 +152,11 @@ class Fit(nn.Module):
         constants, counts = self.outline.constants, list(self.outline.counts)
         if constants:
             paths[..., list(constants)] = paths.new_tensor(list(constants.values()))
-        if counts and not self._told_of_negatives and (share := (paths[..., counts] < 0).float().mean()):
+        if (
+            counts
+            and not self._told_of_negatives
+            and (share := (paths[..., counts] < 0).float().mean())
+        ):
             self._told_of_negatives = True
             warnings.warn(
                 f"The data are counts or other amounts that are never negative, but {share:.1%} of the values drawn for"
@@ -144,4 +169,8 @@ class Fit(nn.Module):
 def layout_of(system: LinearSystem, schema: Schema) -> Layout:
     """The system's, or else that of the data."""
     own = system.state_layout()
-    return Layout(schema.shape, system.state_dim // len(schema.columns)) if own.is_flat and schema.shape else own
+    return (
+        Layout(schema.shape, system.state_dim // len(schema.columns))
+        if own.is_flat and schema.shape
+        else own
+    )

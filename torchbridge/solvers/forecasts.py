@@ -20,7 +20,12 @@ _LEFT = 0.25
 
 
 def forecast(
-    fit: Fit, x: Tensor, codes: Tensor | None, times: Tensor, whole: bool, generator: Generator | None
+    fit: Fit,
+    x: Tensor,
+    codes: Tensor | None,
+    times: Tensor,
+    whole: bool,
+    generator: Generator | None,
 ) -> Tensor:
     """Paths from the features `x` `(N, d)` at the last snapshot. The fit's report gains the ways that were chosen.
 
@@ -35,7 +40,9 @@ def forecast(
         if whole and law.grows:
             # Paths that branch reach the last snapshot in a mix of their own, which is right only on average.
             last = _given(fit, code)
-            starts = last.points[-1][_random.resample(last.weights[-1], len(starts), generator)].to(x)
+            starts = last.points[-1][_random.resample(last.weights[-1], len(starts), generator)].to(
+                x
+            )
         paths = forecaster.lineages(starts, times, generator)
         if whole and forecaster.growth is not None:
             paths = _grown(paths, times, forecaster.gains(starts, times), generator)
@@ -77,12 +84,18 @@ def _given(fit: Fit, code: int) -> Snapshots:
         pairs = list(zip(kept.flattened().points, kept.weights))
     else:
         pairs = list(map(law.snapshot, range(len(times))))
-    return Snapshots(times, [x[mass > 0] for x, mass in pairs], [mass[mass > 0] for _, mass in pairs])
+    return Snapshots(
+        times, [x[mass > 0] for x, mass in pairs], [mass[mass > 0] for _, mass in pairs]
+    )
 
 
 def _grown(paths: Tensor, times: Tensor, gains: Tensor, generator: Generator | None) -> Tensor:
     """The population that the lineages `paths` make, if each has grown by `exp(gains)` at each time."""
-    lineages, reached, found = torch.arange(paths.shape[1]), torch.zeros_like(gains[0]), torch.empty_like(paths)
+    lineages, reached, found = (
+        torch.arange(paths.shape[1]),
+        torch.zeros_like(gains[0]),
+        torch.empty_like(paths),
+    )
     for i in times.argsort().tolist():
         if (since := (gains[i] - reached)[lineages]).any():
             lineages = lineages[growing.branch(since, generator)]

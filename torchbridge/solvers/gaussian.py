@@ -42,7 +42,14 @@ class GaussianBridge(Model):
 
     @classmethod
     def from_moments(
-        cls, system: LinearSystem, mean0: Any, cov0: Any, mean1: Any, cov1: Any, t0: float = 0.0, t1: float = 1.0
+        cls,
+        system: LinearSystem,
+        mean0: Any,
+        cov0: Any,
+        mean1: Any,
+        cov1: Any,
+        t0: float = 0.0,
+        t1: float = 1.0,
     ) -> "GaussianBridge":
         """The bridge from `N(mean0, cov0)` to `N(mean1, cov1)`, differentiable in them and in the system."""
         model = cls(system)
@@ -56,7 +63,9 @@ class GaussianBridge(Model):
                     f" {tuple(mean.shape)} and {tuple(covariance.shape)}."
                 )
             psd_factor(covariance.detach(), f"cov{j}")
-        dtype = torch.float32 if means[0].dtype == means[1].dtype == torch.float32 else torch.float64
+        dtype = (
+            torch.float32 if means[0].dtype == means[1].dtype == torch.float32 else torch.float64
+        )
         model.fitted = _through(system, _checks.interval(t0, t1), means, covariances, dtype)
         return model
 
@@ -65,7 +74,9 @@ class GaussianBridge(Model):
         self.fitted = _through(self.system, times, list(means), list(covariances), torch.float64)
         return self
 
-    def _solve(self, timeline: Timeline, data: Snapshots, generator: Generator | None, progress: bool) -> Law:
+    def _solve(
+        self, timeline: Timeline, data: Snapshots, generator: Generator | None, progress: bool
+    ) -> Law:
         return GaussianLaw.through(timeline, data.points, data.weights)
 
     def _law(self) -> tuple[GaussianLaw, torch.dtype]:
@@ -87,7 +98,9 @@ class GaussianBridge(Model):
         first = _checks.within(t, knots, "the snapshots")
         second = first if s is None else _checks.within(s, knots, "the snapshots")
         _checks.batch_shape(t=first.shape, s=second.shape)
-        return two_time_covariance(self._flow(), knots, law.chain(), first, second)[..., 0, :, :].to(dtype)
+        return two_time_covariance(self._flow(), knots, law.chain(), first, second)[
+            ..., 0, :, :
+        ].to(dtype)
 
     def marginal(self, t: Time) -> Gaussian:
         """The law of the state, as a `torch.distributions.Distribution`."""
@@ -102,12 +115,18 @@ class GaussianBridge(Model):
 
 
 def _through(
-    system: LinearSystem, times: Sequence[float], means: list[Tensor], covariances: list[Tensor], dtype: torch.dtype
+    system: LinearSystem,
+    times: Sequence[float],
+    means: list[Tensor],
+    covariances: list[Tensor],
+    dtype: torch.dtype,
 ) -> Fit:
     with torch.no_grad():
         system.current_flow().check_controllable(times[0], times[-1])
     schema = Schema(tuple(f"x{i + 1}" for i in range(system.state_dim)))
     # What is being learned is followed. Anything else is copied, so that the caller may go on using it.
-    means, covariances = ([x if x.requires_grad else x.clone() for x in part] for part in (means, covariances))
+    means, covariances = (
+        [x if x.requires_grad else x.clone() for x in part] for part in (means, covariances)
+    )
     law = GaussianLaw(Timeline(system, tuple(times), system.state_dim), means, covariances)
     return Fit(Outline(tuple(times), schema, dtype, {}), [law], None, {})

@@ -35,23 +35,37 @@ class Groups(NamedTuple):
     def law(self, code: int) -> Law:
         law = self.laws[code]
         if law is None and self.names[code] == self.schema.common:
-            raise ValueError(f"The group {self.names[code]!r} only starts the others; ask for one of those.")
+            raise ValueError(
+                f"The group {self.names[code]!r} only starts the others; ask for one of those."
+            )
         if law is None:
             raise self.no_paths(code)
         return law
 
     def no_paths(self, code: int) -> ValueError:
-        return ValueError(f"The group {self.names[code]!r} is in fewer than two snapshots, so it has no paths.")
+        return ValueError(
+            f"The group {self.names[code]!r} is in fewer than two snapshots, so it has no paths."
+        )
 
     def is_followed(self, code: int, first: float, last: float) -> bool:
         law, slack = self.laws[code], 1e-6 * (self.times[-1] - self.times[0])
-        return law is not None and law.timeline.times[0] - slack <= first and last <= law.timeline.times[-1] + slack
+        return (
+            law is not None
+            and law.timeline.times[0] - slack <= first
+            and last <= law.timeline.times[-1] + slack
+        )
 
     def followed(self, first: float, last: float) -> dict[int, float]:
         """The groups that are followed from `first` to `last`, with their shares at `first`, bridged across holes."""
         found = {}
-        for code in [code for code in range(len(self.names)) if self.is_followed(code, first, last)]:
-            known = [(time, shares[code]) for time, shares in zip(self.times, self.shares) if shares[code]]
+        for code in [
+            code for code in range(len(self.names)) if self.is_followed(code, first, last)
+        ]:
+            known = [
+                (time, shares[code])
+                for time, shares in zip(self.times, self.shares)
+                if shares[code]
+            ]
             found[code] = float(np.interp(first, *np.transpose(known))) if known else 0.0
         return found
 
@@ -62,13 +76,19 @@ class Groups(NamedTuple):
         if not self.names:
             raise ValueError("This model has no groups to choose among.")
         if group is None:
-            raise ValueError("This model has groups, so say which: pass group=, or use model.for_group(group).")
+            raise ValueError(
+                "This model has groups, so say which: pass group=, or use model.for_group(group)."
+            )
         codes = tags.places(group, self.names, "group")
         if _checks.batch_shape(group=codes.shape, states=batch) != tuple(batch):
-            raise ValueError(f"group must be one group, or one for each state: shape {tuple(batch)}.")
+            raise ValueError(
+                f"group must be one group, or one for each state: shape {tuple(batch)}."
+            )
         return codes.expand(batch).flatten()
 
-    def each(self, codes: Tensor | None, times: Tensor, call: Callable[[Law, Members], Tensor]) -> Tensor:
+    def each(
+        self, codes: Tensor | None, times: Tensor, call: Callable[[Law, Members], Tensor]
+    ) -> Tensor:
         """`call(law, rows)` for the flat rows of each group, joined in order along the last axis but one."""
         if codes is None:
             return call(self.law(0), slice(None))
@@ -79,13 +99,18 @@ class Groups(NamedTuple):
                 if len(law.timeline.times) < 2:
                     raise self.no_paths(code)
                 first, last = (self.schema.clock.show(law.timeline.times[end]) for end in (0, -1))
-                raise ValueError(f"The group {self.names[code]!r} is followed only from {first} to {last}.")
+                raise ValueError(
+                    f"The group {self.names[code]!r} is followed only from {first} to {last}."
+                )
             parts.append(call(law, codes == code))
         return torch.cat(parts, -2)[..., codes.argsort(stable=True).argsort(), :]
 
     def shares_at(self, time: float) -> Tensor:
         """Each group's share `(G,)` of the population: a snapshot's own, and linear from one snapshot to the next."""
-        bridged, found = self.followed(time, time), torch.zeros(len(self.names), dtype=torch.float64)
+        bridged, found = (
+            self.followed(time, time),
+            torch.zeros(len(self.names), dtype=torch.float64),
+        )
         if not bridged:
             raise ValueError(
                 f"No group is followed at {self.schema.clock.show(time)}. If the rows of one group are the start of"
@@ -116,10 +141,16 @@ class Groups(NamedTuple):
             codes.append(_reassigned(codes[-1], edges.diff(prepend=0 * edges[:1])))
         return torch.stack(codes)[places]
 
-    def sample(self, codes: Tensor | None, times: Tensor, n: int, generator: Generator | None) -> Tensor:
+    def sample(
+        self, codes: Tensor | None, times: Tensor, n: int, generator: Generator | None
+    ) -> Tensor:
         """`n` paths, in the groups that `codes` give them: `(n,)`, or `(len(times), n)`."""
         if codes is None or codes.ndim == 1:
-            return self.each(codes, times, lambda law, mine: law.sample(times, len(torch.arange(n)[mine]), generator))
+            return self.each(
+                codes,
+                times,
+                lambda law, mine: law.sample(times, len(torch.arange(n)[mine]), generator),
+            )
         paths = None
         for code in codes.unique().tolist():
             mine = codes == code

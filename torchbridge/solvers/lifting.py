@@ -69,26 +69,45 @@ def lift(
         law, points, data.weights, paths, sweeps, max_iterations, generator, progress
     )
     report = convergence(plans, recouple.TOLERANCE)
-    return Lifted(states, rows, report | {"paths": paths, "sweeps": sweeps if law.constrained else 0})
+    return Lifted(
+        states, rows, report | {"paths": paths, "sweeps": sweeps if law.constrained else 0}
+    )
 
 
 def _from_noise(
-    system: LinearSystem, data: Snapshots, paths: int, max_iterations: int, generator: Generator | None
+    system: LinearSystem,
+    data: Snapshots,
+    paths: int,
+    max_iterations: int,
+    generator: Generator | None,
 ) -> Lifted:
     """Whole first states are drawn before they are coupled, so their hidden components know nothing of the end."""
     flow, ends = system.current_flow(), data.points[1].double()
     (t0, t1), observed = flow.time(data.times), observed_components(system, data.dim)
-    x0 = free_ends.first_states(system, _random.normal((paths, data.dim), ends, generator), generator)
-    quotas = torch.bincount(_random.resample(data.weights[1], paths, generator), minlength=len(ends))
-    whitened, limits = free_ends.whitened(flow, observed, t0, t1), (recouple.TOLERANCE, max_iterations)
-    chosen, plan = assign(whitened.source(x0), apply(whitened.end, ends), quotas, *limits, generator)
+    x0 = free_ends.first_states(
+        system, _random.normal((paths, data.dim), ends, generator), generator
+    )
+    quotas = torch.bincount(
+        _random.resample(data.weights[1], paths, generator), minlength=len(ends)
+    )
+    whitened, limits = (
+        free_ends.whitened(flow, observed, t0, t1),
+        (recouple.TOLERANCE, max_iterations),
+    )
+    chosen, plan = assign(
+        whitened.source(x0), apply(whitened.end, ends), quotas, *limits, generator
+    )
     states = torch.stack([x0, free_ends.last_states(flow, x0, ends[chosen], t0, t1, generator)])
-    return Lifted(states, [], convergence([plan], recouple.TOLERANCE) | {"paths": paths, "sweeps": 0})
+    return Lifted(
+        states, [], convergence([plan], recouple.TOLERANCE) | {"paths": paths, "sweeps": 0}
+    )
 
 
 def observed_components(system: LinearSystem, dim: int) -> int:
     if dim % system.copies:
-        raise ValueError(f"The points have {dim} features, which do not fill the system's {system.copies} copies.")
+        raise ValueError(
+            f"The points have {dim} features, which do not fill the system's {system.copies} copies."
+        )
     return dim // system.copies
 
 
@@ -121,7 +140,9 @@ def full_states(
     if data.dim == system.state_dim:
         return data.changed(points=points), False, {}
     budget = coupling_budget(data)
-    states, _, report = lift(system, data.subsample(budget, generator=generator), None, None, 5000, generator, progress)
+    states, _, report = lift(
+        system, data.subsample(budget, generator=generator), None, None, 5000, generator, progress
+    )
     if max(map(len, points)) <= budget:
         return Snapshots(data.times, states), True, report
     if data.schema.noise:
@@ -145,9 +166,16 @@ def subsample_paths(data: Snapshots, size: int, generator: Generator) -> Snapsho
 
 def given_paths(system: LinearSystem, data: Snapshots, generator: Generator | None) -> Snapshots:
     """Full states for snapshots whose rows already line up as paths."""
-    if any(mass.shape != data.weights[0].shape or not torch.allclose(mass, data.weights[0]) for mass in data.weights):
-        raise ValueError('coupling="paired" needs the same number of points, with the same weights, in every snapshot.')
+    if any(
+        mass.shape != data.weights[0].shape or not torch.allclose(mass, data.weights[0])
+        for mass in data.weights
+    ):
+        raise ValueError(
+            'coupling="paired" needs the same number of points, with the same weights, in every snapshot.'
+        )
     states = torch.stack(data.points).double()
     if data.dim < system.state_dim:
-        states = PositionLaw(system, data.times, data.dim).complete(states.movedim(0, 1).flatten(1), generator)
+        states = PositionLaw(system, data.times, data.dim).complete(
+            states.movedim(0, 1).flatten(1), generator
+        )
     return data.changed(points=list(states))

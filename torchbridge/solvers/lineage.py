@@ -45,7 +45,9 @@ class Lineage:
         draft = Draft(self.system, few.changed(provenance=Provenance({}, {}, part=True)))
         settings = plans.SinkhornSettings()
         return draft.finished(
-            lambda code, timeline: plans.couple(timeline, draft.part(code), settings, generator, False)
+            lambda code, timeline: plans.couple(
+                timeline, draft.part(code), settings, generator, False
+            )
         )
 
     def _couplings(self, *snapshots: int) -> Iterator[_Coupled]:
@@ -54,14 +56,19 @@ class Lineage:
             fit = fit.derived.get("plans", self._solved_apart)
         names, shares, common = fit.groups.names, self.fit.outline.shares, whole.schema.common
         for code, law in enumerate(fit.groups.laws):
-            rows, parts = [torch.arange(len(whole.points[k])) for k in snapshots], [1.0] * len(snapshots)
+            rows, parts = (
+                [torch.arange(len(whole.points[k])) for k in snapshots],
+                [1.0] * len(snapshots),
+            )
             if names:
                 rows = [self._members(code, k) for k in snapshots]
             if common is not None:
                 masses = [float(whole.weights[k][mine].sum()) for k, mine in zip(snapshots, rows)]
                 parts = [mass and shares[k][code] / mass for k, mass in zip(snapshots, masses)]
             if isinstance(law, CoupledLaw) and all(time in law.timeline.times for time in times):
-                yield _Coupled(law.coupling(), list(map(law.timeline.times.index, times)), rows, parts)
+                yield _Coupled(
+                    law.coupling(), list(map(law.timeline.times.index, times)), rows, parts
+                )
             elif len(rows[0]) and parts[0]:
                 message = f"The group {names[code]!r} is not coupled at those times, so it gives its rows no answer."
                 warnings.warn(message, stacklevel=4)
@@ -73,7 +80,9 @@ class Lineage:
 
     def _side(self, k: int, rows: Tensor) -> kinship.Side:
         whole = self.rows
-        return kinship.Side(whole.points[k][rows].double(), whole.weights[k][rows], whole.tags[k].places[rows])
+        return kinship.Side(
+            whole.points[k][rows].double(), whole.weights[k][rows], whole.tags[k].places[rows]
+        )
 
     @torch.no_grad()
     def plan(self, here: int, there: int) -> Tensor:
@@ -81,7 +90,9 @@ class Lineage:
         if first == last:
             raise ValueError("A plan joins two different snapshots.")
         size = len(self.rows.points[first]), len(self.rows.points[last])
-        _limits.check_values(4 * size[0] * size[1], "The plan's working memory", "Use fates, which takes any size.")
+        _limits.check_values(
+            4 * size[0] * size[1], "The plan's working memory", "Use fates, which takes any size."
+        )
         plan = self.rows.weights[0].new_zeros(size)
         for coupling, (i, k), rows, parts in self._couplings(first, last):
             sides = self._side(first, rows[0]), self._side(last, rows[1])
@@ -97,14 +108,20 @@ class Lineage:
         whole, labels = self.rows, self.rows.tags[there].labels
         assert labels is not None
         present, codes = labels.unique(return_inverse=True)
-        _limits.check_values(len(present) * len(whole.points[here]), "The fates", "Use fewer labels.")
+        _limits.check_values(
+            len(present) * len(whole.points[here]), "The fates", "Use fewer labels."
+        )
         values = torch.eye(len(present)).to(whole.weights[0])
         found = _Mean(values.new_zeros(len(whole.points[here]), len(present)))
         if here == there:
             found.add(slice(None), 1.0, values[codes])
-        for coupling, (i, k), (rows, _), parts in self._couplings(here, there) if here != there else ():
+        for coupling, (i, k), (rows, _), parts in (
+            self._couplings(here, there) if here != there else ()
+        ):
             coupled = torch.searchsorted(whole.tags[there].places, coupling.rows.places[k].cpu())
-            found.add(rows, parts[0], coupling.carry(i, k, values[codes[coupled]], self._side(here, rows)))
+            found.add(
+                rows, parts[0], coupling.carry(i, k, values[codes[coupled]], self._side(here, rows))
+            )
         columns = [whole.schema.labels[code] for code in present.tolist()]
         return pd.DataFrame(found.value().cpu().numpy(), whole.names[here], columns)
 

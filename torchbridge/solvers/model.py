@@ -52,7 +52,9 @@ class Model(LinearSDE, Stored):
     # The class of the solver's laws.
     _law_type: ClassVar[type[Law] | None] = None
 
-    def __init__(self, system: LinearSystem | None = None, settings: Settings | None = None) -> None:
+    def __init__(
+        self, system: LinearSystem | None = None, settings: Settings | None = None
+    ) -> None:
         super().__init__()
         if system is not None:
             self.system = check_system(system)
@@ -62,24 +64,31 @@ class Model(LinearSDE, Stored):
         self.add_module("fitted", None)
         self.register_load_state_dict_post_hook(saving.sign)
 
-    def fit(self, data: Snapshots, *, generator: Generator | None = None, progress: bool = False) -> Self:
+    def fit(
+        self, data: Snapshots, *, generator: Generator | None = None, progress: bool = False
+    ) -> Self:
         """Fit the snapshots and return the model. A fit that is refused or interrupted changes nothing."""
         draft, own_bar = self._draft(data), progress and not data.schema.groups
         self.fitted = draft.finished(
-            lambda code, timeline: self._solve(timeline, draft.part(code), generator, own_bar), progress
+            lambda code, timeline: self._solve(timeline, draft.part(code), generator, own_bar),
+            progress,
         )
         return self
 
     def _draft(self, data: Snapshots) -> Draft:
         return Draft(self.system, data)
 
-    def _solve(self, timeline: Timeline, data: Snapshots, generator: Generator | None, progress: bool) -> Law:
+    def _solve(
+        self, timeline: Timeline, data: Snapshots, generator: Generator | None, progress: bool
+    ) -> Law:
         """The law of one population. Its snapshots are flat, and have no groups and no weightless points."""
         raise NotImplementedError
 
     def _fit(self) -> Fit:
         if self.fitted is None:
-            raise ValueError(f"This {type(self).__name__} has not been fitted; call fit(data) first.")
+            raise ValueError(
+                f"This {type(self).__name__} has not been fitted; call fit(data) first."
+            )
         return self.fitted
 
     def _checked_fit(self) -> Fit:
@@ -113,13 +122,19 @@ class Model(LinearSDE, Stored):
 
     def state_layout(self) -> Layout:
         """The system's, or else that of the data."""
-        return self.system.state_layout() if self.fitted is None else layout_of(self.system, self.fitted.outline.schema)
+        return (
+            self.system.state_layout()
+            if self.fitted is None
+            else layout_of(self.system, self.fitted.outline.schema)
+        )
 
     def checked_times(self, ts: Times, increasing: bool) -> Tensor:
         """Times, spelled or not, as float64 inside the range of the snapshots."""
         knots = self._knots()
         return _checks.within(
-            _checks.grid(_parsed(ts, self.data_schema), increasing=increasing), knots, "the snapshots"
+            _checks.grid(_parsed(ts, self.data_schema), increasing=increasing),
+            knots,
+            "the snapshots",
         )
 
     # Paths.
@@ -155,26 +170,36 @@ class Model(LinearSDE, Stored):
         if rows is not None:
             paths = from_rows(groups, fit.kept_rows(), rows, group, times, n, generator)
         else:
-            codes = groups.drawn(times, n, generator) if group is None else groups.codes(group, (n,))
+            codes = (
+                groups.drawn(times, n, generator) if group is None else groups.codes(group, (n,))
+            )
             paths = groups.sample(codes, times, n, generator)
         paths = (paths if state else paths[..., : fit.dim]).to(fit.outline.dtype).contiguous()
         return self.state_layout().shaped(fit.finished(paths))
 
-    def push(self, x: Tensor, ts: Times, *, group: object = None, generator: Generator | None = None) -> Tensor:
+    def push(
+        self, x: Tensor, ts: Times, *, group: object = None, generator: Generator | None = None
+    ) -> Tensor:
         """Paths of full states `(len(ts), *batch, n)` from new points `x`, given at `ts[0]`.
 
         `x` may be positions alone. At the start of a generative model the hidden components then come from the prior;
         elsewhere, from the model's own states near each position. `group` is one group, or one for each point.
         """
         times = self.checked_times(ts, increasing=True)
-        return self._carry(x, times, group, generator, lambda law, x: law.onward(x, times[0], times, generator))
+        return self._carry(
+            x, times, group, generator, lambda law, x: law.onward(x, times[0], times, generator)
+        )
 
-    def pull(self, x: Tensor, ts: Times, *, group: object = None, generator: Generator | None = None) -> Tensor:
+    def pull(
+        self, x: Tensor, ts: Times, *, group: object = None, generator: Generator | None = None
+    ) -> Tensor:
         """Paths `(len(ts), *batch, n)` back in time from `x` at `ts[0]`, for decreasing `ts`; otherwise as `push`."""
         times = self.checked_times(ts, increasing=False)
         if not (times.diff() < 0).all():
             raise ValueError("ts must be strictly decreasing, since pull runs back in time.")
-        return self._carry(x, times, group, generator, lambda law, x: law.backward(x, times, generator))
+        return self._carry(
+            x, times, group, generator, lambda law, x: law.backward(x, times, generator)
+        )
 
     def _carry(
         self,
@@ -192,7 +217,9 @@ class Model(LinearSDE, Stored):
         codes = fit.groups.codes(group, x.shape[:-1])
         flat = fit.unwrapped(_rows(x), times[0], codes)
         paths = fit.groups.each(
-            codes, times, lambda law, rows: move(law, law.completed(flat[rows], times[0], generator))
+            codes,
+            times,
+            lambda law, rows: move(law, law.completed(flat[rows], times[0], generator)),
         )
         return layout.shaped(fit.wrapped(paths.reshape(len(times), *x.shape[:-1], n).to(x)))
 
@@ -224,10 +251,15 @@ class Model(LinearSDE, Stored):
         if self.data_schema.noise:
             raise ValueError("A generative model has no past to forecast from.")
         if times.min() < self.times[-1] - 1e-6 * (self.times[-1] - self.times[0]):
-            raise ValueError(f"A forecast starts at the last snapshot, {self.times[-1]:.12g}; before that, use sample.")
+            raise ValueError(
+                f"A forecast starts at the last snapshot, {self.times[-1]:.12g}; before that, use sample."
+            )
         whole = x is None
         if x is None:
-            if group is None and (drawn := groups.drawn(last, _checks.count(n, "n"), generator)) is not None:
+            if (
+                group is None
+                and (drawn := groups.drawn(last, _checks.count(n, "n"), generator)) is not None
+            ):
                 group = [groups.names[code] for code in drawn[0].tolist()]
             x = self.sample(last, n, group=group, generator=generator)[0]
         x, layout = self.state_layout().take(x, "x", fit.dim)
@@ -258,17 +290,26 @@ class Model(LinearSDE, Stored):
     ) -> tuple[Tensor, Layout]:
         fit = self._fit()
         times = _checks.within(
-            _parsed([t], self.data_schema)[0] if isinstance(t, SPELLED) else t, self._knots(), "the snapshots"
+            _parsed([t], self.data_schema)[0] if isinstance(t, SPELLED) else t,
+            self._knots(),
+            "the snapshots",
         )
         x, layout = self.state_layout().take(x, "x", self.system.state_dim, fit.dim)
         batch = _checks.batch_shape(t=times.shape, x=x.shape[:-1])
         if not batch.numel():
             return x.new_empty(*batch, x.shape[-1]), layout
-        rows, times = _rows(x.expand(*batch, -1)).clone(), times.expand(batch).flatten() if times.ndim else times
+        rows, times = (
+            _rows(x.expand(*batch, -1)).clone(),
+            times.expand(batch).flatten() if times.ndim else times,
+        )
         codes = None if group is None else fit.groups.codes(group, batch)
-        return closed_forms.evaluated(fit, what, times, rows, codes).reshape(*batch, -1).to(x), layout
+        return closed_forms.evaluated(fit, what, times, rows, codes).reshape(*batch, -1).to(
+            x
+        ), layout
 
-    def density(self, ts: Times, grid: Any, n: int = 200_000, *, generator: Generator | None = None) -> Tensor:
+    def density(
+        self, ts: Times, grid: Any, n: int = 200_000, *, generator: Generator | None = None
+    ) -> Tensor:
         """Values `(len(ts), *grid)` of the density of the features.
 
         They are exact where there is a closed form that the grid resolves and that costs no more than `n` paths.
@@ -281,7 +322,12 @@ class Model(LinearSDE, Stored):
         left = [k for k, values in enumerate(found) if values is None]
         clouds = iter(self.sample(times[left], n, generator=generator) if left else ())
         return torch.stack(
-            [grids.binned(next(clouds).flatten(1), axes) if x is None else x.to(fit.outline.dtype) for x in found]
+            [
+                grids.binned(next(clouds).flatten(1), axes)
+                if x is None
+                else x.to(fit.outline.dtype)
+                for x in found
+            ]
         )
 
     # The control, and the torchsde methods.
@@ -294,7 +340,10 @@ class Model(LinearSDE, Stored):
         batch = _checks.batch_shape(t=times.shape, x=x.shape[:-1])
         if not batch.numel():
             return layout.shaped(x.new_empty(*batch, self.system.noise_dim))
-        states, times = _rows(x.expand(*batch, -1)), times.expand(batch).flatten() if times.ndim else times
+        states, times = (
+            _rows(x.expand(*batch, -1)),
+            times.expand(batch).flatten() if times.ndim else times,
+        )
         codes = groups.codes(group, batch)
         states = self._fit().unwrapped(states, times, codes)
 
@@ -312,7 +361,11 @@ class Model(LinearSDE, Stored):
         if j + 1 == len(self.times):
             return None if law.has_hard_pins else self.control(at_time(flow, t, time), y)
         now = at_time(flow, t, time)
-        return law.control(j, now, self._fit().unwrapped(_rows(y), now, None)).reshape(*y.shape[:-1], -1).to(y)
+        return (
+            law.control(j, now, self._fit().unwrapped(_rows(y), now, None))
+            .reshape(*y.shape[:-1], -1)
+            .to(y)
+        )
 
     def _stops(self) -> Sequence[float]:
         return sorted({*self.times, *self.system.breakpoints})
@@ -333,7 +386,9 @@ class Model(LinearSDE, Stored):
         codes = fit.groups.codes(group, ())
         if codes is None:
             raise ValueError("This model has no groups to choose among.")
-        vars(alone).update({name: x.copy() for name, x in vars(self).items() if isinstance(x, dict)})
+        vars(alone).update(
+            {name: x.copy() for name, x in vars(self).items() if isinstance(x, dict)}
+        )
         alone.fitted = fit.of_group(int(codes))
         return alone
 
@@ -352,7 +407,9 @@ class Model(LinearSDE, Stored):
         Its marginals are the snapshots' weights. With growth, the earlier one's is each row's share of the descendants.
         With groups, each has its share of the earlier snapshot, or with growth of the later one.
         """
-        return Lineage(self.system, self._checked_fit()).plan(*map(self.kept_rows().place_of, (s, t)))
+        return Lineage(self.system, self._checked_fit()).plan(
+            *map(self.kept_rows().place_of, (s, t))
+        )
 
     def fates(self, s: object, t: object) -> "pd.DataFrame":
         """A DataFrame with a row for each row at the time `s`, under its name, and a column for each label at `t`.
@@ -362,7 +419,9 @@ class Model(LinearSDE, Stored):
         """
         if not self.data_schema.labels:
             raise ValueError("Fates need labels: give Snapshots labels=, or the command --label.")
-        return Lineage(self.system, self._checked_fit()).fates(*map(self.kept_rows().place_of, (s, t)))
+        return Lineage(self.system, self._checked_fit()).fates(
+            *map(self.kept_rows().place_of, (s, t))
+        )
 
     def growth(self, t: object) -> Tensor:
         """The logarithm of growth per unit of time `(N,)`, of each row of the snapshot at `t`, until the next snapshot.

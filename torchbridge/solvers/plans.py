@@ -41,14 +41,22 @@ class SinkhornSettings(Settings):
 
 @torch.no_grad()
 def couple(
-    timeline: Timeline, data: Snapshots, settings: SinkhornSettings, generator: Generator | None, progress: bool
+    timeline: Timeline,
+    data: Snapshots,
+    settings: SinkhornSettings,
+    generator: Generator | None,
+    progress: bool,
 ) -> CoupledLaw:
     lifting.check_couplable(data)
     data = data.changed(points=[x.double() for x in data.points])
-    grown, trends, report = _grow(timeline, data, settings, progress) if settings.growth else ([], [], {})
+    grown, trends, report = (
+        _grow(timeline, data, settings, progress) if settings.growth else ([], [], {})
+    )
     if timeline.hides_states:
         law, solved = _joint_paths(timeline, data, settings, grown, trends, generator, progress)
-        law.report = report | solved | {"converged": solved["converged"] and report.get("converged", True)}
+        law.report = (
+            report | solved | {"converged": solved["converged"] and report.get("converged", True)}
+        )
         return law
     potentials = [gap.link.g for gap in grown]
     if not grown:
@@ -56,7 +64,10 @@ def couple(
         for j in track(range(len(data) - 1), "Coupling snapshots", progress):
             a, b = whiten(timeline, j, knots[j], x[j], x[j + 1])
             plans.append(sinkhorn(a, b, data.weights[j], data.weights[j + 1], *settings.limits))
-        potentials, report = [plan.log_weights for plan in plans], lifting.convergence(plans, settings.tolerance)
+        potentials, report = (
+            [plan.log_weights for plan in plans],
+            lifting.convergence(plans, settings.tolerance),
+        )
     places, gains = [tags.places for tags in data.tags], [gap.gains for gap in grown]
     chain = PointLaw(timeline, data.points, data.weights, potentials, places, gains, trends)
     chain.report = report
@@ -72,22 +83,35 @@ def _grow(
     law = PositionLaw(timeline.system, data.times, data.dim) if timeline.hides_states else None
     knots, grown = timeline.knots, []
     for j in track(range(len(data) - 1), "Finding growth", progress):
-        whitened = timeline.flow.whitened(knots[j], knots[j + 1]) if law is None else law.pairwise(j)
+        whitened = (
+            timeline.flow.whitened(knots[j], knots[j + 1]) if law is None else law.pairwise(j)
+        )
         a, b = whitened.source(data.points[j]), apply(whitened.end, data.points[j + 1])
         grown.append(growing.couple(data, j, a, b, settings.growth, settings.limits))
-    trends = [math.log(after / before) for before, after in pairwise(tags.size or 1.0 for tags in data.tags)]
+    trends = [
+        math.log(after / before)
+        for before, after in pairwise(tags.size or 1.0 for tags in data.tags)
+    ]
     growth = {"penalties": [gap.penalty for gap in grown], "log_size_ratios": trends}
-    return grown, trends, lifting.convergence([gap.plan for gap in grown], settings.tolerance) | {"growth": growth}
+    return (
+        grown,
+        trends,
+        lifting.convergence([gap.plan for gap in grown], settings.tolerance) | {"growth": growth},
+    )
 
 
-def _effort(timeline: Timeline, data: Snapshots, settings: SinkhornSettings) -> tuple[int | None, int | None]:
+def _effort(
+    timeline: Timeline, data: Snapshots, settings: SinkhornSettings
+) -> tuple[int | None, int | None]:
     """The paths and sweeps of a joint coupling. None leaves one at its default."""
     if data.provenance is None or not data.provenance.blended:
         return settings.paths, settings.sweeps
     sizes = [len(cloud) for cloud in data.points]
     # Weights, growth and fates are told by how many paths pass through a row, so those need them all.
     plain = not settings.growth and not data.schema.labels and all(map(is_even, data.weights))
-    paths = (recouple.paths_for_a_blend if plain else recouple.default_paths)(sizes, timeline.system.state_dim)
+    paths = (recouple.paths_for_a_blend if plain else recouple.default_paths)(
+        sizes, timeline.system.state_dim
+    )
     return paths, recouple.sweeps_for_a_blend(sizes, paths)
 
 
@@ -102,7 +126,9 @@ def _joint_paths(
 ) -> tuple[PathLaw, Report]:
     joined = growing.balanced_marginals(grown, data.weights) if grown else data.weights
     limits = *_effort(timeline, data, settings), settings.max_iterations
-    states, rows, report = lifting.lift(timeline.system, data.changed(weights=joined), *limits, generator, progress)
+    states, rows, report = lifting.lift(
+        timeline.system, data.changed(weights=joined), *limits, generator, progress
+    )
     masses = list(torch.full_like(states[..., 0], 1 / states.shape[1]))
     # With growth each path carries a weight at each snapshot, which makes up for the weights that it was drawn with.
     for j, through in enumerate(rows if grown else ()):

@@ -65,11 +65,19 @@ class KeptRows(nn.Module):
             for j in range(len(times))
         ]
         knots = torch.tensor(times, dtype=torch.float64)
-        return Snapshots.of_contents(Contents(knots, list(self.points), list(self.masses), tags, schema))
+        return Snapshots.of_contents(
+            Contents(knots, list(self.points), list(self.masses), tags, schema)
+        )
 
 
 def from_rows(
-    groups: Groups, data: Snapshots, rows: object, group: object, times: Tensor, n: int, generator: Generator | None
+    groups: Groups,
+    data: Snapshots,
+    rows: object,
+    group: object,
+    times: Tensor,
+    n: int,
+    generator: Generator | None,
 ) -> Tensor:
     """`n` paths that start in turn from chosen rows of the snapshot at or before the earliest time."""
     knots = data.times.to(times)
@@ -81,12 +89,20 @@ def from_rows(
     if codes is not None and data.schema.common is not None:
         codes = _heirs(groups, data, j, codes, group, times, generator)
     return groups.each(
-        codes, times, lambda law, mine: law.from_rows(tags.places[mine], x[mine], knots[j], times, generator)
+        codes,
+        times,
+        lambda law, mine: law.from_rows(tags.places[mine], x[mine], knots[j], times, generator),
     )
 
 
 def _heirs(
-    groups: Groups, data: Snapshots, j: int, codes: Tensor, group: object, times: Tensor, generator: Generator | None
+    groups: Groups,
+    data: Snapshots,
+    j: int,
+    codes: Tensor,
+    group: object,
+    times: Tensor,
+    generator: Generator | None,
 ) -> Tensor:
     """The codes, with common rows given to `group`, or dealt among the groups that they start and that last."""
     common = groups.names.index(data.schema.common)
@@ -98,7 +114,9 @@ def _heirs(
     heirs = [code for code in lasting if (tags[members(data, code)[j].cpu()] == common).any()]
     if not heirs or not mine.any():
         return codes
-    picks = _random.resample(torch.tensor([groups.shares[j][code] for code in heirs]), int(mine.sum()), generator)
+    picks = _random.resample(
+        torch.tensor([groups.shares[j][code] for code in heirs]), int(mine.sum()), generator
+    )
     return codes.masked_scatter(mine, torch.tensor(heirs)[picks])
 
 
@@ -106,9 +124,14 @@ def _chosen(data: Snapshots, j: int, rows: object) -> Tensor:
     """The places in snapshot `j` of rows given by name, or by a mask."""
     if isinstance(rows, Places):
         return rows.values
-    given, snapshot = np.atleast_1d(values_of(rows)), f"snapshot at {data.schema.clock.show(float(data.times[j]))}"
+    given, snapshot = (
+        np.atleast_1d(values_of(rows)),
+        f"snapshot at {data.schema.clock.show(float(data.times[j]))}",
+    )
     found: Sequence[int | None]
-    if given.dtype == bool or (given.dtype == object and any(isinstance(x, bool | np.bool_) for x in given.flat)):
+    if given.dtype == bool or (
+        given.dtype == object and any(isinstance(x, bool | np.bool_) for x in given.flat)
+    ):
         found = _marked(data, j, given, rows.index if hasattr(rows, "iloc") else None, snapshot)  # type: ignore[attr-defined]
     else:
         found = find(given.tolist(), data.names[j].tolist())
@@ -135,18 +158,26 @@ def _marked(data: Snapshots, j: int, mask: np.ndarray, index: object, snapshot: 
         return marked
     if set(own) == set(names):
         if len(set(names)) < len(names):
-            raise ValueError(f"The mask is in another order than the {snapshot}, whose names repeat; reorder it.")
+            raise ValueError(
+                f"The mask is in another order than the {snapshot}, whose names repeat; reorder it."
+            )
         chosen = {own[place] for place in marked}
         return [place for place, name in enumerate(names) if name in chosen]
     # A Series that was given no index counts from 0, which says nothing of its rows.
     counting = hasattr(index, "step") and own == list(range(len(own)))
     if not counting and any(set(own) == set(other.tolist()) for other in data.names):
-        raise ValueError(f"The mask's index names the rows of another snapshot, but paths start from the {snapshot}.")
+        raise ValueError(
+            f"The mask's index names the rows of another snapshot, but paths start from the {snapshot}."
+        )
     return marked
 
 
 def _packed(names: np.ndarray) -> Tensor:
-    return torch.from_numpy(names) if names.dtype.kind == "i" else descriptions.encode({"names": names})
+    return (
+        torch.from_numpy(names)
+        if names.dtype.kind == "i"
+        else descriptions.encode({"names": names})
+    )
 
 
 def _unpacked(tensor: Tensor) -> np.ndarray:

@@ -78,10 +78,14 @@ class SinkhornBridge(Model):
     def _draft(self, data: Snapshots) -> Draft:
         return Draft(self.system, data, keeps_rows=True)
 
-    def _solve(self, timeline: Timeline, data: Snapshots, generator: Generator | None, progress: bool) -> Law:
+    def _solve(
+        self, timeline: Timeline, data: Snapshots, generator: Generator | None, progress: bool
+    ) -> Law:
         return plans.couple(timeline, data, self.settings, generator, progress)
 
-    def _restored_law(self, code: int, timeline: Timeline, facts: Report, state: Mapping[str, Tensor]) -> Law:
+    def _restored_law(
+        self, code: int, timeline: Timeline, facts: Report, state: Mapping[str, Tensor]
+    ) -> Law:
         arguments = law_arguments(timeline, facts, state)
         if timeline.hides_states:
             return PathLaw(timeline, self.settings.limits, **arguments)

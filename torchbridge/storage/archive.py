@@ -50,7 +50,11 @@ def read(path: PathLike | IO[bytes]) -> dict[str, Any]:
     """Return a saved model or checkpoint in the present format, checked for damage and origin."""
     try:
         with zipfile.ZipFile(path) as archive:
-            _limits.check_values(sum(entry.file_size for entry in archive.infolist()) / 8, str(path), "It is no model.")
+            _limits.check_values(
+                sum(entry.file_size for entry in archive.infolist()) / 8,
+                str(path),
+                "It is no model.",
+            )
             intact = archive.testzip() is None
     except FileNotFoundError:
         raise FileNotFoundError(f"There is no model file {path}.") from None
@@ -81,7 +85,11 @@ def make_current(contents: Any, name: str) -> None:
     try:
         migrations.upgrade(contents)
         # The record has the last word on what the model is.
-        description = {key: value for key, value in contents["torchbridge"].items() if key not in ("system", "pools")}
+        description = {
+            key: value
+            for key, value in contents["torchbridge"].items()
+            if key not in ("system", "pools")
+        }
         contents["state_dict"][descriptions.KEY] = descriptions.encode(description)
     except (KeyError, TypeError, IndexError, AttributeError) as error:
         raise ValueError(f"{name} is damaged: {error!r}") from None
@@ -99,7 +107,9 @@ def make_state_current(
     description = None
     if descriptions.KEY in state:
         description = descriptions.decode(state[descriptions.KEY])
-    description = migrations.upgrade_state(description, state, lambda: descriptions.plain(present()))
+    description = migrations.upgrade_state(
+        description, state, lambda: descriptions.plain(present())
+    )
     state[descriptions.KEY] = descriptions.encode(description or present())
     state_dict.update({prefix + key: value for key, value in state.items()})
     return description, state

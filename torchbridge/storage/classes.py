@@ -17,11 +17,20 @@ _SYSTEMS: dict[str, Any] = {kind.__name__: kind for kind in (*_NAMED, *_BUILT)}
 def describe_system(system: LinearSystem) -> dict[str, Any]:
     """What rebuilds `system`; or, if it holds code, just what is needed to ask for it."""
     kind = type(system).__name__
-    record: dict[str, Any] = {"kind": kind, "state_dim": system.state_dim, "arguments": None, "learned": []}
+    record: dict[str, Any] = {
+        "kind": kind,
+        "state_dim": system.state_dim,
+        "arguments": None,
+        "learned": [],
+    }
     if _SYSTEMS.get(kind) is not type(system) or system.flow_inputs() is None:
         return record
     arguments = system.constructor_arguments()
-    copies = {name: value.detach().cpu().clone() for name, value in arguments.items() if isinstance(value, Tensor)}
+    copies = {
+        name: value.detach().cpu().clone()
+        for name, value in arguments.items()
+        if isinstance(value, Tensor)
+    }
     learned = [name for name, value in arguments.items() if isinstance(value, nn.Parameter)]
     return record | {"arguments": arguments | copies, "learned": learned}
 

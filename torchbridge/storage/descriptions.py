@@ -20,7 +20,11 @@ Record = dict[str, Any]
 def plain(value: Any) -> Any:
     """The value as numbers, strings, lists and dicts, which any reader loads. TypeError if it is something else."""
     if isinstance(value, np.generic | np.ndarray | Tensor):
-        return value.tolist() if isinstance(value, Tensor) or value.dtype.kind in "biufU" else plain(value.tolist())
+        return (
+            value.tolist()
+            if isinstance(value, Tensor) or value.dtype.kind in "biufU"
+            else plain(value.tolist())
+        )
     if value is None or type(value) in (bool, int, float, str):
         return value
     if isinstance(value, Mapping):
@@ -29,7 +33,9 @@ def plain(value: Any) -> Any:
         return [plain(item) for item in value]
     if isinstance(value, os.PathLike):
         return os.fspath(value)
-    raise TypeError(f"A {type(value).__name__} is not plain data, so it cannot be saved with a model.")
+    raise TypeError(
+        f"A {type(value).__name__} is not plain data, so it cannot be saved with a model."
+    )
 
 
 def encode(description: dict[str, Any]) -> Tensor:
@@ -44,10 +50,14 @@ def decode(tensor: Tensor) -> dict[str, Any]:
 
 def as_extra_state(description: Record) -> Tensor:
     """Without the last loss, which differs among the ranks of one model."""
-    report = {name: value for name, value in description.get("report", {}).items() if name != "loss"}
+    report = {
+        name: value for name, value in description.get("report", {}).items() if name != "loss"
+    }
     return encode(description | {"report": report})
 
 
 def check_method(description: Record, method: str) -> None:
     if description["method"] != method:
-        raise ValueError(f"The saved model was fitted by {description['method']}, and this one is {method}.")
+        raise ValueError(
+            f"The saved model was fitted by {description['method']}, and this one is {method}."
+        )

@@ -24,7 +24,9 @@ def explained(path: object) -> Iterator[None]:
     except _Missing as error:
         raise ValueError(f"{path} {error}") from None
     except (KeyError, TypeError, AttributeError, IndexError, RuntimeError) as error:
-        raise ValueError(f"{path} is damaged, or does not fit the system or network given: {error}") from None
+        raise ValueError(
+            f"{path} is damaged, or does not fit the system or network given: {error}"
+        ) from None
 
 
 def to_load_into(system: LinearSystem | None, state: Mapping[str, Tensor]) -> LinearSystem | None:
@@ -40,7 +42,10 @@ def to_load_into(system: LinearSystem | None, state: Mapping[str, Tensor]) -> Li
 
 
 def constructor_arguments(
-    record: dict[str, Any], system: LinearSystem | None, network: Any, wanted: Container[str] = ("system", "network")
+    record: dict[str, Any],
+    system: LinearSystem | None,
+    network: Any,
+    wanted: Container[str] = ("system", "network"),
 ) -> dict[str, Any]:
     """The arguments that the model was built with. A subclass may make its own system or network."""
     arguments = dict(record["settings"])
@@ -52,9 +57,13 @@ def constructor_arguments(
             )
         system = rebuild_system(record["system"])
     elif system is not None and system.state_dim != record["system"]["state_dim"]:
-        raise _Missing(f"needs a system with {record['system']['state_dim']} states, not {system.state_dim}.")
+        raise _Missing(
+            f"needs a system with {record['system']['state_dim']} states, not {system.state_dim}."
+        )
     if arguments.pop("own_network", False) and "network" in wanted:
         if network is None:
-            raise _Missing("has a network of your own. Build it again and pass it: tb.load(path, network=...).")
+            raise _Missing(
+                "has a network of your own. Build it again and pass it: tb.load(path, network=...)."
+            )
         arguments["network"] = network
     return arguments if system is None else arguments | {"system": system}

@@ -19,14 +19,20 @@ class ChainFlow(ConstantFlow):
         like = scale.new_zeros((), dtype=torch.float64)
         shifts = eye(order + 1, like)[None, 1:]
         super().__init__(Coefficients(shifts[..., :-1], shifts[..., -1:], None), copies, scale)
-        self.unit = {name: constant(like, value) for name, value in chain_constants(order)._asdict().items()}
+        self.unit = {
+            name: constant(like, value) for name, value in chain_constants(order)._asdict().items()
+        }
         self.gain, self.target = (
-            part[0].tolist() for part in (chain_constants(order).gain, chain_constants(order).target)
+            part[0].tolist()
+            for part in (chain_constants(order).gain, chain_constants(order).target)
         )
         self.degrees = torch.arange(2 * order, dtype=like.dtype, device=like.device)
         self.rows, self.columns = self.degrees[: order + 1, None], self.degrees[:order]
         # How the state and the control scale with the duration, for each of x0, x1 and the noise.
-        self.powers = torch.cat([self.columns, self.columns, like.new_full((order,), order - 0.5)]) - self.rows
+        self.powers = (
+            torch.cat([self.columns, self.columns, like.new_full((order,), order - 0.5)])
+            - self.rows
+        )
 
     def own_step(self, s: Tensor, t: Tensor) -> Step:
         h, rows = (t - s)[..., None, None, None], self.rows[:-1]
@@ -36,7 +42,9 @@ class ChainFlow(ConstantFlow):
     def own_whitened(self, s: Tensor, t: Tensor) -> Whitened:
         units = (t - s)[..., None, None, None] ** (self.columns + 0.5 - self.size)
         end = self.unit["end"] * units
-        return Whitened(self.unit["start"] * units, end, None, end.diagonal(dim1=-2, dim2=-1).log().sum(-1))
+        return Whitened(
+            self.unit["start"] * units, end, None, end.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+        )
 
     def own_feedback(self, t: Tensor, t1: Tensor) -> Feedback:
         units = (t1 - t)[..., None, None, None] ** (self.columns - self.size)
@@ -47,7 +55,9 @@ class ChainFlow(ConstantFlow):
         parts, pins = x.chunk(k, -1), x1.chunk(k, -1)
         push = (pins[0] - parts[0]).mul_(gain[0] / left**k)
         for j in range(1, k):
-            push.add_(pins[j], alpha=target[j] / left ** (k - j)).sub_(parts[j], alpha=gain[j] / left ** (k - j))
+            push.add_(pins[j], alpha=target[j] / left ** (k - j)).sub_(
+                parts[j], alpha=gain[j] / left ** (k - j)
+            )
         return torch.cat([*parts[1:], push], -1) if k > 1 else push
 
     def kick(self, t: float | Tensor, v: Tensor) -> Tensor:
@@ -71,7 +81,10 @@ class ChainFlow(ConstantFlow):
     def own_matching(self, t0: float, t: Tensor, t1: float, dtype: torch.dtype) -> list[Tensor]:
         def interleaved() -> Tensor:
             return (
-                (self.unit["table"] * (t1 - t0) ** self.powers).view(2, 2 * self.size, -1).transpose(0, 1).flatten(0, 1)
+                (self.unit["table"] * (t1 - t0) ** self.powers)
+                .view(2, 2 * self.size, -1)
+                .transpose(0, 1)
+                .flatten(0, 1)
             )
 
         table, left = self.remember(("table", t1 - t0), interleaved), t1 - t

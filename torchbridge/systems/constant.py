@@ -48,7 +48,9 @@ class StaircaseFlow(ConstantFlow):
         # and reaches the entries that are zero now.
         A = constant(basis, self.form.A) + basis.mT @ (user.A - user.A.detach()) @ basis
         B = constant(basis, self.form.B) + basis.mT @ (user.B - user.B.detach())
-        super().__init__(Coefficients(A, B, None if user.offset is None else basis.mT @ user.offset), copies)
+        super().__init__(
+            Coefficients(A, B, None if user.offset is None else basis.mT @ user.offset), copies
+        )
         self.user, self.basis = user, basis
 
     def check_controllable(self, t0: float, t1: float) -> None:

@@ -38,7 +38,9 @@ class Dense(_Derived):
         # One evaluation does not describe a base that has breakpoints, or that reverses a tabulated system.
         if isinstance(self.base, TabulatedSystem):
             return self.base.flow_inputs()
-        varies = self.breakpoints or any(isinstance(part, TabulatedSystem) for part in self.base.modules())
+        varies = self.breakpoints or any(
+            isinstance(part, TabulatedSystem) for part in self.base.modules()
+        )
         return None if varies else self.base.flow_inputs()
 
     def _constant_flow(self) -> Flow:
@@ -102,13 +104,20 @@ class _ReversedFlow(Flow):
             lag = forward.mirror - self.mirror
             return forward.forward.own_step(s + lag, t + lag)
         assert isinstance(forward, VaryingFlow)
-        shape, jumps = (self.size, self.inputs, self.copies), [self.mirror - time for time in forward.breakpoints]
-        backward = VaryingFlow(lambda time: _negated(forward.function(self.mirror - time)), shape, self.like, jumps)
+        shape, jumps = (
+            (self.size, self.inputs, self.copies),
+            [self.mirror - time for time in forward.breakpoints],
+        )
+        backward = VaryingFlow(
+            lambda time: _negated(forward.function(self.mirror - time)), shape, self.like, jumps
+        )
         return backward.own_step(s, t)
 
     def own_feedback(self, t: Tensor, t1: Tensor) -> Feedback:
         start, end, shift, log_det = self.forward.own_whitened(self.mirror - t1, self.mirror - t)
-        return pinning.feedback(Whitened(end, start, None if shift is None else -shift, log_det), self.own_noise(t))
+        return pinning.feedback(
+            Whitened(end, start, None if shift is None else -shift, log_det), self.own_noise(t)
+        )
 
     def own_pin(self, t0: Tensor, t: Tensor, t1: Tensor) -> Pinned:
         pinned = self.forward.own_pin(self.mirror - t1, self.mirror - t, self.mirror - t0)

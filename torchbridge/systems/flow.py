@@ -35,7 +35,9 @@ class Coefficients(NamedTuple):
 class Flow(ABC):
     """`size` and `inputs` are the sizes of one copy's state and noise."""
 
-    def __init__(self, size: int, inputs: int, copies: int, like: Tensor, scale: Tensor | None = None) -> None:
+    def __init__(
+        self, size: int, inputs: int, copies: int, like: Tensor, scale: Tensor | None = None
+    ) -> None:
         self.size, self.inputs, self.copies = size, inputs, copies
         self.like = like.new_zeros((), dtype=torch.float64)
         self.scale = None if scale is None else scale.double().reshape(-1, 1, 1)
@@ -79,7 +81,9 @@ class Flow(ABC):
         """Into how many parts to cut each transition so that none of them grows much."""
         growth = step.matrix.detach().diagonal(dim1=-2, dim2=-1).abs().amax((-2, -1))
         if not (growth < 1e140).all():
-            raise ValueError("The system is so unstable that its transition overflows; shorten the interval.")
+            raise ValueError(
+                "The system is so unstable that its transition overflows; shorten the interval."
+            )
         return torch.where(growth > 30, (growth.log() / 2).ceil(), 1.0).long()
 
     def own_forms(self, s: Tensor, t: Tensor) -> tuple[Step, Whitened]:
@@ -90,7 +94,10 @@ class Flow(ABC):
             check_invertible(step.factor, s, t)
             return step, step.whitened()
         # Growing modes swamp the others in a covariance, so work backwards from a last part that grows little.
-        parts = [(t - (t - s) * (done / pieces.double()).clamp_max(1)) for done in range(int(pieces.max()) + 1)]
+        parts = [
+            (t - (t - s) * (done / pieces.double()).clamp_max(1))
+            for done in range(int(pieces.max()) + 1)
+        ]
         edges = torch.stack(parts)
         steps = self.own_step(edges[1:], edges[:-1])
         check_invertible(steps.factor[0], edges[1], t)
@@ -136,7 +143,9 @@ class Flow(ABC):
         return self.own_pin(t0, t, t1), Pinned(
             torch.where(first, -rule.gain, control.start),
             torch.where(first, rule.target, control.end),
-            None if rule.shift is None or control.shift is None else torch.where(first, -rule.shift, control.shift),
+            None
+            if rule.shift is None or control.shift is None
+            else torch.where(first, -rule.shift, control.shift),
             control.factor * ~first,
         )
 
@@ -153,7 +162,9 @@ class Flow(ABC):
         """The scale as a vector that multiplies `rows` components of every copy."""
         scale = self.scale
         assert scale is not None
-        return self.remember(("scale", rows, like.dtype, like.device), lambda: scale.flatten().repeat(rows).to(like))
+        return self.remember(
+            ("scale", rows, like.dtype, like.device), lambda: scale.flatten().repeat(rows).to(like)
+        )
 
     def spread(self, factor: Tensor) -> Tensor:
         """A factor in the flow's own coordinates, in the user's."""
@@ -175,16 +186,28 @@ class Flow(ABC):
     def step(self, s: Tensor, t: Tensor) -> Step:
         own = self.own_step(s, t)
         if not math.isfinite(own.matrix.detach().sum() + own.factor.detach().sum()):
-            raise ValueError("The system is so unstable that its transition overflows; shorten the interval.")
+            raise ValueError(
+                "The system is so unstable that its transition overflows; shorten the interval."
+            )
         shift = None if own.shift is None else self.to_user(own.shift)
         factor = self.spread(own.factor)
-        return Step(self.to_user(self.from_user(own.matrix)), factor if self.basis is None else tria(factor), shift)
+        return Step(
+            self.to_user(self.from_user(own.matrix)),
+            factor if self.basis is None else tria(factor),
+            shift,
+        )
 
     def whitened(self, s: Tensor, t: Tensor) -> Whitened:
         own = self.own_whitened(s, t)
         start, end = (self.per_noise(self.from_user(part)) for part in (own.start, own.end))
-        log_det = own.log_det if self.scale is None else own.log_det - self.size * self.scale.abs().log()[:, 0, 0]
-        return Whitened(start, end, None if own.shift is None else self.per_noise(own.shift), log_det)
+        log_det = (
+            own.log_det
+            if self.scale is None
+            else own.log_det - self.size * self.scale.abs().log()[:, 0, 0]
+        )
+        return Whitened(
+            start, end, None if own.shift is None else self.per_noise(own.shift), log_det
+        )
 
     def feedback(self, t: Tensor, t1: Tensor) -> Feedback:
         own = self.own_feedback(t, t1)
@@ -195,8 +218,15 @@ class Flow(ABC):
         """The drift towards the pin `x1`: two matrices of the time left, which solves on one grid share."""
 
         def closed_loop() -> tuple[Tensor, Tensor, Tensor | None]:
-            (A, B, offset), rule = self.coefficients(self.time(t)), self.feedback(self.time(t), self.time(t1))
-            shift = None if offset is None or rule.shift is None else flat(offset - B @ rule.shift, self.copies).to(x)
+            (A, B, offset), rule = (
+                self.coefficients(self.time(t)),
+                self.feedback(self.time(t), self.time(t1)),
+            )
+            shift = (
+                None
+                if offset is None or rule.shift is None
+                else flat(offset - B @ rule.shift, self.copies).to(x)
+            )
             return ready(A - B @ rule.gain, x), ready(B @ rule.target, x), shift
 
         state, target, shift = self.remember(("drift", t1 - t, x.dtype, x.device), closed_loop)
@@ -204,16 +234,28 @@ class Flow(ABC):
 
     def kick(self, t: float | Tensor, v: Tensor) -> Tensor:
         """`B v` at time `t`."""
-        return apply(self.remember(("B", v.dtype, v.device), lambda: ready(self.coefficients(self.time(t)).B, v)), v)
+        return apply(
+            self.remember(
+                ("B", v.dtype, v.device), lambda: ready(self.coefficients(self.time(t)).B, v)
+            ),
+            v,
+        )
 
-    def in_user(self, own: Pinned, at_start: Tensor | None = None, at_end: Tensor | None = None) -> Pinned:
+    def in_user(
+        self, own: Pinned, at_start: Tensor | None = None, at_end: Tensor | None = None
+    ) -> Pinned:
         """A pinned state in the user's coordinates. At the times marked as ends it is the pin exactly."""
         start, end = (self.to_user(self.from_user(part)) for part in (own.start, own.end))
         if self.basis is not None and at_start is not None and at_end is not None:
             identity = eye(self.size, self.like)
             start = torch.where(at_start[..., None, None, None], identity, start)
             end = torch.where(at_end[..., None, None, None], identity, end)
-        return Pinned(start, end, None if own.shift is None else self.to_user(own.shift), self.spread(own.factor))
+        return Pinned(
+            start,
+            end,
+            None if own.shift is None else self.to_user(own.shift),
+            self.spread(own.factor),
+        )
 
     def pin(self, t0: Tensor, t: Tensor, t1: Tensor) -> Pinned:
         return self.in_user(self.own_pin(t0, t, t1), t <= t0, t >= t1)
@@ -224,7 +266,9 @@ class Flow(ABC):
         shift = None if own.shift is None else self.per_noise(own.shift)
         return self.in_user(state), Pinned(start, end, shift, own.factor)
 
-    def own_matching(self, t0: float, t: Tensor, t1: float, dtype: torch.dtype) -> list[Tensor] | None:
+    def own_matching(
+        self, t0: float, t: Tensor, t1: float, dtype: torch.dtype
+    ) -> list[Tensor] | None:
         """A closed form for what `targets.matching_blocks` returns, if the flow has one."""
         return None
 

@@ -13,7 +13,9 @@ from torchbridge.systems.piecewise import PiecewiseSystem
 class FollowedDrift(PiecewiseSystem):
     """A drift, linearised over the moving population. `report` is plain data about the fit."""
 
-    def __init__(self, A: Tensor, B: Tensor, offset: Tensor, *, report: dict[str, Any], **settings: Any) -> None:
+    def __init__(
+        self, A: Tensor, B: Tensor, offset: Tensor, *, report: dict[str, Any], **settings: Any
+    ) -> None:
         super().__init__(A, B, offset, **settings)
         self.report = report
 
@@ -26,7 +28,9 @@ class ConstantDrift(LinearSystem):
 
     A: Tensor
 
-    def __init__(self, A: Tensor, B: Tensor, offset: Tensor, *, report: dict[str, Any], **settings: Any) -> None:
+    def __init__(
+        self, A: Tensor, B: Tensor, offset: Tensor, *, report: dict[str, Any], **settings: Any
+    ) -> None:
         super().__init__(A, B, offset, **settings)
         self.report = report
 

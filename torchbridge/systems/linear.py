@@ -60,11 +60,15 @@ class LinearSystem(LinearSDE):
         sde_type: str = "ito",
     ) -> None:
         self._begin(checked_shape(copies, "copies"), sde_type, A=A, B=B, offset=offset)
-        self.breakpoints = tuple(sorted(_derivatives.listed(_checks.finite(breakpoints, "breakpoints").flatten())))
+        self.breakpoints = tuple(
+            sorted(_derivatives.listed(_checks.finite(breakpoints, "breakpoints").flatten()))
+        )
         # A function need not be defined at any one time, so only its shape is read here.
         for time in (*self.breakpoints[:1], 0.5, 1.0, 0.0):
             try:
-                shape = self._evaluate(torch.tensor(time, dtype=torch.float64), finite=False).B.shape
+                shape = self._evaluate(
+                    torch.tensor(time, dtype=torch.float64), finite=False
+                ).B.shape
                 break
             except (ArithmeticError, ValueError):
                 if time == 0.0:
@@ -109,13 +113,20 @@ class LinearSystem(LinearSDE):
         tensors = self.flow_inputs()
         if tensors is not None:
             return self._memo.get(tensors, self._constant_flow)
-        like = next(self.parameters(), next((x for x in self.buffers() if x.numel()), self.get_buffer("_place")))
-        return VaryingFlow(self._evaluate, (self._size, self._inputs, self.copies), like, self.breakpoints)
+        like = next(
+            self.parameters(),
+            next((x for x in self.buffers() if x.numel()), self.get_buffer("_place")),
+        )
+        return VaryingFlow(
+            self._evaluate, (self._size, self._inputs, self.copies), like, self.breakpoints
+        )
 
     def _constant_flow(self) -> Flow:
         A, B, offset = self._evaluate(torch.zeros((), dtype=torch.float64))
         offset = None if offset is None else offset.to(A.device, torch.float64)
-        return StaircaseFlow(Coefficients(A.double(), B.to(A.device, torch.float64), offset), self.copies)
+        return StaircaseFlow(
+            Coefficients(A.double(), B.to(A.device, torch.float64), offset), self.copies
+        )
 
     def _value(self, name: str, t: Tensor, finite: bool) -> Tensor:
         value = getattr(self, name)
@@ -131,13 +142,17 @@ class LinearSystem(LinearSDE):
             raise ValueError(f"A must be a square matrix, but its shape is {tuple(A.shape)}.")
         size = len(A)
         if B.ndim != 2 or len(B) != size or not B.numel():
-            raise ValueError(f"B must have shape ({size}, m) to match A, but its shape is {tuple(B.shape)}.")
+            raise ValueError(
+                f"B must have shape ({size}, m) to match A, but its shape is {tuple(B.shape)}."
+            )
         if self.offset is None:
             return Coefficients(A[None], B[None], None)
         offset = torch.atleast_1d(self._value("offset", t, finite))
         if offset.shape not in ((size,), (size * self.copies,)):
             sizes = " or ".join(f"({n},)" for n in sorted({size, size * self.copies}))
-            raise ValueError(f"offset must have shape {sizes}, but its shape is {tuple(offset.shape)}.")
+            raise ValueError(
+                f"offset must have shape {sizes}, but its shape is {tuple(offset.shape)}."
+            )
         return Coefficients(A[None], B[None], column(offset, len(offset) // size))
 
     def hidden_prior(self) -> Tensor | None:
@@ -157,7 +172,9 @@ class LinearSystem(LinearSDE):
 
     def _apply(self, fn: Any, recurse: bool = True) -> Any:
         """A system computes in float64, so it stays whole on the CPU beside a device that has none."""
-        return super()._apply(fn, recurse) if _devices.has_float64(_devices.target_of(fn)[0]) else self
+        return (
+            super()._apply(fn, recurse) if _devices.has_float64(_devices.target_of(fn)[0]) else self
+        )
 
     def _coefficients(self) -> dict[str, Any]:
         return {name: value for name in self._slots if (value := getattr(self, name)) is not None}
@@ -185,13 +202,20 @@ class LinearSystem(LinearSDE):
                 flow.inside(flow.time([t0, t1]))
             if self._is_plain_data():
                 arguments = self.constructor_arguments()
-                arguments |= {name: x.detach().clone() for name, x in arguments.items() if isinstance(x, Tensor)}
+                arguments |= {
+                    name: x.detach().clone()
+                    for name, x in arguments.items()
+                    if isinstance(x, Tensor)
+                }
                 frozen = type(self)(**arguments)
                 frozen.about_start = self.about_start
                 return frozen
             if not isinstance(flow, VaryingFlow):
                 flow = VaryingFlow(
-                    flow.coefficients, (flow.size, flow.inputs, flow.copies), flow.like, self.breakpoints
+                    flow.coefficients,
+                    (flow.size, flow.inputs, flow.copies),
+                    flow.like,
+                    self.breakpoints,
                 )
             panels = flow.panels(t0, t1)
         return TabulatedSystem(
@@ -242,7 +266,10 @@ class LinearSystem(LinearSDE):
         times = times.reshape(-1, *[1] * (xs.ndim - 2))
         whitened = flow.whitened(times[:-1], times[1:])
         residual = whitened.residual(_devices.precise(xs[:-1]), _devices.precise(xs[1:]))
-        constant = total(whitened.log_det, self.copies).to(residual) - self.state_dim * math.log(2 * math.pi) / 2
+        constant = (
+            total(whitened.log_det, self.copies).to(residual)
+            - self.state_dim * math.log(2 * math.pi) / 2
+        )
         return (constant - residual.square().sum(-1) / 2).sum(0).to(xs)
 
 
@@ -282,7 +309,10 @@ class TabulatedSystem(LinearSystem):
         return self.prior
 
     def constructor_arguments(self) -> dict[str, Any]:
-        return super().constructor_arguments() | {"prior": self.prior, "about_start": self.about_start}
+        return super().constructor_arguments() | {
+            "prior": self.prior,
+            "about_start": self.about_start,
+        }
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
         """The tables move, but are never cast: rounding would merge the edges that crowd round a singularity."""
@@ -299,5 +329,7 @@ class TabulatedSystem(LinearSystem):
 
 def check_system(system: Any) -> LinearSystem:
     if not isinstance(system, LinearSystem):
-        raise ValueError(f"system must be a LinearSystem, such as tb.Brownian(dim); got {system!r}.")
+        raise ValueError(
+            f"system must be a LinearSystem, such as tb.Brownian(dim); got {system!r}."
+        )
     return system

@@ -30,7 +30,9 @@ class Named(LinearSystem):
         for name in slots:
             value = getattr(self, name)
             if not isinstance(value, Tensor):
-                raise ValueError(f"{name} must be a number or a tensor; LinearSystem takes functions of time.")
+                raise ValueError(
+                    f"{name} must be a number or a tensor; LinearSystem takes functions of time."
+                )
             if value.shape not in ((), (1,), (self.copies,), self._shape):
                 raise ValueError(
                     f"{name} must be one number or {self.copies}, one for each coordinate, but its shape is"
@@ -75,10 +77,14 @@ class Named(LinearSystem):
 
     def extra_repr(self) -> str:
         def show(value: Tensor) -> str:
-            numbers = [f"{number:.4g}" for number in value.flatten()[:6].tolist()] + ["..."] * (value.numel() > 6)
+            numbers = [f"{number:.4g}" for number in value.flatten()[:6].tolist()] + ["..."] * (
+                value.numel() > 6
+            )
             return numbers[0] if len(numbers) == 1 else f"[{', '.join(numbers)}]"
 
-        return ", ".join([str(self._extent()), *(f"{name}={show(getattr(self, name))}" for name in self._slots)])
+        return ", ".join(
+            [str(self._extent()), *(f"{name}={show(getattr(self, name))}" for name in self._slots)]
+        )
 
 
 class IntegratorChain(Named):
@@ -94,7 +100,9 @@ class IntegratorChain(Named):
         super().__init__(dim, _checks.count(order, "order"), sde_type, sigma=sigma)
         self.order = self._size
         if self.order > 12:
-            raise ValueError(f"order must be at most 12, not {order}: float64 cannot resolve a longer chain.")
+            raise ValueError(
+                f"order must be at most 12, not {order}: float64 cannot resolve a longer chain."
+            )
 
     def _constant_flow(self) -> Flow:
         return ChainFlow(self.order, self.copies, self._vector("sigma"))
@@ -122,7 +130,9 @@ class OrnsteinUhlenbeck(Named):
     What Chen and Georgiou call the Ornstein-Uhlenbeck bridge is the bridge of `Langevin`, not of this.
     """
 
-    def __init__(self, dim: Dim, rate: Any = 1.0, sigma: Any = 1.0, mean: Any = 0.0, *, sde_type: str = "ito") -> None:
+    def __init__(
+        self, dim: Dim, rate: Any = 1.0, sigma: Any = 1.0, mean: Any = 0.0, *, sde_type: str = "ito"
+    ) -> None:
         super().__init__(dim, 1, sde_type, rate=rate, sigma=sigma, mean=mean)
 
     def plain_coefficients(self) -> tuple[Coefficients, Tensor]:
@@ -155,10 +165,14 @@ class Langevin(Named):
         thermal: bool = False,
         sde_type: str = "ito",
     ) -> None:
-        super().__init__(dim, 2, sde_type, friction=friction, stiffness=stiffness, mass=mass, sigma=sigma)
+        super().__init__(
+            dim, 2, sde_type, friction=friction, stiffness=stiffness, mass=mass, sigma=sigma
+        )
         self.thermal = bool(thermal)
         if thermal and not (self._vector("friction") > 0).all():
-            raise ValueError("thermal=True needs a positive friction: without one there is no stationary law.")
+            raise ValueError(
+                "thermal=True needs a positive friction: without one there is no stationary law."
+            )
 
     def constructor_arguments(self) -> dict[str, Any]:
         return super().constructor_arguments() | {"thermal": self.thermal}
@@ -178,5 +192,7 @@ class Langevin(Named):
 
     def plain_coefficients(self) -> tuple[Coefficients, Tensor]:
         (own, scale), mass = super().plain_coefficients(), self._plain("mass")
-        forces = torch.cat(torch.broadcast_tensors(self._plain("stiffness"), self._plain("friction")), -1)
+        forces = torch.cat(
+            torch.broadcast_tensors(self._plain("stiffness"), self._plain("friction")), -1
+        )
         return Coefficients(own.A - own.B @ (forces / mass), own.B, None), scale / mass

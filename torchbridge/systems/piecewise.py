@@ -51,13 +51,17 @@ class PiecewiseSystem(LinearSystem):
 
 
 def _at(cells: Coefficients, index: Any) -> Coefficients:
-    return Coefficients(cells.A[index], cells.B[index], None if cells.offset is None else cells.offset[index])
+    return Coefficients(
+        cells.A[index], cells.B[index], None if cells.offset is None else cells.offset[index]
+    )
 
 
 class PiecewiseFlow(Flow):
     """A transition is part of one cell, then whole cells, then part of another. Runs of whole cells are kept."""
 
-    def __init__(self, cells: Coefficients, edges: Sequence[float], copies: int, scale: Tensor | None) -> None:
+    def __init__(
+        self, cells: Coefficients, edges: Sequence[float], copies: int, scale: Tensor | None
+    ) -> None:
         super().__init__(cells.B.shape[-2], cells.B.shape[-1], copies, cells.A, scale)
         self.cells, self.edges = cells, self.time(list(edges))
         self._speeds: dict[int, float] = {}
@@ -68,7 +72,9 @@ class PiecewiseFlow(Flow):
         A, B, offset = (None if part is None else part.flip(0) for part in self.cells)
         assert A is not None and B is not None
         cells = Coefficients(-A, B, None if offset is None else -offset)
-        return PiecewiseFlow(cells, _derivatives.listed(mirror - self.edges.flip(0)), self.copies, self.scale)
+        return PiecewiseFlow(
+            cells, _derivatives.listed(mirror - self.edges.flip(0)), self.copies, self.scale
+        )
 
     def _cell(self, t: Tensor, right: bool = True) -> Tensor:
         return torch.bucketize(t.detach().contiguous(), self.edges, right=right)
@@ -107,7 +113,9 @@ class PiecewiseFlow(Flow):
 
     def _parts(self, cells: Tensor, h: Tensor) -> Step:
         step = self._still(len(h))
-        for cell in _derivatives.listed((cells if _derivatives.tracked(h) else cells[h > 0]).unique()):
+        for cell in _derivatives.listed(
+            (cells if _derivatives.tracked(h) else cells[h > 0]).unique()
+        ):
             for whole, part in zip(step, self._within(cell, h[cells == cell])):
                 if whole is not None and part is not None:
                     whole[cells == cell] = part
@@ -124,6 +132,10 @@ class PiecewiseFlow(Flow):
         if leaves.any():
             pairs, which = torch.stack([first + 1, last], 1).unique(dim=0, return_inverse=True)
             runs = zip(*(self._run(*pair) for pair in _derivatives.listed(pairs)))
-            middle = Step(*(None if parts[0] is None else torch.stack(parts)[which] for parts in runs))  # type: ignore[arg-type]
-            step = step.then(middle).then(self._parts(last, torch.where(leaves, t - self.edges[last - 1], 0.0)))
+            middle = Step(
+                *(None if parts[0] is None else torch.stack(parts)[which] for parts in runs)
+            )  # type: ignore[arg-type]
+            step = step.then(middle).then(
+                self._parts(last, torch.where(leaves, t - self.edges[last - 1], 0.0))
+            )
         return step.map(lambda part: part.reshape(*shape, *part.shape[1:]))

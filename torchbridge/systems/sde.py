@@ -135,7 +135,9 @@ class LinearSDE(nn.Module):
         """Whether a user has put a method of their own in place of one of these, or beside them."""
         for name in names:
             method = getattr(type(self), name, None)
-            if name in self.__dict__ or (method is not None and not method.__module__.startswith("torchbridge.")):
+            if name in self.__dict__ or (
+                method is not None and not method.__module__.startswith("torchbridge.")
+            ):
                 return True
         return False
 
@@ -144,19 +146,25 @@ class LinearSDE(nn.Module):
         call = None if torch.compiler.is_compiling() else _solver_call()
         if call is None:
             return
-        if {"diffusion"} == {"diffusion", "diffusion_prod"} & set(call["names"] or ()) and call["sde"] is self:
+        if {"diffusion"} == {"diffusion", "diffusion_prod"} & set(call["names"] or ()) and call[
+            "sde"
+        ] is self:
             raise ValueError(
                 "torchsde prefers g_prod to a renamed diffusion, and would ignore it. Override g in a subclass instead."
             )
         driven = isinstance(call["sde"], Driven)
         if renaming_only or (driven and call["sde"].checked):
             return
-        first, last = (float(call["ts"][end]) + (call["sde"].start if driven else 0) for end in (0, -1))
+        first, last = (
+            float(call["ts"][end]) + (call["sde"].start if driven else 0) for end in (0, -1)
+        )
         pins = reached(self._pins(), first, last)
         if "adjoint_params" in call and torch.is_grad_enabled():
             self._check_adjoint(pins, call["adjoint_params"])
         remedy = "Give tb.sdeint the bridge itself, or use sample()"
-        warn_of_misses(pins, reached(self._deep_pins(), first, last), call["method"], call["logqp"], remedy)
+        warn_of_misses(
+            pins, reached(self._deep_pins(), first, last), call["method"], call["logqp"], remedy
+        )
         if call["logqp"] and not driven:
             B = self._flow().coefficients(self._flow().time(first)).B.detach()
             if (torch.linalg.matrix_rank(B, rtol=1e-6) < min(B.shape[-2:])).any():
@@ -182,7 +190,9 @@ def reached(pins: Sequence[float], first: float, last: float) -> list[float]:
     return [pin for pin in pins if first < pin <= last + 1e-6 * (last - first)]
 
 
-def warn_of_misses(pins: Sequence[float], deep: Sequence[float], method: str | None, logqp: bool, remedy: str) -> None:
+def warn_of_misses(
+    pins: Sequence[float], deep: Sequence[float], method: str | None, logqp: bool, remedy: str
+) -> None:
     """For the hard pins that a solve runs into, and those of them that are deep."""
     if deep:
         message = (
@@ -204,7 +214,9 @@ def _solver_call() -> dict[str, Any] | None:
     for _ in range(10):
         if frame is None or (caller := frame.f_back) is None:
             break
-        if frame.f_code.co_name == "check_contract" and caller.f_globals["__name__"].startswith("torchsde"):
+        if frame.f_code.co_name == "check_contract" and caller.f_globals["__name__"].startswith(
+            "torchsde"
+        ):
             return dict(caller.f_locals)
         frame = caller
     return None
@@ -213,17 +225,27 @@ def _solver_call() -> dict[str, Any] | None:
 def at_time(flow: Flow, t: Time, located: float) -> Tensor:
     """The time that `locate` gave for `t`, with any derivative that `t` carries."""
     time = flow.time(located)
-    return time + (t - t.detach()).to(time) if isinstance(t, Tensor) and _derivatives.differentiated(t) else time
+    return (
+        time + (t - t.detach()).to(time)
+        if isinstance(t, Tensor) and _derivatives.differentiated(t)
+        else time
+    )
 
 
 def locate(knots: Sequence[float], t: Time, what: str) -> tuple[int, float]:
     """The last knot at or before a solver's time `t`, and that time, under the rule in `LinearSDE.f`."""
     first, last, time = knots[0], knots[-1], float(t.detach() if isinstance(t, Tensor) else t)
-    eps = torch.finfo(t.dtype if isinstance(t, Tensor) and t.is_floating_point() else torch.float64).eps
+    eps = torch.finfo(
+        t.dtype if isinstance(t, Tensor) and t.is_floating_point() else torch.float64
+    ).eps
     slack = math.sqrt(eps * (last - first) * max(abs(first), abs(last))) / 2
     if not first - slack <= time <= last + slack:
-        raise ValueError(f"Time {time:.12g} is outside the range of {what}, {first:.12g} to {last:.12g}.")
+        raise ValueError(
+            f"Time {time:.12g} is outside the range of {what}, {first:.12g} to {last:.12g}."
+        )
     index = max(bisect.bisect_right(knots, time) - 1, 0)
-    if index + 1 < len(knots) and knots[index + 1] - time < min(slack, (knots[index + 1] - knots[index]) / 8):
+    if index + 1 < len(knots) and knots[index + 1] - time < min(
+        slack, (knots[index + 1] - knots[index]) / 8
+    ):
         index += 1
     return index, min(max(time, knots[index]), last)

@@ -34,12 +34,16 @@ class _Increments(torchsde.BaseBrownian):
     def __init__(self, shape: tuple[int, int], like: Tensor, generator: Generator | None) -> None:
         self._shape, self._like, self._generator = shape, like, generator
 
-    def __call__(self, ta: Tensor, tb: Any = None, return_U: bool = False, return_A: bool = False) -> Any:
+    def __call__(
+        self, ta: Tensor, tb: Any = None, return_U: bool = False, return_A: bool = False
+    ) -> Any:
         h = float(tb - ta)
         W = _random.normal(self._shape, self._like, self._generator).mul_(math.sqrt(h))
         if not return_U:
             return W
-        return W, h * (W / 2 + math.sqrt(h / 12) * _random.normal(self._shape, self._like, self._generator))
+        return W, h * (
+            W / 2 + math.sqrt(h / 12) * _random.normal(self._shape, self._like, self._generator)
+        )
 
     def __repr__(self) -> str:
         return f"Increments(shape={self._shape})"
@@ -56,8 +60,15 @@ class _Segment(Driven):
     `clock` turns a time into what the SDE's methods take.
     """
 
-    def __init__(self, plan: "_Plan", sde_type: str, start: float, end: float, clock: Callable[[float], Any]) -> None:
-        self.noise_type, self.sde_type, self.start, self.checked = plan.noise_type, sde_type, start, plan.checked
+    def __init__(
+        self, plan: "_Plan", sde_type: str, start: float, end: float, clock: Callable[[float], Any]
+    ) -> None:
+        self.noise_type, self.sde_type, self.start, self.checked = (
+            plan.noise_type,
+            sde_type,
+            start,
+            plan.checked,
+        )
 
         def shifted(method: Any) -> Any:
             return lambda t, *rest: method(clock(min(start + float(t), end)), *rest)
@@ -84,7 +95,9 @@ def _plan(sde: Any, exact: bool, x0: Tensor, t0: Any, method: str) -> _Plan:
         # A bridge's own batch has to broadcast with the states'.
         methods["f"] = lambda t, y: sde.f(t, y.unflatten(0, x0.shape[:-1])).flatten(0, -2)
     if exact:
-        return _Plan(methods, "additive", sde.current_flow().inputs * sde.current_flow().copies, True)
+        return _Plan(
+            methods, "additive", sde.current_flow().inputs * sde.current_flow().copies, True
+        )
     if not {"g", "f_and_g"} & set(methods):
         raise ValueError("The SDE needs a method g or f_and_g, which gives the size of the noise.")
     y = x0.reshape(-1, x0.shape[-1])
@@ -171,7 +184,9 @@ def sdeint(
     layout = sde.state_layout().like(x0) if isinstance(sde, LinearSDE) else FLAT
     x0 = layout.flat(x0)
     if x0.ndim == 0 or len(times) < 2:
-        raise ValueError("sdeint needs states x0 of shape (*batch, n), and two or more times in ts.")
+        raise ValueError(
+            "sdeint needs states x0 of shape (*batch, n), and two or more times in ts."
+        )
     span = times[-1] - times[0]
     dt = span / 1000 if dt is None else _checks.positive(dt, "dt")
     additive = sde.noise_type == "additive"
@@ -185,17 +200,33 @@ def sdeint(
     approaches: list[tuple[float, float]] = []
     if isinstance(sde, LinearSDE):
         itinerary, slack = sde.itinerary(), 1e-6 * min(span, 100 * dt)
-        pins, deep = (reached(some, times[0], times[-1]) for some in (itinerary.pins, itinerary.deep_pins))
+        pins, deep = (
+            reached(some, times[0], times[-1]) for some in (itinerary.pins, itinerary.deep_pins)
+        )
         if exact and not logqp:
-            approaches, pins, deep = _approaches(itinerary, slack), [pin for pin in pins if pin not in deep], []
-        warn_of_misses(pins, deep, method, logqp, "Leave out logqp" if exact else "Override no method")
-        stops = [t for t in (*itinerary.stops, *(begin + slack for begin, _ in approaches)) if times[0] < t < times[-1]]
+            approaches, pins, deep = (
+                _approaches(itinerary, slack),
+                [pin for pin in pins if pin not in deep],
+                [],
+            )
+        warn_of_misses(
+            pins, deep, method, logqp, "Leave out logqp" if exact else "Override no method"
+        )
+        stops = [
+            t
+            for t in (*itinerary.stops, *(begin + slack for begin, _ in approaches))
+            if times[0] < t < times[-1]
+        ]
         stops = [t for t in stops if min(abs(t - time) for time in times) > slack]
-        times = [next((t for t in itinerary.stops if abs(t - time) <= slack), time) for time in times]
+        times = [
+            next((t for t in itinerary.stops if abs(t - time) <= slack), time) for time in times
+        ]
     # A user's method gets times in the states' dtype, as from torchsde, unless that cannot tell the steps apart.
     coarse = torch.finfo(x0.dtype).eps * max(abs(times[0]), abs(times[-1])) > dt / 100
     clock: Any = (
-        float if exact else partial(torch.tensor, dtype=torch.float64 if coarse else x0.dtype, device=x0.device)
+        float
+        if exact
+        else partial(torch.tensor, dtype=torch.float64 if coarse else x0.dtype, device=x0.device)
     )
     plan, y = _plan(sde, exact, x0, clock(times[0]), method), x0.reshape(-1, x0.shape[-1])
     if logqp:
@@ -206,7 +237,9 @@ def sdeint(
 
     path, outputs = [y], set(times)
     # torchsde draws from the global generator to check shapes.
-    with torch.random.fork_rng([] if y.device.type == "cpu" else [y.device], device_type=y.device.type):
+    with torch.random.fork_rng(
+        [] if y.device.type == "cpu" else [y.device], device_type=y.device.type
+    ):
         for start, end in pairwise(sorted({*times, *stops})):
             if any(begin <= start < pin for begin, pin in approaches):
                 y = itinerary.approach(y.reshape(x0.shape), start, end, generator).reshape(y.shape)
@@ -214,7 +247,9 @@ def sdeint(
                 steps = max(1, math.ceil((end - start) / dt - 1e-4))
                 ends = torch.tensor([0.0, end - start], dtype=torch.float64)
                 step = (end - start) / steps * (1 + 1e-10 + 1e-16 * steps)
-                y = torchsde.sdeint(_Segment(plan, sde_type, start, end, clock), y, ends, source, method, step)[-1]
+                y = torchsde.sdeint(
+                    _Segment(plan, sde_type, start, end, clock), y, ends, source, method, step
+                )[-1]
             if end in outputs:
                 path.append(y)
     solved = torch.stack(path)
@@ -225,4 +260,8 @@ def sdeint(
 def _approaches(itinerary: Itinerary, slack: float) -> list[tuple[float, float]]:
     """The stretches that are drawn exactly, each begun `slack` early so that an output beside its start counts."""
     deep = set(itinerary.deep_pins)
-    return [(pin - (pin - stop) / 4 - slack, pin) for stop, pin in pairwise(itinerary.stops) if pin in deep]
+    return [
+        (pin - (pin - stop) / 4 - slack, pin)
+        for stop, pin in pairwise(itinerary.stops)
+        if pin in deep
+    ]

@@ -24,9 +24,14 @@ def signature(system: LinearSystem, times: Sequence[float]) -> Signature:
                 digest.update(tensor.detach().cpu().float().contiguous().numpy().tobytes())
             return digest.hexdigest()
         flow, found = system.current_flow(), []
-        tried = [flow.coefficients(flow.time(times[0] + u * (times[-1] - times[0]))) for u in _FRACTIONS]
+        tried = [
+            flow.coefficients(flow.time(times[0] + u * (times[-1] - times[0]))) for u in _FRACTIONS
+        ]
         for values in [torch.stack(part).flatten() for part in zip(*tried) if part[0] is not None]:
-            found += [float(values.norm()), float(values @ torch.arange(1, len(values) + 1).to(values).sin())]
+            found += [
+                float(values.norm()),
+                float(values @ torch.arange(1, len(values) + 1).to(values).sin()),
+            ]
         return found
 
 
@@ -35,4 +40,6 @@ def is_same(then: Signature, now: Signature) -> bool:
     if isinstance(then, str) or isinstance(now, str):
         return then == now or type(then) is not type(now)
     pairs = zip(zip(then[::2], then[1::2]), zip(now[::2], now[1::2]))
-    return len(then) == len(now) and all(max(abs(a - c), abs(b - d)) <= 1e-4 * a for (a, b), (c, d) in pairs)
+    return len(then) == len(now) and all(
+        max(abs(a - c), abs(b - d)) <= 1e-4 * a for (a, b), (c, d) in pairs
+    )

@@ -18,7 +18,11 @@ class TabulatedFlow(VaryingFlow):
     def __init__(self, panels: Panels, copies: int, breakpoints: list[float]) -> None:
         size, inputs = panels.values[1].shape[-2:]
         super().__init__(self.coefficients, (size, inputs, copies), panels.edges, breakpoints)
-        self.cells, self.first, self.last = Cells(panels), float(panels.edges[0]), float(panels.edges[-1])
+        self.cells, self.first, self.last = (
+            Cells(panels),
+            float(panels.edges[0]),
+            float(panels.edges[-1]),
+        )
         # The matching targets of each interval and dtype, or None where no table is accurate.
         self.tables: dict[tuple[float, float, torch.dtype], Stretches | None] = {}
         self._controllable: set[tuple[float, float]] = set()
@@ -55,12 +59,20 @@ class TabulatedFlow(VaryingFlow):
         if mirror not in self._backwards:
             # The nodes of a panel are symmetric about its middle.
             A, B, *offset = (part.flip(0, 1) for part in self.cells.panels.values)
-            panels = Panels(mirror - self.cells.panels.edges.flip(0), [-A, B, *(-part for part in offset)])
-            self._backwards[mirror] = TabulatedFlow(panels, self.copies, sorted(mirror - t for t in self.breakpoints))
+            panels = Panels(
+                mirror - self.cells.panels.edges.flip(0), [-A, B, *(-part for part in offset)]
+            )
+            self._backwards[mirror] = TabulatedFlow(
+                panels, self.copies, sorted(mirror - t for t in self.breakpoints)
+            )
         return self._backwards[mirror]
 
     def as_one_copy(self) -> "TabulatedFlow":
         A, B, *offset = self.cells.panels.values
-        blocks = [dense(A, self.copies), dense(B, self.copies), *(flat(a, self.copies)[..., None] for a in offset)]
+        blocks = [
+            dense(A, self.copies),
+            dense(B, self.copies),
+            *(flat(a, self.copies)[..., None] for a in offset),
+        ]
         panels = Panels(self.cells.panels.edges, [part[:, :, None] for part in blocks])
         return TabulatedFlow(panels, 1, list(self.breakpoints))

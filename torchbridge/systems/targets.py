@@ -17,7 +17,14 @@ _MOST_TABLES = 32
 
 
 def draw_targets(
-    flow: Flow, t0: float, t: Tensor, t1: float, x0: Tensor, x1: Tensor, noise: Tensor, shifted: bool = True
+    flow: Flow,
+    t0: float,
+    t: Tensor,
+    t1: float,
+    x0: Tensor,
+    x1: Tensor,
+    noise: Tensor,
+    shifted: bool = True,
 ) -> tuple[Tensor, Tensor]:
     """States on the bridges from `x0` to `x1`, made from `noise`, and their controls.
 
@@ -26,21 +33,33 @@ def draw_targets(
     k, copies, scale = flow.size, flow.copies, flow.scale
     if isinstance(flow, ChainFlow) and k == 1:
         return flow.brownian_targets(t0, t, t1, x0, x1, noise)
-    blocks, *shifts = flow.own_matching(t0, t, t1, x0.dtype) or matching_blocks(flow, t0, t, t1, x0.dtype)
+    blocks, *shifts = flow.own_matching(t0, t, t1, x0.dtype) or matching_blocks(
+        flow, t0, t, t1, x0.dtype
+    )
     if scale is not None and len(scale) > 1:
         noise = noise * flow.per_copy(k, noise)
     if scale is not None:
-        blocks = blocks.to(x0) * flow.remember(("rescale", x0.dtype, x0.device), lambda: _rescale(flow).to(x0))
+        blocks = blocks.to(x0) * flow.remember(
+            ("rescale", x0.dtype, x0.device), lambda: _rescale(flow).to(x0)
+        )
     if k <= 3 and copies >= 8:
-        x, control = (apply_by_columns(rows, (x0, x1, noise)) for rows in blocks.to(x0).split([k, flow.inputs], -2))
+        x, control = (
+            apply_by_columns(rows, (x0, x1, noise))
+            for rows in blocks.to(x0).split([k, flow.inputs], -2)
+        )
     else:
         both = apply(blocks, torch.cat([x0, x1, noise], -1))
-        x, control = (part.contiguous() for part in both.split([k * copies, flow.inputs * copies], -1))
+        x, control = (
+            part.contiguous() for part in both.split([k * copies, flow.inputs * copies], -1)
+        )
     if scale is not None and len(scale) > 1:
         control = control / flow.per_copy(flow.inputs, x)
     if shifts and shifted:
         moved, pushed = shifts[0].split([k, flow.inputs], -2)
-        x, control = x + flat(moved, copies).to(x), control + flat(flow.per_noise(pushed.to(flow.like)), copies).to(x)
+        x, control = (
+            x + flat(moved, copies).to(x),
+            control + flat(flow.per_noise(pushed.to(flow.like)), copies).to(x),
+        )
     return x, control
 
 
@@ -59,25 +78,41 @@ def _exact(flow: Flow, t0: float, t: Tensor, t1: float, aligned: bool) -> list[T
     turn, parts = flow.align(state.factor) if aligned else eye(flow.size, flow.like), []
     for law in (state, control):
         matrices = flow.from_user(law.start), flow.from_user(law.end), law.factor @ turn, law.shift
-        parts += [flow.to_user(matrix) if law is state else matrix for matrix in matrices if matrix is not None]
+        parts += [
+            flow.to_user(matrix) if law is state else matrix
+            for matrix in matrices
+            if matrix is not None
+        ]
     return parts
 
 
 def _merged(parts: list[Tensor]) -> list[Tensor]:
     state, control = parts[: len(parts) // 2], parts[len(parts) // 2 :]
-    return [join([join(state[:3]), join(control[:3])], -2), *(join(pair, -2) for pair in zip(state[3:], control[3:]))]
+    return [
+        join([join(state[:3]), join(control[:3])], -2),
+        *(join(pair, -2) for pair in zip(state[3:], control[3:])),
+    ]
 
 
-def matching_blocks(flow: Flow, t0: float, t: Tensor, t1: float, dtype: torch.dtype) -> list[Tensor]:
+def matching_blocks(
+    flow: Flow, t0: float, t: Tensor, t1: float, dtype: torch.dtype
+) -> list[Tensor]:
     """One matrix from `(x0, x1, noise)` to `(state, control)` at unit scale, and its shift if there is one."""
     if isinstance(flow, TabulatedFlow):
         return _tabulated_blocks(flow, t0, t, t1, dtype)
 
     # The factor is tabulated as it is in the own basis, where it is smooth. That rotates the noise, not the law.
     def build() -> tables.Table | None:
-        return tables.tabulate(lambda s: _exact(flow, 0.0, s * (t1 - t0), t1 - t0, False), _merged, dtype, flow.like)
+        return tables.tabulate(
+            lambda s: _exact(flow, 0.0, s * (t1 - t0), t1 - t0, False), _merged, dtype, flow.like
+        )
 
-    wanted = flow.steady and t.numel() >= _TABLE_FROM and not _derivatives.tracked(t) and dtype in tables.TOLERANCE
+    wanted = (
+        flow.steady
+        and t.numel() >= _TABLE_FROM
+        and not _derivatives.tracked(t)
+        and dtype in tables.TOLERANCE
+    )
     kept: dict[tuple, tables.Table | None] = flow.remember("tables", dict)
     if wanted and (t1 - t0, dtype) not in kept and len(kept) < _MOST_TABLES:
         kept[t1 - t0, dtype] = build()
@@ -89,19 +124,30 @@ def matching_blocks(flow: Flow, t0: float, t: Tensor, t1: float, dtype: torch.dt
     return _completed(flow, t0, t, t1, table(inside), logit != inside)
 
 
-def _tabulated_blocks(flow: TabulatedFlow, t0: float, t: Tensor, t1: float, dtype: torch.dtype) -> list[Tensor]:
+def _tabulated_blocks(
+    flow: TabulatedFlow, t0: float, t: Tensor, t1: float, dtype: torch.dtype
+) -> list[Tensor]:
     """An exact transition costs milliseconds here, so a table serves batches of every size."""
     key, wanted = (t0, t1, dtype), not (_derivatives.tracked(t) or _derivatives.transforming())
-    if wanted and dtype in tables.TOLERANCE and key not in flow.tables and len(flow.tables) < _MOST_TABLES:
+    if (
+        wanted
+        and dtype in tables.TOLERANCE
+        and key not in flow.tables
+        and len(flow.tables) < _MOST_TABLES
+    ):
         knots = flow.time([t0, *(time for time in flow.breakpoints if t0 < time < t1), t1])
-        flow.tables[key] = tables.tabulate_stretches(lambda t: _exact(flow, t0, t, t1, False), _merged, dtype, knots)
+        flow.tables[key] = tables.tabulate_stretches(
+            lambda t: _exact(flow, t0, t, t1, False), _merged, dtype, knots
+        )
     table = flow.tables.get(key) if wanted else None
     if table is None:
         return _merged(_exact(flow, t0, t, t1, True))
     return _completed(flow, t0, t, t1, *table(t.flatten().contiguous()))
 
 
-def _completed(flow: Flow, t0: float, t: Tensor, t1: float, parts: list[Tensor], beyond: Tensor) -> list[Tensor]:
+def _completed(
+    flow: Flow, t0: float, t: Tensor, t1: float, parts: list[Tensor], beyond: Tensor
+) -> list[Tensor]:
     """What a table gave, in the shape of `t`, with exact values at the times `beyond` its reach."""
     if beyond.any():
         for part, exact in zip(parts, _merged(_exact(flow, t0, t.flatten()[beyond], t1, False))):

@@ -30,7 +30,10 @@ def _transition(system: Coefficients, h: Tensor) -> tuple[Tensor, Tensor, Tensor
         integral, covariance = integral + power, covariance + spread
     matrix = eye(A.shape[-1], A) + A @ integral
     for _ in range(_DOUBLINGS):
-        integral, covariance = integral + matrix @ integral, covariance + matrix @ covariance @ matrix.mT
+        integral, covariance = (
+            integral + matrix @ integral,
+            covariance + matrix @ covariance @ matrix.mT,
+        )
         matrix = matrix @ matrix
     return matrix, integral, covariance
 
@@ -40,12 +43,21 @@ def _whitener(covariance: Tensor) -> Tensor:
 
 
 def targets(
-    system: Coefficients, scale: Tensor, gone: Tensor, left: Tensor, x0: Tensor, x1: Tensor, noise: Tensor, copies: int
+    system: Coefficients,
+    scale: Tensor,
+    gone: Tensor,
+    left: Tensor,
+    x0: Tensor,
+    x1: Tensor,
+    noise: Tensor,
+    copies: int,
 ) -> tuple[Tensor, Tensor]:
     """States and controls for unit noise times `scale` `(c, 1, 1)`, after the time `gone` and with the time `left`."""
     seen = x1.shape[-1] // copies
     start, end, kick = (column(x.to(scale), copies) for x in (x0, x1, noise))
-    (F, early, P), (G, late, V) = (_transition(system, h) for h in (gone.clamp_min(1e-24 * left), left))
+    (F, early, P), (G, late, V) = (
+        _transition(system, h) for h in (gone.clamp_min(1e-24 * left), left)
+    )
     free, G_seen, V_seen = F @ start, G[..., :seen, :], V[..., :seen, :seen]
     miss = end
     if system.offset is not None:
@@ -56,5 +68,8 @@ def targets(
     ahead, behind = _whitener(V_seen) @ G_seen, _whitener(P)
     root = thin_qr(torch.cat([ahead, behind], -2).flip(-1))[1].flip(-2, -1)
     wander = solve(root, kick)
-    x, control = free + P @ pull + scale * wander, system.B.mT @ (pull / scale - ahead.mT @ (ahead @ wander))
+    x, control = (
+        free + P @ pull + scale * wander,
+        system.B.mT @ (pull / scale - ahead.mT @ (ahead @ wander)),
+    )
     return flat(x, copies).to(x0), flat(control, copies).to(x0)

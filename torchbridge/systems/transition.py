@@ -25,7 +25,9 @@ class Transition:
     def shift(self) -> Tensor:
         """The response to the offset, `(*, n)`."""
         matrix, _, shift = self._step
-        return flat(matrix.new_zeros(*matrix.shape[:-1], 1) if shift is None else shift, self._copies)
+        return flat(
+            matrix.new_zeros(*matrix.shape[:-1], 1) if shift is None else shift, self._copies
+        )
 
     @property
     def factor(self) -> Tensor:

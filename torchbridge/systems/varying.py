@@ -31,10 +31,14 @@ class VaryingFlow(Flow):
     @without_autocast()
     def _stacked(self, times: Tensor) -> list[Tensor]:
         columns = zip(*(self.function(t) for t in times))
-        return [torch.stack(column).to(self.like.device) for column in columns if column[0] is not None]
+        return [
+            torch.stack(column).to(self.like.device) for column in columns if column[0] is not None
+        ]
 
     def coefficients(self, t: Tensor) -> Coefficients:
-        A, B, *offset = (part.double().reshape(*t.shape, *part.shape[1:]) for part in self._stacked(t.flatten()))
+        A, B, *offset = (
+            part.double().reshape(*t.shape, *part.shape[1:]) for part in self._stacked(t.flatten())
+        )
         return Coefficients(A, B, offset[0] if offset else None)
 
     def own_noise(self, t: Tensor) -> Tensor:
@@ -43,7 +47,9 @@ class VaryingFlow(Flow):
     def _edges(self, low: float, high: float, cells: int) -> list[float]:
         even = (low + (high - low) * i / cells for i in range(1, cells))
         jumps = [time for time in self.breakpoints if low < time < high]
-        apart = (time for time in even if all(abs(time - jump) > 1e-3 * (high - low) for jump in jumps))
+        apart = (
+            time for time in even if all(abs(time - jump) > 1e-3 * (high - low) for jump in jumps)
+        )
         return sorted({low, high, *jumps, *apart})
 
     def panels(self, low: float, high: float) -> Panels:

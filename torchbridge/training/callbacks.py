@@ -57,9 +57,15 @@ class DistanceCallback(_Periodic):
         samples: Paths in a measurement.
     """
 
-    def __init__(self, baseline: Model | str | None = None, every: int = 500, samples: int = 2000) -> None:
+    def __init__(
+        self, baseline: Model | str | None = None, every: int = 500, samples: int = 2000
+    ) -> None:
         super().__init__(every)
-        self.baseline = _checks.choice(baseline, "baseline", ("gaussian",)) if isinstance(baseline, str) else baseline
+        self.baseline = (
+            _checks.choice(baseline, "baseline", ("gaussian",))
+            if isinstance(baseline, str)
+            else baseline
+        )
         self.samples = _checks.count(samples, "samples", 2)
         self._found: dict[str, float] = {}
         self._exact: Model | None = None
@@ -67,14 +73,18 @@ class DistanceCallback(_Periodic):
     def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
         feed = getattr(trainer, "datamodule", None)
         if not isinstance(pl_module, Model):
-            raise ValueError("DistanceCallback measures models of snapshots; for a DiffusionBridge, monitor val_mse.")
+            raise ValueError(
+                "DistanceCallback measures models of snapshots; for a DiffusionBridge, monitor val_mse."
+            )
         self._found, self._exact = {}, None if isinstance(self.baseline, str) else self.baseline
         if self.baseline is None and not getattr(feed, "hold_out", ()):
             raise ValueError(
                 "DistanceCallback has nothing to measure: give it a baseline, or the data module hold_out."
             )
         if isinstance(self.baseline, str) and not hasattr(feed, "snapshots"):
-            raise ValueError('baseline="gaussian" needs a SnapshotsDataModule; with a loader, pass a fitted model.')
+            raise ValueError(
+                'baseline="gaussian" needs a SnapshotsDataModule; with a loader, pass a fitted model.'
+            )
         if isinstance(feed, Feed):
             feed.check_held_out()
 
@@ -87,8 +97,13 @@ class DistanceCallback(_Periodic):
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
         # ModelCheckpoint has no public name for its period.
-        periods = [self.every, *(getattr(other, "_every_n_train_steps", 0) for other in self._watchers(trainer))]
-        if trainer.global_step and any(period and trainer.global_step % period == 0 for period in periods):
+        periods = [
+            self.every,
+            *(getattr(other, "_every_n_train_steps", 0) for other in self._watchers(trainer)),
+        ]
+        if trainer.global_step and any(
+            period and trainer.global_step % period == 0 for period in periods
+        ):
             self._publish(trainer, pl_module)
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
@@ -102,7 +117,9 @@ class DistanceCallback(_Periodic):
     def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
         # Lightning takes no `log` this late.
         self._once(trainer, pl_module)
-        trainer.callback_metrics.update({name: torch.tensor(value) for name, value in self._found.items()})
+        trainer.callback_metrics.update(
+            {name: torch.tensor(value) for name, value in self._found.items()}
+        )
 
     def _run(self, trainer: Trainer, model: Any) -> None:
         """Every rank measures the same, so that none waits for another."""
@@ -112,11 +129,16 @@ class DistanceCallback(_Periodic):
         if self._exact is not None:
             ts = torch.linspace(model.times[0], model.times[-1], 3, dtype=torch.float64)
             ours, exact = (
-                m.sample(ts, self.samples, generator=generator).flatten(2).cpu() for m in (model, self._exact)
+                m.sample(ts, self.samples, generator=generator).flatten(2).cpu()
+                for m in (model, self._exact)
             )
             joint = [torch.cat([paths[0], paths[2]], 1).mT.cov() for paths in (ours, exact)]
             self._found["baseline_error"] = float((joint[0] - joint[1]).norm() / joint[1].norm())
-            halfway = [part for x in (ours[1], exact[1]) for part in (x.mean(0), torch.atleast_2d(x.mT.cov()))]
+            halfway = [
+                part
+                for x in (ours[1], exact[1])
+                for part in (x.mean(0), torch.atleast_2d(x.mT.cov()))
+            ]
             self._found["baseline_w2"] = metrics.bures_wasserstein(*halfway)
         if isinstance(feed, Feed) and feed.hold_out:
             self._found["held_out_w1"] = feed.held_out_distance(model, self.samples)
@@ -143,7 +165,9 @@ class PictureCallback(_Periodic):
     def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
         ours = isinstance(getattr(trainer, "datamodule", None), Feed | PairsDataModule)
         if isinstance(pl_module, DiffusionBridge) and not (pl_module.task.of_images and ours):
-            raise ValueError("PictureCallback draws a DiffusionBridge only for images, from a data module of ours.")
+            raise ValueError(
+                "PictureCallback draws a DiffusionBridge only for images, from a data module of ours."
+            )
 
     def _run(self, trainer: Trainer, model: Any) -> None:
         from matplotlib.image import imread
@@ -154,14 +178,22 @@ class PictureCallback(_Periodic):
             return
         if isinstance(model, DiffusionBridge):
             batch = model.validation_batch(trainer.datamodule).take(slice(8))  # type: ignore[attr-defined]
-            rows = (batch.source if model.task.anchored else None, model.redrawn(batch, 20), batch.target)
+            rows = (
+                batch.source if model.task.anchored else None,
+                model.redrawn(batch, 20),
+                batch.target,
+            )
             sheet = torch.cat([x.cpu() for x in rows if x is not None])
-            figure = plot.images(sheet[:, [0, 1, 2] if sheet.shape[1] > 2 else [0, 0, 0]], batch.rows)
+            figure = plot.images(
+                sheet[:, [0, 1, 2] if sheet.shape[1] > 2 else [0, 0, 0]], batch.rows
+            )
         elif model.data_schema.noise and len(model.state_layout().shape) in (2, 3):
             figure = plot.images(model.sample([1.0], 60, generator=_random.seeded(0))[0])
         else:
             halves = (np.add(model.times[1:], model.times[:-1]) / 2).tolist()
-            figure = plot.interpolation(model, halves, getattr(getattr(trainer, "datamodule", None), "snapshots", None))
+            figure = plot.interpolation(
+                model, halves, getattr(getattr(trainer, "datamodule", None), "snapshots", None)
+            )
         path = self._folder / f"step-{trainer.global_step:06d}.png"
         path.parent.mkdir(parents=True, exist_ok=True)
         with _files.atomic(path) as stream:
@@ -171,4 +203,6 @@ class PictureCallback(_Periodic):
             if hasattr(logger, "log_image"):
                 logger.log_image("interpolation", [str(path)], step=trainer.global_step)
             elif experiment is not None and hasattr(experiment, "add_image"):
-                experiment.add_image("interpolation", imread(path), trainer.global_step, dataformats="HWC")
+                experiment.add_image(
+                    "interpolation", imread(path), trainer.global_step, dataformats="HWC"
+                )

@@ -37,8 +37,21 @@ def data_module(
     """
     if source is None and target is None:
         return SnapshotsDataModule(
-            data, times, file=file, read=read, example=example, hold_out=hold_out, validation=validation
+            data,
+            times,
+            file=file,
+            read=read,
+            example=example,
+            hold_out=hold_out,
+            validation=validation,
         )
-    if source is None or target is None or hold_out or any(x is not None for x in (data, file, example)):
-        raise ValueError("Give both the source and the target folder, and no snapshots beside them.")
+    if (
+        source is None
+        or target is None
+        or hold_out
+        or any(x is not None for x in (data, file, example))
+    ):
+        raise ValueError(
+            "Give both the source and the target folder, and no snapshots beside them."
+        )
     return PairsDataModule(torchbridge.ImagePairs(source, target), validation)

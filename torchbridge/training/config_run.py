@@ -34,7 +34,10 @@ class _SaveOnTerminate(Callback):
     def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:
         if isinstance(exception, SIGTERMException):
             trainer.save_checkpoint(self.path, weights_only=False)
-            print(f"torchbridge: terminated at step {trainer.global_step}; resume from {self.path}", file=sys.stderr)
+            print(
+                f"torchbridge: terminated at step {trainer.global_step}; resume from {self.path}",
+                file=sys.stderr,
+            )
             exception.code = TERMINATED
 
 
@@ -48,14 +51,22 @@ class _ToTheModelsEnd(Callback):
 
 class _CLI(LightningCLI):
     def init_parser(self, **kwargs: Any) -> LightningArgumentParser:
-        parser = _Parser(prog="torchbridge fit", description="Train a bridge. Any key can be overridden by a flag.")
+        parser = _Parser(
+            prog="torchbridge fit",
+            description="Train a bridge. Any key can be overridden by a flag.",
+        )
         parser.add_argument(
-            "-c", "--config", action="config", help="a YAML file; treat it as code, since it names classes"
+            "-c",
+            "--config",
+            action="config",
+            help="a YAML file; treat it as code, since it names classes",
         )
         return parser
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
-        parser.add_argument("--ckpt_path", type=str | None, default=None, help="a checkpoint to resume from")
+        parser.add_argument(
+            "--ckpt_path", type=str | None, default=None, help="a checkpoint to resume from"
+        )
         parser.add_lightning_class_args(ModelCheckpoint, "checkpoint")
         parser.set_defaults({"checkpoint.every_n_train_steps": 250, "checkpoint.filename": "last"})
 
@@ -88,10 +99,16 @@ def train(arguments: Sequence[str]) -> None:
 
 
 def _check_paths(folder: Path, checkpoint: str | None, requeued: bool) -> None:
-    if (folder / "model.pt").exists() or (checkpoint is None and not requeued and any(folder.glob("checkpoints/*"))):
-        raise ValueError(f"{folder} holds the results of an earlier run; choose another --trainer.default_root_dir.")
+    if (folder / "model.pt").exists() or (
+        checkpoint is None and not requeued and any(folder.glob("checkpoints/*"))
+    ):
+        raise ValueError(
+            f"{folder} holds the results of an earlier run; choose another --trainer.default_root_dir."
+        )
     if checkpoint is not None and "optimizer_states" not in archive.read(checkpoint):
-        raise ValueError(f"{checkpoint} is a finished model with no training state; resume from a .ckpt file.")
+        raise ValueError(
+            f"{checkpoint} is a finished model with no training state; resume from a .ckpt file."
+        )
 
 
 def _train(arguments: Sequence[str]) -> None:
@@ -104,24 +121,41 @@ def _train(arguments: Sequence[str]) -> None:
             save_config_kwargs={"overwrite": True},
             seed_everything_default=0,
             auto_configure_optimizers=False,
-            trainer_defaults={"enable_model_summary": False, "enable_progress_bar": sys.stdout.isatty()},
+            trainer_defaults={
+                "enable_model_summary": False,
+                "enable_progress_bar": sys.stdout.isatty(),
+            },
             args=list(arguments) or ["--help"],
             run=False,
         )
         trainer = cli.trainer
         folder = Path(trainer.log_dir or trainer.default_root_dir)
         if trainer.is_global_zero:
-            requeued = SLURMEnvironment.detect() and any(Path(trainer.default_root_dir).glob("hpc_ckpt_*"))
+            requeued = SLURMEnvironment.detect() and any(
+                Path(trainer.default_root_dir).glob("hpc_ckpt_*")
+            )
             _check_paths(folder, cli.config["ckpt_path"], requeued)
         trainer.callbacks.append(_SaveOnTerminate(folder / "checkpoints" / "terminated.ckpt"))  # type: ignore[attr-defined]
         try:
-            trainer.fit(cli.model, datamodule=cli.datamodule, ckpt_path=cli.config["ckpt_path"], weights_only=True)
+            trainer.fit(
+                cli.model,
+                datamodule=cli.datamodule,
+                ckpt_path=cli.config["ckpt_path"],
+                weights_only=True,
+            )
         except Exception:
             # The last measurement or picture can fail when all the training is done.
             done = trainer.should_stop or trainer.global_step == trainer.max_steps
-            if trainer.is_global_zero and trainer.global_step and (done or trainer.current_epoch == trainer.max_epochs):
+            if (
+                trainer.is_global_zero
+                and trainer.global_step
+                and (done or trainer.current_epoch == trainer.max_epochs)
+            ):
                 cli.model.save(folder / "model.pt")
-                print(f"torchbridge: training had finished, and model.pt is kept in {folder}", file=sys.stderr)
+                print(
+                    f"torchbridge: training had finished, and model.pt is kept in {folder}",
+                    file=sys.stderr,
+                )
             raise
     try:
         trainer.save_checkpoint(folder / "checkpoints" / "final.ckpt", weights_only=False)
@@ -129,5 +163,8 @@ def _train(arguments: Sequence[str]) -> None:
         if trainer.is_global_zero:
             cli.model.save(folder / "model.pt")
     if trainer.is_global_zero:
-        print(*(f"{name}: {float(value):.4g}" for name, value in trainer.callback_metrics.items()), sep="\n")
+        print(
+            *(f"{name}: {float(value):.4g}" for name, value in trainer.callback_metrics.items()),
+            sep="\n",
+        )
         print(f"Wrote model.pt and config.yaml to {folder}")

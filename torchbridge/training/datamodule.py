@@ -55,9 +55,13 @@ class SnapshotsDataModule(Feed):
         elif example is not None:
             data = examples.EXAMPLES[_checks.choice(example, "example", tuple(examples.EXAMPLES))]()
         elif isinstance(data, list | tuple):
-            data = Snapshots(range(len(data)) if times is None else times, [_gather(dataset) for dataset in data])
+            data = Snapshots(
+                range(len(data)) if times is None else times, [_gather(dataset) for dataset in data]
+            )
         if not 0 <= validation < 1:
-            raise ValueError(f"validation must be a fraction from 0 to below 1, not {validation!r}.")
+            raise ValueError(
+                f"validation must be a fraction from 0 to below 1, not {validation!r}."
+            )
         everything = check_snapshots(data)
         super().__init__(everything.without(*hold_out) if hold_out else everything)
         self.everything, self.hold_out = everything, tuple(hold_out)
@@ -69,7 +73,10 @@ def _split(data: Snapshots, fraction: float) -> tuple[Snapshots, Snapshots]:
     """The rows that train and those held back. Snapshots of one size are split alike, so that paths stay whole."""
     kept, held = [], []
     for x, mass, tags in zip(data.points, data.weights, data.tags):
-        order, size = _random.permutation(len(x), x.device, _random.seeded(0)), round(fraction * len(x))
+        order, size = (
+            _random.permutation(len(x), x.device, _random.seeded(0)),
+            round(fraction * len(x)),
+        )
         if not 0 < size < len(x):
             raise ValueError(f"validation={fraction:g} cannot split a snapshot of {len(x)} points.")
         is_held = torch.zeros_like(order, dtype=torch.bool)
@@ -78,9 +85,13 @@ def _split(data: Snapshots, fraction: float) -> tuple[Snapshots, Snapshots]:
         else:
             for rows in thinning.rows_by_group(tags.groups[order.cpu()], mass[order]):
                 # A group is on both sides, unless it has only the one row that training needs.
-                is_held[order[rows[: min(max(1, round(fraction * len(rows))), len(rows) - 1)]]] = True
+                is_held[order[rows[: min(max(1, round(fraction * len(rows))), len(rows) - 1)]]] = (
+                    True
+                )
         if not is_held.any():
-            raise ValueError(f"validation={fraction:g} cannot split a snapshot in which no group has two points.")
+            raise ValueError(
+                f"validation={fraction:g} cannot split a snapshot in which no group has two points."
+            )
         kept.append((~is_held).nonzero()[:, 0])
         held.append(is_held.nonzero()[:, 0])
     return data.thinned_to(kept), data.thinned_to(held)

@@ -9,7 +9,9 @@ import torchbridge as tb
 from torchbridge.solvers.mixture import potential_start
 from torchbridge.solvers.neural import pair_sampler, smooth_pairs, teacher
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(LeafSpec|exists and is not empty|dirpath has changed).*")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*(LeafSpec|exists and is not empty|dirpath has changed).*"
+)
 
 TIMES = [1.0, 1.5, 3.0]
 
@@ -22,7 +24,9 @@ def small_mixtures(monkeypatch):
 
 
 def system():
-    return tb.LinearSystem([[0.0, 1.0], [-0.5, -0.2]], [[0.0], [0.3]], [0.3] * 4 + [-1.0] * 4, copies=4)
+    return tb.LinearSystem(
+        [[0.0, 1.0], [-0.5, -0.2]], [[0.0], [0.3]], [0.3] * 4 + [-1.0] * 4, copies=4
+    )
 
 
 def snapshots(rows=500):
@@ -39,10 +43,16 @@ def test_a_network_that_returned_the_targets_would_give_the_exact_control(baseli
     monkeypatch.setattr(teacher, "taught", lambda *given: drawn.append(taught(*given)) or drawn[-1])
     model = tb.NeuralBridge(system(), baseline=baseline, steps=1, batch_size=32, width=8).fit(data)
     assert model.report["mixture_pairs"] == model.report["mixture_targets"] == 2
-    exact, field, timeline = tb.GaussianBridge(system()).fit(data), model.fields[0], model.fields.timelines[0]
+    exact, field, timeline = (
+        tb.GaussianBridge(system()).fit(data),
+        model.fields[0],
+        model.fields.timelines[0],
+    )
     for some in drawn[:2]:
         j = int(some.t.min() >= TIMES[1])
-        monkeypatch.setattr(field, "predict", by_heart(field.examples(timeline, {j: some}, torch.Generator())))
+        monkeypatch.setattr(
+            field, "predict", by_heart(field.examples(timeline, {j: some}, torch.Generator()))
+        )
         assert relative(model.control(some.t, some.x), some.control) < 1e-5
         assert relative(some.control, exact.control(some.t, some.x)) < 0.1
 
@@ -50,7 +60,9 @@ def test_a_network_that_returned_the_targets_would_give_the_exact_control(baseli
 @pytest.mark.parametrize("settings", [{"prediction": "end"}, {"coupling": "independent"}])
 def test_only_the_control_of_the_bridge_is_taught(settings):
     model = tb.NeuralBridge(system(), steps=1, batch_size=32, width=8, **settings).fit(snapshots())
-    assert "mixture_targets" not in model.report and ("mixture_pairs" in model.report) == ("prediction" in settings)
+    assert "mixture_targets" not in model.report and ("mixture_pairs" in model.report) == (
+        "prediction" in settings
+    )
 
 
 @pytest.mark.parametrize("had_a_teacher", [True, False])
@@ -62,5 +74,7 @@ def test_a_run_resumes_as_it_began(had_a_teacher, monkeypatch, tmp_path):
         if not had_a_teacher:
             earlier.setattr(pair_sampler.PairSampler, "teach", lambda *_: None)
         trainer(tmp_path).fit(whole, datamodule=module)
-    trainer(tmp_path / "again").fit(resumed, datamodule=module, ckpt_path=tmp_path / "step=1.ckpt", weights_only=True)
+    trainer(tmp_path / "again").fit(
+        resumed, datamodule=module, ckpt_path=tmp_path / "step=1.ckpt", weights_only=True
+    )
     assert same_weights(whole, resumed) and ("mixture_targets" in resumed.report) == had_a_teacher

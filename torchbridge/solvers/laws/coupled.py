@@ -118,11 +118,17 @@ class CoupledLaw(Law):
         (t0, t1), starts = self.timeline.knots[j : j + 2], self.points[j]
         whitened = self.timeline.flow.whitened(t0, t)
         log_weights = self.link(j).f - (t1 - t) / (t1 - t0) * self.point_gains(j)
-        return starts[kernel.draw(apply(whitened.end, x), whitened.source(starts), log_weights, generator)]
+        return starts[
+            kernel.draw(apply(whitened.end, x), whitened.source(starts), log_weights, generator)
+        ]
 
     def control(self, j: int, t: Tensor, x: Tensor) -> Tensor:
         ends, potential = self.points[j + 1], self.potential(j)
-        expected = each_time(lambda time, states: kernel.average(*self._whiten(j, time, states), potential, ends), t, x)
+        expected = each_time(
+            lambda time, states: kernel.average(*self._whiten(j, time, states), potential, ends),
+            t,
+            x,
+        )
         return self.timeline.flow.feedback(t, self.timeline.knots[j + 1]).control(x, expected)
 
     def from_snapshots(self, times: Tensor, n: int, generator: Generator | None) -> Tensor:
@@ -130,7 +136,9 @@ class CoupledLaw(Law):
             return super().from_snapshots(times, n, generator)
 
         def start(j: int, fraction: float) -> tuple[Tensor, Tensor]:
-            rows = _random.resample((self.masses[j].log() + fraction * self.point_gains(j)).softmax(0), n, generator)
+            rows = _random.resample(
+                (self.masses[j].log() + fraction * self.point_gains(j)).softmax(0), n, generator
+            )
             return rows, self.points[j][rows]
 
         def onward(j: int, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -176,9 +184,16 @@ class PointLaw(CoupledLaw):
         into, onward, whole = flow.whitened(t0, t), flow.whitened(t, t1), flow.whitened(t0, t1)
         starts, ends = into.source(self.points[j]), apply(onward.end, self.points[j + 1])
         f = link.f + self._log_masses(j, t) - self.masses[j].log() - self.point_gains(j)
-        constant = total(into.log_det + onward.log_det - whole.log_det, flow.copies) - width * math.log(2 * math.pi) / 2
+        constant = (
+            total(into.log_det + onward.log_det - whole.log_det, flow.copies)
+            - width * math.log(2 * math.pi) / 2
+        )
         return Density(
-            lambda x: log_sums(apply(into.end, x), starts, f) + log_sums(onward.source(x), ends, link.g) + constant,
+            lambda x: (
+                log_sums(apply(into.end, x), starts, f)
+                + log_sums(onward.source(x), ends, link.g)
+                + constant
+            ),
             len(starts) + len(ends),
             gaussians(ends[:1], f[:1], flow.pin(t0, t, t1).factor, width).blur,
         )
@@ -210,7 +225,9 @@ class PathLaw(CoupledLaw):
     ) -> None:
         super().__init__(timeline, points, masses, places, gains, trends)
         self.limits, self.through = limits, Tensors(through)
-        self.positions, self.weights = (Tensors(x.detach().double() for x in part) for part in (positions, weights))
+        self.positions, self.weights = (
+            Tensors(x.detach().double() for x in part) for part in (positions, weights)
+        )
 
     def potential(self, j: int) -> Tensor:
         # Joint paths are Markov in the full state. Sampling them needs no plan, so it waits for new points.
@@ -224,7 +241,11 @@ class PathLaw(CoupledLaw):
         return self.derived.get(("potential", j), build)
 
     def point_gains(self, j: int) -> Tensor:
-        return (self.masses[j + 1] / self.masses[j]).log() if self.gains else torch.zeros_like(self.masses[j])
+        return (
+            (self.masses[j + 1] / self.masses[j]).log()
+            if self.gains
+            else torch.zeros_like(self.masses[j])
+        )
 
     def successors(self, j: int, rows: Tensor, generator: Generator | None) -> Tensor:
         return rows
@@ -245,7 +266,9 @@ class PathLaw(CoupledLaw):
         j = self.between(t)
         t0, t1 = self.timeline.knots[j : j + 2]
         law = self.timeline.flow.pin(t0, t, t1)
-        return gaussians(law.mean(self.points[j], self.points[j + 1]), self._log_masses(j, t), law.factor, width)
+        return gaussians(
+            law.mean(self.points[j], self.points[j + 1]), self._log_masses(j, t), law.factor, width
+        )
 
     def _along(self, paths: Tensor, times: Tensor, generator: Generator | None) -> Tensor:
         """States at `times` on these joint paths."""
@@ -254,15 +277,22 @@ class PathLaw(CoupledLaw):
         states = [self.points[j][paths] for j in range(first, last + 2)]
         return fill(self.timeline.flow, knots[first : last + 2], states, times, generator)
 
-    def from_rows(self, places: Tensor, x: Tensor, start: Tensor, times: Tensor, generator: Generator | None) -> Tensor:
+    def from_rows(
+        self, places: Tensor, x: Tensor, start: Tensor, times: Tensor, generator: Generator | None
+    ) -> Tensor:
         """A row that joint paths pass through takes one of them."""
         if float(start) not in self.timeline.times:
             return super().from_rows(places, x, start, times, generator)
         j, places = self.timeline.times.index(float(start)), places.to(x.device)
         owners, paths = self.places[j].to(x.device)[self.through[j]].sort()
         first, beyond = (torch.searchsorted(owners, places, right=right) for right in (False, True))
-        picks = first + (_random.uniform(places.shape, x.device, generator) * (beyond - first)).long()
-        found, others = self._along(paths[picks.clamp_max(len(paths) - 1)], times, generator), beyond == first
+        picks = (
+            first + (_random.uniform(places.shape, x.device, generator) * (beyond - first)).long()
+        )
+        found, others = (
+            self._along(paths[picks.clamp_max(len(paths) - 1)], times, generator),
+            beyond == first,
+        )
         if others.any():
             found[:, others] = super().from_rows(places[others], x[others], start, times, generator)
         return found
@@ -271,17 +301,24 @@ class PathLaw(CoupledLaw):
         return (self.positions[j], self.weights[j]) if self.positions else super().snapshot(j)
 
     def coupling(self) -> kinship.Coupling:
-        return kinship.Paths(self._coupled_rows(self.positions, self.weights), list(self.through), self._link_to_rows)
+        return kinship.Paths(
+            self._coupled_rows(self.positions, self.weights), list(self.through), self._link_to_rows
+        )
 
     def _link_to_rows(self, k: int) -> Link:
         def build() -> Link:
             system, _, dim, _ = self.timeline
-            law, positions = PositionLaw(system, self.timeline.knots, dim), [x[:, :dim] for x in self.points]
+            law, positions = (
+                PositionLaw(system, self.timeline.knots, dim),
+                [x[:, :dim] for x in self.points],
+            )
             whitened = law.given_others(k) if law.constrained else law.pairwise(k - 1)
             a = whitened.source(torch.cat(positions, 1) if law.constrained else positions[k - 1])
             b, even = apply(whitened.end, self.positions[k]), torch.full_like(a[:, 0], 1 / len(a))
             counts = self.through[k].bincount(minlength=len(b)).to(a).clamp_min(1e-9) / len(a)
             link = Link.of(a, b, even.log(), sinkhorn(a, b, even, counts, *self.limits).log_weights)
-            return link._replace(g=link.g + (self.weights[k] / counts).log() * (counts * len(a) > 0.5))
+            return link._replace(
+                g=link.g + (self.weights[k] / counts).log() * (counts * len(a) > 0.5)
+            )
 
         return self.derived.get(("rows", k), build)

@@ -26,7 +26,10 @@ def log_sums(a: Tensor, b: Tensor, log_weights: Tensor) -> Tensor:
         return kernel.log_sums(a, b, log_weights)
     centre = b.detach().mean(0)
     a, b = a - centre, b - centre
-    return torch.addmm(log_weights - b.square().sum(-1) / 2, a, b.mT).logsumexp(1) - a.square().sum(-1) / 2
+    return (
+        torch.addmm(log_weights - b.square().sum(-1) / 2, a, b.mT).logsumexp(1)
+        - a.square().sum(-1) / 2
+    )
 
 
 def gaussians(means: Tensor, log_weights: Tensor, factor: Tensor, width: int) -> Density:
@@ -41,7 +44,9 @@ def gaussians(means: Tensor, log_weights: Tensor, factor: Tensor, width: int) ->
     centres = apply(whitener, means[:, :width])
     constant = total(log_det(root), copies) + width * math.log(2 * math.pi) / 2
     blur = flat(1 / whitener.norm(dim=-2)[..., None], copies)
-    return Density(lambda x: log_sums(apply(whitener, x), centres, log_weights) - constant, len(means), blur)
+    return Density(
+        lambda x: log_sums(apply(whitener, x), centres, log_weights) - constant, len(means), blur
+    )
 
 
 def mixed(parts: Sequence[Density], log_weights: Sequence[float] | None = None) -> Density:

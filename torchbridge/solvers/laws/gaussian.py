@@ -32,16 +32,24 @@ _STAND_INS = 400
 class GaussianLaw(Law):
     """It holds only the full state's moments at the snapshots, and is differentiable in them and in the system."""
 
-    def __init__(self, timeline: Timeline, means: Sequence[Tensor], covariances: Sequence[Tensor]) -> None:
+    def __init__(
+        self, timeline: Timeline, means: Sequence[Tensor], covariances: Sequence[Tensor]
+    ) -> None:
         super().__init__(timeline)
         self.means, self.covariances = Tensors(means), Tensors(covariances)
         self._memo: Memo[Chain] = Memo()
 
     @classmethod
-    def through(cls, timeline: Timeline, points: Sequence[Tensor], weights: Sequence[Tensor]) -> "GaussianLaw":
+    def through(
+        cls, timeline: Timeline, points: Sequence[Tensor], weights: Sequence[Tensor]
+    ) -> "GaussianLaw":
         """Through each snapshot's mean and unbiased covariance."""
         system, times, dim, noise = timeline
-        _limits.check_values(40 * len(times) * system.state_dim**2, "The covariances", "Use an embedding, or sinkhorn.")
+        _limits.check_values(
+            40 * len(times) * system.state_dim**2,
+            "The covariances",
+            "Use an embedding, or sinkhorn.",
+        )
         means, covariances = map(torch.stack, zip(*map(moments, points, weights)))
         report: Report = {"converged": True}
         if noise:
@@ -52,10 +60,16 @@ class GaussianLaw(Law):
                 positions = PositionLaw(system, timeline.knots, dim)
             roots = list(psd_factor(covariances, "A snapshot's covariance"))
             means, covariances, change, sweeps = gaussian_plan.lift_moments(positions, means, roots)
-            report = {"converged": change <= gaussian_plan.TOLERANCE, "sweeps": sweeps, "last_change": change}
+            report = {
+                "converged": change <= gaussian_plan.TOLERANCE,
+                "sweeps": sweeps,
+                "last_change": change,
+            }
             if not report["converged"]:
                 message = f"The joint coupling did not converge: sweep {sweeps} still moved it by {change:.1e}."
-                warnings.warn(f"{message} Raise the noise level sigma.", ConvergenceWarning, stacklevel=2)
+                warnings.warn(
+                    f"{message} Raise the noise level sigma.", ConvergenceWarning, stacklevel=2
+                )
         law = cls(timeline, list(means), list(covariances))
         law.report = report
         return law
@@ -65,9 +79,9 @@ class GaussianLaw(Law):
         t0, t1 = self.timeline.knots[j : j + 2]
         state, control = (self.moments(j, law)[1] for law in self.timeline.flow.targets(t0, t, t1))
         root = tria(state)
-        return torch.linalg.solve_triangular(root, control @ solve(root, state).mT, upper=False, left=False)[
-            ..., 0, :, :
-        ]
+        return torch.linalg.solve_triangular(
+            root, control @ solve(root, state).mT, upper=False, left=False
+        )[..., 0, :, :]
 
     def chain(self) -> Chain:
         covariances = list(self.covariances)
@@ -75,8 +89,14 @@ class GaussianLaw(Law):
         def build() -> Chain:
             flow, knots = self.timeline.flow, self.timeline.knots
             roots = [psd_factor(covariance, "A covariance") for covariance in covariances]
-            whitened, matrices, factors = flow.whitened(knots[:-1], knots[1:]), [0 * roots[0]], [roots[0]]
-            for j, (start, end) in enumerate(zip(*(dense(part, flow.copies).to(roots[0]) for part in whitened[:2]))):
+            whitened, matrices, factors = (
+                flow.whitened(knots[:-1], knots[1:]),
+                [0 * roots[0]],
+                [roots[0]],
+            )
+            for j, (start, end) in enumerate(
+                zip(*(dense(part, flow.copies).to(roots[0]) for part in whitened[:2]))
+            ):
                 regression, factor = gaussian_plan.couple(start @ roots[j], end, roots[j + 1])
                 matrices.append(regression @ start)
                 factors.append(factor)
@@ -130,12 +150,17 @@ class GaussianLaw(Law):
 
     def start(self, j: int, n: int, generator: Generator | None) -> Tensor:
         mean = self.means[j].double()
-        return mean + apply(self.chain().marginals[j], _random.normal((n, len(mean)), mean, generator))
+        return mean + apply(
+            self.chain().marginals[j], _random.normal((n, len(mean)), mean, generator)
+        )
 
     def snapshot(self, j: int) -> tuple[Tensor, Tensor]:
         """Points with exactly the snapshot's mean and, if they outnumber the features, its covariance."""
         dim = self.timeline.dim
-        mean, root = self.means[j][:dim].double(), psd_factor(self.covariances[j][:dim, :dim].double(), "A covariance")
+        mean, root = (
+            self.means[j][:dim].double(),
+            psd_factor(self.covariances[j][:dim, :dim].double(), "A covariance"),
+        )
         normals = _random.normal((_STAND_INS, root.shape[1]), mean, _random.seeded(0))
         normals = normals - normals.mean(0)
         if dim < _STAND_INS:
@@ -144,11 +169,16 @@ class GaussianLaw(Law):
         return mean + normals @ root.mT, mean.new_ones(_STAND_INS)
 
     def _landing(self, j: int, x: Tensor) -> Tensor:
-        return self.means[j + 1].double() + apply(self.chain().matrices[j + 1], x - self.means[j].double())
+        return self.means[j + 1].double() + apply(
+            self.chain().matrices[j + 1], x - self.means[j].double()
+        )
 
     def _given(self, j: int, state: Pinned, other: Pinned, x: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and factor of `other` given that `state` is `x`."""
-        (mean, response), (other_mean, other_response) = self.moments(j, state), self.moments(j, other)
+        (mean, response), (other_mean, other_response) = (
+            self.moments(j, state),
+            self.moments(j, other),
+        )
         root = tria(response)
         unit = solve(root, response)
         overlap = other_response @ unit.mT
@@ -165,7 +195,9 @@ class GaussianLaw(Law):
 
     def depart(self, j: int, t: Tensor, x: Tensor, generator: Generator | None) -> Tensor:
         flow, (t0, t1) = self.timeline.flow, self.timeline.knots[j : j + 2]
-        (mean, response), (start, theirs) = (self.moments(j, flow.pin(t0, time, t1)) for time in (t, t0))
+        (mean, response), (start, theirs) = (
+            self.moments(j, flow.pin(t0, time, t1)) for time in (t, t0)
+        )
         # The state's own covariance is singular at a snapshot that is.
         units = response[0].norm(dim=-1, keepdim=True).clamp_min(1e-150)
         regression = theirs @ torch.linalg.pinv(response / units, rtol=1e-10) / units.mT
@@ -182,7 +214,9 @@ class GaussianLaw(Law):
         control = self._given(j, *flow.targets(t0, torch.where(t > t0, t, (t0 + t1) / 2), t1), x)[0]
         if (t > t0).all():
             return control
-        return torch.where((t > t0)[..., None], control, flow.feedback(t0, t1).control(x, self._landing(j, x)))
+        return torch.where(
+            (t > t0)[..., None], control, flow.feedback(t0, t1).control(x, self._landing(j, x))
+        )
 
 
 def _widen(copies: int, like: Tensor, blocks: Tensor) -> Tensor:

@@ -135,14 +135,18 @@ class Paths(Coupling):
         return self.through[j].unique()
 
     def _by_row(self, j: int, values: Tensor) -> Tensor:
-        return values.new_zeros(len(self.rows.points[j]), values.shape[1]).index_add_(0, self.through[j], values)
+        return values.new_zeros(len(self.rows.points[j]), values.shape[1]).index_add_(
+            0, self.through[j], values
+        )
 
     def carry(self, j: int, k: int, values: Tensor, side: Side) -> Tensor:
         if k < j:
             return self.link(j).turned().average(values[self.through[k]])[self.stand_ins(j, side)]
         link = self.link(k)
         mass = link.log_mass().exp()[:, None]
-        return (self._by_row(j, mass * link.average(values)) / self._by_row(j, mass))[self.stand_ins(j, side)]
+        return (self._by_row(j, mass * link.average(values)) / self._by_row(j, mass))[
+            self.stand_ins(j, side)
+        ]
 
     def dense(self, j: int, k: int) -> Tensor:
         link = self.link(k)
@@ -151,16 +155,25 @@ class Paths(Coupling):
 
 def plan(coupling: Coupling, j: int, k: int, first: Side, last: Side) -> Tensor:
     """The plan between all the rows, with a sum of 1. One that was left out goes where the nearest coupled one goes."""
-    coupled, rows, columns = coupling.dense(j, k), coupling.stand_ins(j, first), coupling.stand_ins(k, last)
+    coupled, rows, columns = (
+        coupling.dense(j, k),
+        coupling.stand_ins(j, first),
+        coupling.stand_ins(k, last),
+    )
     coupled = coupled / coupled.sum()
     whole = coupled[rows][:, columns]
     growth = (coupled.sum(1) / coupling.rows.masses[j])[rows] if coupling.grows else 1.0
     earlier, later = (mass / mass.sum() for mass in (first.mass * growth, last.mass))
 
     def missed() -> float:
-        return max(balancing.miss(whole.sum(0), later), 0 if coupling.grows else balancing.miss(whole.sum(1), earlier))
+        return max(
+            balancing.miss(whole.sum(0), later),
+            0 if coupling.grows else balancing.miss(whole.sum(1), earlier),
+        )
 
-    complete = whole.shape == coupled.shape and len(rows.unique()) + len(columns.unique()) == sum(whole.shape)
+    complete = whole.shape == coupled.shape and len(rows.unique()) + len(columns.unique()) == sum(
+        whole.shape
+    )
     # A plan of every row is the model's own, which its paths and fates follow, so it is left as it is.
     if not complete:
         whole = balancing.balanced(whole, earlier, later, free_rows=coupling.grows)

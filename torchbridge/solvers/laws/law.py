@@ -44,10 +44,14 @@ class Law(nn.Module):
     says how the solve went, and goes into the fit's.
     """
 
-    def __init__(self, timeline: Timeline, points: Sequence[Tensor] = (), masses: Sequence[Tensor] = ()) -> None:
+    def __init__(
+        self, timeline: Timeline, points: Sequence[Tensor] = (), masses: Sequence[Tensor] = ()
+    ) -> None:
         super().__init__()
         self.timeline, self.derived = timeline, Derived()
-        self.points, self.masses = (Tensors(x.detach().double() for x in part) for part in (points, masses))
+        self.points, self.masses = (
+            Tensors(x.detach().double() for x in part) for part in (points, masses)
+        )
         self.report: Report = {}
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
@@ -131,11 +135,15 @@ class Law(nn.Module):
         j = int(torch.bucketize(times.min(), knots[1:], right=True))
         return self.onward(self.start(j, n, generator), knots[j], times, generator)
 
-    def from_rows(self, places: Tensor, x: Tensor, start: Tensor, times: Tensor, generator: Generator | None) -> Tensor:
+    def from_rows(
+        self, places: Tensor, x: Tensor, start: Tensor, times: Tensor, generator: Generator | None
+    ) -> Tensor:
         """Paths from the rows at these places of the snapshot at the time `start`, whose features are `x`."""
         return self.onward(self.completed(x, start, generator), start, times, generator)
 
-    def onward(self, x: Tensor, start: Tensor, times: Tensor, generator: Generator | None) -> Tensor:
+    def onward(
+        self, x: Tensor, start: Tensor, times: Tensor, generator: Generator | None
+    ) -> Tensor:
         """Paths at `times` from the states `x` at the time `start`."""
         knots = self.timeline.knots
         j, stops, states = int(interval_of(knots, start)), [start], [x]
@@ -155,7 +163,11 @@ class Law(nn.Module):
             states.insert(0, self.depart(j, stops[0], states[0], generator))
             stops.insert(0, knots[j])
             j -= 1
-        return x[None] if len(stops) == 1 else fill(self.timeline.flow, torch.stack(stops), states, times, generator)
+        return (
+            x[None]
+            if len(stops) == 1
+            else fill(self.timeline.flow, torch.stack(stops), states, times, generator)
+        )
 
     def completed(self, x: Tensor, t: Tensor, generator: Generator | None) -> Tensor:
         """Full states at the time `t` from states or positions."""

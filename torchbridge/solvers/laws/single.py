@@ -14,12 +14,19 @@ class SingleLaw(Law):
         return True
 
     def sample(self, times: Tensor, n: int, generator: Generator | None) -> Tensor:
-        return self.onward(self.completed(self.start(0, n, generator), times[0], generator), times[0], times, generator)
+        return self.onward(
+            self.completed(self.start(0, n, generator), times[0], generator),
+            times[0],
+            times,
+            generator,
+        )
 
     def completed(self, x: Tensor, t: Tensor, generator: Generator | None) -> Tensor:
         return free_ends.first_states(self.timeline.system, x, generator)
 
-    def onward(self, x: Tensor, start: Tensor, times: Tensor, generator: Generator | None) -> Tensor:
+    def onward(
+        self, x: Tensor, start: Tensor, times: Tensor, generator: Generator | None
+    ) -> Tensor:
         return x.expand(len(times), *x.shape)
 
     def backward(self, x: Tensor, times: Tensor, generator: Generator | None) -> Tensor:

@@ -32,30 +32,44 @@ class MixtureLaw(Law):
         masses: Sequence[Tensor] = (),
     ) -> None:
         super().__init__(timeline, points, masses)
-        self.centres, self.units, self.potentials = Tensors(centres), Tensors(units), nn.ModuleList(potentials)
+        self.centres, self.units, self.potentials = (
+            Tensors(centres),
+            Tensors(units),
+            nn.ModuleList(potentials),
+        )
 
     def coordinates(self, j: int, x0: Tensor) -> Tensor:
         """The `z` of states at snapshot `j`."""
         whitened = self.timeline.flow.whitened(*self.timeline.knots[j : j + 2])
-        return self.units[j + 1].double() * apply(whitened.end.mT, apply(whitened.start, x0 - self.centres[j].double()))
+        return self.units[j + 1].double() * apply(
+            whitened.end.mT, apply(whitened.start, x0 - self.centres[j].double())
+        )
 
     def scaled(self, j: int, x0: Tensor, x1: Tensor) -> tuple[Tensor, Tensor]:
         """The sources `z` and the targets `y` of interval `j`."""
         centre = self.centres[j + 1].double()
-        return self.coordinates(j, x0.to(centre)), (x1.to(centre) - centre) / self.units[j + 1].double()
+        return self.coordinates(j, x0.to(centre)), (x1.to(centre) - centre) / self.units[
+            j + 1
+        ].double()
 
     def _components(self, j: int) -> Components:
         with torch.no_grad():
             return self.potentials[j]()
 
-    def _posteriors(self, j: int, t: Tensor, x: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor]]:
+    def _posteriors(
+        self, j: int, t: Tensor, x: Tensor
+    ) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor]]:
         """For chunks of `x`: the free motion's end, and the law of the noise `e` that is added to it.
 
         That law is a mixture: its weights' logarithms `(N, K)`, which sum to the potential's mean over `e`; means `(K,
         N, n)` and precision factors `(K, n, n)`. In terms of `e`, nothing grows as `t` nears the next snapshot.
         """
         flow, (t0, t1) = self.timeline.flow, self.timeline.knots[j : j + 2]
-        centre, unit, whole = self.centres[j + 1].double(), self.units[j + 1].double(), flow.whitened(t0, t1)
+        centre, unit, whole = (
+            self.centres[j + 1].double(),
+            self.units[j + 1].double(),
+            flow.whitened(t0, t1),
+        )
         P, h, constant = self._components(j).natural()
         scaled = dense(whole.end, flow.copies).to(x) * unit
         P = dense(P, P.shape[1]) - scaled.mT @ scaled
@@ -66,8 +80,15 @@ class MixtureLaw(Law):
             y = (free - centre) / unit
             slope = h[:, None] - y @ P
             pull = torch.linalg.solve_triangular(root.mT, slope @ noise, upper=True, left=False)
-            logits = ((slope + h[:, None]) * y + pull.square()).sum(-1).mT / 2 + constant - log_det(root)
-            yield free, logits, torch.linalg.solve_triangular(root, pull, upper=False, left=False), root
+            logits = (
+                ((slope + h[:, None]) * y + pull.square()).sum(-1).mT / 2 + constant - log_det(root)
+            )
+            yield (
+                free,
+                logits,
+                torch.linalg.solve_triangular(root, pull, upper=False, left=False),
+                root,
+            )
 
     def _log_potential(self, j: int, t: Tensor, x: Tensor) -> Tensor:
         return joined((logits.logsumexp(1) for _, logits, *_ in self._posteriors(j, t, x)), len(x))
@@ -89,17 +110,27 @@ class MixtureLaw(Law):
             before = self._log_potential(j, t0, x0)
             moved = gaussians(step.mean(x0), log_masses - before, step.factor, width)
             blur = gaussians(x0[:1], log_masses[:1], flow.pin(t0, t, t1).factor, width).blur
-            return Density(lambda x: moved.log(x) + self._log_potential(j, t, x), moved.terms + 50 * width, blur)
+            return Density(
+                lambda x: moved.log(x) + self._log_potential(j, t, x),
+                moved.terms + 50 * width,
+                blur,
+            )
         law, parts = flow.pin(t0, t, t1), list(self._posteriors(j, t0, x0))
         free, logits, means = (torch.cat([part[k] for part in parts], k // 2) for k in range(3))
         noise, end, own = (
-            dense(x, flow.copies).to(x0) for x in (flow.spread(flow.own_step(t0, t1).factor), law.end, law.factor)
+            dense(x, flow.copies).to(x0)
+            for x in (flow.spread(flow.own_step(t0, t1).factor), law.end, law.factor)
         )
         spreads = end @ torch.linalg.solve_triangular(parts[0][3].mT, noise, upper=True, left=False)
         weights = log_masses + logits.log_softmax(1).mT
         return mixed(
             [
-                gaussians(law.mean(x0, free + mean @ noise.mT), weight, torch.cat([spread, own], 1)[None], width)
+                gaussians(
+                    law.mean(x0, free + mean @ noise.mT),
+                    weight,
+                    torch.cat([spread, own], 1)[None],
+                    width,
+                )
                 for mean, weight, spread in zip(means, weights, spreads)
             ]
         )
@@ -109,7 +140,11 @@ class MixtureLaw(Law):
             flow, t1 = self.timeline.flow, self.timeline.knots[j + 1]
             parts = self._posteriors(j, time, states)
             noise = joined(
-                (torch.einsum("nk,knd->nd", logits.softmax(1), means) for _, logits, means, _ in parts), len(states)
+                (
+                    torch.einsum("nk,knd->nd", logits.softmax(1), means)
+                    for _, logits, means, _ in parts
+                ),
+                len(states),
             )
             return apply((flow.own_whitened(time, t1).start @ flow.own_noise(time)).mT, noise)
 
@@ -125,7 +160,8 @@ class MixtureLaw(Law):
             noise = _random.normal(free.shape, free, generator).expand_as(means)
             draws = means + torch.linalg.solve_triangular(root, noise, upper=False, left=False)
             return free + apply(
-                factor, draws[_random.categorical(logits.softmax(1), generator), torch.arange(len(free))]
+                factor,
+                draws[_random.categorical(logits.softmax(1), generator), torch.arange(len(free))],
             )
 
         return joined((land(*part) for part in self._posteriors(j, t, x)), len(x))

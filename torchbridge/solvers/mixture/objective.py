@@ -141,7 +141,9 @@ def _noises(timeline: Timeline) -> Tensor:
 def _units(timeline: Timeline, states: Snapshots) -> tuple[list[Tensor], list[Tensor]]:
     """Return each snapshot's centre and spread."""
     values = 20 * timeline.system.state_dim**2
-    _limits.check_values(values, "The drift's matrices", "Reduce the features, or use NeuralBridge.")
+    _limits.check_values(
+        values, "The drift's matrices", "Reduce the features, or use NeuralBridge."
+    )
     centres = []
     spreads = []
     for x, mass in zip(states.points, states.weights):

@@ -29,7 +29,9 @@ def blocked(x: Tensor, size: int) -> Tensor:
 
 def features(x: Tensor) -> Tensor:
     """Every monomial of degree up to two within a block, `(N, c * b * b + c * b + 1)`."""
-    return torch.cat([(x[..., None] * x[..., None, :]).flatten(1), x.flatten(1), x.new_ones(len(x), 1)], 1)
+    return torch.cat(
+        [(x[..., None] * x[..., None, :]).flatten(1), x.flatten(1), x.new_ones(len(x), 1)], 1
+    )
 
 
 class Components(NamedTuple):
@@ -50,7 +52,9 @@ class Components(NamedTuple):
         inverse = solve(self.roots, eye(self.roots.shape[-1], self.roots))
         P = inverse.mT @ inverse
         pulled = (P @ self.means[..., None])[..., 0]
-        constant = self.log_weights - log_det(self.roots).sum(1) - (pulled * self.means).sum((1, 2)) / 2
+        constant = (
+            self.log_weights - log_det(self.roots).sum(1) - (pulled * self.means).sum((1, 2)) / 2
+        )
         return P, pulled - self.anchors, constant
 
     def density(self) -> Tensor:
@@ -62,7 +66,10 @@ class Components(NamedTuple):
         """A `y` for each `z`."""
         z, gate = blocked(z, self.roots.shape[-1]), self.gate()
         chunks = z.detach().split(max(1, CHUNK // gate.shape[1]))
-        picks = joined((_random.categorical((features(c) @ gate.mT).softmax(1), generator) for c in chunks), len(z))
+        picks = joined(
+            (_random.categorical((features(c) @ gate.mT).softmax(1), generator) for c in chunks),
+            len(z),
+        )
         y = _random.normal(z.shape, z, generator)
         for k in picks.unique().tolist():
             mine, root = picks == k, self.roots[k]

@@ -56,7 +56,9 @@ def _local_moments(x: Tensor, shares: Tensor, size: int) -> tuple[Tensor, Tensor
     if size <= 16:
         scatter = torch.einsum("nk,ncab->kcab", shares, x[..., None] * x[..., None, :])
     else:
-        scatter = torch.stack([torch.einsum("nca,ncb->cab", x * share[:, None, None], x) for share in shares.mT])
+        scatter = torch.stack(
+            [torch.einsum("nca,ncb->cab", x * share[:, None, None], x) for share in shares.mT]
+        )
     totals = totals[:, None, None, None]
     scatter = scatter - totals * means[..., None] * means[..., None, :]
     covariances = (scatter + size * scatter.sum(0) / len(x)) / (totals + size)
@@ -80,13 +82,20 @@ def start(problem: Problem, count: int, size: int, generator: Generator | None) 
     anchors, source = _local_moments(z, torch.addmm(offsets, z, centres.mT).softmax(1), size)
 
     values, directions = torch.linalg.eigh(reach.mT @ source @ reach)
-    roots = tria(reach @ directions * ((1 + (1 + 4 * values.clamp_min(0)).sqrt()) / 2).rsqrt()[..., None, :])
+    roots = tria(
+        reach @ directions * ((1 + (1 + 4 * values.clamp_min(0)).sqrt()) / 2).rsqrt()[..., None, :]
+    )
     # Each component should match the linear gate on average over its own sources.
     curvature = (roots.mT @ source @ roots).diagonal(dim1=-2, dim2=-1).sum((1, 2)) / 2
-    return Potential(Components(offsets + (means * anchors).sum((1, 2)) - curvature, means, roots, anchors), reach)
+    return Potential(
+        Components(offsets + (means * anchors).sum((1, 2)) - curvature, means, roots, anchors),
+        reach,
+    )
 
 
-def refine(potential: Potential, problem: Problem, steps: int, lr: float, generator: Generator | None) -> None:
+def refine(
+    potential: Potential, problem: Problem, steps: int, lr: float, generator: Generator | None
+) -> None:
     """A short fit, with no Trainer."""
     optimiser = torch.optim.Adam(potential.parameters(), lr, betas=(0.9, 0.99), fused=True)
     for step in range(steps):
@@ -115,7 +124,11 @@ def _clearly_better(new: Sequence[Tensor], old: Sequence[Tensor], paired: bool) 
 
 @torch.no_grad()
 def choose(
-    problem: Problem, counts: Sequence[int], sizes: Sequence[int], lr: float, generator: Generator | None
+    problem: Problem,
+    counts: Sequence[int],
+    sizes: Sequence[int],
+    lr: float,
+    generator: Generator | None,
 ) -> tuple[int, int]:
     """The number of components and the block size that do best on a fifth of the points, after a short fit on the rest.
 
@@ -133,8 +146,17 @@ def choose(
             if misses == 2 or (best is not None and count * (size + 3) > rows / 3):
                 break
             potential = start(training, count, size, generator)
-            refine(potential, training, min(_PROBE_STEPS, max(30, 6 * problem.z.shape[1])), lr, generator)
-            parts = [potential().terms(z, y) for z, y in zip(problem.z[:held].split(500), problem.y[:held].split(500))]
+            refine(
+                potential,
+                training,
+                min(_PROBE_STEPS, max(30, 6 * problem.z.shape[1])),
+                lr,
+                generator,
+            )
+            parts = [
+                potential().terms(z, y)
+                for z, y in zip(problem.z[:held].split(500), problem.y[:held].split(500))
+            ]
             terms = [torch.cat(side) for side in zip(*parts)]
             trials.append((count * (size + 3), count, size, terms))
             if best is None or _clearly_better(terms, best, problem.paired):

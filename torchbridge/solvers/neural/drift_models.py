@@ -114,7 +114,9 @@ class DriftModels(nn.ModuleList):
         with seeds.fork_rng("network"):
             drifts = blueprint.drifts(own)
         timelines = directions(blueprint.timeline, settings.backward)
-        new = DriftModels(drifts, blueprint.design, timelines, blueprint.groups, settings.resolution)
+        new = DriftModels(
+            drifts, blueprint.design, timelines, blueprint.groups, settings.resolution
+        )
         new.first_weights = first
         if own is None:
             new.to(device, dtype if isinstance(dtype, torch.dtype) else None)

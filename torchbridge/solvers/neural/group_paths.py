@@ -23,16 +23,30 @@ def has_holes(shares: Sequence[Sequence[float]]) -> bool:
 def coupled_apart(system: LinearSystem, data: Snapshots, generator: Generator) -> Snapshots:
     """Each group's own Sinkhorn paths, at every time from its first to its last. Within a group, rows line up."""
     few = data.subsample(lifting.coupling_budget(data), generator=generator)
-    exact = SinkhornBridge(system).fit(few.changed(provenance=Provenance({}, {}, part=True)), generator=generator)
+    exact = SinkhornBridge(system).fit(
+        few.changed(provenance=Provenance({}, {}, part=True)), generator=generator
+    )
     times, columns = data.times.tolist(), [list[tuple]() for _ in data.points]
     for code, name in enumerate(data.schema.groups):
-        shares = {k: found[name] for k, t in enumerate(times) if name in (found := exact.group_shares(t, t))}
+        shares = {
+            k: found[name]
+            for k, t in enumerate(times)
+            if name in (found := exact.group_shares(t, t))
+        }
         if shares:
             least = wide_states.sample_rows(_LEAST_PATHS, system.state_dim)
             count = max(least, round(max(shares.values()) * max(map(len, few.points))))
-            paths = exact.sample([times[k] for k in shares], count, state=True, group=name, generator=generator)
+            paths = exact.sample(
+                [times[k] for k in shares], count, state=True, group=name, generator=generator
+            )
             for (k, share), x in zip(shares.items(), paths.flatten(2).double()):
-                columns[k].append((x, x.new_full((count,), share / count), torch.full((count,), code)))
-    points, weights, codes = zip(*([torch.cat(parts) for parts in zip(*column)] for column in columns))
+                columns[k].append(
+                    (x, x.new_full((count,), share / count), torch.full((count,), code))
+                )
+    points, weights, codes = zip(
+        *([torch.cat(parts) for parts in zip(*column)] for column in columns)
+    )
     states = Snapshots(times, points, weights)
-    return states.changed(tags=[tags._replace(groups=mine) for tags, mine in zip(states.tags, codes)])
+    return states.changed(
+        tags=[tags._replace(groups=mine) for tags, mine in zip(states.tags, codes)]
+    )

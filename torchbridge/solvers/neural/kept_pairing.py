@@ -52,7 +52,9 @@ def _products(x: Tensor, y: Tensor) -> Tensor:
     mean = products.sum() / (n * (n - 1))
     products = (products - mean).fill_diagonal_(0)
     rows, columns = products.sum(1), products.sum(0)
-    of_row, of_column = (((n - 1) * a + b) / (n * (n - 2)) for a, b in ((rows, columns), (columns, rows)))
+    of_row, of_column = (
+        ((n - 1) * a + b) / (n * (n - 2)) for a, b in ((rows, columns), (columns, rows))
+    )
     return products - of_row[:, None] - of_column
 
 
@@ -61,7 +63,12 @@ def agreement(sources: Tensor, targets: Tensor, ends: Tensor, generator: Generat
     sources, ends, targets = (
         _standardised(*both) for both in ((sources, sources), (ends, targets), (targets, targets))
     )
-    near = torch.cdist(sources, sources).fill_diagonal_(torch.inf).topk(_NEIGHBOURS, largest=False).indices
+    near = (
+        torch.cdist(sources, sources)
+        .fill_diagonal_(torch.inf)
+        .topk(_NEIGHBOURS, largest=False)
+        .indices
+    )
     given, reached = _products(targets, targets), _products(ends, targets)
     orders = _random.uniform((_SHUFFLES, len(near)), near.device, generator).argsort(1)
     shuffled = given[orders[..., None], orders[:, near]].mean(2).sum(1)
@@ -70,7 +77,10 @@ def agreement(sources: Tensor, targets: Tensor, ends: Tensor, generator: Generat
 
 def lost_share(groups: list[Agreement]) -> float:
     """The share of the pairing that is lost; 0 unless the pairs clearly depend on each other and the loss is clear."""
-    given, chance = torch.cat([part.targets for part in groups]), torch.stack([part.shuffled for part in groups]).sum(0)
+    given, chance = (
+        torch.cat([part.targets for part in groups]),
+        torch.stack([part.shuffled for part in groups]).sum(0),
+    )
     short = given - torch.cat([part.ends for part in groups])
     dependent = given.sum() > _CLEAR * chance.std()
     clear = short.mean() > _CLEAR * short.std() / len(short) ** 0.5
@@ -84,12 +94,19 @@ def _agreements(fit: Fit, states: Snapshots, j: int, generator: Generator) -> li
     laws, found = network_laws(fit), []
     for code, _, members in groups:
         first, last = (torch.arange(len(x))[mine] for x, mine in zip(states.points[j:], members))
-        rows = _random.permutation(min(len(first), len(last)), first.device, generator)[: max(_LEAST_PAIRS, budget)]
+        rows = _random.permutation(min(len(first), len(last)), first.device, generator)[
+            : max(_LEAST_PAIRS, budget)
+        ]
         if len(rows) >= _FEWEST_TO_JUDGE:
             law = laws[code or 0]
             times = law.timeline.flow.time(list(fit.outline.times[j : j + 2]))
-            x0, x1 = (x[own[rows], : fit.dim].to(times) for x, own in zip(states.points[j:], (first, last)))
-            ends = law.onward(law.completed(x0, times[0], generator), times[0], times[1:], generator)[0]
+            x0, x1 = (
+                x[own[rows], : fit.dim].to(times)
+                for x, own in zip(states.points[j:], (first, last))
+            )
+            ends = law.onward(
+                law.completed(x0, times[0], generator), times[0], times[1:], generator
+            )[0]
             found.append(agreement(x0, x1, ends[:, : fit.dim], generator))
     return found
 
@@ -97,9 +114,13 @@ def _agreements(fit: Fit, states: Snapshots, j: int, generator: Generator) -> li
 @torch.no_grad()
 def note_of_loss(fit: Fit, states: Snapshots, generator: Generator) -> str | None:
     """What to say if the model loses the pairing of `states`, whose rows line up as paths."""
-    intervals = _random.permutation(len(states) - 1, torch.device("cpu"), generator)[:_MOST_INTERVALS].tolist()
+    intervals = _random.permutation(len(states) - 1, torch.device("cpu"), generator)[
+        :_MOST_INTERVALS
+    ].tolist()
     modes = {module: module.training for module in drifts_of(fit).modules()}
-    losses = {j: lost_share(found) for j in intervals if (found := _agreements(fit, states, j, generator))}
+    losses = {
+        j: lost_share(found) for j in intervals if (found := _agreements(fit, states, j, generator))
+    }
     for module, training in modes.items():
         module.training = training
     worst = max(losses, key=lambda j: losses[j], default=None)

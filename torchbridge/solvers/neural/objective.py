@@ -129,7 +129,9 @@ class BridgeMatching(SnapshotObjective[PairSampler]):
             self._renew_drifts(seeds, generator)
         drifts = self.drifts
         sampler.teach(drifts)
-        return lambda code, own: NetworkLaw.of(own, drifts, code if groups else None, sampler.starts)
+        return lambda code, own: NetworkLaw.of(
+            own, drifts, code if groups else None, sampler.starts
+        )
 
     def _renew_drifts(self, seeds: Seeds, generator: Generator) -> None:
         model = self.model

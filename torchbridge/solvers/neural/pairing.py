@@ -34,7 +34,9 @@ def block_size(source: Cloud, target: Cloud) -> int:
     return min(_BLOCK, len(source[0]), len(target[0]))
 
 
-def _blocks(cloud: Cloud, count: int, generator: Generator | None) -> Iterator[tuple[Tensor, Cloud]]:
+def _blocks(
+    cloud: Cloud, count: int, generator: Generator | None
+) -> Iterator[tuple[Tensor, Cloud]]:
     """The cloud dealt at random into `count` smaller ones, or whole each time if it is small; each with its rows."""
     x, mass = cloud
     if len(x) <= _BLOCK:
@@ -50,23 +52,33 @@ def plan_pairs(
     """The rows of many pairs from the system's own plan. Large snapshots are coupled in blocks, so all are used."""
     most, width = max(len(source[0]), len(target[0])), source[0].shape[1]
     count, starts, ends, plans = -(-most // _BLOCK), [], [], []
-    size = wide_states.sample_rows(max(min(_POOL, 10**7 // width) // count, _BLOCK), width, _PAIRS_PER_POINT * most)
-    for (first, (x, p)), (last, (y, q)) in zip(_blocks(source, count, generator), _blocks(target, count, generator)):
+    size = wide_states.sample_rows(
+        max(min(_POOL, 10**7 // width) // count, _BLOCK), width, _PAIRS_PER_POINT * most
+    )
+    for (first, (x, p)), (last, (y, q)) in zip(
+        _blocks(source, count, generator), _blocks(target, count, generator)
+    ):
         a, b = whitened.source(x), apply(whitened.end, y)
         plans.append(sinkhorn(a, b, p, q, TOLERANCE, 5000))
-        for rows in _random.resample(p, size, generator).split(max(len(b), wide_states.block_rows(size, width))):
+        for rows in _random.resample(p, size, generator).split(
+            max(len(b), wide_states.block_rows(size, width))
+        ):
             starts.append(first[rows])
             ends.append(last[draw(a[rows], b, plans[-1].log_weights, generator)])
     return torch.cat(starts), torch.cat(ends), plans
 
 
-def minibatch_partners(whitened: Whitened, x: Tensor, y: Tensor, generator: Generator | None) -> Tensor:
+def minibatch_partners(
+    whitened: Whitened, x: Tensor, y: Tensor, generator: Generator | None
+) -> Tensor:
     """For each of `x`, one of `y` from the Sinkhorn plan between the two batches."""
     a, b, even = whitened.source(x), apply(whitened.end, y), x.new_full((len(x),), 1 / len(x))
     return y[draw(a, b, sinkhorn(a, b, even, even, 0.05, 200).log_weights, generator)]
 
 
-def resampled_pairs(source: Cloud, target: Cloud, shuffled: bool, generator: Generator | None) -> Picks:
+def resampled_pairs(
+    source: Cloud, target: Cloud, shuffled: bool, generator: Generator | None
+) -> Picks:
     """Rows drawn by weight: the same ones from both clouds, unless `shuffled`."""
     size = max(len(source[0]), len(target[0]), _BLOCK)
     rows = [_random.resample(mass, size, generator) for _, mass in (source, target)]

@@ -46,7 +46,10 @@ def smooth_pairs(
 ) -> tuple[Tensor, Tensor, MixtureLaw] | None:
     """Real starts, ends from a mixture potential, and its law; or None if those ends do not pass for real ones."""
     flow, (t0, t1) = interval.flow, interval.knots
-    x0, x1 = (x[_random.resample(mass, min(len(x), _ROWS), generator)].to(t0) for x, mass in (source, target))
+    x0, x1 = (
+        x[_random.resample(mass, min(len(x), _ROWS), generator)].to(t0)
+        for x, mass in (source, target)
+    )
     unit = x1.std(0)
     law = MixtureLaw(interval, [x0.mean(0), x1.mean(0)], [x0.std(0), unit])
     (z, y), held = law.scaled(0, x0, x1), min(_HELD, len(x0) // 5, len(x1) // 5)
@@ -59,8 +62,12 @@ def smooth_pairs(
 
     both = torch.cat([potential().draw(z[:held], generator), y[:held]]) * unit
     nearest = torch.cdist(both, both).fill_diagonal_(math.inf).argmin(1)
-    if ((nearest < held) == (torch.arange(2 * held, device=z.device) < held)).double().mean() > _TOLD_APART:
+    if (
+        (nearest < held) == (torch.arange(2 * held, device=z.device) < held)
+    ).double().mean() > _TOLD_APART:
         return None
     law.potentials.append(potential)
-    starts = source[0][_random.resample(source[1], min(_PAIRS, 2 * 10**7 // len(unit)), generator)].to(t0)
+    starts = source[0][
+        _random.resample(source[1], min(_PAIRS, 2 * 10**7 // len(unit)), generator)
+    ].to(t0)
     return starts, law.land(0, t0, starts, generator), law

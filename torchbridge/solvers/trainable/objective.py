@@ -90,7 +90,9 @@ class SnapshotObjective(Objective, Generic[S]):
     def preview(self, loader: Iterable[object]) -> Snapshots:
         """Return the first rows of a user's own loader."""
         name = type(self.model).__name__
-        raise ValueError(f"{name} needs whole snapshots, and NeuralBridge takes a loader. {NO_DATA}")
+        raise ValueError(
+            f"{name} needs whole snapshots, and NeuralBridge takes a loader. {NO_DATA}"
+        )
 
     def subsample(self, data: Snapshots, size: int, generator: Generator) -> Snapshots:
         """Keep at most `size` rows of each snapshot, which are coupled as the whole would be."""
