@@ -27,7 +27,10 @@ def seeded() -> None:
 
 @pytest.fixture(scope="module")
 def few_sweeps() -> Iterator[None]:
-    """Couple small snapshots of positions only as often as large ones, in tests that are about something else."""
+    """Couple small snapshots of positions only as often as large ones.
+
+    This is for tests that are about something else.
+    """
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("torchbridge.coupling.recouple.default_sweeps", lambda sizes, paths: 3)
         yield

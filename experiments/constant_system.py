@@ -1,4 +1,7 @@
-"""How well `learn_system(constant=True)` recovers a random stable A from nine unpaired snapshots of 1,500 points."""
+"""How well `learn_system(constant=True)` recovers a random stable A.
+
+The data is nine unpaired snapshots of 1,500 points.
+"""
 
 import statistics
 import time

@@ -1,4 +1,7 @@
-"""MNIST digits from fresh noise, beside torchcfm's loop on the same network. Needs the extras "digits" and "bench"."""
+"""MNIST digits from fresh noise, beside torchcfm's loop on the same network.
+
+Needs the extras "digits" and "bench".
+"""
 
 import time
 from collections.abc import Iterator
@@ -33,7 +36,10 @@ def ours(seed: int) -> list[str]:
 
 
 def peer(seed: int) -> list[str]:
-    """Flow matching with our network, optimiser, schedule and averaging, by the better of Euler and midpoint steps."""
+    """Flow matching with our network, optimiser, schedule and averaging.
+
+    It samples by the better of Euler and midpoint steps.
+    """
     from torchcfm.conditional_flow_matching import ConditionalFlowMatcher
 
     start, network, matcher, heads = (
@@ -49,7 +55,10 @@ def peer(seed: int) -> list[str]:
         module.leave.register_forward_hook(lambda _, inputs, output: heads.append(output))
 
     def velocity(module: torch.nn.Module, t: Tensor, x: Tensor) -> Tensor:
-        """Our last step makes an end point, so a velocity is read before it. The input is never faded."""
+        """Our last step makes an end point, so a velocity is read before it.
+
+        The input is never faded.
+        """
         module(0.5 + t / 2, x)
         return torch.nn.functional.pixel_shuffle(heads.pop(), 2)[:, :1]
 

@@ -1,4 +1,4 @@
-"""Forecasts of generated populations, one gap ahead: the W1 to the truth, over that of the last snapshot.
+"""Forecasts of generated populations, one gap ahead: the W1 to the truth over the last snapshot's.
 
     python experiments/forecasts.py
 

@@ -1,7 +1,7 @@
-"""Hide snapshots of a real data set, and score methods on them by exact W1, or by W2 for gulf and lotka.
+"""Hide snapshots of real data, and score methods on them by exact W1, or by W2 for gulf and lotka.
 
-embryoid, cite and gapminder hide one inner time after another; vortex hides the odd times together; gulf and lotka hide
-the times that their files mark, and the last of those is a forecast.
+embryoid, cite and gapminder hide one inner time after another; vortex hides the odd times together;
+gulf and lotka hide the times that their files mark, and the last of those is a forecast.
 """
 
 import time
@@ -37,7 +37,8 @@ def read(name: str, path: Path) -> tuple[tb.Snapshots, list[list[float]]]:
         data = tb.Snapshots(days, [arrays["points"][arrays["day"] == day] for day in days])
     elif name == "gapminder":
         raw = tb.Snapshots.read(path, "year", ["gdpPercap", "lifeExp", "pop"])
-        # W1 needs one unit: logarithms of income and population, and each column's own standard deviation.
+        # W1 needs one unit: logarithms of income and population, and each column's own standard
+        # deviation.
         clouds = torch.stack(
             [torch.stack([x[:, 0].log(), x[:, 1], x[:, 2].log()], -1) for x in raw.points]
         )

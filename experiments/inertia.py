@@ -1,4 +1,4 @@
-"""Brownian beside inertial paths through the same generated snapshots, as a picture and an animation."""
+"""Brownian beside inertial paths through the same snapshots, as a picture and an animation."""
 
 import torch
 from common import GREY, ORANGE, arguments, save

@@ -1,4 +1,4 @@
-"""Rows of the speed benchmark for two JAX libraries. Each is left out unless its library is installed."""
+"""Rows of the speed benchmark for two JAX libraries, each left out unless it is installed."""
 
 import math
 from collections.abc import Iterator

@@ -1,6 +1,7 @@
-"""A training step on 3 x 256 x 256 images beside a bare loop, and memory against the number of files.
+"""A training step on 3 x 256 x 256 images beside a bare loop, and memory by the number of files.
 
-Each run is a process of its own, so that the peaks are apart. The runs take turns, since a machine's speed drifts.
+Each run is a process of its own, so that the peaks are apart. The runs take turns, since a
+machine's speed drifts.
 """
 
 import copy

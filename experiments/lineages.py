@@ -13,7 +13,7 @@ from torchbridge.references.evaluation import predict
 
 
 def clones(path: Path) -> Iterator[list[str]]:
-    """The chance that a day-4 cell's predicted descendant on day 6 has the type of a random clone-mate there."""
+    """The chance that a day-4 cell's predicted day-6 descendant has a random clone-mate's type."""
     cells = pd.read_csv(path)
     mates = pd.crosstab(cells.clone[cells.day == 6], cells.type[cells.day == 6], normalize="index")
     known = cells[(cells.day == 4) & cells.clone.isin(mates.index)]
@@ -75,7 +75,7 @@ def genes(path: Path) -> Iterator[list[str]]:
 
 
 def types(_: Path | None) -> Iterator[list[str]]:
-    """Three separated types of 400 rows in all, which grow at the rates 0, 0.5 and 1.1 and drift together."""
+    """Three separated types, 400 rows in all, that drift together and grow at 0, 0.5 and 1.1."""
     rates, centres = np.array([0.0, 0.5, 1.1]), np.array([[0, 0, 0], [6, 0, 0], [3, 6, 0]])
     for count in (2, 4):
         kept, errors = [], []
@@ -97,7 +97,8 @@ def types(_: Path | None) -> Iterator[list[str]]:
             errors.append(np.abs((found - found[0])[1:] / rates[1:] - 1).max())
         yield [
             f"{count} snapshots",
-            f"at least {min(kept):.1%} keep their type; differences of rate within {max(errors):.0%}",
+            f"at least {min(kept):.1%} keep their type; "
+            f"differences of rate within {max(errors):.0%}",
         ]
 
 

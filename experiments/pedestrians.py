@@ -1,4 +1,4 @@
-"""Learn friction, noise and observation noise from pedestrian tracks, and fill gaps in other tracks."""
+"""Learn friction, noise and observation noise from pedestrian tracks, and fill gaps in others."""
 
 import pandas as pd
 import torch
@@ -20,7 +20,7 @@ def bridge(logs: Tensor, windows: Tensor, index: list[int]) -> tb.WaypointBridge
 
 
 def fit(windows: Tensor) -> Tensor:
-    """Maximise the likelihood of each window given its first two positions, on which the prior is flat."""
+    """Maximise each window's likelihood given its first two positions, whose prior is flat."""
     logs = torch.full((3,), -1.0, dtype=torch.float64, requires_grad=True)
     optimiser = torch.optim.LBFGS([logs], max_iter=100, line_search_fn="strong_wolfe")
 

@@ -1,4 +1,7 @@
-"""Denoising photographs, beside plain regression with the same network, batches, optimiser and averaging."""
+"""Denoising photographs, beside plain regression.
+
+Both have the same network, batches, optimiser and averaging.
+"""
 
 import time
 from collections.abc import Callable, Iterator

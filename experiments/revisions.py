@@ -1,4 +1,7 @@
-"""The time of this checkout over that of an earlier git revision. Each job runs in a process of its own."""
+"""The time of this checkout over that of an earlier git revision.
+
+Each job runs in a process of its own.
+"""
 
 import compileall
 import io
@@ -72,7 +75,8 @@ def small(motion: str, dim: int, sizes: list[int]) -> Job:
     return (
         lambda: tb.interpolate(data),
         lambda model: (
-            f"W1 in between {statistics.fmean(map(tb.metrics.w1, model.sample(times, 600), fresh)):.3f}"
+            "W1 in between "
+            f"{statistics.fmean(map(tb.metrics.w1, model.sample(times, 600), fresh)):.3f}"
         ),
     )
 

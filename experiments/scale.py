@@ -1,4 +1,7 @@
-"""Time and peak memory at a usual size and at ten times it, and three large jobs. Each runs in its own process."""
+"""Time and peak memory at a usual size and at ten times it, and three large jobs.
+
+Each runs in its own process.
+"""
 
 import contextlib
 import io

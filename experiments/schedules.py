@@ -1,4 +1,4 @@
-"""The time of `matching_targets` under each published schedule, against Brownian motion, on 64 images."""
+"""The time of `matching_targets` on 64 images, under each schedule against Brownian motion."""
 
 from functools import partial
 

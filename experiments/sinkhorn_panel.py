@@ -1,6 +1,7 @@
-"""Sinkhorn past the stored kernel: the processor time of this checkout over that of an earlier git revision.
+"""Sinkhorn past the stored kernel: this checkout's processor time over an earlier git revision's.
 
-Each solve runs on one thread in a process of its own. Its marginal error is then worked out afresh in float64.
+Each solve runs on one thread in a process of its own. Its marginal error is then worked out afresh
+in float64.
 """
 
 import io
@@ -76,7 +77,10 @@ def clustered(size: int, dim: int) -> Clouds:
 
 
 def early_and_late(points: np.ndarray, times: np.ndarray, size: int, dim: int) -> Clouds:
-    """The earliest and the latest cells, scaled to a mean variance of 1. They overlap if the cells are few."""
+    """The earliest and the latest cells, scaled to a mean variance of 1.
+
+    They overlap if the cells are few.
+    """
     cells = torch.from_numpy(points[times.argsort(kind="stable"), :dim]).double()
     cells /= cells.var(0).mean().sqrt()
     return cells[:size], cells[-size:]
@@ -183,7 +187,8 @@ else:
     ):
         files.extractall(folder, filter="data")
         print(
-            "Each side gives its time, the marginal error that it reports (and the true one), and its peak memory."
+            "Each side gives its time, the marginal error that it reports (and the true one), "
+            "and its peak memory."
         )
         table(
             ["clouds", "points", "dimensions", "sigma", "this checkout", options.revision, "ratio"],

@@ -1,4 +1,7 @@
-"""Our time over a peer's for the same work, measured alternately in one run. Needs the extra "bench"."""
+"""Our time over a peer's for the same work, measured alternately in one run.
+
+Needs the extra "bench".
+"""
 
 import logging
 import math
@@ -201,7 +204,10 @@ def sde() -> Iterator[Row]:
 def step_times(
     model: tb.NeuralBridge, data: tb.Snapshots, batch: Callable[[], tuple[Tensor, ...]]
 ) -> list[float]:
-    """The median step of the Trainer, and of a bare loop on the same network that draws `t, x, target` from `batch`."""
+    """The median step of the Trainer, and of a bare loop on the same network.
+
+    The bare loop draws `t, x, target` from `batch`.
+    """
     ours, bare = [], []
 
     class Turns(Callback):

@@ -14,7 +14,8 @@ import torchbridge as tb
 
 TRAINERS = {"mixture": tb.MixtureBridge, "neural": tb.NeuralBridge}
 REFERENCES = ("Brownian", "double integrator")
-# Sources, and paths from each. The mixture is also scored with as few paths as the network, to show their noise.
+# Sources, and paths from each. The mixture is also scored with as few paths as the network, to show
+# their noise.
 SCORED = {"mixture": [(100, 10_000), (200, 400)], "neural": [(200, 400)]}
 
 
@@ -55,7 +56,10 @@ def gaussian_pair(dim: int) -> list[str]:
 
 
 def known_pair(name: str, n: int) -> list[str]:
-    """Squared Bures-Wasserstein error of x1 given x0 over the target's variance, from 100,000 training points."""
+    """Squared Bures-Wasserstein error of x1 given x0, over the target's variance.
+
+    The model trains on 100,000 points.
+    """
     system, errors = (
         tb.Brownian(n) if name == "Brownian" else tb.Langevin(n // 2),
         defaultdict(list),

@@ -1,4 +1,7 @@
-"""The paper's formulas as printed, in arithmetic wide enough to survive them. Shares no code with the library."""
+"""The paper's formulas as printed, in arithmetic wide enough to survive them.
+
+This shares no code with the library.
+"""
 
 import functools
 
@@ -62,7 +65,10 @@ class Exact:
 
 
 def errors(bridge, exact, t, x0, x1):
-    """Relative errors of the mean, the gain, and the covariance with each entry scaled by its deviations."""
+    """Relative errors of the mean, the gain, and the covariance.
+
+    Each entry of the covariance is scaled by its deviations.
+    """
     mean, gain, covariance = exact.at(t, x0, x1)
     deviation = covariance.diagonal().sqrt()
     floor = torch.finfo(bridge.mean(t).dtype).tiny * 1e10

@@ -1,4 +1,7 @@
-"""A pretend accelerator. Its tensors are on the CPU, but say otherwise and obey an accelerator's rules."""
+"""A pretend accelerator.
+
+Its tensors are on the CPU, but say otherwise and obey an accelerator's rules.
+"""
 
 import torch
 from torch.overrides import TorchFunctionMode
@@ -21,7 +24,7 @@ class StandIn(TorchFunctionMode):
         return self.device
 
     def _destination(self, name, args, kwargs):
-        """Whether an explicit move or a factory puts its result there, or None if the call is neither."""
+        """Whether an explicit move or a factory puts its result there; None for other calls."""
         places = [x for x in (*args[1:], kwargs.get("device")) if isinstance(x, torch.device)]
         places += [
             torch.device(x)

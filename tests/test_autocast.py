@@ -1,4 +1,7 @@
-"""Under autocast only networks may change their precision. Those here keep theirs, so every result must be the same."""
+"""Under autocast only networks may change their precision.
+
+Those here keep theirs, so every result must be the same.
+"""
 
 import pytest
 import torch

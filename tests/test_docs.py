@@ -1,4 +1,4 @@
-"""Every Python snippet and every torchbridge command in the manual runs, page by page and in order."""
+"""Every Python snippet and torchbridge command in the manual runs, page by page and in order."""
 
 import re
 import shlex

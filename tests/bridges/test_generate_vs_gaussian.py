@@ -1,4 +1,4 @@
-"""Targets from positions, conversions and both samplers, against bridges and dense Gaussian formulas."""
+"""Targets from positions, conversions and both samplers, against bridges and Gaussian formulas."""
 
 from itertools import pairwise
 

@@ -25,7 +25,7 @@ KINDS = {
 
 
 def check(function, *inputs):
-    """One random direction moves every input at once, so the cost does not grow with their number."""
+    """One random direction moves every input at once, so more inputs cost no more."""
     inputs = list(map(tensor, inputs))
 
     def flat(values):

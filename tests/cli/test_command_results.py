@@ -1,4 +1,4 @@
-"""A command refuses before it fits, keeps its model, and leaves no earlier result beside a new one."""
+"""A command refuses before it fits, keeps its model, and mixes no earlier result with new ones."""
 
 import errno
 import json
@@ -19,9 +19,16 @@ INTERPOLATE = "interpolate cells.csv --at 1.5 --sigma 1 --samples 12 --out run"
 CONFIG = """
 model:
   class_path: torchbridge.NeuralBridge
-  init_args: {system: {class_path: torchbridge.Brownian, init_args: {dim: 1}}, steps: 2, width: 8, batch_size: 8}
+  init_args:
+    system: {class_path: torchbridge.Brownian, init_args: {dim: 1}}
+    steps: 2
+    width: 8
+    batch_size: 8
 data: {file: cells.csv, hold_out: [%d]}
-trainer: {default_root_dir: run, num_sanity_val_steps: 0, callbacks: [{class_path: torchbridge.DistanceCallback}]}
+trainer:
+  default_root_dir: run
+  num_sanity_val_steps: 0
+  callbacks: [{class_path: torchbridge.DistanceCallback}]
 """
 
 

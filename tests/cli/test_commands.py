@@ -155,17 +155,20 @@ def test_small_snapshots_of_unequal_sizes_do_not_load_pot():
     python(
         "import sys, torch, torchbridge as tb\n"
         "torch.manual_seed(0)\n"
-        "model = tb.interpolate(tb.Snapshots(range(4), [torch.randn(size, 2) for size in (50, 61, 47, 55)]))\n"
+        "clouds = [torch.randn(size, 2) for size in (50, 61, 47, 55)]\n"
+        "model = tb.interpolate(tb.Snapshots(range(4), clouds))\n"
         "assert 'learned' in ' '.join(model.report['notes']) and 'ot' not in sys.modules"
     )
 
 
 def test_no_global_state_changes():
     python(
-        "import random, warnings, lightning, matplotlib.figure, numpy, ot, pandas, scipy.ndimage, torch, torchsde\n"
+        "import random, warnings, lightning, matplotlib.figure, numpy, ot, pandas\n"
+        "import scipy.ndimage, torch, torchsde\n"
         "def state(): return (torch.get_default_dtype(), torch.get_rng_state().tolist(),\n"
         "    numpy.random.get_state()[1].tolist(), random.getstate(),\n"
-        "    list(warnings.filters), dict(dict.items(matplotlib.rcParams)), torch.get_num_threads())\n"
+        "    list(warnings.filters), dict(dict.items(matplotlib.rcParams)),\n"
+        "    torch.get_num_threads())\n"
         "torch.optim.Adam([torch.zeros(1)]); before = state()\n"
         "import torchbridge as tb\n"
         "data = tb.Snapshots.read('cells.csv', 'day')\n"
@@ -214,7 +217,10 @@ def test_fates_sources_and_an_h5ad_of_the_samples():
     anndata.AnnData(
         obs=obs.set_axis([f"c{i}" for i in range(120)]), obsm={"X_pca": points}
     ).write_h5ad("cells.h5ad")
-    words = "--time day --key X_pca --label type --group arm --growth --source --sigma 1 --at 0.5 --samples 30 --out run"
+    words = (
+        "--time day --key X_pca --label type --group arm --growth --source"
+        " --sigma 1 --at 0.5 --samples 30 --out run"
+    )
     assert run(f"interpolate cells.h5ad {words}") == 0 and {"fates.png", "interpolation.png"} < set(
         contents("run")
     )

@@ -161,7 +161,8 @@ def test_new_images_of_a_class(capsys):
     model.save("classes.pt")
     assert (
         run(
-            "sample classes.pt --condition 2 --guidance 2 --noise 0.5 --evaluations 2 --samples 3 --out made"
+            "sample classes.pt --condition 2 --guidance 2 --noise 0.5 --evaluations 2"
+            " --samples 3 --out made"
         )
         == 0
     )

@@ -1,4 +1,7 @@
-"""The fits behind saved/format3 and the questions put to them. Run as a script, this wrote the folder."""
+"""The fits behind saved/format3 and the questions put to them.
+
+Run as a script, this wrote the folder.
+"""
 
 import json
 from pathlib import Path

@@ -1,4 +1,7 @@
-"""The public interface as plain data. `python tests/compat/interface.py` prints it, to pin a release."""
+"""The public interface as plain data.
+
+`python tests/compat/interface.py` prints it, to pin a release.
+"""
 
 import argparse
 import inspect
@@ -17,8 +20,8 @@ BASES = (
 )
 # Of a law's members, the manual describes only these.
 DESCRIBED = {"solvers.laws.law.Law": ["control", "facts", "land", "start"]}
-# `sample` has one parser for calls that ask for times, and one for the others. The flags of `fit` are
-# the keys of a resolved config.
+# `sample` has one parser for calls that ask for times, and one for the others. The flags of `fit`
+# are the keys of a resolved config.
 COMMANDS = ("demo", "interpolate", "evaluate", "sample", "sample without times", "translate")
 
 
@@ -42,7 +45,7 @@ def parameters(function):
 
 
 def members(kind):
-    """The public methods and properties that this library gives a class. Lightning's hooks are Lightning's."""
+    """The public methods and properties that this library gives a class, but Lightning's hooks."""
     from lightning.pytorch import Callback, LightningDataModule, LightningModule
 
     hooks = {*dir(Callback), *dir(LightningDataModule), *dir(LightningModule)} - {

@@ -1,4 +1,7 @@
-"""The fits behind saved/7c3ebcd and the questions put to them. Run with that release's code, this writes the folder."""
+"""The fits behind saved/7c3ebcd and the questions put to them.
+
+Run with that release's code, this writes the folder.
+"""
 
 import json
 import lzma
@@ -30,7 +33,10 @@ def cloud(size, salt):
 
 
 def cells(grouped=False, **more):
-    """Named rows with labels, of unequal weights, that drift. Groups are interleaved and of unequal sizes."""
+    """Named rows with labels, of unequal weights, that drift.
+
+    Groups are interleaved and of unequal sizes.
+    """
     rows = [
         (time, group, place, point + torch.tensor([time, code / 2 - time / 4]))
         for code, (group, times) in enumerate(GROUPS.items() if grouped else [(None, TIMES)])
@@ -64,7 +70,10 @@ class Network(nn.Module):
 
 
 class Independent(Model):
-    """The manual's solver, with the control that it leaves to the reader: a pull towards the next snapshot's mean."""
+    """The manual's solver, with the control that it leaves to the reader.
+
+    That control is a pull towards the next snapshot's mean.
+    """
 
     def __init__(self, system):
         super().__init__()

@@ -25,13 +25,14 @@ PINNED = {
     release: json.loads((folder / "interface.json").read_text())
     for release, folder in RELEASES.items()
 }
-# Defaults that have since become "decide from the data". Every value that could be passed means what it did.
+# Defaults that have since become "decide from the data". Every value that could be passed means
+# what it did.
 DECIDED = {"166ba2e": ("shared_scale", "--shared-scale")}
 DECIDED_IN = {"166ba2e": {"MixtureBridge": ["steps"]}}
 
 
 def broken(old, new, decided=()):
-    """The names of the parameters through which a call that fitted `old` could fail or change under `new`."""
+    """The parameters through which a call that fitted `old` could fail or change under `new`."""
     now = {name: (place, kind, default) for place, (name, kind, default) in enumerate(new)}
     faults = [
         name

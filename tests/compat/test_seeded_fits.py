@@ -1,4 +1,4 @@
-"""A seed gives the weights that it gave in release 782f1ed, as far as a model's answers show them."""
+"""A seed gives the weights that it gave in release 782f1ed, as far as the answers show them."""
 
 import pytest
 from records import TRAINED, differences, recorded

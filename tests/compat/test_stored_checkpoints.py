@@ -1,4 +1,4 @@
-"""The runs that every release left half finished open as models, and resume to the end that it reached."""
+"""Every release's half-finished runs open as models, and resume to the end that it reached."""
 
 import shlex
 from collections.abc import Callable
@@ -25,7 +25,11 @@ pytestmark = pytest.mark.filterwarnings(
 
 
 class HalfFinished(NamedTuple):
-    """`train(folder, callback, **resuming)` gives the finished model, and `check` asserts its recorded answers."""
+    """A stored checkpoint.
+
+    `train(folder, callback, **resuming)` gives the finished model, and `check` asserts its
+    recorded answers.
+    """
 
     path: Path
     train: Callable

@@ -1,4 +1,7 @@
-"""The models and state dicts that every release stored give its answers. saved/ is never rewritten."""
+"""The models and state dicts that every release stored give its answers.
+
+Nothing in saved/ is ever rewritten.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -43,7 +46,8 @@ class Stored(NamedTuple):
     path: Path
     check: Callable
     network: Callable | None = None
-    # For the state dict beside the file: the model that has loaded it, and the check once that was saved.
+    # For the state dict beside the file: the model that has loaded it, and the check once that was
+    # saved.
     restored: Callable | None = None
     check_saved: Callable | None = None
 
@@ -75,7 +79,7 @@ def check_forecast(model):
 
 
 def check_solver(name, model):
-    """Forecasts have since become more cautious, so they are held to the data's law and not to the record."""
+    """Forecasts have since become more cautious, so they follow the data's law, not the record."""
     now, then = (
         solver_runs.answers(model, solver_runs.RUNS[name]),
         recorded(solver_runs.SAVED, name),

@@ -273,7 +273,8 @@ STUDENTS = {
     ),
     "student_images": student_of("diffusion_images", pictures),
 }
-# The release's samples, densities and SDE are wrong under full states, so only the expected target is on record.
+# The release's samples, densities and SDE are wrong under full states, so only the expected target
+# is on record.
 FULL_STATES = {
     "diffusion_states": diffusion(
         lambda: tb.Langevin(1, friction=0.5), pairs, PAIR_NETWORK, expected_target
@@ -296,7 +297,7 @@ def blank(run, folder):
 
 
 def restored(state, run):
-    """A new model that has loaded the state dict. A student's loads into a model built like its teacher."""
+    """A new model that has loaded the state dict. A student's is built like its teacher."""
     model = RUNS[run.teacher].blank if run.teacher else run.blank
     model = model(run.network and run.network())
     model.load_state_dict(state)
@@ -349,7 +350,7 @@ def translated():
 
 
 def coarse(contents, kept=lambda x: x.numel() < 500):
-    """With the large tensors rounded to powers of two, so that a default network packs into a small file."""
+    """With the large tensors rounded to powers of two, so that a default network packs small."""
 
     def rounded(x):
         return (

@@ -1,4 +1,7 @@
-"""Groups in the data: thinning keeps them, hidden snapshots score them apart, and a common group starts the others."""
+"""Groups in the data.
+
+Thinning keeps them, hidden snapshots score them apart, and a common group starts the others.
+"""
 
 import numpy as np
 import pandas as pd
@@ -175,7 +178,8 @@ def folds_of(data):
 
 
 def test_a_fold_scores_each_group_against_its_own_rows():
-    # The groups trade places in the middle, which the pooled cloud does not show. "late" is not followed across it.
+    # The groups trade places in the middle, which the pooled cloud does not show. "late" is not
+    # followed across it.
     counts = [{"a": 20, "b": 20}, {"a": 30, "b": 10, "late": 40}, {"a": 20, "b": 20, "late": 5}]
     places = {"a": [0, 4, 0], "b": [4, 2, 4], "late": [0, 90, 90]}
     folds = folds_of(snapshots(counts, lambda t, group: places[group][t], spread=0.0))

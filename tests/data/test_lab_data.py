@@ -1,4 +1,4 @@
-"""Data as labs have it: typed cells, AnnData in every form, time labels, strays, and very many features."""
+"""Data as labs have it: typed cells, any AnnData, time labels, strays, and very many features."""
 
 import subprocess
 import sys
@@ -288,7 +288,8 @@ def test_thirty_thousand_features_run_or_are_refused_under_a_memory_cap():
     obs = pd.DataFrame({"time": np.arange(30) % 3}, index=list(map(str, range(30))))
     anndata.AnnData(sparse.random(30, 30_000, 0.1, "csr", random_state=0), obs).write_h5ad("a.h5ad")
     code = (
-        "import gc, resource; gc.disable(); resource.setrlimit(resource.RLIMIT_AS, (6 * 2**30,) * 2)\n"
+        "import gc, resource; gc.disable()\n"
+        "resource.setrlimit(resource.RLIMIT_AS, (6 * 2**30,) * 2)\n"
         "from torchbridge.cli import main\n"
         "assert main('evaluate a.h5ad --sigma 0.1'.split()) == 0\n"
         "assert main('interpolate a.h5ad --sigma 0.1 --at 0.5 --samples 3 --out run'.split()) == 0"

@@ -67,7 +67,10 @@ def test_long_integers_keep_every_digit(form, base):
 def test_long_integers_reach_the_files_and_the_saved_model(base):
     names, pairs = [base + i for i in range(8)], [base, base + 1] * 4
     read("csv", names=names, labels=pairs, groups=pairs)
-    words = "rows.csv --name names --label labels --group groups --source --sigma 1 --at 0.5 --samples 8 --out run"
+    words = (
+        "rows.csv --name names --label labels --group groups --source"
+        " --sigma 1 --at 0.5 --samples 8 --out run"
+    )
     assert cli.main(["interpolate", *words.split()]) == 0
     fates, samples = (pd.read_csv(f"run/{name}.csv", dtype=str) for name in ("fates", "samples"))
     assert (

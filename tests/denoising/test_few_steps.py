@@ -14,7 +14,10 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*(LeafSpec|max_epochs|not empty
 
 
 class Modes(nn.Module):
-    """The exact expected end for two equal modes at -2 and 2, in units of their spread; or for a class's own."""
+    """The exact expected end for two equal modes at -2 and 2, in units of their spread.
+
+    Given a class, it is that of the class's own mode.
+    """
 
     def __init__(self, spread):
         super().__init__()

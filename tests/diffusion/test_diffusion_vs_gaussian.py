@@ -12,7 +12,7 @@ SPREAD = 0.5
 
 
 class Exact(nn.Module):
-    """The expected end when the standardised residual is standard normal, under equal noise on all values."""
+    """The expected end for a standard normal residual, under equal noise on all values."""
 
     def __init__(self):
         super().__init__()

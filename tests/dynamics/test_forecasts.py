@@ -1,4 +1,7 @@
-"""Forecasts of populations whose future is known: changes of mix, growth, slowing, and rows as they were given."""
+"""Forecasts of populations whose future is known.
+
+They cover changes of mix, growth, slowing, and rows as they were given.
+"""
 
 import math
 import warnings

@@ -1,4 +1,7 @@
-"""Run by test_lightning_contract.py: two ranks over loopback, which Lightning forks or spawns from this script."""
+"""Two ranks over loopback, which Lightning forks or spawns from this script.
+
+test_lightning_contract.py runs it.
+"""
 
 # ruff: noqa: E402
 import gc

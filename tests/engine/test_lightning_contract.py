@@ -336,7 +336,8 @@ def test_sigterm_is_no_success_and_loses_no_step():
         main(
             [
                 *run,
-                f"[{{class_path: {__name__}.Signal, init_args: {{number: {signal.SIGTERM.value}}}}}]",
+                f"[{{class_path: {__name__}.Signal,"
+                f" init_args: {{number: {signal.SIGTERM.value}}}}}]",
             ]
         )
     folder = Path("runs/gaussian_check")

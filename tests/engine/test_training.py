@@ -140,7 +140,10 @@ def test_callbacks_log_and_draw_without_changing_the_run(tmp_path):
     [("minibatch", 0, 0.618), ("independent", 0, 0.546), ("independent", 2, 0.618)],
 )
 def test_the_learned_coupling_is_the_markov_projection_or_the_bridge(coupling, rounds, expected):
-    """Between standard normals the bridge has covariance 0.618; projecting independent pairs, exp(-pi / 27^0.5)."""
+    """Between standard normals the bridge has the covariance 0.618.
+
+    Projecting independent pairs gives exp(-pi / 27^0.5).
+    """
     clouds = [(x - x.mean()) / x.std() for x in randn(2, 3000, 1)]
     model = tb.NeuralBridge(
         tb.Brownian(1),

@@ -1,4 +1,7 @@
-"""Run by test_training.py: Lightning starts this script once more as the second rank, over loopback."""
+"""Lightning starts this script once more as the second rank, over loopback.
+
+test_training.py runs it.
+"""
 
 # ruff: noqa: E402
 import gc

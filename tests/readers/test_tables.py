@@ -1,4 +1,4 @@
-"""Tables as people have them give the same snapshots as a clean one, or a message that settles the doubt."""
+"""Tables as people have them give a clean one's snapshots, or a message that settles the doubt."""
 
 import gzip
 import io

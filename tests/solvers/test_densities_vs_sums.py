@@ -1,4 +1,4 @@
-"""Closed-form densities, against sums over the plan, their own integrals, samples and differences."""
+"""Closed-form densities, against sums over the plan, their integrals, samples and differences."""
 
 import math
 

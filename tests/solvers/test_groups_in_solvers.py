@@ -62,7 +62,10 @@ def test_common_rows_start_every_group_and_get_fates(build, system, tmp_path):
 
 def test_the_command_starts_every_group_from_the_common_rows(tmp_path):
     EXPERIMENT.to_csv(tmp_path / "cells.csv", index=False)
-    flags = "--group arm --common untreated --label kind --source --growth --at 0.5 2 --samples 100 --out"
+    flags = (
+        "--group arm --common untreated --label kind --source --growth"
+        " --at 0.5 2 --samples 100 --out"
+    )
     assert (
         main(["interpolate", str(tmp_path / "cells.csv"), *flags.split(), str(tmp_path / "run")])
         == 0

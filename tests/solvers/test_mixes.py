@@ -1,4 +1,4 @@
-"""Laws that hold for any mix of solver, groups, weights, growth, positions, shapes and subsampling."""
+"""Laws that hold for any mix of solver, groups, weights, growth, positions, shapes and thinning."""
 
 import io
 import warnings

@@ -137,7 +137,8 @@ def test_data_at_the_edges(name, family, edge):
         system, **quick.get(name, {"sweeps": 1} if name == "sinkhorn" else {})
     ).fit(data)
     spread, x = torch.cat(data.points).std(0), model.sample([0.5], 1000)[0]
-    # The mean path joins the snapshots' means by lines, or with inertia by the natural cubic spline.
+    # The mean path joins the snapshots' means by lines, or with inertia by the natural cubic
+    # spline.
     shares = tensor([16, 16, 0] if family == "brownian" else [13, 22, -3]) / 32
     expected = shares @ torch.stack([cloud.mean(0) for cloud in data.points])
     # A mixture that has had five steps meets the snapshots only roughly.

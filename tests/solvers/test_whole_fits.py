@@ -1,4 +1,4 @@
-"""A fit is whole or absent, belongs to its system, and goes on or starts afresh as the manual says."""
+"""A fit is whole or absent, belongs to its system, and goes on or starts afresh as documented."""
 
 import pytest
 import torch

@@ -1,4 +1,7 @@
-"""Each published bridge against its own formulas, on its own clock, which runs from the target to the source."""
+"""Each published bridge against its own formulas.
+
+They are on its own clock, which runs from the target to the source.
+"""
 
 import math
 
@@ -13,7 +16,7 @@ SOURCE, TARGET = tensor([0.7]), tensor([-1.3])
 
 
 def ddbm(log_scale, variance, s, end):
-    """The weights of the source and the target, and the variance, from the signal-to-noise ratios."""
+    """The weights of the source and the target, and the variance, from signal-to-noise ratios."""
     scale, last = log_scale(s).exp(), log_scale(end).exp()
     ratio = (last**2 / variance(end)) / (scale**2 / variance(s))
     return 1 - s / end, ratio * scale / last, scale * (1 - ratio), variance(s) * (1 - ratio)

@@ -1,4 +1,4 @@
-"""`NeuralBridge` on pairs that the user gives: what it learns, what it says, what it refuses and what it holds."""
+"""`NeuralBridge` on pairs that the user gives: what it learns, says, refuses and holds."""
 
 import warnings
 
@@ -184,7 +184,8 @@ def test_validation_keeps_pairs_together_past_the_rows_that_it_takes():
     first, second = (
         trainer(1).validate(model, module, verbose=False)[0]["val_loss"] for module in (few, many)
     )
-    # The loss has heavy tails, so two sets of draws agree only roughly. Wrong pairs give over ten times as much.
+    # The loss has heavy tails, so two sets of draws agree only roughly. Wrong pairs give over ten
+    # times as much.
     assert first / 2 < second < 2 * first
     thinned = lifting.subsample_paths(many.snapshots, 1000, torch.Generator())
     assert len(thinned.points[0]) == 1000 and torch.equal(thinned.points[0] + 1, thinned.points[1])
