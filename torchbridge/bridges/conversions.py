@@ -22,7 +22,7 @@ class _Affine(NamedTuple):
     rest: Tensor
 
 
-class _Point:
+class _Parameterisations:
     """The quantities at the float64 states `x` and the times `t`, on the way to `observed` components at `t1`."""
 
     def __init__(
@@ -136,7 +136,7 @@ def convert(
         return given.shaped(value)
 
     observed = (value.shape[-1] if source == "end" else end_dim or system.state_dim) // flow.copies
-    point = _Point(system, observed, [ends[0], times, ends[1]], x0, x.double())
+    point = _Parameterisations(system, observed, [ends[0], times, ends[1]], x0, x.double())
     end = _solve_for_end(getattr(point, source)(), value.double(), source, flow.inputs)
     wanted = getattr(point, to)()
     return given.shaped(

@@ -10,7 +10,7 @@ from torchbridge.bridges.paths import interval_of
 from torchbridge.systems.flow import Flow
 
 
-class Chain(NamedTuple):
+class KnotChain(NamedTuple):
     """Each knot's state is `matrices[j]` times the one before plus `factors[j] e`, and has the factor `marginals[j]`.
 
     `widen` turns a flow's blocks into the form that these have.
@@ -29,7 +29,7 @@ class Chain(NamedTuple):
 
 
 def two_time_covariance(
-    flow: Flow, knots: Tensor, chain: Chain | None, first: Tensor, second: Tensor
+    flow: Flow, knots: Tensor, chain: KnotChain | None, first: Tensor, second: Tensor
 ) -> Tensor:
     """`Cov(x(first), x(second))` as blocks. A `chain` of None means that the knots are fixed."""
     early, late = torch.minimum(first, second), torch.maximum(first, second)

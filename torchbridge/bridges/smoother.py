@@ -15,7 +15,7 @@ from torch import Generator, Tensor
 from torch.nn.functional import pad
 
 from torchbridge import _derivatives, _random
-from torchbridge.bridges.moments import Chain
+from torchbridge.bridges.moments import KnotChain
 from torchbridge.bridges.observations import Observation
 from torchbridge.linalg.blocks import affine, apply, eye, join, total
 from torchbridge.linalg.factors import (
@@ -44,7 +44,7 @@ class Message(NamedTuple):
         return self.log_scale - (self.z - apply(self.R, x)).square().sum(-1) / 2
 
 
-class Kernel(NamedTuple):
+class KnotTransition(NamedTuple):
     """The next state is `matrix x + offset + factor e`."""
 
     matrix: Tensor
@@ -107,19 +107,21 @@ def _shorten(message: Message) -> Message:
     return Message(T, short, log_scale - (z - apply(Q, short)).square().sum(-1) / 2)
 
 
-def _land(kernel: Kernel, seen: Observation | None) -> Kernel:
+def _land(kernel: KnotTransition, seen: Observation | None) -> KnotTransition:
     """Remove the rounding error by which a kernel misses an exact observation."""
     if seen is None or seen.matrix is None or seen.noise is not None:
         return kernel
     lift = torch.linalg.pinv(seen.matrix.detach())
-    return Kernel(
+    return KnotTransition(
         kernel.matrix - lift @ (seen.matrix @ kernel.matrix),
         kernel.offset - apply(lift, apply(seen.matrix, kernel.offset)) + apply(lift, seen.values),
         kernel.factor - lift @ (seen.matrix @ kernel.factor),
     )
 
 
-def _first_state(seen: Observation, later: Message | None, copies: int) -> tuple[Kernel, Tensor]:
+def _first_state(
+    seen: Observation, later: Message | None, copies: int
+) -> tuple[KnotTransition, Tensor]:
     """The first state under a flat prior, and the evidence.
 
     The state and its observation's noise `e` meet one exact constraint; least squares settles the rest.
@@ -158,7 +160,7 @@ def _first_state(seen: Observation, later: Message | None, copies: int) -> tuple
         - total(log_det(S), copies)
     )
     return _land(
-        Kernel(0 * eye(k, S)[None], mode[..., : k * copies], factor[..., :k, :]), seen
+        KnotTransition(0 * eye(k, S)[None], mode[..., : k * copies], factor[..., :k, :]), seen
     ), evidence
 
 
@@ -193,12 +195,12 @@ class Smoother:
         self.knots, self.observations, self.times = knots, observations, self.flow.time(knots)
         self._steps = self.flow.step(self.times[:-1], self.times[1:])
 
-    def _pin_kernel(self, values: Tensor) -> Kernel:
+    def _pin_kernel(self, values: Tensor) -> KnotTransition:
         zero = values.new_zeros(1, self.flow.size, self.flow.size)
-        return Kernel(zero, values, zero)
+        return KnotTransition(zero, values, zero)
 
     @cached_property
-    def _sweep(self) -> tuple[list[Kernel], list[Observation], Tensor]:
+    def _sweep(self) -> tuple[list[KnotTransition], list[Observation], Tensor]:
         flow, times, copies = self.flow, self.times, self.flow.copies
         pins = [
             j
@@ -242,7 +244,7 @@ class Smoother:
         )
 
     @cached_property
-    def kernels(self) -> list[Kernel]:
+    def kernels(self) -> list[KnotTransition]:
         return (
             [self._pin_kernel(seen.values) for seen in self.ahead]
             if self.pinned
@@ -264,7 +266,7 @@ class Smoother:
         return torch.stack([mean.expand(*self.batch, -1) for mean in means])
 
     @cached_property
-    def chain(self) -> Chain:
+    def chain(self) -> KnotChain:
         matrices, factors = (
             [kernel.matrix for kernel in self.kernels],
             [compress(k.factor) for k in self.kernels],
@@ -273,7 +275,7 @@ class Smoother:
         for matrix, factor in zip(matrices[1:], factors[1:]):
             marginals.append(compress(join([matrix @ marginals[-1], factor])))
         stacked = torch.stack(torch.broadcast_tensors(*matrices, *factors, *marginals))
-        return Chain(*stacked.chunk(3))  # type: ignore[arg-type]
+        return KnotChain(*stacked.chunk(3))  # type: ignore[arg-type]
 
     def draw(self, shape: Sequence[int], generator: Generator | None) -> list[Tensor]:
         """Joint states at the knots, for a batch of the given `shape`."""
@@ -312,7 +314,7 @@ class Smoother:
         return energy
 
 
-def _conditioned(seen: Observation, step: Step, message: Message, S: Tensor) -> Kernel:
+def _conditioned(seen: Observation, step: Step, message: Message, S: Tensor) -> KnotTransition:
     """The transition given `seen`. Its factor is a projection, so it may be singular and still differentiable."""
     assert seen.matrix is not None
     through_state = solve(S, seen.matrix @ step.factor)
@@ -320,4 +322,6 @@ def _conditioned(seen: Observation, step: Step, message: Message, S: Tensor) -> 
     factor = step.factor - gain @ through_state
     if seen.noise is not None:
         factor = join([factor, gain @ solve(S, seen.noise)])
-    return Kernel(step.matrix - gain @ message.R, affine(step.shift, (gain, message.z)), factor)
+    return KnotTransition(
+        step.matrix - gain @ message.R, affine(step.shift, (gain, message.z)), factor
+    )

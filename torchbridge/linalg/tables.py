@@ -20,7 +20,7 @@ _MOST_ENTRIES = 4096
 _MOST_STRETCHES = 128
 
 
-class Table:
+class InterpolationTable:
     """Stacks of matrices, each with one matrix for each node. The nodes are `spacing` apart."""
 
     def __init__(self, parts: Sequence[Tensor], spacing: float) -> None:
@@ -48,7 +48,7 @@ def tabulate(
     merge: Callable[[list[Tensor]], list[Tensor]],
     dtype: torch.dtype,
     like: Tensor,
-) -> Table | None:
+) -> InterpolationTable | None:
     """A table of `merge(function(fractions))`, with each of the function's matrices checked on its own scale.
 
     None if no table of moderate size is accurate enough.
@@ -68,16 +68,18 @@ def tabulate(
                 (read - exact).abs()
                 <= TOLERANCE[dtype] * exact.abs().amax((-2, -1), keepdim=True) + 1e-290
             ).all()
-            for read, exact in zip(Table(parts, spacing)(probes), function(probes.sigmoid()))
+            for read, exact in zip(
+                InterpolationTable(parts, spacing)(probes), function(probes.sigmoid())
+            )
         ):
-            return Table([part.to(dtype) for part in merge(parts)], spacing)
+            return InterpolationTable([part.to(dtype) for part in merge(parts)], spacing)
     return None
 
 
 class Stretches:
     """A function of time that is smooth between `knots`: one table for each stretch, laid end to end."""
 
-    def __init__(self, knots: Tensor, table: Table) -> None:
+    def __init__(self, knots: Tensor, table: InterpolationTable) -> None:
         self.knots, self.table = knots, table
         self.stride = table.spacing * len(table.parts[0]) / (len(knots) - 1)
 
@@ -108,5 +110,8 @@ def tabulate_stretches(
     if table is None:
         return None
     return Stretches(
-        knots, Table([part.transpose(0, 1).flatten(0, 1) for part in table.parts], table.spacing)
+        knots,
+        InterpolationTable(
+            [part.transpose(0, 1).flatten(0, 1) for part in table.parts], table.spacing
+        ),
     )

@@ -102,7 +102,7 @@ def matching_blocks(
         return _tabulated_blocks(flow, t0, t, t1, dtype)
 
     # The factor is tabulated as it is in the own basis, where it is smooth. That rotates the noise, not the law.
-    def build() -> tables.Table | None:
+    def build() -> tables.InterpolationTable | None:
         return tables.tabulate(
             lambda s: _exact(flow, 0.0, s * (t1 - t0), t1 - t0, False), _merged, dtype, flow.like
         )
@@ -113,7 +113,7 @@ def matching_blocks(
         and not _derivatives.tracked(t)
         and dtype in tables.TOLERANCE
     )
-    kept: dict[tuple, tables.Table | None] = flow.remember("tables", dict)
+    kept: dict[tuple, tables.InterpolationTable | None] = flow.remember("tables", dict)
     if wanted and (t1 - t0, dtype) not in kept and len(kept) < _MOST_TABLES:
         kept[t1 - t0, dtype] = build()
     table = kept.get((t1 - t0, dtype)) if wanted else None

@@ -9,7 +9,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchbridge import _limits, _random
-from torchbridge.bridges.moments import Chain
+from torchbridge.bridges.moments import KnotChain
 from torchbridge.bridges.paths import interval_of
 from torchbridge.coupling import gaussian_plan
 from torchbridge.coupling.positions import PositionLaw
@@ -37,7 +37,7 @@ class GaussianLaw(Law):
     ) -> None:
         super().__init__(timeline)
         self.means, self.covariances = Tensors(means), Tensors(covariances)
-        self._memo: Memo[Chain] = Memo()
+        self._memo: Memo[KnotChain] = Memo()
 
     @classmethod
     def through(
@@ -83,10 +83,10 @@ class GaussianLaw(Law):
             root, control @ solve(root, state).mT, upper=False, left=False
         )[..., 0, :, :]
 
-    def chain(self) -> Chain:
+    def chain(self) -> KnotChain:
         covariances = list(self.covariances)
 
-        def build() -> Chain:
+        def build() -> KnotChain:
             flow, knots = self.timeline.flow, self.timeline.knots
             roots = [psd_factor(covariance, "A covariance") for covariance in covariances]
             whitened, matrices, factors = (
@@ -100,7 +100,7 @@ class GaussianLaw(Law):
                 regression, factor = gaussian_plan.couple(start @ roots[j], end, roots[j + 1])
                 matrices.append(regression @ start)
                 factors.append(factor)
-            return Chain(
+            return KnotChain(
                 matrices=torch.stack(matrices)[:, None],
                 factors=torch.stack(factors)[:, None],
                 marginals=torch.stack(roots)[:, None],
