@@ -1,8 +1,9 @@
 """Block matrices: the one representation of scalar, repeated and dense structure.
 
-A state of size `k * d` holds `d` copies of a `k`-dimensional system, with component `i` of copy `j` at
-index `i * d + j`. A matrix that does not mix copies is stored as blocks of shape `(*, c, r, k)`, where `c` is
-1 if the copies share a block and `d` if each has its own. A dense matrix is the case `d = 1`.
+A state of size `k * d` holds `d` copies of a `k`-dimensional system, with component `i` of copy `j`
+at index `i * d + j`. A matrix that does not mix copies is stored as blocks of shape `(*, c, r, k)`,
+where `c` is 1 if the copies share a block and `d` if each has its own. A dense matrix is the case
+`d = 1`.
 """
 
 from collections.abc import Sequence
@@ -20,7 +21,7 @@ def eye(size: int, like: Tensor) -> Tensor:
 
 
 def constant(like: Tensor, values: Any) -> Tensor:
-    """`like.new_tensor`, which fails inside `torch.func`."""
+    """Do what `like.new_tensor` does, which itself fails inside `torch.func`."""
     return torch.tensor(values, dtype=like.dtype, device=like.device)
 
 
@@ -31,16 +32,15 @@ def join(parts: Sequence[Tensor], dim: int = -1) -> Tensor:
 
 
 def dense(blocks: Tensor, copies: int) -> Tensor:
-    """`(*, c, r, k)` to `(*, r * copies, k * copies)`."""
+    """Expand blocks `(*, c, r, k)` to the dense matrix `(*, r * copies, k * copies)`."""
     *lead, _, rows, columns = blocks.shape
-    spread = torch.diag_embed(
-        blocks.expand(*lead, copies, rows, columns).movedim(-3, -1), dim1=-3, dim2=-1
-    )
+    per_copy = blocks.expand(*lead, copies, rows, columns).movedim(-3, -1)
+    spread = torch.diag_embed(per_copy, dim1=-3, dim2=-1)
     return spread.reshape(*lead, rows * copies, columns * copies)
 
 
 def split(matrix: Tensor, copies: int) -> Tensor | None:
-    """The blocks of a dense matrix, or None if it mixes copies."""
+    """Return the blocks of a dense matrix, or None if it mixes copies."""
     rows, columns = matrix.shape
     if rows % copies or columns % copies:
         return None
@@ -52,12 +52,12 @@ def split(matrix: Tensor, copies: int) -> Tensor | None:
 
 
 def column(vector: Tensor, copies: int) -> Tensor:
-    """`(*, k * copies)` to `(*, copies, k, 1)`."""
+    """Reshape a vector `(*, k * copies)` to one column for each copy, `(*, copies, k, 1)`."""
     return vector.unflatten(-1, (-1, copies)).mT[..., None]
 
 
 def flat(columns: Tensor, copies: int) -> Tensor:
-    """`(*, c, k, 1)` to `(*, k * copies)`."""
+    """Flatten columns `(*, c, k, 1)` to a vector `(*, k * copies)`."""
     rows = columns[..., 0].mT
     return rows.expand(*rows.shape[:-1], copies).flatten(-2)
 
@@ -68,18 +68,24 @@ def total(values: Tensor, copies: int) -> Tensor:
 
 
 def ready(blocks: Tensor, x: Tensor) -> Tensor:
-    """The same matrix in the form that `apply` is quickest with for states like `x`: worth it for repeated use."""
+    """Put the blocks in the form that `apply` is quickest with for states like `x`.
+
+    The conversion is worth its cost when the matrix is used repeatedly.
+    """
     copies = x.shape[-1] // blocks.shape[-1]
     small = max(blocks.shape[-2:]) * copies <= _DENSE_UP_TO and blocks.shape[-2:] != (1, 1)
-    return (dense(blocks, copies)[..., None, :, :] if small else blocks).to(x)
+    if small:
+        blocks = dense(blocks, copies)[..., None, :, :]
+    return blocks.to(x)
 
 
 def apply(
     blocks: Tensor, x: Tensor, add: Tensor | None = None, spare: Tensor | None = None
 ) -> Tensor:
-    """Multiply states `(*, k * d)` by blocks `(*, c, r, k)`, in the dtype of the states, and `add` a result.
+    """Multiply states `(*, k * d)` by blocks `(*, c, r, k)`, and add `add` if it is given.
 
-    The answer may be written to `spare`, a tensor of its shape that is no longer needed.
+    The product is in the dtype of the states. It may be written to `spare`, a tensor of its shape
+    that is no longer needed.
     """
     if x.dtype != torch.float64 and torch.is_autocast_enabled(x.device.type):
         with torch.autocast(x.device.type, enabled=False):
@@ -87,7 +93,8 @@ def apply(
     blocks = blocks.to(x)
     rows, size = blocks.shape[-2:]
     if rows == size == 1:
-        return blocks[..., 0, 0] * x if add is None else torch.addcmul(add, blocks[..., 0, 0], x)
+        scalars = blocks[..., 0, 0]
+        return scalars * x if add is None else torch.addcmul(add, scalars, x)
     copies = x.shape[-1] // size
     if blocks.ndim == 3 and (copies == 1 or x.shape[-1] <= _DENSE_UP_TO):
         matrix = (blocks[0] if copies == 1 else dense(blocks, copies)).mT
@@ -102,7 +109,10 @@ def apply(
 
 
 def apply_by_columns(blocks: Tensor, xs: Sequence[Tensor]) -> Tensor:
-    """`apply` to the states `xs` laid end to end, in one pass for each column and with no temporary array."""
+    """Multiply the states `xs`, laid end to end, by the blocks.
+
+    This takes one pass for each column, and makes no temporary array.
+    """
     size = blocks.shape[-1] // len(xs)
     rows = [row for x in xs for row in x.unflatten(-1, (size, -1)).split(1, -2)]
     first, *columns = blocks.movedim(-3, -1).unbind(-2)
@@ -113,7 +123,7 @@ def apply_by_columns(blocks: Tensor, xs: Sequence[Tensor]) -> Tensor:
 
 
 def affine(shift: Tensor | None, *terms: tuple[Tensor, Tensor]) -> Tensor:
-    """`shift + sum(blocks @ x)` over the `(blocks, x)` terms."""
+    """Return `shift + sum(blocks @ x)` over the `(blocks, x)` terms."""
     out = apply(*terms[0])
     for term in terms[1:]:
         out = apply(*term, out)

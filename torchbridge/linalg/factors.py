@@ -26,20 +26,23 @@ def _signs(R: Tensor) -> Tensor:
 
 
 def thin_qr(M: Tensor) -> tuple[Tensor, Tensor]:
-    """QR with a non-negative diagonal, so that both factors vary smoothly with `M`."""
+    """Return the QR factors with a non-negative diagonal, so that both vary smoothly with `M`."""
     Q, R = torch.linalg.qr(M)
     return Q * _signs(R), R * _signs(R).mT
 
 
 def compress(M: Tensor) -> Tensor:
-    """A square `L` with `L L' = M M'`. Only the gradient of `L L'` is meaningful, but it is always finite."""
+    """Return a square `L` with `L L' = M M'`.
+
+    Only the gradient of `L L'` is meaningful, but it is always finite.
+    """
     M = _widen(M)
     Q, R = thin_qr(M.detach().mT)
     return R.mT + (M - M.detach()) @ Q
 
 
 def tria(M: Tensor) -> Tensor:
-    """The lower triangular `L` with `L L' = M M'` and a non-negative diagonal."""
+    """Return the lower triangular `L` with `L L' = M M'` and a non-negative diagonal."""
     M = _widen(M)
     if not _derivatives.tracked(M):
         R = torch.linalg.qr(M.mT, mode="r").R
@@ -49,6 +52,7 @@ def tria(M: Tensor) -> Tensor:
     singular = (pivots <= 1e-14 * M.detach().abs().amax(-1)).any(-1)[..., None, None]
     if not singular.any():
         return R.mT * _signs(R)
+    # QR has no gradient at a singular matrix, so it is given the identity there instead.
     stand_in = torch.eye(*M.shape[-2:], dtype=M.dtype, device=M.device)
     return torch.where(singular, compress(M), tria(torch.where(singular, stand_in, M)))
 
@@ -62,10 +66,11 @@ def log_det(L: Tensor) -> Tensor:
 
 
 def condition(L: Tensor) -> Tensor:
-    """By how much inverting `L` magnifies rounding errors, whatever the units of its rows."""
+    """Return how much inverting `L` magnifies rounding errors, whatever the units of its rows."""
     L = L.detach()
     unit = L / L.abs().amax(-1, keepdim=True)
-    return solve(unit, eye(L.shape[-1], L)).abs().sum(-1).amax(-1).nan_to_num(torch.inf, torch.inf)
+    inverse = solve(unit, eye(L.shape[-1], L))
+    return inverse.abs().sum(-1).amax(-1).nan_to_num(torch.inf, torch.inf)
 
 
 def is_singular(L: Tensor) -> Tensor:
@@ -73,7 +78,7 @@ def is_singular(L: Tensor) -> Tensor:
 
 
 def check_invertible(L: Tensor, s: Tensor, t: Tensor) -> None:
-    """Raise or warn unless the factors `(*, c, k, k)` of the noise over `[s, t]` invert accurately."""
+    """Raise or warn unless the covariance factors `(*, c, k, k)` over `[s, t]` invert well."""
     if not L.numel():
         return
     numbers, s, t = torch.broadcast_tensors(condition(L).amax(-1), s.detach(), t.detach())
@@ -81,20 +86,25 @@ def check_invertible(L: Tensor, s: Tensor, t: Tensor) -> None:
     number, start, end = (float(values.flatten()[worst]) for values in (numbers, s, t))
     if number > _SINGULAR:
         raise UncontrollableError(
-            f"The system is not controllable, to working precision, between t = {start:.9g} and t = {end:.9g}:"
-            " its noise there does not reach every direction that is pinned. Add noise to more components."
+            f"The system is not controllable, to working precision, between t = {start:.9g} and t"
+            f" = {end:.9g}: its noise there does not reach every direction that is pinned. Add"
+            " noise to more components."
         )
     if number > _DOUBTFUL:
+        error = 10 ** round(torch.tensor(number).log10().item() - 15)
         warnings.warn(
-            "The system is nearly uncontrollable over part of the interval: results may have relative errors of"
-            f" {10 ** round(torch.tensor(number).log10().item() - 15):.0e}. More noise inputs would help.",
+            "The system is nearly uncontrollable over part of the interval: results may have"
+            f" relative errors of {error:.0e}. More noise inputs would help.",
             PrecisionWarning,
             stacklevel=2,
         )
 
 
 def psd_factor(matrix: Tensor, name: str) -> Tensor:
-    """A square `S` with `S S' = matrix`, by pivoted Cholesky. Singular matrices give zero columns."""
+    """Return a square `S` with `S S' = matrix`, by pivoted Cholesky.
+
+    Singular matrices give zero columns.
+    """
     tolerance = 20 * matrix.shape[-1] * torch.finfo(matrix.dtype).eps
     matrix = matrix.double()
     scale = matrix.detach().diagonal(dim1=-2, dim2=-1).abs().sqrt()

@@ -1,8 +1,9 @@
 """Exact constants for a chain of `k` integrators with unit noise, on the unit interval.
 
-The pinned mean is Hermite interpolation. The pinned noise is the free process `Y` seen through a change of
-time, `(1 - s)^(2k - 1) Y(s / (1 - s))`, which makes its Cholesky factor `sqrt(s / (1 - s))` times a polynomial.
-Polynomials are stored by their coefficients on `s^a (1 - s)^(2k - 1 - a)`, which stay accurate at both ends.
+The pinned mean is Hermite interpolation. The pinned noise is the free process `Y` seen through a
+change of time, `(1 - s)^(2k - 1) Y(s / (1 - s))`, which makes its Cholesky factor
+`sqrt(s / (1 - s))` times a polynomial. Polynomials are stored by their coefficients on
+`s^a (1 - s)^(2k - 1 - a)`, which stay accurate at both ends.
 """
 
 from fractions import Fraction
@@ -14,8 +15,9 @@ import numpy as np
 
 
 class ChainConstants(NamedTuple):
-    """Rows of `table` are the `2k` monomials, then the same times `sqrt(s / (1 - s))`.
+    """The constants of a chain's transition, whitened transition, feedback and pinned law.
 
+    The rows of `table` belong to the `2k` monomials, then to the same times `sqrt(s / (1 - s))`.
     Each row is a `(k + 1, 3k)` matrix from `(x0, x1, e)` to the state and the control.
     """
 
@@ -29,7 +31,7 @@ class ChainConstants(NamedTuple):
 
 
 def _monomial(a: int, b: int, degree: int) -> np.ndarray:
-    """`s^a (1 - s)^b`, raised to `degree` by factors of `s + (1 - s)`."""
+    """Return `s^a (1 - s)^b`, raised to `degree` by factors of `s + (1 - s)`."""
     rest = degree - a - b
     return np.array([0] * a + [comb(rest, i) for i in range(rest + 1)] + [0] * b, dtype=object)
 
@@ -41,8 +43,10 @@ def _derivative(p: np.ndarray) -> np.ndarray:
 
 
 def _ldl(W: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """`W = lower diag(pivots) lower'` in exact arithmetic, with the inverse of `lower`."""
-    W, lower, inverse = W.copy(), np.eye(len(W), dtype=object), np.eye(len(W), dtype=object)
+    """Factor `W = lower diag(pivots) lower'` exactly; return `lower`, `pivots`, `inv(lower)`."""
+    W = W.copy()
+    lower = np.eye(len(W), dtype=object)
+    inverse = np.eye(len(W), dtype=object)
     for j in range(len(W)):
         for i in range(j + 1, len(W)):
             lower[i, j] = W[i, j] / W[j, j]
@@ -62,20 +66,17 @@ def chain_constants(k: int) -> ChainConstants:
 
     exact = np.zeros((2, 2 * k, k + 1, 3 * k), dtype=object)
     for j in range(k):
-        p = np.array(
-            [
-                Fraction(comb(degree - j, a - j), factorial(j)) if j <= a < k else 0
-                for a in range(2 * k)
-            ]
-        )
+        p = np.zeros(2 * k, dtype=object)
+        for a in range(j, k):
+            p[a] = Fraction(comb(degree - j, a - j), factorial(j))
         for i in range(k + 1):
-            exact[0, :, i, j], exact[0, :, i, k + j] = p, (-1) ** (i + j) * p[::-1]
+            exact[0, :, i, j] = p
+            exact[0, :, i, k + j] = (-1) ** (i + j) * p[::-1]
             p = _derivative(p)
             if i >= j:
                 weight = (-1) ** (i - j) * comb(i, j) * perm(degree - j, i - j)
-                exact[1, :, i, 2 * k :] += weight * np.outer(
-                    _monomial(k - j - 1, k - i, degree), lower[j]
-                )
+                monomial = _monomial(k - j - 1, k - i, degree)
+                exact[1, :, i, 2 * k :] += weight * np.outer(monomial, lower[j])
     table = exact.astype(float).reshape(4 * k, k + 1, 3 * k)
     table[..., 2 * k :] *= roots
     return ChainConstants(

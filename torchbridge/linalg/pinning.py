@@ -1,7 +1,8 @@
 """The law at a time `t` of a linear system pinned at an earlier and a later time.
 
 With `a` the whitened transition into `t` and `b` the one out of it, the precision at `t` is
-`a.end' a.end + b.start' b.start`. It is factored by one QR, so the covariance involves no subtraction.
+`a.end' a.end + b.start' b.start`. It is factored by one QR, so the covariance involves no
+subtraction.
 """
 
 from typing import NamedTuple
@@ -15,7 +16,7 @@ from torchbridge.linalg.steps import Step, Whitened
 
 
 class Pinned(NamedTuple):
-    """`start x0 + end x1 + shift + factor e`, with `e` standard normal."""
+    """The Gaussian law of `start x0 + end x1 + shift + factor e`, with `e` standard normal."""
 
     start: Tensor
     end: Tensor
@@ -42,7 +43,11 @@ class Feedback(NamedTuple):
 
 
 class _Side(NamedTuple):
-    """One transition's rows `R`, their `share` of the QR's orthogonal factor, and a bound on errors made with it."""
+    """One transition's part in the precision.
+
+    It holds the transition's rows `R`, their `share` of the QR's orthogonal factor, and a `bound`
+    on the errors made with that share.
+    """
 
     R: Tensor
     share: Tensor
@@ -50,10 +55,10 @@ class _Side(NamedTuple):
 
 
 def feedback(ahead: Whitened, B: Tensor) -> Feedback:
+    """Return the least-energy control, given the whitened transition `ahead` to the pin."""
     lever = (ahead.start @ B).mT
-    return Feedback(
-        lever @ ahead.start, lever @ ahead.end, None if ahead.shift is None else lever @ ahead.shift
-    )
+    shift = None if ahead.shift is None else lever @ ahead.shift
+    return Feedback(lever @ ahead.start, lever @ ahead.end, shift)
 
 
 def pin(first: Step, a: Whitened, second: Step, b: Whitened) -> Pinned:
@@ -71,24 +76,25 @@ def pin(first: Step, a: Whitened, second: Step, b: Whitened) -> Pinned:
     def response(
         whitened: Tensor, free: Tensor, usable: Tensor | bool, near: _Side, far: _Side
     ) -> Tensor:
-        # Two equal expressions: the direct one cancels beside its own pin, and the free response plus a
-        # correction cancels where that response has grown. Each entry takes the smaller error bound.
+        # Two equal expressions: the direct one cancels beside its own pin, and the free response
+        # plus a correction cancels where that response has grown. Each entry takes the smaller
+        # error bound.
         with torch.no_grad():
-            better = (
-                free.abs() + far.bound @ (far.R.abs() @ free.abs()) < near.bound @ whitened.abs()
-            )
+            corrected_error = free.abs() + far.bound @ (far.R.abs() @ free.abs())
+            direct_error = near.bound @ whitened.abs()
+            better = corrected_error < direct_error
         corrected = free - factor @ (far.share @ (far.R @ free))
         return torch.where(better & usable, corrected, factor @ (near.share @ whitened))
 
     with torch.no_grad():
         inverse, failed = torch.linalg.inv_ex(second.matrix)
         sensitivity = (inverse * second.matrix.mT).abs().amax((-2, -1))
-        usable = ((failed == 0) & (sensitivity < 1e3) & (inverse.abs().amax((-2, -1)) < 1e100))[
-            ..., None, None
-        ]
+        bounded = inverse.abs().amax((-2, -1)) < 1e100
+        usable = ((failed == 0) & (sensitivity < 1e3) & bounded)[..., None, None]
     back = torch.linalg.inv(torch.where(usable, second.matrix, identity))
 
-    from_a, from_b = side(a.end), side(b.start)
+    from_a = side(a.end)
+    from_b = side(b.start)
     start = response(a.start, first.matrix, True, from_a, from_b)
     end = response(b.end, back, usable, from_b, from_a)
     if a.shift is None or b.shift is None or first.shift is None or second.shift is None:
@@ -99,18 +105,18 @@ def pin(first: Step, a: Whitened, second: Step, b: Whitened) -> Pinned:
 
 
 def pinned_control(state: Pinned, a: Whitened, b: Whitened, B: Tensor, late: Tensor) -> Pinned:
-    """The control at the state `state`, as a function of the same `x0`, `x1` and `e`.
+    """Return the control at `state`, as a function of the same `x0`, `x1` and `e`.
 
-    The mean control is a residual of either transition. Where `late`, that of `b` cancels, so `a` is used.
+    The mean control is a residual of either transition. Where `late`, that of `b` cancels, so `a`
+    is used.
     """
-    ahead, behind = (b.start @ B).mT, (a.end @ B).mT
+    ahead = (b.start @ B).mT
+    behind = (a.end @ B).mT
     late = late[..., None, None, None]
     end = torch.where(late, behind @ (a.end @ state.end), ahead @ (b.end - b.start @ state.end))
     shift = None
     if state.shift is not None and a.shift is not None and b.shift is not None:
-        shift = torch.where(
-            late,
-            behind @ (a.end @ state.shift - a.shift),
-            -ahead @ (b.shift + b.start @ state.shift),
-        )
+        late_shift = behind @ (a.end @ state.shift - a.shift)
+        early_shift = -ahead @ (b.shift + b.start @ state.shift)
+        shift = torch.where(late, late_shift, early_shift)
     return Pinned(-ahead @ (b.start @ state.start), end, shift, -ahead @ (b.start @ state.factor))

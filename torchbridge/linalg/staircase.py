@@ -1,8 +1,8 @@
 """The orthogonal controllability-staircase basis of a pair `(A, B)`.
 
-In it the noise reaches the coordinates in order, so over a short time `h` each has its own power of `h` and
-nothing cancels. The change of basis is made in 50-digit arithmetic: over a long interval a rotated
-integrator chain is sensitive to entries of the size of one rounding error.
+In it the noise reaches the coordinates in order, so over a short time `h` each has its own power of
+`h` and nothing cancels. The change of basis is made in 50-digit arithmetic: over a long interval a
+rotated integrator chain is sensitive to entries of the size of one rounding error.
 """
 
 import decimal
@@ -19,7 +19,10 @@ _NEGLIGIBLE = 1e-13
 
 
 class Staircase(NamedTuple):
-    """`basis' A basis` and `basis' B` with exact zeros. The first `rank` columns of `basis` are reachable."""
+    """A pair in staircase form: `basis' A basis` and `basis' B`, with exact zeros.
+
+    The first `rank` columns of `basis` are reachable.
+    """
 
     basis: np.ndarray
     A: np.ndarray
@@ -28,24 +31,34 @@ class Staircase(NamedTuple):
 
 
 def staircase(A: Tensor, B: Tensor) -> Staircase:
-    return _reduce(*(tuple(map(tuple, _derivatives.listed(matrix))) for matrix in (A, B)))
+    # The cache needs hashable arguments.
+    A_rows = tuple(map(tuple, _derivatives.listed(A)))
+    B_rows = tuple(map(tuple, _derivatives.listed(B)))
+    return _reduce(A_rows, B_rows)
 
 
 @lru_cache(maxsize=16)
 def _reduce(A_rows: tuple, B_rows: tuple) -> Staircase:
-    size, inputs = len(A_rows), len(B_rows[0])
+    size = len(A_rows)
+    inputs = len(B_rows[0])
     lift = np.vectorize(decimal.Decimal, otypes=[object]) if size <= _EXTENDED_UP_TO else np.array
-    A, B, axes = lift(A_rows), lift(B_rows), lift(np.eye(size))
-    basis, reduced = lift(np.zeros((size, size))), lift(np.zeros((size, inputs + size)))
-    found, rank = 0, size
+    A = lift(A_rows)
+    B = lift(B_rows)
+    axes = lift(np.eye(size))
+    basis = lift(np.zeros((size, size)))
+    reduced = lift(np.zeros((size, inputs + size)))
+    found = 0
+    rank = size
 
     def extend(vector: np.ndarray, bound: np.ndarray) -> np.ndarray:
         """Add what is new in `vector` to the basis, and return its coordinates."""
         nonlocal found
-        known, coordinates = basis[:, :found], axes[0] * 0
+        known = basis[:, :found]
+        coordinates = axes[0] * 0
         for _ in range(2 if found else 0):
             overlap = vector @ known
-            vector, bound = vector - known @ overlap, bound + abs(known) @ abs(overlap)
+            vector = vector - known @ overlap
+            bound = bound + abs(known) @ abs(overlap)
             coordinates[:found] += overlap
         if found < size and (abs(vector).astype(float) > _NEGLIGIBLE * bound.astype(float)).any():
             coordinates[found] = np.sqrt(vector @ vector)

@@ -1,4 +1,4 @@
-"""One Gaussian transition, in covariance form and in whitened form, and how transitions compose."""
+"""One Gaussian transition, in covariance and in whitened form, and how transitions compose."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,7 +11,10 @@ from torchbridge.linalg.factors import log_det, solve, tria
 
 
 class Step(NamedTuple):
-    """`y = matrix x + shift + factor e` with `e` standard normal. A shift of None is zero."""
+    """The transition `y = matrix x + shift + factor e`, with `e` standard normal.
+
+    The covariance is `factor factor'`. A shift of None is zero.
+    """
 
     matrix: Tensor
     factor: Tensor
@@ -28,37 +31,35 @@ class Step(NamedTuple):
         return affine(self.shift, (self.matrix, x))
 
     def then(self, second: "Step") -> "Step":
-        shift = (
-            None
-            if self.shift is None or second.shift is None
-            else second.matrix @ self.shift + second.shift
-        )
+        """Return the transition made of this one and then `second`."""
+        shift = None
+        if self.shift is not None and second.shift is not None:
+            shift = second.matrix @ self.shift + second.shift
         factor = tria(join([second.matrix @ self.factor, second.factor]))
         return Step(second.matrix @ self.matrix, factor, shift)
 
     def where(self, mask: Tensor, other: "Step") -> "Step":
-        """This step at the times in `mask`, and `other` elsewhere."""
+        """Take this step at the times in `mask`, and `other` elsewhere."""
         mask = mask[..., None, None, None]
-        shift = (
-            None
-            if self.shift is None or other.shift is None
-            else self.shift.where(mask, other.shift)
-        )
-        return Step(
-            self.matrix.where(mask, other.matrix), self.factor.where(mask, other.factor), shift
-        )
+        shift = None
+        if self.shift is not None and other.shift is not None:
+            shift = self.shift.where(mask, other.shift)
+        matrix = self.matrix.where(mask, other.matrix)
+        factor = self.factor.where(mask, other.factor)
+        return Step(matrix, factor, shift)
 
     def whitened(self) -> "Whitened":
-        """Needs a lower triangular, invertible factor."""
+        """Return the whitened form. The factor must be lower triangular and invertible."""
         L = self.factor
         shift = None if self.shift is None else solve(L, self.shift)
         return Whitened(solve(L, self.matrix), solve(L, eye(L.shape[-1], L)), shift, -log_det(L))
 
 
 class Whitened(NamedTuple):
-    """`end y - start x - shift` is standard normal, and `log_det` is the log-determinant of `end`.
+    """A transition from `x` to `y` in which `end y - start x - shift` is standard normal.
 
-    Unlike a `Step`, this stays bounded when the system is unstable.
+    `end` is a square root of the precision, and `log_det` is its log-determinant. Unlike a `Step`,
+    this form stays bounded when the system is unstable.
     """
 
     start: Tensor
@@ -77,7 +78,7 @@ class Whitened(NamedTuple):
         return Whitened(self.start[index], self.end[index], shift, self.log_det[index])
 
     def after(self, first: Step) -> "Whitened":
-        """The transition made of `first` and then this one: a step of the backward Riccati recursion."""
+        """Compose `first` and then this transition: a step of the backward Riccati recursion."""
         S = tria(join([eye(self.start.shape[-2], self.start), self.start @ first.factor]))
         shift = None
         if self.shift is not None and first.shift is not None:
@@ -91,12 +92,10 @@ class Whitened(NamedTuple):
 
     def where(self, mask: Tensor, other: "Whitened") -> "Whitened":
         wide = mask[..., None, None, None]
-        shift = (
-            None
-            if self.shift is None or other.shift is None
-            else self.shift.where(wide, other.shift)
-        )
+        shift = None
+        if self.shift is not None and other.shift is not None:
+            shift = self.shift.where(wide, other.shift)
         determinant = torch.where(mask[..., None], self.log_det, other.log_det)
-        return Whitened(
-            self.start.where(wide, other.start), self.end.where(wide, other.end), shift, determinant
-        )
+        start = self.start.where(wide, other.start)
+        end = self.end.where(wide, other.end)
+        return Whitened(start, end, shift, determinant)

@@ -1,7 +1,8 @@
 """Checked interpolation tables for functions of the fraction `s` of an interval that has passed.
 
-Pinned laws behave like powers of `s` and of `1 - s` at the ends, which are smooth in `log(s / (1 - s))`. The
-table is uniform in that variable and is read by local Lagrange interpolation.
+Pinned laws behave like powers of `s` and of `1 - s` at the ends, which are smooth in
+`log(s / (1 - s))`. The table is uniform in that variable and is read by local Lagrange
+interpolation.
 """
 
 import math
@@ -12,7 +13,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-LOWEST, HIGHEST = -17.0, 11.0
+LOWEST = -17.0
+HIGHEST = 11.0
 _STENCIL = 8
 # Relative to the largest entry of a matrix, as measured half-way between the nodes.
 TOLERANCE = {torch.float32: 1e-7, torch.float64: 2e-10}
@@ -21,26 +23,30 @@ _MOST_STRETCHES = 128
 
 
 class InterpolationTable:
-    """Stacks of matrices, each with one matrix for each node. The nodes are `spacing` apart."""
+    """Stacks of matrices to interpolate, with one matrix for each node.
+
+    The nodes are `spacing` apart.
+    """
 
     def __init__(self, parts: Sequence[Tensor], spacing: float) -> None:
-        self.parts, self.spacing = [part.contiguous() for part in parts], spacing
+        self.parts = [part.contiguous() for part in parts]
+        self.spacing = spacing
         self.offsets = torch.arange(_STENCIL, device=parts[0].device)
         centred = self.offsets.double() - (_STENCIL - 1) / 2
         self.lagrange = torch.linalg.inv(centred[:, None] ** self.offsets)
 
     def __call__(self, logit: Tensor) -> list[Tensor]:
-        """The stacks at the logits `(N,)`, which lie from `LOWEST` to `HIGHEST`."""
+        """Interpolate the stacks at the logits `(N,)`, which lie from `LOWEST` to `HIGHEST`."""
         position = (logit - LOWEST) / self.spacing
         cell = position.floor()
         weights = torch.linalg.vander(position - cell - 0.5, N=_STENCIL) @ self.lagrange
-        rows, weights = cell.long()[:, None] + self.offsets, weights.to(self.parts[0].dtype)
-        return [
-            embedding_bag(rows, part.flatten(1), mode="sum", per_sample_weights=weights).view(
-                -1, *part.shape[1:]
-            )
-            for part in self.parts
-        ]
+        rows = cell.long()[:, None] + self.offsets
+        weights = weights.to(self.parts[0].dtype)
+        results = []
+        for part in self.parts:
+            mixed = embedding_bag(rows, part.flatten(1), mode="sum", per_sample_weights=weights)
+            results.append(mixed.view(-1, *part.shape[1:]))
+        return results
 
 
 def tabulate(
@@ -49,42 +55,43 @@ def tabulate(
     dtype: torch.dtype,
     like: Tensor,
 ) -> InterpolationTable | None:
-    """A table of `merge(function(fractions))`, with each of the function's matrices checked on its own scale.
+    """Tabulate `merge(function(fractions))`, or return None if no moderate table is accurate.
 
-    None if no table of moderate size is accurate enough.
+    Each of the function's matrices is checked on its own scale.
     """
-    if sum(part.numel() for part in merge(function(like.new_tensor([0.5])))) > _MOST_ENTRIES:
+    sample = merge(function(like.new_tensor([0.5])))
+    if sum(part.numel() for part in sample) > _MOST_ENTRIES:
         return None
     for spacing in (1 / 16, 1 / 32, 1 / 64):
         cells = math.ceil((HIGHEST - LOWEST) / spacing)
-        parts = function(
-            (
-                LOWEST + spacing * (torch.arange(cells + _STENCIL).to(like) - (_STENCIL // 2 - 1))
-            ).sigmoid()
-        )
+        nodes = torch.arange(cells + _STENCIL).to(like) - (_STENCIL // 2 - 1)
+        parts = function((LOWEST + spacing * nodes).sigmoid())
         probes = LOWEST + spacing * (torch.arange(0, cells, 3).to(like) + 0.5)
-        if all(
-            (
-                (read - exact).abs()
-                <= TOLERANCE[dtype] * exact.abs().amax((-2, -1), keepdim=True) + 1e-290
-            ).all()
-            for read, exact in zip(
-                InterpolationTable(parts, spacing)(probes), function(probes.sigmoid())
-            )
-        ):
+        interpolated = InterpolationTable(parts, spacing)(probes)
+        expected = function(probes.sigmoid())
+        if all(_is_accurate(read, exact, dtype) for read, exact in zip(interpolated, expected)):
             return InterpolationTable([part.to(dtype) for part in merge(parts)], spacing)
     return None
 
 
+def _is_accurate(read: Tensor, exact: Tensor, dtype: torch.dtype) -> bool:
+    allowed = TOLERANCE[dtype] * exact.abs().amax((-2, -1), keepdim=True) + 1e-290
+    return bool(((read - exact).abs() <= allowed).all())
+
+
 class Stretches:
-    """A function of time that is smooth between `knots`: one table for each stretch, laid end to end."""
+    """A tabulated function of time that is smooth between `knots`.
+
+    Each stretch has a table, and the tables are laid end to end.
+    """
 
     def __init__(self, knots: Tensor, table: InterpolationTable) -> None:
-        self.knots, self.table = knots, table
+        self.knots = knots
+        self.table = table
         self.stride = table.spacing * len(table.parts[0]) / (len(knots) - 1)
 
     def __call__(self, t: Tensor) -> tuple[list[Tensor], Tensor]:
-        """The stacks at the times `(N,)`, and a mask of the times that are too near a knot to have been read."""
+        """Return the stacks at the times `(N,)`, and a mask of times too near a knot to read."""
         stretch = torch.bucketize(t, self.knots[1:-1], right=True)
         logit = ((t - self.knots[stretch]) / (self.knots[stretch + 1] - t)).log()
         inside = logit.clamp(LOWEST, HIGHEST)
@@ -97,7 +104,7 @@ def tabulate_stretches(
     dtype: torch.dtype,
     knots: Tensor,
 ) -> Stretches | None:
-    """`tabulate` for a function of the time itself."""
+    """Do what `tabulate` does, for a function of the time itself."""
     count = len(knots) - 1
     if count > _MOST_STRETCHES:
         return None
@@ -109,9 +116,5 @@ def tabulate_stretches(
     table = tabulate(on_every_stretch, merge, dtype, knots)
     if table is None:
         return None
-    return Stretches(
-        knots,
-        InterpolationTable(
-            [part.transpose(0, 1).flatten(0, 1) for part in table.parts], table.spacing
-        ),
-    )
+    end_to_end = [part.transpose(0, 1).flatten(0, 1) for part in table.parts]
+    return Stretches(knots, InterpolationTable(end_to_end, table.spacing))
