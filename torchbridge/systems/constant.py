@@ -1,4 +1,4 @@
-"""The flow of a system whose coefficients do not change with time."""
+"""The transition kernel of a system whose coefficients do not change with time."""
 
 import numpy as np
 from torch import Tensor
@@ -13,7 +13,10 @@ from torchbridge.systems.flow import Coefficients, Flow
 
 
 class ConstantFlow(Flow):
-    """For coefficients that are controllable, and graded as they stand: each coordinate has one noise path."""
+    """The transition kernel of constant coefficients that need no change of basis.
+
+    They must be controllable, and graded as they stand: each coordinate has one noise path.
+    """
 
     def __init__(self, own: Coefficients, copies: int, scale: Tensor | None = None) -> None:
         super().__init__(own.B.shape[-2], own.B.shape[-1], copies, own.A, scale)
@@ -39,25 +42,29 @@ class ConstantFlow(Flow):
 
 
 class StaircaseFlow(ConstantFlow):
-    """For any pair `(A, B)` shared by the copies."""
+    """The transition kernel of any constant pair `(A, B)` that the copies share.
+
+    It works in the pair's controllability-staircase basis.
+    """
 
     def __init__(self, user: Coefficients, copies: int) -> None:
         self.form = staircase(user.A[0], user.B[0])
         basis = constant(user.A, self.form.basis)
-        # Values come from the exact reduction. Gradients take the basis as fixed, which changes no result
-        # and reaches the entries that are zero now.
+        # Values come from the exact reduction. Gradients take the basis as fixed, which changes no
+        # result and reaches the entries that are zero now.
         A = constant(basis, self.form.A) + basis.mT @ (user.A - user.A.detach()) @ basis
         B = constant(basis, self.form.B) + basis.mT @ (user.B - user.B.detach())
-        super().__init__(
-            Coefficients(A, B, None if user.offset is None else basis.mT @ user.offset), copies
-        )
-        self.user, self.basis = user, basis
+        offset = None if user.offset is None else basis.mT @ user.offset
+        super().__init__(Coefficients(A, B, offset), copies)
+        self.user = user
+        self.basis = basis
 
     def check_controllable(self, t0: float, t1: float) -> None:
         if self.form.rank < self.size:
             direction = np.round(self.form.basis[:, -1], 3) + 0.0
             raise UncontrollableError(
-                f"The pair (A, B) is not controllable: the noise reaches {self.form.rank} of {self.size}"
-                f" directions, and never {direction.tolist()}. No bridge joins arbitrary points; add noise to"
-                " that direction, or couple it to the others through A."
+                f"The pair (A, B) is not controllable: the noise reaches {self.form.rank} of"
+                f" {self.size} directions, and never {direction.tolist()}. No bridge joins"
+                " arbitrary points; add noise to that direction, or couple it to the others"
+                " through A."
             )

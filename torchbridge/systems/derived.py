@@ -15,11 +15,14 @@ from torchbridge.systems.varying import VaryingFlow
 
 
 class _Derived(LinearSystem):
+    """A system that has no coefficients of its own, and reads those of `base`."""
+
     def __init__(self, base: LinearSystem, shape: tuple[int, ...]) -> None:
         self._begin(shape, base.sde_type)
         self.base = base
         self.breakpoints = base.breakpoints
-        self._size, self._inputs = base.state_dim // self.copies, base.noise_dim // self.copies
+        self._size = base.state_dim // self.copies
+        self._inputs = base.noise_dim // self.copies
 
     def flow_inputs(self) -> list[Tensor] | None:
         return self.base.flow_inputs()
@@ -35,27 +38,37 @@ class Dense(_Derived):
         super().__init__(base, (1,))
 
     def flow_inputs(self) -> list[Tensor] | None:
-        # One evaluation does not describe a base that has breakpoints, or that reverses a tabulated system.
+        # One evaluation does not describe a base that has breakpoints, or that reverses a tabulated
+        # system.
         if isinstance(self.base, TabulatedSystem):
             return self.base.flow_inputs()
-        varies = self.breakpoints or any(
-            isinstance(part, TabulatedSystem) for part in self.base.modules()
-        )
-        return None if varies else self.base.flow_inputs()
+        tabulated = any(isinstance(part, TabulatedSystem) for part in self.base.modules())
+        if self.breakpoints or tabulated:
+            return None
+        return self.base.flow_inputs()
 
     def _constant_flow(self) -> Flow:
         flow = self.base.current_flow()
-        return flow.as_one_copy() if isinstance(flow, TabulatedFlow) else super()._constant_flow()
+        if isinstance(flow, TabulatedFlow):
+            return flow.as_one_copy()
+        return super()._constant_flow()
 
     def _evaluate(self, t: Tensor, finite: bool = True) -> Coefficients:
-        flow, copies = self.base.current_flow(), self.base.copies
-        A, B, offset = flow.function(t) if isinstance(flow, VaryingFlow) else flow.coefficients(t)
+        flow = self.base.current_flow()
+        copies = self.base.copies
+        if isinstance(flow, VaryingFlow):
+            A, B, offset = flow.function(t)
+        else:
+            A, B, offset = flow.coefficients(t)
         offset = None if offset is None else flat(offset, copies)[None, :, None]
         return Coefficients(dense(A, copies)[None], dense(B, copies)[None], offset)
 
 
 class Reversed(_Derived):
-    """The system `(-A, B, -a)` in the time `mirror - t`. Its bridges are those of `base`, run backwards."""
+    """The system `(-A, B, -a)` in the time `mirror - t`.
+
+    Its bridges are those of `base`, run backwards.
+    """
 
     def __init__(self, base: LinearSystem, mirror: float) -> None:
         super().__init__(base, base.state_layout().shape)
@@ -75,11 +88,17 @@ def _negated(coefficients: Coefficients) -> Coefficients:
 
 
 class _ReversedFlow(Flow):
-    """Pins and feedback come from the forward flow, which stays bounded where a damped system reversed does not."""
+    """The transition kernel of a system in reversed time.
+
+    Pins and feedback come from the forward kernel, which stays bounded where a damped system
+    reversed does not.
+    """
 
     def __init__(self, forward: Flow, mirror: float) -> None:
         super().__init__(forward.size, forward.inputs, forward.copies, forward.like, forward.scale)
-        self.forward, self.mirror, self.basis = forward, mirror, forward.basis
+        self.forward = forward
+        self.mirror = mirror
+        self.basis = forward.basis
 
     @property
     def steady(self) -> bool:
@@ -104,10 +123,8 @@ class _ReversedFlow(Flow):
             lag = forward.mirror - self.mirror
             return forward.forward.own_step(s + lag, t + lag)
         assert isinstance(forward, VaryingFlow)
-        shape, jumps = (
-            (self.size, self.inputs, self.copies),
-            [self.mirror - time for time in forward.breakpoints],
-        )
+        shape = (self.size, self.inputs, self.copies)
+        jumps = [self.mirror - time for time in forward.breakpoints]
         backward = VaryingFlow(
             lambda time: _negated(forward.function(self.mirror - time)), shape, self.like, jumps
         )
@@ -115,9 +132,8 @@ class _ReversedFlow(Flow):
 
     def own_feedback(self, t: Tensor, t1: Tensor) -> Feedback:
         start, end, shift, log_det = self.forward.own_whitened(self.mirror - t1, self.mirror - t)
-        return pinning.feedback(
-            Whitened(end, start, None if shift is None else -shift, log_det), self.own_noise(t)
-        )
+        backward = Whitened(end, start, None if shift is None else -shift, log_det)
+        return pinning.feedback(backward, self.own_noise(t))
 
     def own_pin(self, t0: Tensor, t: Tensor, t1: Tensor) -> Pinned:
         pinned = self.forward.own_pin(self.mirror - t1, self.mirror - t, self.mirror - t0)

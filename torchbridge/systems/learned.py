@@ -1,4 +1,4 @@
-"""What `learn_system` returns: ordinary systems that also say how they were found."""
+"""The systems that `learn_system` returns: ordinary ones that also say how they were found."""
 
 import math
 from typing import Any
@@ -24,7 +24,7 @@ class FollowedDrift(PiecewiseSystem):
 
 
 class ConstantDrift(LinearSystem):
-    """Constant `A`, `B` and `offset`. `report` is plain data about the fit."""
+    """A fitted system with constant `A`, `B` and `offset`. `report` is plain data about the fit."""
 
     A: Tensor
 
@@ -38,7 +38,10 @@ class ConstantDrift(LinearSystem):
         return super().constructor_arguments() | {"report": self.report}
 
     def _modes(self) -> Tensor:
-        """Eigenvalues of the features' own block of `A`, one of each conjugate pair, fastest growing first."""
+        """Return the eigenvalues of the features' own block of `A`, fastest growing first.
+
+        Only one of each conjugate pair is kept.
+        """
         dim = self.report["features"]
         values = torch.linalg.eigvals(self.A[:dim, :dim].detach())
         values = values[values.imag >= 0]

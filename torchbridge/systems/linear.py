@@ -1,4 +1,4 @@
-"""The reference process `dx = (A(t) x + a(t)) dt + B(t) dw`, with its coefficients as given or tabulated."""
+"""The reference process `dx = (A(t) x + a(t)) dt + B(t) dw`, as given or tabulated."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -24,16 +24,16 @@ from torchbridge.systems.varying import VaryingFlow
 class LinearSystem(LinearSDE):
     r"""The linear SDE $dx = (A(t) x + a(t))\,dt + B(t)\,dw$, as a module and a torchsde SDE.
 
-    Each coefficient is a tensor, a nested list, or a function or module of one scalar time. An `nn.Parameter`
-    is learned.
+    Each coefficient is a tensor, a nested list, or a function or module of one scalar time. An
+    `nn.Parameter` is learned.
 
     Args:
         A: `(k, k)`.
         B: `(k, m)`, of any rank.
         offset: The vector $a$: `(k,)`, or `(k * copies,)` to give each copy its own.
-        copies: Stands for `kron(A, I)` and `kron(B, I)`, which are never formed. The state lists the first
-            component of every copy, then the second, and so on. With a shape, such as `(3, 32, 32)`, the
-            components follow one another on its first axis.
+        copies: Stands for `kron(A, I)` and `kron(B, I)`, which are never formed. The state lists
+            the first component of every copy, then the second, and so on. With a shape, such as
+            `(3, 32, 32)`, the components follow one another on its first axis.
         breakpoints: Times at which a time-varying coefficient jumps or has a kink.
         sde_type: `"ito"` or `"stratonovich"`, to suit the torchsde method. The process is the same.
 
@@ -46,7 +46,8 @@ class LinearSystem(LinearSDE):
     """
 
     _slots: tuple[str, ...] = ("A", "B", "offset")
-    # Whether the system is meant for the state minus its start. Bridges of it take the states that they are given.
+    # Whether the system is meant for the state minus its start. Bridges of it take the states that
+    # they are given.
     about_start: bool = False
 
     def __init__(
@@ -60,15 +61,13 @@ class LinearSystem(LinearSDE):
         sde_type: str = "ito",
     ) -> None:
         self._begin(checked_shape(copies, "copies"), sde_type, A=A, B=B, offset=offset)
-        self.breakpoints = tuple(
-            sorted(_derivatives.listed(_checks.finite(breakpoints, "breakpoints").flatten()))
-        )
+        jumps = _checks.finite(breakpoints, "breakpoints").flatten()
+        self.breakpoints = tuple(sorted(_derivatives.listed(jumps)))
         # A function need not be defined at any one time, so only its shape is read here.
         for time in (*self.breakpoints[:1], 0.5, 1.0, 0.0):
             try:
-                shape = self._evaluate(
-                    torch.tensor(time, dtype=torch.float64), finite=False
-                ).B.shape
+                t = torch.tensor(time, dtype=torch.float64)
+                shape = self._evaluate(t, finite=False).B.shape
                 break
             except (ArithmeticError, ValueError):
                 if time == 0.0:
@@ -78,10 +77,11 @@ class LinearSystem(LinearSDE):
     def _begin(self, shape: tuple[int, ...], sde_type: str, **slots: Any) -> None:
         nn.Module.__init__(self)
         self._set_sde_type(sde_type)
-        self.copies, self._shape = math.prod(shape), shape
+        self.copies = math.prod(shape)
+        self._shape = shape
         self.breakpoints = ()
         self._memo: Memo[Flow] = Memo()
-        # Follows `.to()` even if every coefficient is a function.
+        # This buffer follows `.to()` even if every coefficient is a function.
         self.register_buffer("_place", torch.empty(0, dtype=torch.float64), persistent=False)
         for name, value in slots.items():
             store(self, name, value)
@@ -105,38 +105,42 @@ class LinearSystem(LinearSDE):
         return Layout(self._shape, max(self._size, self._inputs))
 
     def flow_inputs(self) -> list[Tensor] | None:
-        """All that the flow depends on, or None if it depends on a function, which could change unseen."""
-        values = [value for name in self._slots if (value := fetch(self, name)) is not None]
+        """Return every tensor that the transition kernel depends on.
+
+        The result is None if the kernel depends on a function, which could change unseen.
+        """
+        slots = [fetch(self, name) for name in self._slots]
+        values = [value for value in slots if value is not None]
         return values if all(isinstance(value, Tensor) for value in values) else None
 
     def _flow(self) -> Flow:
         tensors = self.flow_inputs()
         if tensors is not None:
             return self._memo.get(tensors, self._constant_flow)
-        like = next(
-            self.parameters(),
-            next((x for x in self.buffers() if x.numel()), self.get_buffer("_place")),
-        )
-        return VaryingFlow(
-            self._evaluate, (self._size, self._inputs, self.copies), like, self.breakpoints
-        )
+        buffer = next((x for x in self.buffers() if x.numel()), self.get_buffer("_place"))
+        like = next(self.parameters(), buffer)
+        shape = (self._size, self._inputs, self.copies)
+        return VaryingFlow(self._evaluate, shape, like, self.breakpoints)
 
     def _constant_flow(self) -> Flow:
         A, B, offset = self._evaluate(torch.zeros((), dtype=torch.float64))
         offset = None if offset is None else offset.to(A.device, torch.float64)
-        return StaircaseFlow(
-            Coefficients(A.double(), B.to(A.device, torch.float64), offset), self.copies
-        )
+        coefficients = Coefficients(A.double(), B.to(A.device, torch.float64), offset)
+        return StaircaseFlow(coefficients, self.copies)
 
     def _value(self, name: str, t: Tensor, finite: bool) -> Tensor:
         value = getattr(self, name)
         if callable(value):
             weight = next(value.parameters(), t) if isinstance(value, nn.Module) else t
-            value, name = value(t.to(weight)), f"{name}({float(t.detach()):g})"
-        return (_checks.finite if finite else _checks.as_tensor)(value, name)
+            value = value(t.to(weight))
+            name = f"{name}({float(t.detach()):g})"
+        if finite:
+            return _checks.finite(value, name)
+        return _checks.as_tensor(value, name)
 
     def _evaluate(self, t: Tensor, finite: bool = True) -> Coefficients:
-        A, B = (self._value(name, t, finite) for name in "AB")
+        A = self._value("A", t, finite)
+        B = self._value("B", t, finite)
         A, B = (matrix[None, None] if matrix.ndim == 0 else matrix for matrix in (A, B))
         if A.ndim != 2 or A.shape[0] != A.shape[1] or not A.numel():
             raise ValueError(f"A must be a square matrix, but its shape is {tuple(A.shape)}.")
@@ -156,14 +160,17 @@ class LinearSystem(LinearSDE):
         return Coefficients(A[None], B[None], column(offset, len(offset) // size))
 
     def hidden_prior(self) -> Tensor | None:
-        """Standard deviations `(n,)` of a centred prior on hidden first states, infinite or None for a wide one."""
+        """Return the standard deviations `(n,)` of a centred prior on hidden first states.
+
+        An infinite entry, or None, stands for a wide prior.
+        """
         return None
 
     def _stops(self) -> Sequence[float]:
         return self.breakpoints
 
     def constructor_arguments(self) -> dict[str, Any]:
-        """What builds this system again, with its tensors as they are."""
+        """Return the arguments that build this system again, with its tensors as they are."""
         jumps = {"breakpoints": list(self.breakpoints)} if self.breakpoints else {}
         return self._coefficients() | {"copies": self._extent(), **jumps, "sde_type": self.sde_type}
 
@@ -171,23 +178,26 @@ class LinearSystem(LinearSDE):
         return self.copies if len(self._shape) == 1 else list(self._shape)
 
     def _apply(self, fn: Any, recurse: bool = True) -> Any:
-        """A system computes in float64, so it stays whole on the CPU beside a device that has none."""
-        return (
-            super()._apply(fn, recurse) if _devices.has_float64(_devices.target_of(fn)[0]) else self
-        )
+        """Stay whole on the CPU beside a device that has no float64, which a system needs."""
+        device, _ = _devices.target_of(fn)
+        if not _devices.has_float64(device):
+            return self
+        return super()._apply(fn, recurse)
 
     def _coefficients(self) -> dict[str, Any]:
-        return {name: value for name in self._slots if (value := getattr(self, name)) is not None}
+        slots = {name: getattr(self, name) for name in self._slots}
+        return {name: value for name, value in slots.items() if value is not None}
 
     def extra_repr(self) -> str:
         return f"state_dim={self.state_dim}, noise_dim={self.noise_dim}"
 
     def tabulated(self, t0: float = 0.0, t1: float = 1.0) -> "LinearSystem":
-        """A frozen copy that holds no function: it is quicker, and is saved with a model.
+        """Return a frozen copy that holds no function: it is quicker, and is saved with a model.
 
-        Functions become piecewise polynomials, as accurate as the dtype that they return. They hold from `t0` to
-        `t1`, and other times raise an error. Coefficients that are already tensors are copied as they are, so a
-        constant system still holds at every time. The copy has no parameters, and does not follow this system's.
+        Functions become piecewise polynomials, as accurate as the dtype that they return. They hold
+        from `t0` to `t1`, and other times raise an error. Coefficients that are already tensors are
+        copied as they are, so a constant system still holds at every time. The copy has no
+        parameters, and does not follow this system's.
 
         Examples:
             >>> import torchbridge as tb
@@ -211,12 +221,8 @@ class LinearSystem(LinearSDE):
                 frozen.about_start = self.about_start
                 return frozen
             if not isinstance(flow, VaryingFlow):
-                flow = VaryingFlow(
-                    flow.coefficients,
-                    (flow.size, flow.inputs, flow.copies),
-                    flow.like,
-                    self.breakpoints,
-                )
+                shape = (flow.size, flow.inputs, flow.copies)
+                flow = VaryingFlow(flow.coefficients, shape, flow.like, self.breakpoints)
             panels = flow.panels(t0, t1)
         return TabulatedSystem(
             panels.edges,
@@ -229,22 +235,27 @@ class LinearSystem(LinearSDE):
         )
 
     def _is_plain_data(self) -> bool:
-        """Whether `constructor_arguments` say all that there is to it. A user's subclass is code."""
+        """Whether `constructor_arguments` describe the system fully.
+
+        A user's subclass is code, so they never describe that.
+        """
         return self.flow_inputs() is not None and type(self).__module__.startswith("torchbridge.")
 
     def transition(self, s: Time, t: Time) -> Transition:
-        """The law of `x(t)` given `x(s)`, for times `s <= t` that broadcast together."""
+        """Return the law of `x(t)` given `x(s)`, for times `s <= t` that broadcast together."""
         flow = self._flow()
-        start, end = flow.time(_checks.finite(s, "s")), flow.time(_checks.finite(t, "t"))
+        start = flow.time(_checks.finite(s, "s"))
+        end = flow.time(_checks.finite(t, "t"))
         _checks.batch_shape(s=start.shape, t=end.shape)
         if (end < start).any():
             raise ValueError("A transition runs forwards: t must not be less than s.")
         return Transition(flow.step(start, end), self.copies)
 
     def sample(self, x0: Tensor, ts: Times, *, generator: Generator | None = None) -> Tensor:
-        """Exact, reparameterised paths `(len(ts), *batch, n)` that are at `x0` at time `ts[0]`."""
+        """Draw exact, reparameterised paths `(len(ts), *batch, n)` from `x0` at time `ts[0]`."""
         x0, layout = self.state_layout().take(x0, "x0", self.state_dim)
-        flow, path = self._flow(), [x0]
+        flow = self._flow()
+        path = [x0]
         times = flow.time(_checks.grid(ts))
         if len(times) > 1:
             steps = flow.step(times[:-1], times[1:])
@@ -254,27 +265,29 @@ class LinearSystem(LinearSDE):
         return layout.shaped(torch.stack(path))
 
     def log_prob(self, ts: Times, xs: Tensor) -> Tensor:
-        """The log-density `(*batch,)` of the states `xs[1:]` at `ts[1:]`, given `xs[0]` at `ts[0]`."""
-        flow, xs = self._flow(), self.state_layout().take(xs, "xs", self.state_dim)[0]
+        """Return the log-density `(*batch,)` of `xs[1:]` at `ts[1:]`, given `xs[0]` at `ts[0]`."""
+        flow = self._flow()
+        xs = self.state_layout().take(xs, "xs", self.state_dim)[0]
         times = flow.time(_checks.grid(ts))
         if xs.ndim < 2 or len(xs) != len(times) or len(times) < 2:
             raise ValueError(
-                f"xs must hold one state for each of two or more times: ts has {len(times)}, and the shape of xs"
-                f" is {tuple(xs.shape)}."
+                f"xs must hold one state for each of two or more times: ts has {len(times)}, and"
+                f" the shape of xs is {tuple(xs.shape)}."
             )
         flow.check_controllable(float(times[0]), float(times[-1]))
         times = times.reshape(-1, *[1] * (xs.ndim - 2))
         whitened = flow.whitened(times[:-1], times[1:])
         residual = whitened.residual(_devices.precise(xs[:-1]), _devices.precise(xs[1:]))
-        constant = (
-            total(whitened.log_det, self.copies).to(residual)
-            - self.state_dim * math.log(2 * math.pi) / 2
-        )
+        log_det = total(whitened.log_det, self.copies).to(residual)
+        constant = log_det - self.state_dim * math.log(2 * math.pi) / 2
         return (constant - residual.square().sum(-1) / 2).sum(0).to(xs)
 
 
 class TabulatedSystem(LinearSystem):
-    """What `tabulated` returns. `A`, `B` and `offset` are the values of `Panels` of blocks between the `edges`."""
+    """A system with piecewise polynomial coefficients, as `tabulated` returns.
+
+    `A`, `B` and `offset` are the values of `Panels` of blocks between the `edges`.
+    """
 
     _slots = ("edges", "A", "B", "offset")
     edges: Tensor
@@ -298,7 +311,8 @@ class TabulatedSystem(LinearSystem):
     ) -> None:
         self._begin(checked_shape(copies, "copies"), sde_type, edges=edges, A=A, B=B, offset=offset)
         self.register_buffer("prior", None if prior is None else prior.detach().clone())
-        self.breakpoints, self.about_start = tuple(breakpoints), about_start
+        self.breakpoints = tuple(breakpoints)
+        self.about_start = about_start
         self._size, self._inputs = B.shape[-2:]
 
     def _constant_flow(self) -> Flow:
@@ -315,7 +329,10 @@ class TabulatedSystem(LinearSystem):
         }
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
-        """The tables move, but are never cast: rounding would merge the edges that crowd round a singularity."""
+        """Move the tables, but never cast them.
+
+        Rounding would merge the edges that crowd round a singularity.
+        """
 
         def moved(x: Tensor) -> Tensor:
             result = fn(x)

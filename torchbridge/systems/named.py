@@ -22,11 +22,13 @@ Dim = int | Sequence[int]
 
 
 class Named(LinearSystem):
-    """`dim` independent copies of a small system with one noise input."""
+    """A system of `dim` independent copies of a small system with one noise input."""
 
     def __init__(self, dim: Dim, size: int, sde_type: str, **slots: Any) -> None:
         self._begin(checked_shape(dim, "dim"), sde_type, **slots)
-        self._size, self._inputs, self._slots = size, 1, tuple(slots)
+        self._size = size
+        self._inputs = 1
+        self._slots = tuple(slots)
         for name in slots:
             value = getattr(self, name)
             if not isinstance(value, Tensor):
@@ -35,8 +37,8 @@ class Named(LinearSystem):
                 )
             if value.shape not in ((), (1,), (self.copies,), self._shape):
                 raise ValueError(
-                    f"{name} must be one number or {self.copies}, one for each coordinate, but its shape is"
-                    f" {tuple(value.shape)}."
+                    f"{name} must be one number or {self.copies}, one for each coordinate, but its"
+                    f" shape is {tuple(value.shape)}."
                 )
             if name in ("sigma", "mass") and not (value > 0).all():
                 raise ValueError(f"{name} must be positive.")
@@ -48,7 +50,10 @@ class Named(LinearSystem):
         return value
 
     def plain_coefficients(self) -> tuple[Coefficients, Tensor]:
-        """The blocks for unit noise, and each copy's scale `(c, 1, 1)`, with no cache and no look at a value."""
+        """Return the blocks for unit noise, and each copy's scale `(c, 1, 1)`.
+
+        This uses no cache and looks at no value, so it can be traced.
+        """
         scale = self._plain("sigma")
         shifts = torch.eye(self._size + 1, dtype=scale.dtype, device=scale.device)[None, 1:]
         return Coefficients(shifts[..., :-1], shifts[..., -1:], None), scale
@@ -77,18 +82,19 @@ class Named(LinearSystem):
 
     def extra_repr(self) -> str:
         def show(value: Tensor) -> str:
-            numbers = [f"{number:.4g}" for number in value.flatten()[:6].tolist()] + ["..."] * (
-                value.numel() > 6
-            )
+            numbers = [f"{number:.4g}" for number in value.flatten()[:6].tolist()]
+            if value.numel() > 6:
+                numbers.append("...")
             return numbers[0] if len(numbers) == 1 else f"[{', '.join(numbers)}]"
 
-        return ", ".join(
-            [str(self._extent()), *(f"{name}={show(getattr(self, name))}" for name in self._slots)]
-        )
+        settings = [f"{name}={show(getattr(self, name))}" for name in self._slots]
+        return ", ".join([str(self._extent()), *settings])
 
 
 class IntegratorChain(Named):
-    """White noise integrated `order` times: the state is the positions, then each of their derivatives.
+    """White noise integrated `order` times.
+
+    The state is the positions, then each of their derivatives.
 
     Examples:
         >>> import torchbridge as tb
@@ -127,7 +133,8 @@ class Brownian(Named):
 class OrnsteinUhlenbeck(Named):
     r"""The mean-reverting process $dx = -\text{rate}\,(x - \text{mean})\,dt + \sigma\,dw$.
 
-    What Chen and Georgiou call the Ornstein-Uhlenbeck bridge is the bridge of `Langevin`, not of this.
+    What Chen and Georgiou call the Ornstein-Uhlenbeck bridge is the bridge of `Langevin`, not of
+    this.
     """
 
     def __init__(
@@ -136,22 +143,30 @@ class OrnsteinUhlenbeck(Named):
         super().__init__(dim, 1, sde_type, rate=rate, sigma=sigma, mean=mean)
 
     def plain_coefficients(self) -> tuple[Coefficients, Tensor]:
-        (own, scale), rate = super().plain_coefficients(), self._plain("rate")
+        own, scale = super().plain_coefficients()
+        rate = self._plain("rate")
         return Coefficients(-rate, own.B, rate * self._plain("mean")), scale
 
     def _constant_flow(self) -> Flow:
-        *_, sigma = map(self._vector, ("rate", "mean", "sigma"))
+        # Reading a parameter checks that learning has left it finite.
+        self._vector("rate")
+        self._vector("mean")
+        sigma = self._vector("sigma")
         return ConstantFlow(self.plain_coefficients()[0], self.copies, sigma)
 
 
 class Langevin(Named):
-    r"""Particles with inertia: $dx = v\,dt$ and $m\,dv = -(\text{friction}\,v + \text{stiffness}\,x)\,dt + \sigma\,dw$.
+    r"""Particles with inertia.
 
-    The state is `dim` positions, then `dim` velocities. The defaults give the paper's double integrator.
-    `Langevin((1, 28, 28))` has states of shape `(2, 28, 28)`.
+    They obey $dx = v\,dt$ and
+    $m\,dv = -(\text{friction}\,v + \text{stiffness}\,x)\,dt + \sigma\,dw$.
 
-    When snapshots hide the velocities, the prior on the first ones is wide. With `thermal=True` it is their
-    stationary law under the friction instead, so that paths do not start with a burst that then dies away.
+    The state is `dim` positions, then `dim` velocities. The defaults give the paper's double
+    integrator. `Langevin((1, 28, 28))` has states of shape `(2, 28, 28)`.
+
+    When snapshots hide the velocities, the prior on the first ones is wide. With `thermal=True` it
+    is their stationary law under the friction instead, so that paths do not start with a burst that
+    then dies away.
     """
 
     def __init__(
@@ -191,8 +206,9 @@ class Langevin(Named):
         return ConstantFlow(self.plain_coefficients()[0], self.copies, sigma / mass)
 
     def plain_coefficients(self) -> tuple[Coefficients, Tensor]:
-        (own, scale), mass = super().plain_coefficients(), self._plain("mass")
-        forces = torch.cat(
-            torch.broadcast_tensors(self._plain("stiffness"), self._plain("friction")), -1
-        )
+        own, scale = super().plain_coefficients()
+        mass = self._plain("mass")
+        stiffness = self._plain("stiffness")
+        friction = self._plain("friction")
+        forces = torch.cat(torch.broadcast_tensors(stiffness, friction), -1)
         return Coefficients(own.A - own.B @ (forces / mass), own.B, None), scale / mass

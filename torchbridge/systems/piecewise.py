@@ -16,9 +16,13 @@ from torchbridge.systems.linear import LinearSystem
 
 
 class PiecewiseSystem(LinearSystem):
-    """`A[i]`, `B[i]` and `offset[i]` hold from `breakpoints[i - 1]` to `breakpoints[i]`; the outer cells never end.
+    """A system whose coefficients are constant between breakpoints.
 
-    `scale` multiplies each copy's noise. The library builds these itself, controllable on every cell.
+    `A[i]`, `B[i]` and `offset[i]` hold from `breakpoints[i - 1]` to `breakpoints[i]`; the outer
+    cells never end.
+
+    `scale` multiplies each copy's noise. The library builds these itself, controllable on every
+    cell.
     """
 
     _slots = ("A", "B", "offset", "scale")
@@ -51,30 +55,38 @@ class PiecewiseSystem(LinearSystem):
 
 
 def _at(cells: Coefficients, index: Any) -> Coefficients:
-    return Coefficients(
-        cells.A[index], cells.B[index], None if cells.offset is None else cells.offset[index]
-    )
+    offset = None if cells.offset is None else cells.offset[index]
+    return Coefficients(cells.A[index], cells.B[index], offset)
+
+
+def _stacked(steps: Sequence[Step]) -> Step:
+    matrices, factors, shifts = zip(*steps)
+    shift = None if shifts[0] is None else torch.stack(shifts)
+    return Step(torch.stack(matrices), torch.stack(factors), shift)
 
 
 class PiecewiseFlow(Flow):
-    """A transition is part of one cell, then whole cells, then part of another. Runs of whole cells are kept."""
+    """The transition kernel of piecewise constant coefficients.
+
+    A transition is part of one cell, then whole cells, then part of another. Runs of whole cells
+    are cached.
+    """
 
     def __init__(
         self, cells: Coefficients, edges: Sequence[float], copies: int, scale: Tensor | None
     ) -> None:
         super().__init__(cells.B.shape[-2], cells.B.shape[-1], copies, cells.A, scale)
-        self.cells, self.edges = cells, self.time(list(edges))
+        self.cells = cells
+        self.edges = self.time(list(edges))
         self._speeds: dict[int, float] = {}
         self._runs: dict[tuple[int, int], Step] = {}
 
     def backwards(self, mirror: float) -> "PiecewiseFlow":
-        """The flow of `(-A, B, -a)` in the time `mirror - t`."""
-        A, B, offset = (None if part is None else part.flip(0) for part in self.cells)
-        assert A is not None and B is not None
-        cells = Coefficients(-A, B, None if offset is None else -offset)
-        return PiecewiseFlow(
-            cells, _derivatives.listed(mirror - self.edges.flip(0)), self.copies, self.scale
-        )
+        """Return the transition kernel of `(-A, B, -a)` in the time `mirror - t`."""
+        A, B, offset = self.cells
+        cells = Coefficients(-A.flip(0), B.flip(0), None if offset is None else -offset.flip(0))
+        edges = _derivatives.listed(mirror - self.edges.flip(0))
+        return PiecewiseFlow(cells, edges, self.copies, self.scale)
 
     def _cell(self, t: Tensor, right: bool = True) -> Tensor:
         return torch.bucketize(t.detach().contiguous(), self.edges, right=right)
@@ -95,7 +107,10 @@ class PiecewiseFlow(Flow):
         return constant_step(*_at(self.cells, cell), h, self._speeds[cell])
 
     def _run(self, first: int, beyond: int) -> Step:
-        """Across the whole cells from `first` to before `beyond`, split where other runs are likely to be split."""
+        """Return the transition across the whole cells from `first` to before `beyond`.
+
+        A run is split where other runs are likely to be split, so that they share their parts.
+        """
         if (first, beyond) not in self._runs:
             if beyond <= first:
                 step = self._still(1).at(0)
@@ -108,14 +123,16 @@ class PiecewiseFlow(Flow):
         return self._runs[first, beyond]
 
     def _still(self, count: int) -> Step:
+        """Return `count` transitions over no time."""
         matrix = eye(self.size, self.like).repeat(count, 1, 1, 1)
         return Step(matrix, 0 * matrix, None if self.cells.offset is None else 0 * matrix[..., :1])
 
     def _parts(self, cells: Tensor, h: Tensor) -> Step:
+        """Return the transition over each duration in `h`, inside the matching one of `cells`."""
         step = self._still(len(h))
-        for cell in _derivatives.listed(
-            (cells if _derivatives.tracked(h) else cells[h > 0]).unique()
-        ):
+        # A duration of zero changes nothing, but it still has a derivative.
+        needed = cells if _derivatives.tracked(h) else cells[h > 0]
+        for cell in _derivatives.listed(needed.unique()):
             for whole, part in zip(step, self._within(cell, h[cells == cell])):
                 if whole is not None and part is not None:
                     whole[cells == cell] = part
@@ -123,7 +140,9 @@ class PiecewiseFlow(Flow):
 
     def own_step(self, s: Tensor, t: Tensor) -> Step:
         s, t = torch.broadcast_tensors(s, t)
-        shape, s, t = s.shape, s.flatten(), t.flatten()
+        shape = s.shape
+        s = s.flatten()
+        t = t.flatten()
         first = self._cell(s)
         last = torch.maximum(first, self._cell(t, right=False))
         leaves = last > first
@@ -131,11 +150,8 @@ class PiecewiseFlow(Flow):
         step = self._parts(first, out - s)
         if leaves.any():
             pairs, which = torch.stack([first + 1, last], 1).unique(dim=0, return_inverse=True)
-            runs = zip(*(self._run(*pair) for pair in _derivatives.listed(pairs)))
-            middle = Step(
-                *(None if parts[0] is None else torch.stack(parts)[which] for parts in runs)
-            )  # type: ignore[arg-type]
-            step = step.then(middle).then(
-                self._parts(last, torch.where(leaves, t - self.edges[last - 1], 0.0))
-            )
+            runs = [self._run(*pair) for pair in _derivatives.listed(pairs)]
+            step = step.then(_stacked(runs).at(which))
+            remaining = torch.where(leaves, t - self.edges[last - 1], 0.0)
+            step = step.then(self._parts(last, remaining))
         return step.map(lambda part: part.reshape(*shape, *part.shape[1:]))

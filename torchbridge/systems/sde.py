@@ -1,4 +1,7 @@
-"""What makes systems, bridges and fitted models torchsde SDEs: `dx = (A x + a + B u) dt + B dw`."""
+"""The torchsde interface of systems, bridges and fitted models.
+
+Each of them is an SDE `dx = (A x + a + B u) dt + B dw`, with its own control `u`.
+"""
 
 import bisect
 import inspect
@@ -19,7 +22,7 @@ from torchbridge.systems.flow import Flow
 
 
 class Driven:
-    """Marks an SDE that `tb.sdeint` hands to torchsde, on a clock that begins at `start`."""
+    """The base of an SDE that `tb.sdeint` hands to torchsde, on a clock that begins at `start`."""
 
     start: float
     # Whether `tb.sdeint` knew the SDE's pins, and has made its own checks.
@@ -27,10 +30,11 @@ class Driven:
 
 
 class Itinerary(NamedTuple):
-    """What a step-by-step solver has to know of an SDE.
+    """The special times of an SDE, which a step-by-step solver has to know.
 
-    It should step on the `stops`. The feedback is unbounded at the `pins`, and at the `deep_pins` no solver converges.
-    There `approach(y, start, end, generator)` gives an exact draw instead.
+    The solver should step on the `stops`. The feedback is unbounded at the `pins`, and at the
+    `deep_pins` no solver converges. There `approach(y, start, end, generator)` gives an exact draw
+    instead.
     """
 
     stops: Sequence[float]
@@ -40,7 +44,10 @@ class Itinerary(NamedTuple):
 
 
 class LinearSDE(nn.Module):
-    """The noise is additive, so the Itô and Stratonovich readings agree and `sde_type` may be either."""
+    """A linear SDE with an optional control, as a module that torchsde can solve.
+
+    The noise is additive, so the Itô and Stratonovich readings agree and `sde_type` may be either.
+    """
 
     noise_type = "additive"
     sde_type: str
@@ -55,7 +62,7 @@ class LinearSDE(nn.Module):
         return super()._apply(_devices.sparing_float64(fn), recurse)
 
     def current_flow(self) -> Flow:
-        """The reference's numerics at its present parameter values."""
+        """Return the reference's transition kernel at its present parameter values."""
         return self._flow()
 
     def state_layout(self) -> Layout:
@@ -65,21 +72,22 @@ class LinearSDE(nn.Module):
         return Itinerary(self._stops(), self._pins(), self._deep_pins(), self._approach)
 
     def _steer(self, flow: Flow, t: Time, y: Tensor) -> Tensor | None:
-        """The control `u` inside the drift, or None for none."""
+        """Return the control `u` inside the drift, or None if there is none."""
         return None
 
     def _stops(self) -> Sequence[float]:
-        """Times at which the drift jumps, so that a solver should step on them."""
+        """Return the times at which the drift jumps, so that a solver should step on them."""
         return ()
 
     def _pins(self) -> Sequence[float]:
-        """Times at which the feedback is unbounded."""
+        """Return the times at which the feedback is unbounded."""
         return ()
 
     def _deep_pins(self) -> list[float]:
-        """Pins at which noise needs more than one integration to reach the whole state.
+        """Return the pins at which noise needs several integrations to reach the whole state.
 
-        Near one, the feedback magnifies a solver's error in position faster than shorter steps reduce it.
+        Near one, the feedback magnifies a solver's error in position faster than shorter steps
+        reduce it.
         """
         flow = self._flow()
 
@@ -88,44 +96,54 @@ class LinearSDE(nn.Module):
             reached = nn.functional.normalize(join([B, A @ B]).detach(), dim=-2, eps=1e-300)
             return bool((torch.linalg.matrix_rank(reached) < flow.size).any())
 
-        return list(filter(deep, self._pins())) if flow.size > 2 else []
+        if flow.size <= 2:
+            return []
+        return [pin for pin in self._pins() if deep(pin)]
 
     def _approach(self, y: Tensor, start: float, end: float, generator: Generator | None) -> Tensor:
-        """For an SDE with pins: an exact draw at `end` from `y` at `start`, with no stop in between."""
+        """Draw the state at `end` exactly, from `y` at `start`, with no stop in between.
+
+        Only an SDE with pins needs this.
+        """
         raise NotImplementedError
 
     def f(self, t: Time, y: Tensor) -> Tensor:
-        """The drift, `(batch, n)`.
+        """Return the drift, `(batch, n)`.
 
-        The feedback towards a hard pin is unbounded, and a solver's sum of steps can stop just short of it. So
-        a time within `sqrt(eps * T * max|t|) / 2` of a pin counts as the pin, where the feedback towards it is
-        off. Here `eps` belongs to the dtype of `t`, and `T` is the length of the whole interval.
+        The feedback towards a hard pin is unbounded, and a solver's sum of steps can stop just
+        short of it. So a time within `sqrt(eps * T * max|t|) / 2` of a pin counts as the pin, where
+        the feedback towards it is off. Here `eps` belongs to the dtype of `t`, and `T` is the
+        length of the whole interval.
         """
         flow = self._flow()
         _checks.sized(y, "The state", flow.size * flow.copies)
         A, B, offset = flow.coefficients(flow.time(t))
         control = self._steer(flow, t, y)
-        return affine(offset, (A, y)) if control is None else affine(offset, (A, y), (B, control))
+        if control is None:
+            return affine(offset, (A, y))
+        return affine(offset, (A, y), (B, control))
 
     def h(self, t: Time, y: Tensor) -> Tensor:
-        """The drift of the reference process, which torchsde's `logqp` takes as the prior."""
+        """Return the drift of the reference, which torchsde's `logqp` takes as the prior."""
         flow = self._flow()
         A, _, offset = flow.coefficients(flow.time(t))
         return affine(offset, (A, y))
 
     def g(self, t: Time, y: Tensor) -> Tensor:
-        """The diffusion, `(batch, n, m)`: a view of one matrix."""
+        """Return the diffusion, `(batch, n, m)`, as a view of one matrix."""
         self._check_solver()
         flow = self._flow()
         B = dense(flow.coefficients(flow.time(t)).B, flow.copies).to(y)
         return B.expand(*y.shape[:-1], *B.shape)
 
     def g_prod(self, t: Time, y: Tensor, v: Tensor) -> Tensor:
-        """`g(t, y) @ v`, without forming `g`, unless you have overridden that."""
+        """Return `g(t, y) @ v`, without forming `g` unless you have overridden that."""
         self._check_solver(renaming_only=True)
         if self.overrides("g"):
             g = self.g(t, y)
-            return g * v if self.noise_type == "diagonal" else (g * v[..., None, :]).sum(-1)
+            if self.noise_type == "diagonal":
+                return g * v
+            return (g * v[..., None, :]).sum(-1)
         return self._kick(t, v)
 
     def _kick(self, t: Time, v: Tensor) -> Tensor:
@@ -135,117 +153,131 @@ class LinearSDE(nn.Module):
         """Whether a user has put a method of their own in place of one of these, or beside them."""
         for name in names:
             method = getattr(type(self), name, None)
-            if name in self.__dict__ or (
-                method is not None and not method.__module__.startswith("torchbridge.")
-            ):
+            ours = method is None or method.__module__.startswith("torchbridge.")
+            if name in self.__dict__ or not ours:
                 return True
         return False
 
     def _check_solver(self, renaming_only: bool = False) -> None:
-        """Speak up about the uses of torchsde that would give wrong paths or gradients without a word."""
+        """Raise or warn at uses of torchsde that would silently give wrong paths or gradients."""
         call = None if torch.compiler.is_compiling() else _solver_call()
         if call is None:
             return
-        if {"diffusion"} == {"diffusion", "diffusion_prod"} & set(call["names"] or ()) and call[
-            "sde"
-        ] is self:
+        renamed = set(call["names"] or ())
+        if "diffusion" in renamed and "diffusion_prod" not in renamed and call["sde"] is self:
             raise ValueError(
-                "torchsde prefers g_prod to a renamed diffusion, and would ignore it. Override g in a subclass instead."
+                "torchsde prefers g_prod to a renamed diffusion, and would ignore it. Override g"
+                " in a subclass instead."
             )
         driven = isinstance(call["sde"], Driven)
         if renaming_only or (driven and call["sde"].checked):
             return
-        first, last = (
-            float(call["ts"][end]) + (call["sde"].start if driven else 0) for end in (0, -1)
-        )
+        origin = call["sde"].start if driven else 0
+        first = float(call["ts"][0]) + origin
+        last = float(call["ts"][-1]) + origin
         pins = reached(self._pins(), first, last)
         if "adjoint_params" in call and torch.is_grad_enabled():
             self._check_adjoint(pins, call["adjoint_params"])
         remedy = "Give tb.sdeint the bridge itself, or use sample()"
-        warn_of_misses(
-            pins, reached(self._deep_pins(), first, last), call["method"], call["logqp"], remedy
-        )
+        deep = reached(self._deep_pins(), first, last)
+        warn_of_misses(pins, deep, call["method"], call["logqp"], remedy)
         if call["logqp"] and not driven:
             B = self._flow().coefficients(self._flow().time(first)).B.detach()
             if (torch.linalg.matrix_rank(B, rtol=1e-6) < min(B.shape[-2:])).any():
-                message = "torchsde's logqp is unreliable for a diffusion of deficient rank; tb.sdeint's is not."
+                message = (
+                    "torchsde's logqp is unreliable for a diffusion of deficient rank;"
+                    " tb.sdeint's is not."
+                )
                 warnings.warn(message, PrecisionWarning, stacklevel=2)
 
     def _check_adjoint(self, pins: Sequence[float], adjoint_params: Any) -> None:
         if pins:
             raise ValueError(
-                f"sdeint_adjoint cannot retrace paths from the hard pin at t = {pins[0]:g}, so its gradients would"
-                " be wrong. Backpropagate through sample() or sdeint, stop before the pin, or soften the pin"
-                " with terminal_cost or noise."
+                f"sdeint_adjoint cannot retrace paths from the hard pin at t = {pins[0]:g}, so its"
+                " gradients would be wrong. Backpropagate through sample() or sdeint, stop before"
+                " the pin, or soften the pin with terminal_cost or noise."
             )
         missed = [name for name, tensor in self.named_buffers() if tensor.requires_grad]
         if missed and adjoint_params is None:
             raise ValueError(
-                f"sdeint_adjoint would give no gradient to {', '.join(missed)}. Make each an nn.Parameter, or list"
-                " it in adjoint_params."
+                f"sdeint_adjoint would give no gradient to {', '.join(missed)}. Make each an"
+                " nn.Parameter, or list it in adjoint_params."
             )
 
 
 def reached(pins: Sequence[float], first: float, last: float) -> list[float]:
+    """Return the pins that a solve from `first` to `last` runs into."""
     return [pin for pin in pins if first < pin <= last + 1e-6 * (last - first)]
 
 
 def warn_of_misses(
     pins: Sequence[float], deep: Sequence[float], method: str | None, logqp: bool, remedy: str
 ) -> None:
-    """For the hard pins that a solve runs into, and those of them that are deep."""
+    """Warn if a solve will go wrong at the hard `pins` that it meets, or at the `deep` ones."""
     if deep:
         message = (
-            f"Step-by-step solvers do not converge at the hard pin at t = {deep[0]:g}, because the noise is"
-            f" integrated twice or more on its way to the position. {remedy}, or stop before the pin."
+            f"Step-by-step solvers do not converge at the hard pin at t = {deep[0]:g}, because the"
+            f" noise is integrated twice or more on its way to the position. {remedy}, or stop"
+            " before the pin."
         )
     elif pins and method == "reversible_heun":
-        message = f"reversible_heun is unstable at the hard pin at t = {pins[0]:g}. Use heun, or terminal_cost."
+        message = (
+            f"reversible_heun is unstable at the hard pin at t = {pins[0]:g}. Use heun, or"
+            " terminal_cost."
+        )
     elif pins and logqp:
-        message = f"logqp is infinite at the hard pin at t = {pins[0]:g}, so its value only reflects the step size."
+        message = (
+            f"logqp is infinite at the hard pin at t = {pins[0]:g}, so its value only reflects the"
+            " step size."
+        )
     else:
         return
     warnings.warn(message, PrecisionWarning, stacklevel=3)
 
 
 def _solver_call() -> dict[str, Any] | None:
-    """The arguments of the torchsde call that is checking its SDE, if any. torchsde has no hook for it."""
+    """Return the arguments of the torchsde call that is checking its SDE, if any.
+
+    They are read from the call stack, because torchsde has no hook for it.
+    """
     frame = inspect.currentframe()
     for _ in range(10):
-        if frame is None or (caller := frame.f_back) is None:
+        if frame is None or frame.f_back is None:
             break
-        if frame.f_code.co_name == "check_contract" and caller.f_globals["__name__"].startswith(
-            "torchsde"
-        ):
+        caller = frame.f_back
+        checking = frame.f_code.co_name == "check_contract"
+        if checking and caller.f_globals["__name__"].startswith("torchsde"):
             return dict(caller.f_locals)
         frame = caller
     return None
 
 
 def at_time(flow: Flow, t: Time, located: float) -> Tensor:
-    """The time that `locate` gave for `t`, with any derivative that `t` carries."""
+    """Return the time that `locate` gave for `t`, with any derivative that `t` carries."""
     time = flow.time(located)
-    return (
-        time + (t - t.detach()).to(time)
-        if isinstance(t, Tensor) and _derivatives.differentiated(t)
-        else time
-    )
+    if isinstance(t, Tensor) and _derivatives.differentiated(t):
+        return time + (t - t.detach()).to(time)
+    return time
 
 
 def locate(knots: Sequence[float], t: Time, what: str) -> tuple[int, float]:
-    """The last knot at or before a solver's time `t`, and that time, under the rule in `LinearSDE.f`."""
-    first, last, time = knots[0], knots[-1], float(t.detach() if isinstance(t, Tensor) else t)
-    eps = torch.finfo(
-        t.dtype if isinstance(t, Tensor) and t.is_floating_point() else torch.float64
-    ).eps
+    """Return the index of the last knot at or before a solver's time `t`, and that time.
+
+    A time just short of a knot counts as the knot, under the rule in `LinearSDE.f`.
+    """
+    first = knots[0]
+    last = knots[-1]
+    time = float(t.detach() if isinstance(t, Tensor) else t)
+    dtype = t.dtype if isinstance(t, Tensor) and t.is_floating_point() else torch.float64
+    eps = torch.finfo(dtype).eps
     slack = math.sqrt(eps * (last - first) * max(abs(first), abs(last))) / 2
     if not first - slack <= time <= last + slack:
         raise ValueError(
             f"Time {time:.12g} is outside the range of {what}, {first:.12g} to {last:.12g}."
         )
     index = max(bisect.bisect_right(knots, time) - 1, 0)
-    if index + 1 < len(knots) and knots[index + 1] - time < min(
-        slack, (knots[index + 1] - knots[index]) / 8
-    ):
-        index += 1
+    if index + 1 < len(knots):
+        following = knots[index + 1]
+        if following - time < min(slack, (following - knots[index]) / 8):
+            index += 1
     return index, min(max(time, knots[index]), last)

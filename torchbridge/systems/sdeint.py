@@ -1,7 +1,7 @@
 """torchsde's solvers on a sound time grid, with a fast, seeded Brownian source."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -32,7 +32,9 @@ class _Increments(torchsde.BaseBrownian):
     """Fresh Gaussian increments: enough for a solver that visits each step once, in order."""
 
     def __init__(self, shape: tuple[int, int], like: Tensor, generator: Generator | None) -> None:
-        self._shape, self._like, self._generator = shape, like, generator
+        self._shape = shape
+        self._like = like
+        self._generator = generator
 
     def __call__(
         self, ta: Tensor, tb: Any = None, return_U: bool = False, return_A: bool = False
@@ -41,9 +43,8 @@ class _Increments(torchsde.BaseBrownian):
         W = _random.normal(self._shape, self._like, self._generator).mul_(math.sqrt(h))
         if not return_U:
             return W
-        return W, h * (
-            W / 2 + math.sqrt(h / 12) * _random.normal(self._shape, self._like, self._generator)
-        )
+        independent = _random.normal(self._shape, self._like, self._generator)
+        return W, h * (W / 2 + math.sqrt(h / 12) * independent)
 
     def __repr__(self) -> str:
         return f"Increments(shape={self._shape})"
@@ -63,12 +64,10 @@ class _Segment(Driven):
     def __init__(
         self, plan: "_Plan", sde_type: str, start: float, end: float, clock: Callable[[float], Any]
     ) -> None:
-        self.noise_type, self.sde_type, self.start, self.checked = (
-            plan.noise_type,
-            sde_type,
-            start,
-            plan.checked,
-        )
+        self.noise_type = plan.noise_type
+        self.sde_type = sde_type
+        self.start = start
+        self.checked = plan.checked
 
         def shifted(method: Any) -> Any:
             return lambda t, *rest: method(clock(min(start + float(t), end)), *rest)
@@ -78,7 +77,7 @@ class _Segment(Driven):
 
 
 class _Plan(NamedTuple):
-    """The methods to hand to torchsde, over states with one batch axis, and the size of the noise."""
+    """The methods to hand to torchsde, over states with one batch axis, and the noise's size."""
 
     methods: dict[str, Any]
     noise_type: str
@@ -87,32 +86,36 @@ class _Plan(NamedTuple):
 
 
 def _plan(sde: Any, exact: bool, x0: Tensor, t0: Any, method: str) -> _Plan:
-    """`exact` says that the SDE is one of ours, with nothing overridden."""
+    """Collect the SDE's methods. `exact` says that it is one of ours, with nothing overridden."""
     # torchsde forms g to check its shape, which a large system cannot afford.
-    names = _NAMES if not exact else ("f", "h", "g" if method == "reversible_heun" else "g_prod")
+    names: tuple[str, ...] = _NAMES
+    if exact:
+        names = ("f", "h", "g" if method == "reversible_heun" else "g_prod")
     methods = {name: getattr(sde, name) for name in names if hasattr(sde, name)}
     if isinstance(sde, LinearSDE) and x0.ndim > 2:
         # A bridge's own batch has to broadcast with the states'.
         methods["f"] = lambda t, y: sde.f(t, y.unflatten(0, x0.shape[:-1])).flatten(0, -2)
     if exact:
-        return _Plan(
-            methods, "additive", sde.current_flow().inputs * sde.current_flow().copies, True
-        )
+        flow = sde.current_flow()
+        return _Plan(methods, "additive", flow.inputs * flow.copies, True)
     if not {"g", "f_and_g"} & set(methods):
         raise ValueError("The SDE needs a method g or f_and_g, which gives the size of the noise.")
     y = x0.reshape(-1, x0.shape[-1])
-    width = (sde.g(t0, y) if "g" in methods else sde.f_and_g(t0, y)[1]).shape[-1]
-    return _Plan(methods, sde.noise_type, width, isinstance(sde, LinearSDE))
+    g = sde.g(t0, y) if "g" in methods else sde.f_and_g(t0, y)[1]
+    return _Plan(methods, sde.noise_type, g.shape[-1], isinstance(sde, LinearSDE))
 
 
 def _with_cost(plan: _Plan, sde: Any, exact: bool) -> _Plan:
-    """The SDE with one more state, which integrates `|u|^2 / 2`.
+    """Give the SDE one more state, which integrates `|u|^2 / 2`.
 
-    torchsde's own does this with a pseudo-inverse that takes rounding errors for noise inputs.
+    torchsde's own `logqp` does this with a pseudo-inverse that takes rounding errors for noise
+    inputs.
     """
     if not {"f", "h"} <= set(plan.methods) or not (exact or "g" in plan.methods):
         raise ValueError("logqp needs an SDE with the methods f, g and h.")
-    f, h, diagonal = plan.methods["f"], plan.methods["h"], plan.noise_type == "diagonal"
+    f = plan.methods["f"]
+    h = plan.methods["h"]
+    diagonal = plan.noise_type == "diagonal"
 
     def control(t: Any, y: Tensor, push: Tensor) -> Tensor:
         if exact:
@@ -128,16 +131,19 @@ def _with_cost(plan: _Plan, sde: Any, exact: bool) -> _Plan:
         cost = control(t, y[:, :-1], velocity - h(t, y[:, :-1])).square().sum(1, keepdim=True) / 2
         return torch.cat([velocity, cost], 1)
 
-    methods, pad = {"f": drift}, torch.nn.functional.pad
+    methods: dict[str, Any] = {"f": drift}
+    pad = torch.nn.functional.pad
     if "g" in plan.methods:
-        methods["g"] = lambda t, y: pad(sde.g(t, y[:, :-1]), (0, 1) if diagonal else (0, 0, 0, 1))
+        padding = (0, 1) if diagonal else (0, 0, 0, 1)
+        methods["g"] = lambda t, y: pad(sde.g(t, y[:, :-1]), padding)
     else:
-        methods["g_prod"] = lambda t, y, v: pad(sde.g_prod(t, y[:, :-1], v), (0, 1))  # type: ignore[misc, assignment]
-    return plan._replace(methods=methods, width=plan.width + diagonal)
+        methods["g_prod"] = lambda t, y, v: pad(sde.g_prod(t, y[:, :-1], v), (0, 1))
+    width = plan.width + 1 if diagonal else plan.width
+    return plan._replace(methods=methods, width=width)
 
 
 def _pseudo_inverse(B: Tensor, tolerance: float) -> Tensor:
-    """With the rows scaled alike, so that the rank does not depend on their units."""
+    """Invert `B` with its rows scaled alike, so that the rank does not depend on their units."""
     rows = B.detach().norm(dim=-1, keepdim=True)
     rows = rows.where(rows > 0, 1.0)
     return torch.linalg.pinv(B / rows, rtol=tolerance) / rows.mT
@@ -153,25 +159,29 @@ def sdeint(
     logqp: bool = False,
     generator: Generator | None = None,
 ) -> Any:
-    """Simulate any torchsde SDE from `x0` `(*batch, n)` at `ts[0]`; returns `(len(ts), *batch, n)`.
+    """Simulate any torchsde SDE from `x0` `(*batch, n)` at `ts[0]`, to `(len(ts), *batch, n)`.
 
-    Unlike `torchsde.sdeint`, it steps exactly onto every output time, pin and breakpoint, so nothing is
-    interpolated and no sliver of a step is left; keeps time in float64; follows `generator` or
-    `torch.manual_seed`; and takes any method for additive noise, whatever the SDE's `sde_type`.
+    Unlike `torchsde.sdeint`, it steps exactly onto every output time, pin and breakpoint, so
+    nothing is interpolated and no sliver of a step is left; keeps time in float64; follows
+    `generator` or `torch.manual_seed`; and takes any method for additive noise, whatever the SDE's
+    `sde_type`.
 
-    Where noise is integrated twice or more, as in a chain of order 3, no solver converges at a hard pin. The
-    last quarter of the way to such a pin is drawn from the exact law instead. That needs the bridge itself: for a
-    wrapper, or with a method overridden, there is a warning.
+    Where noise is integrated twice or more, as in a chain of order 3, no solver converges at a hard
+    pin. The last quarter of the way to such a pin is drawn from the exact law instead. That needs
+    the bridge itself: for a wrapper, or with a method overridden, there is a warning.
 
-    Plain torchsde's default Brownian source raises `RecursionError` from about 20,000 steps. This has no such limit.
+    Plain torchsde's default Brownian source raises `RecursionError` from about 20,000 steps. This
+    has no such limit.
 
     Args:
-        sde: A system, bridge or fitted model, or your own object with `f`, `g`, `noise_type` and `sde_type`.
+        sde: A system, bridge or fitted model, or your own object with `f`, `g`, `noise_type` and
+            `sde_type`.
         x0: The first states.
         ts: Increasing output times.
         dt: The longest step; by default a thousandth of the span.
-        method: `"euler"`, `"milstein"`, `"srk"`, `"heun"`, `"euler_heun"`, `"midpoint"` or `"reversible_heun"`.
-            The default is Heun's for additive or Stratonovich noise, and Euler's otherwise.
+        method: `"euler"`, `"milstein"`, `"srk"`, `"heun"`, `"euler_heun"`, `"midpoint"` or
+            `"reversible_heun"`. The default is Heun's for additive or Stratonovich noise, and
+            Euler's otherwise.
         logqp: Also return the integral of `|u|^2 / 2` between outputs, `(len(ts) - 1, *batch)`.
         generator: The source of the noise.
 
@@ -180,7 +190,8 @@ def sdeint(
         >>> tb.sdeint(tb.Langevin(3), torch.zeros(5, 6), [0.0, 0.5, 1.0], dt=0.1).shape
         torch.Size([3, 5, 6])
     """
-    x0, times = _checks.finite(x0, "x0"), _checks.fixed_times(ts, "ts")
+    x0 = _checks.finite(x0, "x0")
+    times = _checks.fixed_times(ts, "ts")
     layout = sde.state_layout().like(x0) if isinstance(sde, LinearSDE) else FLAT
     x0 = layout.flat(x0)
     if x0.ndim == 0 or len(times) < 2:
@@ -199,47 +210,42 @@ def sdeint(
     stops: list[float] = []
     approaches: list[tuple[float, float]] = []
     if isinstance(sde, LinearSDE):
-        itinerary, slack = sde.itinerary(), 1e-6 * min(span, 100 * dt)
-        pins, deep = (
-            reached(some, times[0], times[-1]) for some in (itinerary.pins, itinerary.deep_pins)
-        )
+        itinerary = sde.itinerary()
+        slack = 1e-6 * min(span, 100 * dt)
+        pins = reached(itinerary.pins, times[0], times[-1])
+        deep = reached(itinerary.deep_pins, times[0], times[-1])
         if exact and not logqp:
-            approaches, pins, deep = (
-                _approaches(itinerary, slack),
-                [pin for pin in pins if pin not in deep],
-                [],
-            )
-        warn_of_misses(
-            pins, deep, method, logqp, "Leave out logqp" if exact else "Override no method"
-        )
-        stops = [
-            t
-            for t in (*itinerary.stops, *(begin + slack for begin, _ in approaches))
-            if times[0] < t < times[-1]
-        ]
+            # The deep pins are approached by exact draws, so they need no warning.
+            approaches = _approaches(itinerary, slack)
+            pins = [pin for pin in pins if pin not in deep]
+            deep = []
+        remedy = "Leave out logqp" if exact else "Override no method"
+        warn_of_misses(pins, deep, method, logqp, remedy)
+        # A stop right beside an output time would leave a sliver of a step, so the two merge.
+        stops = [*itinerary.stops, *(begin + slack for begin, _ in approaches)]
+        stops = [t for t in stops if times[0] < t < times[-1]]
         stops = [t for t in stops if min(abs(t - time) for time in times) > slack]
-        times = [
-            next((t for t in itinerary.stops if abs(t - time) <= slack), time) for time in times
-        ]
-    # A user's method gets times in the states' dtype, as from torchsde, unless that cannot tell the steps apart.
+        times = [_snapped(time, itinerary.stops, slack) for time in times]
+    # A user's method gets times in the states' dtype, as from torchsde, unless that cannot tell the
+    # steps apart.
     coarse = torch.finfo(x0.dtype).eps * max(abs(times[0]), abs(times[-1])) > dt / 100
-    clock: Any = (
-        float
-        if exact
-        else partial(torch.tensor, dtype=torch.float64 if coarse else x0.dtype, device=x0.device)
-    )
-    plan, y = _plan(sde, exact, x0, clock(times[0]), method), x0.reshape(-1, x0.shape[-1])
+    clock: Callable[[float], Any] = float
+    if not exact:
+        clock = partial(torch.tensor, dtype=torch.float64 if coarse else x0.dtype, device=x0.device)
+    plan = _plan(sde, exact, x0, clock(times[0]), method)
+    y = x0.reshape(-1, x0.shape[-1])
     if logqp:
-        plan, y = _with_cost(plan, sde, exact), torch.nn.functional.pad(y, (0, 1))
+        plan = _with_cost(plan, sde, exact)
+        y = torch.nn.functional.pad(y, (0, 1))
     if generator is None:
         generator = _random.seeded(int(torch.randint(2**62, ())))
     source = _Increments((len(y), plan.width), y, generator)
 
-    path, outputs = [y], set(times)
+    path = [y]
+    outputs = set(times)
+    devices = [] if y.device.type == "cpu" else [y.device]
     # torchsde draws from the global generator to check shapes.
-    with torch.random.fork_rng(
-        [] if y.device.type == "cpu" else [y.device], device_type=y.device.type
-    ):
+    with torch.random.fork_rng(devices, device_type=y.device.type):
         for start, end in pairwise(sorted({*times, *stops})):
             if any(begin <= start < pin for begin, pin in approaches):
                 y = itinerary.approach(y.reshape(x0.shape), start, end, generator).reshape(y.shape)
@@ -247,18 +253,28 @@ def sdeint(
                 steps = max(1, math.ceil((end - start) / dt - 1e-4))
                 ends = torch.tensor([0.0, end - start], dtype=torch.float64)
                 step = (end - start) / steps * (1 + 1e-10 + 1e-16 * steps)
-                y = torchsde.sdeint(
-                    _Segment(plan, sde_type, start, end, clock), y, ends, source, method, step
-                )[-1]
+                segment = _Segment(plan, sde_type, start, end, clock)
+                y = torchsde.sdeint(segment, y, ends, source, method, step)[-1]
             if end in outputs:
                 path.append(y)
     solved = torch.stack(path)
     paths = layout.shaped(solved[..., : x0.shape[-1]].reshape(-1, *x0.shape))
-    return (paths, solved[..., -1].diff(dim=0).reshape(-1, *x0.shape[:-1])) if logqp else paths
+    if not logqp:
+        return paths
+    costs = solved[..., -1].diff(dim=0).reshape(-1, *x0.shape[:-1])
+    return paths, costs
+
+
+def _snapped(time: float, stops: Sequence[float], slack: float) -> float:
+    """Return the first stop within `slack` of `time`, or `time` if there is none."""
+    return next((stop for stop in stops if abs(stop - time) <= slack), time)
 
 
 def _approaches(itinerary: Itinerary, slack: float) -> list[tuple[float, float]]:
-    """The stretches that are drawn exactly, each begun `slack` early so that an output beside its start counts."""
+    """Return the stretches that are drawn exactly.
+
+    Each begins `slack` early, so that an output beside its start counts.
+    """
     deep = set(itinerary.deep_pins)
     return [
         (pin - (pin - stop) / 4 - slack, pin)

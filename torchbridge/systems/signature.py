@@ -15,7 +15,10 @@ _FRACTIONS = (0.137, 0.521, 0.883)
 
 
 def signature(system: LinearSystem, times: Sequence[float]) -> Signature:
-    """Tensors count in single precision, so a cast changes nothing. Functions are tried among the `times`."""
+    """Return a digest of the system's tensors, or probe its functions among the `times`.
+
+    Tensors count in single precision, so a cast changes nothing.
+    """
     tensors = system.flow_inputs()
     with torch.no_grad(), _derivatives.outside_transforms():
         if tensors is not None:
@@ -23,23 +26,32 @@ def signature(system: LinearSystem, times: Sequence[float]) -> Signature:
             for tensor in tensors:
                 digest.update(tensor.detach().cpu().float().contiguous().numpy().tobytes())
             return digest.hexdigest()
-        flow, found = system.current_flow(), []
-        tried = [
-            flow.coefficients(flow.time(times[0] + u * (times[-1] - times[0]))) for u in _FRACTIONS
-        ]
-        for values in [torch.stack(part).flatten() for part in zip(*tried) if part[0] is not None]:
-            found += [
-                float(values.norm()),
-                float(values @ torch.arange(1, len(values) + 1).to(values).sin()),
-            ]
+        flow = system.current_flow()
+        probes = [times[0] + u * (times[-1] - times[0]) for u in _FRACTIONS]
+        tried = [flow.coefficients(flow.time(time)) for time in probes]
+        found = []
+        for part in zip(*tried):
+            if part[0] is None:
+                continue
+            values = torch.stack(part).flatten()
+            direction = torch.arange(1, len(values) + 1).to(values).sin()
+            found += [float(values.norm()), float(values @ direction)]
         return found
 
 
 def is_same(then: Signature, now: Signature) -> bool:
-    """Functions may round differently on another machine. A function cannot be compared with tensors."""
+    """Whether two signatures agree, as far as they can be compared.
+
+    Functions may round differently on another machine, so they have a tolerance. A function cannot
+    be compared with tensors, and passes.
+    """
     if isinstance(then, str) or isinstance(now, str):
         return then == now or type(then) is not type(now)
-    pairs = zip(zip(then[::2], then[1::2]), zip(now[::2], now[1::2]))
-    return len(then) == len(now) and all(
-        max(abs(a - c), abs(b - d)) <= 1e-4 * a for (a, b), (c, d) in pairs
+    if len(then) != len(now):
+        return False
+    return all(
+        max(abs(norm - new_norm), abs(projection - new_projection)) <= 1e-4 * norm
+        for norm, projection, new_norm, new_projection in zip(
+            then[::2], then[1::2], now[::2], now[1::2]
+        )
     )

@@ -1,4 +1,4 @@
-"""Arguments that may be learned, and results that are kept only while those arguments stand still."""
+"""Arguments that may be learned, and results that are cached while those do not change."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, Generic, TypeVar
@@ -25,15 +25,16 @@ def store(module: nn.Module, name: str, value: Any, label: str | None = None) ->
 
 
 def fetch(module: nn.Module, name: str) -> Any:
-    """`getattr`, without its slow search when the slot is a buffer."""
+    """Do what `getattr` does, without its slow search when the slot is a buffer."""
     buffers = module._buffers  # noqa: SLF001 (torch has no quick public way)
     return buffers[name] if name in buffers else getattr(module, name)
 
 
 class Memo(Generic[T]):
-    """One result, rebuilt whenever the values of the tensors behind it differ.
+    """A cache of one result, rebuilt whenever the values of the tensors behind it differ.
 
-    Nothing with a graph or a tangent is kept, and nothing made under inference mode is handed out elsewhere.
+    Nothing with a graph or a tangent is kept, and nothing made under inference mode is handed out
+    elsewhere.
     """
 
     def __init__(self) -> None:
@@ -54,5 +55,7 @@ class Memo(Generic[T]):
         ]
         kept = self._kept
         if kept is None or kept[0] != key or (large and not all(map(torch.equal, kept[1], large))):
-            kept = self._kept = key, [tensor.detach().clone() for tensor in large], build()
+            snapshots = [tensor.detach().clone() for tensor in large]
+            kept = (key, snapshots, build())
+            self._kept = kept
         return kept[2]

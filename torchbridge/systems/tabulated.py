@@ -1,4 +1,4 @@
-"""The flow of a system whose coefficients are stored polynomials, on a bounded range of times."""
+"""The transition kernel of coefficients stored as polynomials, on a bounded range of times."""
 
 import torch
 from torch import Tensor
@@ -13,30 +13,36 @@ from torchbridge.systems.varying import VaryingFlow
 
 
 class TabulatedFlow(VaryingFlow):
-    """Nothing can change unseen, so what a `VaryingFlow` works out on every call is kept here."""
+    """The transition kernel of a tabulated system.
+
+    Nothing can change unseen, so it caches what a `VaryingFlow` works out on every call.
+    """
 
     def __init__(self, panels: Panels, copies: int, breakpoints: list[float]) -> None:
         size, inputs = panels.values[1].shape[-2:]
         super().__init__(self.coefficients, (size, inputs, copies), panels.edges, breakpoints)
-        self.cells, self.first, self.last = (
-            Cells(panels),
-            float(panels.edges[0]),
-            float(panels.edges[-1]),
-        )
+        self.cells = Cells(panels)
+        self.first = float(panels.edges[0])
+        self.last = float(panels.edges[-1])
         # The matching targets of each interval and dtype, or None where no table is accurate.
         self.tables: dict[tuple[float, float, torch.dtype], Stretches | None] = {}
         self._controllable: set[tuple[float, float]] = set()
         self._backwards: dict[float, TabulatedFlow] = {}
 
     def inside(self, t: Tensor) -> Tensor:
-        """The times, checked. One that only single precision has put outside the range becomes its end."""
-        first, last = self.first, self.last
+        """Check that the times are in range, and return them.
+
+        A time that only single precision has put outside the range becomes its end.
+        """
+        first = self.first
+        last = self.last
         slack = min(2e-7 * max(abs(first), abs(last)), 1e-3 * (last - first))
         outside = (t < first - slack) | (t > last + slack)
         if outside.any():
             raise ValueError(
-                f"Time {float(t.detach()[outside][0]):.12g} is outside the range of the system, {first:.12g} to"
-                f" {last:.12g}. Rescale the times to that range, or tabulate the original system over a longer one."
+                f"Time {float(t.detach()[outside][0]):.12g} is outside the range of the system,"
+                f" {first:.12g} to {last:.12g}. Rescale the times to that range, or tabulate the"
+                " original system over a longer one."
             )
         return t.clamp(first, last)
 
@@ -55,19 +61,18 @@ class TabulatedFlow(VaryingFlow):
             self._controllable.add((t0, t1))
 
     def backwards(self, mirror: float) -> "TabulatedFlow":
-        """The flow of `(-A, B, -a)` in the time `mirror - t`."""
+        """Return the transition kernel of `(-A, B, -a)` in the time `mirror - t`."""
         if mirror not in self._backwards:
             # The nodes of a panel are symmetric about its middle.
             A, B, *offset = (part.flip(0, 1) for part in self.cells.panels.values)
-            panels = Panels(
-                mirror - self.cells.panels.edges.flip(0), [-A, B, *(-part for part in offset)]
-            )
-            self._backwards[mirror] = TabulatedFlow(
-                panels, self.copies, sorted(mirror - t for t in self.breakpoints)
-            )
+            edges = mirror - self.cells.panels.edges.flip(0)
+            panels = Panels(edges, [-A, B, *(-part for part in offset)])
+            breakpoints = sorted(mirror - t for t in self.breakpoints)
+            self._backwards[mirror] = TabulatedFlow(panels, self.copies, breakpoints)
         return self._backwards[mirror]
 
     def as_one_copy(self) -> "TabulatedFlow":
+        """Return the same transition kernel with one dense block in place of the copies."""
         A, B, *offset = self.cells.panels.values
         blocks = [
             dense(A, self.copies),

@@ -1,4 +1,4 @@
-"""States on bridges and their controls, with one time for each pair: the inner loop of bridge matching."""
+"""The inner loop of bridge matching: states on bridges and their controls, a time for each pair."""
 
 import torch
 from torch import Tensor
@@ -26,45 +26,46 @@ def draw_targets(
     noise: Tensor,
     shifted: bool = True,
 ) -> tuple[Tensor, Tensor]:
-    """States on the bridges from `x0` to `x1`, made from `noise`, and their controls.
+    """Return states on the bridges from `x0` to `x1`, made from `noise`, and their controls.
 
-    The three have one shape, with which `t` broadcasts. Unless `shifted`, the offset is left out.
+    `x0`, `x1` and `noise` have one shape, with which `t` broadcasts. Unless `shifted`, the offset
+    is left out.
     """
-    k, copies, scale = flow.size, flow.copies, flow.scale
+    k = flow.size
+    copies = flow.copies
+    scale = flow.scale
     if isinstance(flow, ChainFlow) and k == 1:
         return flow.brownian_targets(t0, t, t1, x0, x1, noise)
-    blocks, *shifts = flow.own_matching(t0, t, t1, x0.dtype) or matching_blocks(
-        flow, t0, t, t1, x0.dtype
-    )
+    closed_form = flow.own_matching(t0, t, t1, x0.dtype)
+    blocks, *shifts = closed_form or matching_blocks(flow, t0, t, t1, x0.dtype)
     if scale is not None and len(scale) > 1:
         noise = noise * flow.per_copy(k, noise)
     if scale is not None:
-        blocks = blocks.to(x0) * flow.remember(
-            ("rescale", x0.dtype, x0.device), lambda: _rescale(flow).to(x0)
-        )
+        key = ("rescale", x0.dtype, x0.device)
+        blocks = blocks.to(x0) * flow.remember(key, lambda: _rescale(flow).to(x0))
     if k <= 3 and copies >= 8:
-        x, control = (
-            apply_by_columns(rows, (x0, x1, noise))
-            for rows in blocks.to(x0).split([k, flow.inputs], -2)
-        )
+        state_rows, control_rows = blocks.to(x0).split([k, flow.inputs], -2)
+        x = apply_by_columns(state_rows, (x0, x1, noise))
+        control = apply_by_columns(control_rows, (x0, x1, noise))
     else:
         both = apply(blocks, torch.cat([x0, x1, noise], -1))
-        x, control = (
-            part.contiguous() for part in both.split([k * copies, flow.inputs * copies], -1)
-        )
+        x, control = both.split([k * copies, flow.inputs * copies], -1)
+        x = x.contiguous()
+        control = control.contiguous()
     if scale is not None and len(scale) > 1:
         control = control / flow.per_copy(flow.inputs, x)
     if shifts and shifted:
         moved, pushed = shifts[0].split([k, flow.inputs], -2)
-        x, control = (
-            x + flat(moved, copies).to(x),
-            control + flat(flow.per_noise(pushed.to(flow.like)), copies).to(x),
-        )
+        x = x + flat(moved, copies).to(x)
+        control = control + flat(flow.per_noise(pushed.to(flow.like)), copies).to(x)
     return x, control
 
 
 def _rescale(flow: Flow) -> Tensor:
-    """What a scale shared by the copies does to each entry. Separate scales are applied to the vectors instead."""
+    """Return what a scale shared by the copies does to each entry.
+
+    Separate scales are applied to the vectors instead.
+    """
     assert flow.scale is not None
     one = flow.like.new_ones(())
     scale = flow.scale.reshape(()) if len(flow.scale) == 1 else one
@@ -73,39 +74,42 @@ def _rescale(flow: Flow) -> Tensor:
 
 
 def _exact(flow: Flow, t0: float, t: Tensor, t1: float, aligned: bool) -> list[Tensor]:
-    """The matrices from `x0`, `x1`, the noise and 1 to the state, then those to the control."""
+    """Return the matrices from `x0`, `x1`, the noise and 1 to the state, then to the control."""
     state, control = flow.own_targets(flow.time(t0), t, flow.time(t1))
-    turn, parts = flow.align(state.factor) if aligned else eye(flow.size, flow.like), []
+    turn = flow.align(state.factor) if aligned else eye(flow.size, flow.like)
+    parts = []
     for law in (state, control):
         matrices = flow.from_user(law.start), flow.from_user(law.end), law.factor @ turn, law.shift
-        parts += [
-            flow.to_user(matrix) if law is state else matrix
-            for matrix in matrices
-            if matrix is not None
-        ]
+        present = [matrix for matrix in matrices if matrix is not None]
+        if law is state:
+            present = [flow.to_user(matrix) for matrix in present]
+        parts += present
     return parts
 
 
 def _merged(parts: list[Tensor]) -> list[Tensor]:
-    state, control = parts[: len(parts) // 2], parts[len(parts) // 2 :]
-    return [
-        join([join(state[:3]), join(control[:3])], -2),
-        *(join(pair, -2) for pair in zip(state[3:], control[3:])),
-    ]
+    """Join the results of `_exact` into one matrix, and one shift if there is any."""
+    state = parts[: len(parts) // 2]
+    control = parts[len(parts) // 2 :]
+    matrix = join([join(state[:3]), join(control[:3])], -2)
+    shifts = [join(pair, -2) for pair in zip(state[3:], control[3:])]
+    return [matrix, *shifts]
 
 
 def matching_blocks(
     flow: Flow, t0: float, t: Tensor, t1: float, dtype: torch.dtype
 ) -> list[Tensor]:
-    """One matrix from `(x0, x1, noise)` to `(state, control)` at unit scale, and its shift if there is one."""
+    """Return one matrix from `(x0, x1, noise)` to `(state, control)` at unit scale.
+
+    Its shift follows it, if there is one.
+    """
     if isinstance(flow, TabulatedFlow):
         return _tabulated_blocks(flow, t0, t, t1, dtype)
 
-    # The factor is tabulated as it is in the own basis, where it is smooth. That rotates the noise, not the law.
-    def build() -> tables.InterpolationTable | None:
-        return tables.tabulate(
-            lambda s: _exact(flow, 0.0, s * (t1 - t0), t1 - t0, False), _merged, dtype, flow.like
-        )
+    # The factor is tabulated as it is in the own basis, where it is smooth. That rotates the noise,
+    # not the law.
+    def exact_at(fractions: Tensor) -> list[Tensor]:
+        return _exact(flow, 0.0, fractions * (t1 - t0), t1 - t0, False)
 
     wanted = (
         flow.steady
@@ -115,7 +119,7 @@ def matching_blocks(
     )
     kept: dict[tuple, tables.InterpolationTable | None] = flow.remember("tables", dict)
     if wanted and (t1 - t0, dtype) not in kept and len(kept) < _MOST_TABLES:
-        kept[t1 - t0, dtype] = build()
+        kept[t1 - t0, dtype] = tables.tabulate(exact_at, _merged, dtype, flow.like)
     table = kept.get((t1 - t0, dtype)) if wanted else None
     if table is None:
         return _merged(_exact(flow, t0, t, t1, True))
@@ -127,8 +131,12 @@ def matching_blocks(
 def _tabulated_blocks(
     flow: TabulatedFlow, t0: float, t: Tensor, t1: float, dtype: torch.dtype
 ) -> list[Tensor]:
-    """An exact transition costs milliseconds here, so a table serves batches of every size."""
-    key, wanted = (t0, t1, dtype), not (_derivatives.tracked(t) or _derivatives.transforming())
+    """Return `matching_blocks` for a tabulated system.
+
+    An exact transition costs milliseconds here, so a table serves batches of every size.
+    """
+    key = (t0, t1, dtype)
+    wanted = not (_derivatives.tracked(t) or _derivatives.transforming())
     if (
         wanted
         and dtype in tables.TOLERANCE
@@ -148,8 +156,9 @@ def _tabulated_blocks(
 def _completed(
     flow: Flow, t0: float, t: Tensor, t1: float, parts: list[Tensor], beyond: Tensor
 ) -> list[Tensor]:
-    """What a table gave, in the shape of `t`, with exact values at the times `beyond` its reach."""
+    """Give a table's results the shape of `t`, and exact values at times `beyond` its reach."""
     if beyond.any():
-        for part, exact in zip(parts, _merged(_exact(flow, t0, t.flatten()[beyond], t1, False))):
+        exact_parts = _merged(_exact(flow, t0, t.flatten()[beyond], t1, False))
+        for part, exact in zip(parts, exact_parts):
             part[beyond] = exact.to(part.dtype)
     return [part.view(*t.shape, *part.shape[1:]) for part in parts]

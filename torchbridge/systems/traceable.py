@@ -1,10 +1,12 @@
-"""Matching targets with no cache and no branch on a value, for `vmap`, the compiler and devices that run ahead.
+"""Matching targets for `vmap`, the compiler and devices that run ahead.
 
-That rules out the adaptive square-root arithmetic of `linalg`. These are the covariance forms, in float64, arranged so
-that nothing is subtracted. They suit the small blocks of the named systems.
+They use no cache and never branch on a value. That rules out the adaptive square-root arithmetic of
+`linalg`. These are the covariance forms, in float64, arranged so that nothing is subtracted. They
+suit the small blocks of the named systems.
 
-With `(F, P)` the transition into `t`, `(G, V)` the one out of it, `C` the rows that are pinned and `W = V + G P G'`,
-the multiplier `m = C' inv(C W C') (x1 - C free end)` gives the mean `F x0 + P G' m` and the mean control `B' G' m`.
+With `(F, P)` the transition into `t`, `(G, V)` the one out of it, `C` the rows that are pinned and
+`W = V + G P G'`, the multiplier `m = C' inv(C W C') (x1 - C free end)` gives the mean
+`F x0 + P G' m` and the mean control `B' G' m`.
 """
 
 import torch
@@ -15,25 +17,28 @@ from torchbridge.linalg.factors import solve, thin_qr
 from torchbridge.systems.flow import Coefficients
 
 LONGEST_CHAIN = 5
-# Good for about a thousand of the system's fastest time scale in one interval.
-_DOUBLINGS, _TERMS = 14, 6
+# These suffice for about a thousand of the system's fastest time scale in one interval.
+_DOUBLINGS = 14
+_TERMS = 6
 
 
 def _transition(system: Coefficients, h: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The matrix, the integral of the matrix, and the covariance: a short series, then doubling."""
+    """Return the transition matrix, its integral and the covariance, by a series and doubling."""
     A, B, _ = system
     h = h[..., None, None, None] / 2**_DOUBLINGS
-    power, spread = eye(A.shape[-1], A) * h, B @ B.mT * h
-    integral, covariance = power, spread
+    power = eye(A.shape[-1], A) * h
+    spread = B @ B.mT * h
+    integral = power
+    covariance = spread
     for order in range(2, _TERMS + 2):
-        power, spread = A @ power * (h / order), (A @ spread + spread @ A.mT) * (h / order)
-        integral, covariance = integral + power, covariance + spread
+        power = A @ power * (h / order)
+        spread = (A @ spread + spread @ A.mT) * (h / order)
+        integral = integral + power
+        covariance = covariance + spread
     matrix = eye(A.shape[-1], A) + A @ integral
     for _ in range(_DOUBLINGS):
-        integral, covariance = (
-            integral + matrix @ integral,
-            covariance + matrix @ covariance @ matrix.mT,
-        )
+        integral = integral + matrix @ integral
+        covariance = covariance + matrix @ covariance @ matrix.mT
         matrix = matrix @ matrix
     return matrix, integral, covariance
 
@@ -52,24 +57,29 @@ def targets(
     noise: Tensor,
     copies: int,
 ) -> tuple[Tensor, Tensor]:
-    """States and controls for unit noise times `scale` `(c, 1, 1)`, after the time `gone` and with the time `left`."""
+    """Return states and controls after the time `gone` and with the time `left`.
+
+    The system has unit noise, which `scale` `(c, 1, 1)` multiplies.
+    """
     seen = x1.shape[-1] // copies
     start, end, kick = (column(x.to(scale), copies) for x in (x0, x1, noise))
-    (F, early, P), (G, late, V) = (
-        _transition(system, h) for h in (gone.clamp_min(1e-24 * left), left)
-    )
-    free, G_seen, V_seen = F @ start, G[..., :seen, :], V[..., :seen, :seen]
+    F, early, P = _transition(system, gone.clamp_min(1e-24 * left))
+    G, late, V = _transition(system, left)
+    free = F @ start
+    G_seen = G[..., :seen, :]
+    V_seen = V[..., :seen, :seen]
     miss = end
     if system.offset is not None:
-        free, miss = free + early @ system.offset, miss - late[..., :seen, :] @ system.offset
+        free = free + early @ system.offset
+        miss = miss - late[..., :seen, :] @ system.offset
     whole = _whitener(V_seen + G_seen @ P @ G_seen.mT)
     pull = (whole @ G_seen).mT @ (whole @ (miss - G_seen @ free))
-    # The precision is `ahead' ahead + inv(P)`. Reversing the coordinates makes its inverse's factor lower triangular.
-    ahead, behind = _whitener(V_seen) @ G_seen, _whitener(P)
+    # The precision is `ahead' ahead + inv(P)`. Reversing the coordinates makes its inverse's factor
+    # lower triangular.
+    ahead = _whitener(V_seen) @ G_seen
+    behind = _whitener(P)
     root = thin_qr(torch.cat([ahead, behind], -2).flip(-1))[1].flip(-2, -1)
     wander = solve(root, kick)
-    x, control = (
-        free + P @ pull + scale * wander,
-        system.B.mT @ (pull / scale - ahead.mT @ (ahead @ wander)),
-    )
+    x = free + P @ pull + scale * wander
+    control = system.B.mT @ (pull / scale - ahead.mT @ (ahead @ wander))
     return flat(x, copies).to(x0), flat(control, copies).to(x0)

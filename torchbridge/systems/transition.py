@@ -1,4 +1,4 @@
-"""The public face of a transition."""
+"""The public form of a transition, with dense matrices."""
 
 from torch import Tensor
 
@@ -9,12 +9,13 @@ from torchbridge.linalg.steps import Step
 class Transition:
     """The law `x(t) | x(s) ~ N(matrix x(s) + shift, covariance)`.
 
-    Only one copy's square-root factor is held. The properties are dense and float64, and are built on request;
-    their leading axes are those of the times.
+    Only one copy's square-root factor is held. The properties are dense and float64, and are built
+    on request; their leading axes are those of the times.
     """
 
     def __init__(self, step: Step, copies: int) -> None:
-        self._step, self._copies = step, copies
+        self._step = step
+        self._copies = copies
 
     @property
     def matrix(self) -> Tensor:
@@ -25,9 +26,9 @@ class Transition:
     def shift(self) -> Tensor:
         """The response to the offset, `(*, n)`."""
         matrix, _, shift = self._step
-        return flat(
-            matrix.new_zeros(*matrix.shape[:-1], 1) if shift is None else shift, self._copies
-        )
+        if shift is None:
+            shift = matrix.new_zeros(*matrix.shape[:-1], 1)
+        return flat(shift, self._copies)
 
     @property
     def factor(self) -> Tensor:

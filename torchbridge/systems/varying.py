@@ -1,4 +1,4 @@
-"""The flow of a system whose coefficients are functions of time."""
+"""The transition kernel of a system whose coefficients are functions of time."""
 
 from collections.abc import Callable, Sequence
 
@@ -16,7 +16,10 @@ from torchbridge.systems.flow import Coefficients, Flow
 
 
 class VaryingFlow(Flow):
-    """`function` maps one time to the coefficients, each in the dtype that it was computed in."""
+    """The transition kernel of time-varying coefficients, computed afresh on every call.
+
+    `function` maps one time to the coefficients, each in the dtype that it was computed in.
+    """
 
     def __init__(
         self,
@@ -26,7 +29,8 @@ class VaryingFlow(Flow):
         breakpoints: Sequence[float],
     ) -> None:
         super().__init__(*shape, like)
-        self.function, self.breakpoints = function, breakpoints
+        self.function = function
+        self.breakpoints = breakpoints
 
     @without_autocast()
     def _stacked(self, times: Tensor) -> list[Tensor]:
@@ -53,7 +57,7 @@ class VaryingFlow(Flow):
         return sorted({low, high, *jumps, *apart})
 
     def panels(self, low: float, high: float) -> Panels:
-        """Polynomials for the coefficients, to be kept."""
+        """Fit polynomials to the coefficients, with the care due to a fit that will be kept."""
         return fit_panels(self._stacked, self._edges(low, high, 2), self.like, patient=True)
 
     def _cells(self, low: float, high: float, pieces: int) -> Cells:
@@ -61,7 +65,8 @@ class VaryingFlow(Flow):
 
     def own_step(self, s: Tensor, t: Tensor) -> Step:
         s, t = torch.broadcast_tensors(s, t)
-        low, high = float(s.detach().min()), float(t.detach().max())
+        low = float(s.detach().min())
+        high = float(t.detach().max())
         if high == low:
             A, _, offset = self.coefficients(s)
             return Step(torch.matrix_exp(0 * A), 0 * A, None if offset is None else 0 * offset)
@@ -77,6 +82,7 @@ class VaryingFlow(Flow):
             first = lost.index(True)
             last = [*lost, False].index(False, first)
             raise UncontrollableError(
-                f"The system is not controllable from about t = {edges[first]:.6g} to t = {edges[last]:.6g}: its"
-                " noise there does not reach every direction of the state. Keep some noise on throughout."
+                f"The system is not controllable from about t = {edges[first]:.6g} to t ="
+                f" {edges[last]:.6g}: its noise there does not reach every direction of the state."
+                " Keep some noise on throughout."
             )
