@@ -19,7 +19,10 @@ from torchbridge.linalg.factors import is_singular, log_det, solve, tria
 
 
 class Gaussian(Distribution):
-    """`N(mean, F F')` with `F = basis @ root` and `root` lower triangular blocks. Results are in `dtype`."""
+    """The law `N(mean, F F')`, with the covariance factor `F = basis @ root`.
+
+    `root` holds lower triangular blocks. Results are in `dtype`.
+    """
 
     arg_constraints = {}  # noqa: RUF012
     support = constraints.real_vector
@@ -29,7 +32,10 @@ class Gaussian(Distribution):
         self, mean: Tensor, root: Tensor, basis: Tensor | None, dtype: torch.dtype
     ) -> None:
         super().__init__(mean.shape[:-1], mean.shape[-1:], validate_args=False)
-        self._mean, self._root, self._basis, self._dtype = mean, root.to(mean), basis, dtype
+        self._mean = mean
+        self._root = root.to(mean)
+        self._basis = basis
+        self._dtype = dtype
         self._factor = self._root if basis is None else tria(basis.to(mean) @ self._root)
         self._copies = mean.shape[-1] // root.shape[-1]
 
@@ -43,11 +49,8 @@ class Gaussian(Distribution):
 
     @property
     def variance(self) -> Tensor:
-        return (
-            flat(self._factor.square().sum(-1, keepdim=True), self._copies)
-            .to(self._dtype)
-            .expand_as(self._mean)
-        )
+        variance = flat(self._factor.square().sum(-1, keepdim=True), self._copies)
+        return variance.to(self._dtype).expand_as(self._mean)
 
     @property
     def covariance_matrix(self) -> Tensor:
@@ -61,9 +64,8 @@ class Gaussian(Distribution):
         self, sample_shape: Sequence[int] = (), *, generator: Generator | None = None
     ) -> Tensor:
         mean = self.mean
-        return mean + apply(
-            self._factor, _random.normal((*sample_shape, *mean.shape), mean, generator)
-        )
+        noise = _random.normal((*sample_shape, *mean.shape), mean, generator)
+        return mean + apply(self._factor, noise)
 
     def sample(
         self, sample_shape: Sequence[int] = (), *, generator: Generator | None = None
@@ -78,11 +80,10 @@ class Gaussian(Distribution):
 
     def _whitener(self) -> Tensor:
         self._check_density()
-        rotation = (
-            eye(self._root.shape[-1], self._root)
-            if self._basis is None
-            else self._basis.mT.to(self._root)
-        )
+        if self._basis is None:
+            rotation = eye(self._root.shape[-1], self._root)
+        else:
+            rotation = self._basis.mT.to(self._root)
         return solve(self._root, rotation)
 
     def _offset(self, value: Tensor) -> Tensor:
@@ -91,29 +92,26 @@ class Gaussian(Distribution):
         return value.double() - self._mean
 
     def _log_volume(self) -> Tensor:
-        return (
-            total(log_det(self._root), self._copies)
-            + self.event_shape[0] * math.log(2 * math.pi) / 2
-        )
+        constant = self.event_shape[0] * math.log(2 * math.pi) / 2
+        return total(log_det(self._root), self._copies) + constant
 
     def log_prob(self, value: Tensor) -> Tensor:
         residual = apply(self._whitener(), self._offset(value))
         return (-residual.square().sum(-1) / 2 - self._log_volume()).to(self._dtype)
 
     def score(self, value: Tensor) -> Tensor:
-        """The gradient of `log_prob`."""
+        """Return the gradient of `log_prob`."""
         whitener = self._whitener()
         return -apply(whitener.mT, apply(whitener, self._offset(value))).to(self._dtype)
 
     def as_dense(self) -> MultivariateNormal:
-        """The same law in float64, without its block structure."""
+        """Return the same law in float64, without its block structure."""
         self._check_density()
         return MultivariateNormal(self._mean, scale_tril=dense(tria(self._factor), self._copies))
 
     def entropy(self) -> Tensor:
-        return (
-            (self._log_volume() + self.event_shape[0] / 2).to(self._dtype).expand(self.batch_shape)
-        )
+        entropy = self._log_volume() + self.event_shape[0] / 2
+        return entropy.to(self._dtype).expand(self.batch_shape)
 
 
 def _as_dense(law: Gaussian | MultivariateNormal) -> MultivariateNormal:

@@ -1,7 +1,7 @@
 """What every conditioned system offers, whether it has two pins or a thousand noisy waypoints.
 
-Between two knots the process is a pinned bridge, so each quantity is that bridge's, averaged over the
-smoother's law of the two knots' states.
+Between two knots the process is a pinned bridge, so each quantity is that bridge's, averaged over
+the smoother's law of the two knots' states.
 """
 
 import math
@@ -32,14 +32,19 @@ from torchbridge.systems.slots import Memo
 def by_interval(
     knots: Tensor, t: Tensor, axes: int, function: Callable[[int, Tensor], Tensor]
 ) -> Tensor:
-    """`function(j, t)` for each time's own interval `j`, whose results have `axes` axes after the batch."""
-    index, result = interval_of(knots, t), None
+    """Evaluate `function(j, t)` with each time's own interval `j`.
+
+    Its results have `axes` axes after the batch.
+    """
+    index = interval_of(knots, t)
+    result = None
     for j in _derivatives.listed(index.unique()) or [0]:
         mine = index == j
         value = function(j, torch.where(mine, t, knots[j]))
-        result = (
-            value if result is None else torch.where(mine[(..., *[None] * axes)], value, result)
-        )
+        if result is None:
+            result = value
+        else:
+            result = torch.where(mine[(..., *[None] * axes)], value, result)
     assert result is not None
     return result
 
@@ -47,8 +52,8 @@ def by_interval(
 class Conditioned(LinearSDE):
     """A system given observations at the increasing times `knots`.
 
-    Means and samples have the shape that the observed values came in. Covariances, gains, marginals and the torchsde
-    methods are over flat states.
+    Means and samples have the shape that the observed values came in. Covariances, gains, marginals
+    and the torchsde methods are over flat states.
     """
 
     def __init__(
@@ -62,9 +67,11 @@ class Conditioned(LinearSDE):
         super().__init__()
         self._layout = layout
         self._set_sde_type(system.sde_type if sde_type is None else sde_type)
-        self.system, self._knots = system, tuple(knots)
-        self.t0, self.t1 = knots[0], knots[-1]
-        # In a tuple, so that the state dict lists the system's parameters once.
+        self.system = system
+        self._knots = tuple(knots)
+        self.t0 = knots[0]
+        self.t1 = knots[-1]
+        # The tuple hides it from the state dict, which then lists the system's parameters once.
         self._working = (system if apart else Dense(system),)
         self._memo: Memo[Smoother] = Memo()
 
@@ -72,7 +79,7 @@ class Conditioned(LinearSDE):
         raise NotImplementedError
 
     def _inputs(self) -> list[Tensor]:
-        """Every tensor that the observations depend on, the observed values first."""
+        """Return every tensor that the observations depend on, the observed values first."""
         raise NotImplementedError
 
     def _dtype(self) -> torch.dtype:
@@ -93,7 +100,9 @@ class Conditioned(LinearSDE):
             return Smoother(flow, self._knots, self._observations(flow))
 
         tensors = self.system.flow_inputs()
-        return build() if tensors is None else self._memo.get(tensors + self._inputs(), build)
+        if tensors is None:
+            return build()
+        return self._memo.get(tensors + self._inputs(), build)
 
     def _times(self, smoother: Smoother, t: Time | Times, batched: bool = True) -> Tensor:
         times = _checks.within(t, smoother.times, "the bridge")
@@ -102,7 +111,8 @@ class Conditioned(LinearSDE):
         return times
 
     def _mean(self, smoother: Smoother, t: Tensor) -> Tensor:
-        j, means = interval_of(smoother.times, t), smoother.means
+        j = interval_of(smoother.times, t)
+        means = smoother.means
         pinned = smoother.flow.pin(smoother.times[j], t, smoother.times[j + 1])
         if len(means) == 2:
             return pinned.mean(means[0], means[1])
@@ -111,45 +121,50 @@ class Conditioned(LinearSDE):
         return pinned.mean(means[j, pairs], means[j + 1, pairs])
 
     def mean(self, t: Time) -> Tensor:
-        """The paper's $L(t)$, `(*batch, n)`."""
+        """Return the mean at `t`, the paper's $L(t)$, `(*batch, n)`."""
         smoother = self._smoother()
-        return self._layout.shaped(self._mean(smoother, self._times(smoother, t)).to(*self._form()))
+        mean = self._mean(smoother, self._times(smoother, t))
+        return self._layout.shaped(mean.to(*self._form()))
 
     def covariance(self, t: Time, s: Time | None = None) -> Tensor:
-        r"""The paper's $Q(t, s) = \operatorname{Cov}(x(t), x(s))$, in either order, `(*times, n, n)`.
+        r"""Return the paper's $Q(t, s) = \operatorname{Cov}(x(t), x(s))$, `(*times, n, n)`.
 
-        It is the same for every member of the batch, so only the times give it leading axes.
+        The times may come in either order. The result is the same for every member of the batch, so
+        only the times give it leading axes.
         """
         smoother = self._smoother()
-        flow, knots, first = smoother.flow, smoother.times, self._times(smoother, t, batched=False)
+        flow = smoother.flow
+        knots = smoother.times
+        first = self._times(smoother, t, batched=False)
         second = first if s is None else self._times(smoother, s, batched=False)
         _checks.batch_shape(t=first.shape, s=second.shape)
-        blocks = two_time_covariance(
-            flow, knots, None if smoother.pinned else smoother.chain, first, second
-        )
+        chain = None if smoother.pinned else smoother.chain
+        blocks = two_time_covariance(flow, knots, chain, first, second)
         return dense(blocks, flow.copies).to(self._inputs()[0].device, self._dtype())
 
     def marginal(self, t: Time) -> Gaussian:
-        """The law of `x(t)`, a `torch.distributions.Distribution` that also has `score` and `covariance_matrix`."""
+        """Return the law of `x(t)`.
+
+        It is a `torch.distributions.Distribution` that also has `score` and `covariance_matrix`.
+        """
         smoother = self._smoother()
-        flow, knots, times = smoother.flow, smoother.times, self._times(smoother, t)
-        mean, j = self._mean(smoother, times), interval_of(knots, times)
+        flow = smoother.flow
+        knots = smoother.times
+        times = self._times(smoother, t)
+        mean = self._mean(smoother, times)
+        j = interval_of(knots, times)
         if smoother.pinned:
             root = flow.own_pin(knots[j], times, knots[j + 1]).factor
-            return Gaussian(
-                mean, root if flow.scale is None else root * flow.scale, flow.basis, self._dtype()
-            )
+            if flow.scale is not None:
+                root = root * flow.scale
+            return Gaussian(mean, root, flow.basis, self._dtype())
         pinned = flow.pin(knots[j], times, knots[j + 1])
         D, E = smoother.chain.responses(j, pinned.start, pinned.end)
-        return Gaussian(
-            mean,
-            tria(join([pinned.factor, D @ smoother.chain.marginals[j], E])),
-            None,
-            self._dtype(),
-        )
+        root = tria(join([pinned.factor, D @ smoother.chain.marginals[j], E]))
+        return Gaussian(mean, root, None, self._dtype())
 
     def score(self, t: Time, x: Tensor) -> Tensor:
-        """The gradient in `x` of the marginal's log-density, `(*batch, n)`."""
+        """Return the gradient in `x` of the marginal's log-density, `(*batch, n)`."""
         x, layout = self.state_layout().take(x, "x", self.system.state_dim)
         return layout.shaped(self.marginal(t).score(x))
 
@@ -157,26 +172,30 @@ class Conditioned(LinearSDE):
         times = self._times(smoother, t, batched)
         if smoother.ahead[-1].hard and (times >= self.t1).any():
             raise ValueError(
-                f"The feedback is infinite at the pin, t1 = {self.t1:g}. Ask for an earlier time, or soften the pin."
+                f"The feedback is infinite at the pin, t1 = {self.t1:g}. Ask for an earlier time,"
+                " or soften the pin."
             )
         return times
 
     def _feedback(self, smoother: Smoother, j: int, t: Tensor, x: Tensor | None) -> Tensor:
-        """The control at `x` in interval `j`, or the blocks of the gain if `x` is None."""
-        flow, seen, end = smoother.flow, smoother.ahead[j + 1], smoother.times[j + 1]
+        """Return the control at `x` in interval `j`, or the blocks of the gain if `x` is None."""
+        flow = smoother.flow
+        seen = smoother.ahead[j + 1]
+        end = smoother.times[j + 1]
         if seen.matrix is None:
             rule = flow.feedback(t, end)
             return rule.gain if x is None else rule.control(x, seen.values.to(x))
         message, _ = pull(seen, flow.step(t, end), t, end)
         lever = (message.R @ flow.coefficients(t).B).mT
-        return (
-            lever @ message.R
-            if x is None
-            else apply(lever, message.z - apply(message.R, precise(x))).to(x)
-        )
+        if x is None:
+            return lever @ message.R
+        return apply(lever, message.z - apply(message.R, precise(x))).to(x)
 
     def gain(self, t: Time) -> Tensor:
-        r"""The paper's $B^\top \hat P(t)^{-1}$, `(*times, m, n)`: minus the derivative of the control in `x`."""
+        r"""Return the feedback gain, the paper's $B^\top \hat P(t)^{-1}$, `(*times, m, n)`.
+
+        It is minus the derivative of the control in `x`.
+        """
         smoother = self._smoother()
         times = self._before_pins(smoother, t, batched=False)
         blocks = by_interval(
@@ -185,11 +204,9 @@ class Conditioned(LinearSDE):
         return dense(blocks, smoother.flow.copies).to(self._inputs()[0].device, self._dtype())
 
     def control(self, t: Time, x: Tensor) -> Tensor:
-        r"""The paper's $u_\text{opt}$ at the states `x`, `(*batch, m)`."""
-        smoother, (x, layout) = (
-            self._smoother(),
-            self.state_layout().take(x, "x", self.system.state_dim),
-        )
+        r"""Return the control at the states `x`, the paper's $u_\text{opt}$, `(*batch, m)`."""
+        smoother = self._smoother()
+        x, layout = self.state_layout().take(x, "x", self.system.state_dim)
         times = self._before_pins(smoother, t, batched=True)
         _checks.batch_shape(t=times.shape, x=x.shape[:-1], bridge=smoother.batch)
         control = by_interval(
@@ -212,82 +229,84 @@ class Conditioned(LinearSDE):
         return sorted({*self._knots, *self.system.breakpoints})
 
     def _pins(self) -> Sequence[float]:
-        return [
-            time for time, seen in zip(self._knots, self._observations(self._flow())) if seen.hard
-        ]
+        observations = self._observations(self._flow())
+        return [time for time, seen in zip(self._knots, observations) if seen.hard]
 
     def _approach(self, y: Tensor, start: float, end: float, generator: Generator | None) -> Tensor:
         whole = self._smoother()
-        flow, j = whole.flow, int(interval_of(whole.times, whole.flow.time(start))) + 1
-        rest = Smoother(
-            flow, [start, whole.knots[j]], [Observation(None, None, y.double()), whole.ahead[j]]
-        )
-        return fill(
-            flow, rest.times, list(rest.draw(rest.batch, generator)), flow.time([end]), generator
-        )[0].to(y)
+        flow = whole.flow
+        j = int(interval_of(whole.times, whole.flow.time(start))) + 1
+        here = Observation(None, None, y.double())
+        rest = Smoother(flow, [start, whole.knots[j]], [here, whole.ahead[j]])
+        states = rest.draw(rest.batch, generator)
+        return fill(flow, rest.times, states, flow.time([end]), generator)[0].to(y)
 
     def sample(
         self, ts: Times, sample_shape: Sequence[int] = (), *, generator: Generator | None = None
     ) -> Tensor:
-        """Exact, reparameterised joint paths `(len(ts), *sample_shape, *batch, n)`, which land on pins exactly."""
+        """Draw exact, reparameterised joint paths `(len(ts), *sample_shape, *batch, n)`.
+
+        They land on pins exactly.
+        """
         smoother = self._smoother()
         times = self._times(smoother, _checks.grid(ts, increasing=False), batched=False)
-        shape = (
-            *((sample_shape,) if isinstance(sample_shape, int) else sample_shape),
-            *smoother.batch,
-        )
+        if isinstance(sample_shape, int):
+            sample_shape = (sample_shape,)
+        shape = (*sample_shape, *smoother.batch)
         states = [state.to(*self._form()) for state in smoother.draw(shape, generator)]
         return self._layout.shaped(fill(smoother.flow, smoother.times, states, times, generator))
 
     def log_prob(self, ts: Times, xs: Tensor) -> Tensor:
-        """The joint log-density `(*batch,)` of the states `xs` at the increasing times `ts`.
+        """Return the joint log-density `(*batch,)` of the states `xs` at the increasing `ts`.
 
-        A time at which the whole state is pinned adds nothing, unless `xs` misses the pin, which gives `-inf`.
+        A time at which the whole state is pinned adds nothing, unless `xs` misses the pin, which
+        gives `-inf`.
         """
-        smoother, xs = (
-            self._smoother(),
-            self.state_layout().take(xs, "xs", self.system.state_dim)[0],
-        )
-        times = self._times(smoother, _checks.grid(_derivatives.constant(ts, "ts")), batched=False)
-        times = _derivatives.listed(times)
+        smoother = self._smoother()
+        xs = self.state_layout().take(xs, "xs", self.system.state_dim)[0]
+        grid = _checks.grid(_derivatives.constant(ts, "ts"))
+        times = _derivatives.listed(self._times(smoother, grid, batched=False))
         if xs.ndim < 2 or len(xs) != len(times):
             raise ValueError(
-                f"xs must hold one state for each of the {len(times)} times; its shape is {tuple(xs.shape)}."
+                f"xs must hold one state for each of the {len(times)} times; its shape is"
+                f" {tuple(xs.shape)}."
             )
         batch = _checks.batch_shape(xs=xs.shape[1:-1], bridge=smoother.batch)
-        # Bayes' rule: the evidence with the path added as further pins, less the evidence without it.
+        # Bayes' rule: the evidence with the path added as further pins, less the evidence without
+        # it.
         known = dict(zip(self._knots, self._observations(smoother.flow)))
         result = -smoother.log_evidence.expand(batch)
         for time, x in zip(times, xs.double()):
             seen = known.get(time)
             if seen is not None and seen.matrix is None:
-                result = result.where(
-                    torch.isclose(x, seen.values, rtol=1e-4, atol=1e-5).all(-1), -math.inf
-                )
+                on_pin = torch.isclose(x, seen.values, rtol=1e-4, atol=1e-5).all(-1)
+                result = result.where(on_pin, -math.inf)
                 continue
             if seen is not None and seen.matrix is not None:
                 if seen.noise is None or seen.hard:
                     raise ValueError(
                         f"The state has no density at t = {time:g}, where part of it is pinned."
                     )
-                result = result + Gaussian(
-                    apply(seen.matrix, x), seen.noise, None, x.dtype
-                ).log_prob(seen.values)
+                likelihood = Gaussian(apply(seen.matrix, x), seen.noise, None, x.dtype)
+                result = result + likelihood.log_prob(seen.values)
             known[time] = Observation(None, None, x)
         knots = sorted(known)
-        return (
-            result + Smoother(smoother.flow, knots, [known[time] for time in knots]).log_evidence
-        ).to(xs.dtype)
+        with_path = Smoother(smoother.flow, knots, [known[time] for time in knots])
+        return (result + with_path.log_evidence).to(xs.dtype)
 
     def control_energy(self) -> Tensor:
-        r"""The expected $\int |u|^2 dt$, `(*batch,)`: twice the divergence from the reference, given the first state.
+        r"""Return the expected $\int |u|^2 dt$, `(*batch,)`.
 
-        It is infinite when anything after the first time is known exactly.
+        This is twice the KL divergence from the reference, given the first state. It is infinite
+        when anything after the first time is known exactly.
         """
         return self._smoother().energy().to(self._dtype())
 
     def reverse(self) -> "Conditioned":
-        """The same law run backwards, in the time `t0 + t1 - t`. States keep their sign, velocities too."""
+        """Return the same law run backwards, in the time `t0 + t1 - t`.
+
+        States keep their sign, velocities too.
+        """
         mirror = self.t0 + self.t1
         knots = [self.t0, *(mirror - time for time in self._knots[-2:0:-1]), self.t1]
         evidence = _Evidence(self._observations, self._inputs, self._dtype, self._layout)
@@ -295,7 +314,7 @@ class Conditioned(LinearSDE):
 
 
 class _Evidence(NamedTuple):
-    """How a bridge reads what it is conditioned on."""
+    """The functions through which a bridge reads what it is conditioned on, and its layout."""
 
     observations: Callable[[Flow], list[Observation]]
     inputs: Callable[[], list[Tensor]]
@@ -304,11 +323,14 @@ class _Evidence(NamedTuple):
 
 
 class _Mirrored(Conditioned):
+    """A conditioned system run backwards, which reads the observations of the `original`."""
+
     def __init__(
         self, forward: Conditioned, system: Reversed, knots: Sequence[float], evidence: _Evidence
     ) -> None:
         super().__init__(system, knots, True, forward.sde_type, evidence.layout)
-        self.original, self._evidence = forward, evidence
+        self.original = forward
+        self._evidence = evidence
 
     def state_layout(self) -> Layout:
         return self.original.state_layout()

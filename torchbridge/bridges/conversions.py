@@ -1,4 +1,7 @@
-"""The end point, the control, the score and the flow velocity: four affine functions of one another."""
+"""Conversions between the end point, the control, the score and the probability-flow velocity.
+
+The four are affine functions of one another.
+"""
 
 from typing import NamedTuple
 
@@ -16,31 +19,32 @@ KINDS = ("end", "control", "score", "velocity")
 
 
 class _Affine(NamedTuple):
-    """A quantity is `slope @ end + rest`."""
+    """A quantity as an affine function of the end point: `slope @ end + rest`."""
 
     slope: Tensor
     rest: Tensor
 
 
 class _Parameterisations:
-    """The quantities at the float64 states `x` and the times `t`, on the way to `observed` components at `t1`."""
+    """The four `KINDS` of quantity, each as an affine function of the end point.
+
+    They are taken at the float64 states `x` and the times `t`, on the way to `observed` components
+    at `t1`.
+    """
 
     def __init__(
         self, system: LinearSystem, observed: int, times: list[Tensor], x0: Tensor | None, x: Tensor
     ) -> None:
-        self.system, self.flow, self.observed, self.x0, self.x = (
-            system,
-            system.current_flow(),
-            observed,
-            x0,
-            x,
-        )
+        self.system = system
+        self.flow = system.current_flow()
+        self.observed = observed
+        self.x0 = x0
+        self.x = x
         self.t0, self.t, self.t1 = times
 
     def end(self) -> _Affine:
-        return _Affine(
-            eye(self.observed, self.x)[None], self.x.new_zeros(self.observed * self.flow.copies)
-        )
+        identity = eye(self.observed, self.x)[None]
+        return _Affine(identity, self.x.new_zeros(self.observed * self.flow.copies))
 
     def control(self) -> _Affine:
         rule = free_ends.feedback(self.flow, self.observed, self.t, self.t1)
@@ -57,18 +61,16 @@ class _Parameterisations:
         whitener = solve(law.factor, eye(self.flow.size, law.factor))
         terms = [] if self.x0 is None else [(law.start, self.x0)]
         gap = affine(law.shift, (-eye(self.flow.size, self.x)[None], self.x), *terms)
-        return _Affine(whitener.mT @ (whitener @ law.end), apply(whitener.mT, apply(whitener, gap)))
+        slope = whitener.mT @ (whitener @ law.end)
+        return _Affine(slope, apply(whitener.mT, apply(whitener, gap)))
 
     def velocity(self) -> _Affine:
-        (A, B, offset), control, score = (
-            self.flow.coefficients(self.t),
-            self.control(),
-            self.score(),
-        )
+        A, B, offset = self.flow.coefficients(self.t)
+        control = self.control()
+        score = self.score()
         push = control.rest - apply(B.mT, score.rest) / 2
-        return _Affine(
-            B @ (control.slope - B.mT @ score.slope / 2), affine(offset, (A, self.x), (B, push))
-        )
+        slope = B @ (control.slope - B.mT @ score.slope / 2)
+        return _Affine(slope, affine(offset, (A, self.x), (B, push)))
 
 
 def convert(
@@ -84,10 +86,13 @@ def convert(
     t0: float = 0.0,
     t1: float = 1.0,
 ) -> Tensor:
-    r"""Turn one description of where the states `x` are going into another, for targets and predictions alike.
+    r"""Turn one description of where the states `x` are going into another.
 
-    The kinds are `"end"`, the point at `t1`; `"control"`, the $u$ in $dx = (Ax + a + Bu)\,dt + B\,dw$; `"score"`, the
-    gradient of the log-density of `x`; and `"velocity"`, the probability flow $Ax + a + Bu - \tfrac12 BB^\top$ score.
+    It serves targets and predictions alike.
+
+    The kinds are `"end"`, the point at `t1`; `"control"`, the $u$ in
+    $dx = (Ax + a + Bu)\,dt + B\,dw$; `"score"`, the gradient of the log-density of `x`; and
+    `"velocity"`, the probability flow $Ax + a + Bu - \tfrac12 BB^\top$ score.
 
     Args:
         system: The reference process.
@@ -96,9 +101,10 @@ def convert(
         x: Full states at those times.
         source: The kind of `value`.
         to: The kind wanted.
-        x0: The start, on which the score and the velocity depend. By default it is unknown: noise that is independent
-            of the end, as in generation.
-        end_dim: The number of values in the end, if it is positions alone and `source` is not `"end"`.
+        x0: The start, on which the score and the velocity depend. By default it is unknown: noise
+            that is independent of the end, as in generation.
+        end_dim: The number of values in the end, if it is positions alone and `source` is not
+            `"end"`.
         t0: The first time.
         t1: The last time.
 
@@ -107,12 +113,11 @@ def convert(
         >>> tb.convert(tb.Brownian(1), torch.ones(1), 0.75, torch.zeros(1), "end", "control")
         tensor([4.])
     """
-    flow, layout, sizes = (
-        check_system(system).current_flow(),
-        system.state_layout(),
-        free_ends.end_sizes(system),
-    )
-    source, to = _checks.choice(source, "source", KINDS), _checks.choice(to, "to", KINDS)
+    flow = check_system(system).current_flow()
+    layout = system.state_layout()
+    sizes = free_ends.end_sizes(system)
+    source = _checks.choice(source, "source", KINDS)
+    to = _checks.choice(to, "to", KINDS)
     ends = flow.time(list(_checks.interval(t0, t1)))
     flow.check_controllable(*_derivatives.listed(ends))
     times = _checks.within(t, ends, "the bridge")
@@ -135,22 +140,24 @@ def convert(
     if source == to:
         return given.shaped(value)
 
-    observed = (value.shape[-1] if source == "end" else end_dim or system.state_dim) // flow.copies
-    point = _Parameterisations(system, observed, [ends[0], times, ends[1]], x0, x.double())
-    end = _solve_for_end(getattr(point, source)(), value.double(), source, flow.inputs)
-    wanted = getattr(point, to)()
-    return given.shaped(
-        (apply(wanted.slope, end) + wanted.rest).to(torch.promote_types(x.dtype, value.dtype))
-    )
+    end_size = value.shape[-1] if source == "end" else (end_dim or system.state_dim)
+    observed = end_size // flow.copies
+    forms = _Parameterisations(system, observed, [ends[0], times, ends[1]], x0, x.double())
+    end = _solve_for_end(getattr(forms, source)(), value.double(), source, flow.inputs)
+    wanted = getattr(forms, to)()
+    result = apply(wanted.slope, end) + wanted.rest
+    return given.shaped(result.to(torch.promote_types(x.dtype, value.dtype)))
 
 
 def _solve_for_end(known: _Affine, value: Tensor, source: str, inputs: int) -> Tensor:
+    """Recover the end point from the `value` of the `known` quantity, by least squares."""
     rows, observed = known.slope.shape[-2:]
     Q, R = thin_qr(known.slope)
-    too_few = (min(rows, inputs) if source in ("control", "velocity") else rows) < observed
-    if too_few or (condition(R.mT) > 1e13).any():
+    # The control and the velocity see the end only through the noise inputs.
+    most_rank = min(rows, inputs) if source in ("control", "velocity") else rows
+    if most_rank < observed or (condition(R.mT) > 1e13).any():
         raise ValueError(
-            f"The {source} does not determine the end here. If the end is positions alone, give end_dim; a score says"
-            " nothing of the end at t0."
+            f"The {source} does not determine the end here. If the end is positions alone, give"
+            " end_dim; a score says nothing of the end at t0."
         )
     return apply(torch.linalg.solve_triangular(R, Q.mT, upper=True), value - known.rest)

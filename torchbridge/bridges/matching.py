@@ -39,10 +39,9 @@ class MatchingTargets(NamedTuple):
 def draw_times(
     shape: Sequence[int], t0: float, t1: float, device: torch.device, generator: Generator | None
 ) -> Tensor:
-    """Uniform times in float64. On the unit interval float32 holds them exactly."""
-    fractions = torch.empty(
-        shape, dtype=torch.float32, device=device if generator is None else generator.device
-    )
+    """Draw uniform times in float64. On the unit interval float32 holds them exactly."""
+    source = device if generator is None else generator.device
+    fractions = torch.empty(shape, dtype=torch.float32, device=source)
     fractions = fractions.uniform_(0, 1 - _MARGIN, generator=generator).to(device, torch.float64)
     return fractions if (t0, t1) == (0, 1) else t0 + (t1 - t0) * fractions
 
@@ -60,16 +59,18 @@ def matching_targets(
 ) -> MatchingTargets:
     """Draw a state and its control from the bridge of each pair `(x0, x1)`, at its own time.
 
-    A network regressed on `control` learns the Markov process with the same marginals as the mixture of bridges.
-    By default the times are uniform on `[t0, t1)`.
+    A network regressed on `control` learns the Markov process with the same marginals as the
+    mixture of bridges. By default the times are uniform on `[t0, t1)`.
 
-    Either end may be positions alone. Hidden components of `x0` are then standard normal, or thermal if the system
-    is, and so know nothing of `x1`. Hidden components of `x1` are left free.
+    Either end may be positions alone. Hidden components of `x0` are then standard normal, or
+    thermal if the system is, and so know nothing of `x1`. Hidden components of `x1` are left free.
 
-    `schedules.goub` is the system of `x - x0`: give it the ends `0` and `x1 - x0`, and add `x0` to the states.
+    `schedules.goub` is the system of `x - x0`: give it the ends `0` and `x1 - x0`, and add `x0` to
+    the states.
 
-    With `check=False`, a named system's targets never look at a value, so the call never waits for the device. Bad
-    values then give NaN. That is also how they run under `vmap` and `torch.compile`.
+    With `check=False`, a named system's targets never look at a value, so the call never waits for
+    the device. Bad values then give NaN. That is also how they run under `vmap` and
+    `torch.compile`.
 
     Examples:
         >>> import torch, torchbridge as tb
@@ -77,8 +78,9 @@ def matching_targets(
         >>> optimiser = torch.optim.Adam(network.parameters())
         >>> for x0, x1 in torch.randn(3, 2, 64, 4):
         ...     target = tb.matching_targets(system, x0, x1)
-        ...     guess = network(torch.cat([target.t[:, None], target.x], -1))
-        ...     loss = (target.weight * (guess - target.control).square().sum(-1)).mean()
+        ...     prediction = network(torch.cat([target.t[:, None], target.x], -1))
+        ...     error = (prediction - target.control).square().sum(-1)
+        ...     loss = (target.weight * error).mean()
         ...     optimiser.zero_grad(); loss.backward(); optimiser.step()
     """
     compiling = torch.compiler.is_compiling()
@@ -86,24 +88,22 @@ def matching_targets(
         return _unchecked(system, x0, x1, t, *_checks.interval(t0, t1), generator)
     if not check:
         raise ValueError("check=False is for the named systems, such as Brownian and Langevin.")
-    flow, (t0, t1) = check_system(system).current_flow(), _checks.interval(t0, t1)
+    flow = check_system(system).current_flow()
+    t0, t1 = _checks.interval(t0, t1)
     flow.check_controllable(t0, t1)
-    layout, sizes = system.state_layout(), free_ends.end_sizes(system)
-    (x0, first), (x1, last) = layout.take(x0, "x0", *sizes), layout.take(x1, "x1", *sizes)
+    layout = system.state_layout()
+    sizes = free_ends.end_sizes(system)
+    x0, first = layout.take(x0, "x0", *sizes)
+    x1, last = layout.take(x1, "x1", *sizes)
     times = None if t is None else _checks.within(t, flow.time([t0, t1]), "the bridge")
     batch = x0.shape[:-1]
-    if (
-        batch != x1.shape[:-1]
-        or x0.dtype != x1.dtype
-        or (times is not None and times.shape != batch)
-    ):
-        batch = _checks.batch_shape(
-            x0=batch, x1=x1.shape[:-1], t=() if times is None else times.shape
-        )
-        x0, x1 = (
-            x.to(torch.promote_types(x0.dtype, x1.dtype)).expand(*batch, x.shape[-1])
-            for x in (x0, x1)
-        )
+    aligned = batch == x1.shape[:-1] and (times is None or times.shape == batch)
+    if not aligned or x0.dtype != x1.dtype:
+        time_shape = () if times is None else times.shape
+        batch = _checks.batch_shape(x0=batch, x1=x1.shape[:-1], t=time_shape)
+        dtype = torch.promote_types(x0.dtype, x1.dtype)
+        x0 = x0.to(dtype).expand(*batch, x0.shape[-1])
+        x1 = x1.to(dtype).expand(*batch, x1.shape[-1])
     if times is None:
         times = draw_times(batch, t0, t1, flow.like.device, generator)
     elif (times >= t1).any():
@@ -114,9 +114,8 @@ def matching_targets(
     if x1.shape == x0.shape:
         x, control = draw_targets(flow, t0, times, t1, x0, x1, noise)
     else:
-        laws = free_ends.targets(
-            flow, x1.shape[-1] // flow.copies, flow.time(t0), times, flow.time(t1)
-        )
+        observed = x1.shape[-1] // flow.copies
+        laws = free_ends.targets(flow, observed, flow.time(t0), times, flow.time(t1))
         x, control = (free_ends.realise(law, x0, x1, noise) for law in laws)
     times = times if times.shape == batch else times.expand(batch)
     shaped = (last if first.is_flat else first).shaped
@@ -134,34 +133,36 @@ def _unchecked(
     t1: float,
     generator: Generator | None,
 ) -> MatchingTargets:
+    """Do the work of `matching_targets` without looking at a value, so that it can be traced."""
     own, scale = system.plain_coefficients()
     if own.A.shape[-1] > traceable.LONGEST_CHAIN:
         raise ValueError(f"Unchecked targets take chains of order up to {traceable.LONGEST_CHAIN}.")
-    layout, n = system.state_layout(), system.state_dim
-    shaped, x0, x1 = layout.like(x0, x1).shaped, layout.flat(x0), layout.flat(x1)
+    layout = system.state_layout()
+    n = system.state_dim
+    shaped = layout.like(x0, x1).shaped
+    x0 = layout.flat(x0)
+    x1 = layout.flat(x1)
     for name, x in (("x0", x0), ("x1", x1)):
         if x.ndim == 0 or x.shape[-1] % system.copies or x.shape[-1] > n:
             _checks.sized(x, name, n)
-    source: dict[str, Any] = {"device": x0.device} | (
-        {} if generator is None else {"generator": generator}
-    )
+    source: dict[str, Any] = {"device": x0.device}
+    if generator is not None:
+        source["generator"] = generator
     if t is None:
-        t = t0 + (t1 - t0) * (1 - _MARGIN) * torch.rand(
-            torch.broadcast_shapes(x0.shape[:-1], x1.shape[:-1]), **source
-        ).to(scale)
-    times = (
-        t.to(scale)
-        if isinstance(t, Tensor)
-        else torch.full((), t, dtype=scale.dtype, device=scale.device)
-    )
+        fractions = torch.rand(torch.broadcast_shapes(x0.shape[:-1], x1.shape[:-1]), **source)
+        t = t0 + (t1 - t0) * (1 - _MARGIN) * fractions.to(scale)
+    if isinstance(t, Tensor):
+        times = t.to(scale)
+    else:
+        times = torch.full((), t, dtype=scale.dtype, device=scale.device)
     batch = torch.broadcast_shapes(x0.shape[:-1], x1.shape[:-1], times.shape)
     x0 = x0.to(torch.promote_types(x0.dtype, x1.dtype)).expand(*batch, -1)
     if x0.shape[-1] < n:
-        hidden, prior = (
-            torch.randn(*batch, n - x0.shape[-1], dtype=x0.dtype, **source),
-            system.hidden_prior(),
-        )
-        x0 = torch.cat([x0, hidden if prior is None else hidden * prior[x0.shape[-1] :].to(x0)], -1)
+        hidden = torch.randn(*batch, n - x0.shape[-1], dtype=x0.dtype, **source)
+        prior = system.hidden_prior()
+        if prior is not None:
+            hidden = hidden * prior[x0.shape[-1] :].to(x0)
+        x0 = torch.cat([x0, hidden], -1)
     noise = torch.randn(x0.shape, dtype=x0.dtype, **source)
     x, control = traceable.targets(own, scale, times - t0, t1 - times, x0, x1, noise, system.copies)
     times = times.expand(batch)

@@ -1,4 +1,4 @@
-"""What is known at one time: `values = matrix x + noise e`, and how users' arguments become that."""
+"""Observations `values = matrix x + noise e`, and how users' arguments become them."""
 
 from typing import NamedTuple
 
@@ -12,7 +12,10 @@ from torchbridge.linalg.factors import condition, psd_factor, tria
 
 
 class Observation(NamedTuple):
-    """Blocks `(c, p, k)` and `(c, p, p)`, and float64 `values` `(*batch, p * copies)`.
+    """What is known of the state at one time.
+
+    `matrix` and `noise` are blocks `(c, p, k)` and `(c, p, p)`, and the float64 `values` are
+    `(*batch, p * copies)`.
 
     A `noise` of None is exact. A `matrix` of None is a pin: the whole state, exactly.
     """
@@ -28,7 +31,10 @@ class Observation(NamedTuple):
 
 
 def observed_size(observe: Tensor | None, size: int, copies: int) -> int:
-    """The length of the values that go with `observe`, for a state of `copies` blocks of `size`."""
+    """Return the length of the values that go with `observe`.
+
+    The state has `copies` blocks of `size`.
+    """
     if observe is None:
         return size * copies
     if observe.ndim != 2 or observe.shape[1] not in (size, size * copies) or not observe.numel():
@@ -40,14 +46,19 @@ def observed_size(observe: Tensor | None, size: int, copies: int) -> int:
 
 
 def check_weight(weight: Tensor | None, name: str, length: int, copies: int) -> None:
-    """Check a noise or a cost for `length` values: a number, a diagonal, a matrix, or one copy's matrix."""
+    """Check a noise or a cost for `length` values.
+
+    It may be a number, a diagonal, a matrix, or one copy's matrix.
+    """
     if weight is None:
         return
-    shapes = [(), (length,), (length, length)] + [(length // copies,) * 2] * (length % copies == 0)
+    shapes = [(), (length,), (length, length)]
+    if length % copies == 0:
+        shapes.append((length // copies, length // copies))
     if tuple(weight.shape) not in shapes:
         raise ValueError(
-            f"{name} must be a number, or have shape ({length},) or ({length}, {length}) to match the {length}"
-            f" values observed, but its shape is {tuple(weight.shape)}."
+            f"{name} must be a number, or have shape ({length},) or ({length}, {length}) to match"
+            f" the {length} values observed, but its shape is {tuple(weight.shape)}."
         )
     if weight.ndim < 2 and (weight < 0).any():
         raise ValueError(f"{name} must not be negative.")
@@ -58,17 +69,25 @@ def keeps_copies_apart(
 ) -> bool:
     """Whether the observation can be handled one copy at a time, now and after any learning."""
     length = observed_size(observe, size, copies)
-    whole = [observe] if observe is not None and observe.shape[1] != size else []
-    whole += [weight] if weight is not None and weight.shape == (length, length) else []
-    return copies == 1 or all(
-        not (matrix.requires_grad or _derivatives.differentiated(matrix))
-        and split(matrix, copies) is not None
-        for matrix in whole
-    )
+    if copies == 1:
+        return True
+    whole = []
+    if observe is not None and observe.shape[1] != size:
+        whole.append(observe)
+    if weight is not None and weight.shape == (length, length):
+        whole.append(weight)
+    for matrix in whole:
+        learned = matrix.requires_grad or _derivatives.differentiated(matrix)
+        if learned or split(matrix, copies) is None:
+            return False
+    return True
 
 
 def _blocks(matrix: Tensor, width: int, copies: int) -> Tensor:
-    """The blocks of a matrix that acts on `copies` blocks of `width`, given whole or for one original copy."""
+    """Return the blocks of a matrix that acts on `copies` blocks of `width`.
+
+    The matrix is given whole, or for one original copy.
+    """
     if matrix.shape[1] == width:
         return matrix[None]
     if copies == 1:
@@ -82,14 +101,15 @@ def _blocks(matrix: Tensor, width: int, copies: int) -> Tensor:
 
 
 def _root(weight: Tensor, name: str, width: int, copies: int, squared: bool) -> Tensor:
-    """A factor of a matrix, or of a diagonal whose entries are `squared` or not."""
+    """Return a square-root factor of a matrix, or of a diagonal that may be `squared`."""
     if weight.ndim == 2:
         return psd_factor(_blocks(weight, width, copies), name)
     weight = precise(weight)
     if squared:
         weight = torch.where(weight > 0, weight, 1.0).sqrt() * (weight > 0)
-    diagonal = weight.expand(1, width) if weight.ndim == 0 else column(weight, copies)[..., 0]
-    return torch.diag_embed(diagonal)
+    if weight.ndim == 0:
+        return torch.diag_embed(weight.expand(1, width))
+    return torch.diag_embed(column(weight, copies)[..., 0])
 
 
 def observation(
@@ -100,15 +120,19 @@ def observation(
     size: int,
     copies: int,
 ) -> Observation:
-    """Build from checked arguments. A `noise` is a standard deviation or a covariance; a `cost` is a precision."""
+    """Build an observation from checked arguments.
+
+    A `noise` is a standard deviation or a covariance; a `cost` is a precision.
+    """
     values = precise(values)
     if noise is not None and not noise.any():
         noise = None
     if observe is None and noise is None and cost is None:
         return Observation(None, None, values)
-    matrix = (
-        eye(size, values)[None] if observe is None else _blocks(observe.to(values), size, copies)
-    )
+    if observe is None:
+        matrix = eye(size, values)[None]
+    else:
+        matrix = _blocks(observe.to(values), size, copies)
     rows = matrix.shape[-2]
     if cost is not None:
         root = _root(cost.to(values.device), "terminal_cost", rows, copies, squared=True).mT

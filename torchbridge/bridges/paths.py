@@ -11,29 +11,39 @@ from torchbridge.linalg.blocks import apply, dense, eye, flat, join, ready
 from torchbridge.systems.flow import Flow
 
 # From this many paths on, narrow states share rows of up to this width.
-_MANY, _WIDTH = 1024, 16
+_MANY = 1024
+_WIDTH = 16
 
 
 def interval_of(knots: Tensor, t: Tensor) -> Tensor:
-    """The `j` with `knots[j] <= t < knots[j + 1]`; the last knot belongs to the last interval."""
+    """Return the `j` with `knots[j] <= t < knots[j + 1]`.
+
+    The last knot belongs to the last interval.
+    """
     return torch.bucketize(t.detach().contiguous(), knots[1:-1], right=True)
 
 
 class _Rows:
-    """States like `like` as a matrix, with several `paths` in a row if one is too narrow to multiply quickly."""
+    """A packing of states like `like` into the rows of a matrix.
+
+    Several `paths` share a row if one is too narrow to multiply quickly.
+    """
 
     def __init__(self, like: Tensor, copies: int) -> None:
-        count, width = like.shape[:-1].numel(), like.shape[-1]
+        count = like.shape[:-1].numel()
+        width = like.shape[-1]
         # Copies of one component are multiplied by scalars, which is quick at any width.
         worth_it = count >= _MANY and width > copies and like.device.type == "cpu"
         self.paths = math.gcd(count, max(1, _WIDTH // width)) if worth_it else 1
-        self._like, self._copies, self._count = like, copies, count // self.paths
+        self._like = like
+        self._copies = copies
+        self._count = count // self.paths
 
     def packed(self, x: Tensor, *lead: int) -> Tensor:
         return x.reshape(*lead, self._count, self.paths * x.shape[-1])
 
     def ready(self, blocks: Tensor) -> Tensor:
-        """The blocks in the form that `apply` takes for packed states."""
+        """Return the blocks in the form that `apply` takes for packed states."""
         if self.paths == 1:
             return ready(blocks, self._like.new_empty(0, blocks.shape[-1] * self._copies))
         matrices = dense(blocks, self._copies)[..., None, :, :].to(self._like)
@@ -43,47 +53,47 @@ class _Rows:
 def fill(
     flow: Flow, knots: Tensor, states: Sequence[Tensor], ts: Tensor, generator: Generator | None
 ) -> Tensor:
-    """Paths `(len(ts), *batch, n)` through `states[j]` `(*batch, n)` at `knots[j]`, for times in any order.
+    """Draw paths `(len(ts), *batch, n)` through `states[j]` `(*batch, n)` at `knots[j]`.
 
-    The path is its mean plus a bridge from zero to zero, drawn one time after another in the flow's own
-    coordinates. That part shrinks towards each pin, so it keeps its relative precision in any dtype.
+    The times may come in any order. The path is its mean plus a bridge from zero to zero, drawn one
+    time after another in the transition kernel's own coordinates. That part shrinks towards each
+    pin, so it keeps its relative precision in any dtype.
     """
     t, order = ts.sort(stable=True)
     index = interval_of(knots, t)
-    left, right = knots[index], knots[index + 1]
+    left = knots[index]
+    right = knots[index + 1]
     before = torch.cat([left[:1], t[:-1]])
+    # The bridge from zero starts afresh at the first time of each interval.
     fresh = (before <= left) | (before >= right)
     own = flow.own_pin(torch.stack([left, torch.where(fresh, left, before)]), t, right)
-    means, onward, like = flow.in_user(own.at(0)), own.at(1), states[0]
-    kicks, rows = onward.factor @ flow.align(onward.factor), _Rows(like, flow.copies)
-    kicks = flow.spread(kicks) if flow.basis is None else kicks
-    spread = (
-        None if flow.basis is None else rows.ready(flow.spread(eye(flow.size, flow.like)[None]))
-    )
-    knot = _derivatives.listed(
-        torch.where(t <= left, index, torch.where(t >= right, index + 1, -1))
-    )
+    means = flow.in_user(own.at(0))
+    onward = own.at(1)
+    like = states[0]
+    kicks = onward.factor @ flow.align(onward.factor)
+    rows = _Rows(like, flow.copies)
+    spread = None
+    if flow.basis is None:
+        kicks = flow.spread(kicks)
+    else:
+        spread = rows.ready(flow.spread(eye(flow.size, flow.like)[None]))
+    # This is the knot that each time falls on, or -1 for a time between knots.
+    knot = torch.where(t <= left, index, torch.where(t >= right, index + 1, -1))
     ends = {
         j: rows.packed(torch.cat([states[j], states[j + 1]], -1))
         for j in _derivatives.listed(index.unique())
     }
-    shifts = (
-        None
-        if means.shift is None
-        else flat(means.shift, flow.copies).to(like).repeat(1, rows.paths)
-    )
+    shifts = None
+    if means.shift is not None:
+        shifts = flat(means.shift, flow.copies).to(like).repeat(1, rows.paths)
     matrices = map(rows.ready, (kicks, onward.start, join([means.start, means.end])))
-    plan = zip(
-        *map(_derivatives.listed, (order, index)), knot, _derivatives.listed(fresh), *matrices
-    )
+    plan = zip(*map(_derivatives.listed, (order, index, knot, fresh)), *matrices)
     learning = any(map(_derivatives.tracked, (*states, *means, kicks)))
 
     # Unless gradients need it kept, each time's noise makes way for its state.
-    noise, path, wander = (
-        _random.normal((len(t), *like.shape), like, generator),
-        dict[int, Tensor](),
-        like,
-    )
+    noise = _random.normal((len(t), *like.shape), like, generator)
+    path: dict[int, Tensor] = {}
+    wander = like
     packed = rows.packed(noise, len(t))
     for i, (place, j, at_knot, restart, kick, carry, mix) in enumerate(plan):
         row = packed[place]
@@ -91,22 +101,18 @@ def fill(
             x = rows.packed(states[at_knot])
         else:
             kicked = apply(kick, row)
-            wander = (
-                kicked if restart else apply(carry, wander, kicked, None if learning else kicked)
-            )
-            x = apply(
-                mix,
-                ends[j],
-                wander if spread is None else apply(spread, wander),
-                None if learning else row,
-            )
-            x = x if shifts is None else x + shifts[i]
+            if restart:
+                wander = kicked
+            else:
+                wander = apply(carry, wander, kicked, spare=None if learning else kicked)
+            deviation = wander if spread is None else apply(spread, wander)
+            x = apply(mix, ends[j], deviation, spare=None if learning else row)
+            if shifts is not None:
+                x = x + shifts[i]
         if learning:
             path[place] = x
         elif x is not row:
             row.copy_(x)
-    return (
-        torch.stack([path[place] for place in range(len(t))]).view(noise.shape)
-        if learning
-        else noise
-    )
+    if not learning:
+        return noise
+    return torch.stack([path[place] for place in range(len(t))]).view(noise.shape)

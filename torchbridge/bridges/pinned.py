@@ -29,9 +29,10 @@ class Bridge(Conditioned):
         x1: Last states, `(*batch, n)`, or `(*batch, p)` with `observe`. The two batches broadcast.
         t0: The first time.
         t1: The last time.
-        observe: A matrix $C$, `(p, n)`, to pin only $C x(t_1) = x_1$. With `copies`, one copy's block will do.
-        terminal_cost: The paper's finite penalty $F$ in place of the pin: a number, a diagonal or a positive
-            semidefinite matrix. It acts as an observation with noise covariance $F^{-1}$.
+        observe: A matrix $C$, `(p, n)`, to pin only $C x(t_1) = x_1$. With `copies`, one copy's
+            block will do.
+        terminal_cost: The paper's finite penalty $F$ in place of the pin: a number, a diagonal or a
+            positive semidefinite matrix. It acts as an observation with noise covariance $F^{-1}$.
         sde_type: `"ito"` or `"stratonovich"`; by default the system's.
 
     Examples:
@@ -60,17 +61,17 @@ class Bridge(Conditioned):
         *,
         sde_type: str | None = None,
     ) -> None:
-        size, copies = check_system(system).state_dim // system.copies, system.copies
+        size = check_system(system).state_dim // system.copies
+        copies = system.copies
         observe = None if observe is None else _checks.finite(observe, "observe")
         cost = None if terminal_cost is None else _checks.finite(terminal_cost, "terminal_cost")
         length = observations.observed_size(observe, size, copies)
         observations.check_weight(cost, "terminal_cost", length, copies)
-        x0, x1, layout = (
-            _checks.as_tensor(x0, "x0"),
-            _checks.as_tensor(x1, "x1"),
-            system.state_layout(),
-        )
-        first, last = layout.take(x0, "x0", system.state_dim)[0], layout.take(x1, "x1", length)[0]
+        x0 = _checks.as_tensor(x0, "x0")
+        x1 = _checks.as_tensor(x1, "x1")
+        layout = system.state_layout()
+        first = layout.take(x0, "x0", system.state_dim)[0]
+        last = layout.take(x1, "x1", length)[0]
         _checks.batch_shape(x0=first.shape[:-1], x1=last.shape[:-1])
         apart = observations.keeps_copies_apart(observe, cost, size, copies)
         super().__init__(system, _checks.interval(t0, t1), apart, sde_type, layout.like(x0, x1))
@@ -82,39 +83,35 @@ class Bridge(Conditioned):
             self._observations(flow)
 
     def _inputs(self) -> list[Tensor]:
-        return [
-            value
-            for value in (self.x0, self.x1, self.observe, self.terminal_cost)
-            if value is not None
-        ]
+        inputs = (self.x0, self.x1, self.observe, self.terminal_cost)
+        return [value for value in inputs if value is not None]
 
     def _dtype(self) -> torch.dtype:
         return torch.promote_types(self.x0.dtype, self.x1.dtype)
 
     def _observations(self, flow: Flow) -> list[Observation]:
-        x0, x1 = self._layout.flat(self.x0), self._layout.flat(self.x1)
+        x0 = self._layout.flat(self.x0)
+        x1 = self._layout.flat(self.x1)
         end = observations.observation(
             x1, self.observe, None, self.terminal_cost, flow.size, flow.copies
         )
         return [Observation(None, None, precise(x0)), end]
 
     def f(self, t: Time, y: Tensor) -> Tensor:
-        x1, (j, time) = self._layout.flat(fetch(self, "x1")), locate(self._knots, t, "the bridge")
-        if (
-            j
-            or self.observe is not None
-            or self.terminal_cost is not None
-            or y.shape[-x1.ndim :] != x1.shape
-        ):
-            return super().f(t, y)
-        if _derivatives.differentiated(t):
+        x1 = self._layout.flat(fetch(self, "x1"))
+        j, time = locate(self._knots, t, "the bridge")
+        # The quick form is for a time before a hard pin of the whole state.
+        whole_pin = self.observe is None and self.terminal_cost is None
+        quick = j == 0 and whole_pin and y.shape[-x1.ndim :] == x1.shape
+        if not quick or _derivatives.differentiated(t):
             return super().f(t, y)
         return self._flow().drift(time, self.t1, y, x1.to(y))
 
     def reverse(self) -> Conditioned:
-        """The same law run from `x1` to `x0`, in the time `t0 + t1 - t`. States keep their sign, velocities too.
+        """Return the same law run from `x1` to `x0`, in the time `t0 + t1 - t`.
 
-        With `observe` or `terminal_cost` its first state is random: draw it with `sample([t0])`.
+        States keep their sign, velocities too. With `observe` or `terminal_cost` the first state is
+        random: draw it with `sample([t0])`.
         """
         if self.observe is not None or self.terminal_cost is not None:
             return super().reverse()

@@ -1,7 +1,8 @@
-"""The states at the knots of a conditioned system, as a Markov chain. The cost is linear in the knots.
+"""The states at the knots of a conditioned system, as a Markov chain.
 
-One backward sweep carries what is still to come as a likelihood `exp(-|z - R x|^2 / 2)`. Treated as a further
-observation at each knot, it turns the reference transition into the conditioned one.
+One backward sweep carries what is still to come as a likelihood `exp(-|z - R x|^2 / 2)`. Treated as
+a further observation at each knot, it turns the reference transition into the conditioned one. The
+cost is linear in the knots.
 """
 
 import math
@@ -45,7 +46,7 @@ class Message(NamedTuple):
 
 
 class KnotTransition(NamedTuple):
-    """The next state is `matrix x + offset + factor e`."""
+    """The conditioned transition into a knot, whose state is `matrix x + offset + factor e`."""
 
     matrix: Tensor
     offset: Tensor
@@ -53,7 +54,10 @@ class KnotTransition(NamedTuple):
 
 
 def pull(seen: Observation, step: Step, s: Tensor, t: Tensor) -> tuple[Message, Tensor]:
-    """The likelihood that an observation after `step` gives the state before it, and its noise's factor."""
+    """Return the likelihood that an observation after `step` gives the state before it.
+
+    The second result is the covariance factor of the observation given that state.
+    """
     assert seen.matrix is not None
     spread = seen.matrix @ step.factor
     S = tria(spread if seen.noise is None else join([spread, seen.noise]))
@@ -62,22 +66,25 @@ def pull(seen: Observation, step: Step, s: Tensor, t: Tensor) -> tuple[Message, 
     shift = None if step.shift is None else -solve(S, seen.matrix @ step.shift)
     length = seen.values.shape[-1]
     log_scale = -total(log_det(S), length // S.shape[-1]) - length * LOG_ROOT_2PI
-    return Message(
-        solve(S, seen.matrix @ step.matrix), affine(shift, (whitener, seen.values)), log_scale
-    ), S
+    R = solve(S, seen.matrix @ step.matrix)
+    z = affine(shift, (whitener, seen.values))
+    return Message(R, z, log_scale), S
 
 
 def _pull_pin(values: Tensor, ahead: Whitened, copies: int) -> Message:
-    z = affine(None if ahead.shift is None else -ahead.shift, (ahead.end, values))
+    """Return the likelihood that a pin gives the state before the transition `ahead`."""
+    shift = None if ahead.shift is None else -ahead.shift
+    z = affine(shift, (ahead.end, values))
     return Message(ahead.start, z, total(ahead.log_det, copies) - values.shape[-1] * LOG_ROOT_2PI)
 
 
 def _together(first: Tensor, second: Tensor) -> Tensor:
+    """Concatenate two vectors, broadcasting their batches."""
     return join([first[..., None, :], second[..., None, :]])[..., 0, :]
 
 
 def _merge(seen: Observation | None, later: Message | None) -> Observation:
-    """A knot's own observation and all the later ones, as one."""
+    """Merge a knot's own observation and all the later ones into one."""
     if later is None:
         assert seen is not None
         return seen
@@ -93,7 +100,7 @@ def _merge(seen: Observation | None, later: Message | None) -> Observation:
 
 
 def _shorten(message: Message) -> Message:
-    """The same likelihood with no more rows than the state has."""
+    """Return the same likelihood with no more rows than the state has."""
     R, z, log_scale = message
     rows, size = R.shape[-2:]
     if rows <= size:
@@ -108,7 +115,7 @@ def _shorten(message: Message) -> Message:
 
 
 def _land(kernel: KnotTransition, seen: Observation | None) -> KnotTransition:
-    """Remove the rounding error by which a kernel misses an exact observation."""
+    """Remove the rounding error by which a transition misses an exact observation."""
     if seen is None or seen.matrix is None or seen.noise is not None:
         return kernel
     lift = torch.linalg.pinv(seen.matrix.detach())
@@ -122,13 +129,15 @@ def _land(kernel: KnotTransition, seen: Observation | None) -> KnotTransition:
 def _first_state(
     seen: Observation, later: Message | None, copies: int
 ) -> tuple[KnotTransition, Tensor]:
-    """The first state under a flat prior, and the evidence.
+    """Return the law of the first state under a flat prior, and the log-evidence.
 
-    The state and its observation's noise `e` meet one exact constraint; least squares settles the rest.
+    The state and its observation's noise `e` meet one exact constraint; least squares settles the
+    rest.
     """
     assert seen.matrix is not None
     p, k = seen.matrix.shape[-2:]
-    constraint = join([seen.matrix, 0 * eye(p, seen.matrix) if seen.noise is None else seen.noise])
+    noise = 0 * eye(p, seen.matrix) if seen.noise is None else seen.noise
+    constraint = join([seen.matrix, noise])
     S = tria(constraint)
     fixed = solve(S, constraint).mT
     free = torch.linalg.qr(constraint.detach().mT, mode="complete").Q[..., p:]
@@ -146,8 +155,8 @@ def _first_state(
     T = tria((rest.R @ free).mT)
     if (condition(T) > 1e12).any():
         raise ValueError(
-            "The observations do not determine the first state, on which the prior is flat. Add waypoints, or"
-            " observe more of the state at the first one."
+            "The observations do not determine the first state, on which the prior is flat. Add"
+            " waypoints, or observe more of the state at the first one."
         )
     root = solve(T, free.mT).mT
     # The least-squares solution's response to its residuals is also a factor of its covariance.
@@ -159,40 +168,44 @@ def _first_state(
         - total(log_det(T), copies)
         - total(log_det(S), copies)
     )
-    return _land(
-        KnotTransition(0 * eye(k, S)[None], mode[..., : k * copies], factor[..., :k, :]), seen
-    ), evidence
+    law = KnotTransition(0 * eye(k, S)[None], mode[..., : k * copies], factor[..., :k, :])
+    return _land(law, seen), evidence
 
 
 class Smoother:
-    """`observations[j]` belongs to `knots[j]`. Knots without one are added where an unstable system needs them."""
+    """The posterior of the states at the `knots`, where `observations[j]` belongs to `knots[j]`.
+
+    Knots without an observation are added where an unstable system needs them.
+    """
 
     def __init__(
         self, flow: Flow, knots: Sequence[float], observations: Sequence[Observation]
     ) -> None:
-        self.flow, self.knots = flow, list(knots)
+        self.flow = flow
+        self.knots = list(knots)
         self.observations: list[Observation | None] = list(observations)
         self.times = flow.time(self.knots)
-        self.batch = torch.Size(
-            np.broadcast_shapes(*{seen.values.shape[:-1] for seen in observations})
-        )
+        batches = {seen.values.shape[:-1] for seen in observations}
+        self.batch = torch.Size(np.broadcast_shapes(*batches))
         self.pinned = all(seen.matrix is None for seen in observations)
         if not self.pinned:
             self._steps = flow.step(self.times[:-1], self.times[1:])
-            self._subdivide(
-                _derivatives.listed(flow.pieces(flow.own_step(self.times[:-1], self.times[1:])))
-            )
+            pieces = flow.pieces(flow.own_step(self.times[:-1], self.times[1:]))
+            self._subdivide(_derivatives.listed(pieces))
 
     def _subdivide(self, pieces: list[int]) -> None:
         if max(pieces) == 1:
             return
-        knots, observations = self.knots[:1], self.observations[:1]
+        knots = self.knots[:1]
+        observations = self.observations[:1]
         for count, low, high, seen in zip(
             pieces, self.knots, self.knots[1:], self.observations[1:]
         ):
             knots += [*(low + (high - low) * i / count for i in range(1, count)), high]
             observations += [*[None] * (count - 1), seen]
-        self.knots, self.observations, self.times = knots, observations, self.flow.time(knots)
+        self.knots = knots
+        self.observations = observations
+        self.times = self.flow.time(knots)
         self._steps = self.flow.step(self.times[:-1], self.times[1:])
 
     def _pin_kernel(self, values: Tensor) -> KnotTransition:
@@ -201,14 +214,21 @@ class Smoother:
 
     @cached_property
     def _sweep(self) -> tuple[list[KnotTransition], list[Observation], Tensor]:
-        flow, times, copies = self.flow, self.times, self.flow.copies
+        """The backward sweep's results: the transitions, `ahead`, and the log-evidence."""
+        flow = self.flow
+        times = self.times
+        copies = self.flow.copies
         pins = [
             j
             for j, seen in enumerate(self.observations)
             if j and seen is not None and seen.matrix is None
         ]
-        to_pins = flow.whitened(times[[j - 1 for j in pins]], times[pins]) if pins else None
-        kernels, ahead, later = [], [], None
+        to_pins = None
+        if pins:
+            to_pins = flow.whitened(times[[j - 1 for j in pins]], times[pins])
+        kernels = []
+        ahead = []
+        later = None
         for j in range(len(times) - 1, 0, -1):
             seen = self.observations[j]
             if seen is not None and to_pins is not None and pins and pins[-1] == j:
@@ -218,10 +238,11 @@ class Smoother:
                 kernels.append(self._pin_kernel(seen.values))
                 ahead.append(seen)
             else:
-                carried = (
-                    0.0 if later is None else later.log_scale + later.z.shape[-1] * LOG_ROOT_2PI
-                )
-                merged, step = _merge(seen, later), self._steps.at(j - 1)
+                carried = 0.0
+                if later is not None:
+                    carried = later.log_scale + later.z.shape[-1] * LOG_ROOT_2PI
+                merged = _merge(seen, later)
+                step = self._steps.at(j - 1)
                 message, S = pull(merged, step, times[j - 1], times[j])
                 kernels.append(_land(_conditioned(merged, step, message, S), seen))
                 ahead.append(merged)
@@ -229,27 +250,25 @@ class Smoother:
         first = self.observations[0]
         assert first is not None and later is not None
         if first.matrix is None:
-            kernel, evidence = self._pin_kernel(first.values), later.at(first.values)
+            kernel = self._pin_kernel(first.values)
+            evidence = later.at(first.values)
         else:
             kernel, evidence = _first_state(first, later, copies)
         return [kernel, *kernels[::-1]], [first, *ahead[::-1]], evidence
 
     @cached_property
     def ahead(self) -> list[Observation]:
-        """For each knot, what is observed there and later, as one observation."""
-        return (
-            [seen for seen in self.observations if seen is not None]
-            if self.pinned
-            else self._sweep[1]
-        )
+        """All that is observed at each knot and later, as one observation for each knot."""
+        if self.pinned:
+            return [seen for seen in self.observations if seen is not None]
+        return self._sweep[1]
 
     @cached_property
     def kernels(self) -> list[KnotTransition]:
-        return (
-            [self._pin_kernel(seen.values) for seen in self.ahead]
-            if self.pinned
-            else self._sweep[0]
-        )
+        """The conditioned transition into each knot. The first one is the first state's law."""
+        if self.pinned:
+            return [self._pin_kernel(seen.values) for seen in self.ahead]
+        return self._sweep[0]
 
     @property
     def log_evidence(self) -> Tensor:
@@ -257,46 +276,43 @@ class Smoother:
 
     @cached_property
     def means(self) -> Tensor:
-        """`(knots, *batch, n)`."""
+        """The posterior means at the knots, `(knots, *batch, n)`."""
         means = [self.kernels[0].offset]
         for kernel in self.kernels[1:]:
-            means.append(
-                kernel.offset if self.pinned else apply(kernel.matrix, means[-1]) + kernel.offset
-            )
+            if self.pinned:
+                means.append(kernel.offset)
+            else:
+                means.append(apply(kernel.matrix, means[-1]) + kernel.offset)
         return torch.stack([mean.expand(*self.batch, -1) for mean in means])
 
     @cached_property
     def chain(self) -> KnotChain:
-        matrices, factors = (
-            [kernel.matrix for kernel in self.kernels],
-            [compress(k.factor) for k in self.kernels],
-        )
+        matrices = [kernel.matrix for kernel in self.kernels]
+        factors = [compress(kernel.factor) for kernel in self.kernels]
         marginals = [factors[0]]
         for matrix, factor in zip(matrices[1:], factors[1:]):
             marginals.append(compress(join([matrix @ marginals[-1], factor])))
         stacked = torch.stack(torch.broadcast_tensors(*matrices, *factors, *marginals))
-        return KnotChain(*stacked.chunk(3))  # type: ignore[arg-type]
+        chunks = stacked.chunk(3)
+        return KnotChain(matrices=chunks[0], factors=chunks[1], marginals=chunks[2])
 
     def draw(self, shape: Sequence[int], generator: Generator | None) -> list[Tensor]:
-        """Joint states at the knots, for a batch of the given `shape`."""
+        """Draw joint states at the knots, for a batch of the given `shape`."""
         states: list[Tensor] = []
         for kernel, seen in zip(self.kernels, self.observations):
             state = kernel.offset
             if seen is None or seen.matrix is not None:
-                noise = _random.normal(
-                    (*shape, kernel.factor.shape[-1] * self.flow.copies), state, generator
-                )
-                state = (
-                    state
-                    + apply(kernel.factor, noise)
-                    + (apply(kernel.matrix, states[-1]) if states else 0)
-                )
+                width = kernel.factor.shape[-1] * self.flow.copies
+                noise = _random.normal((*shape, width), state, generator)
+                state = state + apply(kernel.factor, noise)
+                state = state + (apply(kernel.matrix, states[-1]) if states else 0)
             states.append(state.expand(*shape, -1))
         return states
 
     def energy(self) -> Tensor:
-        """Twice the expected divergence of each conditioned transition from the reference one, summed."""
-        energy, copies = self.means.new_zeros(self.batch), self.flow.copies
+        """Sum twice the expected KL divergence of each transition from the reference's."""
+        energy = self.means.new_zeros(self.batch)
+        copies = self.flow.copies
         if any(seen.hard for seen in self.ahead[1:]):
             return energy + math.inf
         for j, seen in enumerate(self.ahead[1:]):
@@ -304,18 +320,19 @@ class Smoother:
             step = self._steps.at(j)
             message, S = pull(seen, step, self.times[j], self.times[j + 1])
             lever = solve(S, seen.matrix @ step.factor).mT
-            spread = (lever @ message.R @ self.chain.marginals[j]).square().sum(
-                (-2, -1)
-            ) - lever.square().sum((-2, -1))
-            energy = energy + apply(
-                lever, message.z - apply(message.R, self.means[j])
-            ).square().sum(-1)
+            from_state = (lever @ message.R @ self.chain.marginals[j]).square().sum((-2, -1))
+            spread = from_state - lever.square().sum((-2, -1))
+            residual = message.z - apply(message.R, self.means[j])
+            energy = energy + apply(lever, residual).square().sum(-1)
             energy = energy + total(spread + 2 * (log_det(S) - log_det(seen.noise)), copies)
         return energy
 
 
 def _conditioned(seen: Observation, step: Step, message: Message, S: Tensor) -> KnotTransition:
-    """The transition given `seen`. Its factor is a projection, so it may be singular and still differentiable."""
+    """Return the transition given `seen`.
+
+    Its covariance factor is a projection, so it may be singular and still differentiable.
+    """
     assert seen.matrix is not None
     through_state = solve(S, seen.matrix @ step.factor)
     gain = step.factor @ through_state.mT

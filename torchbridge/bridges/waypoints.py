@@ -17,25 +17,27 @@ from torchbridge.systems.slots import store
 
 
 class WaypointBridge(Conditioned):
-    r"""A system given $y_j = C_j x(t_j) + \text{noise}_j$ at several times; a module and a torchsde SDE.
+    r"""A system given $y_j = C_j x(t_j) + \text{noise}_j$ at several times.
 
-    The prior on the first state is flat. To start from a known state, observe it wholly and exactly.
+    It is a module and a torchsde SDE. The prior on the first state is flat. To start from a known
+    state, observe it wholly and exactly.
 
     Args:
         system: The reference process.
         times: Two or more increasing times.
         values: `(len(times), *batch, p)`, or a list with one `(*batch, p_j)` for each time.
-        observe: The matrix $C$, `(p, n)` or one copy's block; None for the whole state; or a list with one of
-            those for each time.
-        noise: A standard deviation, a tensor with one for each of the `p` values, or a covariance matrix; None
-            for exact; or a list with one of those for each time.
+        observe: The matrix $C$, `(p, n)` or one copy's block; None for the whole state; or a list
+            with one of those for each time.
+        noise: A standard deviation, a tensor with one for each of the `p` values, or a covariance
+            matrix; None for exact; or a list with one of those for each time.
         sde_type: `"ito"` or `"stratonovich"`; by default the system's.
 
     Examples:
         The mean through exact positions is the natural cubic spline.
 
         >>> import torchbridge as tb
-        >>> spline = tb.WaypointBridge(tb.Langevin(1), [0, 1, 2], [[0], [1], [0]], observe=[[1, 0]])
+        >>> times, positions = [0, 1, 2], [[0], [1], [0]]
+        >>> spline = tb.WaypointBridge(tb.Langevin(1), times, positions, observe=[[1, 0]])
         >>> spline.mean(0.5)
         tensor([0.6875, 1.1250], dtype=torch.float64)
     """
@@ -50,11 +52,9 @@ class WaypointBridge(Conditioned):
         *,
         sde_type: str | None = None,
     ) -> None:
-        size, copies, knots = (
-            check_system(system).state_dim // system.copies,
-            system.copies,
-            _checks.fixed_times(times, "times"),
-        )
+        size = check_system(system).state_dim // system.copies
+        copies = system.copies
+        knots = _checks.fixed_times(times, "times")
         if len(knots) < 2:
             raise ValueError("times must hold at least two waypoints.")
         given = {
@@ -65,23 +65,22 @@ class WaypointBridge(Conditioned):
         stacked = given["values"].get("values")
         if stacked is not None and (stacked.ndim < 2 or len(stacked) != len(knots)):
             raise ValueError(
-                f"values must have shape ({len(knots)}, *batch, p), but its shape is {tuple(stacked.shape)}."
+                f"values must have shape ({len(knots)}, *batch, p), but its shape is"
+                f" {tuple(stacked.shape)}."
             )
-        apart, batches, layout = True, {}, system.state_layout()
+        apart = True
+        batches = {}
+        layout = system.state_layout()
         for j, (y, C, spread) in enumerate(_rows(given, len(knots))):
             length = observations.observed_size(C, size, copies)
             observations.check_weight(spread, "noise", length, copies)
-            batches[layout.take(y, f"values[{j}]", length)[0].shape[:-1]] = f"values[{j}]"
+            flat_values, _ = layout.take(y, f"values[{j}]", length)
+            batches[flat_values.shape[:-1]] = f"values[{j}]"
             apart = apart and observations.keeps_copies_apart(C, spread, size, copies)
         _checks.batch_shape(**{name: shape for shape, name in batches.items()})
 
-        super().__init__(
-            system,
-            knots,
-            apart,
-            sde_type,
-            layout.like(*(row[0] for row in _rows(given, len(knots)))),
-        )
+        observed = [y for y, _, _ in _rows(given, len(knots))]
+        super().__init__(system, knots, apart, sde_type, layout.like(*observed))
         self._names = {kind: tuple(entries) for kind, entries in given.items()}
         for entries in given.values():
             for name, value in entries.items():
@@ -112,15 +111,16 @@ class WaypointBridge(Conditioned):
         ]
 
     def log_evidence(self) -> Tensor:
-        """The log-density `(*batch,)` of the values, integrated over the flat prior on the first state.
+        """Return the values' log-density `(*batch,)`, with a flat prior on the first state.
 
-        If the first state is known, that is the log-density of the later values given it.
+        The first state is integrated out. If it is known, the result is the log-density of the
+        later values given it.
         """
         return self._smoother().log_evidence.to(self._dtype())
 
 
 def _is_list_of_settings(value: Any) -> bool:
-    """Whether this is a list with an entry for each time, and not one matrix written as nested lists."""
+    """Whether this is a list with an entry for each time, not one matrix as nested lists."""
     if not isinstance(value, list | tuple):
         return False
     return not all(
@@ -129,12 +129,15 @@ def _is_list_of_settings(value: Any) -> bool:
 
 
 def _entries(value: Any, name: str, count: int, listed: bool) -> dict[str, Any]:
+    """Check an argument, and name its entries: one for each time if it is `listed`."""
     if listed and len(value) != count:
         raise ValueError(
-            f"{name} is a list of {len(value)}, but a list needs one entry for each of the {count} times."
-            " Pass a tensor to share it among them."
+            f"{name} is a list of {len(value)}, but a list needs one entry for each of the {count}"
+            " times. Pass a tensor to share it among them."
         )
-    entries = {f"{name}_{j}": entry for j, entry in enumerate(value)} if listed else {name: value}
+    entries = {name: value}
+    if listed:
+        entries = {f"{name}_{j}": entry for j, entry in enumerate(value)}
     return {
         key: None if entry is None else _checks.finite(entry, name)
         for key, entry in entries.items()
@@ -144,11 +147,12 @@ def _entries(value: Any, name: str, count: int, listed: bool) -> dict[str, Any]:
 def _rows(
     given: dict[str, dict[str, Any]], count: int
 ) -> list[tuple[Tensor, Tensor | None, Tensor | None]]:
-    """The values, matrix and noise of each waypoint."""
+    """Return the values, the matrix and the noise of each waypoint."""
 
     def each(kind: str) -> Any:
         if kind not in given[kind]:
             return given[kind].values()
-        return given[kind][kind] if kind == "values" else [given[kind][kind]] * count
+        shared = given[kind][kind]
+        return shared if kind == "values" else [shared] * count
 
     return list(zip(each("values"), each("observe"), each("noise")))
