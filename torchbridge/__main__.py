@@ -1,3 +1,5 @@
+"""The entry point of `python -m torchbridge`."""
+
 import sys
 
 from torchbridge.cli import main

@@ -16,7 +16,10 @@ Times = Sequence[float] | Tensor
 
 
 def as_tensor(value: Any, name: str) -> Tensor:
-    """A floating tensor. Tensors and arrays keep their dtype, and tensors inside lists their graph."""
+    """Convert to a floating tensor.
+
+    Tensors and arrays keep their dtype, and tensors inside lists their graph.
+    """
     if isinstance(value, Tensor) and value.layout != torch.strided:
         value = value.to_dense()
     if isinstance(value, Tensor) and value.is_floating_point():
@@ -31,9 +34,8 @@ def as_tensor(value: Any, name: str) -> Tensor:
             array = np.asarray(value)
             if array.dtype.kind in "cmM":
                 raise TypeError(f"its type is {array.dtype}")
-            value = torch.from_numpy(
-                np.array(array, np.float32 if array.dtype == np.float32 else np.float64)
-            )
+            dtype = np.float32 if array.dtype == np.float32 else np.float64
+            value = torch.from_numpy(np.array(array, dtype))
         elif isinstance(value, list | tuple) and _holds_tensor(value):
             value = torch.stack([as_tensor(item, name).double() for item in value])
         elif not isinstance(value, Tensor):
@@ -99,7 +101,7 @@ def states(value: Any, name: str, size: int) -> Tensor:
 
 
 def batch_shape(**shapes: Sequence[int]) -> torch.Size:
-    """The shape that the named batch shapes broadcast to."""
+    """Return the shape that the named batch shapes broadcast to."""
     try:
         return torch.Size(np.broadcast_shapes(*shapes.values()))
     except ValueError:
@@ -109,19 +111,19 @@ def batch_shape(**shapes: Sequence[int]) -> torch.Size:
 
 def interval(t0: Time, t1: Time) -> tuple[float, float]:
     if not (isinstance(t0, float) and isinstance(t1, float) and math.isfinite(t1 - t0)):
-        first, last = (
-            finite(_derivatives.constant(t, name), name) for t, name in ((t0, "t0"), (t1, "t1"))
-        )
+        first = finite(_derivatives.constant(t0, "t0"), "t0")
+        last = finite(_derivatives.constant(t1, "t1"), "t1")
         if first.numel() != 1 or last.numel() != 1:
             raise ValueError("t0 and t1 must each be one number, shared by the whole batch.")
-        t0, t1 = float(first), float(last)
+        t0 = float(first)
+        t1 = float(last)
     if t1 <= t0:
         raise ValueError(f"t1 must be greater than t0, but t0 = {t0:g} and t1 = {t1:g}.")
     return t0, t1
 
 
 def grid(ts: Any, name: str = "ts", increasing: bool = True) -> Tensor:
-    """A non-empty vector of times, in the dtype it came in."""
+    """Return a non-empty vector of times, in the dtype that it came in."""
     times = finite(ts, name)
     if times.ndim != 1 or not len(times):
         raise ValueError(
@@ -133,23 +135,24 @@ def grid(ts: Any, name: str = "ts", increasing: bool = True) -> Tensor:
 
 
 def fixed_times(ts: Any, name: str) -> list[float]:
-    """Increasing times as plain numbers, in which no derivative may be asked."""
+    """Return increasing times as plain numbers, in which no derivative may be asked."""
     return _derivatives.listed(_derivatives.constant(grid(ts, name), name).double())
 
 
 def within(t: Any, knots: Tensor, what: str) -> Tensor:
-    """Times in float64, checked against the range of `knots`.
+    """Return the times in float64, checked against the range of `knots`.
 
-    A time that is a knot but for its own rounding becomes that knot, so that a float32 grid lands on pins.
+    A time that is a knot but for its own rounding becomes that knot, so that a float32 grid lands
+    on pins.
     """
     given = finite(t, "The time").to(knots.device)
     times = given.double()
-    first, last = float(knots[0]), float(knots[-1])
+    first = float(knots[0])
+    last = float(knots[-1])
     after = torch.bucketize(times.detach().contiguous(), (knots[1:] + knots[:-1]) / 2)
     nearest = knots[after]
-    times = torch.where(
-        (times - nearest).abs() <= torch.finfo(given.dtype).eps * nearest.abs(), nearest, times
-    )
+    rounded = (times - nearest).abs() <= torch.finfo(given.dtype).eps * nearest.abs()
+    times = torch.where(rounded, nearest, times)
     slack = min(2e-7 * max(abs(first), abs(last)), 1e-6 * (last - first))
     outside = (times < first - slack) | (times > last + slack)
     if outside.any():

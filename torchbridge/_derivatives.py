@@ -1,4 +1,4 @@
-"""Whether a derivative is being taken, in any of torch's ways, so that none is dropped without a word."""
+"""Tests for a derivative taken in any of torch's ways, so that none is dropped silently."""
 
 from typing import Any
 
@@ -23,12 +23,15 @@ def tracked(x: Any) -> bool:
 
 
 def _has_tangent(x: Tensor) -> bool:
-    # Unpacking is slow for a question that every step of a solver asks, and there are no tangents outside a level.
-    return forward_ad._current_level >= 0 and forward_ad.unpack_dual(x).tangent is not None  # noqa: SLF001
+    # Unpacking is slow for a question that every step of a solver asks, and there are no tangents
+    # outside a level.
+    if forward_ad._current_level < 0:  # noqa: SLF001
+        return False
+    return forward_ad.unpack_dual(x).tangent is not None
 
 
 def values(x: Tensor) -> np.ndarray:
-    """The numbers alone, also inside a transform."""
+    """Return the numbers alone, also inside a transform."""
     with outside_transforms():
         while _functorch.is_functorch_wrapped_tensor(x):
             if _functorch.is_batchedtensor(x):
@@ -38,12 +41,12 @@ def values(x: Tensor) -> np.ndarray:
 
 
 def listed(x: Tensor) -> Any:
-    """`x.tolist()`, which older versions of torch refuse inside a transform."""
+    """Return `x.tolist()`, which older versions of torch refuse inside a transform."""
     return (values(x) if transforming() else x).tolist()
 
 
 def is_mapped(x: Tensor) -> bool:
-    """Whether `x` is batched by `vmap` or traced by the compiler, so that its values cannot be looked at."""
+    """Whether `x` is batched by `vmap` or traced by the compiler, so its values are unreadable."""
     if torch.compiler.is_compiling():
         return True
     while _functorch.is_functorch_wrapped_tensor(x):
@@ -54,6 +57,8 @@ def is_mapped(x: Tensor) -> bool:
 
 
 class _Refused(torch.autograd.Function):
+    """The identity, with derivatives that raise an error giving the `reason`."""
+
     generate_vmap_rule = True
 
     @staticmethod
@@ -72,19 +77,22 @@ class _Refused(torch.autograd.Function):
 
 
 def refused(x: Tensor, reason: str) -> Tensor:
-    """The same values, through which any derivative raises."""
+    """Return the same values, through which any derivative raises."""
     return _Refused.apply(x, reason) if tracked(x) else x
 
 
 def differentiated(x: Any) -> bool:
-    """Whether a derivative in `x` itself is wanted. A constant made inside a transform is tracked, but not that."""
+    """Whether a derivative in `x` itself is wanted.
+
+    A constant made inside a transform is tracked, but not that.
+    """
     if not isinstance(x, Tensor):
         return False
     return (x.requires_grad and torch.is_grad_enabled()) or _has_tangent(x)
 
 
 def constant(x: Any, name: str) -> Any:
-    """For an argument that is read as plain numbers."""
+    """Refuse a derivative in an argument that is read as plain numbers."""
     if differentiated(x):
         raise ValueError(f"There is no derivative in {name}; detach it.")
     return x

@@ -12,23 +12,25 @@ def has_float64(device: torch.device) -> bool:
 
 
 def precise(x: Tensor) -> Tensor:
-    """In float64, on its own device if that can hold it."""
+    """Return `x` in float64, on its own device if that can hold it."""
     return x.double() if has_float64(x.device) else x.cpu().double()
 
 
 def target_of(
     convert: Callable[[Tensor], Tensor], device: torch.device | None = None
 ) -> tuple[Any, Any]:
-    """Where the function that `Module.to` applies would put a tensor, and its dtype if it sets one."""
-    single, half = (
-        convert(torch.zeros(1, dtype=dtype, device=device))
-        for dtype in (torch.float32, torch.float16)
-    )
-    return single.device, single.dtype if single.dtype == half.dtype else None
+    """Find out what `convert`, the function that `Module.to` applies, does to a tensor.
+
+    The results are the device where it would put one, and the dtype if it sets one.
+    """
+    single = convert(torch.zeros(1, dtype=torch.float32, device=device))
+    half = convert(torch.zeros(1, dtype=torch.float16, device=device))
+    dtype = single.dtype if single.dtype == half.dtype else None
+    return single.device, dtype
 
 
 def sparing_float64(convert: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
-    """The function that `Module.to` applies, but leaving float64 behind if the device cannot hold it."""
+    """Wrap what `Module.to` applies, to leave float64 behind if the device cannot hold it."""
     device, dtype = target_of(convert)
     if has_float64(device) or dtype is not None:
         return convert
@@ -38,9 +40,13 @@ def sparing_float64(convert: Callable[[Tensor], Tensor]) -> Callable[[Tensor], T
 def sparing(
     convert: Callable[[Tensor], Tensor], here: torch.device, exact: Iterable[Tensor]
 ) -> Callable[[Tensor], Tensor]:
-    """What `Module.to` applies to a module that is `here`, but keeping the dtypes of the `exact` tensors."""
+    """Wrap what `Module.to` applies, to keep the dtypes of the `exact` tensors.
+
+    `here` is the module's present device.
+    """
     device, dtype = target_of(convert, here)
     if device == here and dtype is None:
         return convert
-    spared, place = {id(x) for x in exact}, device if has_float64(device) else torch.device("cpu")
+    spared = {id(x) for x in exact}
+    place = device if has_float64(device) else torch.device("cpu")
     return lambda x: x.to(place) if id(x) in spared else convert(x)

@@ -12,7 +12,7 @@ PathLike = str | os.PathLike[str]
 
 @contextmanager
 def atomic(path: PathLike) -> Iterator[BinaryIO]:
-    """A stream whose contents replace `path` only once they are complete and on disk."""
+    """Open a stream whose contents replace `path` only once they are complete and on disk."""
     target = Path(path)
     if not target.parent.is_dir():
         raise FileNotFoundError(

@@ -1,7 +1,8 @@
-"""States of any shape. Inside they are flat, and a shape is put on and taken off at the public edge.
+"""States of any shape.
 
-The components of a state follow one another on the first axis of its shape, so flattening gives the order of
-`linalg.blocks`: every position, then every velocity.
+Inside the library they are flat, and a shape is put on and taken off at the public edge. The
+components of a state follow one another on the first axis of its shape, so flattening gives the
+order of `linalg.blocks`: every position, then every velocity.
 """
 
 import math
@@ -18,7 +19,11 @@ _LEAST_WIDTH = 16
 
 
 class Layout(NamedTuple):
-    """The `shape` of one component, such as the positions, and the most `components` that a state has."""
+    """The shape of states, and the conversions between shaped and flat ones.
+
+    `shape` is that of one component, such as the positions, and `components` is the most that a
+    state has.
+    """
 
     shape: tuple[int, ...] = ()
     components: int = 1
@@ -28,7 +33,7 @@ class Layout(NamedTuple):
         return len(self.shape) < 2
 
     def shape_of(self, size: int) -> tuple[int, ...]:
-        """The shape of `size` numbers. They stay flat unless they fill whole components."""
+        """Return the shape of `size` numbers. They stay flat unless they fill whole components."""
         if self.is_flat or size % math.prod(self.shape):
             return (size,)
         return (size // math.prod(self.shape[1:]), *self.shape[1:])
@@ -47,30 +52,37 @@ class Layout(NamedTuple):
         return not size % of_one and 1 <= size // of_one <= self.components
 
     def _check_rows(self, x: Tensor) -> None:
-        """An image that is as wide as a flat state is long would pass for a batch of flat states, one in each row.
+        """Catch images that would pass for a batch of flat states, one in each row.
 
-        A batch of them with the states' channels is refused. Shapes that flat states may well have get a warning.
+        That happens when an image is as wide as a flat state is long. A batch of such images with
+        the states' channels is refused. Shapes that flat states may well have get a warning.
         """
         axes = len(self.shape)
-        if (
-            self.is_flat
-            or x.ndim < max(axes, 3)
-            or not self._are_components(x.shape[-1], math.prod(self.shape))
-        ):
+        if self.is_flat or x.ndim < max(axes, 3):
+            return
+        if not self._are_components(x.shape[-1], math.prod(self.shape)):
             return
         # With two axes, there may be no channels.
         own = self.shape if axes == 2 else self.shape[1:]
-        sides, batched = x.shape[-len(own) :], x.ndim > axes > 2
+        sides = x.shape[-len(own) :]
+        batched = x.ndim > axes > 2
         channels = axes > 2 and self._are_components(x.shape[-axes], self.shape[0])
         enlarged = all(side * own[-1] == mine * sides[-1] for side, mine in zip(sides, own))
         larger = sides[-1] >= _LEAST_WIDTH and all(side >= mine for side, mine in zip(sides, own))
         refused = batched and channels and (enlarged or larger)
-        if refused or (enlarged and sides[-1] >= _LEAST_WIDTH and (channels or x.ndim > axes)):
-            found = f"States have the shape {self.shape}, but {tuple(x.shape)} looks like images of another size."
-            remedy = f"Resize or crop images; give flat states as (N, {x.shape[-1]}), or in their own shape."
-            if refused:
-                raise ValueError(f"{found} {remedy}")
-            warnings.warn(f"{found} Each row is read as one flat state. {remedy}", stacklevel=5)
+        doubtful = enlarged and sides[-1] >= _LEAST_WIDTH and (channels or x.ndim > axes)
+        if not (refused or doubtful):
+            return
+        found = (
+            f"States have the shape {self.shape}, but {tuple(x.shape)} looks like images of"
+            " another size."
+        )
+        remedy = (
+            f"Resize or crop images; give flat states as (N, {x.shape[-1]}), or in their own shape."
+        )
+        if refused:
+            raise ValueError(f"{found} {remedy}")
+        warnings.warn(f"{found} Each row is read as one flat state. {remedy}", stacklevel=5)
 
     def flat(self, x: Tensor) -> Tensor:
         if self.fits(x):
@@ -79,7 +91,7 @@ class Layout(NamedTuple):
         return x
 
     def like(self, *given: Tensor) -> "Layout":
-        """The layout for results: this one, unless all the arguments came flat."""
+        """Return the layout for results: this one, unless all the arguments came flat."""
         if not self.is_flat and any(map(self.fits, given)):
             return self
         for x in given:
@@ -87,7 +99,7 @@ class Layout(NamedTuple):
         return FLAT
 
     def take(self, value: Any, name: str, *sizes: int) -> tuple[Tensor, "Layout"]:
-        """Checked states with one of these sizes, flat, and the layout that they came in."""
+        """Check states of one of these sizes; return them flat, with the layout they came in."""
         given = _checks.finite(value, name)
         x = self.flat(given)
         if x.ndim == 0 or x.shape[-1] not in sizes:
@@ -104,7 +116,7 @@ FLAT = Layout()
 
 
 def checked_shape(value: Any, name: str) -> tuple[int, ...]:
-    """A count, or a sequence of counts, as a shape."""
+    """Convert a count, or a sequence of counts, to a shape."""
     if isinstance(value, Sequence) and not isinstance(value, str) and len(value):
         return tuple(_checks.count(size, f"Each size in {name}") for size in value)
     return (_checks.count(value, name),)

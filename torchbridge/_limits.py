@@ -16,7 +16,11 @@ SMALLER = "Use fewer rows or features."
 
 
 def most_values() -> float:
-    """Less than `MOST_VALUES` if the process is held to less memory than twice that takes, beside 2 GiB of its own."""
+    """Return the most numbers that one array may hold in this process.
+
+    That is less than `MOST_VALUES` if the process is held to less memory than twice that takes,
+    beside 2 GiB of its own.
+    """
     memory = float("inf")
     with suppress(ImportError, ValueError, AttributeError):
         import resource
@@ -28,7 +32,10 @@ def most_values() -> float:
 
 
 def check_values(count: float, what: str, remedy: str) -> None:
-    if count > 10**7 and count > (limit := most_values()):
+    if count <= 10**7:
+        return
+    limit = most_values()
+    if count > limit:
         raise ValueError(
             f"{what} would hold {count:.3g} numbers, and the limit here is {limit:.2g}. {remedy}"
         )

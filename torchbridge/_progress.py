@@ -9,4 +9,6 @@ T = TypeVar("T")
 
 
 def track(items: Iterable[T], label: str, show: bool) -> Iterable[T]:
-    return tqdm(items, desc=label, delay=0.5, leave=False, disable=None) if show else items
+    if not show:
+        return items
+    return tqdm(items, desc=label, delay=0.5, leave=False, disable=None)

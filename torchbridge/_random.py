@@ -7,17 +7,18 @@ from concurrent.futures import ThreadPoolExecutor
 import torch
 from torch import Generator, Tensor
 
-_SPLIT_FROM, _PIECES = 2**21, 64
+_SPLIT_FROM = 2**21
+_PIECES = 64
 
 
 def normal(shape: Sequence[int], like: Tensor, generator: Generator | None) -> Tensor:
+    """Draw standard normal noise with the dtype and the device of `like`."""
     device = like.device if generator is None else generator.device
     if device.type != "cpu" or math.prod(shape) < _SPLIT_FROM:
-        return torch.randn(shape, dtype=like.dtype, device=device, generator=generator).to(
-            like.device
-        )
-    # torch draws on one core, in two passes. Small pieces stay in the cache and let a second core share the work.
-    # Each has its own stream, so the numbers do not depend on which core takes it.
+        noise = torch.randn(shape, dtype=like.dtype, device=device, generator=generator)
+        return noise.to(like.device)
+    # torch draws on one core, in two passes. Small pieces stay in the cache and let a second core
+    # share the work. Each has its own stream, so the numbers do not depend on which core takes it.
     noise = torch.empty(shape, dtype=like.dtype, device=device)
     first = int(torch.randint(2**32 - _PIECES, (), device=device, generator=generator))
     pieces = iter(list(enumerate(noise.view(-1).chunk(_PIECES), first)))
@@ -38,7 +39,7 @@ def normal(shape: Sequence[int], like: Tensor, generator: Generator | None) -> T
 
 
 def uniform(shape: Sequence[int], device: torch.device, generator: Generator | None) -> Tensor:
-    """Draws from [0, 1), in float64."""
+    """Draw uniformly from [0, 1), in float64."""
     source = device if generator is None else generator.device
     return torch.rand(shape, dtype=torch.float64, device=source, generator=generator).to(device)
 
@@ -49,7 +50,7 @@ def permutation(size: int, device: torch.device, generator: Generator | None) ->
 
 
 def resample(weights: Tensor, size: int, generator: Generator | None) -> Tensor:
-    """Indices in random order, each appearing `size * weight` times to within one."""
+    """Draw indices in random order, each appearing `size * weight` times to within one."""
     order = permutation(len(weights), weights.device, generator)
     order = order[weights[order] > 0]
     edges = weights[order].double().cumsum(0)
@@ -59,32 +60,32 @@ def resample(weights: Tensor, size: int, generator: Generator | None) -> Tensor:
 
 
 def stratified(points: Tensor, size: int, generator: Generator | None) -> Tensor:
-    """Fewer indices than there are `points` `(N, d)`, in random order: each as likely as any, and evenly spread.
+    """Draw `size` indices into the `points` `(N, d)`, each as likely as any and evenly spread.
 
-    The points are halved again and again at the median of one column after another, and a comb picks from that order.
+    There are fewer indices than points, and they come in random order. The points are halved again
+    and again at the median of one column after another, and a comb picks from that order.
     """
     order = permutation(len(points), points.device, generator)
     places = torch.arange(len(points), device=points.device)
     for level in range(size.bit_length()):
         by_value = points[order, level % points.shape[1]].argsort(stable=True)
-        order = order[by_value[(places * 2**level // len(points))[by_value].argsort(stable=True)]]
+        strata = places * 2**level // len(points)
+        order = order[by_value[strata[by_value].argsort(stable=True)]]
     comb = (places[:size] + uniform((), points.device, generator)) * (len(points) / size)
-    return order[comb.long().clamp_max(len(points) - 1)][
-        permutation(size, points.device, generator)
-    ]
+    picks = order[comb.long().clamp_max(len(points) - 1)]
+    return picks[permutation(size, points.device, generator)]
 
 
 def categorical(weights: Tensor, generator: Generator | None) -> Tensor:
-    """One index for each row of unnormalised `weights`."""
+    """Draw one index for each row of unnormalised `weights`."""
     edges = weights.cumsum(-1)
-    level = (1 - uniform((*edges.shape[:-1], 1), edges.device, generator)).to(edges) * edges[
-        ..., -1:
-    ]
+    fractions = 1 - uniform((*edges.shape[:-1], 1), edges.device, generator)
+    level = fractions.to(edges) * edges[..., -1:]
     return torch.searchsorted(edges, level)[..., 0].clamp_max(edges.shape[-1] - 1)
 
 
 def seeded(seed: int | None) -> Generator | None:
-    """A generator for `seed`, or None for the global one."""
+    """Return a generator for `seed`, or None for the global one."""
     if seed is None:
         return None
     if not isinstance(seed, int) or not 0 <= seed < 2**63:

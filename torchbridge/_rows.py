@@ -7,12 +7,13 @@ from torch import Tensor
 
 
 def joined(parts: Iterable[Tensor], rows: int) -> Tensor:
-    """`torch.cat(parts)` for parts that are computed on demand and have `rows` rows in all.
+    """Concatenate parts that are computed on demand and have `rows` rows in all.
 
-    A list of small results pins the large freed temporaries between them in the heap, and the process can grow
-    as if there were no blocks at all. Here each part is copied out and dropped.
+    A list of small results pins the large freed temporaries between them in the heap, and the
+    process can grow as if there were no blocks at all. Here each part is copied out and dropped.
     """
-    whole, start = None, 0
+    whole = None
+    start = 0
     for part in parts:
         if len(part) == rows:
             return part
@@ -26,15 +27,15 @@ def joined(parts: Iterable[Tensor], rows: int) -> Tensor:
 
 
 def distinct(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The distinct rows in order, each row's place among them, and their counts, as `x.unique(dim=0)` gives them.
+    """Return the distinct rows in order, each row's place among them, and their counts.
 
-    That compares rows one pair at a time, and takes some twenty times as long as sorting the first column, which
-    nearly always tells the rows apart.
+    The results are those of `x.unique(dim=0)`. That compares rows one pair at a time, and takes
+    some twenty times as long as sorting the first column, which nearly always tells the rows apart.
     """
     first, places, counts = x[:, 0].unique(return_inverse=True, return_counts=True)
-    rows = x[
-        places.new_empty(len(first)).scatter_(0, places, torch.arange(len(x), device=x.device))
-    ]
+    indices = torch.arange(len(x), device=x.device)
+    representatives = places.new_empty(len(first)).scatter_(0, places, indices)
+    rows = x[representatives]
     if torch.equal(rows[places], x):
         return rows, places, counts
     return x.unique(dim=0, return_inverse=True, return_counts=True)

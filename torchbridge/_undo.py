@@ -8,7 +8,7 @@ from torch import nn
 
 
 class Memento:
-    """The attributes of a module and of all those in it, and the values of their tensors."""
+    """A snapshot of the attributes of a module and its submodules, and of their tensors' values."""
 
     def __init__(self, root: nn.Module) -> None:
         attributes = [vars(module) for module in root.modules()]
@@ -22,11 +22,8 @@ class Memento:
             own.clear()
             own.update(items)
         for x, value in self._values:
-            if (x.dtype, x.device, x.shape) != (
-                value.dtype,
-                value.device,
-                value.shape,
-            ) or not torch.equal(x, value):
+            same_form = (x.dtype, x.device, x.shape) == (value.dtype, value.device, value.shape)
+            if not (same_form and torch.equal(x, value)):
                 x.data = value.clone()
 
 
