@@ -28,7 +28,7 @@ _LESS_MEMORY = {
 }
 
 
-class _Parser(argparse.ArgumentParser):
+class _CommandParser(argparse.ArgumentParser):
     def __init__(self, **settings: Any) -> None:
         super().__init__(**settings)
         # Times such as -1h and -1e-3 are values, where argparse would take them for options.
@@ -52,7 +52,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. Without `arguments` they are the process's own, which is taken to end with it."""
     if arguments is None:
         _spare_the_collector()
-    parser = _Parser(
+    parser = _CommandParser(
         prog="torchbridge", description="Distributions and paths between snapshots of a population."
     )
     parser.add_argument("--version", action="version", version=f"torchbridge {__version__}")

@@ -23,7 +23,7 @@ _NO_GROUP = (
 )
 
 
-class Request(NamedTuple):
+class SampleRequest(NamedTuple):
     """The distinct times to interpolate and to forecast, and how to draw."""
 
     at: list[float]
@@ -33,7 +33,7 @@ class Request(NamedTuple):
     source: bool
 
     @classmethod
-    def of(cls, options: argparse.Namespace, schema: Schema, times: Any) -> "Request":
+    def of(cls, options: argparse.Namespace, schema: Schema, times: Any) -> "SampleRequest":
         """Refuse before the fit what would be refused after it."""
         knots, clock = torch.as_tensor(times, dtype=torch.float64), schema.clock
         first, last = map(clock.show, knots[[0, -1]].tolist())
@@ -83,14 +83,14 @@ class Request(NamedTuple):
             raise ValueError(_NO_GROUP)
 
 
-class Drawn(NamedTuple):
+class SampleRows(NamedTuple):
     """`about` has each row's `path` and `time`, and perhaps its `group` and `source`."""
 
     about: pd.DataFrame
     values: np.ndarray
 
 
-def _batches(model: Model, request: Request) -> Iterator[tuple[Hashable, dict[float, int]]]:
+def _batches(model: Model, request: SampleRequest) -> Iterator[tuple[Hashable, dict[float, int]]]:
     """Each group, with its number of paths at each of the times at which it is followed."""
     times, last, schema = request.at + request.forecast, model.times[-1], model.data_schema
     present = {
@@ -134,11 +134,11 @@ def _sources(
 
 def _paths(
     model: Model,
-    request: Request,
+    request: SampleRequest,
     group: Hashable,
     counts: dict[float, int],
     generator: Generator | None,
-) -> Drawn:
+) -> SampleRows:
     last, times, count = model.times[-1], list(counts), max(counts.values())
     inner, later = (
         [time for time in times if time not in request.forecast],
@@ -172,17 +172,17 @@ def _paths(
         "time": np.repeat(inner + later, count),
         **about,
     }
-    drawn = Drawn(pd.DataFrame(about), paths.flatten(2).flatten(0, 1).cpu().numpy())
+    drawn = SampleRows(pd.DataFrame(about), paths.flatten(2).flatten(0, 1).cpu().numpy())
     if min(counts.values()) == count:
         return drawn
     # Where the group's share is smaller, only some of its paths are written.
     ranks = _random.permutation(count, torch.device("cpu"), generator)
     kept = torch.cat([ranks < counts[time] for time in inner + later]).numpy()
-    return Drawn(drawn.about[kept].copy(), drawn.values[kept])
+    return SampleRows(drawn.about[kept].copy(), drawn.values[kept])
 
 
 @torch.no_grad()
-def draw(model: Model, request: Request, generator: Generator | None) -> Drawn:
+def draw(model: Model, request: SampleRequest, generator: Generator | None) -> SampleRows:
     """A forecast carries the same paths on."""
     parts, first = [], 0
     for group, counts in _batches(model, request):
@@ -197,4 +197,4 @@ def draw(model: Model, request: Request, generator: Generator | None) -> Drawn:
                 *(note.replace("Forecast", name.capitalize()) for note in entry["notes"]), sep="\n"
             )
     about, values = zip(*parts)
-    return Drawn(pd.concat(about, ignore_index=True), np.concatenate(values))
+    return SampleRows(pd.concat(about, ignore_index=True), np.concatenate(values))

@@ -13,7 +13,7 @@ from torchbridge.cli.earlier import is_annotated
 from torchbridge.cli.folder import is_full, staged
 
 if TYPE_CHECKING:
-    from torchbridge.cli.drawing import Request
+    from torchbridge.cli.drawing import SampleRequest
     from torchbridge.data.snapshots import Snapshots
     from torchbridge.solvers.model import Model
 
@@ -50,7 +50,7 @@ def run(
             from torchbridge.cli import drawing
             from torchbridge.references.interpolation import interpolate
 
-            request = drawing.Request.of(options, data.schema, data.times)
+            request = drawing.SampleRequest.of(options, data.schema, data.times)
             request.check(data, options.method)
             print(f"{data}: {', '.join(data.columns[:12])}{', ...' * (data.dim > 12)}", flush=True)
             model = interpolate(data, options.method, **shared.fit_settings(options), progress=True)
@@ -70,7 +70,11 @@ def run(
 
 
 def _write(
-    folder: Path, model: "Model", data: "Snapshots", request: "Request", options: argparse.Namespace
+    folder: Path,
+    model: "Model",
+    data: "Snapshots",
+    request: "SampleRequest",
+    options: argparse.Namespace,
 ) -> list[str]:
     """Write every result that can be, and say why the others could not."""
     from torchbridge.cli import results

@@ -73,8 +73,8 @@ def _write_picture(path: Path, draw: Callable[[], Any]) -> None:
 
 
 def write_samples(
-    folder: Path, model: Model, request: drawing.Request, data: Snapshots | None
-) -> drawing.Drawn:
+    folder: Path, model: Model, request: drawing.SampleRequest, data: Snapshots | None
+) -> drawing.SampleRows:
     """`samples.csv` and `interpolation.png`."""
     schema, generator = model.data_schema, _random.seeded(request.seed)
     drawn = drawing.draw(model, request, generator)
@@ -91,7 +91,9 @@ def write_samples(
     return drawn
 
 
-def write_annotated(folder: Path, drawn: drawing.Drawn, schema: Schema, key: str | None) -> None:
+def write_annotated(
+    folder: Path, drawn: drawing.SampleRows, schema: Schema, key: str | None
+) -> None:
     """`samples.h5ad`, with the features in `X`, and also in `obsm` if they came from there."""
     anndata = _extras.require("anndata", "anndata")
     obs = drawn.about.rename(

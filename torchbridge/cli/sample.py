@@ -91,7 +91,7 @@ def run(options: argparse.Namespace) -> None:
     with staged(options.out, RESULTS, options.overwrite, [options.model], options.model) as folder:
         from torchbridge.cli import drawing, results
 
-        request = drawing.Request.of(options, model.data_schema, model.times)
+        request = drawing.SampleRequest.of(options, model.data_schema, model.times)
         if request.source:
             model.kept_rows()
         results.write_samples(folder, model, request, None)

@@ -11,7 +11,7 @@ from torchbridge import _checks, _random
 from torchbridge.data import clock
 from torchbridge.data.clock import SPELLED, Clock
 from torchbridge.data.clouds import cloud, masses
-from torchbridge.data.contents import PER_ROW, Contents, Given, checked
+from torchbridge.data.contents import PER_ROW, Contents, SnapshotArguments, checked
 from torchbridge.data.tags import per_row
 from torchbridge.readers.number_text import as_cell
 
@@ -44,7 +44,7 @@ def has_a_time_for_each_row(times: Tensor, points: Any) -> bool:
     return (axes == 2 or axes > 3) and points.shape[0] == len(times) > len(times.unique())
 
 
-def from_rows(times: Tensor, given: Given) -> Contents:
+def from_rows(times: Tensor, given: SnapshotArguments) -> Contents:
     distinct, index = times.unique(return_inverse=True)
     rows = index.argsort(stable=True).split(index.bincount().tolist())
     x = cloud(given.points, "points")
@@ -64,14 +64,14 @@ def from_rows(times: Tensor, given: Given) -> Contents:
     return checked(distinct, given._replace(**gathered))
 
 
-def from_clouds(times: Tensor, given: Given) -> Contents:
+def from_clouds(times: Tensor, given: SnapshotArguments) -> Contents:
     points = given.points
     if isinstance(points, list | tuple) and points and hasattr(points[0], "columns"):
         given = _from_frames(list(points), given)
     return checked(times, given)
 
 
-def _from_frames(frames: list[Any], given: Given) -> Given:
+def _from_frames(frames: list[Any], given: SnapshotArguments) -> SnapshotArguments:
     """Arguments that name a column are taken out of the frames."""
     for name in PER_ROW[1:]:
         if isinstance(column := getattr(given, name), str):
@@ -96,7 +96,7 @@ def from_noise(points: Any, groups: Any) -> Contents:
     """The first snapshot is one fixed draw, which stands in wherever a solver needs points to look at."""
     x = cloud(points, "points")
     noise = _random.normal(x.shape, x, _random.seeded(_STAND_IN))
-    given = Given(
+    given = SnapshotArguments(
         [noise, x],
         groups=None if groups is None else [groups] * 2,
         columns=getattr(points, "columns", None),

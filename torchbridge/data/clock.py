@@ -189,7 +189,7 @@ def infer(texts: Sequence[str], mark: str | None = None, date_order: str | None 
     return Clock("label", like.prefix + hyphen, like.suffix, mark or ".")
 
 
-class Reading(NamedTuple):
+class ParsedTimes(NamedTuple):
     """A clock, the time of each spelling or None, and what the reader of the data should be told."""
 
     clock: Clock
@@ -202,7 +202,7 @@ def read(
     mark: str | None,
     date_order: str | None,
     time_map: Mapping[Any, Any] | None,
-) -> Reading:
+) -> ParsedTimes:
     """Read distinct, stripped spellings. Those in `time_map` stand for the times that it gives them."""
     if not isinstance(time_map, Mapping | None):
         raise ValueError("time_map must be a dict from labels to times.")
@@ -238,7 +238,7 @@ def read(
     ]
     if ranges and (middle := times[ranges[0]]) is not None:
         notes.append(f"Read each range as its middle: {ranges[0]!r} is {found.show(middle)}.")
-    return Reading(found._replace(named=named), times, notes)
+    return ParsedTimes(found._replace(named=named), times, notes)
 
 
 def is_mapped(text: str, time_map: Mapping[Any, Any] | None) -> bool:

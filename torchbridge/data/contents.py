@@ -46,7 +46,7 @@ class Contents(NamedTuple):
 PER_ROW = ("points", "weights", "groups", "labels", "names", "rates")
 
 
-class Given(NamedTuple):
+class SnapshotArguments(NamedTuple):
     """Arguments of `Snapshots`. Those in `PER_ROW` hold one array for each time, or one entry for each row."""
 
     points: Any
@@ -61,7 +61,7 @@ class Given(NamedTuple):
     clock: Clock = Clock()
 
 
-def checked(times: Tensor, given: Given) -> Contents:
+def checked(times: Tensor, given: SnapshotArguments) -> Contents:
     """Contents from one array of each kind for each of the float64 `times`."""
     check_count(times)
     order = times.argsort().tolist()

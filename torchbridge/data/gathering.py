@@ -13,7 +13,7 @@ import torch
 
 from torchbridge import _checks, _limits
 from torchbridge.data import clock
-from torchbridge.data.contents import Contents, Given, checked
+from torchbridge.data.contents import Contents, SnapshotArguments, checked
 from torchbridge.data.timed_rows import Rows, interpret
 from torchbridge.readers.identifiers import joined
 from torchbridge.readers.number_text import as_cell, option
@@ -42,7 +42,7 @@ def _contents(rows: Rows, options: Options) -> Contents:
         name: [x[mine] for mine in places] for name, x in columns.items() if x is not None
     }
     split["points"] = list(map(torch.from_numpy, split["points"]))
-    given = Given(
+    given = SnapshotArguments(
         **split, sizes=options.sizes, columns=rows.names, time=rows.time_name, clock=rows.clock
     )
     contents = checked(torch.from_numpy(times), given)

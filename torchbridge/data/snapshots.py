@@ -10,7 +10,7 @@ from torch import Generator, Tensor
 from torchbridge import _checks
 from torchbridge.data import array_forms, circles, gathering, grids, thinning
 from torchbridge.data.clouds import masses
-from torchbridge.data.contents import Contents, Given, check_count
+from torchbridge.data.contents import Contents, SnapshotArguments, check_count
 from torchbridge.data.groups import members, shares, with_common
 from torchbridge.data.schema import Schema
 from torchbridge.data.tags import Tags, decode
@@ -87,7 +87,7 @@ class Snapshots:
             values, clock, notes = array_forms.read_times(times, time_map)
             by_row = array_forms.has_a_time_for_each_row(values, points)
             form = array_forms.from_rows if by_row else array_forms.from_clouds
-            given = Given(
+            given = SnapshotArguments(
                 points, weights, groups, labels, names, rates, sizes, columns, time, clock
             )
             contents = form(values, given)

@@ -70,7 +70,7 @@ def check_partners(ours: Listing, theirs: Listing) -> None:
         )
 
 
-class Survey(NamedTuple):
+class FolderSummary(NamedTuple):
     """Each file's upright `(height, width)` and its depth, and the `channels` that all are read with."""
 
     sizes: list[tuple[int, int]]
@@ -79,7 +79,7 @@ class Survey(NamedTuple):
     notes: list[str]
 
 
-def survey(folder: Path, paths: Sequence[Path], channels: int | None = None) -> Survey:
+def survey(folder: Path, paths: Sequence[Path], channels: int | None = None) -> FolderSummary:
     """Decode every file once and keep no pixels, so that a bad file is named before any work is done.
 
     `channels` are those that a model takes. By default they are the fewest that lose nothing.
@@ -113,4 +113,8 @@ def survey(folder: Path, paths: Sequence[Path], channels: int | None = None) -> 
         notes.append(
             f"Floats are read with black at 0 and white at 1. Beyond that, unclipped, in {folder}: {some(beyond)}."
         )
-    return Survey(sizes, channels, depths, notes)
+    return FolderSummary(sizes, channels, depths, notes)
+
+
+# `cli.given` imports the class under this name.
+Survey = FolderSummary
