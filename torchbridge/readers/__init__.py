@@ -1,1 +1,1 @@
-"""Files and frames to named columns and arrays, with a module for each format."""
+"""These modules read files and frames into named columns and arrays, one for each format."""

@@ -1,4 +1,4 @@
-"""AnnData objects, and whatever anndata itself opens."""
+"""Read AnnData objects, and whatever anndata itself opens."""
 
 import math
 import warnings
@@ -31,7 +31,7 @@ def read_anndata(path: Path, options: Options) -> Table:
 
 
 def _matrix(cells: Any, key: str | None, source: str) -> tuple[Any, Any]:
-    """The matrix that `key` names, and the names of its columns."""
+    """Return the matrix that `key` names, and the names of its columns."""
     if key in (None, "X"):
         try:
             matrix = cells.X
@@ -46,7 +46,8 @@ def _matrix(cells: Any, key: str | None, source: str) -> tuple[Any, Any]:
         *cells.obsm,
         *(name for name in cells.layers if name is not None and name not in cells.obsm),
     ]
-    keys += ["raw"] * (cells.raw is not None and "raw" not in keys)
+    if cells.raw is not None and "raw" not in keys:
+        keys.append("raw")
     key = keys[find(keys, key or "", source, "obsm entry or layer")]
     if key in cells.obsm:
         matrix = cells.obsm[key]
@@ -54,26 +55,24 @@ def _matrix(cells: Any, key: str | None, source: str) -> tuple[Any, Any]:
             raise ValueError(
                 f"{key} of {source} must have two axes, but its shape is {matrix.shape}."
             )
-        return matrix, getattr(
-            matrix, "columns", [f"{key}_{i + 1}" for i in range(matrix.shape[1])]
-        )
-    return (
-        (cells.layers[key], cells.var_names)
-        if key in cells.layers
-        else (cells.raw.X, cells.raw.var_names)
-    )
+        numbered = [f"{key}_{i + 1}" for i in range(matrix.shape[1])]
+        return matrix, getattr(matrix, "columns", numbered)
+    if key in cells.layers:
+        return cells.layers[key], cells.var_names
+    return cells.raw.X, cells.raw.var_names
 
 
 def _dense(matrix: Any, columns: list[int] | None) -> np.ndarray:
-    """A block of rows at a time, so that a matrix on disk is never held whole beside the result."""
+    """Convert a matrix to a dense array, a block of rows at a time.
+
+    That way a matrix on disk is never held whole beside the result.
+    """
     matrix = matrix.to_numpy() if hasattr(matrix, "iloc") else matrix
     if getattr(matrix, "format", "csr") != "csr":
         matrix = (matrix.to_memory() if hasattr(matrix, "to_memory") else matrix).tocsr()
     rows, width = matrix.shape
-    found, step = (
-        np.empty((rows, width if columns is None else len(columns))),
-        max(1, 2**24 // max(1, width)),
-    )
+    found = np.empty((rows, width if columns is None else len(columns)))
+    step = max(1, 2**24 // max(1, width))
     for start in range(0, rows, step):
         block = matrix[start : start + step]
         block = block.compute() if hasattr(block, "compute") else block
@@ -83,21 +82,19 @@ def _dense(matrix: Any, columns: list[int] | None) -> np.ndarray:
 
 
 def from_anndata(cells: Any, options: Options, source: str = "the AnnData object") -> Table:
-    """The time, the weights and the labels come from `obs`, and the features from one matrix alone."""
+    """Take the time, weights and labels from `obs`, and the features from one matrix alone."""
     matrix, names = _matrix(cells, options.key, source)
     names = list(map(str, names))
-    chosen = (
-        None
-        if options.columns is None
-        else find_all(names, options.columns, source, "feature", repeats=True)
-    )
-    names = names if chosen is None else [names[i] for i in chosen]
+    chosen = None
+    if options.columns is not None:
+        chosen = find_all(names, options.columns, source, "feature", repeats=True)
+        names = [names[i] for i in chosen]
     remedy = f"Read an embedding with {option('key')}, or some genes with {option('columns')}."
     _limits.check_values(
         2 * math.prod((matrix.shape[0], len(names))), f"Reading the matrix of {source}", remedy
     )
-    table = from_frame(
-        cells.obs.to_memory() if hasattr(cells.obs, "to_memory") else cells.obs, source
-    )
-    table.matrix, table.features = _dense(matrix, chosen), names
+    obs = cells.obs.to_memory() if hasattr(cells.obs, "to_memory") else cells.obs
+    table = from_frame(obs, source)
+    table.matrix = _dense(matrix, chosen)
+    table.features = names
     return table

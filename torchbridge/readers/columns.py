@@ -1,4 +1,4 @@
-"""Which columns of a table are features, and their numbers."""
+"""Choose which columns of a table are features, and parse their numbers."""
 
 from functools import cached_property
 
@@ -14,14 +14,16 @@ from torchbridge.readers.number_text import (
     to_number,
     to_numbers,
 )
-from torchbridge.readers.table import Options, Table, find_all, is_index
+from torchbridge.readers.table import Options, Table, abridged, find_all, is_index
 
 
 class ColumnReader:
-    """Reads columns one at a time, and collects notes and the rows that are `bad`."""
+    """This reader parses columns one at a time, and collects notes and the rows that are `bad`."""
 
     def __init__(self, table: Table, options: Options) -> None:
-        self.table, self.options, self.notes = table, options, list(table.notes)
+        self.table = table
+        self.options = options
+        self.notes = list(table.notes)
         self.bad = np.zeros(len(table.lines), bool)
         # Each row's time as it is spelled, once that is known.
         self.snapshots: np.ndarray | None = None
@@ -37,7 +39,7 @@ class ColumnReader:
 
     @staticmethod
     def _numeric(cells: list[str]) -> bool:
-        """Whether at least half of the cells that hold anything are numbers, judging by a spread of them."""
+        """Return whether at least half of the filled cells are numbers, judging by a sample."""
         given = [cell for cell in cells if cell.casefold() not in MISSING]
         given = given[:: 1 + len(given) // 2000]
         hits = sum(
@@ -50,29 +52,35 @@ class ColumnReader:
         return column in self.marks if isinstance(cells, list) else not np.isnan(cells).all()
 
     def decimal(self, column: int) -> str:
-        """The column's own mark, or else the one that the other columns agree on."""
-        cells, seen = self.table.columns[column], self._seen_marks
+        """Return the column's own decimal mark, or else the one that the other columns agree on."""
+        cells = self.table.columns[column]
+        seen = self._seen_marks
         if own := self.options.decimal or self.marks.get(column):
             return own
         assert isinstance(cells, list)
         agreed = next(iter(seen)) if len(seen) == 1 else None
-        for mark in ",." if agreed or seen or self.table.delimiter == ";" else ",":
-            if (row := first_ambiguous(cells, mark)) is None:
+        # A point is in doubt only where something suggests that commas may be decimal marks.
+        doubtful = ",." if agreed or seen or self.table.delimiter == ";" else ","
+        for mark in doubtful:
+            row = first_ambiguous(cells, mark)
+            if row is None:
                 continue
             if agreed is None or (mark == "." and agreed == "," and self.table.delimiter == ","):
                 raise ValueError(
-                    f"{self.table.where(row, column)}: in {cells[row]!r} the {mark!r} could be a decimal mark or a"
+                    f"{self.table.where(row, column)}:"
+                    f" in {cells[row]!r} the {mark!r} could be a decimal mark or a"
                     f" thousands separator. Set {option('decimal')} to the decimal mark."
                 )
             if agreed != mark:
                 name = self.table.names[column]
                 self.notes.append(
-                    f"Read the {mark!r} in {name!r} as a thousands separator, as other columns imply."
+                    f"Read the {mark!r} in {name!r} as a thousands separator,"
+                    " as other columns imply."
                 )
         return agreed or "."
 
     def emptied(self, bad: np.ndarray) -> str:
-        """The times, listed, that would have no row left without the `bad` ones."""
+        """List the times that would have no row left without the `bad` ones."""
         if self.snapshots is None:
             return ""
         lost = [
@@ -80,36 +88,38 @@ class ColumnReader:
             for time in sorted(set(self.snapshots[bad]) - set(self.snapshots[~bad]))
             if time.casefold() not in MISSING
         ]
-        return ", ".join(map(repr, map(str, lost[:8]))) + ", ..." * (len(lost) > 8)
+        return abridged([repr(str(time)) for time in lost], 8)
 
     def refuse(self, unreadable: np.ndarray, place: str, cause: str, remedy: str) -> None:
         """Stop at the first unreadable row, unless such rows are to be dropped."""
         self.bad |= unreadable
         if not self.options.drop_incomplete:
             lost = self.emptied(self.bad)
-            drop = (
-                f"drop such rows with {option('drop_incomplete')}"
-                + f", which loses every row at {lost}" * bool(lost)
-            )
+            drop = f"drop such rows with {option('drop_incomplete')}"
+            if lost:
+                drop += f", which loses every row at {lost}"
             raise ValueError(f"{place}: {cause}. Fix it, {remedy}or {drop}.")
 
     def flag(self, column: int, values: np.ndarray, kind: str, remedy: str) -> np.ndarray:
-        if (unreadable := ~np.isfinite(values)).any():
+        """Return a column's values, after passing those that are not finite to `refuse`."""
+        unreadable = ~np.isfinite(values)
+        if unreadable.any():
             row = int(unreadable.argmax())
             cell = str(self.table.columns[column][row])
-            cause = (
-                "the value is missing"
-                if cell.casefold() in MISSING
-                else f"{cell[:40]!r} is not {kind}"
-            )
+            if cell.casefold() in MISSING:
+                cause = "the value is missing"
+            else:
+                cause = f"{cell[:40]!r} is not {kind}"
             self.refuse(unreadable, self.table.where(row, column), cause, remedy)
         return values
 
     def _truths(self, column: int) -> bool:
+        """Return whether a column holds true or false, and nothing else but gaps."""
         cells = self.table.columns[column]
-        return isinstance(cells, list) and set() < {
-            cell.casefold() for cell in set(cells)
-        } - MISSING <= set(TRUTHS)
+        if not isinstance(cells, list):
+            return False
+        words = {cell.casefold() for cell in set(cells)} - MISSING
+        return bool(words) and words <= set(TRUTHS)
 
     def numbers(self, column: int) -> np.ndarray:
         values = cells = self.table.columns[column]
@@ -122,7 +132,7 @@ class ColumnReader:
         )
 
     def points(self, taken: set[int | None]) -> tuple[list[str], np.ndarray]:
-        """The features' names and values. The columns `taken` have other uses."""
+        """Return the features' names and values. The columns `taken` have other uses."""
         table = self.table
         if table.matrix is None:
             features = self._features(taken)
@@ -131,10 +141,10 @@ class ColumnReader:
                 raise ValueError(
                     f"{table.source} has no column of numbers to interpolate. {notes}".strip()
                 )
-            return [table.names[i] for i in features], np.stack(
-                list(map(self.numbers, features)), 1
-            )
-        if (unreadable := ~np.isfinite(table.matrix).all(1)).any():
+            names = [table.names[i] for i in features]
+            return names, np.stack(list(map(self.numbers, features)), 1)
+        unreadable = ~np.isfinite(table.matrix).all(1)
+        if unreadable.any():
             row = int(unreadable.argmax())
             name = table.features[int(np.isfinite(table.matrix[row]).argmin())]
             self.refuse(
@@ -146,7 +156,11 @@ class ColumnReader:
         return list(table.features), table.matrix
 
     def values(self, column: int) -> np.ndarray:
-        """A column that describes its rows: whole numbers if that is all it holds, and else as it is spelled."""
+        """Read a column that describes its rows, such as their labels.
+
+        It gives whole numbers if those are all that it holds, and otherwise its cells as they are
+        spelled.
+        """
         cells = self.table.columns[column]
         if isinstance(cells, list):
             return identifiers.from_cells(cells)
@@ -157,7 +171,10 @@ class ColumnReader:
         return identifiers.normalised(cells)
 
     def row_names(self) -> np.ndarray:
-        """The table's own index, or an unnamed first column such as pandas and R write, or else 0, 1, ..."""
+        """Return the table's own index, or else an unnamed first column, or else 0, 1, ...
+
+        Both pandas and R write row names in such a column.
+        """
         table = self.table
         if table.index is not None:
             return table.index
@@ -179,7 +196,8 @@ class ColumnReader:
             ]
             if taken & set(chosen) or len(set(chosen)) < len(chosen):
                 raise ValueError(
-                    "columns must name each feature once, and no column that has another use, such as the time."
+                    "columns must name each feature once, and no column that has another use,"
+                    " such as the time."
                 )
             return chosen
         offered = [i for i in table.groups.get("", range(len(table.names))) if i not in taken]
@@ -190,9 +208,7 @@ class ColumnReader:
         # True and false are features if they are asked for, or if there is nothing else.
         chosen = list(filter(self.is_numeric, offered)) or list(filter(self._truths, offered))
         if text := [table.names[i] for i in sorted(set(offered) - set(chosen))]:
-            self.notes.append(
-                f"Left out text or empty columns: {', '.join(text[:40])}{', ...' * (len(text) > 40)}."
-            )
+            self.notes.append(f"Left out text or empty columns: {abridged(text, 40)}.")
         if len({table.names[i] for i in chosen}) < len(chosen):
             find_all(table.names, [table.names[i] for i in chosen], table.source, "column")
         return chosen

@@ -1,6 +1,7 @@
-"""Sixteen bits in each of several channels, in PNG and TIFF.
+"""Read and write PNG and TIFF files with sixteen bits in each of several channels.
 
-Pillow has no mode for these. It decodes them, but keeps only each sample's high byte, and it cannot write them.
+Pillow has no mode for these. It decodes them, but keeps only each sample's high byte, and it cannot
+write them.
 """
 
 import struct
@@ -18,7 +19,10 @@ _OTHER_ORDER = {"B": "L", "L": "B", "N": "B" if sys.byteorder == "little" else "
 
 
 def _unpacking(image: ImageFile) -> str:
-    """Pillow's name for how the file's samples are stored. It is known only until the image is loaded."""
+    """Return Pillow's raw mode, which says how the file's samples are stored.
+
+    It is known only until the image is loaded.
+    """
     arguments = image.tile[0].args
     return str(arguments[0] if isinstance(arguments, tuple) else arguments)
 
@@ -33,7 +37,7 @@ def unpack_as(image: ImageFile, unpacking: str) -> None:
 
 
 def holds(image: ImageFile) -> bool:
-    """Whether loading this opened file would cut its samples to 8 bits."""
+    """Return whether loading this opened file would cut its samples to 8 bits."""
     if image.mode not in ("RGB", "RGBA", "CMYK"):
         return False
     if isinstance(image, tiff.TiffImageFile):
@@ -60,20 +64,24 @@ def _bytes(path: Path, unpacking: str) -> np.ndarray:
 
 
 def read(path: Path, image: ImageFile) -> np.ndarray:
-    """Upright samples `(H, W, C)`. Decoding once more, as if in the other byte order, gives the low bytes."""
+    """Return upright samples `(H, W, C)`.
+
+    Decoding once more, as if in the other byte order, gives the low bytes.
+    """
     unpacking = _unpacking(image)
     if unpacking == "LA;16B":
         both = _bytes(path, "RGBA")
         return both[..., ::2] << 8 | both[..., 1::2]
-    return _bytes(path, unpacking) << 8 | _bytes(path, unpacking[:-1] + _OTHER_ORDER[unpacking[-1]])
+    high = _bytes(path, unpacking)
+    low = _bytes(path, unpacking[:-1] + _OTHER_ORDER[unpacking[-1]])
+    return high << 8 | low
 
 
 def write_png(stream: BinaryIO, samples: np.ndarray, profile: bytes | None) -> None:
     height, width, channels = samples.shape
     rows = np.ascontiguousarray(samples, ">u2").reshape(height, -1).view(np.uint8)
-    chunks = [
-        (b"IHDR", struct.pack(">IIBBBBB", width, height, 16, {2: 4, 3: 2, 4: 6}[channels], 0, 0, 0))
-    ]
+    colour_type = {2: 4, 3: 2, 4: 6}[channels]
+    chunks = [(b"IHDR", struct.pack(">IIBBBBB", width, height, 16, colour_type, 0, 0, 0))]
     if profile:
         chunks.append((b"iCCP", b"ICC Profile\0\0" + zlib.compress(profile)))
     # Each row starts with the number of its filter, and 0 is none.
@@ -86,14 +94,19 @@ def write_png(stream: BinaryIO, samples: np.ndarray, profile: bytes | None) -> N
 
 
 def write_tiff(stream: BinaryIO, samples: np.ndarray, profile: bytes | None) -> None:
-    """RGB or RGBA, in one uncompressed strip."""
+    """Write RGB or RGBA samples in one uncompressed strip."""
     height, width, channels = samples.shape
     tags = tiff.ImageFileDirectory_v2()
-    tags[tiff.IMAGEWIDTH], tags[tiff.IMAGELENGTH], tags[tiff.ROWSPERSTRIP] = width, height, height
-    tags[tiff.SAMPLESPERPIXEL], tags[tiff.BITSPERSAMPLE] = channels, (16,) * channels
-    tags[tiff.COMPRESSION], tags[tiff.PHOTOMETRIC_INTERPRETATION] = 1, 2
+    tags[tiff.IMAGEWIDTH] = width
+    tags[tiff.IMAGELENGTH] = height
+    tags[tiff.ROWSPERSTRIP] = height
+    tags[tiff.SAMPLESPERPIXEL] = channels
+    tags[tiff.BITSPERSAMPLE] = (16,) * channels
+    tags[tiff.COMPRESSION] = 1  # none
+    tags[tiff.PHOTOMETRIC_INTERPRETATION] = 2  # RGB
     # Pillow counts this offset from the end of the tags.
-    tags[tiff.STRIPOFFSETS], tags[tiff.STRIPBYTECOUNTS] = 0, 2 * samples.size
+    tags[tiff.STRIPOFFSETS] = 0
+    tags[tiff.STRIPBYTECOUNTS] = 2 * samples.size
     if channels == 4:
         tags[tiff.EXTRASAMPLES] = 2
     if profile:

@@ -1,4 +1,4 @@
-"""Delimited text: its encoding, its delimiter and its rows."""
+"""Read delimited text, and detect its encoding and its delimiter."""
 
 import codecs
 import csv
@@ -23,7 +23,10 @@ _MARKS = (
 
 
 def _contents(path: Path) -> bytes:
-    too_large = f"{path} holds more than {_limits.MOST_TEXT // 2**20} MiB of text, the limit. Save it as NPZ or Parquet."
+    too_large = (
+        f"{path} holds more than {_limits.MOST_TEXT // 2**20} MiB of text, the limit."
+        " Save it as NPZ or Parquet."
+    )
     if path.stat().st_size > _limits.MOST_TEXT:
         raise ValueError(too_large)
     raw = path.read_bytes()
@@ -49,9 +52,8 @@ def _decode(raw: bytes, encoding: str | None, path: Path) -> tuple[str, list[str
                 f"Cannot read {path} as {encoding}: {error}. Set {option('encoding')}."
             ) from None
     # Code pages agree on digits, so a wrong guess can change names but never a number.
-    return raw.decode("cp1252", "replace"), [
-        f"Read {path} as Windows-1252; if names look wrong, set --encoding."
-    ]
+    note = f"Read {path} as Windows-1252; if names look wrong, set --encoding."
+    return raw.decode("cp1252", "replace"), [note]
 
 
 def _reader(text: str, delimiter: str) -> Iterator[list[str]]:
@@ -59,7 +61,10 @@ def _reader(text: str, delimiter: str) -> Iterator[list[str]]:
 
 
 def _delimiter(text: str) -> str:
-    """The one that gives the most rows the same number of cells. Commas may be decimal, so they lose a tie."""
+    """Return the delimiter that gives the most rows the same number of cells.
+
+    Commas may be decimal marks, so they lose a tie.
+    """
 
     def agreement(delimiter: str) -> int:
         widths = Counter(
@@ -88,14 +93,17 @@ def read_text(path: Path, options: Options) -> Table:
     )
     if "\0" in text:
         raise ValueError(
-            f"{path} is not a text table. CSV, TSV, NPZ, NPY, xlsx, Parquet and h5ad files can be read."
+            f"{path} is not a text table."
+            " CSV, TSV, NPZ, NPY, xlsx, Parquet and h5ad files can be read."
         )
     delimiter = "\t" if options.delimiter in ("tab", "\\t") else options.delimiter
     if text[:4].lower() == "sep=" and text[5:6] == "\n":
-        delimiter, text = delimiter or text[4], text[5:]
+        delimiter = delimiter or text[4]
+        text = text[5:]
     if delimiter is not None and len(delimiter) != 1:
         raise ValueError(f"The delimiter must be one character or 'tab', not {delimiter!r}.")
-    rows, lines = [], []
+    rows = []
+    lines = []
     try:
         delimiter = delimiter or _delimiter(text)
         for line, row in enumerate(_reader(text, delimiter), 1):

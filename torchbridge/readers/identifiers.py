@@ -1,4 +1,7 @@
-"""Names, labels and groups, which keep every digit. Whole numbers are int64 where they fit, and else Python's own."""
+"""Read names, labels and groups so that they keep every digit.
+
+Whole numbers are int64 where they fit, and otherwise Python integers.
+"""
 
 import math
 import re
@@ -18,17 +21,23 @@ def is_missing(value: object) -> bool:
 
 
 def is_long(array: np.ndarray) -> bool:
-    """Whether an array of numbers has one that is too large for a float to tell from its neighbours."""
+    """Return whether any number is too large for a float to tell from its neighbours."""
     sizes = np.abs(array.astype(np.float64))
     return bool(((sizes >= EXACT_BELOW) & (sizes < math.inf)).any())
 
 
 def rounding_note(subject: str) -> str:
-    return f"{subject} are floats past 2^53, which may have lost their last digits. Store them as integers or text."
+    return (
+        f"{subject} are floats past 2^53, which may have lost their last digits."
+        " Store them as integers or text."
+    )
 
 
 def as_array(given: object) -> np.ndarray:
-    """`np.asarray`, but never rounding integers to floats, as it does beside a gap or an integer of another width."""
+    """Convert like `np.asarray`, but never round integers to floats.
+
+    NumPy does that beside a gap or an integer of another width.
+    """
     array = np.asarray(given)
     if array.dtype.kind != "f" or isinstance(given, np.ndarray) or not is_long(array):
         return array
@@ -39,13 +48,13 @@ def as_array(given: object) -> np.ndarray:
 
 
 def joined(arrays: Sequence[np.ndarray]) -> np.ndarray:
-    """`np.concatenate`, with the same care."""
+    """Join arrays like `np.concatenate`, but never round integers to floats."""
     alike = len({array.dtype.kind for array in arrays}) == 1
     return np.concatenate(arrays if alike else [array.astype(object) for array in arrays])
 
 
 def whole(value: object) -> int | None:
-    """The whole number that a number is, if any."""
+    """Return a number as an integer if it is whole, and otherwise None."""
     if isinstance(value, str | bool) or not hasattr(value, "__int__") or is_missing(value):
         return None
     try:
@@ -55,8 +64,12 @@ def whole(value: object) -> int | None:
 
 
 def spelled_whole(text: str) -> int | None:
-    """The whole number that is spelled plainly, as 12 or 12.0. Leading zeros make a code, not a number."""
-    return int(match[1]) if (match := _WHOLE.fullmatch(text)) else None
+    """Parse a whole number that is spelled plainly, as 12 or 12.0.
+
+    Leading zeros make a code, not a number.
+    """
+    match = _WHOLE.fullmatch(text)
+    return int(match[1]) if match else None
 
 
 def integers(numbers: Sequence[int]) -> np.ndarray:
@@ -65,7 +78,10 @@ def integers(numbers: Sequence[int]) -> np.ndarray:
 
 
 def normalised(values: np.ndarray) -> np.ndarray:
-    """Whole numbers as integers, however they were held, with NaN for any gaps. Anything else is left as it is."""
+    """Convert whole numbers to integers, however they were held, with NaN for any gaps.
+
+    Anything else is left as it is.
+    """
     if values.dtype.kind == "i":
         return values.astype(np.int64)
     if values.dtype.kind not in "ufO":
@@ -79,17 +95,15 @@ def normalised(values: np.ndarray) -> np.ndarray:
 
 
 def from_cells(cells: Sequence[str]) -> np.ndarray:
-    """Whole numbers if that is all that the cells hold besides gaps, and else the cells as they are spelled."""
+    """Return whole numbers if the cells hold nothing else but gaps, and otherwise the cells."""
     numbers = {cell: spelled_whole(cell) for cell in set(cells)}
     others = [cell for cell, number in numbers.items() if number is None]
     if len(others) == len(numbers) or any(cell.casefold() not in _GAPS for cell in others):
         return np.array(cells, object)
-    # A gap makes pandas write 1 as 1.0. With no gap and one spelling for each, 1.0 is what the user chose.
-    if (
-        not others
-        and len(set(numbers.values())) == len(numbers)
-        and any("." in cell for cell in numbers)
-    ):
+    # A gap makes pandas write 1 as 1.0. With no gap and one spelling for each, 1.0 is what the user
+    # chose.
+    one_spelling_each = len(set(numbers.values())) == len(numbers)
+    if not others and one_spelling_each and any("." in cell for cell in numbers):
         return np.array(cells, object)
     return _with_gaps([numbers[cell] for cell in cells])
 

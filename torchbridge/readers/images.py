@@ -1,4 +1,4 @@
-"""One image file to upright pixels, with black at -1 and white at 1.
+"""Read one image file into upright pixels, with black at -1 and white at 1.
 
 One channel is grey, two are grey and alpha, three are RGB and four are RGBA.
 """
@@ -32,7 +32,10 @@ FORMATS = {
 
 
 class Picture(NamedTuple):
-    """`samples` are `(H, W, C)` as stored, and `white` is their full scale. `profile` is their ICC profile."""
+    """A picture holds `samples` `(H, W, C)` as they are stored.
+
+    `white` is their full scale, and `profile` is their ICC profile.
+    """
 
     samples: np.ndarray
     white: int
@@ -41,7 +44,9 @@ class Picture(NamedTuple):
 
     @property
     def depth(self) -> Depth:
-        return "float" if self.samples.dtype.kind == "f" else "8" if self.white == 255 else "16"
+        if self.samples.dtype.kind == "f":
+            return "float"
+        return "8" if self.white == 255 else "16"
 
     @property
     def coloured(self) -> bool:
@@ -56,7 +61,7 @@ class Picture(NamedTuple):
         return self.has_alpha and bool((self.samples[..., -1] != self.white).any())
 
     def loss_in(self, channels: int) -> str | None:
-        """What `pixels` would lose with so many channels."""
+        """Name what `pixels` would lose with so many channels, if anything."""
         if (
             self.coloured
             and channels < 3
@@ -69,7 +74,10 @@ class Picture(NamedTuple):
         return self._replace(samples=self.samples[top : top + height, left : left + width])
 
     def pixels(self, channels: int) -> np.ndarray:
-        """`(channels, H, W)` in float32. Grey is repeated for colour, and a missing alpha is opaque."""
+        """Return `(channels, H, W)` in float32.
+
+        Grey is repeated for colour, and a missing alpha is opaque.
+        """
         planes = self.samples.transpose(2, 0, 1)
         pixels = np.full((channels, *planes.shape[1:]), self.white, np.float32)
         tones = 3 if channels > 2 else 1
@@ -82,7 +90,7 @@ class Picture(NamedTuple):
 
 
 class _Refusal(ValueError):
-    """Why an intact file is not read, as the rest of a sentence that starts with its name."""
+    """An intact file cannot be read. The message continues a sentence that starts with its name."""
 
 
 def _too_large(size: str) -> _Refusal:
@@ -93,6 +101,7 @@ def _too_large(size: str) -> _Refusal:
 
 @contextmanager
 def _named(path: Path) -> Iterator[None]:
+    """Turn any failure to read an image into an error that names the file and a remedy."""
     try:
         with warnings.catch_warnings():
             # Pillow warns of odd metadata, and of sizes that are refused here anyway.
@@ -101,14 +110,14 @@ def _named(path: Path) -> Iterator[None]:
     except MemoryError:
         raise
     except (_Refusal, Image.DecompressionBombError) as error:
-        raise ValueError(
-            f"{path} {error if isinstance(error, _Refusal) else _too_large('too many')}"
-        ) from None
+        reason = error if isinstance(error, _Refusal) else _too_large("too many")
+        raise ValueError(f"{path} {reason}") from None
     except (FileNotFoundError, PermissionError) as error:
         raise type(error)(f"Cannot read {path}: {error.strerror}.") from None
     except Image.UnidentifiedImageError:
         raise ValueError(
-            f"{path} is damaged, or of a kind that cannot be read, such as a TIFF of 64-bit or coloured floats."
+            f"{path} is damaged, or of a kind that cannot be read,"
+            " such as a TIFF of 64-bit or coloured floats."
             " Replace it, or save it again as PNG."
         ) from None
     except Exception as error:  # decoders report damage through many unrelated types
@@ -119,14 +128,16 @@ def _named(path: Path) -> Iterator[None]:
 
 @contextmanager
 def _open(path: Path) -> Iterator[ImageFile]:
-    """The contents decide the format, whatever the extension says."""
-    # Given a name in place of a stream, Pillow maps the file into memory, which scrambles a rotated grey TIFF.
+    """Open an image in the format that its contents show, whatever the extension says."""
+    # Given a name in place of a stream, Pillow maps the file into memory, which scrambles a rotated
+    # grey TIFF.
     with (
         path.open("rb") as stream,
         Image.open(stream, formats=list(dict.fromkeys(FORMATS.values()))) as image,
     ):
         if image.mode == "F" and image.tile[0].codec_name == "libtiff":
-            # libtiff gives the machine's byte order, and Pillow would swap big-endian floats once more.
+            # libtiff gives the machine's byte order, and Pillow would swap big-endian floats once
+            # more.
             deep_colour.unpack_as(image, "F;32NF")
         yield image
 
@@ -140,13 +151,15 @@ def _check(image: ImageFile) -> None:
     signed = isinstance(image, tiff.TiffImageFile) and 2 in image.tag_v2.get(tiff.SAMPLEFORMAT, ())
     if signed or (image.mode == "I" and image.format != "PPM"):
         raise _Refusal(
-            "has signed or 32-bit integers, whose white is unknown. Save it as unsigned 16-bit or float."
+            "has signed or 32-bit integers, whose white is unknown."
+            " Save it as unsigned 16-bit or float."
         )
     if image.mode == "LAB":
         raise _Refusal("is in Lab colour. Save it as RGB.")
     if deep_colour.holds(image) and not deep_colour.readable(image):
         raise _Refusal(
-            "has 16-bit colour in a layout that would be cut to 8 bits. Save it as a 16-bit RGB PNG."
+            "has 16-bit colour in a layout that would be cut to 8 bits."
+            " Save it as a 16-bit RGB PNG."
         )
 
 
@@ -166,23 +179,30 @@ def _eight_bits(image: Image.Image) -> np.ndarray:
     if image.mode == "CMYK":
         return np.asarray(_from_cmyk(image))
     mode = "L" if image.mode in ("1", "L", "LA") else "RGB"
-    samples = np.atleast_3d(np.asarray(image.convert(mode + "A" * image.has_transparency_data)))
+    if image.has_transparency_data:
+        mode += "A"
+    samples = np.atleast_3d(np.asarray(image.convert(mode)))
     if image.mode in ("P", "PA") and (samples[..., 1:3] == samples[..., :1]).all():
         return samples[..., ::3]
     return samples
 
 
 def _decode(path: Path, image: ImageFile) -> tuple[np.ndarray, int]:
-    """The samples, and their white."""
+    """Return the samples, and the value that stands for white."""
     tags: dict[int, object] = dict(image.tag_v2) if isinstance(image, tiff.TiffImageFile) else {}
     if deep_colour.holds(image):
-        samples, white = deep_colour.read(path, image), 65535
+        samples = deep_colour.read(path, image)
+        white = 65535
     else:
         ImageOps.exif_transpose(image, in_place=True)
         if image.mode != "F" and not image.mode.startswith("I"):
             return _eight_bits(image), 255
-        white = 1 if image.mode == "F" else 4095 if tags.get(tiff.BITSPERSAMPLE) == (12,) else 65535
-        samples = np.asarray(image, np.float32 if image.mode == "F" else np.uint16)[..., None]
+        if image.mode == "F":
+            white = 1
+            samples = np.asarray(image, np.float32)[..., None]
+        else:
+            white = 4095 if tags.get(tiff.BITSPERSAMPLE) == (12,) else 65535
+            samples = np.asarray(image, np.uint16)[..., None]
     if white == 1 and not np.isfinite(samples).all():
         raise _Refusal("holds NaN or infinity. Fill those pixels first.")
     # Pillow applies "zero is white" and a transparent colour only to 8 bits.
@@ -194,14 +214,12 @@ def _decode(path: Path, image: ImageFile) -> tuple[np.ndarray, int]:
 
 
 def read(path: Path, verify: bool = False) -> Picture:
-    """`verify` also tests a PNG's checksums, which decoding does not."""
+    """Read one image. `verify` also tests a PNG's checksums, which decoding does not."""
     with _named(path):
         with _open(path) as image:
             _check(image)
-            mode, profile = (
-                image.mode,
-                None if image.mode == "CMYK" else image.info.get("icc_profile"),
-            )
+            mode = image.mode
+            profile = None if image.mode == "CMYK" else image.info.get("icc_profile")
             picture = Picture(*_decode(path, image), mode, profile)
         if verify:
             with _open(path) as image:

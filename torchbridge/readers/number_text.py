@@ -1,4 +1,7 @@
-"""Numbers as tables spell them: either decimal mark, thousands separators, and words for a missing value."""
+"""Parse numbers as tables spell them.
+
+They may have either decimal mark and thousands separators, and words may stand for a missing value.
+"""
 
 import math
 import numbers
@@ -17,7 +20,8 @@ _TYPOGRAPHY = {0x2212: "-", 0x2013: "-", 0xFF0D: "-", 0xFF0E: "."}
 _SPACERS = " '\u2019\u00a0\u202f\u2009"
 _PATTERNS = {
     decimal: re.compile(
-        rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{other}{_SPACERS}]\d{{2,3}})*[{other}{_SPACERS}]\d{{3}})(?:[{decimal}]\d*)?"
+        rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{other}{_SPACERS}]\d{{2,3}})*"
+        rf"[{other}{_SPACERS}]\d{{3}})(?:[{decimal}]\d*)?"
         rf"|[{decimal}]\d+)(?:[eE][+-]?\d+)?"
     )
     for decimal, other in (".,", ",.")
@@ -30,27 +34,29 @@ _UNUSUAL = re.compile(r"[^\d.eE+\- ]")
 
 
 class Typed(str):
-    """A cell that its source holds as a number. It is spelled as Python spells it, and no decimal mark applies."""
+    """This is a cell that its source holds as a number.
+
+    It is spelled as Python spells it, and no decimal mark applies.
+    """
 
 
 def as_cell(value: Any) -> str:
-    """Any value as a cell. A duration counts hours."""
+    """Spell any value as a cell. A duration counts hours."""
     if isinstance(value, timedelta | np.timedelta64):
-        hours = value / (
-            timedelta(hours=1) if isinstance(value, timedelta) else np.timedelta64(1, "h")
-        )
+        hour = timedelta(hours=1) if isinstance(value, timedelta) else np.timedelta64(1, "h")
+        hours = value / hour
         return "" if np.isnan(hours) else f"{float(hours)!r} h"
     if isinstance(value, numbers.Real | Decimal) and not isinstance(value, bool):
         return Typed(value) if math.isfinite(value) else str(value)
-    return (
-        ""
-        if value is None
-        else (value.decode("utf-8", "replace") if isinstance(value, bytes) else str(value)).strip()
-    )
+    if value is None:
+        return ""
+    if isinstance(value, bytes):
+        return value.decode("utf-8", "replace").strip()
+    return str(value).strip()
 
 
 def option(name: str) -> str:
-    """An option's name for both kinds of user."""
+    """Spell an option's name for both the command line and Python."""
     return f"--{name.replace('_', '-')} ({name}= in Python)"
 
 
@@ -64,7 +70,7 @@ def to_number(text: str, decimal: str) -> float | None:
 
 
 def decimal_mark(cells: Iterable[str]) -> str | None:
-    """The mark shown by the first number that can be read only one way."""
+    """Return the decimal mark of the first number that can be read only one way."""
     for cell in cells:
         if "." in cell or "," in cell:
             readings = [decimal for decimal in ".," if to_number(cell, decimal) is not None]
@@ -74,7 +80,7 @@ def decimal_mark(cells: Iterable[str]) -> str | None:
 
 
 def first_ambiguous(cells: Sequence[str], mark: str) -> int | None:
-    """The first cell in which `mark` could be a decimal mark or a thousands separator."""
+    """Find the first cell in which `mark` could be a decimal mark or a thousands separator."""
     both = (
         i
         for i, cell in enumerate(cells)
@@ -86,7 +92,7 @@ def first_ambiguous(cells: Sequence[str], mark: str) -> int | None:
 
 
 def to_numbers(cells: Sequence[str], decimal: str) -> np.ndarray:
-    """NaN wherever a stripped cell is not a number."""
+    """Parse stripped cells into float64, with NaN wherever one is not a number."""
     if decimal == "." and not _UNUSUAL.search("".join(cells)):
         try:
             return np.array(cells, dtype=np.float64)

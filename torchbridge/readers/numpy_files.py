@@ -1,4 +1,4 @@
-"""NPY and NPZ files. Sizes are checked before anything is read, and nothing is unpickled."""
+"""Read NPY and NPZ files. Sizes are checked before anything is read, and nothing is unpickled."""
 
 import math
 import zipfile
@@ -12,13 +12,11 @@ from torchbridge.readers.table import Options, Table, add_matrix, find
 
 
 def _array_size(stream: IO[bytes], stored: int, name: str) -> float:
-    """The size that an array's header claims, in units of eight bytes."""
-    header = (
-        np.lib.format.read_array_header_1_0
-        if np.lib.format.read_magic(stream) == (1, 0)
-        else np.lib.format.read_array_header_2_0
-    )
-    shape, _, dtype = header(stream)
+    """Check an array's header, and return the size that it claims, in units of eight bytes."""
+    if np.lib.format.read_magic(stream) == (1, 0):
+        shape, _, dtype = np.lib.format.read_array_header_1_0(stream)
+    else:
+        shape, _, dtype = np.lib.format.read_array_header_2_0(stream)
     if dtype.hasobject:
         raise ValueError(
             f"{name} holds pickled Python objects, which are never loaded. Save numbers or strings."
@@ -46,19 +44,19 @@ def read_arrays(path: Path) -> dict[str, np.ndarray]:
 
 
 def from_arrays(arrays: dict[str, np.ndarray], source: str, options: Options, timed: bool) -> Table:
-    """Vectors and matrices with one row for each point; or a stack `(K, N, d)` beside `K` times."""
+    """Build a table from arrays with a row for each point, or a stack `(K, N, d)` and `K` times."""
     if not arrays:
         raise ValueError(f"{source} holds no arrays.")
     clock = list(arrays)[find(list(arrays), options.time, source, "array")] if timed else None
     stack = next((array for array in arrays.values() if array.ndim == 3), None)
     if stack is not None and clock is not None and arrays[clock].shape == stack.shape[:1]:
-        arrays = {
-            name: np.repeat(array, stack.shape[1])
-            if name == clock
-            else array.reshape(-1, *array.shape[2:])
-            for name, array in arrays.items()
-            if name == clock or array.shape[:2] == stack.shape[:2]
-        }
+        unstacked = {}
+        for name, array in arrays.items():
+            if name == clock:
+                unstacked[name] = np.repeat(array, stack.shape[1])
+            elif array.shape[:2] == stack.shape[:2]:
+                unstacked[name] = array.reshape(-1, *array.shape[2:])
+        arrays = unstacked
     lead = max(arrays.values(), key=np.size) if clock is None else arrays[clock]
     table = Table(source, [], [], range(1, len(np.atleast_1d(lead)) + 1))
     for name, array in arrays.items():
@@ -69,7 +67,6 @@ def from_arrays(arrays: dict[str, np.ndarray], source: str, options: Options, ti
         else:
             add_matrix(table, name, array)
     if options.key is not None:
-        table.groups[""] = list(table.groups.values())[
-            find(list(table.groups), options.key, source, "array")
-        ]
+        keys = list(table.groups)
+        table.groups[""] = table.groups[keys[find(keys, options.key, source, "array")]]
     return table

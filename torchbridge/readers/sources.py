@@ -1,4 +1,4 @@
-"""Which reader a file or an object needs."""
+"""Choose the reader that a file or an object needs."""
 
 import os
 from collections.abc import Callable
@@ -28,7 +28,8 @@ def open_table(source: Any, options: Options, timed: bool) -> Table:
         return from_frame(source)
     if not isinstance(source, str | os.PathLike):
         raise ValueError(
-            f"Cannot read a {type(source).__name__}: give a path, a DataFrame, an AnnData or a list of them."
+            f"Cannot read a {type(source).__name__}: give a path, a DataFrame,"
+            " an AnnData or a list of them."
         )
     path = Path(source)
     if not path.exists():
@@ -38,9 +39,10 @@ def open_table(source: Any, options: Options, timed: bool) -> Table:
     try:
         if path.suffix.lower() in (".npz", ".npy"):
             return from_arrays(read_arrays(path), str(path), options, timed)
-        return (read_anndata if path.is_dir() else _READERS.get(path.suffix.lower(), read_text))(
-            path, options
-        )
+        if path.is_dir():
+            return read_anndata(path, options)
+        reader = _READERS.get(path.suffix.lower(), read_text)
+        return reader(path, options)
     except (ImportError, PermissionError, MemoryError):
         raise
     except Exception as error:  # each library reports a damaged file through its own types

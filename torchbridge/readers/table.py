@@ -1,4 +1,4 @@
-"""The form that every source is brought to: named columns of numbers or of text."""
+"""Define the form that every source is brought to: named columns of numbers or of text."""
 
 import re
 from collections import Counter, defaultdict
@@ -16,7 +16,7 @@ Column = np.ndarray | list[str]
 
 @dataclass(frozen=True)
 class Options:
-    """The arguments of `Snapshots.read`."""
+    """These are the arguments of `Snapshots.read`."""
 
     time: str
     columns: Sequence[str] | None = None
@@ -38,11 +38,12 @@ class Options:
 
 @dataclass
 class Table:
-    """`lines` numbers the rows as the user sees them.
+    """A table holds the named columns of one source.
 
-    `groups` maps an array's name to its columns; the group "", if there is one, holds the default features.
-    `index` holds the rows' names, if the source has any. If there is a `matrix`, it alone holds the features, which
-    share a unit, and `features` names them.
+    `lines` numbers the rows as the user sees them. `groups` maps an array's name to its columns;
+    the group "", if there is one, holds the default features. `index` holds the rows' names, if the
+    source has any. If there is a `matrix`, it alone holds the features, which share a unit, and
+    `features` names them.
     """
 
     source: str
@@ -67,15 +68,21 @@ def folded(name: Any) -> str:
     return " ".join(str(name).split()).casefold()
 
 
+def abridged(words: Sequence[str], most: int) -> str:
+    """List the first `most` words for a message, with an ellipsis if there are more."""
+    listed = ", ".join(words[:most])
+    return listed + ", ..." if len(words) > most else listed
+
+
 def find(names: Sequence[str], name: str, source: str, what: str = "column") -> int:
-    """The place of a name; failing an exact match, whatever its spaces and letter case."""
-    matches = [i for i, own in enumerate(names) if own == name] or [
-        i for i, own in enumerate(names) if folded(own) == folded(name)
-    ]
+    """Return the index of a name. Failing an exact match, ignore spaces and letter case."""
+    matches = [i for i, own in enumerate(names) if own == name]
+    if not matches:
+        matches = [i for i, own in enumerate(names) if folded(own) == folded(name)]
     if len(matches) > 1:
         raise ValueError(f"{source} has more than one {what} named {name!r}; rename all but one.")
     if not matches:
-        listed = ", ".join(map(repr, names[:12])) + ", ..." * (len(names) > 12)
+        listed = abridged(list(map(repr, names)), 12)
         raise ValueError(f"{source} has no {what} {name!r}; it has {listed or 'none'}.")
     return matches[0]
 
@@ -83,25 +90,27 @@ def find(names: Sequence[str], name: str, source: str, what: str = "column") -> 
 def find_all(
     names: Sequence[str], wanted: Sequence[str], source: str, what: str, repeats: bool = False
 ) -> list[int]:
-    """`find` for many names, in linear time. With `repeats`, a name that several have stands for them all."""
-    exact, loose = defaultdict(list), defaultdict(list)
+    """Do what `find` does for many names, in linear time.
+
+    With `repeats`, a name that several have stands for them all.
+    """
+    exact = defaultdict(list)
+    loose = defaultdict(list)
     for place, name in enumerate(names):
         exact[name].append(place)
         loose[folded(name)].append(place)
-    matches = ((name, exact.get(name) or loose.get(folded(name), [])) for name in wanted)
-    return [
-        place
-        for name, places in matches
-        for place in (
-            places
-            if len(places) == 1 or (places and repeats)
-            else [find(names, name, source, what)]
-        )
-    ]
+    found = []
+    for name in wanted:
+        places = exact.get(name) or loose.get(folded(name), [])
+        if len(places) == 1 or (places and repeats):
+            found += places
+        else:
+            found.append(find(names, name, source, what))
+    return found
 
 
 def is_index(name: str) -> bool:
-    """Whether pandas or R would have given this name to row labels."""
+    """Return whether pandas or R would have given this name to row labels."""
     return re.fullmatch(r"|Unnamed: \d+(\.\d+)?|__index_level_\d+__|\.\.\.1", name) is not None
 
 
@@ -113,7 +122,7 @@ def as_column(values: Any) -> Column:
 
 
 def typed_numbers(cells: list[str]) -> np.ndarray | None:
-    """The cells as floats, if the source typed them all as numbers."""
+    """Return the cells as floats if the source typed them all as numbers, and otherwise None."""
     if any(isinstance(cell, Typed) for cell in cells[:1000]) and all(
         isinstance(cell, Typed) or cell.casefold() in MISSING for cell in cells
     ):
@@ -122,7 +131,10 @@ def typed_numbers(cells: list[str]) -> np.ndarray | None:
 
 
 def settled(cells: list[str]) -> Column:
-    """Numbers if that is all that the source typed and floats lose no digit of an integer, and else the cells."""
+    """Return floats if the source typed only numbers and no integer would lose a digit.
+
+    Otherwise return the cells.
+    """
     numbers = typed_numbers(cells)
     if numbers is None:
         return cells
@@ -133,7 +145,10 @@ def settled(cells: list[str]) -> Column:
 def from_rows(
     source: str, rows: list[list[str]], lines: Sequence[int], time: str, delimiter: str | None
 ) -> Table:
-    """Find the header under any title, and turn the rows below it into columns. `rows` holds no empty ones."""
+    """Find the header under any title, and turn the rows below it into columns.
+
+    `rows` holds no empty ones.
+    """
     if not rows:
         raise ValueError(f"{source} is empty.")
     filled = [sum(map(bool, map(str.strip, row))) for row in rows[:200]]
@@ -147,27 +162,33 @@ def from_rows(
     top = max(named, key=filled.__getitem__) if named else wide[0]
     names = [" ".join(name.split()) for name in rows[top]]
     notes = [f"Skipped {top} line(s) above the header of {source}."] if top else []
-    counting = [name for name in names if name] in (
-        [str(i + first) for i in range(filled[top])] for first in (0, 1)
-    )
+    # A header may number its columns from 0 or from 1.
+    numberings = [[str(i + first) for i in range(filled[top])] for first in (0, 1)]
+    counting = [name for name in names if name] in numberings
     if not counting and all(
         to_number(name, ".") is not None or to_number(name, ",") is not None for name in names
     ):
-        names, top = [f"x{i + 1}" for i in range(len(names))], top - 1
+        names = [f"x{i + 1}" for i in range(len(names))]
+        top = top - 1
         notes.append(f"{source} has no header, so its columns are named x1 to {names[-1]}.")
-    rows, lines = rows[top + 1 :], lines[top + 1 :]
+    rows = rows[top + 1 :]
+    lines = lines[top + 1 :]
     if not rows:
         raise ValueError(f"{source} has a header but no rows.")
     # R writes row names without a header cell for them.
-    longer = all(len(row) == len(names) + 1 for row in rows) and any(
-        row[-1].strip() for row in rows
+    one_longer = all(len(row) == len(names) + 1 for row in rows)
+    has_row_names = (
+        one_longer
+        and any(row[-1].strip() for row in rows)
+        and len({row[0] for row in rows}) == len(rows)
     )
-    if longer and len({row[0] for row in rows}) == len(rows):
+    if has_row_names:
         names.insert(0, "")
     for row, line in zip(rows, lines):
         if len(row) > len(names) and any(map(str.strip, row[len(names) :])):
             raise ValueError(
-                f"{source}, row {line} has {len(row)} cells, but the header has {len(names)}. Quote any cell that"
+                f"{source}, row {line} has {len(row)} cells, but the header has {len(names)}."
+                " Quote any cell that"
                 " holds the delimiter, or set --delimiter."
             )
         if len(row) < len(names):
@@ -180,16 +201,12 @@ def from_rows(
 
 
 def from_frame(frame: Any, source: str = "the DataFrame") -> Table:
-    """A named index counts as a column that can be asked for, but never as a feature."""
-    names, columns = (
-        [str(name).strip() for name in frame.columns],
-        [as_column(values) for _, values in frame.items()],
-    )
+    """Convert a DataFrame. A named index is a column that can be asked for, but never a feature."""
+    names = [str(name).strip() for name in frame.columns]
+    columns = [as_column(values) for _, values in frame.items()]
     table = Table(source, names, columns, range(1, len(frame) + 1))
-    table.groups[""], table.index = (
-        range(len(names)),
-        identifiers.as_array(frame.index.to_flat_index()),
-    )
+    table.groups[""] = range(len(names))
+    table.index = identifiers.as_array(frame.index.to_flat_index())
     for name in frame.index.names:
         if name is not None and name not in frame.columns:
             names.append(str(name))
@@ -201,15 +218,12 @@ def add_matrix(
     table: Table, key: str, matrix: np.ndarray, names: Sequence[str] | None = None
 ) -> None:
     table.groups[key] = range(len(table.names), len(table.names) + matrix.shape[1])
-    table.names += (
-        [f"{key}_{i + 1}" for i in range(matrix.shape[1])] if names is None else list(names)
-    )
-    table.columns += list(
-        map(
-            as_column,
-            matrix.T.astype(float) if matrix.dtype == bool and names is None else matrix.T,
-        )
-    )
+    if names is None:
+        names = [f"{key}_{i + 1}" for i in range(matrix.shape[1])]
+        if matrix.dtype == bool:
+            matrix = matrix.astype(float)
+    table.names += names
+    table.columns += [as_column(column) for column in matrix.T]
 
 
 def attach(table: Table, other: Table) -> None:
@@ -217,7 +231,9 @@ def attach(table: Table, other: Table) -> None:
 
     Rows are matched by name if both tables name them, and else by order.
     """
-    ours, theirs, rows = own_names(table), own_names(other), range(len(other.lines))
+    ours = own_names(table)
+    theirs = own_names(other)
+    rows: Sequence[int] = range(len(other.lines))
     if (
         ours is not None
         and theirs is None
@@ -233,9 +249,11 @@ def attach(table: Table, other: Table) -> None:
             raise ValueError(
                 f"{other.source} names a row twice, so it cannot be matched with {table.source}."
             )
-        for name in [name for name in ours if name not in places][:1]:
-            raise ValueError(f"{other.source} has no row {name!r}, which {table.source} has.")
-        rows = rows if ours == theirs else [places[name] for name in ours]  # type: ignore[assignment]
+        for name in ours:
+            if name not in places:
+                raise ValueError(f"{other.source} has no row {name!r}, which {table.source} has.")
+        if ours != theirs:
+            rows = [places[name] for name in ours]
     elif len(rows) != len(table.lines):
         raise ValueError(
             f"{table.source} has {len(table.lines)} rows, but {other.source} has {len(rows)}."
@@ -246,20 +264,19 @@ def attach(table: Table, other: Table) -> None:
         )
     table.groups.setdefault("", range(len(table.names)))
     for name, column in zip(other.names, other.columns):
-        if name in table.names and not is_index(name):
+        if is_index(name):
+            continue
+        matched = [column[row] for row in rows] if isinstance(column, list) else column[rows]
+        if name in table.names:
             table.notes.append(f"Took {name!r} from {other.source}.")
-            table.columns[table.names.index(name)] = (
-                [column[row] for row in rows] if isinstance(column, list) else column[rows]
-            )
-        elif not is_index(name):
+            table.columns[table.names.index(name)] = matched
+        else:
             table.names.append(name)
-            table.columns.append(
-                [column[row] for row in rows] if isinstance(column, list) else column[rows]
-            )
+            table.columns.append(matched)
 
 
 def own_names(table: Table) -> list[str] | None:
-    """The rows' names as text, unless they have none or are merely numbered."""
+    """Return the rows' names as text, or None if they have none or are merely numbered."""
     first = table.columns[0] if len(table.names) > 1 and is_index(table.names[0]) else None
     values = first if table.index is None else table.index.tolist()
     # No table has so many rows that these could be their numbers.

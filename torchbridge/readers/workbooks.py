@@ -1,4 +1,4 @@
-"""Excel workbooks."""
+"""Read Excel workbooks."""
 
 import warnings
 import zipfile
@@ -15,7 +15,8 @@ def read_workbook(path: Path, options: Options) -> Table:
     with zipfile.ZipFile(path) as archive:
         if sum(entry.file_size for entry in archive.infolist()) > 2 * _limits.MOST_TEXT:
             raise ValueError(
-                f"{path} unpacks to more than the limit of {_limits.MOST_TEXT // 2**19} MiB. Save it as NPZ."
+                f"{path} unpacks to more than the limit of {_limits.MOST_TEXT // 2**19} MiB."
+                " Save it as NPZ."
             )
     with warnings.catch_warnings(), path.open("rb") as stream:
         warnings.filterwarnings("ignore", module="openpyxl")
@@ -23,11 +24,9 @@ def read_workbook(path: Path, options: Options) -> Table:
             sheet.title: sheet
             for sheet in openpyxl.load_workbook(stream, read_only=True, data_only=True).worksheets
         }
-        names = (
-            list(sheets)
-            if options.key is None
-            else [list(sheets)[find(list(sheets), options.key, str(path), "sheet")]]
-        )
+        names = list(sheets)
+        if options.key is not None:
+            names = [names[find(names, options.key, str(path), "sheet")]]
         found = {name: rows for name in names if (rows := _sheet_rows(sheets[name]))}
     timed = [
         name
@@ -36,13 +35,14 @@ def read_workbook(path: Path, options: Options) -> Table:
     ]
     if len(timed or found) > 1:
         raise ValueError(
-            f"{path} has several sheets of data, {', '.join(timed or found)}. Name one with {option('key')}."
+            f"{path} has several sheets of data, {', '.join(timed or found)}."
+            f" Name one with {option('key')}."
         )
     name = next(iter(timed or found), "")
-    table = from_rows(
-        str(path), list(found.get(name, {}).values()), list(found.get(name, {})), options.time, None
-    )
-    table.notes += [f"Read the sheet {name!r} of {path}."] * (len(found) > 1)
+    chosen = found.get(name, {})
+    table = from_rows(str(path), list(chosen.values()), list(chosen), options.time, None)
+    if len(found) > 1:
+        table.notes.append(f"Read the sheet {name!r} of {path}.")
     return table
 
 
