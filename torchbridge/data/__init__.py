@@ -1,1 +1,1 @@
-"""Snapshots of a population, their clocks, grids of densities, and generated examples."""
+"""This package holds snapshots, their clocks, grids of densities, and generated examples."""

@@ -1,4 +1,4 @@
-"""Snapshots from arrays in memory: one cloud for each time, or one array with a time for each row."""
+"""Build snapshots from arrays: one cloud for each time, or one array with a time for each row."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -20,20 +20,21 @@ _STAND_IN = 1_902_837_465
 
 
 def read_times(times: Any, time_map: Any) -> tuple[Tensor, Clock, list[str]]:
-    """Numbers, dates, durations or labels as float64; the clock that spells them; and notes."""
+    """Convert numbers, dates, durations or labels to float64 times.
+
+    Return the times, the clock that spells them, and notes for the user.
+    """
     listed = (
         isinstance(times, Iterable)
         and not isinstance(times, Tensor | str)
         and getattr(times, "ndim", 1) == 1
     )
-    found, notes = Clock(), list[str]()
+    found = Clock()
+    notes: list[str] = []
     if listed and (time_map or any(isinstance(time, SPELLED) for time in times)):
         texts = list(map(as_cell, times))
         found, known, notes = clock.read(list(dict.fromkeys(texts)), None, None, time_map)
-        for text in [text for text, time in known.items() if time is None][:1]:
-            raise ValueError(
-                f"Cannot read {text!r} as a time like the others. Give labels their times with time_map=."
-            )
+        clock.check_readable(known, "Give labels their times with time_map=.")
         times = [known[text] for text in texts]
     return _checks.grid(times, "times", increasing=False).to("cpu", torch.float64), found, notes
 
@@ -45,20 +46,22 @@ def has_a_time_for_each_row(times: Tensor, points: Any) -> bool:
 
 
 def from_rows(times: Tensor, given: SnapshotArguments) -> Contents:
+    """Split one array into snapshots by the time of each row."""
     distinct, index = times.unique(return_inverse=True)
     rows = index.argsort(stable=True).split(index.bincount().tolist())
     x = cloud(given.points, "points")
     weights = None if given.weights is None else masses(given.weights, x, "of the points")
-    names = (
-        getattr(given.points, "index", None)
-        if hasattr(given.points, "columns")
-        else np.arange(len(x))
-    )
-    columns = getattr(given.points, "columns", None) if given.columns is None else given.columns
-    given = given._replace(names=names if given.names is None else given.names, columns=columns)
+    if given.names is None:
+        is_frame = hasattr(given.points, "columns")
+        names = getattr(given.points, "index", None) if is_frame else np.arange(len(x))
+        given = given._replace(names=names)
+    if given.columns is None:
+        given = given._replace(columns=getattr(given.points, "columns", None))
     gathered: dict[str, Any] = {"points": [x[mine] for mine in rows]}
     gathered["weights"] = None if weights is None else [weights[mine] for mine in rows]
-    for name in [name for name in PER_ROW[2:] if getattr(given, name) is not None]:
+    for name in PER_ROW[2:]:
+        if getattr(given, name) is None:
+            continue
         values = per_row([getattr(given, name)], [len(x)], name)[0]
         gathered[name] = [values[mine.numpy()] for mine in rows]
     return checked(distinct, given._replace(**gathered))
@@ -72,15 +75,16 @@ def from_clouds(times: Tensor, given: SnapshotArguments) -> Contents:
 
 
 def _from_frames(frames: list[Any], given: SnapshotArguments) -> SnapshotArguments:
-    """Arguments that name a column are taken out of the frames."""
+    """Take the columns that other arguments name out of the frames, and align the rest."""
     for name in PER_ROW[1:]:
-        if isinstance(column := getattr(given, name), str):
-            if not all(column in getattr(frame, "columns", ()) for frame in frames):
-                raise ValueError(
-                    f"{name} names the column {column!r}, which not every snapshot has."
-                )
-            given = given._replace(**{name: [frame[column] for frame in frames]})  # type: ignore[arg-type]
-            frames = [frame.drop(columns=column) for frame in frames]
+        column = getattr(given, name)
+        if not isinstance(column, str):
+            continue
+        if not all(column in getattr(frame, "columns", ()) for frame in frames):
+            raise ValueError(f"{name} names the column {column!r}, which not every snapshot has.")
+        taken: dict[str, Any] = {name: [frame[column] for frame in frames]}
+        given = given._replace(**taken)
+        frames = [frame.drop(columns=column) for frame in frames]
     columns = list(frames[0].columns)
     names = [
         frame.index if hasattr(frame, "columns") else np.arange(len(frame)) for frame in frames
@@ -93,7 +97,10 @@ def _from_frames(frames: list[Any], given: SnapshotArguments) -> SnapshotArgumen
 
 
 def from_noise(points: Any, groups: Any) -> Contents:
-    """The first snapshot is one fixed draw, which stands in wherever a solver needs points to look at."""
+    """Build snapshots of standard normal noise at time 0 and `points` at time 1.
+
+    The first snapshot is one fixed draw, which stands in wherever a solver needs points to look at.
+    """
     x = cloud(points, "points")
     noise = _random.normal(x.shape, x, _random.seeded(_STAND_IN))
     given = SnapshotArguments(
@@ -106,7 +113,7 @@ def from_noise(points: Any, groups: Any) -> Contents:
 
 
 def _aligned(frame: Any, names: list[Any]) -> Any:
-    """A DataFrame with its columns in the order of `names`. Plain arrays go by position."""
+    """Put a DataFrame's columns in the order of `names`. Plain arrays go by position."""
     own = list(getattr(frame, "columns", names))
     if own != names and (set(own) != set(names) or len(own) != len(names)):
         raise ValueError(

@@ -1,7 +1,7 @@
-"""Columns that wrap, such as longitudes and angles.
+"""Handle periodic columns, such as longitudes and angles.
 
-A fit works on the line. Each snapshot is cut open once and laid beside the one before, where the transport between them
-round the circle is cheapest. Results are wrapped again.
+A fit works on the line. Each snapshot is cut open once and laid beside the one before, where the
+transport between them round the circle is cheapest. Results are wrapped again.
 """
 
 import math
@@ -15,8 +15,10 @@ from torch import Tensor
 from torchbridge import _checks
 from torchbridge.readers.table import find
 
-# A cloud can be cut open if some arc of this share of the circle holds less than this share of its weight.
-_ARC, _NEARLY_EMPTY = 1 / 8, 0.03
+# A cloud can be cut open if some arc of `_ARC` of the circle holds under `_NEARLY_EMPTY` of its
+# weight.
+_ARC = 1 / 8
+_NEARLY_EMPTY = 0.03
 _QUANTILES = 512
 _USUAL_RANGES = ((-180.0, 360.0), (0.0, 360.0), (-math.pi, 2 * math.pi), (0.0, 2 * math.pi))
 _ANGLES = re.compile(
@@ -26,7 +28,7 @@ _MOST_LOOKED_AT = 200
 
 
 class Circle(NamedTuple):
-    """A column whose values are given from `low` to `low + period`."""
+    """A periodic column has values from `low` to `low + period`."""
 
     column: int
     period: float
@@ -36,7 +38,11 @@ class Circle(NamedTuple):
 def declared(
     periods: Mapping[str | int, float], columns: Sequence[str], points: Sequence[Tensor]
 ) -> tuple[Circle, ...]:
-    """Results are to be in the range that the data is in: from 0, about 0, or else from its least value."""
+    """Return a circle for each column that `periods` names.
+
+    Results are to be in the range that the data is in: starting at 0, centred on 0, or else
+    starting at the data's least value.
+    """
     if not isinstance(periods, Mapping):
         raise ValueError(
             'periods must give a period for each column that wraps, such as {"longitude": 360}.'
@@ -52,12 +58,15 @@ def declared(
             for low in (0.0, -period / 2, float(least))
             if low - 1e-6 * period <= least and most <= low + 1.000001 * period
         ]
-        found[column] = Circle(column, period, [*lows, 0.0][0])
+        found[column] = Circle(column, period, lows[0] if lows else 0.0)
     return tuple(found.values())
 
 
 def wrapped(x: Tensor, circles: Sequence[Circle], middles: Tensor | None = None) -> Tensor:
-    """Flat rows in the circles' own ranges, or within half a period of `middles` `(*, len(circles))`."""
+    """Wrap flat rows into the circles' own ranges.
+
+    With `middles` `(*, len(circles))`, wrap them to within half a period of those instead.
+    """
     x = x.clone() if circles else x
     for k, (column, period, low) in enumerate(circles):
         start = low if middles is None else middles[..., k].to(x) - period / 2
@@ -66,12 +75,12 @@ def wrapped(x: Tensor, circles: Sequence[Circle], middles: Tensor | None = None)
 
 
 def middles(x: Tensor, circles: Sequence[Circle]) -> list[float]:
-    """The middle of each range of flat rows that have been unwrapped."""
+    """Return the middle of each periodic column's range, for flat rows that are unwrapped."""
     return [float(sum(x[:, circle.column].aminmax()) / 2) for circle in circles]
 
 
 def mean_direction(x: Tensor, circles: Sequence[Circle]) -> Tensor:
-    """The circular mean of flat rows, in each circle's range."""
+    """Return the circular mean of flat rows, in each circle's range."""
     angles = [
         2 * math.pi * (x[:, column].double() - low) / period for column, period, low in circles
     ]
@@ -82,7 +91,7 @@ def mean_direction(x: Tensor, circles: Sequence[Circle]) -> Tensor:
 
 
 def side_by_side(guess: Tensor, truth: Tensor, circles: Sequence[Circle]) -> tuple[Tensor, Tensor]:
-    """Two clouds on one turn of each circle, so that distances between them are the short ones."""
+    """Put two clouds on one turn of each circle, so that their distances are the short ones."""
     if not circles:
         return guess, truth
     middle = mean_direction(truth.flatten(1), circles)
@@ -102,43 +111,48 @@ def quantiles_of(values: Tensor, weights: Tensor) -> Tensor:
 def laid_out(
     values: Tensor, weights: Tensor, circle: Circle, before: Tensor | None
 ) -> Tensor | None:
-    """One cloud's values on the line, given the quantiles of the one `before`; or None if it covers the circle."""
-    (_, period, low), weights = circle, weights.double() / weights.sum()
+    """Unwrap one cloud's values onto the line, or return None if they cover the whole circle.
+
+    `before` holds the quantiles of the previous cloud, beside which this one is laid.
+    """
+    (_, period, low) = circle
+    weights = weights.double() / weights.sum()
     inside = low + (values.double() - low) % period
     ordered, order = inside.sort()
     reached = torch.cat([weights[order], weights[order]]).cumsum(0)
     twice = torch.cat([ordered, ordered + period])
     # The weight within an arc just past each value.
-    ahead = (
-        reached[torch.searchsorted(twice, ordered + _ARC * period, right=True) - 1]
-        - reached[: len(ordered)]
-    )
+    arc_ends = torch.searchsorted(twice, ordered + _ARC * period, right=True) - 1
+    ahead = reached[arc_ends] - reached[: len(ordered)]
     if ahead.min() > _NEARLY_EMPTY:
         return None
     levels = _levels(weights)
 
     def quantiles(first: int) -> Tensor:
-        """Of the cloud that starts at this place in the endless repetition of the ordered values."""
+        """Return the quantiles of the cloud that starts at index `first`.
+
+        The index is into the endless repetition of the ordered values, one turn after another.
+        """
         turn, place = divmod(first, len(ordered))
         passed = reached[place] - weights[order[place]]
-        return (
-            twice[
-                torch.searchsorted(reached, passed + levels).clamp(place, place + len(ordered) - 1)
-            ]
-            + turn * period
-        )
+        indices = torch.searchsorted(reached, passed + levels)
+        return twice[indices.clamp(place, place + len(ordered) - 1)] + turn * period
 
-    # The widest gap in the emptiest arcs.
-    first = int((twice.diff()[: len(ordered)] * (ahead <= ahead.min() + 1e-12)).argmax()) + 1
+    # The cut starts at the widest gap in the emptiest arcs.
+    gaps = twice.diff()[: len(ordered)]
+    emptiest = ahead <= ahead.min() + 1e-12
+    first = int((gaps * emptiest).argmax()) + 1
     if before is not None:
         first += len(ordered) * round(float((before - quantiles(first)).mean()) / period)
-        # The cost is convex in the weight that goes round the other way, so ever shorter moves find its least.
-        step = len(ordered)
-        while step := step // 2:
+        # The cost is convex in the weight that goes round the other way, so ever shorter moves find
+        # its least.
+        step = len(ordered) // 2
+        while step:
             first = min(
                 (first, first - step, first + step),
                 key=lambda k: float((quantiles(k) - before).square().sum()),
             )
+            step //= 2
     else:
         first -= len(ordered) * math.floor((float(quantiles(first).mean()) - low) / period)
     turn, place = divmod(first, len(ordered))
@@ -148,26 +162,33 @@ def laid_out(
 def undeclared(
     columns: Sequence[str], points: Sequence[Tensor], circles: Sequence[Circle]
 ) -> list[str]:
-    """A note on each column that reaches both ends of a range of angles, and is named like one or shuns the middle."""
+    """Return a note on each column that seems periodic but was not declared so.
+
+    Such a column reaches both ends of a usual range of angles, and either is named like an angle or
+    has almost no values in the middle of that range.
+    """
     if points[0].ndim != 2 or len(columns) > _MOST_LOOKED_AT:
         return []
-    notes, known = [], [circle.column for circle in circles]
+    notes = []
+    known = [circle.column for circle in circles]
     ends = torch.stack([end for x in points for end in x.detach().aminmax(dim=0)])
     for column, (name, least, most) in enumerate(
         zip(columns, ends.amin(0).tolist(), ends.amax(0).tolist())
     ):
+        if column in known:
+            continue
         named = bool(_ANGLES.search(name))
-        for low, period in _USUAL_RANGES if column not in known else ():
+        for low, period in _USUAL_RANGES:
             margin = period * (0.15 if named else 0.03)
-            if (
-                -1e-6 * period <= least - low < margin
-                and -1e-6 * period <= low + period - most < margin
-            ):
-                values = torch.cat([x[:, column] for x in points])
-                middle = ((values - low - period / 2).abs() < period / 6).double().mean()
-                if named or (middle < 0.01 and len(values.unique()) > 20):
-                    notes.append(
-                        f"The column {name!r} seems to wrap, so paths may go the long way round. If it does, say so:"
-                        f" --period {name}={period:.7g}, or periods= in Python."
-                    )
+            reaches_low = -1e-6 * period <= least - low < margin
+            reaches_high = -1e-6 * period <= low + period - most < margin
+            if not (reaches_low and reaches_high):
+                continue
+            values = torch.cat([x[:, column] for x in points])
+            middle_share = ((values - low - period / 2).abs() < period / 6).double().mean()
+            if named or (middle_share < 0.01 and len(values.unique()) > 20):
+                notes.append(
+                    f"The column {name!r} seems to wrap, so paths may go the long way round."
+                    f" If it does, say so: --period {name}={period:.7g}, or periods= in Python."
+                )
     return notes

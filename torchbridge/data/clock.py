@@ -1,4 +1,4 @@
-"""Times as people spell them: numbers, dates, or labels such as "Day 3"."""
+"""Parse and print times as people spell them: numbers, dates, or labels such as "Day 3"."""
 
 import math
 import re
@@ -28,8 +28,8 @@ _EPOCH = datetime(1970, 1, 1)
 _SHORT_DATE = re.compile(r"(\d{1,2})([/.-])(\d{1,2})\2(\d{4}|\d{2})(?!\d)")
 _COMPACT_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
 _MONTH = (
-    "(?:jan(?:uary)?|feb(?:ruary)?|mar(?:ch)?|apr(?:il)?|may|june?|july?|aug(?:ust)?|sep(?:t|tember)?|oct(?:ober)?"
-    "|(?:nov|dec)(?:ember)?)"
+    "(?:jan(?:uary)?|feb(?:ruary)?|mar(?:ch)?|apr(?:il)?|may|june?|july?|aug(?:ust)?"
+    "|sep(?:t|tember)?|oct(?:ober)?|(?:nov|dec)(?:ember)?)"
 )
 _OTHER_DATE = re.compile(rf"\d{{4}}[-/.]\d{{1,2}}(?!\d)|.*(?<![a-z]){_MONTH}(?![a-z])", re.I)
 # Spreadsheets write November 2023 as Nov-23, which is also a day of that month.
@@ -37,9 +37,10 @@ _MONTH_AND_NUMBER = re.compile(rf"({_MONTH})[-/.' ]*(\d\d?)", re.I)
 
 
 class Clock(NamedTuple):
-    """How to turn a spelled time into a number and back. A date counts days since 1970, in UTC.
+    """A clock turns a spelled time into a number and back.
 
-    `named` holds labels that a user gave times of their own.
+    A date counts days since 1970, in UTC. `named` holds the labels to which a user gave times of
+    their own.
     """
 
     kind: str = "number"
@@ -50,6 +51,7 @@ class Clock(NamedTuple):
     named: Sequence[Sequence[Any]] = ()
 
     def value(self, time: Any) -> float | None:
+        """Return a time as a number, or None if this clock cannot read it."""
         if isinstance(time, timedelta | np.timedelta64):
             time = as_cell(time)
         for label, value in self.named:
@@ -60,20 +62,17 @@ class Clock(NamedTuple):
         ):
             return self._date(str(time).strip())
         try:
-            return (
-                self._spelled(time if isinstance(time, Typed) else time.strip())
-                if isinstance(time, str)
-                else float(time)
-            )
+            if isinstance(time, str):
+                return self._spelled(time if isinstance(time, Typed) else time.strip())
+            return float(time)
         except (TypeError, ValueError):
             return None
 
     def parse(self, time: Any) -> float:
         value = self.value(time)
         if value is None or not math.isfinite(value):
-            raise ValueError(
-                f"Cannot read {time!r} as a time; spell it like {self.show(19800 if self.kind == 'date' else 2)!r}."
-            )
+            example = self.show(19800 if self.kind == "date" else 2)
+            raise ValueError(f"Cannot read {time!r} as a time; spell it like {example!r}.")
         return value
 
     def show(self, time: float) -> str:
@@ -92,13 +91,13 @@ class Clock(NamedTuple):
         return fmean(values)  # type: ignore[arg-type]
 
     def _label(self, label: Label) -> float | None:
-        value, ratio = (
-            _number(label.number, self.decimal + ".,"),
-            time_labels.ratio(label, self.prefix, self.suffix),
-        )
+        value = _number(label.number, self.decimal + ".,")
+        ratio = time_labels.ratio(label, self.prefix, self.suffix)
         if value is None or ratio is None:
             return None
-        return (abs(value) if self.prefix.endswith("-") else value) * ratio[0] / ratio[1]
+        if self.prefix.endswith("-"):
+            value = abs(value)
+        return value * ratio[0] / ratio[1]
 
     def _date(self, text: str) -> float | None:
         from dateutil import parser
@@ -108,9 +107,9 @@ class Clock(NamedTuple):
         short = _SHORT_DATE.match(text)
         if not (short or _COMPACT_DATE.fullmatch(text) or _OTHER_DATE.match(text)):
             return None
-        day_first = short is not None and (
-            _day_first([text]) if self.day_first is None else self.day_first
-        )
+        day_first = None
+        if short:
+            day_first = _day_first([text]) if self.day_first is None else self.day_first
         try:
             moment = parser.parse(text, dayfirst=bool(day_first), default=datetime(2000, 1, 1))
         except (ValueError, OverflowError):
@@ -123,18 +122,23 @@ class Clock(NamedTuple):
 
 
 def _number(text: str, marks: str) -> float | None:
-    """The reading under the first of these decimal marks that gives one."""
-    return next((value for mark in marks if (value := to_number(text, mark)) is not None), None)
+    """Parse a number with the first of these decimal marks that fits it."""
+    for mark in marks:
+        value = to_number(text, mark)
+        if value is not None:
+            return value
+    return None
 
 
 def _day_first(texts: Sequence[str]) -> bool | None:
-    """Whether short dates start with the day, or None if none of them says."""
+    """Return whether short dates start with the day, or None if none of them says."""
     matches = [match for text in texts if (match := _SHORT_DATE.match(text))]
     if any(int(match[1]) > 12 or match[2] == "." for match in matches):
         return True
     if any(int(match[3]) > 12 for match in matches):
         return False
-    if months := [match for text in texts if (match := _MONTH_AND_NUMBER.fullmatch(text))]:
+    months = [match for text in texts if (match := _MONTH_AND_NUMBER.fullmatch(text))]
+    if months:
         if any(not 0 < int(match[2]) <= 31 for match in months):
             return True
         if all(len(match[2]) == 2 for match in months):
@@ -152,19 +156,20 @@ def _day_first(texts: Sequence[str]) -> bool | None:
 
 
 def infer(texts: Sequence[str], mark: str | None = None, date_order: str | None = None) -> Clock:
-    """The clock that reads most of these distinct, stripped spellings. `mark` is the decimal mark, if known."""
+    """Return the clock that reads most of these distinct, stripped spellings.
+
+    `mark` is the decimal mark, if it is known.
+    """
     decimal = mark or "."
     words = [text for text in texts if to_number(text, decimal) is None]
     if texts and all(map(_COMPACT_DATE.fullmatch, texts)):
         return Clock("date")
     if 2 * len(words) <= len(texts):
         return Clock(decimal=decimal)
-    if 2 * sum(bool(_SHORT_DATE.match(text) or _OTHER_DATE.match(text)) for text in words) > len(
-        words
-    ):
-        return Clock(
-            "date", day_first=_day_first(words) if date_order is None else date_order == "dmy"
-        )
+    dates = sum(bool(_SHORT_DATE.match(text) or _OTHER_DATE.match(text)) for text in words)
+    if 2 * dates > len(words):
+        day_first = _day_first(words) if date_order is None else date_order == "dmy"
+        return Clock("date", day_first=day_first)
     labels = [label for text in words for label in time_labels.split(text)]
     if not labels:
         return Clock(decimal=decimal)
@@ -176,21 +181,21 @@ def infer(texts: Sequence[str], mark: str | None = None, date_order: str | None 
             f" Set {option('decimal')} to the decimal mark."
         )
     # A hyphen that joins the word to the number in every label is punctuation, not a sign.
-    hyphen = "-" * all(
+    hyphenated = all(
         label.prefix[-1:].isalpha() and label.number.startswith("-") for label in labels
     )
+
+    def labels_read_by(own: Label) -> int:
+        return sum(time_labels.ratio(x, own.prefix, own.suffix) is not None for x in labels)
+
     # The first label sets the unit, unless it is the odd one out.
-    like = max(
-        labels[:20],
-        key=lambda own: sum(
-            time_labels.ratio(x, own.prefix, own.suffix) is not None for x in labels
-        ),
-    )
-    return Clock("label", like.prefix + hyphen, like.suffix, mark or ".")
+    like = max(labels[:20], key=labels_read_by)
+    prefix = like.prefix + "-" if hyphenated else like.prefix
+    return Clock("label", prefix, like.suffix, mark or ".")
 
 
 class ParsedTimes(NamedTuple):
-    """A clock, the time of each spelling or None, and what the reader of the data should be told."""
+    """Parsing gives a clock, the time of each spelling (None if unreadable), and user notes."""
 
     clock: Clock
     times: dict[str, float | None]
@@ -203,12 +208,13 @@ def read(
     date_order: str | None,
     time_map: Mapping[Any, Any] | None,
 ) -> ParsedTimes:
-    """Read distinct, stripped spellings. Those in `time_map` stand for the times that it gives them."""
+    """Parse distinct, stripped spellings. Those in `time_map` take the times that it gives."""
     if not isinstance(time_map, Mapping | None):
         raise ValueError("time_map must be a dict from labels to times.")
     given = {_key(as_cell(label)): as_cell(time) for label, time in (time_map or {}).items()}
     spelled = {text: given.get(_key(text), text) for text in texts}
-    # Any clock of labels reads a plain number, so those that the map gives have no say in which clock it is.
+    # Any clock of labels reads a plain number, so those that the map gives have no say in which
+    # clock it is.
     words = {time for time in spelled.values() if _number(time, (mark or "") + ".") is None}
     voters = [
         time
@@ -218,12 +224,15 @@ def read(
     found = infer(list(dict.fromkeys(voters)), mark, date_order)
     times = {text: found.value(time) for text, time in spelled.items()}
     mapped = [text for text in texts if _key(text) in given]
-    for text in [text for text in mapped if times[text] is None][:1]:
-        raise ValueError(
-            f"{option('time_map')} gives {text!r} the time {spelled[text]!r}, which cannot be read."
-        )
+    for text in mapped:
+        if times[text] is None:
+            raise ValueError(
+                f"{option('time_map')} gives {text!r} the time {spelled[text]!r},"
+                " which cannot be read."
+            )
     named = tuple((str(text), times[text]) for text in mapped if to_number(text, ".") is None)
-    notes, together = [], defaultdict(list)
+    notes = []
+    together = defaultdict(list)
     for text, time in times.items():
         together[time].append(text)
     for time, same in together.items():
@@ -241,6 +250,13 @@ def read(
     return ParsedTimes(found._replace(named=named), times, notes)
 
 
+def check_readable(times: Mapping[str, float | None], remedy: str) -> None:
+    """Refuse the first spelling that has no time."""
+    for text, time in times.items():
+        if time is None:
+            raise ValueError(f"Cannot read {text!r} as a time like the others. {remedy}")
+
+
 def is_mapped(text: str, time_map: Mapping[Any, Any] | None) -> bool:
     return isinstance(time_map, Mapping) and any(
         _key(as_cell(label)) == _key(text) for label in time_map
@@ -248,6 +264,6 @@ def is_mapped(text: str, time_map: Mapping[Any, Any] | None) -> bool:
 
 
 def _key(text: str) -> float | str:
-    """The same for spellings that differ only in letter case, spaces or trailing zeros."""
+    """Return a key that ignores letter case, spaces and trailing zeros."""
     number = to_number(text, ".")
     return "".join(text.split()).casefold() if number is None else number

@@ -1,4 +1,4 @@
-"""One weighted cloud of points: its checks and its moments."""
+"""Check one weighted cloud of points, and compute its moments."""
 
 from typing import Any
 
@@ -9,23 +9,24 @@ from torchbridge import _checks, _devices
 
 
 def cloud(points: Any, name: str) -> Tensor:
-    """Points `(N, *shape)`."""
+    """Check points, and return them as a tensor `(N, *shape)`."""
     x = _checks.finite(points, name)
     x = x if _devices.has_float64(x.device) else x.cpu()
     x = x[:, None] if x.ndim == 1 else x
     if x.ndim == 0 or not x.numel():
         raise ValueError(
-            f"{name} must have shape (N, d), or (N, *shape), and not be empty, but its shape is {tuple(x.shape)}."
+            f"{name} must have shape (N, d), or (N, *shape), and not be empty,"
+            f" but its shape is {tuple(x.shape)}."
         )
     return x
 
 
 def masses(weights: Any, x: Tensor, label: str) -> Tensor:
-    mass = (
-        x.new_ones(len(x))
-        if weights is None
-        else _checks.finite(weights, f"The array of weights {label}")
-    )
+    """Check the weights of the points `x`, and normalise them in float64. None means equal."""
+    if weights is None:
+        mass = x.new_ones(len(x))
+    else:
+        mass = _checks.finite(weights, f"The array of weights {label}")
     if mass.shape != (len(x),):
         raise ValueError(
             f"The weights {label} must have shape ({len(x)},), but have {tuple(mass.shape)}."
@@ -41,7 +42,10 @@ def is_even(mass: Tensor) -> bool:
 
 
 def moments(x: Tensor, mass: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean and the unbiased covariance, in float64. A single point has none."""
+    """Return the mean and the unbiased covariance in float64. One point has zero covariance."""
     shifted = x.double() - x[0]
-    centred, freedom = shifted - mass @ shifted, 1 - mass.square().sum()
-    return x[0] + mass @ shifted, (centred.mT * mass) @ centred / freedom.clamp_min(1e-12)
+    centred = shifted - mass @ shifted
+    freedom = 1 - mass.square().sum()
+    mean = x[0] + mass @ shifted
+    covariance = (centred.mT * mass) @ centred / freedom.clamp_min(1e-12)
+    return mean, covariance

@@ -1,4 +1,4 @@
-"""What snapshots hold, and the checks that every form of input passes through."""
+"""Define what snapshots hold, and the checks that every form of input passes through."""
 
 import math
 from collections.abc import Sequence
@@ -16,11 +16,13 @@ from torchbridge.data.tags import Tags, as_names, encode, per_row
 
 
 class Provenance(NamedTuple):
-    """What was decided before a fit, for the model to keep: columns that never vary, and the start of its report.
+    """This records what was decided before a fit, for the model to keep.
 
-    `whole` holds the snapshots that these were subsampled from. A model of a mere `part` keeps no rows of its own.
-    `counts` are the columns that cannot be negative. `blended` says that the reference is a blend, with noise on its
-    positions, which leaves a joint coupling little to find beyond the pairwise ones.
+    `constants` holds the columns that never vary, and `report` is the start of the model's report.
+    `whole` holds the snapshots that these were subsampled from. A model of a mere `part` keeps no
+    rows of its own. `counts` are the columns that cannot be negative. `blended` says that the
+    reference is a blend, with noise on its positions, which leaves a joint coupling little to find
+    beyond the pairwise ones.
     """
 
     constants: dict[int, float]
@@ -32,7 +34,7 @@ class Provenance(NamedTuple):
 
 
 class Contents(NamedTuple):
-    """The attributes of `Snapshots`, checked and in order of time."""
+    """These are the attributes of `Snapshots`, checked and in order of time."""
 
     times: Tensor
     points: list[Tensor]
@@ -47,7 +49,10 @@ PER_ROW = ("points", "weights", "groups", "labels", "names", "rates")
 
 
 class SnapshotArguments(NamedTuple):
-    """Arguments of `Snapshots`. Those in `PER_ROW` hold one array for each time, or one entry for each row."""
+    """These are the arguments of `Snapshots`, before they are checked.
+
+    Those in `PER_ROW` hold one array for each time, or one entry for each row.
+    """
 
     points: Any
     weights: Any = None
@@ -62,7 +67,7 @@ class SnapshotArguments(NamedTuple):
 
 
 def checked(times: Tensor, given: SnapshotArguments) -> Contents:
-    """Contents from one array of each kind for each of the float64 `times`."""
+    """Check and sort arguments that hold one array for each of the float64 `times`."""
     check_count(times)
     order = times.argsort().tolist()
 
@@ -74,7 +79,8 @@ def checked(times: Tensor, given: SnapshotArguments) -> Contents:
             raise ValueError(f"{name} must hold one array for each of the {len(times)} times.")
         return [arrays[k] for k in order]
 
-    points, weights = in_order("points"), in_order("weights")
+    points = in_order("points")
+    weights = in_order("weights")
     _check_apart(times[order])
     places = [f"at time {times[k]:.12g}" for k in order]
     clouds = _alike([cloud(x, f"The snapshot {place}") for x, place in zip(points, places)])
@@ -85,18 +91,21 @@ def checked(times: Tensor, given: SnapshotArguments) -> Contents:
         given.clock,
         shape if len(shape) > 1 else (),
     )
-    tags, counts = [Tags.of(len(x)) for x in clouds], list(map(len, clouds))
+    tags = [Tags.of(len(x)) for x in clouds]
+    counts = list(map(len, clouds))
     notes: list[str] = []
-    for name in [name for name in PER_ROW[2:] if getattr(given, name) is not None]:
+    for name in PER_ROW[2:]:
+        if getattr(given, name) is None:
+            continue
         values: list[Any] = per_row(in_order(name), counts, name)
         if name in ("groups", "labels"):
             values, distinct, remarks = encode(values, name)
             notes += remarks
             schema = schema._replace(**{name: distinct})  # type: ignore[arg-type]
+        elif name == "names":
+            values = [as_names(x) for x in values]
         else:
-            values = [
-                as_names(x) if name == "names" else _checks.finite(x, name).double() for x in values
-            ]
+            values = [_checks.finite(x, name).double() for x in values]
         tags = [own._replace(**{name: x}) for own, x in zip(tags, values)]  # type: ignore[arg-type]
     if given.sizes is not None:
         if np.shape(given.sizes) != (len(times),):
@@ -105,9 +114,8 @@ def checked(times: Tensor, given: SnapshotArguments) -> Contents:
             own._replace(size=_checks.positive(list(given.sizes)[k], "A size"))
             for own, k in zip(tags, order)
         ]
-    return Contents(
-        times[order], clouds, list(map(masses, weights, clouds, places)), tags, schema, notes
-    )
+    normalised = list(map(masses, weights, clouds, places))
+    return Contents(times[order], clouds, normalised, tags, schema, notes)
 
 
 def check_count(times: Tensor) -> None:
@@ -121,7 +129,7 @@ def check_count(times: Tensor) -> None:
 
 
 def _alike(clouds: list[Tensor]) -> list[Tensor]:
-    """The clouds in one dtype, on one device."""
+    """Bring the clouds to one dtype and one device."""
     sizes = [x.shape[1] if x.ndim == 2 else tuple(x.shape[1:]) for x in clouds]
     if len(set(sizes)) > 1:
         raise ValueError(
@@ -139,11 +147,14 @@ def _names(columns: Any, size: int) -> tuple[str, ...]:
 
 
 def _check_apart(times: Tensor) -> None:
-    """Refuse times that are equal, or equal but for rounding: an inertial path would cross that gap at a huge speed."""
+    """Refuse times that are equal, or equal but for rounding.
+
+    An inertial path would cross so small a gap at a huge speed.
+    """
     span = times[-1] - times[0]
-    for j in (
-        (times.diff() <= 1e-7 * times[1:].abs().clamp(1e-7 * span, span)).nonzero()[:1, 0].tolist()
-    ):
+    too_close = times.diff() <= 1e-7 * times[1:].abs().clamp(1e-7 * span, span)
+    if too_close.any():
+        j = int(too_close.nonzero()[0, 0])
         a, b = times[j : j + 2].tolist()
         if a == b:
             raise ValueError(f"Two snapshots share the time {a:g}; join them.")

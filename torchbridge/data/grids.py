@@ -1,4 +1,7 @@
-"""Densities on rectangular grids, to and from weighted points. A node stands for the cell around it."""
+"""Convert densities on rectangular grids to and from weighted points.
+
+A node stands for the cell around it.
+"""
 
 from collections.abc import Sequence
 from functools import reduce
@@ -12,7 +15,7 @@ from torchbridge import _checks, _limits
 
 
 def axes(grid: Any, dim: int) -> list[Tensor]:
-    """One increasing axis for each feature. A single feature's axis need not be in a list."""
+    """Return one increasing axis for each feature. A lone axis need not be in a list."""
     single = dim == 1 and _checks.as_tensor(grid, "grid").ndim == 1
     found = [
         _checks.grid(axis, "Each axis of the grid").double()
@@ -20,16 +23,16 @@ def axes(grid: Any, dim: int) -> list[Tensor]:
     ]
     if len(found) != dim or min(map(len, found)) < 2:
         raise ValueError(f"grid must hold {dim} axes of two or more values, one for each feature.")
-    _limits.check_values(
-        2.0**dim * reduce(float.__mul__, (float(len(axis)) for axis in found)),
-        "The grid",
-        "Coarsen it.",
-    )
+    size = reduce(float.__mul__, (float(len(axis)) for axis in found))
+    _limits.check_values(2.0**dim * size, "The grid", "Coarsen it.")
     return found
 
 
 def volumes(axes: Sequence[Tensor]) -> Tensor:
-    """The size of each node's cell. Cells meet half-way between nodes, and the outer ones are as wide outwards."""
+    """Return the volume of each node's cell.
+
+    Cells meet half-way between nodes, and the outer ones reach as far outwards as inwards.
+    """
     widths = torch.meshgrid(*(torch.gradient(axis)[0] for axis in axes), indexing="ij")
     return torch.stack(widths).prod(0)
 
@@ -39,9 +42,13 @@ def nodes(axes: Sequence[Tensor]) -> Tensor:
 
 
 def binned(points: Tensor, axes: Sequence[Tensor]) -> Tensor:
-    """The density of `points` `(N, d)`, each shared among its neighbouring nodes in proportion to nearness."""
+    """Estimate the density of `points` `(N, d)` by linear binning.
+
+    Each point is shared among its neighbouring nodes in proportion to nearness.
+    """
     axes = [axis.to(points.device) for axis in axes]
-    corners, inside = [], torch.ones_like(points[:, 0], dtype=torch.float64)
+    corners = []
+    inside = torch.ones_like(points[:, 0], dtype=torch.float64)
     for x, axis in zip(points.double().mT.contiguous(), axes):
         below = torch.bucketize(x, axis[1:-1], right=True)
         fraction = (x - axis[below]) / (axis[below + 1] - axis[below])

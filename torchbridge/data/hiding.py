@@ -1,4 +1,4 @@
-"""What a prediction of a hidden snapshot is compared with: each group's own rows."""
+"""Find what a prediction of a held-out snapshot is compared with: each group's own rows."""
 
 from collections.abc import Hashable
 from typing import NamedTuple
@@ -10,7 +10,10 @@ from torchbridge.data.snapshots import Snapshots
 
 
 class Target(NamedTuple):
-    """One group's rows in a hidden snapshot, and its `share` of the score. Without groups, `group` is None."""
+    """A target is one group's rows in a held-out snapshot, with its `share` of the score.
+
+    Without groups, `group` is None.
+    """
 
     group: Hashable | None
     share: float
@@ -19,13 +22,16 @@ class Target(NamedTuple):
 
 
 def targets(data: Snapshots, k: int, given: Snapshots) -> list[Target]:
-    """The groups of snapshot `k` that can be followed to its time from the snapshots `given`. There may be none.
+    """Return the groups of snapshot `k` that can be followed to it from the snapshots `given`.
 
-    A group has to be given on both sides of that time; or, for a forecast, at the last snapshot and at one before.
+    There may be none. A group has to be given on both sides of that time; or, for a forecast, at
+    the last snapshot and at one before.
     """
     if not data.schema.groups:
         return [Target(None, 1.0, data.points[k], data.weights[k])]
-    time, times, known = float(data.times[k]), given.times.tolist(), groups.shares(given)
+    time = float(data.times[k])
+    times = given.times.tolist()
+    known = groups.shares(given)
     found = []
     for code, share in enumerate(groups.shares(data)[k]):
         seen = [t for t, shares in zip(times, known) if shares[code]]

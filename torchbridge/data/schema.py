@@ -1,4 +1,4 @@
-"""What data came with besides its numbers, so that results go out the same way."""
+"""Keep the metadata that came with the data, so that results go out in the same form."""
 
 from collections.abc import Hashable
 from typing import Any, NamedTuple
@@ -11,10 +11,12 @@ _LATER = ("common", "periods", "unwrapped")
 
 
 class Schema(NamedTuple):
-    """`shape` is that of one point, if it is no vector. With `noise`, the first snapshot stands for fresh noise.
+    """A schema names the features, groups and labels of the data, and spells its times.
 
-    `shared_unit` says that the source gave the features one unit, as in an embedding. `common` is the one of the
-    `groups` whose rows start the others. Columns with `periods` may have been `unwrapped` onto the line.
+    `shape` is the shape of one point, if it is not a vector. With `noise`, the first snapshot
+    stands for fresh noise. `shared_unit` says that the source gave the features one unit, as in an
+    embedding. `common` is the one of the `groups` whose rows start the others. Columns with
+    `periods` may have been `unwrapped` onto the line.
     """
 
     columns: tuple[str, ...]
@@ -30,14 +32,10 @@ class Schema(NamedTuple):
     unwrapped: bool = False
 
     def is_like(self, other: "Schema") -> bool:
-        """Whether both have the same features and groups. Features that were given no names are like any."""
+        """Return whether both have the same features and groups. Unnamed features match any."""
         unnamed = tuple(f"x{i + 1}" for i in range(len(self.columns)))
         same = self.columns == other.columns or unnamed in (self.columns, other.columns)
-        ours, theirs = (
-            (len(x.columns), x.shape, x.noise, x.groups, x.common, [c[:2] for c in x.periods])
-            for x in (self, other)
-        )
-        return same and ours == theirs
+        return same and _structure(self) == _structure(other)
 
     def record(self) -> dict[str, Any]:
         lists = {
@@ -56,3 +54,9 @@ class Schema(NamedTuple):
         fields: dict[str, Any] = record | tuples | {"clock": Clock(**record["clock"])}
         fields["periods"] = tuple(Circle(*circle) for circle in record.get("periods", ()))
         return cls(**fields)
+
+
+def _structure(schema: Schema) -> tuple[Any, ...]:
+    """Return what has to agree, besides the features' names, for two schemas to be alike."""
+    periods = [circle[:2] for circle in schema.periods]
+    return len(schema.columns), schema.shape, schema.noise, schema.groups, schema.common, periods

@@ -1,4 +1,4 @@
-"""Samples of a population at several times."""
+"""Define `Snapshots`, the samples of a population at several times."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, Self
@@ -18,24 +18,31 @@ from torchbridge.readers.table import Options
 
 
 class Snapshots:
-    """Point clouds at two or more times, with nothing to say which point became which.
+    """Snapshots are point clouds at two or more times, with no record of which point became which.
 
     Args:
-        times: One time for each snapshot, in any order and at any spacing: numbers, dates or labels. Or a
-            DataFrame or AnnData object, which is passed to `read`.
-        points: One `(N_k, d)` array, tensor or DataFrame for each time; the sizes `N_k` may differ. Or a single
-            `(N, d)` one, with `times` then giving the time of each row. Points may have any shape, `(N_k, *shape)`.
-        weights: One `(N_k,)` array for each time. They are normalised; points of zero weight play no part.
+        times: One time for each snapshot, in any order and at any spacing: numbers, dates or
+            labels. It may also be a DataFrame or AnnData object, which is passed to `read`.
+        points: One `(N_k, d)` array, tensor or DataFrame for each time; the sizes `N_k` may differ.
+            It may also be a single `(N, d)` one, with `times` then giving the time of each row.
+            Points may have any shape, `(N_k, *shape)`.
+        weights: One `(N_k,)` array for each time. They are normalised; points of zero weight play
+            no part.
         columns: Names for the `d` features.
         time: The name of the time column.
-        labels: What describes each point, such as its cell type: one `(N_k,)` array for each time, or a column's name.
+        labels: What describes each point, such as its cell type: one `(N_k,)` array for each time,
+            or a column's name.
         groups: Conditions or classes, given in the same way. Mass never leaves its group.
-        names: Each row's name, given in the same way; by default a table's index, or else the row's number.
+        names: Each row's name, given in the same way; by default a table's index, or else the
+            row's number.
         rates: Prior rates of growth per unit of time, given in the same way, for `growth=True`.
         sizes: The true size of the population at each time, for `growth=True`.
-        time_map: Times for labels that cannot be read as times, such as `{"control": 0, "P0": 19.5}`.
-        common: A group, such as an untreated first day, whose rows start every group that begins after it.
-        periods: Columns that wrap, by name or place, such as `{"longitude": 360}`. Paths take the short way round.
+        time_map: Times for labels that cannot be read as times, such as
+            `{"control": 0, "P0": 19.5}`.
+        common: A group, such as an untreated first day, whose rows start every group that begins
+            after it.
+        periods: Columns that wrap, by name or index, such as `{"longitude": 360}`. Paths take the
+            short way round.
 
     Attributes:
         times: Increasing, float64, `(K,)`.
@@ -95,22 +102,22 @@ class Snapshots:
         self._hold(_declared(contents, common, periods))
 
     def _hold(self, contents: Contents) -> Self:
-        self.times, self.points, self.weights = contents.times, contents.points, contents.weights
+        self.times = contents.times
+        self.points = contents.points
+        self.weights = contents.weights
         self.tags: list[Tags] = contents.tags
-        self._schema, self.notes, self.provenance = (
-            contents.schema,
-            list(contents.notes),
-            contents.provenance,
-        )
+        self._schema = contents.schema
+        self.notes = list(contents.notes)
+        self.provenance = contents.provenance
         return self
 
     @classmethod
     def of_contents(cls, contents: Contents) -> Self:
-        """Snapshots that hold what has been checked already."""
+        """Build snapshots from contents that have been checked already."""
         return cls._hold(cls.__new__(cls), contents)
 
     def changed(self, **changes: Any) -> "Snapshots":
-        """A copy with some of its `Contents` replaced."""
+        """Return a copy with some of its `Contents` replaced."""
         contents = Contents(
             self.times,
             self.points,
@@ -146,56 +153,64 @@ class Snapshots:
         common: Hashable | None = None,
         periods: Mapping[Any, float] | None = None,
     ) -> "Snapshots":
-        """Read a table with one row for each point. What is left out or assumed is listed in `notes`.
+        """Read a table with one row for each point. `notes` lists what is left out or assumed.
 
         Args:
-            path: A CSV, TSV, NPZ, xlsx, Parquet or h5ad file, a zarr store, a DataFrame or an AnnData object; or a list
-                of those (NPY too), whose rows are pooled.
+            path: A CSV, TSV, NPZ, xlsx, Parquet or h5ad file, a zarr store, a DataFrame or an
+                AnnData object; or a list of those (NPY too), whose rows are pooled.
             time: The column of times: numbers, dates, or labels such as `"Day 3"`.
             columns: The features; by default every other column of numbers.
             weight: A column of weights.
-            times: For a list, the time of each entry; by default from its time column, or else its file name.
-                For one file, a second file or table with the times and any labels, or one time for each row.
-            key: The sheet of a workbook, the array of an NPZ file, or the `obsm` entry or layer of AnnData.
+            times: For a list, the time of each entry; by default from its time column, or else its
+                file name. For one file, a second file or table with the times and any labels, or
+                one time for each row.
+            key: The sheet of a workbook, the array of an NPZ file, or the `obsm` entry or layer of
+                AnnData.
             encoding: The encoding of text; by default detected.
             delimiter: The character between cells; by default detected.
             decimal: `"."` or `","`; by default detected.
             date_order: `"dmy"` or `"mdy"`, for dates such as 01/02/2024.
-            drop_incomplete: Drop rows with a missing or unreadable value, which are otherwise an error.
+            drop_incomplete: Drop rows with a missing or unreadable value, which are otherwise an
+                error.
             bins: Gather continuous times into this many snapshots of about equal size.
             labels: A column that describes each point. Like the next three, it is then no feature.
             groups: A column of groups, which mass never leaves.
-            names: A column of row names; by default the table's index, or else the row's number from 0.
+            names: A column of row names; by default the table's index, or else the row's number
+                from 0.
             rates: A column of prior rates of growth.
             sizes: The true size of the population at each time, from the earliest on.
-            time_map: Times for labels that cannot be read as times, such as `{"control": 0, "P0": 19.5}`.
+            time_map: Times for labels that cannot be read as times, such as
+                `{"control": 0, "P0": 19.5}`.
             common: One of the `groups`, whose rows start every group that begins after it.
             periods: Features that wrap, such as `{"longitude": 360}`.
         """
-        spelling = encoding, delimiter, decimal, date_order
         options = Options(
-            time,
-            columns,
-            weight,
-            key,
-            *spelling,
-            drop_incomplete,
-            bins,
-            labels,
-            groups,
-            names,
-            rates,
-            sizes,
-            time_map,
+            time=time,
+            columns=columns,
+            weight=weight,
+            key=key,
+            encoding=encoding,
+            delimiter=delimiter,
+            decimal=decimal,
+            date_order=date_order,
+            drop_incomplete=drop_incomplete,
+            bins=bins,
+            labels=labels,
+            groups=groups,
+            names=names,
+            rates=rates,
+            sizes=sizes,
+            time_map=time_map,
         )
         contents = gathering.gather(path, times, options)
         return cls.of_contents(_declared(contents, common, periods))
 
     @classmethod
     def from_noise(cls, points: Any, groups: Any = None) -> "Snapshots":
-        """Fresh standard normal noise at time 0, and `points` `(N, *shape)` at time 1: data for a generative model.
+        """Build data for a generative model: noise at time 0, and `points` at time 1.
 
-        `groups` gives each point a class to condition on. Scale the points to a spread near 1, like the noise's.
+        The noise is standard normal and drawn afresh. `points` has shape `(N, *shape)`; scale it to
+        a spread near 1, like the noise's. `groups` gives each point a class to condition on.
         """
         return cls.of_contents(array_forms.from_noise(points, groups))
 
@@ -203,27 +218,30 @@ class Snapshots:
     def from_grid(
         cls, times: Any, grid: Any, densities: Any, *, columns: Sequence[str] | None = None
     ) -> "Snapshots":
-        """Densities `(K, *grid)` given as values on one axis, or on a list with one axis for each feature.
+        """Build snapshots from densities `(K, *grid)` that are given as values on a grid.
 
-        Each is normalised to mass 1. `model.density(ts, grid)` returns the interpolation in the same form.
+        `grid` is one axis, or a list with one axis for each feature. Each density is normalised to
+        mass 1. `model.density(ts, grid)` returns the interpolation in the same form.
         """
         values = _checks.finite(densities, "densities")
         axes = [axis.to(values.device) for axis in grids.axes(grid, max(1, values.ndim - 1))]
-        if values.shape[1:] != (shape := tuple(map(len, axes))):
+        shape = tuple(map(len, axes))
+        if values.shape[1:] != shape:
             raise ValueError(
-                f"Each density must have the grid's shape {shape}, but has {tuple(values.shape[1:])}."
+                f"Each density must have the grid's shape {shape},"
+                f" but has {tuple(values.shape[1:])}."
             )
         weights = (values * grids.volumes(axes)).flatten(1)
         return cls(times, [grids.nodes(axes)] * len(values), weights, columns=columns)
 
     @property
     def dim(self) -> int:
-        """The number of features."""
+        """Return the number of features."""
         return len(self._schema.columns)
 
     @property
     def groups(self) -> list[np.ndarray] | None:
-        """The group of each point, for each time."""
+        """Return the group of each point, for each time."""
         return [
             decode(tags.groups, self._schema.groups)
             for tags in self.tags
@@ -232,12 +250,12 @@ class Snapshots:
 
     @property
     def columns(self) -> list[str]:
-        """The names of the features."""
+        """Return the names of the features."""
         return list(self._schema.columns)
 
     @property
     def labels(self) -> list[np.ndarray] | None:
-        """The label of each point, for each time."""
+        """Return the label of each point, for each time."""
         return [
             decode(tags.labels, self._schema.labels)
             for tags in self.tags
@@ -246,7 +264,7 @@ class Snapshots:
 
     @property
     def names(self) -> list[np.ndarray]:
-        """The name of each point, for each time."""
+        """Return the name of each point, for each time."""
         return [tags.names for tags in self.tags]
 
     def __len__(self) -> int:
@@ -255,15 +273,16 @@ class Snapshots:
     def __repr__(self) -> str:
         first, last = (self._schema.clock.show(float(time)) for time in self.times[[0, -1]])
         size = sum(map(len, self.points))
-        return f"Snapshots({len(self)} times from {first} to {last}, {size} points, {self.dim} features)"
+        span = f"{len(self)} times from {first} to {last}"
+        return f"Snapshots({span}, {size} points, {self.dim} features)"
 
     @property
     def schema(self) -> Schema:
-        """The names and the spelling of times that the data came with."""
+        """Return the names and the spelling of times that the data came with."""
         return self._schema
 
     def only(self, keep: Sequence[int]) -> "Snapshots":
-        """The snapshots at these increasing places."""
+        """Keep only the snapshots at these increasing indices."""
         times = self.times[list(keep)]
         check_count(times)
         kept = {
@@ -274,37 +293,41 @@ class Snapshots:
     def only_rows(
         self, rows: Sequence[Tensor], weights: Sequence[Tensor] | None = None
     ) -> "Snapshots":
-        """These rows of each snapshot, with their own weights unless others are given."""
+        """Keep these rows of each snapshot, with their own weights unless others are given."""
         points = [x[index] for x, index in zip(self.points, rows)]
-        weights = (
-            [mass[index] for mass, index in zip(self.weights, rows)] if weights is None else weights
-        )
+        if weights is None:
+            weights = [mass[index] for mass, index in zip(self.weights, rows)]
         weights = [masses(mass, x, "of the rows kept") for mass, x in zip(weights, points)]
         return self.changed(
             points=points, weights=weights, tags=list(map(Tags.take, self.tags, rows))
         )
 
     def thinned_to(self, rows: Sequence[Tensor]) -> "Snapshots":
-        """These rows of each snapshot, weighted so that the groups among them keep their shares."""
+        """Keep these rows of each snapshot, reweighted so that their groups keep their shares."""
         codes = [tags.groups for tags in self.tags]
         return self.only_rows(
             rows, list(map(thinning.weights_keeping_shares, self.weights, codes, rows))
         )
 
     def numbered(self) -> "Snapshots":
-        """The same data, with the rows' places counted afresh."""
+        """Return the same data, with the rows numbered afresh."""
         return self.changed(
             tags=[tags._replace(places=torch.arange(len(tags.places))) for tags in self.tags]
         )
 
     def of_group(self, code: int) -> "Snapshots | None":
-        """One group alone, with any common rows that start it, at the times when it is there; None if under two."""
+        """Return one group alone, with any common rows that start it, at the times it is there.
+
+        Return None if it is there at fewer than two times.
+        """
         rows = members(self, code)
         present = [k for k, mine in enumerate(rows) if len(mine)]
         if len(present) < 2:
             return None
-        part, known = self.only(present).only_rows([rows[k] for k in present]), shares(self)
-        # A common group that is wholly handed on has no share, but taken alone it is as large as its rows.
+        part = self.only(present).only_rows([rows[k] for k in present])
+        known = shares(self)
+        # A common group that is wholly handed on has no share, but taken alone it is as large as
+        # its rows.
         fractions = [known[k][code] or float(self.weights[k][rows[k]].sum()) for k in present]
         tags = [
             own._replace(groups=None, size=own.size and own.size * f)
@@ -313,11 +336,11 @@ class Snapshots:
         return part.changed(tags=tags, schema=self._schema._replace(groups=(), common=None))
 
     def flattened(self) -> "Snapshots":
-        """The same data with points `(N, d)`. The schema remembers their shape."""
+        """Return the same data with points `(N, d)`. The schema remembers their shape."""
         return self.changed(points=[x.flatten(1) for x in self.points], notes=self.notes)
 
     def place_of(self, time: Any) -> int:
-        """Which snapshot is at `time`."""
+        """Return the index of the snapshot at `time`."""
         value = self._schema.clock.parse(time)
         index = int((self.times - value).abs().argmin())
         if abs(self.times[index] - value) > 1e-6 * self.times.diff().min():
@@ -326,15 +349,15 @@ class Snapshots:
         return index
 
     def without(self, *times: Any) -> "Snapshots":
-        """The same data with the snapshots at `times` hidden."""
+        """Return the same data with the snapshots at `times` held out."""
         hidden = {self.place_of(time) for time in times}
         return self.only([k for k in range(len(self)) if k not in hidden])
 
     def subsample(self, size: int, *, generator: Generator | None = None) -> "Snapshots":
-        """At most `size` points of each snapshot, drawn by weight, and none of zero weight.
+        """Draw at most `size` points of each snapshot by weight, and none of zero weight.
 
-        Every group keeps its share exactly, and a rare one gets more points than that share. A snapshot with more than
-        `size` groups keeps one point of each.
+        Every group keeps its share exactly, and a rare one gets more points than that share. A
+        snapshot with more than `size` groups keeps one point of each.
         """
         size = _checks.count(size, "size")
         drawn = [

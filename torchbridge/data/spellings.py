@@ -1,7 +1,8 @@
-"""Spellings of a label or a group that may stand for the same one.
+"""Find spellings of a label or a group that may stand for the same one.
 
-Those that look the same on any screen are pooled. Those that differ in letter case, spaces or a closing full stop are
-only named, since CD4 and Cd4, or the genotypes A and a, are different things.
+Those that look the same on any screen are pooled. Those that differ in letter case, spaces or a
+closing full stop are only reported, since CD4 and Cd4, or the genotypes A and a, are different
+things.
 """
 
 import unicodedata
@@ -13,14 +14,13 @@ _INVISIBLE = {0xA0: " ", 0x202F: " ", 0x200B: None, 0x2060: None, 0xFEFF: None}
 
 
 def appearance(text: str) -> str:
-    """The same for all the Unicode forms of one text."""
+    """Return one form for all the Unicode spellings of a text that look the same."""
     return unicodedata.normalize("NFC", text.translate(_INVISIBLE))
 
 
 def _loosely(text: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", text).casefold().split()).rstrip(
-        ". \N{IDEOGRAPHIC FULL STOP}"
-    )
+    words = unicodedata.normalize("NFKC", text).casefold().split()
+    return " ".join(words).rstrip(". \N{IDEOGRAPHIC FULL STOP}")
 
 
 def _alike(texts: Iterable[str], key: Callable[[str], str]) -> list[list[str]]:
@@ -31,11 +31,13 @@ def _alike(texts: Iterable[str], key: Callable[[str], str]) -> list[list[str]]:
 
 
 def pooled(texts: Iterable[str], name: str) -> tuple[dict[str, str], list[str]]:
-    """The spelling that each of the texts goes by, and notes on those that were pooled or that nearly agree."""
-    chosen, notes = {text: text.replace("\N{NO-BREAK SPACE}", " ") for text in texts}, []
+    """Return the spelling that each text goes by, and notes on those pooled or nearly alike."""
+    chosen = {text: text.replace("\N{NO-BREAK SPACE}", " ") for text in texts}
+    notes = []
     for same in _alike(chosen.values(), appearance):
         notes.append(
-            f"Pooled the {name} {' and '.join(map(ascii, same))}, which are all {appearance(same[0])!r}."
+            f"Pooled the {name} {' and '.join(map(ascii, same))},"
+            f" which are all {appearance(same[0])!r}."
         )
         chosen |= {text: appearance(text) for text, own in chosen.items() if own in same}
     notes += [

@@ -1,4 +1,4 @@
-"""What is known of each row besides its features."""
+"""Keep what is known of each row besides its features."""
 
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
@@ -16,10 +16,11 @@ UNKNOWN = "(unlabelled)"
 
 
 class Tags(NamedTuple):
-    """For one snapshot, an entry for each row.
+    """Tags describe the rows of one snapshot, with an entry for each row.
 
-    `groups` and `labels` are places among the schema's, `rates` are prior rates of growth, and `places` number the
-    rows as they were before any were left out. `size` is that of the whole population, if it is known.
+    `groups` and `labels` are indices into the schema's, `rates` are prior rates of growth, and
+    `places` number the rows as they were before any were left out. `size` is the size of the whole
+    population, if it is known.
     """
 
     names: np.ndarray
@@ -40,9 +41,9 @@ class Tags(NamedTuple):
 
 
 def values_of(given: Any) -> np.ndarray:
-    return (
-        given.detach().cpu().numpy() if isinstance(given, Tensor) else identifiers.as_array(given)
-    )
+    if isinstance(given, Tensor):
+        return given.detach().cpu().numpy()
+    return identifiers.as_array(given)
 
 
 def per_row(given: Sequence[Any], sizes: Sequence[int], name: str) -> list[np.ndarray]:
@@ -56,7 +57,7 @@ def per_row(given: Sequence[Any], sizes: Sequence[int], name: str) -> list[np.nd
 
 
 def as_names(values: np.ndarray) -> np.ndarray:
-    """Whole numbers, or else text."""
+    """Return row names as integers if they are all whole numbers, and otherwise as text."""
     values = identifiers.normalised(values)
     is_whole = values.dtype.kind == "i" or (
         values.dtype.kind == "O" and all(type(x) is int for x in values)
@@ -65,7 +66,10 @@ def as_names(values: np.ndarray) -> np.ndarray:
 
 
 class Encoded(NamedTuple):
-    """Codes for each snapshot, the distinct values in order as plain data, and what the user should be told."""
+    """Encoding gives integer codes for each snapshot, the values they stand for, and user notes.
+
+    `distinct` holds those values in order, as plain Python data.
+    """
 
     codes: list[Tensor]
     distinct: tuple[Hashable, ...]
@@ -73,22 +77,18 @@ class Encoded(NamedTuple):
 
 
 def encode(arrays: Sequence[np.ndarray], name: str) -> Encoded:
-    """For one array of values for each snapshot."""
+    """Encode groups or labels, given as one array for each snapshot, as integer codes."""
     given = identifiers.joined(arrays)
-    notes = (
-        [identifiers.rounding_note(f"The {name}")]
-        if given.dtype.kind == "f" and identifiers.is_long(given)
-        else []
-    )
+    notes = []
+    if given.dtype.kind == "f" and identifiers.is_long(given):
+        notes.append(identifiers.rounding_note(f"The {name}"))
     values = identifiers.normalised(given)
     kinds = set(map(type, values)) if values.dtype.kind == "O" else set()
     if kinds and kinds != {int} and all(isinstance(x, int | float) and x == x for x in values):
         values = np.array(values.tolist())
-    if (
-        kinds != {int}
-        and values.dtype.kind not in "biu"
-        and (values.dtype.kind != "f" or np.isnan(values).any())
-    ):
+    is_integer = kinds == {int} or values.dtype.kind in "biu"
+    is_complete_float = values.dtype.kind == "f" and not np.isnan(values).any()
+    if not (is_integer or is_complete_float):
         texts = [
             UNKNOWN if identifiers.is_missing(value) else str(value) for value in values.tolist()
         ]
@@ -97,15 +97,18 @@ def encode(arrays: Sequence[np.ndarray], name: str) -> Encoded:
                 "groups has missing values; give each point a group, or drop those points."
             )
         chosen, remarks = spellings.pooled(set(texts), name)
-        values, notes = np.array([chosen[text] for text in texts]), notes + remarks
+        values = np.array([chosen[text] for text in texts])
+        notes = notes + remarks
     distinct, codes = np.unique(values, return_inverse=True)
-    return Encoded(
-        list(torch.from_numpy(codes).split(list(map(len, arrays)))), tuple(distinct.tolist()), notes
-    )
+    by_snapshot = torch.from_numpy(codes).split(list(map(len, arrays)))
+    return Encoded(list(by_snapshot), tuple(distinct.tolist()), notes)
 
 
 def _key(value: object) -> Hashable:
-    """The same for a whole number and its plain spellings, and for the Unicode forms of a text."""
+    """Return a key that a whole number shares with its plain spellings.
+
+    The Unicode forms of one text share a key too.
+    """
     number = (
         identifiers.spelled_whole(value) if isinstance(value, str) else identifiers.whole(value)
     )
@@ -113,7 +116,10 @@ def _key(value: object) -> Hashable:
 
 
 def find(wanted: Sequence[object], known: Sequence[object]) -> list[int | None]:
-    """The first place of each value among the `known` ones; or else that of the only one spelled like it."""
+    """Return the first index of each wanted value among the `known` ones.
+
+    Failing an exact match, return the index of the only one spelled like it, or else None.
+    """
     exact = {value: place for place, value in reversed(list(enumerate(known)))}
     if all(value in exact for value in wanted):
         return [exact[value] for value in wanted]
@@ -124,11 +130,12 @@ def find(wanted: Sequence[object], known: Sequence[object]) -> list[int | None]:
 
 
 def place_of_name(given: Hashable, known: Sequence[Hashable], name: str) -> int:
-    """The place of one value among the `known` ones. A number matches however either side spells it."""
+    """Return the index of one value among the `known` ones. Numbers match in any spelling."""
     if np.ndim(given):  # type: ignore[arg-type]
         raise ValueError(f"Name one {name}, not {given!r}.")
     text = str(values_of(given).item())
-    number, spelled = to_number(text, "."), list(map(str, known))
+    number = to_number(text, ".")
+    spelled = list(map(str, known))
     if text in spelled:
         return spelled.index(text)
     numbers = [to_number(value, ".") for value in spelled]
@@ -138,21 +145,23 @@ def place_of_name(given: Hashable, known: Sequence[Hashable], name: str) -> int:
 
 
 def places(given: Any, known: Sequence[Any], name: str) -> Tensor:
-    """The place of each of the `given` values among the `known` ones."""
+    """Return the index of each of the `given` values among the `known` ones."""
     values = values_of(given)
     distinct, codes = np.unique(values, return_inverse=True)
     found = find(distinct.tolist(), known)
     if None in found:
-        listed = ", ".join(map(repr, known[:12])) + ", ..." * (len(known) > 12)
-        raise ValueError(
-            f"There is no {name} {distinct.tolist()[found.index(None)]!r}; the {name}s are {listed}."
-        )
-    return torch.tensor(found, dtype=torch.long)[torch.from_numpy(codes.reshape(-1))].reshape(
-        values.shape
-    )
+        listed = ", ".join(map(repr, known[:12]))
+        if len(known) > 12:
+            listed += ", ..."
+        unknown = distinct.tolist()[found.index(None)]
+        raise ValueError(f"There is no {name} {unknown!r}; the {name}s are {listed}.")
+    indices = torch.tensor(found, dtype=torch.long)
+    return indices[torch.from_numpy(codes.reshape(-1))].reshape(values.shape)
 
 
 def decode(codes: Tensor, known: Sequence[Hashable]) -> np.ndarray:
-    """The values that `encode` gave these codes."""
+    """Return the values to which `encode` gave these codes."""
     values = values_of(known)
-    return (identifiers.normalised(values) if values.dtype.kind == "u" else values)[codes.numpy()]
+    if values.dtype.kind == "u":
+        values = identifiers.normalised(values)
+    return values[codes.numpy()]

@@ -1,4 +1,4 @@
-"""Taking some of a snapshot's rows, so that each group stays and keeps its share."""
+"""Subsample a snapshot's rows by strata, so that each group stays and keeps its share."""
 
 import torch
 from torch import Generator, Tensor
@@ -10,14 +10,14 @@ _FLOOR = 30
 
 
 def rows_by_group(codes: Tensor, mass: Tensor) -> list[Tensor]:
-    """The increasing indices of the rows that have weight, for each group that has any."""
+    """Return the increasing indices of the rows that have weight, for each group that has any."""
     rows = mass.nonzero()[:, 0]
     ranked, order = codes.to(mass.device)[rows].sort(stable=True)
     return list(rows[order].split(ranked.unique_consecutive(return_counts=True)[1].tolist()))
 
 
 def quotas(shares: Tensor, most: Tensor, size: int, floor: int) -> list[int]:
-    """`size` rows dealt out by positive `shares`, but to each group at least `floor` and at most its `most`."""
+    """Deal out `size` rows by positive `shares`: to each group from `floor` to its `most`."""
     least = most.clamp_max(floor)
     if not least.sum() < size < most.sum():
         return (least if size <= least.sum() else most).tolist()
@@ -25,38 +25,48 @@ def quotas(shares: Tensor, most: Tensor, size: int, floor: int) -> list[int]:
     def dealt(level: float) -> Tensor:
         return (shares.log() + level).exp().clamp(least, most)
 
-    # The bisection is on the logarithm of the rows for a unit of share, since shares may be of any magnitude.
-    low, high = -float(shares.max().log()), float((most.log() - shares.log()).max()) + 1
+    # The bisection is on the logarithm of the rows for a unit of share, since shares may be of any
+    # magnitude.
+    low = -float(shares.max().log())
+    high = float((most.log() - shares.log()).max()) + 1
     for _ in range(60):
         middle = (low + high) / 2
-        low, high = (middle, high) if dealt(middle).sum() <= size else (low, middle)
+        if dealt(middle).sum() <= size:
+            low = middle
+        else:
+            high = middle
     exact = dealt(low)
     counts = exact.long()
-    counts[(exact - counts).argsort(descending=True, stable=True)[: size - int(counts.sum())]] += 1
+    # The rows lost to rounding down go to the largest remainders.
+    by_remainder = (exact - counts).argsort(descending=True, stable=True)
+    counts[by_remainder[: size - int(counts.sum())]] += 1
     return counts.tolist()
 
 
 def thinned(
     mass: Tensor, codes: Tensor | None, size: int, generator: Generator | None
 ) -> tuple[Tensor, Tensor]:
-    """At most `size` increasing rows, or one of each group if those are more, and their weights up to a factor."""
+    """Draw at most `size` rows, or one of each group if those are more.
+
+    Return their increasing indices, and their weights up to a factor.
+    """
     if mass.count_nonzero() <= size:
         return mass.nonzero()[:, 0], mass[mass > 0]
     if codes is None:
         return _random.resample(mass, size, generator).unique(return_counts=True)
-    groups, kept = rows_by_group(codes, mass), torch.zeros_like(mass)
+    groups = rows_by_group(codes, mass)
+    kept = torch.zeros_like(mass)
     shares = torch.stack([mass[rows].sum() for rows in groups]).cpu()
     floor = max(1, min(_FLOOR, size // (2 * len(groups))))
-    for rows, share, quota in zip(
-        groups, shares, quotas(shares, torch.tensor(list(map(len, groups))), size, floor)
-    ):
+    available = torch.tensor(list(map(len, groups)))
+    for rows, share, quota in zip(groups, shares, quotas(shares, available, size, floor)):
         chosen, weights = thinned(mass[rows], None, quota, generator)
         kept[rows[chosen]] = float(share) * (weights.double() / weights.sum())
     return kept.nonzero()[:, 0], kept[kept > 0]
 
 
 def weights_keeping_shares(mass: Tensor, codes: Tensor | None, rows: Tensor) -> Tensor:
-    """Weights for these rows, among which each group has the weight that it had among all."""
+    """Reweight these rows so that each group has the weight that it had among all rows."""
     if codes is None:
         return mass[rows]
     codes = codes.to(mass.device)

@@ -1,4 +1,4 @@
-"""The grammar of labels such as "Day 3", "36 hpf" and "0-1d", and which of them are on one clock."""
+"""Parse labels such as "Day 3", "36 hpf" and "0-1d", and tell which of them share a clock."""
 
 import re
 from typing import NamedTuple
@@ -25,13 +25,18 @@ _SINCE = re.compile(r"([a-z]+?)(p[a-z])")
 
 
 class Label(NamedTuple):
+    """A label is a number with the text on each side of it, as in "Day 3" or "36 hpf"."""
+
     prefix: str
     number: str
     suffix: str
 
 
 def split(text: str) -> list[Label]:
-    """One label, the two ends of a range, or nothing. A duration such as 08:30 counts hours."""
+    """Parse text into one label, the two ends of a range, or nothing.
+
+    A duration such as 08:30 counts hours.
+    """
     if duration := _DURATION.fullmatch(text):
         days, hours, minutes, seconds = map(float, duration.groups("0"))
         return [Label("", repr(24 * days + hours + minutes / 60 + seconds / 3600), " h")]
@@ -44,14 +49,16 @@ def split(text: str) -> list[Label]:
 
 
 def _word(text: str) -> str:
-    """Without case, spaces and what merely joins. Signs such as + and < are part of the word."""
+    """Drop case, spaces and joining punctuation. Signs such as + and < are part of the word."""
     return re.sub(r"[\s_.:=-]", "", text).casefold()
 
 
 def _unit(word: str) -> tuple[int, str] | None:
-    """The seconds in a unit, and what it is counted from."""
-    since = _SINCE.fullmatch(word)
-    for stem, origin in [(word, "")] + ([since.groups()] if since else []):  # type: ignore[list-item]
+    """Return the seconds in a unit, and the event that it is counted from."""
+    readings = [(word, "")]
+    if since := _SINCE.fullmatch(word):
+        readings.append((since[1], since[2]))
+    for stem, origin in readings:
         for name, seconds in _SECONDS.items():
             if stem and stem != "m" and name.startswith(stem):
                 return seconds, origin
@@ -65,7 +72,10 @@ def _same(a: str, b: str) -> bool:
 
 
 def _measure(prefix: str, suffix: str) -> tuple[int, str, str] | None:
-    """The seconds in a label's unit, on whichever side it stands; what it is counted from; and the other side."""
+    """Find a label's unit, on whichever side of the number it stands.
+
+    Return the seconds in it, the event that it is counted from, and the word on the other side.
+    """
     for own, other in ((suffix, prefix), (prefix, suffix)):
         if unit := _unit(own):
             return *unit, other
@@ -73,11 +83,16 @@ def _measure(prefix: str, suffix: str) -> tuple[int, str, str] | None:
 
 
 def ratio(label: Label, prefix: str, suffix: str) -> tuple[int, int] | None:
-    """The label's unit and that of a clock with this prefix and suffix, or None if it is on another clock."""
-    theirs, ours = (_word(label.prefix), _word(label.suffix)), (_word(prefix), _word(suffix))
+    """Return the lengths of the label's unit and of the unit of a clock with these affixes.
+
+    Return None if the label is on another clock.
+    """
+    theirs = (_word(label.prefix), _word(label.suffix))
+    ours = (_word(prefix), _word(suffix))
     if all(map(_same, theirs, ours)):
         return 1, 1
-    first, second = _measure(*theirs), _measure(*ours)
+    first = _measure(*theirs)
+    second = _measure(*ours)
     if first and second and first[1] == second[1] and _same(first[2], second[2]):
         return first[0], second[0]
     return None

@@ -1,4 +1,4 @@
-"""The complete rows of one table, each with its time on a clock."""
+"""Extract the complete rows of one table, each with its time on a clock."""
 
 from typing import NamedTuple
 
@@ -15,10 +15,11 @@ TAGS = ("names", "labels", "groups", "rates")
 
 
 class Rows(NamedTuple):
-    """One entry for each complete row. `times` is None for a source that is a single snapshot.
+    """These arrays have one entry for each complete row of a table.
 
-    `names` are the features', and `tags` holds the rows' names and any labels, groups and rates.
-    `spelled` has the times as the table gave them.
+    `times` is None for a source that is a single snapshot, and `spelled` has the times as the table
+    gave them. `names` names the features, and `tags` holds the rows' names and any labels, groups
+    and rates.
     """
 
     names: list[str]
@@ -34,19 +35,23 @@ class Rows(NamedTuple):
 
 
 def _spelled(cells: np.ndarray) -> list[str]:
-    """Numbers as cells. A fraction that was kept in float32 gets the digits that it was written with."""
+    """Spell numbers as cells. A fraction kept in float32 gets the digits it was written with."""
     distinct, index = np.unique(cells, return_inverse=True)
     with np.errstate(over="ignore"):
-        short = (distinct.astype(np.float32) == distinct).all()
-    texts = [
-        as_cell(int(x) if x.is_integer() else np.float32(x) if short else x)
-        for x in distinct.tolist()
-    ]
+        was_float32 = (distinct.astype(np.float32) == distinct).all()
+    texts = []
+    for x in distinct.tolist():
+        if x.is_integer():
+            texts.append(as_cell(int(x)))
+        else:
+            texts.append(as_cell(np.float32(x) if was_float32 else x))
     return [texts[i] for i in index]
 
 
 def _times(reader: ColumnReader, column: int) -> tuple[np.ndarray, Clock]:
-    cells, name, options = reader.table.columns[column], reader.table.names[column], reader.options
+    cells = reader.table.columns[column]
+    name = reader.table.names[column]
+    options = reader.options
     if isinstance(cells, list) and (numbers := typed_numbers(cells)) is not None:
         cells = numbers
     if not isinstance(cells, list):
@@ -74,13 +79,13 @@ def _times(reader: ColumnReader, column: int) -> tuple[np.ndarray, Clock]:
                 f"Read the '-' in {name!r} as a hyphen, not a sign: {first} is {value:g}."
             )
     values = np.array([known.get(cell) for cell in cells], dtype=np.float64)
-    kind = "a time" + f" like {first!r}" * (first is not None)
-    return reader.flag(
-        column, values, kind, f"give labels their times with {option('time_map')}, "
-    ), found
+    kind = "a time" if first is None else f"a time like {first!r}"
+    remedy = f"give labels their times with {option('time_map')}, "
+    return reader.flag(column, values, kind, remedy), found
 
 
 def interpret(table: Table, options: Options, timed: bool) -> Rows:
+    """Read a table's features, weights and tags, and its column of times if it is `timed`."""
     time = table.find(options.time) if timed else None
     weight = None if options.weight is None else table.find(options.weight)
     if not len(table.lines):
@@ -99,46 +104,43 @@ def interpret(table: Table, options: Options, timed: bool) -> Rows:
     for name, given in named.items():
         if name not in places:
             tags[name] = per_row([given], [len(points)], name)[0]
+        elif name == "rates":
+            tags[name] = reader.numbers(places[name])
         else:
-            tags[name] = (
-                reader.numbers(places[name]) if name == "rates" else reader.values(places[name])
-            )
+            tags[name] = reader.values(places[name])
     if "groups" in places:
         known = [
             0.0 if str(group).casefold() not in ("", "nan", "<na>") else np.nan
             for group in tags["groups"].tolist()
         ]
         reader.flag(places["groups"], np.array(known), "a group", "")
-    spelled = (
-        reader.snapshots
-        if reader.snapshots is not None or times is None
-        else times.astype(str).astype(object)
-    )
+    spelled = reader.snapshots
+    if spelled is None and times is not None:
+        spelled = times.astype(str).astype(object)
     if reader.bad.all():
         raise ValueError(f"{table.source} has no complete row.")
     if reader.bad.any():
         first = table.lines[int(reader.bad.argmax())]
         reader.notes.append(
-            f"Dropped {reader.bad.sum()} incomplete row(s) of {table.source}, the first being row {first}."
+            f"Dropped {reader.bad.sum()} incomplete row(s) of {table.source},"
+            f" the first being row {first}."
         )
         if lost := reader.emptied(reader.bad):
             reader.notes.append(f"That dropped every row at {lost}.")
-        points, tags = (
-            points[~reader.bad],
-            {name: values[~reader.bad] for name, values in tags.items()},
-        )
+        points = points[~reader.bad]
+        tags = {name: values[~reader.bad] for name, values in tags.items()}
         weights, times, spelled = (
             None if part is None else part[~reader.bad] for part in (weights, times, spelled)
         )
     return Rows(
-        names,
-        points,
-        weights,
-        times,
-        options.time if time is None else table.names[time],
-        found,
-        reader.notes,
-        tags,
-        table.matrix is not None,
-        spelled,
+        names=names,
+        points=points,
+        weights=weights,
+        times=times,
+        time_name=options.time if time is None else table.names[time],
+        clock=found,
+        notes=reader.notes,
+        tags=tags,
+        shared_unit=table.matrix is not None,
+        spelled=spelled,
     )

@@ -1,4 +1,4 @@
-"""Snapshots whose periodic columns have been laid out on the line, each group on its own."""
+"""Lay the periodic columns of snapshots out on the line, each group on its own."""
 
 from torch import Tensor
 
@@ -8,7 +8,10 @@ from torchbridge.data.snapshots import Snapshots
 
 
 def unwrapped(data: Snapshots) -> Snapshots:
-    """The schema keeps its periods, so that results are wrapped, and says that this has been done."""
+    """Unwrap the periodic columns.
+
+    The schema records that this has been done, and keeps its periods so that results are wrapped.
+    """
     schema = data.schema
     if not schema.periods or schema.unwrapped:
         return data
@@ -18,36 +21,38 @@ def unwrapped(data: Snapshots) -> Snapshots:
         *sorted(range(len(schema.groups)), key=lambda k: schema.groups[k] != schema.common)
     ]
     for code in order or [None]:
-        rows = (
-            [mass.nonzero()[:, 0] for mass in data.weights] if code is None else members(data, code)
-        )
+        if code is None:
+            rows = [mass.nonzero()[:, 0] for mass in data.weights]
+        else:
+            rows = members(data, code)
         for circle in schema.periods:
             before: Tensor | None = None
-            for k in [k for k, mine in enumerate(rows) if len(mine)]:
-                values, mass, codes = (
-                    points[k][rows[k], circle.column],
-                    data.weights[k][rows[k]],
-                    data.tags[k].groups,
-                )
-                if codes is not None and codes[int(rows[k][0])] != code:
+            for k, mine in enumerate(rows):
+                if not len(mine):
+                    continue
+                values = points[k][mine, circle.column]
+                mass = data.weights[k][mine]
+                codes = data.tags[k].groups
+                # Rows borrowed from the common group have been laid out already.
+                if codes is not None and codes[int(mine[0])] != code:
                     before = circles.quantiles_of(values, mass)
                     continue
-                if (found := circles.laid_out(values, mass, circle, before)) is None:
+                found = circles.laid_out(values, mass, circle, before)
+                if found is None:
+                    time = schema.clock.show(float(data.times[k]))
                     raise ValueError(
-                        f"At {schema.clock.show(float(data.times[k]))}, {schema.columns[circle.column]!r} covers its"
-                        " whole circle, which leaves no place to cut it open. Use its cosine and sine as two features,"
-                        " or give the parts that move apart as groups."
+                        f"At {time}, {schema.columns[circle.column]!r} covers its whole circle,"
+                        " which leaves no place to cut it open. Use its cosine and sine as two"
+                        " features, or give the parts that move apart as groups."
                     )
-                points[k][rows[k], circle.column] = found
+                points[k][mine, circle.column] = found
                 before = circles.quantiles_of(found, mass)
     points = [flat.reshape(x.shape) for flat, x in zip(points, data.points)]
     return data.changed(points=points, schema=schema._replace(unwrapped=True), notes=data.notes)
 
 
 def on_the_line(data: Snapshots) -> Snapshots:
-    """Unwrapped, and with no memory of the periods."""
-    return (
-        unwrapped(data).changed(schema=data.schema._replace(periods=(), unwrapped=False))
-        if data.schema.periods
-        else data
-    )
+    """Unwrap the periodic columns, and drop their periods from the schema."""
+    if not data.schema.periods:
+        return data
+    return unwrapped(data).changed(schema=data.schema._replace(periods=(), unwrapped=False))
