@@ -1,4 +1,4 @@
-"""Pictures of snapshots, interpolated densities, fates and images. They use no pyplot state."""
+"""Plot snapshots, interpolated densities, fates and images, without any pyplot state."""
 
 from torchbridge.plot.densities import interpolation
 from torchbridge.plot.flows import fates

@@ -1,4 +1,4 @@
-"""Snapshots, the densities between them, and paths."""
+"""Plot snapshots, the densities between them, and paths."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -22,7 +22,9 @@ from torchbridge.solvers.model import Model
 from torchbridge.systems.learned import ConstantDrift, FollowedDrift
 
 _TIME = ListedColormap(colormaps["viridis"](np.linspace(0.0, 0.88, 256)))
-_ACCENT, _FORECAST, _FLOW = "#d9480f", "#ae3ec9", "#1c7ed6"
+_ACCENT = "#d9480f"
+_FORECAST = "#ae3ec9"
+_FLOW = "#1c7ed6"
 _BINS = 120
 _MOST_PANELS = 10
 _MOST_VALUES = 4 * 10**6
@@ -38,13 +40,17 @@ def interpolation(
     forecast: Sequence[Any] = (),
     generator: Generator | None = None,
 ) -> Figure:
-    """The snapshots, the densities at the times `at`, and some paths. A learned reference is shown by arrows.
+    """Plot the snapshots, the densities at the times `at`, and some paths.
+
+    A learned reference is shown by arrows.
 
     Args:
         model: A fitted model.
         at: The times whose densities are drawn.
-        data: The snapshots to show, coloured by any labels; by default the model's own samples at their times.
-        features: The one or two columns to show; by default the two that change most between snapshots.
+        data: The snapshots to show, coloured by any labels; by default the model's own samples at
+            their times.
+        features: The one or two columns to show; by default the two that change most between
+            snapshots.
         paths: How many paths to draw.
         forecast: Times past the last snapshot, whose densities are drawn in a colour of their own.
         generator: The source of the samples.
@@ -55,7 +61,8 @@ def interpolation(
     asked = [asked[i] for i in _evenly(len(asked), _MOST_PANELS // 2)]
     later = sorted({model.data_schema.clock.parse(time) for time in forecast})
     later = [later[i] for i in _evenly(len(later), 3)]
-    dim, labels = len(model.data_schema.columns), None
+    dim = len(model.data_schema.columns)
+    labels = None
     # Wide data gets fewer samples, and every draw is cut down to the features shown at once.
     few = max(20, min(2000, _MOST_VALUES // dim))
     if data is None:
@@ -76,7 +83,8 @@ def interpolation(
                 [places[np.asarray(tags.take(mine).labels)] for tags, mine in zip(data.tags, rows)],
                 *legend,
             )
-    # Periodic columns are shown about their mean direction, so that the picture's edge does not cut through the data.
+    # Periodic columns are shown about their mean direction, so that the picture's edge does not cut
+    # through the data.
     periods = model.data_schema.periods
     middle = circles.mean_direction(torch.cat(list(seen.values())), periods)
     seen = {time: circles.wrapped(x, periods, middle) for time, x in seen.items()}
@@ -93,29 +101,31 @@ def interpolation(
             for time in asked
         }
         if later:
-            between |= zip(
-                later, shown(model.forecast(later, 3 * few, generator=generator).flatten(2))
-            )
-        clock = np.union1d(
-            np.linspace(model.times[0], model.times[-1], max(12, min(161, few // 3))), model.times
-        )
+            ahead = model.forecast(later, 3 * few, generator=generator).flatten(2)
+            between |= zip(later, shown(ahead))
+        resolution = max(12, min(161, few // 3))
+        clock = np.union1d(np.linspace(model.times[0], model.times[-1], resolution), model.times)
         lines = [(ts, shown(x)) for ts, x in _lines(model, clock, min(paths, few // 4), generator)]
-    for period, place in [
-        (c.period, chosen.index(c.column)) for c in periods if c.column in chosen
-    ]:
+    # A path is broken where it wraps, or a line would cross the whole picture.
+    for circle in periods:
+        if circle.column not in chosen:
+            continue
         for _, drawn in lines:
-            drawn[1:][np.abs(np.diff(drawn[..., place], axis=0)) > period / 2] = np.nan
+            jumps = np.abs(np.diff(drawn[..., chosen.index(circle.column)], axis=0))
+            drawn[1:][jumps > circle.period / 2] = np.nan
     scene = _Scene(model, {time: shown(x) for time, x in seen.items()}, between, chosen)
     if len(chosen) == 1:
         return scene.line(lines)
     flow = _learned_flow(model, generator)
-    return scene.plane(
-        lines, [shown(flow[0]), flow[1][:, chosen].double().cpu().numpy()] if flow else [], labels
-    )
+    arrows = []
+    if flow:
+        points, moves = flow
+        arrows = [shown(points), moves[:, chosen].double().cpu().numpy()]
+    return scene.plane(lines, arrows, labels)
 
 
 class _Labels(NamedTuple):
-    """For each snapshot, the legend's entry of each point shown."""
+    """`entries` gives each point's entry in the legend, with one array for each snapshot."""
 
     entries: list[np.ndarray]
     names: Sequence[str]
@@ -123,14 +133,14 @@ class _Labels(NamedTuple):
 
 
 def _followed(model: Model, times: Sequence[float]) -> list[float]:
-    """Those of the times at which there is any group to draw."""
+    """Keep the times at which there is any group to draw."""
     return [t for t in times if not model.data_schema.groups or model.group_shares(t, t)]
 
 
 def _lines(
     model: Model, clock: np.ndarray, count: int, generator: Generator | None
 ) -> Iterator[tuple[Any, Any]]:
-    """Single lineages, each group's over the times at which it is followed."""
+    """Sample single lineages, each group's over the times at which it is followed."""
     groups = model.data_schema.groups
     for group in groups or [None]:
         times = [t for t in clock.tolist() if group is None or group in model.group_shares(t, t)]
@@ -144,7 +154,10 @@ def _lines(
 
 @torch.no_grad()
 def _learned_flow(model: Model, generator: Generator | None) -> list[torch.Tensor]:
-    """Points along the population's way, and how far a learned drift moves them in a fraction of a gap."""
+    """Return points along the population's way, and how far a learned drift moves them.
+
+    The moves are those of a fifth of the median gap between snapshots.
+    """
     if not isinstance(model.system, ConstantDrift | FollowedDrift):
         return []
     times = _followed(model, np.linspace(model.times[0], model.times[-1], 26)[1:-1].tolist())
@@ -159,19 +172,18 @@ def _learned_flow(model: Model, generator: Generator | None) -> list[torch.Tenso
         points = torch.stack(
             [model.fitted.unwrapped(x, torch.tensor(t), None) for t, x in zip(times, points)]
         )
-    moves = (
-        torch.stack(list(map(model.system.f, times, points)))
-        * float(np.median(np.diff(model.times)))
-        / 5
-    )
+    drifts = torch.stack(list(map(model.system.f, times, points)))
+    moves = drifts * float(np.median(np.diff(model.times))) / 5
     return [points.flatten(0, 1), moves.flatten(0, 1)]
 
 
 def _evenly(count: int, most: int) -> list[int]:
+    """Return at most `most` evenly spaced indices below `count`."""
     return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int)).tolist()
 
 
 def _most_changing(clouds: Sequence[torch.Tensor]) -> list[int]:
+    """Return the two features whose mean and spread change most, relative to their spread."""
     moments = torch.stack(
         [torch.stack(torch.std_mean(x.double(), 0, correction=0)) for x in clouds]
     )
@@ -180,6 +192,11 @@ def _most_changing(clouds: Sequence[torch.Tensor]) -> list[int]:
 
 
 class _Scene:
+    """A scene draws clouds of one or two features, with shared limits and colours.
+
+    `seen` holds the snapshots and `asked` the interpolated or forecast clouds, both by time.
+    """
+
     def __init__(
         self,
         model: Model,
@@ -187,14 +204,17 @@ class _Scene:
         asked: dict[float, np.ndarray],
         chosen: list[int],
     ) -> None:
-        self.seen, self.asked, self.schema = seen, asked, model.data_schema
+        self.seen = seen
+        self.asked = asked
+        self.schema = model.data_schema
         self.names = [literal(model.data_schema.columns[i]) for i in chosen]
         self.last = model.times[-1]
         self.shade = Normalize(model.times[0], model.times[-1])
         ranges = np.concatenate(
             [np.quantile(x, [0.002, 0.998], axis=0) for x in [*seen.values(), *asked.values()]]
         )
-        low, high = ranges.min(0), ranges.max(0)
+        low = ranges.min(0)
+        high = ranges.max(0)
         margin = np.where(high > low, 0.08 * (high - low), np.abs(high) / 10 + 1)
         self.limits = np.stack([low - margin, high + margin], -1)
         self.centres = [np.linspace(a, b, 2 * _BINS + 1)[1::2] for a, b in self.limits]
@@ -203,39 +223,39 @@ class _Scene:
         return literal(self.schema.clock.show(time))
 
     def colour(self, time: float) -> Any:
-        """That of a time asked for."""
+        """Return the colour of a time that was asked for."""
         return _FORECAST if time > self.last else _ACCENT
 
     def arrows(self, axes: Axes, points: np.ndarray, moves: np.ndarray) -> None:
-        """One for each cell of a coarse grid that the population passes through."""
+        """Draw an arrow in each cell of a coarse grid that the population passes through."""
         cells = ((points - self.limits[:, 0]) / np.diff(self.limits)[:, 0] * 18).astype(int)
         rows = np.unique(cells, axis=0, return_index=True)[1]
-        style = {"angles": "xy", "scale_units": "xy", "scale": 1, "width": 0.003, "pivot": "middle"}
-        axes.quiver(*points[rows].T, *moves[rows].T, color=_FLOW, alpha=0.75, zorder=5, **style)  # type: ignore[arg-type]
+        style: dict[str, Any] = {
+            "angles": "xy",
+            "scale_units": "xy",
+            "scale": 1,
+            "width": 0.003,
+            "pivot": "middle",
+        }
+        axes.quiver(*points[rows].T, *moves[rows].T, color=_FLOW, alpha=0.75, zorder=5, **style)
         axes.plot(
             [], [], marker=r"$\rightarrow$", color=_FLOW, markersize=13, lw=0, label="learned flow"
         )
 
     def density(self, cloud: np.ndarray) -> np.ndarray:
+        """Estimate a cloud's density, up to a factor, as a histogram under a Gaussian kernel."""
         counts, _ = np.histogramdd(cloud, _BINS, self.limits.tolist())
-        width = (
-            0.55
-            * cloud.std(0)
-            * len(cloud) ** (-1 / (cloud.shape[1] + 4))
-            / np.diff(self.limits)[:, 0]
-            * _BINS
-        )
-        return gaussian_filter(counts, np.clip(width, 0.7, 4))
+        # This is Scott's rule, narrowed.
+        bandwidth = 0.55 * cloud.std(0) * len(cloud) ** (-1 / (cloud.shape[1] + 4))
+        in_bins = bandwidth / np.diff(self.limits)[:, 0] * _BINS
+        return gaussian_filter(counts, np.clip(in_bins, 0.7, 4))
 
     def contours(self, axes: Axes, cloud: np.ndarray, colour: Any) -> None:
         """Shade the regions that hold 95%, 75%, 50% and 25% of the mass."""
         density = self.density(cloud).T
         heights = np.sort(density.ravel())
-        levels = np.unique(
-            heights[
-                np.searchsorted(heights.cumsum(), heights.sum() * np.array([0.05, 0.25, 0.5, 0.75]))
-            ]
-        )
+        mass_outside = heights.sum() * np.array([0.05, 0.25, 0.5, 0.75])
+        levels = np.unique(heights[np.searchsorted(heights.cumsum(), mass_outside)])
         fills = [to_rgba(colour, alpha) for alpha in (0.18, 0.36, 0.56, 0.8)]
         axes.contourf(
             *self.centres, density, [*levels, 2 * heights[-1] + 1], colors=fills, zorder=3
@@ -270,6 +290,7 @@ class _Scene:
         return times, [self.label(time) for time in times]
 
     def line(self, lines: Sequence[tuple[Any, np.ndarray]]) -> Figure:
+        """Plot one feature against time, with a violin for each cloud."""
         figure = Figure(figsize=(10, 5.2), dpi=150, layout="constrained")
         axes = figure.subplots()
         for clock, paths in lines:
@@ -305,6 +326,7 @@ class _Scene:
         flow: Sequence[np.ndarray],
         labels: _Labels | None,
     ) -> Figure:
+        """Plot two features, with small panels for single times beside the main one."""
         panels = [(t, True) for t in self.asked]
         nearest = sorted(
             self.seen, key=lambda time: min((abs(time - t) for t in self.asked), default=0)
@@ -315,11 +337,10 @@ class _Scene:
         left, right = figure.subfigures(1, 2, squeeze=False, width_ratios=[7.4, 2.05 * columns])[0]
         main = left.subplots()
         for k, (time, cloud) in enumerate(self.seen.items()):
-            colours = (
-                _TIME(self.shade(time))
-                if labels is None
-                else np.array(labels.colours)[labels.entries[k]]
-            )
+            if labels is None:
+                colours = _TIME(self.shade(time))
+            else:
+                colours = np.array(labels.colours)[labels.entries[k]]
             alpha = 0.5 if len(cloud) > 300 and labels is None else 0.8
             main.scatter(
                 *cloud.T, s=7, color=colours, alpha=alpha, lw=0, zorder=1 if labels is None else 4.5
@@ -358,7 +379,9 @@ class _Scene:
             )
             colour = self.colour(time) if interpolated else _TIME(self.shade(time))
             self.contours(axes, (self.asked if interpolated else self.seen)[time], colour)
-            title = self.label(time) + ", forecast" * (time > self.last)
+            title = self.label(time)
+            if time > self.last:
+                title += ", forecast"
             axes.set_title(title, fontsize=10, color=colour if interpolated else "0.2")
             axes.spines[:].set_color(colour if interpolated else "0.8")
         return figure

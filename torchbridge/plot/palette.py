@@ -1,4 +1,4 @@
-"""Colours and text that the pictures share."""
+"""Choose the colours and escape the text that the pictures share."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -15,9 +15,9 @@ _GREY = (0.7, 0.7, 0.7, 1.0)
 
 
 def label_colours(data: Snapshots) -> tuple[np.ndarray, Sequence[str], Sequence[Any]]:
-    """For each label its place in a legend, and the legend's names and colours. The commonest come first.
+    """Return each label's index in a legend, and the legend's names and colours.
 
-    Rare labels share one entry.
+    The commonest labels come first, and rare ones share one entry.
     """
     codes: list[Any] = [tags.labels for tags in data.tags]
     count = len(data.schema.labels)
@@ -25,12 +25,12 @@ def label_colours(data: Snapshots) -> tuple[np.ndarray, Sequence[str], Sequence[
     shown = np.argsort(-shares, kind="stable")[: len(_COLOURS)]
     places = np.full(count, len(shown))
     places[shown] = np.arange(len(shown))
-    names = [literal(str(data.schema.labels[code])) for code in shown] + [OTHER] * (
-        count > len(shown)
-    )
+    names = [literal(str(data.schema.labels[code])) for code in shown]
+    if count > len(shown):
+        names.append(OTHER)
     return places, names, [*_COLOURS[: len(shown)], _GREY]
 
 
 def literal(text: str) -> str:
-    """A name as text, never as mathtext."""
+    """Escape a name so that it is drawn as text, never as mathtext."""
     return text.replace("$", r"\$")

@@ -1,4 +1,4 @@
-"""A sheet of images."""
+"""Plot a sheet of images."""
 
 import numpy as np
 import torch
@@ -8,7 +8,10 @@ from torchbridge import _checks
 
 
 def images(x: torch.Tensor, columns: int = 10) -> Figure:
-    """A grid of images `(N, H, W)` or `(N, C, H, W)`, on one scale. Three channels are colour; else the first shows."""
+    """Plot a grid of images `(N, H, W)` or `(N, C, H, W)`, on one scale.
+
+    Three channels are shown as colour. Of any other number, only the first is shown.
+    """
     if x.ndim not in (3, 4) or not x.numel():
         raise ValueError(
             f"x must have shape (N, H, W) or (N, C, H, W), but its shape is {tuple(x.shape)}."
