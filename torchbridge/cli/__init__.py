@@ -1,4 +1,7 @@
-"""The `torchbridge` command. Each subcommand imports torch only once it runs, so `--help` is instant."""
+"""Run the `torchbridge` command.
+
+Each subcommand imports torch only once it runs, so `--help` is instant.
+"""
 
 import argparse
 import atexit
@@ -29,6 +32,8 @@ _LESS_MEMORY = {
 
 
 class _CommandParser(argparse.ArgumentParser):
+    """This parser takes negative times as values, and reports errors without the usage text."""
+
     def __init__(self, **settings: Any) -> None:
         super().__init__(**settings)
         # Times such as -1h and -1e-3 are values, where argparse would take them for options.
@@ -43,13 +48,21 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 
 def _spare_the_collector() -> None:
-    """The libraries make very many objects that last. Walking them as they load, and at exit, frees nothing."""
+    """Collect garbage less often, and not at exit.
+
+    The libraries make very many objects that last. Walking them as they load, and at exit, frees
+    nothing.
+    """
     gc.set_threshold(*gc.get_threshold()[:2], 100)
     atexit.register(gc.freeze)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command. Without `arguments` they are the process's own, which is taken to end with it."""
+    """Run a command, and return its exit status.
+
+    Without `arguments`, the process's own are used, and the process is taken to end with the
+    command.
+    """
     if arguments is None:
         _spare_the_collector()
     parser = _CommandParser(
@@ -66,20 +79,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
             sample.configure(command, sample.asks_for_times(arguments))
         else:
             module.configure(command)
-    options = (
-        argparse.Namespace(command="fit", rest=arguments[1:])
-        if arguments[:1] == ["fit"]
-        else parser.parse_args(arguments)
-    )
+    if arguments[:1] == ["fit"]:
+        options = argparse.Namespace(command="fit", rest=arguments[1:])
+    else:
+        options = parser.parse_args(arguments)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             _COMMANDS[options.command].run(options)
     except (ValueError, OSError, ImportError, MemoryError, FloatingPointError) as error:
-        print(
-            f"torchbridge: error: {' '.join(str(error).split()) or type(error).__name__}",
-            file=sys.stderr,
-        )
+        reason = " ".join(str(error).split()) or type(error).__name__
+        print(f"torchbridge: error: {reason}", file=sys.stderr)
         return 1
     except RuntimeError as error:
         if "allocate" not in str(error):

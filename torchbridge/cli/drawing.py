@@ -1,4 +1,4 @@
-"""The samples that a command is asked for, as rows."""
+"""Draw the samples that a command is asked for, as rows of a table."""
 
 import argparse
 import warnings
@@ -24,7 +24,7 @@ _NO_GROUP = (
 
 
 class SampleRequest(NamedTuple):
-    """The distinct times to interpolate and to forecast, and how to draw."""
+    """A request holds the distinct times to interpolate and to forecast, and how to draw."""
 
     at: list[float]
     forecast: list[float]
@@ -35,17 +35,16 @@ class SampleRequest(NamedTuple):
     @classmethod
     def of(cls, options: argparse.Namespace, schema: Schema, times: Any) -> "SampleRequest":
         """Refuse before the fit what would be refused after it."""
-        knots, clock = torch.as_tensor(times, dtype=torch.float64), schema.clock
+        knots = torch.as_tensor(times, dtype=torch.float64)
+        clock = schema.clock
         first, last = map(clock.show, knots[[0, -1]].tolist())
-        at, forecast = (
-            {clock.parse(text): text for text in texts or ()}
-            for texts in (options.at, options.forecast)
-        )
+        at = {clock.parse(text): text for text in options.at or ()}
+        forecast = {clock.parse(text): text for text in options.forecast or ()}
         for time, text in at.items():
             try:
                 _checks.within(time, knots, "the snapshots")
             except ValueError:
-                later = " Use --forecast for later times." * bool(time > knots[-1])
+                later = " Use --forecast for later times." if time > knots[-1] else ""
                 raise ValueError(
                     f"--at {text} is outside the range of the snapshots, {first} to {last}.{later}"
                 ) from None
@@ -64,7 +63,8 @@ class SampleRequest(NamedTuple):
 
     def check(self, data: Snapshots, method: str) -> None:
         """Refuse what a model of this data, fitted by this method, could not give."""
-        schema, times = data.schema, data.times.tolist()
+        schema = data.schema
+        times = data.times.tolist()
         if self.source and method != "sinkhorn" and not schema.labels:
             raise ValueError(
                 f"--source needs the rows, which --method {method} keeps only with --label."
@@ -73,10 +73,8 @@ class SampleRequest(NamedTuple):
             len(schema.labels) * max(map(len, data.points)), "The fates", "Use fewer labels."
         )
         seen = [[time for time, share in zip(times, own) if share] for own in zip(*shares(data))]
-        slack, asked = (
-            1e-6 * (times[-1] - times[0]),
-            [min(time, times[-1]) for time in self.at + self.forecast],
-        )
+        slack = 1e-6 * (times[-1] - times[0])
+        asked = [min(time, times[-1]) for time in self.at + self.forecast]
         if seen and not any(
             own[0] - slack <= time <= own[-1] + slack for own in seen if own for time in asked
         ):
@@ -84,15 +82,20 @@ class SampleRequest(NamedTuple):
 
 
 class SampleRows(NamedTuple):
-    """`about` has each row's `path` and `time`, and perhaps its `group` and `source`."""
+    """These are sampled points, with one row for each path at each time.
+
+    `about` has each row's `path` and `time`, and perhaps its `group` and `source`.
+    """
 
     about: pd.DataFrame
     values: np.ndarray
 
 
 def _batches(model: Model, request: SampleRequest) -> Iterator[tuple[Hashable, dict[float, int]]]:
-    """Each group, with its number of paths at each of the times at which it is followed."""
-    times, last, schema = request.at + request.forecast, model.times[-1], model.data_schema
+    """Yield each group, with its number of paths at each time at which it is followed."""
+    times = request.at + request.forecast
+    last = model.times[-1]
+    schema = model.data_schema
     present = {
         time: model.group_shares(min(time, last), min(time, last)) if schema.groups else {None: 1.0}
         for time in times
@@ -115,7 +118,10 @@ def _batches(model: Model, request: SampleRequest) -> Iterator[tuple[Hashable, d
 def _sources(
     model: Model, group: Hashable, time: float, count: int, generator: Generator | None
 ) -> tuple[int, Tensor]:
-    """The group's last snapshot at or before `time`, and rows of it by their share of the population at that time."""
+    """Find the group's last snapshot at or before `time`, and draw rows of it.
+
+    The rows are drawn by their share of the population at `time`.
+    """
     whole = model.kept_rows()
     j = max(0, int(torch.searchsorted(whole.times, time, right=True)) - 1)
     mass = whole.weights[j]
@@ -125,7 +131,8 @@ def _sources(
         mass = torch.zeros_like(whole.weights[j]).index_copy_(0, rows[j], whole.weights[j][rows[j]])
     if not mass.any():
         raise ValueError(
-            f"--source needs rows to start from, and the group {group!r} has none just before {time:g}."
+            "--source needs rows to start from,"
+            f" and the group {group!r} has none just before {time:g}."
         )
     if model.has_growth:
         mass = mass * (model.growth(whole.times[j]) * (time - whole.times[j])).exp().nan_to_num()
@@ -139,31 +146,31 @@ def _paths(
     counts: dict[float, int],
     generator: Generator | None,
 ) -> SampleRows:
-    last, times, count = model.times[-1], list(counts), max(counts.values())
-    inner, later = (
-        [time for time in times if time not in request.forecast],
-        [t for t in times if t in request.forecast],
-    )
-    asked, about = (
-        inner + [last] * bool(later),
-        dict[str, object]({} if group is None else {"group": group}),
-    )
+    last = model.times[-1]
+    times = list(counts)
+    count = max(counts.values())
+    inner = [time for time in times if time not in request.forecast]
+    later = [t for t in times if t in request.forecast]
+    asked = [*inner, last] if later else inner
+    about: dict[str, object] = {} if group is None else {"group": group}
     if request.source:
         j, rows = _sources(model, group, min(asked), count, generator)
         about["source"] = np.tile(model.kept_rows().names[j][rows.numpy()], len(times))
-        # Across a snapshot that the group misses, the paths have to be asked for from where they start.
-        start = [model.times[j]] * any(time <= min(asked) for time in model.times[j + 1 :])
+        # Across a snapshot that the group misses, the paths have to be asked for from where they
+        # start.
+        crosses_snapshot = any(time <= min(asked) for time in model.times[j + 1 :])
+        start = [model.times[j]] if crosses_snapshot else []
         paths = model.sample(
             start + asked, count, group=group, rows=Places(rows), generator=generator
-        )[len(start) :]
+        )
+        paths = paths[len(start) :]
     else:
         paths = model.sample(asked, count, group=group, generator=generator)
     if later:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Forecast")
-            paths = torch.cat(
-                [paths[:-1], model.forecast(later, x=paths[-1], group=group, generator=generator)]
-            )
+            ahead = model.forecast(later, x=paths[-1], group=group, generator=generator)
+            paths = torch.cat([paths[:-1], ahead])
     if group is not None:
         code = model.data_schema.groups.index(group)
         about["group"] = decode(torch.full((count * len(times),), code), model.data_schema.groups)
@@ -183,8 +190,9 @@ def _paths(
 
 @torch.no_grad()
 def draw(model: Model, request: SampleRequest, generator: Generator | None) -> SampleRows:
-    """A forecast carries the same paths on."""
-    parts, first = [], 0
+    """Sample every group at the times requested. A forecast carries the same paths on."""
+    parts = []
+    first = 0
     for group, counts in _batches(model, request):
         parts.append(_paths(model, request, group, counts, generator))
         parts[-1].about["path"] += first

@@ -1,4 +1,7 @@
-"""Which files in a folder an earlier run wrote. A name alone proves nothing, so its report has to vouch for them."""
+"""Find which files in a folder an earlier run wrote.
+
+A name alone proves nothing, so that run's report has to vouch for them.
+"""
 
 import filecmp
 import json
@@ -20,19 +23,25 @@ def _reported(folder: Path) -> list[str]:
         if "results" in report:
             return list(report["results"])
         # Without that list, the settings say what was written.
-        settings, names = report.get("settings", {}), ["model.pt", "report.json"]
+        settings = report.get("settings", {})
+        names = ["model.pt", "report.json"]
         if "at" not in settings:
             return [*names, "sheet.png"]
-        names += ["samples.csv", "interpolation.png"] + ["fates.csv", "fates.png"] * bool(
-            settings.get("labels")
-        )
-        return names + ["samples.h5ad"] * any(map(is_annotated, settings["file"]))
+        names += ["samples.csv", "interpolation.png"]
+        if settings.get("labels"):
+            names += ["fates.csv", "fates.png"]
+        if any(map(is_annotated, settings["file"])):
+            names.append("samples.h5ad")
+        return names
     except (OSError, ValueError, LookupError, TypeError, AttributeError):
         return []
 
 
 def results(folder: Path, model: str | None = None) -> list[str]:
-    """The results that a new run outdates. If it samples the folder's own `model`, what describes that stays true."""
+    """List the results that a new run outdates.
+
+    If it samples the folder's own `model`, the files that describe that model stay true.
+    """
     own = (
         model is not None
         and (folder / "model.pt").is_file()

@@ -37,14 +37,16 @@ def run(options: argparse.Namespace) -> None:
     from torchbridge.data.hiding import targets
     from torchbridge.references.evaluation import CONTROLS, SCORED, distances
 
-    hidden = sorted({data.place_of(time) for time in options.hold_out or ()}) or list(
-        range(1, len(data) - 1)
-    )
+    hidden = sorted({data.place_of(time) for time in options.hold_out or ()})
+    if not hidden:
+        hidden = list(range(1, len(data) - 1))
     if not hidden or hidden[0] == 0 or len(data) < 3:
         raise ValueError(
-            "The first snapshot cannot be hidden, and two have to be left, so evaluate needs three or more."
+            "The first snapshot cannot be hidden, and two have to be left,"
+            " so evaluate needs three or more."
         )
-    generator, settings = _random.seeded(options.seed), shared.fit_settings(options)
+    generator = _random.seeded(options.seed)
+    settings = shared.fit_settings(options)
     few = data.subsample(SCORED, generator=generator)
     if max(map(len, data.points)) > SCORED:
         print(f"The controls and the scores use at most {SCORED} points of each snapshot.")
@@ -61,8 +63,10 @@ def run(options: argparse.Namespace) -> None:
     )
     if not scored:
         raise ValueError(
-            f"No group can be followed to {skipped} from the snapshots left, so there is nothing to score."
-            " A group needs a snapshot on each side of a hidden one, or for a forecast the last one left and another."
+            f"No group can be followed to {skipped} from the snapshots left,"
+            " so there is nothing to score."
+            " A group needs a snapshot on each side of a hidden one,"
+            " or for a forecast the last one left and another."
         )
     if skipped:
         print(

@@ -1,4 +1,4 @@
-"""An output folder that receives a complete set of results, or nothing."""
+"""Write to an output folder so that it receives a complete set of results, or nothing."""
 
 import errno
 import os
@@ -25,10 +25,11 @@ def staged(
     inputs: Sequence[str] = (),
     model: str | None = None,
 ) -> Iterator[Path]:
-    """Check now that `names` can be written to `folder`, and give a draft folder whose files move there at the end.
+    """Yield a draft folder whose files move to `folder` at the end.
 
-    A name that was not drafted is removed from the folder, so that an earlier result cannot pass for a new one.
-    With `overwrite`, so are an earlier run's results of other names, but for `inputs` and what describes the `model`.
+    That `names` can be written there is checked at the start. A name that was not drafted is
+    removed from the folder, so that an earlier result cannot pass for a new one. With `overwrite`,
+    so are an earlier run's results of other names, but for `inputs` and what describes the `model`.
     """
     target = Path(folder)
 
@@ -38,17 +39,21 @@ def staged(
         )
 
     def check() -> None:
-        for name in filter(is_input, names):
-            raise ValueError(
-                f"{target / name} is read by this run, and a result would replace it; choose another --out."
-            )
+        for name in names:
+            if is_input(name):
+                raise ValueError(
+                    f"{target / name} is read by this run, and a result would replace it;"
+                    " choose another --out."
+                )
         taken = [name for name in names if os.path.lexists(target / name)]
         if any((target / name).is_dir() for name in taken):
             raise ValueError(
                 f"{folder} holds a folder with the name of a result; choose another --out."
             )
         if taken and not overwrite:
-            listed = ", ".join(taken[:8]) + ", ..." * (len(taken) > 8)
+            listed = ", ".join(taken[:8])
+            if len(taken) > 8:
+                listed += ", ..."
             raise ValueError(
                 f"{folder} already holds {listed}. Pass --overwrite, or choose another --out."
             )
@@ -91,6 +96,6 @@ def staged(
 
 @contextmanager
 def _uninterrupted() -> Iterator[None]:
-    """Ignore Ctrl-C and SIGTERM for the instant in which old and new results could otherwise end up mixed."""
+    """Ignore Ctrl-C and SIGTERM for the instant in which old and new results could be mixed."""
     with handling(signal.SIG_IGN, signal.SIGINT, signal.SIGTERM):
         yield

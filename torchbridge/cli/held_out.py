@@ -1,4 +1,4 @@
-"""How a model does on pairs that it did not train on: scores, and a sheet to look at."""
+"""Score a model on held-out pairs, and draw a sheet of them to look at."""
 
 import math
 from collections.abc import Sequence
@@ -15,31 +15,37 @@ from torchbridge._progress import track
 from torchbridge.data.image_pairs import ImagePairs
 from torchbridge.diffusion.diffusion_bridge import DiffusionBridge
 
-# Sides of the middle squares that are scored and shown, which bound the time and memory that large images take.
-SCORED, _SHOWN = 512, 192
-_ROWS, _EVALUATIONS, _MARGIN = 6, 20, 20
+# These are the sides of the centre crops that are scored and shown. They bound the time and memory
+# that large images take.
+SCORED = 512
+_SHOWN = 192
+_ROWS = 6
+_EVALUATIONS = 20
+_MARGIN = 20
 
 
 def choose(pairs: int, wanted: int | None, generator: Generator | None) -> list[int]:
     count = min(max(pairs // 10, 1), 16) if wanted is None else wanted
     if not 0 <= count < pairs:
+        allowed = f"from 0 to {pairs - 1}" if pairs > 1 else "0"
         raise ValueError(
-            f"Cannot hold out {count} of {pairs} pairs and train on the rest. Add pairs, or pass --hold-out"
-            f" {f'from 0 to {pairs - 1}' if pairs > 1 else 0}."
+            f"Cannot hold out {count} of {pairs} pairs and train on the rest."
+            f" Add pairs, or pass --hold-out {allowed}."
         )
     return sorted(torch.randperm(pairs, generator=generator)[:count].tolist())
 
 
 def _middle(pairs: ImagePairs, index: int, side: int) -> tuple[Tensor, Tensor]:
-    item, zoom = pairs[index], pairs.zoom
-    source, target = item["source"], item["target"]
+    """Return the centre crops of a pair, of about `side` of the target's pixels at most."""
+    item = pairs[index]
+    zoom = pairs.zoom
+    source = item["source"]
+    target = item["target"]
     for axis in (1, 2):
         length = min(source.shape[axis], max(side // zoom, 1))
         start = (source.shape[axis] - length) // 2
-        source, target = (
-            source.narrow(axis, start, length),
-            target.narrow(axis, start * zoom, length * zoom),
-        )
+        source = source.narrow(axis, start, length)
+        target = target.narrow(axis, start * zoom, length * zoom)
     return source, target
 
 
@@ -49,34 +55,36 @@ def _psnr(image: Tensor, target: Tensor) -> float:
 
 
 class Scores(NamedTuple):
-    """Mean PSNR in dB. None if it is infinite, or if the sources' channels cannot be compared with the targets'."""
+    """Each score is a mean PSNR in dB.
+
+    It is None if it is infinite, or if the sources' channels cannot be compared with the targets'.
+    """
 
     sources: float | None
     one_evaluation: float | None
 
 
+def _finite_mean(values: Sequence[float]) -> float | None:
+    return fmean(values) if values and max(values) < math.inf else None
+
+
 def scores(
     model: DiffusionBridge, pairs: ImagePairs, indices: Sequence[int], generator: Generator | None
 ) -> Scores:
-    before, after = [], []
+    before = []
+    after = []
     for index in track(indices, "Scoring", True):
         source, target = _middle(pairs, index, SCORED)
         expected = model.generate(source=source[None], evaluations=1, generator=generator)[0].cpu()
         # Only targets in floating point can be darker than black or lighter than white.
-        after.append(_psnr(expected.clamp(-1, 1) if target.abs().max() <= 1 else expected, target))
+        if target.abs().max() <= 1:
+            expected = expected.clamp(-1, 1)
+        after.append(_psnr(expected, target))
         if len(source) == len(target) or (len(source), len(target)) == (1, 3):
-            enlarged = (
-                interpolate(source[None], target.shape[1:], mode="bicubic")[0]
-                if pairs.zoom > 1
-                else source
-            )
-            before.append(_psnr(enlarged, target))
-    return Scores(
-        *(
-            fmean(values) if values and max(values) < math.inf else None
-            for values in (before, after)
-        )
-    )
+            if pairs.zoom > 1:
+                source = interpolate(source[None], target.shape[1:], mode="bicubic")[0]
+            before.append(_psnr(source, target))
+    return Scores(_finite_mean(before), _finite_mean(after))
 
 
 def _tile(pixels: Tensor, size: tuple[int, int]) -> Image.Image:
@@ -91,8 +99,12 @@ def write_sheet(
     indices: Sequence[int],
     generator: Generator | None,
 ) -> None:
-    """A row for each pair, with whole pixels: small images are enlarged, and large ones show their middle."""
-    titles, rows = ("source", "1 evaluation", f"{_EVALUATIONS} evaluations", "target"), []
+    """Draw a row for each pair, with whole pixels.
+
+    Small images are enlarged, and large ones show their middle.
+    """
+    titles = ("source", "1 evaluation", f"{_EVALUATIONS} evaluations", "target")
+    rows = []
     for index in track(indices[:_ROWS], "Drawing", True):
         source, target = _middle(pairs, index, _SHOWN)
         made = [
@@ -100,15 +112,12 @@ def write_sheet(
             for n in (1, _EVALUATIONS)
         ]
         scale = max(_SHOWN // max(target.shape[1:]), 1)
-        rows.append(
-            [
-                _tile(x, (scale * target.shape[2], scale * target.shape[1]))
-                for x in (source, *made, target)
-            ]
-        )
+        size = (scale * target.shape[2], scale * target.shape[1])
+        rows.append([_tile(x, size) for x in (source, *made, target)])
     height = sum(row[0].height + _MARGIN for row in rows) + _MARGIN
     sheet = Image.new("RGB", (len(titles) * (_SHOWN + 4) + 4, height), "white")
-    pen, top = ImageDraw.Draw(sheet), _MARGIN
+    pen = ImageDraw.Draw(sheet)
+    top = _MARGIN
     for column, title in enumerate(titles):
         pen.text((4 + column * (_SHOWN + 4), 4), title, "black")
     for index, row in zip(indices, rows):

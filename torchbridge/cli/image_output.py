@@ -1,4 +1,4 @@
-"""Pixels, with black at -1 and white at 1, to an image file that compression does not change."""
+"""Write pixels, with black at -1 and white at 1, to an image file without lossy compression."""
 
 from pathlib import Path
 
@@ -19,24 +19,26 @@ _NETPBM = {".pbm": (), ".pgm": (1,), ".ppm": (3,)}
 
 
 def name_for(name: str, channels: int, depth: Depth) -> str:
-    """`name` if its format holds such an image, and otherwise the same stem in a format that does."""
+    """Return `name` if its format holds such an image, or else its stem in a format that does."""
     suffix = Path(name).suffix.lower()
-    if channels in _HELD[depth].get(FORMATS[suffix], ()) and channels in _NETPBM.get(
-        suffix, (channels,)
-    ):
+    fits_format = channels in _HELD[depth].get(FORMATS[suffix], ())
+    fits_suffix = suffix not in _NETPBM or channels in _NETPBM[suffix]
+    if fits_format and fits_suffix:
         return name
     return Path(name).stem + (".tif" if depth == "float" else ".png")
 
 
 def write(path: Path, pixels: np.ndarray, depth: Depth, profile: bytes | None = None) -> int:
-    """Write `(C, H, W)` under a name from `name_for`, and count the values that were clipped to black or white."""
+    """Write `(C, H, W)` under a name from `name_for`.
+
+    Return the number of values that were clipped to black or white.
+    """
     if not np.isfinite(pixels).all():
         raise FloatingPointError(f"The model gave NaN or infinity for {path.name}.")
-    kind, shares = (
-        FORMATS[path.suffix.lower()],
-        (pixels.transpose(1, 2, 0).astype(np.float32) + 1) / 2,
-    )
-    samples, clipped = shares, 0
+    kind = FORMATS[path.suffix.lower()]
+    shares = (pixels.transpose(1, 2, 0).astype(np.float32) + 1) / 2
+    samples = shares
+    clipped = 0
     if depth != "float":
         white = 2 ** int(depth) - 1
         levels = np.rint(shares * white)
@@ -44,9 +46,8 @@ def write(path: Path, pixels: np.ndarray, depth: Depth, profile: bytes | None = 
         clipped = int((samples != levels).sum())
     with atomic(path) as stream:
         if depth == "16" and len(pixels) > 1:
-            (deep_colour.write_png if kind == "PNG" else deep_colour.write_tiff)(
-                stream, samples, profile
-            )
+            write_deep = deep_colour.write_png if kind == "PNG" else deep_colour.write_tiff
+            write_deep(stream, samples, profile)
         else:
             image = Image.fromarray(samples[..., 0] if len(pixels) == 1 else samples)
             exactly = {"lossless": True, "exact": True} if kind == "WEBP" else {}

@@ -40,19 +40,24 @@ def run(
     read: Callable[[argparse.Namespace], "Snapshots"] = shared.read_data,
 ) -> None:
     shared.check_times(options)
-    names = [*RESULTS, *(FATES if getattr(options, "labels", None) else ())]
-    names += ["samples.h5ad"] * any(map(is_annotated, options.file))
-    inputs, model = [*options.file, *(getattr(options, "times", None) or ())], None
+    names = list(RESULTS)
+    if getattr(options, "labels", None):
+        names += FATES
+    if any(map(is_annotated, options.file)):
+        names.append("samples.h5ad")
+    inputs = [*options.file, *(getattr(options, "times", None) or ())]
+    model = None
     try:
         with staged(options.out, names, options.overwrite, inputs) as folder:
             data = read(options)
 
             from torchbridge.cli import drawing
+            from torchbridge.readers.table import abridged
             from torchbridge.references.interpolation import interpolate
 
             request = drawing.SampleRequest.of(options, data.schema, data.times)
             request.check(data, options.method)
-            print(f"{data}: {', '.join(data.columns[:12])}{', ...' * (data.dim > 12)}", flush=True)
+            print(f"{data}: {abridged(data.columns, 12)}", flush=True)
             model = interpolate(data, options.method, **shared.fit_settings(options), progress=True)
             for line in model.report.get("notes", []):
                 print(line)
@@ -110,7 +115,10 @@ def _write(
 
 
 def _rescue(model: "Model") -> None:
-    """The output folder stays as it was, and may be on a full disk, so the model goes among the temporary files."""
+    """Save the model among the temporary files.
+
+    The output folder has to stay as it was, and may be on a full disk.
+    """
     with suppress(OSError, RuntimeError):
         path = Path(tempfile.mkdtemp(prefix="torchbridge-"), "model.pt")
         model.save(path)

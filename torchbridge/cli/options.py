@@ -1,4 +1,4 @@
-"""Options that several commands share."""
+"""Define the options that several commands share."""
 
 import argparse
 import inspect
@@ -23,17 +23,20 @@ def whole_number(text: str) -> int:
 
 
 class _TimeMap(argparse.Action):
+    """This action collects the LABEL=TIME pairs of `--time-map` in a dict."""
+
     def __call__(
         self, parser: Any, namespace: Any, values: Any, option_string: str | None = None
     ) -> None:
         if not all("=" in pair for pair in values):
             parser.error("--time-map takes LABEL=TIME pairs, such as control=0 P0=19.5")
-        namespace.time_map = (namespace.time_map or {}) | dict(
-            pair.rsplit("=", 1) for pair in values
-        )
+        given = dict(pair.rsplit("=", 1) for pair in values)
+        namespace.time_map = (namespace.time_map or {}) | given
 
 
 class _Periods(argparse.Action):
+    """This action collects the COLUMN=PERIOD pairs of `--period` in a dict."""
+
     def __call__(
         self, parser: Any, namespace: Any, values: Any, option_string: str | None = None
     ) -> None:
@@ -150,7 +153,8 @@ def add_reference(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--shared-scale",
         action=argparse.BooleanOptionalAction,
-        help="one noise level for all columns, since they share a unit (default: for embeddings and AnnData)",
+        help="one noise level for all columns, since they share a unit"
+        " (default: for embeddings and AnnData)",
     )
     group.add_argument(
         "--growth", action="store_true", help="let parts of the population grow at different rates"

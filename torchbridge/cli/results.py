@@ -1,4 +1,4 @@
-"""The files that the commands write."""
+"""Write the files that the commands produce."""
 
 import warnings
 from collections.abc import Callable, Sequence
@@ -21,16 +21,14 @@ _MOST_LISTED = 100_000
 
 
 def as_text(cell: str) -> str:
-    """A cell that a spreadsheet will not take for a formula."""
-    return (
-        f"'{cell}"
-        if cell.lstrip().startswith(("=", "+", "-", "@")) or cell.startswith(("\t", "\r"))
-        else cell
-    )
+    """Escape a cell so that a spreadsheet will not take it for a formula."""
+    if cell.lstrip().startswith(("=", "+", "-", "@")) or cell.startswith(("\t", "\r")):
+        return f"'{cell}"
+    return cell
 
 
 def _cells(values: Any) -> Any:
-    """Text that stays text, and numbers as they are."""
+    """Escape the text in a column, and leave numbers as they are."""
     column = pd.Series(values)
     if column.dtype.kind not in "OU":
         return column
@@ -49,9 +47,10 @@ def _times(schema: Schema, times: Any) -> Any:
 def _write_table(
     path: Path, about: dict[str, Any], time: str, values: np.ndarray, columns: Sequence[Any]
 ) -> None:
-    """Our own columns come first, renamed if the user's have their names."""
+    """Write a CSV file. Our own columns come first, renamed if the user's have their names."""
     theirs = [as_text(str(name)) for name in columns]
-    taken, ours = {name.casefold() for name in (time, *theirs)}, []
+    taken = {name.casefold() for name in (time, *theirs)}
+    ours = []
     for name in about:
         while name != "time" and name in taken:
             name += "_id"
@@ -75,12 +74,12 @@ def _write_picture(path: Path, draw: Callable[[], Any]) -> None:
 def write_samples(
     folder: Path, model: Model, request: drawing.SampleRequest, data: Snapshots | None
 ) -> drawing.SampleRows:
-    """`samples.csv` and `interpolation.png`."""
-    schema, generator = model.data_schema, _random.seeded(request.seed)
+    """Write `samples.csv` and `interpolation.png`."""
+    schema = model.data_schema
+    generator = _random.seeded(request.seed)
     drawn = drawing.draw(model, request, generator)
-    about = {name: _cells(column) for name, column in drawn.about.items()} | {
-        "time": _times(schema, drawn.about["time"])
-    }
+    about = {name: _cells(column) for name, column in drawn.about.items()}
+    about["time"] = _times(schema, drawn.about["time"])
     _write_table(folder / "samples.csv", about, schema.time, drawn.values, schema.columns)
     _write_picture(
         folder / "interpolation.png",
@@ -94,7 +93,7 @@ def write_samples(
 def write_annotated(
     folder: Path, drawn: drawing.SampleRows, schema: Schema, key: str | None
 ) -> None:
-    """`samples.h5ad`, with the features in `X`, and also in `obsm` if they came from there."""
+    """Write `samples.h5ad`, with the features in `X`, and in `obsm` if they came from there."""
     anndata = _extras.require("anndata", "anndata")
     obs = drawn.about.rename(
         columns={"time": schema.time} if schema.time not in drawn.about else {}
@@ -102,12 +101,11 @@ def write_annotated(
     if schema.clock.kind != "number":
         obs[f"{schema.time}_label"] = [schema.clock.show(time) for time in drawn.about["time"]]
     obsm = {key: drawn.values} if key is not None and schema.columns[0] == f"{key}_1" else None
-    # anndata writes text only from plain objects, not from pandas' string dtype, and no integer past 64 bits.
-    plain = (
-        pd.option_context("future.infer_string", False)
-        if hasattr(pd.options, "future")
-        else nullcontext()
-    )
+    # anndata writes text only from plain objects, not from pandas' string dtype, and no integer
+    # past 64 bits.
+    plain = nullcontext()
+    if hasattr(pd.options, "future"):
+        plain = pd.option_context("future.infer_string", False)
     with warnings.catch_warnings(), plain:
         columns = {
             name: x.to_numpy() if x.dtype.kind in "biuf" else list(map(str, x))
@@ -122,25 +120,29 @@ def write_annotated(
 
 
 def write_fates(folder: Path, model: Model, growth: bool) -> None:
-    """`fates.csv`, with every row's fates at the last snapshot, and `fates.png`."""
-    whole, schema = model.kept_rows(), model.data_schema
+    """Write `fates.csv`, with every row's fates at the last snapshot, and `fates.png`."""
+    whole = model.kept_rows()
+    schema = model.data_schema
     fates = pd.concat([model.fates(time, model.times[-1]) for time in model.times])
     about = {
         "row": _cells(fates.index.to_numpy()),
         "time": _times(schema, np.repeat(model.times, list(map(len, whole.points)))),
     }
     for name, values in (("group", whole.groups), ("label", whole.labels)):
-        about |= {} if values is None else {name: _cells(np.concatenate(values))}
-    about |= (
-        {"growth": torch.cat([model.growth(time) for time in model.times]).numpy()}
-        if growth
-        else {}
-    )
+        if values is not None:
+            about[name] = _cells(np.concatenate(values))
+    if growth:
+        about["growth"] = torch.cat([model.growth(time) for time in model.times]).numpy()
     _write_table(folder / "fates.csv", about, schema.time, fates.to_numpy().round(6), fates.columns)
     _write_picture(folder / "fates.png", lambda: plot.fates(model))
 
 
 def write_report(folder: Path, model: Model, data: Snapshots, settings: dict[str, Any]) -> None:
+    coefficients = {
+        name: x.tolist()
+        for name, x in model.system.state_dict().items()
+        if x.numel() <= _MOST_LISTED
+    }
     report = {
         "settings": settings,
         "data": {
@@ -149,12 +151,7 @@ def write_report(folder: Path, model: Model, data: Snapshots, settings: dict[str
             "columns": data.columns,
             "notes": data.notes,
         },
-        "system": {"kind": type(model.system).__name__}
-        | {
-            name: x.tolist()
-            for name, x in model.system.state_dict().items()
-            if x.numel() <= _MOST_LISTED
-        },
+        "system": {"kind": type(model.system).__name__, **coefficients},
         **model.report,
     }
     reports.write(folder, report)

@@ -10,7 +10,10 @@ RESULTS = ("samples.csv", "interpolation.png")
 
 
 def asks_for_times(arguments: Sequence[str]) -> bool:
-    """Only a model of snapshots takes times, and it always needs them, so they tell what `--source` means."""
+    """Return whether the arguments name times, which tells what `--source` means.
+
+    Only a model of snapshots takes times, and it always needs them.
+    """
     return any(word.partition("=")[0] in ("--at", "--forecast") for word in arguments)
 
 
@@ -33,8 +36,8 @@ def configure(parser: argparse.ArgumentParser, timed: bool = True) -> None:
             nargs="?",
             const="",
             metavar="FOLDER",
-            help="images to translate, or a table of vectors. With times it takes no value, and names the row that"
-            " each path starts from",
+            help="images to translate, or a table of vectors. With times it takes no value,"
+            " and names the row that each path starts from",
         )
         shared.add_output(parser)
     group = parser.add_argument_group("models from translate or DiffusionBridge")
@@ -82,12 +85,11 @@ def run(options: argparse.Namespace) -> None:
         generation.write(model, options)
         return
     shared.check_times(options)
-    for name in [
-        name
-        for name in (*shared.DIALS, "condition", "depth", "device")
-        if vars(options)[name] is not None
-    ]:
-        raise ValueError(f"{options.model} holds a model of snapshots, which takes no --{name}.")
+    for name in (*shared.DIALS, "condition", "depth", "device"):
+        if vars(options)[name] is not None:
+            raise ValueError(
+                f"{options.model} holds a model of snapshots, which takes no --{name}."
+            )
     with staged(options.out, RESULTS, options.overwrite, [options.model], options.model) as folder:
         from torchbridge.cli import drawing, results
 

@@ -1,4 +1,4 @@
-"""How a command ends when a signal asks it to."""
+"""End a command cleanly when a signal asks it to."""
 
 import signal
 import threading
@@ -8,11 +8,12 @@ from types import FrameType
 
 
 class Stopped(BaseException):
-    """`status` is the shell's exit status for the signal."""
+    """A signal has stopped the command. `status` is the shell's exit status for that signal."""
 
     def __init__(self, number: int, outcome: str = "; nothing was left half written.") -> None:
         super().__init__(("interrupted" if number == signal.SIGINT else "terminated") + outcome)
-        self.number, self.status = number, 128 + number
+        self.number = number
+        self.status = 128 + number
 
 
 @contextmanager
@@ -30,7 +31,7 @@ def handling(
 
 @contextmanager
 def unwinding_on_sigterm() -> Iterator[None]:
-    """By default SIGTERM ends the process on the spot, which would leave its drafts behind."""
+    """Raise `Stopped` on SIGTERM, which by default would end the process and leave its drafts."""
 
     def stop(number: int, frame: FrameType | None) -> None:
         raise Stopped(number)
