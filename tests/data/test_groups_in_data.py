@@ -17,7 +17,7 @@ from torchbridge import _random, cli
 from torchbridge.data import groups, hiding, thinning
 from torchbridge.data.schema import Schema
 from torchbridge.dynamics import shooting
-from torchbridge.dynamics.series import Series, Units
+from torchbridge.dynamics.series import Series, StandardUnits
 from torchbridge.references import evaluation, families, geometry
 from torchbridge.references.folds import Folds
 from torchbridge.training.datamodule import SnapshotsDataModule
@@ -132,7 +132,9 @@ def test_a_small_group_that_lies_apart_is_no_stray_and_sets_no_noise():
 
 
 def series_of(data, size):
-    return Series.of(data, Units(tensor([0.0]), tensor([1.0]), 0.0, 1.0), size, _random.seeded(0))
+    return Series.of(
+        data, StandardUnits(tensor([0.0]), tensor([1.0]), 0.0, 1.0), size, _random.seeded(0)
+    )
 
 
 def test_a_drift_is_fitted_to_every_group_by_its_share():

@@ -28,7 +28,7 @@ _PATIENCE = 4
 _UPHILL, _SHORTEST = 0.25, 0.05
 
 
-class _Point(NamedTuple):
+class _DualPoint(NamedTuple):
     """A potential, and how far the columns' sums exceed their marginal there: the gradient of the dual objective."""
 
     potential: Tensor
@@ -66,7 +66,7 @@ def iterate_by_samples(
         kernel.absorb(potential, 1.0, goal)
         columns = kernel.sweep(rows, ones, sampler)[1].double()
         wanted = target.wanted(potential, torch.zeros_like(potential), 1.0)[0]
-        point = _Point(potential, columns - wanted)
+        point = _DualPoint(potential, columns - wanted)
         error, used = point.error, used + 1
         misses = 0 if error < 0.9 * least else misses + (not error < min(1.1 * promised, _FAR))
         if error < least:
@@ -95,7 +95,7 @@ def iterate_by_samples(
     return (potential, error, used + steps) if error < least else (best, least, used + steps)
 
 
-def _shortened(start: _Point, end: _Point) -> Tensor | None:
+def _shortened(start: _DualPoint, end: _DualPoint) -> Tensor | None:
     """Where the objective is least on the way, judged by its slopes at both ends. None if `end` is not too far.
 
     A sample lacks the entries that only a long step makes heavy, as between clusters, and so asks for too long a one.

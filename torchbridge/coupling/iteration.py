@@ -10,7 +10,7 @@ _MEMORY = 8
 
 
 class Swept(Protocol):
-    """What the iteration asks of a `Kernel`, or of a sample of one."""
+    """What the iteration asks of a `GibbsKernel`, or of a sample of one."""
 
     @property
     def leeway(self) -> float: ...

@@ -16,7 +16,7 @@ from torchbridge.coupling.corrections import iterate_by_samples
 from torchbridge.coupling.iteration import Columns, iterate
 from torchbridge.coupling.stored_kernel import StoredKernel
 from torchbridge.coupling.subsets import extend, spread_subset
-from torchbridge.coupling.sweeps import Kernel
+from torchbridge.coupling.sweeps import GibbsKernel
 from torchbridge.coupling.tiled_kernel import TiledKernel
 
 # Entries of a kernel that is kept, in float32. A larger one is recomputed on every sweep.
@@ -93,12 +93,17 @@ def check_spread(a: Tensor, b: Tensor) -> None:
         )
 
 
-def _kernel(a: Tensor, b: Tensor) -> Kernel:
+def _kernel(a: Tensor, b: Tensor) -> GibbsKernel:
     return StoredKernel(a, b) if len(a) * len(b) <= KEPT_UP_TO else TiledKernel(a, b)
 
 
 def _resume(
-    kernel: Kernel, mass_a: Tensor, columns: Columns, start: Tensor, tolerance: float, budget: int
+    kernel: GibbsKernel,
+    mass_a: Tensor,
+    columns: Columns,
+    start: Tensor,
+    tolerance: float,
+    budget: int,
 ) -> tuple[Tensor, float, int]:
     if isinstance(kernel, TiledKernel):
         return iterate_by_samples(

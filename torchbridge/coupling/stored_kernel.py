@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 from torch import Tensor
 
 from torchbridge.coupling.kernel import BLOCK, weights_
-from torchbridge.coupling.sweeps import Kernel, depth_that_counts
+from torchbridge.coupling.sweeps import GibbsKernel, depth_that_counts
 
 # A kernel on the CPU is thinned if it has this many entries, and no more than this share of them count.
 _LEAST_THINNED, _SPARSE = 2**17, 0.06
@@ -21,7 +21,7 @@ _CHEAP = 0.008
 _CACHED = 2**18
 
 
-class StoredKernel(Kernel):
+class StoredKernel(GibbsKernel):
     def __init__(self, a: Tensor, b: Tensor) -> None:
         super().__init__(a, b)
         self._rows = min(len(a), max(1, BLOCK // len(b))) if a.device.type == "cpu" else len(a)

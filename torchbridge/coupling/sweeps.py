@@ -18,7 +18,7 @@ BITS = math.log2(math.e)
 ROUGH = 1e5
 
 
-class Kernel(ABC):
+class GibbsKernel(ABC):
     """`exp((a_i . b_j + potential_j) / temperature)`, with each row scaled to a maximum of 1.
 
     Absorbing the potential keeps the entries that matter near 1, so float32 holds them at any temperature. At a low

@@ -15,7 +15,7 @@ from torch import Tensor
 from torchbridge.coupling.kernel import FLOOR
 from torchbridge.coupling.near_groups import near_groups
 from torchbridge.coupling.sampler import Sampler, Tile
-from torchbridge.coupling.sweeps import BITS, Kernel, depth_that_counts
+from torchbridge.coupling.sweeps import BITS, GibbsKernel, depth_that_counts
 
 # A tile has this many rows, or enough for this many entries.
 _GROUP, _TILE = 64, 2**18
@@ -75,7 +75,7 @@ class _Reach:
             self._anchors = reached[self._anchors]
 
 
-class TiledKernel(Kernel):
+class TiledKernel(GibbsKernel):
     def __init__(self, a: Tensor, b: Tensor) -> None:
         super().__init__(a, b)
         self._height = max(_GROUP, _TILE // len(b))

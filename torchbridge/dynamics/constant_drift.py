@@ -13,7 +13,7 @@ from torch import Generator, Tensor
 from torchbridge import _random
 from torchbridge.data.clouds import moments
 from torchbridge.dynamics.minimise import minimise
-from torchbridge.dynamics.series import Units
+from torchbridge.dynamics.series import StandardUnits
 from torchbridge.linalg.blocks import eye
 
 _DOUBLINGS = 5
@@ -33,7 +33,11 @@ class Moments(NamedTuple):
 
     @classmethod
     def of(
-        cls, times: Tensor, clouds: Sequence[Tensor], weights: Sequence[Tensor], units: Units
+        cls,
+        times: Tensor,
+        clouds: Sequence[Tensor],
+        weights: Sequence[Tensor],
+        units: StandardUnits,
     ) -> "Moments":
         means, covariances = map(
             torch.stack, zip(*(moments(units.points(x), w.cpu()) for x, w in zip(clouds, weights)))
@@ -133,7 +137,7 @@ def _solve(
         return Constant(*(part.detach() for part in free[:3])), float(deviance())
 
 
-class Fit(NamedTuple):
+class ConstantDriftFit(NamedTuple):
     """`misfit` is the deviance per degree of freedom, about 1 for a true model.
 
     `whole` is the kind of fit, and `prior` the variance that it allowed an entry of `A`.
@@ -145,7 +149,7 @@ class Fit(NamedTuple):
     prior: float
 
 
-def fit(seen: Moments, effort: float = 1.0) -> Fit:
+def fit(seen: Moments, effort: float = 1.0) -> ConstantDriftFit:
     dim = seen.means.shape[1]
     spread = seen.covariances.diagonal(dim1=-2, dim2=-1).mean(0).sqrt()
     start = Constant(
@@ -162,11 +166,11 @@ def fit(seen: Moments, effort: float = 1.0) -> Fit:
         narrower = min(prior, float(stepwise.A.square().mean()) + 1e-6)
         whole, remaining = _solve(seen, stepwise, True, effort, narrower)
         if remaining < 3 * freedom:
-            return Fit(whole, remaining / freedom, True, narrower)
-    return Fit(stepwise, deviance / freedom / 2, False, prior)
+            return ConstantDriftFit(whole, remaining / freedom, True, narrower)
+    return ConstantDriftFit(stepwise, deviance / freedom / 2, False, prior)
 
 
-def uncertainty(seen: Moments, found: Fit, generator: Generator | None) -> float:
+def uncertainty(seen: Moments, found: ConstantDriftFit, generator: Generator | None) -> float:
     """By what share `A` changes when it is fitted again: to other samples, and with the prior centred elsewhere."""
     A, offset, B = found.system
     size, changes = max(float(A.norm()), 0.05 * len(A) ** 0.5), []

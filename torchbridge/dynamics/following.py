@@ -16,7 +16,7 @@ _FINE_UP_TO = 20
 _MOST_GAPS_BEYOND = 8
 
 
-class Table(NamedTuple):
+class DriftTable(NamedTuple):
     """`A` `(E, d, d)` and `offset` `(E, d)` between `E + 1` edges, in standard units."""
 
     edges: Tensor
@@ -35,7 +35,7 @@ def beyond(drift: Drift, series: Series) -> list[Leg]:
     return legs
 
 
-def follow(drift: Drift, legs: Sequence[Leg]) -> Table:
+def follow(drift: Drift, legs: Sequence[Leg]) -> DriftTable:
     dim = legs[0].paths.shape[-1]
     stride, edges, slopes, offsets = 1 if dim <= _FINE_UP_TO else 2, [legs[0].times[:1]], [], []
     for leg in legs:
@@ -55,4 +55,4 @@ def follow(drift: Drift, legs: Sequence[Leg]) -> Table:
         edges.append(times[1:])
         slopes.append(A)
         offsets.append((mean - centre @ A.mT)[:, 0])
-    return Table(torch.cat(edges), torch.cat(slopes), torch.cat(offsets))
+    return DriftTable(torch.cat(edges), torch.cat(slopes), torch.cat(offsets))

@@ -10,7 +10,7 @@ from torch import Generator, Tensor
 from torchbridge import _random
 from torchbridge.dynamics.mix import Growth
 from torchbridge.dynamics.region import Region
-from torchbridge.dynamics.series import Units
+from torchbridge.dynamics.series import StandardUnits
 from torchbridge.dynamics.ways import Mover
 
 
@@ -26,7 +26,7 @@ class Pace(NamedTuple):
         return self.share * (1 - self.kept**ahead) / (1 - self.kept)
 
 
-class Errors(NamedTuple):
+class ForecastErrors(NamedTuple):
     """In the last test, the mean went `astray` and the variance fell short by `lacking`, each per unit of time."""
 
     astray: Tensor
@@ -39,7 +39,7 @@ class Motion(NamedTuple):
     move: Mover
     pace: Pace
     region: Region
-    errors: Errors
+    errors: ForecastErrors
     probes: Tensor
 
     def _widening(self, last: float, ahead: float) -> Tensor:
@@ -73,7 +73,7 @@ class Forecaster(NamedTuple):
     """`last` is the last snapshot's time in the standard `units`. Points and times are given in the data's."""
 
     report: dict[str, Any]
-    units: Units
+    units: StandardUnits
     last: float
     motion: Motion | None
     growth: Growth | None

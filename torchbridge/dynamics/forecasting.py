@@ -11,9 +11,9 @@ from torch import Tensor
 from torchbridge import _random, metrics
 from torchbridge.data.snapshots import Snapshots
 from torchbridge.dynamics import evidence, mix, ways
-from torchbridge.dynamics.forecaster import Errors, Forecaster, Motion, Pace
+from torchbridge.dynamics.forecaster import Forecaster, ForecastErrors, Motion, Pace
 from torchbridge.dynamics.region import Region
-from torchbridge.dynamics.series import Series, Units
+from torchbridge.dynamics.series import Series, StandardUnits
 from torchbridge.dynamics.ways import REPEAT, Mover, Way
 from torchbridge.systems.linear import LinearSystem
 
@@ -53,7 +53,7 @@ class _Trial(NamedTuple):
 @torch.no_grad()
 def choose(data: Snapshots, reference: LinearSystem, grows: bool = False) -> Forecaster:
     """The `reference` is a candidate too, if it can be tested. If the population `grows`, so do its parts."""
-    units, generator = Units.of(data), _random.seeded(0)
+    units, generator = StandardUnits.of(data), _random.seeded(0)
     seen = Series.of(data, units, _SCORED, generator)
     hidden = list(range(len(data) - 1, max(1, len(data) - 1 - _TESTS), -1))
     if not hidden:
@@ -110,10 +110,12 @@ def repeating(reason: str) -> Forecaster:
         "parts": 1,
         "notes": notes,
     }
-    return Forecaster(report, Units(torch.zeros(1), torch.ones(1), 0.0, 1.0), -math.inf, None, None)
+    return Forecaster(
+        report, StandardUnits(torch.zeros(1), torch.ones(1), 0.0, 1.0), -math.inf, None, None
+    )
 
 
-def _on_their_means(series: Series, data: Snapshots, units: Units) -> Series:
+def _on_their_means(series: Series, data: Snapshots, units: StandardUnits) -> Series:
     """Drawing rows by weight moves a cloud's mean a little, which would be taken for motion."""
     means = [mass.cpu() @ units.points(x) for x, mass in zip(data.points, data.weights)]
     return series._replace(
@@ -152,7 +154,7 @@ def _motion(
         move,
         Pace(share, 1.0),
         region,
-        Errors(astray.hypot(full - held) / share, lacking / share),
+        ForecastErrors(astray.hypot(full - held) / share, lacking / share),
         probes,
     )
 
@@ -168,7 +170,7 @@ def _distance(guess: Tensor, truth: Tensor) -> float:
     )
 
 
-def _missing(series: Series, guess: Tensor) -> Errors:
+def _missing(series: Series, guess: Tensor) -> ForecastErrors:
     """The error of the mean and the lack of variance in the last test, which is the one most like a forecast."""
     truth, gap = series.clouds[-1], series.times[-1] - series.times[-2]
     ours, theirs = guess.var(0, correction=0), truth.var(0, correction=0)
@@ -176,7 +178,7 @@ def _missing(series: Series, guess: Tensor) -> Errors:
     # A cloud that is merely turned lacks variance in one feature and has too much in another.
     lacking = (theirs - ours).clamp_min(0)
     lacking = lacking * ((theirs - ours).sum().clamp_min(0) / lacking.sum().clamp_min(1e-300))
-    return Errors(astray.clamp_min(0).sqrt() / gap, lacking / gap)
+    return ForecastErrors(astray.clamp_min(0).sqrt() / gap, lacking / gap)
 
 
 def _notes(

@@ -9,7 +9,7 @@ from torch import Generator, Tensor, nn
 from torchbridge import _random
 from torchbridge.dynamics import shooting
 from torchbridge.dynamics.minimise import minimise
-from torchbridge.dynamics.series import Series, Units
+from torchbridge.dynamics.series import Series, StandardUnits
 from torchbridge.dynamics.shooting import Leg
 
 _ALONG_PATHS, _SHOTS = 4, 8
@@ -20,7 +20,7 @@ class OwnDrift:
     """The drift in standard units."""
 
     def __init__(
-        self, function: Callable[[Tensor, Tensor], Tensor], units: Units, series: Series
+        self, function: Callable[[Tensor, Tensor], Tensor], units: StandardUnits, series: Series
     ) -> None:
         if not callable(function):
             raise ValueError("drift must be a function or a module, called as drift(t, x).")

@@ -13,7 +13,7 @@ from torchbridge.data.groups import members, shares
 from torchbridge.data.snapshots import Snapshots
 
 
-class Units(NamedTuple):
+class StandardUnits(NamedTuple):
     """A feature is `centre + unit * x`, and a time is `origin + gap * t`."""
 
     centre: Tensor
@@ -22,7 +22,7 @@ class Units(NamedTuple):
     gap: float
 
     @classmethod
-    def of(cls, data: Snapshots, shared: bool = False) -> "Units":
+    def of(cls, data: Snapshots, shared: bool = False) -> "StandardUnits":
         """The overall mean and spread of each feature, and the median gap."""
         clouds = [(x.double().cpu(), mass.cpu()) for x, mass in zip(data.points, data.weights)]
         first = clouds[0][0][0]
@@ -86,7 +86,9 @@ class Series(NamedTuple):
     groups: list[Tensor]
 
     @classmethod
-    def of(cls, data: Snapshots, units: Units, size: int, generator: Generator | None) -> "Series":
+    def of(
+        cls, data: Snapshots, units: StandardUnits, size: int, generator: Generator | None
+    ) -> "Series":
         """At most `size` points of each snapshot, in random order. Common rows go by the groups that they start."""
         clouds, groups = [], []
         for x, (rows, codes) in zip(data.points, _draws(data, size, generator)):

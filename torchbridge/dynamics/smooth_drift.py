@@ -37,7 +37,7 @@ class SmoothDrift(NamedTuple):
         )
 
 
-class Fit(NamedTuple):
+class SmoothDriftFit(NamedTuple):
     """`left_out` is the error of the displacements over a gap left out, as a share of those displacements."""
 
     drift: shooting.Drift
@@ -58,7 +58,7 @@ def _kernels(x: Tensor, exponents: Tensor) -> Tensor:
     return (exponents @ terms.mT).clamp_min_(-400).exp2_()
 
 
-def fit(series: Series, generator: Generator | None, rough: bool = False) -> Fit:
+def fit(series: Series, generator: Generator | None, rough: bool = False) -> SmoothDriftFit:
     """A `rough` fit tries half the ridges, stops as soon as the misses level off, and averages no rounds."""
     legs = list(shooting.first_legs(series))
     visited = torch.cat([leg.paths.flatten(0, 1) for leg in legs])
@@ -82,7 +82,7 @@ def fit(series: Series, generator: Generator | None, rough: bool = False) -> Fit
         drift, left_out = _regress(legs, exponents, bases, ridges)
         misses.append(float(torch.cat([leg.misses for leg in legs]).norm()))
     if rough:
-        return Fit(drift.velocity, legs, left_out)
+        return SmoothDriftFit(drift.velocity, legs, left_out)
     # The matching is discrete, so the rounds never settle. The last ones are averaged.
     for share in (1 / 2, 1 / 3, 1 / 4):
         latest, left_out = _regress(
@@ -92,7 +92,7 @@ def fit(series: Series, generator: Generator | None, rough: bool = False) -> Fit
             linear=drift.linear.lerp(latest.linear, share),
             weights=drift.weights.lerp(latest.weights, share),
         )
-    return Fit(drift.velocity, list(shooting.legs(drift.velocity, series)), left_out)
+    return SmoothDriftFit(drift.velocity, list(shooting.legs(drift.velocity, series)), left_out)
 
 
 def _spread_out(points: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Generator, Tensor
 
 from torchbridge import _random
 from torchbridge.dynamics import constant_drift, shooting, smooth_drift
-from torchbridge.dynamics.series import Series, Units
+from torchbridge.dynamics.series import Series, StandardUnits
 from torchbridge.systems.learned import ConstantDrift, FollowedDrift
 from torchbridge.systems.linear import LinearSystem
 from torchbridge.systems.named import Brownian
@@ -48,7 +48,7 @@ def _steady(series: Series) -> Mover:
 
 
 def _constant(series: Series) -> Mover:
-    same = Units(
+    same = StandardUnits(
         series.clouds[0].new_zeros(series.dim), series.clouds[0].new_ones(series.dim), 0.0, 1.0
     )
     weights = [x.new_full((len(x),), 1 / len(x)) for x in series.clouds]
@@ -70,7 +70,7 @@ def _smooth(series: Series) -> Mover:
     return lambda x, s, t, generator: shooting.push(drift, x, shooting.grid(s, t, 10_000))[-1]
 
 
-def _reference(system: LinearSystem, units: Units) -> Mover:
+def _reference(system: LinearSystem, units: StandardUnits) -> Mover:
     def move(x: Tensor, s: float, t: float, generator: Generator | None) -> Tensor:
         start = torch.nn.functional.pad(
             units.centre + units.unit * x, (0, system.state_dim - x.shape[1])
@@ -89,7 +89,7 @@ def _is_testable(system: LinearSystem, dim: int) -> bool:
     )
 
 
-def candidates(series: Series, reference: LinearSystem, units: Units) -> dict[str, Way]:
+def candidates(series: Series, reference: LinearSystem, units: StandardUnits) -> dict[str, Way]:
     """The ways that can be tested on these snapshots, by name, from the simplest."""
     ways = {REPEAT: Way(_repeat), "diffusion": Way(_spreading), "steady motion": Way(_steady)}
     if _is_testable(reference, series.dim):

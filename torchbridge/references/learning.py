@@ -14,8 +14,8 @@ from torchbridge.data.clouds import is_even
 from torchbridge.data.snapshots import Snapshots, check_snapshots
 from torchbridge.data.unwrapping import on_the_line
 from torchbridge.dynamics import constant_drift, following, own_drift, smooth_drift
-from torchbridge.dynamics.following import Table
-from torchbridge.dynamics.series import Series, Units
+from torchbridge.dynamics.following import DriftTable
+from torchbridge.dynamics.series import Series, StandardUnits
 from torchbridge.dynamics.shooting import Leg
 from torchbridge.references import families, geometry
 from torchbridge.systems.learned import ConstantDrift, FollowedDrift
@@ -67,7 +67,7 @@ def learn_system(
             geometry.without_strays(check_learnable(data)),
             _random.seeded(seed),
         )
-        units = Units.of(data)
+        units = StandardUnits.of(data)
         if constant:
             system: Any = _constant(data, units, inertia, generator)
         else:
@@ -100,8 +100,12 @@ def _verdict(summary: Sequence[str], doubt: str | None) -> dict[str, Any]:
 
 
 def fit_drift(
-    data: Snapshots, units: Units, generator: Generator | None, own: Any = None, trial: bool = False
-) -> tuple[Table, list[Leg], dict[str, Any]]:
+    data: Snapshots,
+    units: StandardUnits,
+    generator: Generator | None,
+    own: Any = None,
+    trial: bool = False,
+) -> tuple[DriftTable, list[Leg], dict[str, Any]]:
     """The table of a smooth drift or a user's own, the paths that it was followed along, and a report.
 
     A `trial` is only to be scored between the snapshots, so it is rough, and is not followed beyond them.
@@ -145,7 +149,7 @@ def fit_drift(
     )
 
 
-def _noise(data: Snapshots, units: Units, legs: Sequence[Leg]) -> Tensor:
+def _noise(data: Snapshots, units: StandardUnits, legs: Sequence[Leg]) -> Tensor:
     """What the pushes missed by, over a typical gap. Much of that is sampling error, so it is kept within bounds."""
     misses = torch.cat(
         [(leg.misses - leg.misses.mean(0)) / (leg.times[-1] - leg.times[0]).sqrt() for leg in legs]
@@ -157,7 +161,7 @@ def _noise(data: Snapshots, units: Units, legs: Sequence[Leg]) -> Tensor:
 
 
 def _in_data_units(
-    A: Tensor, offset: Tensor, B: Tensor, units: Units, inertia: bool
+    A: Tensor, offset: Tensor, B: Tensor, units: StandardUnits, inertia: bool
 ) -> tuple[Tensor, Tensor, Tensor]:
     """`A`, `B` and the offset. `B` comes as the noise over a typical gap, already in the data's units."""
     centre, unit, _, gap = units
@@ -171,7 +175,7 @@ def _in_data_units(
 
 
 def followed(
-    table: Table, units: Units, noise: Tensor, inertia: bool, report: dict[str, Any]
+    table: DriftTable, units: StandardUnits, noise: Tensor, inertia: bool, report: dict[str, Any]
 ) -> FollowedDrift:
     """`noise` is each feature's, over a typical gap."""
     B = noise.cpu().expand(len(units.unit)).diag().repeat(len(table.A), 1, 1)
@@ -182,7 +186,7 @@ def followed(
 
 
 def _constant(
-    data: Snapshots, units: Units, inertia: bool, generator: Generator | None
+    data: Snapshots, units: StandardUnits, inertia: bool, generator: Generator | None
 ) -> ConstantDrift:
     seen = constant_drift.Moments.of(data.times, data.points, data.weights, units)
     found = constant_drift.fit(seen)

@@ -15,7 +15,7 @@ from torchbridge._autocast import without_autocast
 from torchbridge._progress import track
 from torchbridge.data.snapshots import Snapshots
 from torchbridge.dynamics import evidence
-from torchbridge.dynamics.series import Units
+from torchbridge.dynamics.series import StandardUnits
 from torchbridge.references import families, learning
 from torchbridge.references.folds import Folds
 from torchbridge.systems.linear import LinearSystem
@@ -58,7 +58,7 @@ class _Search:
         self, data: Snapshots, sigma: Any, shared: bool, growth: Any, generator: Generator | None
     ) -> None:
         self.data, self.sigma, self.generator = data, sigma, generator
-        self.spreads, self.units = families.spreads(data, shared), Units.of(data, shared)
+        self.spreads, self.units = families.spreads(data, shared), StandardUnits.of(data, shared)
         self.folds = Folds.of(data, self.spreads, growth, generator)
         self.scores: dict[Candidate, list[float]] = {}
         # Candidates that were given up part-way. A mean over fewer snapshots compares with no other.

@@ -201,7 +201,7 @@ class PointLaw(CoupledLaw):
     def coupling(self) -> kinship.Coupling:
         knots = self.timeline.knots
         steps = self.timeline.flow.whitened(knots[:-1], knots[1:])
-        return kinship.Chain(self._coupled_rows(self.points, self.masses), self.link, steps)
+        return kinship.PlanChain(self._coupled_rows(self.points, self.masses), self.link, steps)
 
 
 class PathLaw(CoupledLaw):

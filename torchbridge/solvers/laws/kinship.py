@@ -92,7 +92,7 @@ class Coupling:
 
 
 @dataclass
-class Chain(Coupling):
+class PlanChain(Coupling):
     """Full states, which are Markov. `steps` whiten new points for each gap's link."""
 
     link: Callable[[int], Link]
