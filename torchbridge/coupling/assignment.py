@@ -8,7 +8,9 @@ from torchbridge.coupling.kernel import draw
 from torchbridge.coupling.sinkhorn_plan import Plan, check_spread, sinkhorn
 
 # Up to these sizes, exact transport is about as quick as Sinkhorn's iteration.
-_MOST_ROWS, _MOST_ENTRIES, _FEW_LEFT = 2600, 10**6, 600
+_MOST_ROWS = 2600
+_MOST_ENTRIES = 10**6
+_FEW_LEFT = 600
 
 
 def assign(
@@ -20,33 +22,36 @@ def assign(
     generator: Generator | None,
     like: Plan | None = None,
 ) -> tuple[Tensor, Plan]:
-    """Give each `a_i` an index `j` drawn from the plan, such that `j` is used exactly `quotas[j]` times.
+    """Draw from the plan an index `j` for each `a_i`, using `j` exactly `quotas[j]` times.
 
-    `like` is the plan of a similar call with the same `b` and `quotas`. In a large problem, draws beyond a quota are
-    made again among those left over and the places still free. Some are poor matches, since nobody makes way.
+    `like` is the plan of a similar call with the same `b` and `quotas`. In a large problem, draws
+    beyond a quota are made again among those left over and the places still free. Some are poor
+    matches, since nobody makes way.
     """
     if len(a) <= _MOST_ROWS and len(a) * len(b) <= _MOST_ENTRIES:
         return _perturbed(a, b, quotas, generator), Plan(b[:0, 0], 0.0, 0)
     chosen = torch.empty(len(a), dtype=torch.long, device=a.device)
-    waiting, room, plans = (
-        _random.permutation(len(a), a.device, generator),
-        quotas.clone(),
-        list[Plan](),
-    )
+    waiting = _random.permutation(len(a), a.device, generator)
+    room = quotas.clone()
+    plans: list[Plan] = []
     while not plans or len(waiting) > _FEW_LEFT:
-        free, even = room.nonzero()[:, 0], a.new_full((len(waiting),), 1 / len(waiting))
-        goal, start = (
-            (max(tolerance, 0.1), None) if plans else (tolerance, like and like.log_weights)
+        free = room.nonzero()[:, 0]
+        even = a.new_full((len(waiting),), 1 / len(waiting))
+        if plans:
+            goal = max(tolerance, 0.1)
+            start = None
+        else:
+            goal = tolerance
+            start = None if like is None else like.log_weights
+        free_mass = room[free].to(a) / len(waiting)
+        plan = sinkhorn(a[waiting], b[free], even, free_mass, goal, max_iterations, start=start)
+        plans.append(plan)
+        drawn = draw(a[waiting], b[free], plan.log_weights, generator)
+        picks, order = free[drawn].sort(stable=True)
+        place_in_queue = torch.arange(len(picks), device=a.device) - torch.searchsorted(
+            picks, picks
         )
-        masses = even, room[free].to(a) / len(waiting)
-        plans.append(sinkhorn(a[waiting], b[free], *masses, goal, max_iterations, start=start))
-        picks, order = free[draw(a[waiting], b[free], plans[-1].log_weights, generator)].sort(
-            stable=True
-        )
-        fits = (
-            torch.arange(len(picks), device=a.device) - torch.searchsorted(picks, picks)
-            < room[picks]
-        )
+        fits = place_in_queue < room[picks]
         chosen[waiting[order[fits]]] = picks[fits]
         room -= torch.bincount(picks[fits], minlength=len(room))
         waiting = waiting[order[~fits].sort().values]
@@ -56,17 +61,17 @@ def assign(
 
 
 def _perturbed(a: Tensor, b: Tensor, quotas: Tensor, generator: Generator | None) -> Tensor:
-    """The least cost plus Gumbel noise is a draw from the plan. Exact transport finds it under the quotas."""
+    """Draw from the plan under the quotas, by the Gumbel-max trick.
+
+    The least cost plus Gumbel noise is a draw from the plan, and exact transport finds it under the
+    quotas.
+    """
     used = quotas.nonzero()[:, 0]
-    a, b = a - a.mean(0), b[used] - b[used].mean(0)
+    a = a - a.mean(0)
+    b = b[used] - b[used].mean(0)
     check_spread(a, b)
-    cost = (
-        _random.uniform((len(a), len(b)), a.device, generator)
-        .clamp_min_(1e-300)
-        .log_()
-        .neg_()
-        .log_()
-    )
+    uniform = _random.uniform((len(a), len(b)), a.device, generator)
+    cost = uniform.clamp_min_(1e-300).log_().neg_().log_()
     cost.addmm_(a, b.mT, alpha=-1).add_(b.square().sum(1) / 2)
     # The solver's tolerances are absolute, and it takes no negative cost.
     cost.sub_(cost.amin(1, keepdim=True)).div_(cost.max().clamp_min(1))

@@ -1,8 +1,9 @@
 """Sinkhorn on a kernel too large to keep, in few sweeps of it.
 
-A sweep of the whole kernel measures the true marginal. The iteration then runs on a sparse sample of the kernel,
-towards a marginal that allows for the sample's own error, and the next whole sweep judges the result. So the solution
-and the error that is reported are the whole kernel's, and the sample decides only how soon they are reached.
+A sweep of the whole kernel measures the true marginal. The iteration then runs on a sparse sample
+of the kernel, towards a marginal that allows for the sample's own error, and the next whole sweep
+judges the result. So the solution and the error that is reported are the whole kernel's, and the
+sample decides only how soon they are reached.
 """
 
 import math
@@ -16,20 +17,30 @@ from torchbridge.coupling.iteration import Columns, iterate
 from torchbridge.coupling.sampler import Sampler, sample_size
 from torchbridge.coupling.tiled_kernel import TiledKernel
 
-# A correction aims at this share of the error that it starts from, in at most this many sweeps of the sample.
-_AIM, _SWEEPS = 0.01, 100
+# A correction aims at this share of the error that it starts from, in at most this many sweeps of
+# the sample.
+_AIM = 0.01
+_SWEEPS = 100
 # This many sweeps of the sample count as one iteration.
 _TO_ONE = 10
-# The sample is drawn again after a correction that began at a greater error than this, or left more than this share.
-_FAR, _POOR = 0.3, 0.3
-# The plain iteration takes over when this many corrections have gained less than a tenth, and less than they promised.
+# The sample is drawn again after a correction that began at a greater error than this, or left more
+# than this share.
+_FAR = 0.3
+_POOR = 0.3
+# The plain iteration takes over when this many corrections have gained less than a tenth, and less
+# than they promised.
 _PATIENCE = 4
-# A correction went too far if it ends uphill, at this share of its first slope. At least this share of it is kept.
-_UPHILL, _SHORTEST = 0.25, 0.05
+# A correction went too far if it ends uphill, at this share of its first slope. At least this share
+# of it is kept.
+_UPHILL = 0.25
+_SHORTEST = 0.05
 
 
 class _DualPoint(NamedTuple):
-    """A potential, and how far the columns' sums exceed their marginal there: the gradient of the dual objective."""
+    """A potential, and how far the columns' sums exceed their marginal there.
+
+    That excess is the gradient of the dual objective.
+    """
 
     potential: Tensor
     excess: Tensor
@@ -48,41 +59,51 @@ def iterate_by_samples(
     budget: int,
     hopeless: float = math.inf,
 ) -> tuple[Tensor, float, int]:
-    """Returns the best potential met, its error and the number of iterations.
+    """Return the best potential met, its error and the number of iterations.
 
     A start whose error is above `hopeless` may be given up at once.
     """
     if potential.device.type != "cpu" or not sample_size(len(kernel.a), len(kernel.b)):
         return iterate(kernel, mass_a, target, potential, 1.0, goal, budget)
-    rows, ones, generator = (
-        mass_a.float(),
-        torch.ones_like(potential).float(),
-        np.random.default_rng(0),
-    )
-    best, least, promised = potential, math.inf, math.inf
-    used, misses, sample, last = 0, 0, None, None
+    rows = mass_a.float()
+    ones = torch.ones_like(potential).float()
+    generator = np.random.default_rng(0)
+    best = potential
+    least = math.inf
+    promised = math.inf
+    used = 0
+    misses = 0
+    sample = None
+    last: _DualPoint | None = None
     while used < budget and misses < _PATIENCE:
         sampler = None if sample else Sampler(kernel.a, kernel.b, mass_a, potential, generator)
         kernel.absorb(potential, 1.0, goal)
         columns = kernel.sweep(rows, ones, sampler)[1].double()
         wanted = target.wanted(potential, torch.zeros_like(potential), 1.0)[0]
         point = _DualPoint(potential, columns - wanted)
-        error, used = point.error, used + 1
-        misses = 0 if error < 0.9 * least else misses + (not error < min(1.1 * promised, _FAR))
+        error = point.error
+        used += 1
+        if error < 0.9 * least:
+            misses = 0
+        elif not error < min(1.1 * promised, _FAR):
+            misses += 1
         if error < least:
-            best, least = potential, error
+            best = potential
+            least = error
         if least <= goal or least > hopeless or used == budget:
             return best, least, used
         poor = last is not None and error > _POOR * last.error
-        if last and poor and (shorter := _shortened(last, point)) is not None:
-            potential, sample = shorter, None
+        shorter = _shortened(last, point) if last and poor else None
+        if shorter is not None:
+            potential = shorter
+            sample = None
             continue
-        sample = sampler.finish() if sampler else sample
+        if sampler:
+            sample = sampler.finish()
         assert sample is not None
         sample.absorb(potential, 1.0, goal)
-        aim = _allowing_for(
-            sample.sweep(rows, ones)[1].double(), columns, wanted, potential, target.penalty
-        )
+        sampled_columns = sample.sweep(rows, ones)[1].double()
+        aim = _allowing_for(sampled_columns, columns, wanted, potential, target.penalty)
         # One iteration is left over, to judge the result.
         limit = min(_SWEEPS, _TO_ONE * (budget - used) - 1)
         potential, promised, steps = iterate(
@@ -90,18 +111,25 @@ def iterate_by_samples(
         )
         if poor or error > _FAR:
             sample = None
-        used, last = used + steps // _TO_ONE, point
+        used += steps // _TO_ONE
+        last = point
     potential, error, steps = iterate(kernel, mass_a, target, best, 1.0, goal, budget - used)
-    return (potential, error, used + steps) if error < least else (best, least, used + steps)
+    if error < least:
+        return potential, error, used + steps
+    return best, least, used + steps
 
 
 def _shortened(start: _DualPoint, end: _DualPoint) -> Tensor | None:
-    """Where the objective is least on the way, judged by its slopes at both ends. None if `end` is not too far.
+    """Return the potential on the way with the least objective, or None if `end` is not too far.
 
-    A sample lacks the entries that only a long step makes heavy, as between clusters, and so asks for too long a one.
+    The minimum is judged by the objective's slopes at both ends.
+
+    A sample lacks the entries that only a long step makes heavy, as between clusters, and so asks
+    for too long a one.
     """
     step = end.potential - start.potential
-    down, up = -float(start.excess @ step), float(end.excess @ step)
+    down = -float(start.excess @ step)
+    up = float(end.excess @ step)
     if down <= 0 or up <= _UPHILL * down:
         return None
     return start.potential + max(_SHORTEST, down / (down + up)) * step
@@ -110,9 +138,11 @@ def _shortened(start: _DualPoint, end: _DualPoint) -> Tensor | None:
 def _allowing_for(
     sampled: Tensor, true: Tensor, wanted: Tensor, potential: Tensor, penalty: float
 ) -> Columns:
-    """What to ask of a sample whose columns sum to `sampled` at `potential`, where the kernel's sum to `true`.
+    """Return the marginal to ask of a sample, so as to allow for the sample's own error.
 
-    The sample's error shrinks with a column that has more than is `wanted`, and stays as it is in one that has less.
+    At `potential`, the sample's columns sum to `sampled` and the kernel's sum to `true`. The
+    sample's error shrinks with a column that has more than is `wanted`, and stays as it is in one
+    that has less.
     """
     mass = wanted * (1 + (sampled - true) / torch.maximum(true, wanted)).clamp(1e-3, 1e3)
     mass = mass / mass.sum()

@@ -23,7 +23,9 @@ class Swept(Protocol):
 
 
 class Columns(NamedTuple):
-    """The columns' marginal: held at `mass`, or drawn to it by `penalty` times the KL divergence.
+    """The columns' marginal, which is held at `mass` or drawn to it by a KL `penalty`.
+
+    The `penalty` multiplies the KL divergence from `mass`.
 
     `lean` turns the iteration's potential into the dual variable of the whole cost.
     """
@@ -33,7 +35,7 @@ class Columns(NamedTuple):
     lean: Tensor
 
     def wanted(self, potential: Tensor, x: Tensor, temperature: float) -> tuple[Tensor, Tensor]:
-        """The marginal that the log-scalings `x` should give, and their term of the dual objective."""
+        """Return the marginal that log-scalings `x` should give, and their dual objective term."""
         if self.penalty == math.inf:
             return self.mass, -self.mass @ x
         log_mass = self.mass.log()
@@ -50,47 +52,60 @@ def iterate(
     goal: float,
     budget: int,
 ) -> tuple[Tensor, float, int]:
-    """Iterate at one temperature. Returns the best potential met, its error and the number of sweeps."""
-    rows, metric, damping = (
-        mass_a.float(),
-        target.mass.sqrt(),
-        1 / (1 + temperature / target.penalty),
-    )
-    x, best, least = torch.zeros_like(potential), potential, math.inf
+    """Iterate at one temperature, and return the best potential, its error and the sweeps made."""
+    rows = mass_a.float()
+    metric = target.mass.sqrt()
+    damping = 1 / (1 + temperature / target.penalty)
+    x = torch.zeros_like(potential)
+    best = potential
+    least = math.inf
     moves: list[Tensor] = []
     residuals: list[Tensor] = []
-    ceiling, steps, absorbed = math.inf, 0, False
+    ceiling = math.inf
+    steps = 0
+    absorbed = False
     while steps < budget and least > goal:
         if not absorbed:
             kernel.absorb(potential, temperature, goal)
         sums, columns = (part.double() for part in kernel.sweep(rows, x.exp().float()))
-        steps, absorbed = steps + 1, True
+        steps += 1
+        absorbed = True
         wanted, term = target.wanted(potential, x, temperature)
         error = float((columns - wanted).abs().sum())
         if error <= goal and temperature == 1 and not kernel.is_exact_for(x, wanted, goal):
             # The thinned kernel has been stretched, so the error has to be measured on a new one.
             best = potential = potential + x
-            x, absorbed, moves, residuals = torch.zeros_like(x), False, [], []
+            x = torch.zeros_like(x)
+            absorbed = False
+            moves = []
+            residuals = []
             continue
         if error < least:
-            best, least = potential + temperature * x, error
+            best = potential + temperature * x
+            least = error
         objective = float(mass_a @ sums.log() + term)
         if len(moves) > 1 and not objective <= ceiling + 1e-6:
             # A plain step always lowers the dual objective; the extrapolation did not.
-            x, moves, residuals = moves[-1], moves[-1:], residuals[-1:]
+            x = moves[-1]
+            moves = moves[-1:]
+            residuals = residuals[-1:]
         else:
             residual = damping * (wanted.log() - columns.log()).clamp(-20, 20)
-            ceiling, moves = objective, [*moves[-_MEMORY:], x + residual]
+            ceiling = objective
+            moves = [*moves[-_MEMORY:], x + residual]
             residuals = [*residuals[-_MEMORY:], residual * metric]
             x = _extrapolate(moves, residuals)
         if x.abs().max() > kernel.leeway:
             potential = potential + temperature * x
-            x, absorbed = torch.zeros_like(x), False
-            moves, residuals = [], []
+            x = torch.zeros_like(x)
+            absorbed = False
+            moves = []
+            residuals = []
     return best, least, steps
 
 
 def _extrapolate(moves: list[Tensor], residuals: list[Tensor]) -> Tensor:
+    """Take an Anderson step from the latest iterates and their residuals."""
     if len(moves) < 2:
         return moves[-1]
     changes = torch.stack(residuals).diff(dim=0)

@@ -1,4 +1,7 @@
-"""Draws, sums and averages under the Gibbs kernel `exp(log_weights_j - |a_i - b_j|^2 / 2)`, in blocks of rows."""
+"""Draws, sums and averages under the Gibbs kernel `exp(log_weights_j - |a_i - b_j|^2 / 2)`.
+
+The kernel is worked out in blocks of rows.
+"""
 
 import math
 from collections.abc import Iterator
@@ -18,7 +21,7 @@ FLOOR = -60.0
 
 
 def _exponents(a: Tensor, b: Tensor, potential: Tensor) -> Iterator[tuple[slice, Tensor]]:
-    """Blocks of `a b' + potential`, less each row's maximum."""
+    """Yield blocks of `a b' + potential`, less each row's maximum."""
     rows = max(1, BLOCK // len(b))
     for start in range(0, len(a), rows):
         block = torch.addmm(potential, a[start : start + rows], b.mT)
@@ -26,7 +29,7 @@ def _exponents(a: Tensor, b: Tensor, potential: Tensor) -> Iterator[tuple[slice,
 
 
 def weights_(exponents: Tensor) -> Tensor:
-    """The exponential, in place. On some processors torch takes a power of 2 several times as quickly."""
+    """Exponentiate in place, as a power of 2: some processors do that several times as quickly."""
     return exponents.clamp_min_(FLOOR).mul_(math.log2(math.e)).exp2_()
 
 
@@ -37,29 +40,25 @@ def _centred(a: Tensor, b: Tensor, log_weights: Tensor) -> tuple[Tensor, Tensor,
 
 
 def _pick(weights: Tensor, generator: Generator | None) -> Tensor:
-    """A column for each row: first one of some runs of columns, then one within it, since a cumulative sum is slow."""
-    whole = weights.shape[1] // _RUN * _RUN
+    """Draw a column for each row, in proportion to its weight.
+
+    A cumulative sum is slow, so this draws a run of columns first and then a column within it.
+    """
+    width = weights.shape[1]
+    whole = width // _RUN * _RUN
     if not whole:
         return _random.categorical(weights, generator)
-    runs = torch.cat(
-        [
-            weights[:, :whole].unflatten(1, (-1, _RUN)).sum(2),
-            weights[:, whole:].sum(1, keepdim=True),
-        ],
-        1,
-    )
-    columns = _RUN * _random.categorical(runs, generator)[:, None] + torch.arange(
-        _RUN, device=weights.device
-    )
-    within = weights.gather(1, columns.clamp_max(weights.shape[1] - 1)) * (
-        columns < weights.shape[1]
-    )
+    full_runs = weights[:, :whole].unflatten(1, (-1, _RUN)).sum(2)
+    last_run = weights[:, whole:].sum(1, keepdim=True)
+    run = _random.categorical(torch.cat([full_runs, last_run], 1), generator)
+    columns = _RUN * run[:, None] + torch.arange(_RUN, device=weights.device)
+    within = weights.gather(1, columns.clamp_max(width - 1)) * (columns < width)
     return columns[:, 0] + _random.categorical(within, generator)
 
 
 @without_autocast()
 def draw(a: Tensor, b: Tensor, log_weights: Tensor, generator: Generator | None) -> Tensor:
-    """For each `a_i`, an index `j` with probability proportional to `exp(log_weights_j - |a_i - b_j|^2 / 2)`."""
+    """Draw a `j` for each `a_i`, in proportion to `exp(log_weights_j - |a_i - b_j|^2 / 2)`."""
     a, b, potential = _centred(a.detach(), b.detach(), log_weights)
     if len(a) < 4 * len(b):
         # Errors of a hundredth in the exponents change no draw that matters.
@@ -71,25 +70,20 @@ def draw(a: Tensor, b: Tensor, log_weights: Tensor, generator: Generator | None)
     # Many draws share a source: work each distinct row out once.
     a, source, _ = distinct(a)
     source, order = source.sort()
-    levels, picks = (
-        source + 1 - _random.uniform(source.shape, a.device, generator),
-        torch.empty_like(source),
-    )
+    levels = source + 1 - _random.uniform(source.shape, a.device, generator)
+    picks = torch.empty_like(source)
     for rows, block in _exponents(a, b, potential):
         edges = weights_(block.float()).cumsum(1, dtype=torch.float64)
-        edges = (
-            edges / edges[:, -1:]
-            + torch.arange(rows.start, rows.start + len(block), device=a.device)[:, None]
-        )
-        mine = slice(
-            *torch.searchsorted(source, source.new_tensor([rows.start, rows.stop])).tolist()
-        )
+        row_numbers = torch.arange(rows.start, rows.start + len(block), device=a.device)
+        edges = edges / edges[:, -1:] + row_numbers[:, None]
+        bounds = torch.searchsorted(source, source.new_tensor([rows.start, rows.stop]))
+        mine = slice(*bounds.tolist())
         picks[order[mine]] = torch.searchsorted(edges.flatten(), levels[mine]) % len(b)
     return picks
 
 
 def log_sums(a: Tensor, b: Tensor, log_weights: Tensor) -> Tensor:
-    """`log sum_j exp(log_weights_j - |a_i - b_j|^2 / 2)` for each `a_i`."""
+    """Return `log sum_j exp(log_weights_j - |a_i - b_j|^2 / 2)` for each `a_i`."""
     a, b, potential = _centred(a, b, log_weights)
 
     def block(part: Tensor) -> Tensor:
@@ -101,12 +95,15 @@ def log_sums(a: Tensor, b: Tensor, log_weights: Tensor) -> Tensor:
 
 
 def nearest(a: Tensor, b: Tensor) -> Tensor:
-    """For each `a_i`, the index of the nearest `b_j`."""
+    """Return the index of the nearest `b_j` for each `a_i`."""
     blocks = _exponents(*_centred(a, b, b.new_zeros(len(b))))
     return joined((block.argmax(1) for _, block in blocks), len(a))
 
 
 def average(a: Tensor, b: Tensor, log_weights: Tensor, values: Tensor) -> Tensor:
-    """The mean of `values` `(len(b), k)` under the law that `draw` samples, for each `a_i`. Differentiable."""
+    """For each `a_i`, average `values` `(len(b), k)` under the law that `draw` samples.
+
+    The result is differentiable.
+    """
     blocks = _exponents(*_centred(a, b, log_weights))
     return joined((block.clamp_min(-200).softmax(1) @ values for _, block in blocks), len(a))

@@ -1,4 +1,4 @@
-"""A solved plan as a link between two sets of points, along which values are carried in either direction."""
+"""A solved plan as a link that carries values between two sets of points, either way."""
 
 from typing import NamedTuple
 
@@ -18,20 +18,20 @@ class Link(NamedTuple):
 
     @classmethod
     def of(cls, a: Tensor, b: Tensor, log_mass: Tensor, log_weights: Tensor) -> "Link":
-        """From the logarithms of its rows' sums, and the `log_weights` of a `Plan`."""
+        """Build a link from the logarithms of its rows' sums and the `log_weights` of a `Plan`."""
         return cls(a, b, log_mass - kernel.log_sums(a, b, log_weights), log_weights)
 
     def turned(self) -> "Link":
         return Link(self.b, self.a, self.g, self.f)
 
     def log_mass(self) -> Tensor:
-        """The logarithms of the rows' sums."""
+        """Return the logarithms of the rows' sums."""
         return self.f + kernel.log_sums(self.a, self.b, self.g)
 
     def average(self, values: Tensor, a: Tensor | None = None) -> Tensor:
-        """For each source, or each new one in `a`, the mean of `values` `(len(b), k)` over where it goes."""
+        """Average `values` `(len(b), k)` over where each source goes, or each new one in `a`."""
         return kernel.average(self.a if a is None else a, self.b, self.g, values)
 
     def conditional(self) -> Tensor:
-        """The dense plan, with each row scaled to a sum of 1."""
+        """Return the dense plan, with each row scaled to a sum of 1."""
         return (self.g - torch.cdist(self.a, self.b).square_().div_(2)).softmax(1)

@@ -7,12 +7,15 @@ from torch import Tensor
 
 
 def near_groups(points: Tensor, size: int) -> list[Tensor]:
-    """Indices in groups of at most `size`, found by halving every group across its widest direction in turn."""
+    """Split the points' indices into groups of at most `size`.
+
+    Every group is halved in turn across its widest direction.
+    """
     halvings = max(0, math.ceil(math.log2(len(points) / size)))
-    # Some points stand twice until the end, so that all the groups have one size and are halved at once.
-    groups = torch.arange(math.ceil(len(points) / 2**halvings) * 2**halvings, device=points.device)[
-        None
-    ]
+    # Some points stand twice until the end, so that all the groups have one size and are halved at
+    # once.
+    padded = math.ceil(len(points) / 2**halvings) * 2**halvings
+    groups = torch.arange(padded, device=points.device)[None]
     rough = points.float()
     for _ in range(halvings):
         members = rough.index_select(0, groups.flatten() % len(points)).unflatten(0, groups.shape)

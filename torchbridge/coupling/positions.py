@@ -1,7 +1,7 @@
-"""The reference law of a path's positions at the snapshot times, and of its hidden state given them.
+"""The reference law of a path's positions at the snapshots, and of its hidden state given them.
 
-Positions are the first `observed` components of each copy. A whole path's positions are laid end to end,
-`(*, K * d)`, and so are its hidden components. The prior on the first state is wide.
+Positions are the first `observed` components of each copy. A whole path's positions are laid end to
+end, `(*, K * d)`, and so are its hidden components. The prior on the first state is wide.
 """
 
 import torch
@@ -19,12 +19,17 @@ _WIDE = 1e5
 
 
 class PositionLaw:
+    """The joint Gaussian law of the first `dim` states at `times`, in square-root form."""
+
     def __init__(self, system: LinearSystem, times: Tensor, dim: int) -> None:
         flow = (system if dim % system.copies == 0 else Dense(system)).current_flow()
         times = flow.time(times)
-        self.count, self.dim, self.copies = len(times), dim, flow.copies
+        self.count = len(times)
+        self.dim = dim
+        self.copies = flow.copies
         self.observed = p = dim // flow.copies
-        self.steps, k = flow.step(times[:-1], times[1:]), flow.size
+        self.steps = flow.step(times[:-1], times[1:])
+        k = flow.size
         # With no more positions than state components, the wide prior would leave them independent.
         prior = system.hidden_prior()
         self.constrained = self.count * p > k or prior is not None
@@ -33,7 +38,8 @@ class PositionLaw:
         width = max(whitened.start.shape[1], whitened.end.shape[1])
         rows = times.new_zeros(width, self.count, k, self.count, k)
         for j in range(self.count - 1):
-            rows[:, j + 1, :, j], rows[:, j + 1, :, j + 1] = -whitened.start[j], whitened.end[j]
+            rows[:, j + 1, :, j] = -whitened.start[j]
+            rows[:, j + 1, :, j + 1] = whitened.end[j]
         # Components that the positions cannot determine get the noise's own spread as their prior.
         spread = flow.step(times[0], times[-1]).factor.norm(dim=-1)
         spread[:, : self.count * p] *= _WIDE
@@ -52,21 +58,23 @@ class PositionLaw:
         self.shift = self.hidden_shift = None
         if whitened.shift is not None:
             shift = Q[:, k:].mT @ whitened.shift.movedim(0, 1).flatten(1, 2)
-            self.shift, self.hidden_shift = (
-                shift[:, hidden:],
-                self.hidden_factor @ shift[:, :hidden],
-            )
+            self.shift = shift[:, hidden:]
+            self.hidden_shift = self.hidden_factor @ shift[:, :hidden]
 
     def pairwise(self, j: int) -> Whitened:
-        """The transition of the positions from snapshot `j` to the next, with the hidden state at zero."""
-        step, p = self.steps.at(j), self.observed
+        """Return the positions' transition from snapshot `j` to the next, at zero hidden state."""
+        step = self.steps.at(j)
+        p = self.observed
         shift = None if step.shift is None else step.shift[:, :p]
         return step._replace(
             matrix=step.matrix[:, :p, :p], factor=tria(step.factor[:, :p]), shift=shift
         ).whitened()
 
     def given_others(self, j: int) -> Whitened:
-        """The law of the position at snapshot `j` given a whole path, whose own entry there is ignored."""
+        """Return the law of the position at snapshot `j` given a whole path.
+
+        The path's own entry at snapshot `j` is ignored.
+        """
         mine = slice(j * self.observed, (j + 1) * self.observed)
         basis, own = thin_qr(self.root[..., mine])
         others = -basis.mT @ self.root
@@ -75,9 +83,8 @@ class PositionLaw:
         return Whitened(others, own, shift, own.diagonal(dim1=-2, dim2=-1).abs().log().sum(-1))
 
     def complete(self, positions: Tensor, generator: Generator | None) -> Tensor:
-        """Full states `(K, paths, n)`, drawn given the positions `(paths, K * d)`."""
+        """Draw full states `(K, paths, n)` given the positions `(paths, K * d)`."""
         mean = affine(self.hidden_shift, (self.hidden_gain, positions))
         hidden = mean + apply(self.hidden_factor, _random.normal(mean.shape, mean, generator))
-        return torch.cat(
-            [part.unflatten(-1, (self.count, -1)) for part in (positions, hidden)], -1
-        ).movedim(1, 0)
+        parts = [part.unflatten(-1, (self.count, -1)) for part in (positions, hidden)]
+        return torch.cat(parts, -1).movedim(1, 0)

@@ -1,4 +1,4 @@
-"""A sparse sample of a kernel's entries, which stands in for the kernel between its sweeps. It is on the CPU."""
+"""A sparse sample of a kernel's entries, which stands in for it between sweeps, on the CPU."""
 
 import numpy as np
 import torch
@@ -10,12 +10,16 @@ from torchbridge.coupling.sweeps import BITS, LEEWAY
 
 
 class SampledKernel:
-    """`exponents` holds the entries, to base 2, as they were at `potential`. None of its rows is empty."""
+    """A sparse sample of a Gibbs kernel, none of whose rows is empty.
+
+    `exponents` holds the entries, to base 2, as they were at `potential`.
+    """
 
     leeway = LEEWAY
 
     def __init__(self, potential: Tensor, exponents: csr_array) -> None:
-        self._potential, self._exponents = potential, exponents
+        self._potential = potential
+        self._exponents = exponents
         self._weights = csr_array(
             (np.empty_like(exponents.data), exponents.indices, exponents.indptr), exponents.shape
         )
@@ -27,12 +31,12 @@ class SampledKernel:
 
     def absorb(self, potential: Tensor, temperature: float, tolerance: float) -> None:
         change = (BITS * (potential - self._potential)).float()
-        values, starts = torch.from_numpy(self._weights.data), self._weights.indptr
+        values = torch.from_numpy(self._weights.data)
+        starts = self._weights.indptr
         torch.index_select(change, 0, torch.from_numpy(self._weights.indices), out=values)
         values += torch.from_numpy(self._exponents.data)
-        values -= torch.from_numpy(
-            np.maximum.reduceat(values.numpy(), starts[:-1]).repeat(np.diff(starts))
-        )
+        row_maxima = np.maximum.reduceat(values.numpy(), starts[:-1])
+        values -= torch.from_numpy(row_maxima.repeat(np.diff(starts)))
         values.div_(temperature).clamp_min_(BITS * FLOOR).exp2_()
 
     def sweep(self, mass: Tensor, scaling: Tensor) -> tuple[Tensor, Tensor]:

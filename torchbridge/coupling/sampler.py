@@ -1,7 +1,8 @@
 """Drawing a sparse sample of a kernel's entries from the tiles of one sweep, on the CPU.
 
-An entry that carries the mass `P` is kept with probability `min(1, (P / level) ** _POWER)`, and divided by that, so
-sums over the sample are unbiased. When the noise is small, that keeps every entry that counts. Exponents are to base 2.
+An entry that carries the mass `P` is kept with probability `min(1, (P / level) ** _POWER)`, and
+divided by that, so sums over the sample are unbiased. When the noise is small, that keeps every
+entry that counts. Exponents are to base 2.
 """
 
 from typing import NamedTuple
@@ -16,7 +17,8 @@ from torchbridge.coupling.sampled_kernel import SampledKernel
 from torchbridge.coupling.sweeps import BITS, ROUGH
 
 # The sample aims at this many entries for each point, within this number in all.
-_EACH, _MOST = 128, 2**22
+_EACH = 128
+_MOST = 2**22
 # But never at fewer for each point than this: such a sample falls apart.
 _LEAST_EACH = 24
 # With fewer points on one side, a sweep of the sample costs too much beside one of the kernel.
@@ -26,13 +28,17 @@ _POWER = 0.8
 # A point with fewer entries than this is given as many more, however light they are.
 _FEW = 32
 # The level is set on this many rows, and lies at most this far below a row's mass.
-_PROBED, _DEEPEST = 32, 1024
+_PROBED = 32
+_DEEPEST = 1024
 # The rows of a tile read one table of random numbers, this far apart.
 _STAGGER = 61
 
 
 class Tile(NamedTuple):
-    """The `exponents` of some `rows`, less a number for each row, in these `columns` or else in all of them."""
+    """The `exponents` of some `rows` of a kernel, less a number for each row.
+
+    They lie in these `columns`, or in all the columns if that is None.
+    """
 
     rows: Tensor
     columns: Tensor | None
@@ -46,22 +52,23 @@ class _Entries(NamedTuple):
 
 
 def sample_size(height: int, width: int) -> int:
-    """The number of entries to aim at, or 0 if a kernel of this shape is not worth sampling."""
+    """Return the number of entries to aim at, or 0 if such a kernel is not worth sampling."""
+    if min(height, width) < _LEAST_SIDE:
+        return 0
     points = max(height, width)
-    return (
-        min(_EACH * points, max(_MOST, _LEAST_EACH * points))
-        if min(height, width) >= _LEAST_SIDE
-        else 0
-    )
+    return min(_EACH * points, max(_MOST, _LEAST_EACH * points))
 
 
 class Sampler:
-    """Samples the kernel between `a` and `b` at `potential`, in which the rows have this `mass`."""
+    """A sampler of the kernel between `a` and `b` at `potential`, whose rows have this `mass`."""
 
     def __init__(
         self, a: Tensor, b: Tensor, mass: Tensor, potential: Tensor, generator: np.random.Generator
     ) -> None:
-        self._a, self._b, self._potential, self._generator = a, b, potential, generator
+        self._a = a
+        self._b = b
+        self._potential = potential
+        self._generator = generator
         self._size = sample_size(len(a), len(b))
         self._each = self._size // len(a)
         # Heavy rows get more entries.
@@ -69,7 +76,8 @@ class Sampler:
         self.depth = self._depth_of_level()
         self._log_sums = torch.empty_like(mass)
         self._noise = self._weights = self._favour.new_empty(0)
-        # Each row adds half of its share to this when its turn comes, so the sample is at most twice its size.
+        # Each row adds half of its share to this when its turn comes, so the sample is at most
+        # twice its size.
         self._allowance = 3 * self._size // 2
         self._rows: list[np.ndarray] = []
         self._counts: list[np.ndarray] = []
@@ -77,29 +85,20 @@ class Sampler:
         self._exponents: list[np.ndarray] = []
 
     def _depth_of_level(self) -> float:
-        """How far below a row's mass the level lies that gives a sample of the right size."""
+        """Return how far below a row's mass the level must lie for a sample of the right size."""
         step = max(1, len(self._a) // _PROBED)
         shares = torch.addmm(self._potential, self._a[::step], self._b.mT)
         shares = shares.sub_(shares.amax(1, keepdim=True)).float().mul_(BITS)
-        shares -= (
-            shares.clamp_min(FLOOR).exp2_().sum(1, keepdim=True).log2_()
-            - self._favour[::step, None]
-        )
-        counts = (
-            shares.neg_()
-            .clamp_(0, _DEEPEST)
-            .round_()
-            .int()
-            .flatten()
-            .bincount(minlength=_DEEPEST + 1)
-            .float()
-        )
+        log_sums = shares.clamp_min(FLOOR).exp2_().sum(1, keepdim=True).log2_()
+        shares -= log_sums - self._favour[::step, None]
+        entry_depths = shares.neg_().clamp_(0, _DEEPEST).round_().int().flatten()
+        counts = entry_depths.bincount(minlength=_DEEPEST + 1).float()
         depths = torch.arange(_DEEPEST + 1, dtype=counts.dtype, device=counts.device)
         sizes = (_POWER * (depths[:, None] - depths)).clamp_(FLOOR, 0).exp2_() @ counts
         return float(np.interp(self._each * len(shares), sizes.numpy(), depths.numpy()))
 
     def room_for(self, exponents: Tensor) -> Tensor:
-        """Where to put the weights of a tile, since `take` still needs its exponents."""
+        """Return a buffer for the weights of a tile, since `take` still needs its exponents."""
         if len(self._weights) < exponents.numel():
             self._weights = exponents.new_empty(len(exponents) * len(self._b))
         return self._weights[: exponents.numel()].view_as(exponents)
@@ -107,46 +106,45 @@ class Sampler:
     def _thresholds(self, shape: torch.Size) -> np.ndarray:
         needed = _STAGGER * shape[0] + len(self._b)
         if len(self._noise) < 2 * needed:
-            self._noise = (
-                torch.from_numpy(1 - self._generator.random(2 * needed, np.float32))
-                .log2_()
-                .div_(_POWER)
-            )
-        return self._noise.as_strided(
-            shape, (_STAGGER, 1), int(self._generator.integers(needed))
-        ).numpy()
+            uniform = torch.from_numpy(1 - self._generator.random(2 * needed, np.float32))
+            self._noise = uniform.log2_().div_(_POWER)
+        offset = int(self._generator.integers(needed))
+        return self._noise.as_strided(shape, (_STAGGER, 1), offset).numpy()
 
     def take(self, tile: Tile, tops: Tensor, sums: Tensor) -> None:
-        """Sample a tile, whose exponents have had `tops` taken off and give `sums`. They are overwritten."""
-        rows, log_sums = tile.rows.numpy(), np.log2(sums.numpy())
+        """Sample a tile, and overwrite its exponents.
+
+        The exponents have had `tops` taken off, and give the row `sums`.
+        """
+        rows = tile.rows.numpy()
+        log_sums = np.log2(sums.numpy())
         self._log_sums.numpy()[rows] = tops.numpy() + log_sums
         lift = self.depth + self._favour.numpy()[rows]
         scores = tile.exponents.add_(torch.from_numpy(lift - log_sums)[:, None]).numpy()
         thresholds = self._thresholds(tile.exponents.shape)
         self._allowance += self._each // 2 * len(rows)
-        places, cut = np.flatnonzero(scores > thresholds), 1.0
+        places = np.flatnonzero(scores > thresholds)
+        cut = 1.0
         while len(places) + len(rows) > self._allowance:
             scores -= cut
             lift -= cut
-            places, cut = np.flatnonzero(scores > thresholds), 2 * cut
+            places = np.flatnonzero(scores > thresholds)
+            cut = 2 * cut
         firsts = np.arange(len(rows) + 1) * scores.shape[1]
         counts = np.diff(np.searchsorted(places, firsts))
         if not counts.all():
             empty = np.flatnonzero(counts == 0)
-            places, counts = (
-                np.sort(np.append(places, firsts[empty] + scores[empty].argmax(1))),
-                counts.clip(1),
-            )
-        exponents, columns = scores.ravel().take(places), places - firsts[:-1].repeat(counts)
+            places = np.sort(np.append(places, firsts[empty] + scores[empty].argmax(1)))
+            counts = counts.clip(1)
+        exponents = scores.ravel().take(places)
+        columns = places - firsts[:-1].repeat(counts)
         exponents -= _POWER * np.minimum(exponents, 0) + lift.repeat(counts)
         self._allowance -= len(places)
         self._rows.append(rows)
         self._counts.append(counts)
-        self._columns.append(
-            (columns if tile.columns is None else tile.columns.numpy().take(columns)).astype(
-                np.int32
-            )
-        )
+        if tile.columns is not None:
+            columns = tile.columns.numpy().take(columns)
+        self._columns.append(columns.astype(np.int32))
         self._exponents.append(exponents)
 
     def finish(self) -> SampledKernel:
@@ -155,14 +153,16 @@ class Sampler:
         drawn = csr_array(
             (np.concatenate(self._exponents), np.concatenate(self._columns), starts), shape
         )
-        self._columns, self._exponents = [], []
+        self._columns = []
+        self._exponents = []
         drawn = drawn[np.concatenate(self._rows).argsort()]
         return SampledKernel(self._potential, _with_entries(drawn, self._links(drawn)))
 
     def _links(self, drawn: csr_array) -> _Entries:
-        """Further entries for the points that have few.
+        """Return further entries for the points that have few.
 
-        Without them the sample falls into islands whose masses do not balance, and whose potentials run away.
+        Without them the sample falls into islands whose masses do not balance, and whose potentials
+        run away.
         """
         few = min(_FEW, self._size // max(drawn.shape) // 3)
         left = torch.cat(
@@ -172,22 +172,26 @@ class Sampler:
             [self._b, torch.ones_like(self._b[:, :1]), BITS * self._potential[:, None]], 1
         )
         if self._log_sums.abs().max() + self._potential.abs().max() < ROUGH:
-            left, right = left.float(), right.float()
+            left = left.float()
+            right = right.float()
         rows = np.flatnonzero(np.diff(drawn.indptr) < few)
         columns = np.flatnonzero(np.bincount(drawn.indices, minlength=len(right)) < few)
-        across, down = self._heavy(left, rows, right, few), self._heavy(right, columns, left, few)
+        across = self._heavy(left, rows, right, few)
+        down = self._heavy(right, columns, left, few)
         turned = _Entries(rows=down.columns, columns=down.rows, exponents=down.exponents)
         return _Entries(*map(np.concatenate, zip(across, turned)))
 
     def _heavy(self, left: Tensor, rows: np.ndarray, right: Tensor, count: int) -> _Entries:
-        """For `rows` of `left @ right.mT`, the greatest entry in each of `count` random parts of the columns."""
+        """For `rows` of `left @ right.mT`, find the greatest entry in each part of the columns.
+
+        The columns are split at random into `count` parts.
+        """
         length = -(-len(right) // count)
         order = np.resize(self._generator.permutation(len(right)), count * length)
-        shuffled, step = right[order].mT.contiguous(), max(1, BLOCK // len(order))
-        columns, exponents = (
-            np.empty((len(rows), count), np.int64),
-            np.empty((len(rows), count), np.float32),
-        )
+        shuffled = right[order].mT.contiguous()
+        step = max(1, BLOCK // len(order))
+        columns = np.empty((len(rows), count), np.int64)
+        exponents = np.empty((len(rows), count), np.float32)
         for first in range(0, len(rows), step):
             block = (left[rows[first : first + step]] @ shuffled).view(-1, count, length).numpy()
             best = block.argmax(2)
@@ -205,11 +209,10 @@ def _with_entries(matrix: csr_array, entries: _Entries) -> csr_array:
     places = np.searchsorted(keys, wanted)
     known = keys.take(places, mode="clip") == wanted
     matrix.data[places[known]] = entries.exponents[which[known]]
-    places, new = places[~known], which[~known]
-    starts = matrix.indptr + np.append(
-        0, np.bincount(entries.rows[new], minlength=height).cumsum()
-    ).astype(np.int32)
+    places = places[~known]
+    new = which[~known]
+    added = np.bincount(entries.rows[new], minlength=height).cumsum()
+    starts = matrix.indptr + np.append(0, added).astype(np.int32)
     exponents = np.insert(matrix.data, places, entries.exponents[new])
-    return csr_array(
-        (exponents, np.insert(matrix.indices, places, entries.columns[new]), starts), matrix.shape
-    )
+    columns = np.insert(matrix.indices, places, entries.columns[new])
+    return csr_array((exponents, columns, starts), matrix.shape)

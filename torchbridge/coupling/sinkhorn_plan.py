@@ -1,9 +1,9 @@
 """Entropic optimal transport for the cost `|a - b|^2 / 2` with regularisation 1.
 
 Whitened by a system's transition, that is the Schrödinger coupling for the system. The iteration is
-Sinkhorn's, on a kernel with the potential absorbed, with the temperature lowered in stages and Anderson
-acceleration under a safeguard. A problem too large for a stored kernel starts from subsets instead of cooling, and
-most of its sweeps are of a sample of the kernel.
+Sinkhorn's, on a kernel with the potential absorbed, with the temperature lowered in stages and
+Anderson acceleration under a safeguard. A problem too large for a stored kernel starts from subsets
+instead of cooling, and most of its sweeps are of a sample of the kernel.
 """
 
 import math
@@ -58,20 +58,22 @@ def sinkhorn(
 ) -> Plan:
     """Couple the float64 points `a` and `b`, whose positive masses each sum to 1.
 
-    With a finite `penalty`, the marginal of `b` may depart from `mass_b` at that price for each nat of KL divergence.
-    `start` holds the `log_weights` of a similar plan, and saves the cooling.
+    With a finite `penalty`, the marginal of `b` may depart from `mass_b` at that price for each nat
+    of KL divergence. `start` holds the `log_weights` of a similar plan, and saves the cooling.
     """
     with torch.autocast(a.device.type, enabled=False):
         # Moving either set leaves the plan as it is, and centring keeps the exponents small.
-        centre_a, centre_b = mass_a @ a, mass_b @ b
+        centre_a = mass_a @ a
+        centre_b = mass_b @ b
         a, b = a - centre_a, b - centre_b
         check_spread(a, b)
-        # The iteration amplifies rounding errors. Snapping the points to a grid far finer than the tolerance
-        # gives the same plan, and so the same draws, for the same data in other units.
+        # The iteration amplifies rounding errors. Snapping the points to a grid far finer than the
+        # tolerance gives the same plan, and so the same draws, for the same data in other units.
         grid = 2.0 ** math.floor(math.log2(tolerance / 64))
         near_a, near_b = ((x / grid).round() * grid for x in (a, b))
         columns = Columns(mass_b, penalty, b.square().sum(-1) / 2 + b @ (centre_b - centre_a))
-        error, used = math.inf, 0
+        error = math.inf
+        used = 0
         if start is not None:
             warm = ((start - columns.lean) / grid).round() * grid
             limit = min(_WARM_SWEEPS, max_iterations // 2)
@@ -115,31 +117,39 @@ def _resume(
 def _solve(
     a: Tensor, b: Tensor, mass_a: Tensor, columns: Columns, tolerance: float, budget: int
 ) -> tuple[Tensor, float, int]:
-    kernel, mass_b = _kernel(a, b), columns.mass
+    kernel = _kernel(a, b)
+    mass_b = columns.mass
     if isinstance(kernel, TiledKernel):
         start = _from_subsets(a, b, mass_a, columns, budget)
         return iterate_by_samples(kernel, mass_a, columns, start, tolerance, budget)
     spread_a, spread_b = (
         float(mass @ x.square().sum(-1)) for mass, x in ((mass_a, a), (mass_b, b))
     )
-    temperature = 2.0 ** round(
-        math.log2(max(1.0, math.sqrt(spread_a * spread_b / a.shape[1]) * _START))
-    )
+    typical_difference = math.sqrt(spread_a * spread_b / a.shape[1])
+    temperature = 2.0 ** round(math.log2(max(1.0, typical_difference * _START)))
     potential = (
         temperature * mass_b.log()
         - math.sqrt(spread_a / (spread_b or 1.0)) * b.square().sum(-1) / 2
     )
-    used, warmer = 0, None
+    used = 0
+    warmer: tuple[float, Tensor] | None = None
     while temperature > 1:
-        # Errors that a warm stage leaves take far longer to remove in a cold one, so a long descent is made with care.
+        # Errors that a warm stage leaves take far longer to remove in a cold one, so a long descent
+        # is made with care.
         goal = max(tolerance, _ROUGH / temperature)
         solved, _, steps = iterate(
             kernel, mass_a, columns, potential, temperature, goal, (budget - used) // 4
         )
         colder = max(1.0, temperature / (4 if steps <= _EASY else 2))
-        slope = mass_b.log() if warmer is None else (warmer[1] - solved) / (warmer[0] - temperature)
-        used, warmer = used + steps, (temperature, solved)
-        potential, temperature = solved + slope * (colder - temperature), colder
+        if warmer is None:
+            slope = mass_b.log()
+        else:
+            warmer_temperature, warmer_solved = warmer
+            slope = (warmer_solved - solved) / (warmer_temperature - temperature)
+        used += steps
+        warmer = (temperature, solved)
+        potential = solved + slope * (colder - temperature)
+        temperature = colder
     potential, error, steps = iterate(
         kernel, mass_a, columns, potential, 1.0, tolerance, budget - used
     )
@@ -147,8 +157,9 @@ def _solve(
 
 
 def _from_subsets(a: Tensor, b: Tensor, mass_a: Tensor, columns: Columns, budget: int) -> Tensor:
-    """A start for a problem too large to keep: solve on subsets, and extend that potential to every `b`."""
+    """Find a start for a problem too large to keep: solve on subsets, and extend to every `b`."""
     size = math.isqrt(min(KEPT_UP_TO // 4, math.ceil(_SUBSET * len(a) * len(b))))
-    (i, p), (j, q) = spread_subset(a, mass_a, size), spread_subset(b, columns.mass, size)
+    i, p = spread_subset(a, mass_a, size)
+    j, q = spread_subset(b, columns.mass, size)
     potential = _solve(a[i], b[j], p, Columns(q, columns.penalty, columns.lean[j]), 0.01, budget)[0]
     return extend(a[i], p, b[j], potential, b, columns)

@@ -11,8 +11,10 @@ from torch import Tensor
 from torchbridge.coupling.kernel import BLOCK, weights_
 from torchbridge.coupling.sweeps import GibbsKernel, depth_that_counts
 
-# A kernel on the CPU is thinned if it has this many entries, and no more than this share of them count.
-_LEAST_THINNED, _SPARSE = 2**17, 0.06
+# A kernel on the CPU is thinned if it has this many entries, and no more than this share of them
+# count.
+_LEAST_THINNED = 2**17
+_SPARSE = 0.06
 # Where points lie far apart, any row may turn to entries that have no weight yet.
 _LEAST_DEPTH = 20
 # Up to this share, further entries cost less than the rebuilding that they put off.
@@ -22,6 +24,8 @@ _CACHED = 2**18
 
 
 class StoredKernel(GibbsKernel):
+    """A Gibbs kernel that is built once for each absorbed potential and kept between sweeps."""
+
     def __init__(self, a: Tensor, b: Tensor) -> None:
         super().__init__(a, b)
         self._rows = min(len(a), max(1, BLOCK // len(b))) if a.device.type == "cpu" else len(a)
@@ -29,7 +33,8 @@ class StoredKernel(GibbsKernel):
         self._whole: Tensor | None = None
 
     def _build(self, left: Tensor, right: Tensor, tolerance: float) -> None:
-        self._sparse, self.spare = None, math.inf
+        self._sparse = None
+        self.spare = math.inf
         if left.device.type == "cpu" and len(left) * len(right) > _LEAST_THINNED:
             self._thin(left, right, tolerance)
         if self._sparse is None:
@@ -45,29 +50,31 @@ class StoredKernel(GibbsKernel):
 
     def _fill(self, left: Tensor, right: Tensor) -> None:
         if self._whole is None:
-            # NumPy asks for large pages, which spares a fault for every few kilobytes.
-            shape, on_cpu = (len(left), len(right)), left.device.type == "cpu"
-            self._whole = (
-                torch.from_numpy(np.empty(shape, np.float32))
-                if on_cpu
-                else left.float().new_empty(shape)
-            )
+            shape = (len(left), len(right))
+            if left.device.type == "cpu":
+                # NumPy asks for large pages, which spares a fault for every few kilobytes.
+                self._whole = torch.from_numpy(np.empty(shape, np.float32))
+            else:
+                self._whole = left.float().new_empty(shape)
         columns = right.mT.contiguous()
         for part, kept in zip(left.split(self._rows), self._whole.split(self._rows)):
             block = torch.mm(part, columns, out=kept if part.dtype == kept.dtype else None)
             kept.copy_(weights_(block.sub_(block.amax(1, keepdim=True)).float()))
 
     def _few_entries(self, left: Tensor, right: Tensor, depth: int) -> csr_array | None:
-        """The entries within `depth` of their row's greatest, or None if they are too many."""
-        room, width, found = int(_SPARSE * len(left) * len(right)), len(right), 0
-        columns, values = np.empty(room, np.int32), np.empty(room, np.float32)
+        """Return the entries within `depth` of their row's greatest, or None if too many are."""
+        room = int(_SPARSE * len(left) * len(right))
+        width = len(right)
+        found = 0
+        columns = np.empty(room, np.int32)
+        values = np.empty(room, np.float32)
         starts = np.zeros(len(left) + 1, np.int32)
-        tile, right = left.new_empty(self._rows, width), right.mT.contiguous()
+        tile = left.new_empty(self._rows, width)
+        right = right.mT.contiguous()
         marks = np.empty(tile.shape, bool)
         for first in range(0, len(left), self._rows):
-            block = torch.mm(
-                left[first : first + self._rows], right, out=tile[: len(left) - first]
-            ).numpy()
+            part = left[first : first + self._rows]
+            block = torch.mm(part, right, out=tile[: len(left) - first]).numpy()
             top = block.max(1)
             places = np.flatnonzero(
                 np.greater_equal(block, (top - depth)[:, None], out=marks[: len(block)])
@@ -77,9 +84,8 @@ class StoredKernel(GibbsKernel):
             row = places // width
             columns[found : found + len(places)] = places - row * width
             values[found : found + len(places)] = np.exp(block.ravel()[places] - top[row])
-            starts[first + 1 : first + 1 + len(block)] = found + np.searchsorted(
-                row, np.arange(len(block)), "right"
-            )
+            row_ends = np.searchsorted(row, np.arange(len(block)), "right")
+            starts[first + 1 : first + 1 + len(block)] = found + row_ends
             found += len(places)
         return csr_array((values[:found], columns[:found], starts), (len(left), width))
 
@@ -88,7 +94,8 @@ class StoredKernel(GibbsKernel):
             sums = torch.from_numpy(self._sparse @ scaling.numpy())
             return sums, torch.from_numpy(self._sparse.T @ (mass / sums).numpy()) * scaling
         assert self._whole is not None
-        sums, columns = torch.empty_like(mass), torch.zeros_like(scaling)
+        sums = torch.empty_like(mass)
+        columns = torch.zeros_like(scaling)
         # Both products are taken while a block is cached, so the memory is read once.
         rows = max(1, _CACHED // len(scaling)) if mass.device.type == "cpu" else len(mass)
         for block, given, found in zip(self._whole.split(rows), mass.split(rows), sums.split(rows)):

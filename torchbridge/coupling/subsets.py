@@ -1,4 +1,4 @@
-"""A small problem that stands for a large one, and the way back from its potential to the large one's."""
+"""A small problem that stands for a large one, and the extension of its potential to that one."""
 
 import math
 
@@ -15,7 +15,7 @@ _PICKS = 2
 
 
 def spread_subset(points: Tensor, mass: Tensor, size: int) -> tuple[Tensor, Tensor]:
-    """The indices and masses of at most `size` points, among which every region has its share of the mass."""
+    """Return the indices and masses of at most `size` points, giving every region its share."""
     every = torch.arange(len(points), device=points.device)
     if len(points) <= size:
         return every, mass
@@ -28,11 +28,13 @@ def spread_subset(points: Tensor, mass: Tensor, size: int) -> tuple[Tensor, Tens
 def extend(
     few_a: Tensor, mass_a: Tensor, few_b: Tensor, potential: Tensor, b: Tensor, columns: Columns
 ) -> Tensor:
-    """The potential that gives every `b` its mass from `few_a`, whose plan with `few_b` has `potential`."""
+    """Return the potential that gives every `b` its mass from `few_a`.
+
+    `potential` is that of the plan between `few_a` and `few_b`.
+    """
     rows = mass_a.log() - log_sums(few_a, few_b, potential + few_b.square().sum(-1) / 2)
     size = max(b.square().sum(-1).max(), few_a.square().sum(-1).max(), rows.abs().max())
     terms = (part.float() if size < ROUGH else part for part in (b, few_a, rows))
     arriving = log_sums(*terms) + b.square().sum(-1) / 2
-    return columns.mass.log() - (arriving + columns.lean / columns.penalty) / (
-        1 + 1 / columns.penalty
-    )
+    arriving = arriving + columns.lean / columns.penalty
+    return columns.mass.log() - arriving / (1 + 1 / columns.penalty)

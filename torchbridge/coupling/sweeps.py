@@ -1,4 +1,4 @@
-"""The kernel that Sinkhorn's iteration sweeps over: what its stored and its recomputed form have in common."""
+"""The Gibbs kernel that Sinkhorn's iteration sweeps over, whether stored or recomputed."""
 
 import math
 from abc import ABC, abstractmethod
@@ -9,9 +9,13 @@ from torch import Tensor
 from torchbridge.coupling.kernel import FLOOR
 
 # Thinning may drop this share of the tolerance, as judged on this many rows.
-_DROPPED, _PROBED = 0.02, 64
-# How far the log-scalings may stray: all of them in a whole kernel and in a thinned one, and nearly all at the end.
-LEEWAY, _THIN_LEEWAY, _FINAL_LEEWAY = 20.0, 8.0, 2.0
+_DROPPED = 0.02
+_PROBED = 64
+# How far the log-scalings may stray: all of them in a whole kernel and in a thinned one, and nearly
+# all at the end.
+LEEWAY = 20.0
+_THIN_LEEWAY = 8.0
+_FINAL_LEEWAY = 2.0
 # Turns an exponent into one to base 2.
 BITS = math.log2(math.e)
 # Up to this size, float32 gives exponents to a hundredth, which is enough to steer by.
@@ -19,25 +23,30 @@ ROUGH = 1e5
 
 
 class GibbsKernel(ABC):
-    """`exp((a_i . b_j + potential_j) / temperature)`, with each row scaled to a maximum of 1.
+    """The kernel `exp((a_i . b_j + potential_j) / temperature)`, with row maxima scaled to 1.
 
-    Absorbing the potential keeps the entries that matter near 1, so float32 holds them at any temperature. At a low
-    temperature nearly all the entries are negligible, and the kernel is thinned to the others.
+    Absorbing the potential keeps the entries that matter near 1, so float32 holds them at any
+    temperature. At a low temperature nearly all the entries are negligible, and the kernel is
+    thinned to the others.
     """
 
     def __init__(self, a: Tensor, b: Tensor) -> None:
-        self.a, self.b = a, b
+        self.a = a
+        self.b = b
         # How much deeper than it had to the thinning went. Half of that is further leeway.
         self.spare = math.inf
         self._reach = float(a.norm(dim=1).max() * b.norm(dim=1).max())
 
     @property
     def leeway(self) -> float:
-        """How far the log-scalings may stray before the entries that were rounded off could matter."""
+        """How far the log-scalings may stray before the entries rounded off could matter."""
         return min(LEEWAY, _THIN_LEEWAY + self.spare / 2)
 
     def is_exact_for(self, log_scalings: Tensor, mass: Tensor, tolerance: float) -> bool:
-        """Whether a sweep with these log-scalings of columns with this mass is as good as the whole kernel's."""
+        """Return whether a sweep with these log-scalings is as good as the whole kernel's.
+
+        `mass` is the mass of the columns.
+        """
         strayed = (log_scalings - mass @ log_scalings).abs() > _FINAL_LEEWAY + self.spare / 2
         return bool(mass @ strayed.to(mass) < tolerance / 10)
 
@@ -53,14 +62,21 @@ class GibbsKernel(ABC):
 
     @abstractmethod
     def sweep(self, mass: Tensor, scaling: Tensor) -> tuple[Tensor, Tensor]:
-        """Scale the columns, then give each row its `mass`. Returns the rows' sums before, and the columns' after."""
+        """Scale the columns, and then give each row its `mass`.
+
+        Returns the rows' sums before the rows are scaled, and the columns' sums after.
+        """
 
 
 def depth_that_counts(left: Tensor, right: Tensor, tolerance: float) -> tuple[int, list[float]]:
-    """How far below its row's maximum an exponent still counts, and the share of the entries within each depth."""
+    """Return how far below its row's maximum an exponent still counts.
+
+    The second value is the share of the entries within each depth.
+    """
     probe = left[:: max(1, len(left) // _PROBED)] @ right.mT
     probe = probe.sub_(probe.amax(1, keepdim=True)).clamp_min_(FLOOR).float()
-    shares, depths = probe.softmax(1).flatten() / len(probe), probe.neg_().long().flatten()
+    shares = probe.softmax(1).flatten() / len(probe)
+    depths = probe.neg_().long().flatten()
     beyond = depths.bincount(shares, 1 - int(FLOOR)).flip(0).cumsum(0).flip(0)
     within = (depths + 1).bincount(minlength=2 - int(FLOOR)).cumsum(0) / len(depths)
     return int((beyond > _DROPPED * tolerance).sum()), within.tolist()
