@@ -1,7 +1,10 @@
-"""Constant `A`, offset and noise from the snapshots' means and covariances, which such a system carries exactly.
+"""Fitting a constant `A`, offset and noise to the snapshots' means and covariances.
 
-The fit maximises the Gaussian likelihood of the snapshots. It first predicts each from the one before, which tolerates
-a wrong model, and then all from one first law, which is more precise and is kept if it fits within sampling error.
+Such a system carries means and covariances exactly.
+
+The fit maximises the Gaussian likelihood of the snapshots. It first predicts each from the one
+before, which tolerates a wrong model, and then all from one first law, which is more precise and is
+kept if it fits within sampling error.
 """
 
 from collections.abc import Sequence
@@ -24,7 +27,11 @@ _BUDGET = 6e10
 
 
 class Moments(NamedTuple):
-    """In standard units: `times` `(K,)`, `means` `(K, d)`, `covariances` `(K, d, d)` and effective `sizes` `(K,)`."""
+    """The snapshots' moments, in standard units.
+
+    The shapes are `times` `(K,)`, `means` `(K, d)`, `covariances` `(K, d, d)` and effective `sizes`
+    `(K,)`.
+    """
 
     times: Tensor
     means: Tensor
@@ -39,11 +46,11 @@ class Moments(NamedTuple):
         weights: Sequence[Tensor],
         units: StandardUnits,
     ) -> "Moments":
-        means, covariances = map(
-            torch.stack, zip(*(moments(units.points(x), w.cpu()) for x, w in zip(clouds, weights)))
-        )
+        each = [moments(units.points(x), w.cpu()) for x, w in zip(clouds, weights)]
+        means, covariances = map(torch.stack, zip(*each))
         sizes = torch.stack([1 / w.square().sum().cpu() for w in weights])
-        # Few points in many dimensions give a singular covariance, so it is drawn towards its diagonal.
+        # Few points in many dimensions give a singular covariance, so it is drawn towards its
+        # diagonal.
         pull = (means.shape[1] / sizes).square().clamp_max(0.5)[:, None, None]
         diagonal = torch.diag_embed(covariances.diagonal(dim1=-2, dim2=-1))
         return cls(
@@ -54,12 +61,11 @@ class Moments(NamedTuple):
         )
 
     def redrawn(self, generator: Generator | None) -> "Moments":
-        """As another sample of the same sizes might have given them."""
-        roots, scale = torch.linalg.cholesky(self.covariances), self.sizes.rsqrt()[:, None, None]
-        shift, tilt = (
-            _random.normal(shape, roots, generator) * scale
-            for shape in (roots[..., :1].shape, roots.shape)
-        )
+        """Return the moments as another sample of the same sizes might have given them."""
+        roots = torch.linalg.cholesky(self.covariances)
+        scale = self.sizes.rsqrt()[:, None, None]
+        shift = _random.normal(roots[..., :1].shape, roots, generator) * scale
+        tilt = _random.normal(roots.shape, roots, generator) * scale
         turned = roots + roots @ tilt / 2**0.5
         return self._replace(
             means=self.means + (roots @ shift)[..., 0], covariances=turned @ turned.mT
@@ -67,34 +73,40 @@ class Moments(NamedTuple):
 
 
 class Constant(NamedTuple):
-    """`dx = (A x + offset) dt + B dw`, in standard units."""
+    """The system `dx = (A x + offset) dt + B dw`, in standard units."""
 
     A: Tensor
     offset: Tensor
     B: Tensor
 
     def steps(self, h: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The matrices, shifts and covariances over the durations `h`: a short series, then doubling."""
-        h, identity = h[:, None, None] / 2**_DOUBLINGS, eye(len(self.A), self.A)
-        Ah, noise = self.A * h, self.B @ self.B.mT * h
+        """Return the transition's matrices, shifts and covariances over the durations `h`.
+
+        A short series gives them over a fraction of `h`, and doubling does the rest.
+        """
+        h = h[:, None, None] / 2**_DOUBLINGS
+        identity = eye(len(self.A), self.A)
+        Ah = self.A * h
+        noise = self.B @ self.B.mT * h
         mean = identity + Ah @ (identity + Ah @ (identity + Ah / 4) / 3) / 2
-        matrix, shift = identity + Ah @ mean, mean @ self.offset[:, None] * h
+        matrix = identity + Ah @ mean
+        shift = mean @ self.offset[:, None] * h
         covariance = mean @ noise @ mean.mT + Ah @ noise @ Ah.mT / 12
         for _ in range(_DOUBLINGS):
-            matrix, shift, covariance = (
-                matrix @ matrix,
-                matrix @ shift + shift,
-                matrix @ covariance @ matrix.mT + covariance,
-            )
+            squared = matrix @ matrix
+            shift = matrix @ shift + shift
+            covariance = matrix @ covariance @ matrix.mT + covariance
+            matrix = squared
         return matrix, shift, covariance
 
 
 def _deviance(seen: Moments, means: Tensor, covariances: Tensor, first: int) -> Tensor:
-    """Twice the negative log-likelihood of the snapshots from `first` on, less that of their own moments."""
-    root, own = (
-        torch.linalg.cholesky_ex(covariances).L,
-        torch.linalg.cholesky(seen.covariances[first:]),
-    )
+    """Return the deviance of the snapshots from `first` on.
+
+    That is twice their negative log-likelihood, less the same under their own moments.
+    """
+    root = torch.linalg.cholesky_ex(covariances).L
+    own = torch.linalg.cholesky(seen.covariances[first:])
     ratio = torch.linalg.solve_triangular(
         root, torch.cat([own, seen.means[first:, :, None] - means], -1), upper=False
     )
@@ -110,7 +122,8 @@ def _solve(
     prior: float,
     centre: Tensor | float = 0.0,
 ) -> tuple[Constant, float]:
-    dim, count = len(start.A), len(seen.times)
+    dim = len(start.A)
+    count = len(seen.times)
     gaps, which = seen.times.diff().round(decimals=6).unique(return_inverse=True)
     root = torch.linalg.cholesky(seen.covariances[0])
     free = [
@@ -125,7 +138,8 @@ def _solve(
             carried = matrix @ seen.covariances[:-1] @ matrix.mT + noise + tiny
             return _deviance(seen, matrix @ seen.means[:-1, :, None] + shift, carried, 1)
         first = root + root @ free[4]
-        means, covariances = [seen.means[0, :, None] + root @ free[3]], [first @ first.mT]
+        means = [seen.means[0, :, None] + root @ free[3]]
+        covariances = [first @ first.mT]
         for j in range(count - 1):
             means.append(matrix[j] @ means[-1] + shift[j])
             covariances.append(matrix[j] @ covariances[-1] @ matrix[j].mT + noise[j] + tiny)
@@ -138,9 +152,11 @@ def _solve(
 
 
 class ConstantDriftFit(NamedTuple):
-    """`misfit` is the deviance per degree of freedom, about 1 for a true model.
+    """A fitted constant system, and how well it fits.
 
-    `whole` is the kind of fit, and `prior` the variance that it allowed an entry of `A`.
+    `misfit` is the deviance per degree of freedom, about 1 for a true model. `whole` says whether
+    all the snapshots were predicted from one first law, and `prior` is the variance that the fit
+    allowed an entry of `A`.
     """
 
     system: Constant
@@ -157,7 +173,8 @@ def fit(seen: Moments, effort: float = 1.0) -> ConstantDriftFit:
         (seen.means[-1] - seen.means[0]) / seen.times.diff().sum(),
         spread.diag() / 3,
     )
-    # At first the prior allows rates of about two in a gap, and then entries about as large as those found.
+    # At first the prior allows rates of about two in a gap, and then entries about as large as
+    # those found.
     prior = 4 / dim
     stepwise, deviance = _solve(seen, start, False, effort, prior)
     freedom = (len(seen.times) - 1) * dim * (dim + 3) / 2
@@ -171,15 +188,19 @@ def fit(seen: Moments, effort: float = 1.0) -> ConstantDriftFit:
 
 
 def uncertainty(seen: Moments, found: ConstantDriftFit, generator: Generator | None) -> float:
-    """By what share `A` changes when it is fitted again: to other samples, and with the prior centred elsewhere."""
+    """Return the share by which `A` changes when it is fitted again.
+
+    Each refit is to another sample, and has its prior centred elsewhere.
+    """
     A, offset, B = found.system
-    size, changes = max(float(A.norm()), 0.05 * len(A) ** 0.5), []
+    size = max(float(A.norm()), 0.05 * len(A) ** 0.5)
+    changes = []
     for _ in range(3 if len(A) <= _FEW else 1):
         away = _random.normal(A.shape, A, generator)
         # Turning a cloud within its own covariance is what snapshots see least.
-        away = torch.linalg.solve(
-            seen.covariances.mean(0), (away - away.mT if len(A) > 1 else away).mT
-        ).mT
+        if len(A) > 1:
+            away = away - away.mT
+        away = torch.linalg.solve(seen.covariances.mean(0), away.mT).mT
         away = away * (0.7 * size / away.norm())
         start = Constant(A + away, offset - away @ seen.means.mean(0), B)
         again = _solve(seen.redrawn(generator), start, found.whole, 0.5, found.prior, A + away)[0]

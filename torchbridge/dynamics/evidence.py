@@ -24,20 +24,22 @@ def wins(scores: Sequence[float], against: Sequence[float]) -> bool:
 
 
 def lags(first_scores: Sequence[float], against: Sequence[float]) -> bool:
-    """Whether a candidate has been tried on most hidden snapshots, and has done clearly better on none.
+    """Return whether a candidate was tried on most hidden snapshots and clearly won on none.
 
-    One bad loss does not end it: a drift that misses the hardest snapshot may still win by far on the others.
+    One bad loss does not end it: a drift that misses the hardest snapshot may still win by far on
+    the others.
     """
     gains = (log_odds([ours], [theirs]) for ours, theirs in zip(first_scores, against))
     return 2 * len(first_scores) > len(against) and max(gains) < 1
 
 
 def blend(none: Sequence[float], half: Sequence[float], whole: Sequence[float]) -> float:
-    """The mean of a share from 0 to 1 under a flat prior, given the scores at those ends and half-way."""
-    middle, end, shares = (
-        log_odds(half, none),
-        log_odds(whole, none),
-        torch.linspace(0, 1, 101, dtype=torch.float64),
-    )
+    """Return the posterior mean of a share from 0 to 1, under a flat prior.
+
+    The arguments are the scores at the shares 0, 1/2 and 1.
+    """
+    middle = log_odds(half, none)
+    end = log_odds(whole, none)
+    shares = torch.linspace(0, 1, 101, dtype=torch.float64)
     odds = shares * (4 * middle - end) + shares**2 * (2 * end - 4 * middle)
     return float(odds.softmax(0) @ shares)

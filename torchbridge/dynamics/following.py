@@ -1,4 +1,4 @@
-"""From a drift to a linear system: regress it on the state over the moving population, cell by cell in time."""
+"""Linearising a drift: regress it on the state over the moving population, cell by cell in time."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -17,7 +17,10 @@ _MOST_GAPS_BEYOND = 8
 
 
 class DriftTable(NamedTuple):
-    """`A` `(E, d, d)` and `offset` `(E, d)` between `E + 1` edges, in standard units."""
+    """A linear drift that is constant in each of `E` cells of time, in standard units.
+
+    `A` is `(E, d, d)` and `offset` is `(E, d)`, between `E + 1` edges.
+    """
 
     edges: Tensor
     A: Tensor
@@ -25,8 +28,10 @@ class DriftTable(NamedTuple):
 
 
 def beyond(drift: Drift, series: Series) -> list[Leg]:
-    """The last snapshot carried on for as long again as the data lasts, or for a few gaps."""
-    x, legs, last = series.clouds[-1], [], series.times[-1]
+    """Carry the last snapshot on for as long again as the data lasts, or for a few gaps."""
+    x = series.clouds[-1]
+    legs = []
+    last = series.times[-1]
     for gap in range(min(_MOST_GAPS_BEYOND, len(series.times) - 1)):
         times = shooting.grid(last + gap, last + gap + 1)
         paths = shooting.push(drift, x, times)
@@ -37,18 +42,22 @@ def beyond(drift: Drift, series: Series) -> list[Leg]:
 
 def follow(drift: Drift, legs: Sequence[Leg]) -> DriftTable:
     dim = legs[0].paths.shape[-1]
-    stride, edges, slopes, offsets = 1 if dim <= _FINE_UP_TO else 2, [legs[0].times[:1]], [], []
+    stride = 1 if dim <= _FINE_UP_TO else 2
+    edges = [legs[0].times[:1]]
+    slopes = []
+    offsets = []
     for leg in legs:
-        times, paths = leg.times[::stride], leg.paths[::stride]
+        times = leg.times[::stride]
+        paths = leg.paths[::stride]
         velocities = torch.stack(list(map(drift, times.tolist(), paths)))
         # The cubic through each cell's ends gives the states at its middle.
         middles = (paths[:-1] + paths[1:]) / 2 - velocities.diff(dim=0) * (times[1] - times[0]) / 8
         moving = torch.stack(list(map(drift, ((times[:-1] + times[1:]) / 2).tolist(), middles)))
-        x, v = (
-            torch.cat([ends[:-1], *[mid] * 4, ends[1:]], 1)
-            for ends, mid in ((paths, middles), (velocities, moving))
-        )
-        centre, mean = x.mean(1, keepdim=True), v.mean(1, keepdim=True)
+        # Simpson's rule weighs the middle four times as much as each end.
+        x = torch.cat([paths[:-1], *[middles] * 4, paths[1:]], 1)
+        v = torch.cat([velocities[:-1], *[moving] * 4, velocities[1:]], 1)
+        centre = x.mean(1, keepdim=True)
+        mean = v.mean(1, keepdim=True)
         scatter = (x - centre).mT @ (x - centre)
         ridge = 1e-4 * scatter.diagonal(dim1=-2, dim2=-1).mean(-1)[:, None, None] + 1e-12
         A = torch.linalg.solve(scatter + ridge * eye(dim, x), (x - centre).mT @ (v - mean)).mT

@@ -1,4 +1,4 @@
-"""A forecast as it has been chosen: how points move on, how parts grow, and the report of that."""
+"""A chosen forecast: how points move on, how parts grow, and the report of that."""
 
 import math
 from itertools import pairwise
@@ -15,7 +15,11 @@ from torchbridge.dynamics.ways import Mover
 
 
 class Pace(NamedTuple):
-    """A way is followed for this `share` of the first typical gap. Each later gap has `kept` times that of the last."""
+    """The speed at which a way of forecasting is followed.
+
+    It is followed for this `share` of the first typical gap. Each later gap has `kept` times the
+    share of the one before.
+    """
 
     share: float
     kept: float
@@ -27,14 +31,17 @@ class Pace(NamedTuple):
 
 
 class ForecastErrors(NamedTuple):
-    """In the last test, the mean went `astray` and the variance fell short by `lacking`, each per unit of time."""
+    """The errors of a forecast in its last test, each per unit of time.
+
+    The mean was off by `astray`, and the variance fell short by `lacking`.
+    """
 
     astray: Tensor
     lacking: Tensor
 
 
 class Motion(NamedTuple):
-    """In standard units. The `probes` are points of the last snapshot."""
+    """How points move on, in standard units. The `probes` are points of the last snapshot."""
 
     move: Mover
     pace: Pace
@@ -43,7 +50,9 @@ class Motion(NamedTuple):
     probes: Tensor
 
     def _widening(self, last: float, ahead: float) -> Tensor:
-        """The noise to add so that, if the errors go on, each feature's central 90% holds at least 80% of the truth.
+        """Return the noise to add to the forecast, on the view that its errors go on.
+
+        With it, each feature's central 90% holds at least 80% of the truth.
 
         No more is asked, since the test had one snapshot fewer to learn from.
         """
@@ -58,19 +67,25 @@ class Motion(NamedTuple):
     def steps(
         self, start: Tensor, last: float, times: list[float], generator: Generator | None
     ) -> Tensor:
-        """The displacements `(len(times), N, d)` of points that are at `start` at the time `last`."""
-        here, found, noise = start, {last: 0 * start}, _random.normal(start.shape, start, generator)
+        """Return the displacements `(len(times), N, d)` of points at `start` at the time `last`."""
+        here = start
+        found = {last: 0 * start}
+        noise = _random.normal(start.shape, start, generator)
         for s, t in pairwise(sorted({last, *times})):
             before, now = (self.pace.elapsed(time - last) for time in (s, t))
             if last + now > last + before:
                 here = self.move(here, last + before, last + now, generator)
-            step = here - start + (self._widening(last, now) * noise if last + now > last else 0)
+            widening = self._widening(last, now) * noise if last + now > last else 0
+            step = here - start + widening
             found[t] = step * self.region.trust(start, start + step, t - last)[:, None]
         return torch.stack([found[t] for t in times])
 
 
 class Forecaster(NamedTuple):
-    """`last` is the last snapshot's time in the standard `units`. Points and times are given in the data's."""
+    """A chosen forecast, which takes points and times in the data's units.
+
+    `last` is the last snapshot's time in the standard `units`.
+    """
 
     report: dict[str, Any]
     units: StandardUnits
@@ -79,7 +94,10 @@ class Forecaster(NamedTuple):
     growth: Growth | None
 
     def lineages(self, x: Tensor, times: Tensor, generator: Generator | None) -> Tensor:
-        """Paths `(len(times), N, d)` from points of the last snapshot. What does not move keeps its exact value."""
+        """Draw paths `(len(times), N, d)` from points of the last snapshot.
+
+        What does not move keeps its exact value.
+        """
         if self.motion is None:
             return x.repeat(len(times), 1, 1)
         steps = self.motion.steps(
@@ -88,12 +106,15 @@ class Forecaster(NamedTuple):
         return (x.double().cpu() + self.units.unit * steps).to(x)
 
     def gains(self, x: Tensor, times: Tensor) -> Tensor:
-        """The logarithms `(len(times), N)` of how much the lineages from `x` have grown, up to a common factor."""
+        """Return the log-growth `(len(times), N)` of the lineages from `x`.
+
+        The growth is known only up to a common factor.
+        """
         assert self.growth is not None
         return (self.units.time(times) - self.last)[:, None] * self.growth.at(self.units.points(x))
 
     def outside(self, paths: Tensor) -> float:
-        """The greatest share of the points, at any one time, that lie outside all the snapshots."""
+        """Return the greatest share of the points, at any one time, outside all the snapshots."""
         if self.motion is None:
             return 0.0
         return max(self.motion.region.outside(self.units.points(cloud)) for cloud in paths)

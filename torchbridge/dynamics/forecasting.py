@@ -1,4 +1,4 @@
-"""The choice of a way to forecast, by hiding the last snapshots given, and of how far to trust it."""
+"""Choosing a way to forecast, and how far to trust it, by hiding the last snapshots."""
 
 import math
 from collections.abc import Sequence
@@ -18,8 +18,10 @@ from torchbridge.dynamics.ways import REPEAT, Mover, Way
 from torchbridge.systems.linear import LinearSystem
 
 GROWTH = "growth in place"
-_TESTS, _SCORED = 3, 400
-# A population is slowing if it kept less than this share of its speed, and of the speed that was predicted.
+_TESTS = 3
+_SCORED = 400
+# A population is slowing if it kept less than this share of its speed, and of the speed that was
+# predicted.
 _SLOWING = 0.85
 
 
@@ -31,7 +33,7 @@ class _Trial(NamedTuple):
     move: Mover
 
     def guess(self, share: float) -> Tensor:
-        """Where this share of the gap takes the snapshot before."""
+        """Predict where this share of the gap takes the snapshot before `k`."""
         s, t = self.series.times[self.k - 1 : self.k + 1]
         return self.move(
             self.series.clouds[self.k - 1], s, s + share * (t - s), _random.seeded(self.k)
@@ -41,7 +43,10 @@ class _Trial(NamedTuple):
         return _distance(self.guess(share), self.series.clouds[self.k])
 
     def kept_speed(self) -> float:
-        """How far the population went, as a share of the lesser of the guess and of what its former speed gives."""
+        """Return how far the population went, as a share of how far it was expected to go.
+
+        The expectation is the lesser of the predicted distance and what its former speed gives.
+        """
         (r, s, t), (before, start, truth), _ = self.series.only(range(self.k - 2, self.k + 1))
         expected = min(
             _distance(self.guess(1), start), _distance(before, start) * (t - s) / (s - r)
@@ -52,8 +57,13 @@ class _Trial(NamedTuple):
 
 @torch.no_grad()
 def choose(data: Snapshots, reference: LinearSystem, grows: bool = False) -> Forecaster:
-    """The `reference` is a candidate too, if it can be tested. If the population `grows`, so do its parts."""
-    units, generator = StandardUnits.of(data), _random.seeded(0)
+    """Choose a forecaster by how well each candidate predicts the last snapshots.
+
+    The `reference` is a candidate too, if it can be tested. If the population `grows`, so do its
+    parts.
+    """
+    units = StandardUnits.of(data)
+    generator = _random.seeded(0)
     seen = Series.of(data, units, _SCORED, generator)
     hidden = list(range(len(data) - 1, max(1, len(data) - 1 - _TESTS), -1))
     if not hidden:
@@ -76,7 +86,8 @@ def choose(data: Snapshots, reference: LinearSystem, grows: bool = False) -> For
         default=REPEAT,
     )
 
-    growth, motion = found.growth(seen, hidden) if grows else None, None
+    growth = found.growth(seen, hidden) if grows else None
+    motion = None
     if chosen != REPEAT:
         motion = _motion(
             candidates[chosen],
@@ -100,7 +111,7 @@ def choose(data: Snapshots, reference: LinearSystem, grows: bool = False) -> For
 
 
 def repeating(reason: str) -> Forecaster:
-    """For a population that has been seen too seldom to test anything."""
+    """Return a forecaster that repeats the last snapshot, for data too short to test any."""
     notes = [f"Forecast: {reason}."]
     report = {
         "chosen": REPEAT,
@@ -116,14 +127,15 @@ def repeating(reason: str) -> Forecaster:
 
 
 def _on_their_means(series: Series, data: Snapshots, units: StandardUnits) -> Series:
-    """Drawing rows by weight moves a cloud's mean a little, which would be taken for motion."""
+    """Move each cloud back onto the mean of its snapshot.
+
+    Drawing rows by weight moves a cloud's mean a little, which would be taken for motion.
+    """
     means = [mass.cpu() @ units.points(x) for x, mass in zip(data.points, data.weights)]
-    return series._replace(
-        clouds=[
-            x + ((mean - x.mean(0)) * 2**20).round() / 2**20
-            for x, mean in zip(series.clouds, means)
-        ]
-    )
+    clouds = [
+        x + ((mean - x.mean(0)) * 2**20).round() / 2**20 for x, mean in zip(series.clouds, means)
+    ]
+    return series._replace(clouds=clouds)
 
 
 def _motion(
@@ -133,30 +145,24 @@ def _motion(
     whole: Sequence[float],
     region: Region,
 ) -> Motion:
-    """The way at the pace that its trials support. The latest of those is first."""
-    series, last = trials[0].series, trials[0].series.times[-1]
-    move, probes = way.fit(series), series.clouds[-1]
-    share, kept = (
-        evidence.blend(none, [trial.score(0.5) for trial in trials], whole),
-        trials[0].kept_speed(),
-    )
+    """Fit the way, at the pace that its trials support. The latest trial comes first."""
+    series = trials[0].series
+    last = trials[0].series.times[-1]
+    move = way.fit(series)
+    probes = series.clouds[-1]
+    share = evidence.blend(none, [trial.score(0.5) for trial in trials], whole)
+    kept = trials[0].kept_speed()
     if kept < _SLOWING:
         # If the slowing has itself grown since the trial before, it is taken to grow again.
         earlier = trials[1].kept_speed() if len(trials) > 1 else 1.0
         pace = Pace(min(share, kept * kept / max(kept, earlier)), kept)
-        return Motion(
-            move, pace, region, _missing(series, trials[0].guess(min(share, kept))), probes
-        )
+        errors = _missing(series, trials[0].guess(min(share, kept)))
+        return Motion(move, pace, region, errors, probes)
     # The way may yet be right, so what is held back of it widens the forecast as an error does.
     astray, lacking = _missing(series, trials[0].guess(1))
     full, held = (move(probes, last, last + part, _random.seeded(0)).mean(0) for part in (1, share))
-    return Motion(
-        move,
-        Pace(share, 1.0),
-        region,
-        ForecastErrors(astray.hypot(full - held) / share, lacking / share),
-        probes,
-    )
+    errors = ForecastErrors(astray.hypot(full - held) / share, lacking / share)
+    return Motion(move, Pace(share, 1.0), region, errors, probes)
 
 
 def _floor(x: Tensor, truth: Tensor) -> float:
@@ -164,16 +170,23 @@ def _floor(x: Tensor, truth: Tensor) -> float:
 
 
 def _distance(guess: Tensor, truth: Tensor) -> float:
-    """Sliced W2, whose sampling error does not grow with the features. A floor keeps that error from deciding."""
-    return math.hypot(
-        metrics.sliced_wasserstein(guess, truth, generator=_random.seeded(0)), _floor(guess, truth)
-    )
+    """Return the sliced W2 distance, whose sampling error does not grow with the features.
+
+    A floor keeps that error from deciding between candidates.
+    """
+    distance = metrics.sliced_wasserstein(guess, truth, generator=_random.seeded(0))
+    return math.hypot(distance, _floor(guess, truth))
 
 
 def _missing(series: Series, guess: Tensor) -> ForecastErrors:
-    """The error of the mean and the lack of variance in the last test, which is the one most like a forecast."""
-    truth, gap = series.clouds[-1], series.times[-1] - series.times[-2]
-    ours, theirs = guess.var(0, correction=0), truth.var(0, correction=0)
+    """Return the error of the mean and the lack of variance in the last test.
+
+    That test is the one most like a forecast.
+    """
+    truth = series.clouds[-1]
+    gap = series.times[-1] - series.times[-2]
+    ours = guess.var(0, correction=0)
+    theirs = truth.var(0, correction=0)
     astray = (guess.mean(0) - truth.mean(0)).square() - ours / len(guess) - theirs / len(truth)
     # A cloud that is merely turned lacks variance in one feature and has too much in another.
     lacking = (theirs - ours).clamp_min(0)
@@ -184,22 +197,23 @@ def _missing(series: Series, guess: Tensor) -> ForecastErrors:
 def _notes(
     chosen: str, scores: dict[str, float], motion: Motion | None, divided: bool, grows: bool
 ) -> list[str]:
-    verdict = (
-        "nothing clearly beat repeating the last snapshot, so it repeats that"
-        if chosen == REPEAT
-        else f"by {chosen}"
-    )
+    if chosen == REPEAT:
+        verdict = "nothing clearly beat repeating the last snapshot, so it repeats that"
+    else:
+        verdict = f"by {chosen}"
     if motion is not None:
-        verdict += f", at {motion.pace.share:.0%} of full speed" + " and slowing" * (
-            motion.pace.kept < 1
-        )
+        verdict += f", at {motion.pace.share:.0%} of full speed"
+        if motion.pace.kept < 1:
+            verdict += " and slowing"
     listed = ", ".join(f"{name} {score:.3f}" for name, score in scores.items())
     notes = [
-        f"Forecast: {verdict}. Errors in predicting the last snapshots (sliced W2, standardised): {listed}."
+        f"Forecast: {verdict}. Errors in predicting the last snapshots (sliced W2, standardised):"
+        f" {listed}."
     ]
     if divided:
-        fate = (
-            "go on changing at their rates of growth" if grows else "stay as in the last snapshot"
-        )
+        if grows:
+            fate = "go on changing at their rates of growth"
+        else:
+            fate = "stay as in the last snapshot"
         notes.append(f"Forecast: the population has separate clusters, whose shares {fate}.")
     return notes

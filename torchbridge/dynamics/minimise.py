@@ -7,7 +7,10 @@ from torch import Tensor
 
 
 def minimise(parameters: Sequence[Tensor], loss: Callable[[], Tensor], iterations: int) -> None:
-    """Change the parameters in place. The loss's logarithm keeps the first, wild steps in bounds."""
+    """Minimise the loss, changing the parameters in place.
+
+    The optimiser sees the loss's logarithm, which keeps its first, wild steps in bounds.
+    """
     optimiser = torch.optim.LBFGS(parameters, 1, iterations, None, 1e-7, 1e-8, 30, "strong_wolfe")
 
     def objective() -> Tensor:
@@ -16,9 +19,8 @@ def minimise(parameters: Sequence[Tensor], loss: Callable[[], Tensor], iteration
             return value
         if not value.isfinite():
             value = torch.stack([part.square().sum() for part in parameters]).sum() + 100
-        for part, slope in zip(
-            parameters, torch.autograd.grad(value, parameters, materialize_grads=True)
-        ):
+        gradients = torch.autograd.grad(value, parameters, materialize_grads=True)
+        for part, slope in zip(parameters, gradients):
             part.grad = slope.nan_to_num(0, 0, 0).contiguous()
         return value.detach()
 

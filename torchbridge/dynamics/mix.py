@@ -1,7 +1,9 @@
-"""A change of mix, told from motion: mass does not cross a valley, so parts that differ in share have not moved.
+"""Telling a change in the mix of a population's parts from motion.
 
-Each snapshot is cut into parts. The parts on the two sides of a gap form families: one part and its successor, or those
-that fork or merge.
+Mass does not cross a valley of the density, so parts that differ in share have not moved.
+
+Each snapshot is cut into parts. The parts on the two sides of a gap form families: one part and its
+successor, or those that fork or merge.
 """
 
 import math
@@ -21,14 +23,14 @@ _MOST_POOLED = 1600
 
 
 class Families(NamedTuple):
-    """The family of each part `before` a gap and `after` it. Every family has parts on both sides."""
+    """The family of each part `before` a gap and `after` it. Each has parts on both sides."""
 
     before: Tensor
     after: Tensor
 
 
 class Growth(NamedTuple):
-    """The `rates` of `points` of the last snapshot, in standard units."""
+    """The growth `rates` of `points` of the last snapshot, in standard units."""
 
     points: Tensor
     rates: Tensor
@@ -38,7 +40,7 @@ class Growth(NamedTuple):
 
 
 class Mix(NamedTuple):
-    """For each snapshot, the part of each row and the parts' shares; and for each gap, the families."""
+    """The part of each row and the parts' shares in each snapshot, and each gap's families."""
 
     labels: list[Tensor]
     shares: list[Tensor]
@@ -49,40 +51,34 @@ class Mix(NamedTuple):
         return any(bool(gap.before.any()) for gap in self.families)
 
     def levelled(self, series: Series) -> Series:
-        """The snapshots as they would be if every family had always had the share that it has in the last one."""
-        clouds, wanted = [series.clouds[-1]], self.shares[-1]
+        """Resample the snapshots as if every family had always had its share in the last one."""
+        clouds = [series.clouds[-1]]
+        wanted = self.shares[-1]
         for j, (before, after) in reversed(list(enumerate(self.families))):
-            x, own = series.clouds[j], self.shares[j]
+            x = series.clouds[j]
+            own = self.shares[j]
             wanted = own * (after.bincount(wanted) / before.bincount(own))[before]
             # Clouds of one size can have the very same mix.
-            counts = (
-                (wanted.cumsum(0) * len(clouds[-1]))
-                .round()
-                .long()
-                .diff(prepend=before.new_zeros(1))
-            )
+            edges = (wanted.cumsum(0) * len(clouds[-1])).round().long()
+            counts = edges.diff(prepend=before.new_zeros(1)).tolist()
             members = [(self.labels[j] == part).nonzero()[:, 0] for part in range(len(own))]
-            rows = torch.cat(
-                [
-                    mine[torch.arange(count) % len(mine)]
-                    for mine, count in zip(members, counts.tolist())
-                ]
-            )
-            clouds.insert(0, x[rows])
-        clouds = [
-            x[_interleaved(len(x))]
-            for x in [*clouds[:-1], clouds[-1][self.labels[-1].argsort(stable=True)]]
-        ]
+            rows = [mine[torch.arange(count) % len(mine)] for mine, count in zip(members, counts)]
+            clouds.insert(0, x[torch.cat(rows)])
+        clouds[-1] = clouds[-1][self.labels[-1].argsort(stable=True)]
+        clouds = [x[_interleaved(len(x))] for x in clouds]
         return Series(series.times, clouds, [torch.zeros(len(x), dtype=torch.long) for x in clouds])
 
     def _rates(self, times: Sequence[float], k: int) -> Tensor:
-        """How fast each part of snapshot `k` grew over the gap before it, relative to the whole."""
+        """Return how fast each part of snapshot `k` grew in the gap before, against the whole."""
         before, after = self.families[k - 1]
         gains = (after.bincount(self.shares[k]) / before.bincount(self.shares[k - 1])).log()
         return gains[after] / (times[k] - times[k - 1])
 
     def growth(self, series: Series, hidden: Sequence[int]) -> Growth | None:
-        """The latest rates, as far as carrying rates on foretold the `hidden` snapshots' mix; or None."""
+        """Return the latest rates of growth, or None if they have no support.
+
+        They are kept as far as carrying rates on predicted the mix of the `hidden` snapshots.
+        """
         times = series.times
 
         def score(k: int, share: float) -> float:
@@ -98,24 +94,28 @@ class Mix(NamedTuple):
             return None
         last, earlier = (self._rates(times, len(times) - back) for back in (1, 2))
         before, after = self.families[-1]
-        earlier = (before.bincount(self.shares[-2] * earlier) / before.bincount(self.shares[-2]))[
-            after
-        ]
-        # One gap's rates are noisy, so two are averaged. Rates that have just fallen may go on falling.
+        family_rates = before.bincount(self.shares[-2] * earlier) / before.bincount(self.shares[-2])
+        earlier = family_rates[after]
+        # One gap's rates are noisy, so two are averaged. Rates that have just fallen may go on
+        # falling.
         now, then = (float(rates.max() - rates.min()) + 1e-12 for rates in (last, earlier))
         share = evidence.blend(none, half, whole) * min(now / then, 1)
         return Growth(series.clouds[-1], share * (last + earlier)[self.labels[-1]] / 2)
 
 
 def _interleaved(size: int) -> Tensor:
-    """An order in which any beginning takes evenly from the whole."""
+    """Return an order in which any beginning takes evenly from the whole."""
     return (torch.arange(size, dtype=torch.float64) * (5**0.5 - 1) / 2).frac().argsort()
 
 
 def _standing(clouds: Sequence[Tensor]) -> list[Tensor]:
-    """Parts that stay in place. All the snapshots together show a valley that is too shallow for any one to show."""
+    """Label the parts that stay in place.
+
+    All the snapshots together show a valley that is too shallow for any one to show.
+    """
     pool = torch.cat([x[: max(1, _MOST_POOLED // len(clouds))] for x in clouds])
-    pooled, none = parts.find(pool), [torch.zeros(len(x), dtype=torch.long) for x in clouds]
+    pooled = parts.find(pool)
+    none = [torch.zeros(len(x), dtype=torch.long) for x in clouds]
     found = [parts.borrowed(x, pool, pooled) if pooled.any() else None for x in clouds]
     # A cloud that moves leaves valleys too, but no snapshot has all of those parts.
     if 2 * sum(own is not None for own in found) <= len(clouds):
@@ -124,7 +124,9 @@ def _standing(clouds: Sequence[Tensor]) -> list[Tensor]:
 
 
 def track(series: Series) -> Mix:
-    clouds, labels = series.clouds, list(map(parts.find, series.clouds))
+    """Cut each snapshot into parts, and join the parts into families across each gap."""
+    clouds = series.clouds
+    labels = list(map(parts.find, series.clouds))
     labels = [
         own if own.max() >= shared.max() else shared
         for own, shared in zip(labels, _standing(clouds))
@@ -133,14 +135,18 @@ def track(series: Series) -> Mix:
     for lender, j in [*onward, *((k, j) for j, k in reversed(onward))]:
         if labels[j].max() < labels[lender].max():
             found = parts.borrowed(clouds[j], clouds[lender], labels[lender])
-            labels[j] = labels[j] if found is None else found
+            if found is not None:
+                labels[j] = found
     centres = list(map(parts.centres, clouds, labels))
     shares = [own.bincount().double() / len(own) for own in labels]
     return Mix(labels, shares, [_families(a, b) for a, b in pairwise(centres)])
 
 
 def _families(before: Tensor, after: Tensor) -> Families:
-    """Parts are paired by their centres, whatever their shares. One that is left over joins the nearest of its side."""
+    """Pair parts by their centres, whatever their shares.
+
+    A part that is left over joins the nearest one on its own side.
+    """
     if len(before) > len(after):
         return Families(*_families(after, before)[::-1])
     paired = torch.from_numpy(linear_sum_assignment(torch.cdist(before, after).square().numpy())[1])

@@ -1,6 +1,7 @@
 """A user's drift `f(t, x)`, in the data's units, and the fit of whatever parameters it has."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,26 +13,26 @@ from torchbridge.dynamics.minimise import minimise
 from torchbridge.dynamics.series import Series, StandardUnits
 from torchbridge.dynamics.shooting import Leg
 
-_ALONG_PATHS, _SHOTS = 4, 8
+_ALONG_PATHS = 4
+_SHOTS = 8
 _MOST_CHECKED = 30
 
 
 class OwnDrift:
-    """The drift in standard units."""
+    """A user's drift, wrapped so that it takes and returns standard units."""
 
     def __init__(
         self, function: Callable[[Tensor, Tensor], Tensor], units: StandardUnits, series: Series
     ) -> None:
         if not callable(function):
             raise ValueError("drift must be a function or a module, called as drift(t, x).")
-        self.function, self.units = function, units
-        self.like = (
-            next(function.parameters(), units.unit)
-            if isinstance(function, nn.Module)
-            else units.unit
-        )
-        held = function.parameters() if isinstance(function, nn.Module) else ()
-        self.parameters: list[Tensor] = [part for part in held if part.requires_grad]
+        self.function = function
+        self.units = units
+        self.like = units.unit
+        self.parameters: list[Tensor] = []
+        if isinstance(function, nn.Module):
+            self.like = next(function.parameters(), units.unit)
+            self.parameters = [part for part in function.parameters() if part.requires_grad]
         legs = list(shooting.first_legs(series))
         try:
             self.find_parameters(legs)
@@ -44,7 +45,10 @@ class OwnDrift:
 
     @torch.enable_grad()
     def find_parameters(self, legs: Sequence[Leg]) -> None:
-        """Add those that the drift uses anywhere on these paths, since it may branch on the time or the state."""
+        """Add the parameters that the drift uses anywhere on these paths.
+
+        One call would not find them all, since the drift may branch on the time or the state.
+        """
         found = {id(part): part for part in self.parameters}
         for leg in legs:
             for times, paths in (
@@ -65,7 +69,8 @@ class OwnDrift:
                 tuple(velocity.shape) if isinstance(velocity, Tensor) else type(velocity).__name__
             )
             raise ValueError(
-                f"drift(t, x) must return a tensor of the shape of x, {tuple(x.shape)}, not {found}."
+                f"drift(t, x) must return a tensor of the shape of x, {tuple(x.shape)}, not"
+                f" {found}."
             )
         return velocity.to(x) * (gap / unit)
 
@@ -75,20 +80,25 @@ def _middles(x: Tensor) -> Tensor:
 
 
 def _leaves(result: Tensor) -> list[Tensor]:
-    """The tensors that require a gradient behind a result, so that a plain function's parameters count too."""
+    """Return the leaf tensors behind a result that require a gradient.
+
+    This is how a plain function's parameters count too.
+    """
     seen: set[Any] = set()
-    found, waiting = [], [result.grad_fn]
+    found = []
+    waiting = [result.grad_fn]
     while waiting:
         node = waiting.pop()
         if node is not None and node not in seen:
             seen.add(node)
-            found += [node.variable] if hasattr(node, "variable") else []
+            if hasattr(node, "variable"):
+                found.append(node.variable)
             waiting += [earlier for earlier, _ in node.next_functions]
     return found
 
 
 def _residuals(drift: OwnDrift, legs: Sequence[Leg]) -> Tensor:
-    """What the drift along each path leaves of its displacement."""
+    """Return the part of each path's displacement that the drift along it leaves unexplained."""
     moved = (torch.stack(list(map(drift, leg.times.tolist(), leg.paths))) for leg in legs)
     return torch.cat(
         [
@@ -98,10 +108,15 @@ def _residuals(drift: OwnDrift, legs: Sequence[Leg]) -> Tensor:
     )
 
 
+def _path_loss(drift: OwnDrift, legs: Sequence[Leg]) -> Tensor:
+    return _residuals(drift, legs).square().mean()
+
+
 def fit(drift: OwnDrift, series: Series, generator: Generator | None) -> list[Leg]:
     """Change the parameters in place, and return the paths.
 
-    Fitting along paths needs no good start. Shooting with noise then follows, so that diffusion is not taken for drift.
+    Fitting along paths needs no good start. Shooting with noise then follows, so that diffusion is
+    not taken for drift.
     """
     if not drift.parameters:
         legs = list(shooting.legs(drift, series))
@@ -110,14 +125,13 @@ def fit(drift: OwnDrift, series: Series, generator: Generator | None) -> list[Le
             return legs
     legs = list(shooting.first_legs(series))
     for _ in range(_ALONG_PATHS):
-        minimise(drift.parameters, lambda legs=legs: _residuals(drift, legs).square().mean(), 25)  # type: ignore[misc]
+        minimise(drift.parameters, partial(_path_loss, drift, legs), 25)
         legs = list(shooting.legs(drift, series))
         drift.find_parameters(legs)
     grids = [shooting.grid(float(leg.times[0]), float(leg.times[-1])) for leg in legs]
     kicks = [_random.normal(leg.paths[1:].shape, leg.paths, generator) for leg in legs]
-    noise = (
-        torch.stack([x.std(0, correction=0) for x in series.clouds]).mean(0).div(3).requires_grad_()
-    )
+    spread = torch.stack([x.std(0, correction=0) for x in series.clouds]).mean(0)
+    noise = spread.div(3).requires_grad_()
 
     def ends() -> list[Tensor]:
         return [
@@ -125,18 +139,20 @@ def fit(drift: OwnDrift, series: Series, generator: Generator | None) -> list[Le
             for x, ts, kick in zip(series.starts, grids, kicks)
         ]
 
+    def shooting_loss(goal: Tensor) -> Tensor:
+        return (torch.cat(ends()) - goal).square().mean()
+
     for _ in range(_SHOTS):
         goal = torch.cat([shooting.partners(series, j, x) for j, x in enumerate(ends())])
-        minimise(
-            [*drift.parameters, noise],
-            lambda goal=goal: (torch.cat(ends()) - goal).square().mean(),
-            6,
-        )  # type: ignore[misc]
+        minimise([*drift.parameters, noise], partial(shooting_loss, goal), 6)
     return list(shooting.legs(drift, series))
 
 
 def is_determined(drift: OwnDrift, legs: Sequence[Leg], generator: Generator | None) -> bool:
-    """Whether every change of the parameters changes some path. True without a test when they are very many."""
+    """Return whether every change of the parameters changes some path.
+
+    The answer is True without a test when there are very many parameters.
+    """
     count = sum(part.numel() for part in drift.parameters)
     if not 0 < count <= _MOST_CHECKED:
         return True
@@ -154,6 +170,5 @@ def is_determined(drift: OwnDrift, legs: Sequence[Leg], generator: Generator | N
     slopes = torch.stack(
         [torch.cat([part.flatten().to(residuals) for part in row]) for row in rows]
     )
-    return bool(
-        torch.linalg.svdvals(torch.nn.functional.normalize(slopes, dim=0, eps=1e-300)).min() > 1e-5
-    )
+    directions = torch.nn.functional.normalize(slopes, dim=0, eps=1e-300)
+    return bool(torch.linalg.svdvals(directions).min() > 1e-5)

@@ -14,7 +14,7 @@ from torchbridge.data.snapshots import Snapshots
 
 
 class StandardUnits(NamedTuple):
-    """A feature is `centre + unit * x`, and a time is `origin + gap * t`."""
+    """A normaliser: a feature is `centre + unit * x`, and a time is `origin + gap * t`."""
 
     centre: Tensor
     unit: Tensor
@@ -23,12 +23,13 @@ class StandardUnits(NamedTuple):
 
     @classmethod
     def of(cls, data: Snapshots, shared: bool = False) -> "StandardUnits":
-        """The overall mean and spread of each feature, and the median gap."""
+        """Take the units from each feature's overall mean and spread, and from the median gap."""
         clouds = [(x.double().cpu(), mass.cpu()) for x, mass in zip(data.points, data.weights)]
         first = clouds[0][0][0]
         centre = first + torch.stack([mass @ (x - first) for x, mass in clouds]).mean(0)
         variance = torch.stack([mass @ (x - centre).square() for x, mass in clouds]).mean(0)
-        variance = variance.mean().expand_as(variance) if shared else variance
+        if shared:
+            variance = variance.mean().expand_as(variance)
         unit = variance.sqrt().where(variance > 0, 1e-9 * centre.abs().where(centre != 0, 1.0))
         return cls(centre, unit, float(data.times[0]), float(data.times.diff().median()))
 
@@ -40,27 +41,29 @@ class StandardUnits(NamedTuple):
 
 
 def _draw(x: Tensor, mass: Tensor, size: int, generator: Generator | None) -> Tensor:
-    """`size` rows in random order, which stand for the weighted cloud with equal weights."""
+    """Draw `size` rows in random order, which stand for the weighted cloud with equal weights."""
     if not is_even(mass) or len(x) < size:
         return _random.resample(mass, size, generator)
-    return (
-        _random.stratified(x, size, generator)
-        if len(x) > size
-        else _random.permutation(size, x.device, generator)
-    )
+    if len(x) > size:
+        return _random.stratified(x, size, generator)
+    return _random.permutation(size, x.device, generator)
 
 
 def _draws(
     data: Snapshots, size: int, generator: Generator | None
 ) -> Iterator[tuple[Tensor, Tensor]]:
-    """For each snapshot, rows and the group that each stands for. Groups get rows by share, and at least one."""
+    """For each snapshot, yield rows and the group that each stands for.
+
+    Each group gets rows in proportion to its share, and at least one.
+    """
     totals = [min(size, len(mass) * (1 if is_even(mass) else 4)) for mass in data.weights]
     if not data.schema.groups:
         for x, mass, total in zip(data.points, data.weights, totals):
             yield _draw(x, mass, total, generator), torch.zeros(total, dtype=torch.long)
         return
     known = torch.tensor(shares(data), dtype=torch.float64)
-    # If groups outnumber the rows, every snapshot prefers the same ones: those that show the most motion.
+    # If groups outnumber the rows, every snapshot prefers the same ones: those that show the most
+    # motion.
     ranked = torch.minimum(known[:-1], known[1:]).sum(0).argsort(descending=True, stable=True)
     chosen = [ranked[own[ranked] > 0][:size] for own in known]
     rows_of = {code: members(data, code) for code in torch.cat(chosen).unique().tolist()}
@@ -89,8 +92,12 @@ class Series(NamedTuple):
     def of(
         cls, data: Snapshots, units: StandardUnits, size: int, generator: Generator | None
     ) -> "Series":
-        """At most `size` points of each snapshot, in random order. Common rows go by the groups that they start."""
-        clouds, groups = [], []
+        """Draw at most `size` points of each snapshot, in random order.
+
+        Common rows are labelled with the groups that they start.
+        """
+        clouds = []
+        groups = []
         for x, (rows, codes) in zip(data.points, _draws(data, size, generator)):
             # Fits magnify rounding errors. On this grid, the same data in other units is the same.
             clouds.append((units.points(x[rows]) * 2**20).round() / 2**20)
@@ -110,7 +117,10 @@ class Series(NamedTuple):
         )
 
     def leaving(self, j: int) -> tuple[Tensor, Tensor]:
-        """The points of snapshot `j` whose groups are in the next one, and those groups; or all, if none is."""
+        """Return the points of snapshot `j` whose groups are in the next one, and their groups.
+
+        If no group is in the next one, all the points are returned.
+        """
         going_on = torch.isin(self.groups[j], self.groups[j + 1])
         rows = going_on if going_on.any() else slice(None)
         return self.clouds[j][rows], self.groups[j][rows]

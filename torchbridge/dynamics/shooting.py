@@ -1,4 +1,7 @@
-"""Paths between snapshots under a drift: push each snapshot to the next time, match it there, and close the miss."""
+"""Paths between snapshots under a drift, found by shooting.
+
+Each snapshot is pushed to the next time and matched there, and then the miss is closed.
+"""
 
 import math
 from collections.abc import Callable, Iterator
@@ -16,13 +19,17 @@ from torchbridge.dynamics.series import Series
 Drift = Callable[[float, Tensor], Tensor]
 
 # Steps in a typical gap, and the most in any.
-_STEPS, _MOST_STEPS = 6, 24
+_STEPS = 6
+_MOST_STEPS = 24
 # A drift is known only near the data. Paths are held within this many overall spreads.
 _FARTHEST = 30.0
 
 
 class Leg(NamedTuple):
-    """Paths `(steps + 1, N, d)` at even `times` from one snapshot to the next, and by how much each push missed."""
+    """Paths `(steps + 1, N, d)` at even `times` from one snapshot to the next.
+
+    `misses` says by how much each push missed.
+    """
 
     times: Tensor
     paths: Tensor
@@ -30,24 +37,24 @@ class Leg(NamedTuple):
 
     @property
     def weights(self) -> Tensor:
-        """Simpson's rule over the times."""
+        """The weights of Simpson's rule over the times."""
         weights = 2 + 2 * (torch.arange(len(self.times)) % 2).to(self.times)
         weights[0] = weights[-1] = 1
         return weights * (self.times[1] - self.times[0]) / 3
 
 
 def grid(t0: float, t1: float, most: int = _MOST_STEPS) -> Tensor:
-    """An even number of even steps."""
-    return torch.linspace(
-        t0,
-        t1,
-        1 + min(most, 2 * math.ceil(_STEPS / 2 * (t1 - t0) - 1e-6) or 2),
-        dtype=torch.float64,
-    )
+    """Return the times of an even number of equal steps from `t0` to `t1`."""
+    steps = 2 * math.ceil(_STEPS / 2 * (t1 - t0) - 1e-6) or 2
+    return torch.linspace(t0, t1, 1 + min(most, steps), dtype=torch.float64)
 
 
 def push(drift: Drift, x: Tensor, times: Tensor, kicks: Tensor | None = None) -> Tensor:
-    """Runge-Kutta paths. `kicks` `(steps, N, d)` are noise per root of time, half before a step and half after."""
+    """Integrate the drift from `x` by the Runge-Kutta method, and return the paths.
+
+    `kicks` `(steps, N, d)` are noise per square root of time, added half before a step and half
+    after.
+    """
     path = [x]
     for i, (s, t) in enumerate(pairwise(times.tolist())):
         h = t - s
@@ -63,39 +70,40 @@ def push(drift: Drift, x: Tensor, times: Tensor, kicks: Tensor | None = None) ->
 
 
 def partners(series: Series, j: int, x: Tensor) -> Tensor:
-    """Where exact W2 plans take `x`, which came from `series.starts[j]`, among the next points of the same group.
+    """Return where exact W2 plans take `x` among the next snapshot's points of the same group.
 
-    If no group crosses the gap, they stay where they are.
+    The points `x` came from `series.starts[j]`. If no group crosses the gap, they stay where they
+    are.
     """
-    found, ours, theirs = x.detach().clone(), series.leaving(j)[1], series.groups[j + 1]
+    found = x.detach().clone()
+    ours = series.leaving(j)[1]
+    theirs = series.groups[j + 1]
     for code in set(ours.tolist()) & set(theirs.tolist()):
-        source, target = x[ours == code], series.clouds[j + 1][theirs == code]
-        found[ours == code] = (
-            len(source) * metrics.exact_plan(source, target, None, None, 2)[0] @ target
-        )
+        source = x[ours == code]
+        target = series.clouds[j + 1][theirs == code]
+        plan = metrics.exact_plan(source, target, None, None, 2)[0]
+        found[ours == code] = len(source) * plan @ target
     return found
 
 
 def _closed(series: Series, j: int, times: Tensor, paths: Tensor) -> Leg:
     misses = partners(series, j, paths[-1]) - paths[-1]
-    return Leg(
-        times, paths + torch.linspace(0, 1, len(times)).to(paths)[:, None, None] * misses, misses
-    )
+    ramp = torch.linspace(0, 1, len(times)).to(paths)[:, None, None]
+    return Leg(times, paths + ramp * misses, misses)
 
 
 def first_legs(series: Series) -> Iterator[Leg]:
-    """Before any drift is known, each cloud rides along a spline through the means."""
+    """Yield legs for when no drift is known: each cloud rides a spline through the means."""
     means = torch.stack([x.mean(0) for x in series.clouds])
     gaps = torch.tensor(series.times).diff()
     spline = CubicSpline(series.times, means.numpy(), bc_type="natural")
     for j, x in enumerate(series.starts):
         times = grid(series.times[j], series.times[j + 1])
-        # Across a gap much longer than the others, a spline swings far out.
-        ride = (
-            torch.from_numpy(spline(times.numpy())) - means[j]
-            if gaps[j] < 3 * gaps.median()
-            else 0 * times[:, None]
-        )
+        if gaps[j] < 3 * gaps.median():
+            ride = torch.from_numpy(spline(times.numpy())) - means[j]
+        else:
+            # Across a gap much longer than the others, a spline swings far out.
+            ride = 0 * times[:, None]
         yield _closed(series, j, times, x + ride[:, None])
 
 

@@ -1,7 +1,8 @@
 """A smooth drift that does not depend on time: a linear map plus Gaussian kernels.
 
-Each round regresses the displacements of the present paths on the integrals of those functions along them, and then
-shoots again. The kernels' width and the ridge are averaged over, by how well each predicts a gap left out.
+Each round regresses the displacements of the present paths on the integrals of those functions
+along them, and then shoots again. The kernels' width and the ridge are averaged over, by how well
+each predicts a gap left out.
 """
 
 import math
@@ -20,25 +21,33 @@ _WIDTHS = (0.7, 1.4, 2.8, 5.6)
 _RIDGES = tuple(10.0**power for power in range(-8, 1))
 _ANCHORS = 64
 # Rounds go on until the misses of the last three lie within this factor.
-_LEAST_ROUNDS, _MOST_ROUNDS, _LEVEL = 4, 12, 1.15
+_LEAST_ROUNDS = 4
+_MOST_ROUNDS = 12
+_LEVEL = 1.15
 _MOST_FOLDS = 10
 
 
 class SmoothDrift(NamedTuple):
-    """`linear` is `(d + 1, d)` with the constant last, and `weights` is `(d, widths * anchors)`."""
+    """A drift that is a linear map plus a weighted sum of Gaussian kernels.
+
+    `linear` is `(d + 1, d)` with the constant last, and `weights` is `(d, widths * anchors)`.
+    """
 
     exponents: Tensor
     linear: Tensor
     weights: Tensor
 
     def velocity(self, t: float, x: Tensor) -> Tensor:
-        return torch.addmm(self.linear[-1], x, self.linear[:-1]).add_(
-            (self.weights @ _kernels(x, self.exponents)).mT
-        )
+        linear = torch.addmm(self.linear[-1], x, self.linear[:-1])
+        return linear.add_((self.weights @ _kernels(x, self.exponents)).mT)
 
 
 class SmoothDriftFit(NamedTuple):
-    """`left_out` is the error of the displacements over a gap left out, as a share of those displacements."""
+    """A fitted smooth drift, with its paths between the snapshots.
+
+    `left_out` is the error of the displacements over a gap left out, as a share of those
+    displacements.
+    """
 
     drift: shooting.Drift
     legs: list[Leg]
@@ -46,25 +55,31 @@ class SmoothDriftFit(NamedTuple):
 
 
 def _exponents(anchors: Tensor, widths: Tensor) -> Tensor:
-    """`(widths * anchors, d + 2)`: each kernel's logarithm to base 2, as coefficients of `x`, `|x|^2` and 1."""
+    """Return each kernel's logarithm to base 2, as coefficients of `x`, `|x|^2` and 1.
+
+    The shape is `(widths * anchors, d + 2)`.
+    """
     squares = anchors.square().sum(1, keepdim=True)
     closeness = torch.cat([anchors, torch.full_like(squares, -0.5), -squares / 2], 1)
     return (closeness * (math.log2(math.e) / widths[:, None, None] ** 2)).flatten(0, 1)
 
 
 def _kernels(x: Tensor, exponents: Tensor) -> Tensor:
-    """`(widths * anchors, N)` at the points `(N, d)`."""
+    """Return the kernels' values `(widths * anchors, N)` at the points `(N, d)`."""
     terms = torch.cat([x, (x * x).sum(1, keepdim=True), x.new_ones(len(x), 1)], 1)
     return (exponents @ terms.mT).clamp_min_(-400).exp2_()
 
 
 def fit(series: Series, generator: Generator | None, rough: bool = False) -> SmoothDriftFit:
-    """A `rough` fit tries half the ridges, stops as soon as the misses level off, and averages no rounds."""
+    """Fit a smooth drift to the snapshots.
+
+    A `rough` fit tries half the ridges, stops as soon as the misses level off, and averages no
+    rounds.
+    """
     legs = list(shooting.first_legs(series))
     visited = torch.cat([leg.paths.flatten(0, 1) for leg in legs])
-    anchors = _spread_out(
-        visited[_random.permutation(len(visited), visited.device, generator)[:1500]]
-    )
+    order = _random.permutation(len(visited), visited.device, generator)
+    anchors = _spread_out(visited[order[:1500]])
     exponents = _exponents(anchors, visited.new_tensor(_WIDTHS) * (series.dim / 2) ** 0.5)
     # In this basis a ridge is the kernel's own norm.
     values, vectors = torch.linalg.eigh(
@@ -75,9 +90,10 @@ def fit(series: Series, generator: Generator | None, rough: bool = False) -> Smo
     drift, left_out = _regress(legs, exponents, bases, ridges)
     misses: list[float] = []
     least = 3 if rough else _LEAST_ROUNDS
-    while len(misses) < _MOST_ROUNDS and (
-        len(misses) < least or max(misses[-3:]) > _LEVEL * min(misses[-3:])
-    ):
+    while len(misses) < _MOST_ROUNDS:
+        unsettled = len(misses) < least or max(misses[-3:]) > _LEVEL * min(misses[-3:])
+        if not unsettled:
+            break
         legs = list(shooting.legs(drift.velocity, series))
         drift, left_out = _regress(legs, exponents, bases, ridges)
         misses.append(float(torch.cat([leg.misses for leg in legs]).norm()))
@@ -85,9 +101,8 @@ def fit(series: Series, generator: Generator | None, rough: bool = False) -> Smo
         return SmoothDriftFit(drift.velocity, legs, left_out)
     # The matching is discrete, so the rounds never settle. The last ones are averaged.
     for share in (1 / 2, 1 / 3, 1 / 4):
-        latest, left_out = _regress(
-            list(shooting.legs(drift.velocity, series)), exponents, bases, ridges
-        )
+        legs = list(shooting.legs(drift.velocity, series))
+        latest, left_out = _regress(legs, exponents, bases, ridges)
         drift = drift._replace(
             linear=drift.linear.lerp(latest.linear, share),
             weights=drift.weights.lerp(latest.weights, share),
@@ -96,8 +111,9 @@ def fit(series: Series, generator: Generator | None, rough: bool = False) -> Smo
 
 
 def _spread_out(points: Tensor) -> Tensor:
-    """Anchors, each the farthest of a few candidates from those before it."""
-    chosen, nearest = [0], (points - points[0]).square().sum(1)
+    """Choose anchors, each the farthest of a few candidates from those before it."""
+    chosen = [0]
+    nearest = (points - points[0]).square().sum(1)
     for rows in torch.arange(1, len(points)).tensor_split(min(_ANCHORS, len(points)) - 1):
         chosen.append(int(rows[nearest[rows].argmax()]))
         nearest = torch.minimum(nearest, (points - points[chosen[-1]]).square().sum(1))
@@ -107,20 +123,17 @@ def _spread_out(points: Tensor) -> Tensor:
 def _regress(
     legs: list[Leg], exponents: Tensor, bases: Tensor, ridges: Tensor
 ) -> tuple[SmoothDrift, float]:
-    dim, folds, (widths, anchors, _) = (
-        legs[0].paths.shape[-1],
-        min(len(legs), _MOST_FOLDS),
-        bases.shape,
-    )
+    dim = legs[0].paths.shape[-1]
+    folds = min(len(legs), _MOST_FOLDS)
+    widths, anchors, _ = bases.shape
     size = dim + 1 + anchors
-    grams, crosses = (
-        bases.new_zeros(folds, widths, size, size),
-        bases.new_zeros(folds, widths, size, dim),
-    )
+    grams = bases.new_zeros(folds, widths, size, size)
+    crosses = bases.new_zeros(folds, widths, size, dim)
     squares = bases.new_zeros(folds)
     for j, leg in enumerate(legs):
         span = leg.times[-1] - leg.times[0]
-        weights, velocities = leg.weights / span, (leg.paths[-1] - leg.paths[0]) / span
+        weights = leg.weights / span
+        velocities = (leg.paths[-1] - leg.paths[0]) / span
         plain = torch.nn.functional.pad(torch.tensordot(weights, leg.paths, 1), (0, 1), value=1.0)
         # One time after another, so that the kernels stay in the cache.
         bumps = bases.new_zeros(len(exponents), len(velocities))
@@ -143,17 +156,18 @@ def _regress(
         return torch.cholesky_solve(cross, torch.linalg.cholesky(gram + penalty))
 
     errors = bases.new_ones(folds, len(ridges), widths)
-    for k in range(folds * (folds > 1)):
-        rest = solved(grams.sum(0) - grams[k], crosses.sum(0) - crosses[k])
-        errors[k] = squares[k] + (
-            rest * (torch.einsum("wij,rwjd->rwid", grams[k], rest) - 2 * crosses[k])
-        ).sum((-2, -1))
+    if folds > 1:
+        for k in range(folds):
+            rest = solved(grams.sum(0) - grams[k], crosses.sum(0) - crosses[k])
+            fitted = torch.einsum("wij,rwjd->rwid", grams[k], rest)
+            errors[k] = squares[k] + (rest * (fitted - 2 * crosses[k])).sum((-2, -1))
     error = errors.sum(0).clamp_min(1e-12)
     # Each gap counts as one noisy observation for each of a few directions.
     shares = (-folds * min(dim, 4) / 2 * error.log()).flatten().softmax(0).view_as(error)
     mixed = (shares[..., None, None] * solved(grams.sum(0), crosses.sum(0))).sum(0)
     heights = (bases @ mixed[:, dim + 1 :]).flatten(0, 1).mT.contiguous()
     drift = SmoothDrift(exponents, mixed[:, : dim + 1].sum(0), heights)
-    return drift, float(
-        ((shares * error).sum() / squares.sum().clamp_min(1e-12)).sqrt()
-    ) if folds > 1 else 1.0
+    if folds <= 1:
+        return drift, 1.0
+    left_out = ((shares * error).sum() / squares.sum().clamp_min(1e-12)).sqrt()
+    return drift, float(left_out)

@@ -18,11 +18,12 @@ Mover = Callable[[Tensor, float, float, Generator | None], Tensor]
 
 REPEAT = "the last snapshot"
 _FITTED = 200
-_MOST_FOR_CONSTANT, _MOST_FOR_DRIFT = 12, 200
+_MOST_FOR_CONSTANT = 12
+_MOST_FOR_DRIFT = 200
 
 
 class Way(NamedTuple):
-    """It takes `least` snapshots to fit."""
+    """A way to forecast, whose `fit` needs at least `least` snapshots."""
 
     fit: Callable[[Series], Mover]
     least: int = 2
@@ -41,9 +42,8 @@ def _spreading(series: Series) -> Mover:
 
 
 def _steady(series: Series) -> Mover:
-    velocity = (series.clouds[-1].mean(0) - series.clouds[-2].mean(0)) / (
-        series.times[-1] - series.times[-2]
-    )
+    displacement = series.clouds[-1].mean(0) - series.clouds[-2].mean(0)
+    velocity = displacement / (series.times[-1] - series.times[-2])
     return lambda x, s, t, generator: x + velocity * (t - s)
 
 
@@ -82,23 +82,24 @@ def _reference(system: LinearSystem, units: StandardUnits) -> Mover:
 
 
 def _is_testable(system: LinearSystem, dim: int) -> bool:
-    """Hidden components and freely learned drifts know the snapshots that a test would hide."""
+    """Return whether the system can be tested fairly on hidden snapshots.
+
+    Hidden components and freely learned drifts know the snapshots that a test would hide.
+    """
     kind = system.report["kind"] if isinstance(system, ConstantDrift | FollowedDrift) else None
-    return kind == "own" or (
-        kind is None and system.state_dim == dim and not isinstance(system, Brownian)
-    )
+    if kind is not None:
+        return kind == "own"
+    return system.state_dim == dim and not isinstance(system, Brownian)
 
 
 def candidates(series: Series, reference: LinearSystem, units: StandardUnits) -> dict[str, Way]:
-    """The ways that can be tested on these snapshots, by name, from the simplest."""
+    """Return the ways that can be tested on these snapshots, by name, from the simplest."""
     ways = {REPEAT: Way(_repeat), "diffusion": Way(_spreading), "steady motion": Way(_steady)}
     if _is_testable(reference, series.dim):
         ways["the reference"] = Way(lambda _: _reference(reference, units))
     if len(series.times) > 3:
-        ways |= (
-            {"a constant linear drift": Way(_constant, 3)}
-            if series.dim <= _MOST_FOR_CONSTANT
-            else {}
-        )
-        ways |= {"a learned drift": Way(_smooth, 3)} if series.dim <= _MOST_FOR_DRIFT else {}
+        if series.dim <= _MOST_FOR_CONSTANT:
+            ways["a constant linear drift"] = Way(_constant, 3)
+        if series.dim <= _MOST_FOR_DRIFT:
+            ways["a learned drift"] = Way(_smooth, 3)
     return ways
