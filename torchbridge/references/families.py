@@ -30,7 +30,10 @@ def constant_columns(data: Snapshots) -> dict[int, float]:
 
 
 def spreads(data: Snapshots, shared: bool = False) -> Tensor:
-    """Each column's standard deviation within a snapshot, or between snapshots if it has none within."""
+    """Return each column's standard deviation within a snapshot.
+
+    A column that does not vary within snapshots gets its standard deviation between them.
+    """
     if data.schema.groups:
         # A small group that lies far from the rest must not set the noise of them all.
         data = geometry.without_strays(data, pooled=True)[0]
@@ -48,7 +51,10 @@ def spreads(data: Snapshots, shared: bool = False) -> Tensor:
 
 
 def reference(family: str, data: Snapshots, noise: Tensor, sigma: Any = None) -> LinearSystem:
-    """A system of the family, with the given `sigma` or else one that adds `noise` to positions over a gap."""
+    """Build a system of the family.
+
+    It has the given `sigma`, or else one that adds `noise` to the positions over a gap.
+    """
     gap = float(data.times.diff().median())
 
     def build(sigma: Any) -> LinearSystem:
@@ -65,7 +71,9 @@ def reference(family: str, data: Snapshots, noise: Tensor, sigma: Any = None) ->
 
 
 def blended(data: Snapshots, shares: Sequence[float], noise: Tensor) -> LinearSystem:
-    """Noise on both position and velocity. Over gap `j`, the velocity's gives `shares[j]` of the position's variance.
+    """Build a system with noise on both position and velocity.
+
+    Over gap `j`, the velocity's noise gives `shares[j]` of the position's variance.
 
     Between evenly spaced snapshots, paths then have about that share of inertia's bend.
     """
@@ -76,11 +84,8 @@ def blended(data: Snapshots, shares: Sequence[float], noise: Tensor) -> LinearSy
     cells = [shares[j] for j in (0, *changes)]
     # Where the share is 0 the velocity moves nothing, and its noise only makes it forget.
     A = noise.new_tensor([[[0.0, float(share > 0)], [0.0, 0.0]] for share in cells])
-    B = (
-        noise.new_tensor([[(1 - share) / gap, 3 * (share or 1.0) / gap**3] for share in cells])
-        .sqrt()
-        .diag_embed()
-    )
+    variances = [[(1 - share) / gap, 3 * (share or 1.0) / gap**3] for share in cells]
+    B = noise.new_tensor(variances).sqrt().diag_embed()
     return PiecewiseSystem(
         A, B, copies=data.dim, scale=noise, breakpoints=data.times[changes].tolist()
     )

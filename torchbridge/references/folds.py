@@ -17,19 +17,27 @@ from torchbridge.errors import ConvergenceWarning
 from torchbridge.solvers.sinkhorn import SinkhornBridge
 from torchbridge.systems.linear import LinearSystem
 
-# Groups divide the points by their shares, but with fewer than the least a score is mostly sampling error.
-_POINTS, _LEAST_POINTS = 400, 40
-# Further draws add little to what a small snapshot says: it gets two for each point, or more up to these limits.
-_ENOUGH_DRAWS, _MOST_REPEATS = 250, 10
+# Groups divide the points by their shares, but with fewer than the least a score is mostly sampling
+# error.
+_POINTS = 400
+_LEAST_POINTS = 40
+# Further draws add little to what a small snapshot says: it gets two for each point, or more up to
+# these limits.
+_ENOUGH_DRAWS = 250
+_MOST_REPEATS = 10
 _MOST_FOLDS = 5
 # Snapshots kept on each side of a hidden one. Those further off barely move a path.
 _REACH = 3
-# A hidden snapshot is evidence for gaps up to this many times its distance from the nearest one given.
+# A hidden snapshot is evidence for gaps up to this many times its distance from the nearest one
+# given.
 _STRETCH = 3.0
 
 
 class _Population(NamedTuple):
-    """One group, or all the data. For each of its snapshots: the place among all the snapshots, and its share there."""
+    """One group, or all the data.
+
+    For each of its snapshots, it holds the place among all the snapshots and its own share there.
+    """
 
     data: Snapshots
     places: list[int]
@@ -37,17 +45,16 @@ class _Population(NamedTuple):
 
 
 def _populations(data: Snapshots, generator: Generator | None) -> Iterator[_Population]:
-    """Those that have an inner snapshot, subsampled."""
+    """Yield the populations that have an inner snapshot, subsampled."""
     if not data.schema.groups and len(data) > 2:
-        yield _Population(
-            data.subsample(_POINTS, generator=generator), list(range(len(data))), [1.0] * len(data)
-        )
+        few = data.subsample(_POINTS, generator=generator)
+        yield _Population(few, list(range(len(data))), [1.0] * len(data))
     for code, shares in enumerate(zip(*groups.shares(data))):
         places = [k for k, share in enumerate(shares) if share]
-        if len(places) > 2 and (alone := data.of_group(code)) is not None:
-            few = alone.subsample(
-                max(_LEAST_POINTS, round(_POINTS * max(shares))), generator=generator
-            )
+        alone = data.of_group(code) if len(places) > 2 else None
+        if alone is not None:
+            size = max(_LEAST_POINTS, round(_POINTS * max(shares)))
+            few = alone.subsample(size, generator=generator)
             yield _Population(few, places, [shares[k] for k in places])
 
 
@@ -57,9 +64,10 @@ def _velocities(data: Snapshots) -> Tensor:
 
 
 def _whole_multiple(weights: Sequence[Tensor]) -> int:
-    """How many paths to put through these snapshots, or draws to compare with one.
+    """Return how many paths to put through these snapshots, or draws to compare with one.
 
-    A multiple of a snapshot's size uses its points equally often, and makes exact transport to it an assignment.
+    A multiple of a snapshot's size uses its points equally often, and makes exact transport to it
+    an assignment.
     """
     if not all(map(is_even, weights)):
         return _POINTS
@@ -68,9 +76,12 @@ def _whole_multiple(weights: Sequence[Tensor]) -> int:
 
 
 class Folds:
-    """Every candidate gets the same points and the same seed. Distances are W1 in units of `spreads`.
+    """Cross-validation folds, each of which hides one snapshot from a candidate reference.
 
-    A fold's score is the mean, by share, over the groups that are in the hidden snapshot and on both sides of it.
+    Every candidate gets the same points and the same seed. Distances are W1 in units of `spreads`.
+
+    A fold's score is the mean, by share, over the groups that are in the hidden snapshot and on
+    both sides of it.
 
     Attributes:
         hidden: The places of the snapshots that are hidden in turn.
@@ -85,16 +96,18 @@ class Folds:
         growth: bool | float,
         seed: int,
     ) -> None:
-        self._populations, self._gaps = populations, times.diff()
-        self.spreads, self.growth, self.seed = spreads, growth, seed
+        self._populations = populations
+        self._gaps = times.diff()
+        self.spreads = spreads
+        self.growth = growth
+        self.seed = seed
         self.longest = max(len(population.data) for population in populations)
         self._reaches = torch.minimum(self._gaps[:-1], self._gaps[1:])
         inner = torch.tensor(
             sorted({k for population in populations for k in population.places[1:-1]})
         )
-        hidden = inner[
-            torch.linspace(1, len(inner), min(len(inner), _MOST_FOLDS)).round().long() - 1
-        ]
+        spaced = torch.linspace(1, len(inner), min(len(inner), _MOST_FOLDS)).round().long()
+        hidden = inner[spaced - 1]
         if self._reaches[inner - 1].max() > 1.5 * self._reaches[hidden - 1].max():
             farthest = inner[self._reaches[inner - 1].argmax()]
             hidden[(hidden - farthest).abs().argmin()] = farthest
@@ -104,19 +117,15 @@ class Folds:
     def of(
         cls, data: Snapshots, spreads: Tensor, growth: bool | float, generator: Generator | None
     ) -> "Folds | None":
-        """None if there is no snapshot to hide."""
-        if not (populations := list(_populations(data, generator))):
+        """Build the folds, or return None if there is no snapshot to hide."""
+        populations = list(_populations(data, generator))
+        if not populations:
             return None
-        return cls(
-            data.times,
-            populations,
-            spreads,
-            growth,
-            int(torch.randint(2**62, (), generator=generator)),
-        )
+        seed = int(torch.randint(2**62, (), generator=generator))
+        return cls(data.times, populations, spreads, growth, seed)
 
     def bearing_on(self, j: int) -> list[int]:
-        """The places, among the folds, of those that are evidence for gap `j`."""
+        """Return the places, among the folds, of those that are evidence for gap `j`."""
         gap = float(self._gaps[j])
         return [
             i
@@ -125,22 +134,25 @@ class Folds:
         ]
 
     def _across(self, k: int) -> tuple[list[tuple[Snapshots, int]], list[float]]:
-        """The populations that are followed across snapshot `k`, with its place among their own; and their shares."""
+        """Return the populations that are followed across snapshot `k`, and their shares.
+
+        Each comes with the place of that snapshot among its own.
+        """
         found = [
             (each, each.places.index(k)) for each in self._populations if k in each.places[1:-1]
         ]
-        return [(each.data, place) for each, place in found], [
-            each.shares[place] for each, place in found
-        ]
+        followed = [(each.data, place) for each, place in found]
+        shares = [each.shares[place] for each, place in found]
+        return followed, shares
 
     def scores(self, build: Callable[[int], LinearSystem]) -> Iterator[float]:
-        """For each fold. `build(k)` makes the reference for when snapshot `k` is hidden."""
+        """Yield each fold's score. `build(k)` makes the reference with snapshot `k` hidden."""
         generator = _random.seeded(self.seed)
         for k in self.hidden:
-            system, (followed, shares) = build(k), self._across(k)
-            yield fmean(
-                [self._miss(system, data, place, generator) for data, place in followed], shares
-            )
+            system = build(k)
+            followed, shares = self._across(k)
+            misses = [self._miss(system, data, place, generator) for data, place in followed]
+            yield fmean(misses, shares)
 
     def _miss(
         self, system: LinearSystem, data: Snapshots, k: int, generator: Generator | None
@@ -150,12 +162,14 @@ class Folds:
         given = data.only(
             [j for j in range(max(0, k - reach), min(len(data), k + reach + 1)) if j != k]
         )
-        paths, draws = _whole_multiple(given.weights), _whole_multiple(data.weights[k : k + 1])
+        paths = _whole_multiple(given.weights)
+        draws = _whole_multiple(data.weights[k : k + 1])
         solver = SinkhornBridge(
             system, tolerance=0.01, max_iterations=300, paths=paths, sweeps=1, growth=self.growth
         )
         with warnings.catch_warnings():
-            # A rough plan ranks a candidate well enough, and the final fit reports its own convergence.
+            # A rough plan ranks a candidate well enough, and the final fit reports its own
+            # convergence.
             warnings.simplefilter("ignore", ConvergenceWarning)
             solver.fit(given.changed(provenance=Provenance({}, {}, part=True)), generator=generator)
             guess = solver.sample(data.times[k : k + 1], draws, generator=generator)[0]
@@ -167,7 +181,7 @@ class Folds:
         )
 
     def bends(self) -> bool:
-        """Whether the velocities of the groups' means change by clearly more than their sampling error."""
+        """Return whether the groups' mean velocities change clearly beyond sampling error."""
         squares = torch.cat(
             [self._squared_bends(population.data) for population in self._populations]
         )
@@ -184,16 +198,20 @@ class Folds:
         return (_velocities(data).diff(dim=0) / self.spreads).square() / variances[:, None]
 
     def scores_of_the_ends(self, share: float) -> list[float]:
-        """Of three snapshots: each outer one is predicted from the other two, with this share of their velocity."""
+        """Score three snapshots by predicting each outer one from the other two.
+
+        The prediction moves with this `share` of their velocity.
+        """
         return [
             fmean([self._miss_of_the_ends(data, share) for data, _ in followed], shares)
             for followed, shares in map(self._across, self.hidden)
         ]
 
     def _miss_of_the_ends(self, data: Snapshots, share: float) -> float:
-        (first, second), (before, after) = _velocities(data), data.times.diff().tolist()
-        middle = data.points[1][
-            _random.resample(data.weights[1], _POINTS, _random.seeded(self.seed))
-        ]
-        onward, back = middle + share * first * after, middle - share * second * before
+        first, second = _velocities(data)
+        before, after = data.times.diff().tolist()
+        rows = _random.resample(data.weights[1], _POINTS, _random.seeded(self.seed))
+        middle = data.points[1][rows]
+        onward = middle + share * first * after
+        back = middle - share * second * before
         return (self._distance(onward, data, 2) * self._distance(back, data, 0)) ** 0.5

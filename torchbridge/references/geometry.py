@@ -1,4 +1,4 @@
-"""What the data's geometry says of its noise: whether the features share a scale, and which values stray."""
+"""What the data's geometry says of its noise: shared scales of features, and stray values."""
 
 import re
 
@@ -12,12 +12,14 @@ _COMPONENT = re.compile(
 )
 # Fewer columns than this could be in order of variance by chance.
 _LEAST_UNNAMED = 10
-# A value strays if it is this many times the width of the central 80% away from its snapshot's median.
-_STRAY, _FEWEST_FOR_STRAYS = 20, 10
+# A value strays if it is this many times the width of the central 80% away from its snapshot's
+# median.
+_STRAY = 20
+_FEWEST_FOR_STRAYS = 10
 
 
 def shared_unit(data: Snapshots) -> str | None:
-    """Why the features are taken to share a unit, or None if they are not."""
+    """Return why the features are taken to share a unit, or None if they are not."""
     if data.dim == 1:
         return None
     if data.schema.shape:
@@ -31,21 +33,22 @@ def shared_unit(data: Snapshots) -> str | None:
 
 
 def _look_principal(data: Snapshots) -> bool:
-    """Centred and uncorrelated, with variances that fall. The bounds allow for snapshots that have been left out."""
+    """Return whether the columns are centred and uncorrelated, with variances that fall.
+
+    The bounds allow for snapshots that have been left out.
+    """
     x = torch.cat([cloud[:: 1 + len(cloud) // 5000, :100] for cloud in data.points]).double()
     if x.shape[1] < _LEAST_UNNAMED or len(x) < 2 * x.shape[1]:
         return False
     spread, mean = torch.std_mean(x, 0)
-    falling = (spread[1:] < 1.25 * spread[:-1].cummin(0).values).all() and 2 < spread[0] / spread[
-        -1
-    ] < 100
-    return bool(
-        falling and (mean / spread).abs().median() < 0.2 and x.mT.corrcoef().abs().median() < 0.1
-    )
+    never_rising = (spread[1:] < 1.25 * spread[:-1].cummin(0).values).all()
+    falling = never_rising and 2 < spread[0] / spread[-1] < 100
+    centred = (mean / spread).abs().median() < 0.2
+    return bool(falling and centred and x.mT.corrcoef().abs().median() < 0.1)
 
 
 def count_columns(data: Snapshots) -> list[int]:
-    """Those that are never negative, and are whole numbers or often zero."""
+    """Return the columns that are never negative, and are whole numbers or often zero."""
     positive = torch.stack([(x >= 0).all(0) for x in data.points]).all(0)
     whole = torch.stack([(x == x.round()).all(0) for x in data.points]).all(0)
     zeros = torch.stack([(x == 0).sum(0) for x in data.points]).sum(0) / sum(map(len, data.points))
@@ -53,32 +56,34 @@ def count_columns(data: Snapshots) -> list[int]:
 
 
 def _width(ranked: Tensor) -> Tensor:
-    """That of the central 80% of each sorted column."""
+    """Return the width of the central 80% of each sorted column."""
     return ranked[len(ranked) - 1 - len(ranked) // 10] - ranked[len(ranked) // 10]
 
 
 def _far_in_group(
     x: Tensor, mass: Tensor, codes: Tensor | None, far: Tensor, limit: Tensor
 ) -> Tensor:
-    """Those of the `far` values that are far from their own group's too. No group loses all its rows."""
+    """Narrow the mask `far` to the values that are far from their own group's values too.
+
+    No group loses all its rows.
+    """
     if codes is None:
         return far
-    far, codes = far.clone(), codes.to(x.device)
+    far = far.clone()
+    codes = codes.to(x.device)
     for code in codes[far.any(1) & (mass > 0)].unique():
         rows = (codes == code) & (mass > 0)
         ranked = x[rows].sort(0).values
-        own = (
-            torch.maximum(limit, _STRAY * _width(ranked))
-            if len(ranked) >= _FEWEST_FOR_STRAYS
-            else limit
-        )
+        own = limit
+        if len(ranked) >= _FEWEST_FOR_STRAYS:
+            own = torch.maximum(limit, _STRAY * _width(ranked))
         strays = far[rows] & ((x[rows] - ranked[len(ranked) // 2]).abs() > own)
         far[rows] = strays & ~strays.any(1).all()
     return far
 
 
 def without_strays(data: Snapshots, pooled: bool = False) -> tuple[Snapshots, list[str]]:
-    """The data without the few rows that hold a value very far from all the others, and a note that names them.
+    """Drop the few rows that hold a value very far from all the others, and name them in a note.
 
     A small group that lies apart does not stray, unless the groups are `pooled`.
     """
@@ -94,16 +99,10 @@ def without_strays(data: Snapshots, pooled: bool = False) -> tuple[Snapshots, li
         for x, order, limit in zip(data.points, ranked, limits)
     ]
     if not pooled:
-        far = list(
-            map(
-                _far_in_group,
-                data.points,
-                data.weights,
-                [tags.groups for tags in data.tags],
-                far,
-                limits,
-            )
-        )
+        far = [
+            _far_in_group(x, mass, tags.groups, mask, limit)
+            for x, mass, tags, mask, limit in zip(data.points, data.weights, data.tags, far, limits)
+        ]
     few = torch.stack([mask.sum(0) for mask in far]).sum(0) <= max(3, 0.01 * sum(map(len, far)))
     places = [(mask & few).nonzero() for mask in far]
     rows = [
@@ -113,12 +112,13 @@ def without_strays(data: Snapshots, pooled: bool = False) -> tuple[Snapshots, li
     if not count or any(2 * len(kept) < len(x) for kept, x in zip(rows, data.points)):
         return data, []
     named = [
-        f"{float(data.points[k][row, column]):g} in {data.columns[column]!r}, row {data.names[k][row]}, at"
-        f" {data.schema.clock.show(float(data.times[k]))}"
+        f"{float(data.points[k][row, column]):g} in {data.columns[column]!r}, row"
+        f" {data.names[k][row]}, at {data.schema.clock.show(float(data.times[k]))}"
         for k, found in enumerate(places)
         for row, column in found[:3].tolist()
     ]
-    listed = "; ".join(named[:3]) + "; ..." * (count > 3)
-    return data.thinned_to(rows), [
-        f"{count} stray value(s) played no part in setting the reference: {listed}."
-    ]
+    listed = "; ".join(named[:3])
+    if count > 3:
+        listed += "; ..."
+    note = f"{count} stray value(s) played no part in setting the reference: {listed}."
+    return data.thinned_to(rows), [note]

@@ -28,23 +28,25 @@ def interpolate(
     max_points: int | None = None,
     progress: bool = False,
 ) -> Model:
-    """Fit a Schrödinger bridge through the snapshots, with a reference process chosen from the data.
+    """Fit a Schrödinger bridge through the snapshots, with a reference chosen from the data.
 
-    The model's `report` says what was chosen, how the other candidates scored and whether the solve converged.
+    The model's `report` says what was chosen, how the other candidates scored and whether the solve
+    converged.
 
     Args:
         data: The snapshots.
         method: `"sinkhorn"`, `"gaussian"`, `"mixture"` or `"neural"`.
-        system: A system of your own; or `"brownian"`, `"damped"`, `"inertial"` or `"learned"`, with the noise
-            level chosen by hiding inner snapshots; or `"auto"`, which chooses the kind of system in that way too.
+        system: A system of your own; or `"brownian"`, `"damped"`, `"inertial"` or `"learned"`, with
+            the noise level chosen by hiding inner snapshots; or `"auto"`, which chooses the kind of
+            system in that way too.
         seed: Fixes every random choice. None follows `torch.manual_seed`.
         sigma: The noise of a named system, in the data's units, in place of a chosen level.
-        shared_scale: Give all the columns one noise level, because they share a unit. Otherwise each gets noise
-            in proportion to its spread, so that its unit does not matter. By default an embedding, an image and the
-            matrix of an AnnData share one.
+        shared_scale: Give all the columns one noise level, because they share a unit. Otherwise
+            each gets noise in proportion to its spread, so that its unit does not matter. By
+            default an embedding, an image and the matrix of an AnnData share one.
         growth: Let parts of the population grow at different rates, as in `SinkhornBridge`.
-        max_points: Subsample larger snapshots to this size. By default only Sinkhorn does, at 10,000 points, or
-            fewer when there are more than five snapshots.
+        max_points: Subsample larger snapshots to this size. By default only Sinkhorn does, at
+            10,000 points, or fewer when there are more than five snapshots.
         progress: Show progress bars.
 
     Examples:
@@ -53,54 +55,58 @@ def interpolate(
         >>> tb.interpolate(data).sample([0.25, 0.5], 1000).shape
         torch.Size([2, 1000, 2])
     """
-    kind, data, generator = (
-        solver(method),
-        unwrapped(check_snapshots(data)).flattened(),
-        _random.seeded(seed),
-    )
+    kind = solver(method)
+    data = unwrapped(check_snapshots(data)).flattened()
+    generator = _random.seeded(seed)
     if growth is not False and method != "sinkhorn":
         raise ValueError(f"The method {method} cannot model growth; sinkhorn can.")
-    record, notes, constants, whole = None, list[str](), {}, data.numbered()
+    record = None
+    notes: list[str] = []
+    constants: dict[int, float] = {}
+    whole = data.numbered()
     data = whole
     if isinstance(system, str):
         _checks.choice(system, "system", selection.SYSTEMS)
         with torch.no_grad():
             usual, strays = geometry.without_strays(on_the_line(data))
-            reason = (
-                geometry.shared_unit(usual)
-                if shared_scale is None
-                else shared_scale and "shared_scale is set"
-            )
+            if shared_scale is None:
+                reason = geometry.shared_unit(usual)
+            else:
+                reason = "shared_scale is set" if shared_scale else None
             system, record, notes = selection.choose(
                 usual, system, sigma, bool(reason), growth, generator, progress
             )
         notes += strays
         record["shared_scale"] = bool(reason)
         if sigma is None and data.dim > 1:
-            apart = "Each feature's noise follows its own spread; if they share a unit, set shared_scale."
-            notes.append(f"The features have one shared scale: {reason}." if reason else apart)
+            if reason:
+                notes.append(f"The features have one shared scale: {reason}.")
+            else:
+                notes.append(
+                    "Each feature's noise follows its own spread; if they share a unit, set"
+                    " shared_scale."
+                )
         constants = families.constant_columns(data)
     elif sigma is not None or shared_scale:
         raise ValueError(
             "sigma and shared_scale are for a system given by name; yours already has its noise."
         )
 
-    limit = (
-        lifting.coupling_budget(data) if max_points is None and method == "sinkhorn" else max_points
-    )
+    limit = max_points
+    if max_points is None and method == "sinkhorn":
+        limit = lifting.coupling_budget(data)
     largest = max(int(mass.count_nonzero()) for mass in data.weights)
     if limit is not None and largest > _checks.count(limit, "max_points"):
         data = data.subsample(limit, generator=generator)
         most = max(limit, *map(len, data.points))
         notes.append(
-            f"Subsampled each snapshot to at most {most} points. The method mixture would use every row."
+            f"Subsampled each snapshot to at most {most} points. The method mixture would use"
+            " every row."
         )
     periodic = [circle.column for circle in data.schema.periods]
     counts = [column for column in geometry.count_columns(data) if column not in periodic]
-    report, blended = (
-        {"selection": record, "notes": notes},
-        bool(record and record["chosen"]["inertia"]),
-    )
+    report = {"selection": record, "notes": notes}
+    blended = bool(record and record["chosen"]["inertia"])
     data = data.changed(
         provenance=Provenance(constants, report, whole, counts=counts, blended=blended)
     )

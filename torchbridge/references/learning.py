@@ -23,10 +23,12 @@ from torchbridge.systems.linear import LinearSystem
 
 MOST_FEATURES = 200
 # Points of each snapshot that a drift is fitted to: fewer, when the snapshots are many.
-_POINTS, _ALL_POINTS = 200, 3000
+_POINTS = 200
+_ALL_POINTS = 3000
 # Noise levels, as in `families`. Below the least, coupling is slow and gains nothing.
 _LEAST_LEVEL = 0.03
-_UNCERTAIN, _UNEXPLAINED = 0.3, 0.9
+_UNCERTAIN = 0.3
+_UNEXPLAINED = 0.9
 
 
 @without_autocast()
@@ -38,22 +40,28 @@ def learn_system(
     inertia: bool = False,
     seed: int | None = 0,
 ) -> LinearSystem:
-    """Learn a reference process from unpaired snapshots. Every bridge and solver takes it, and it is saved as tensors.
+    """Learn a reference process from unpaired snapshots.
 
-    By default a smooth drift is fitted, and followed along the moving population as $A(t)$ and $a(t)$. The result's
-    `report` says how well that went, and a warning says when the snapshots cannot determine it.
+    Every bridge and solver takes the result, and it is saved as tensors.
+
+    By default a smooth drift is fitted, and followed along the moving population as $A(t)$ and
+    $a(t)$. The result's `report` says how well that went, and a warning says when the snapshots
+    cannot determine it.
 
     Args:
         data: The snapshots, with up to 200 features.
-        constant: Fit constant `A`, `offset` and `B` instead. The result also has `rates` and `periods`.
-        drift: Follow your own `drift(t, x)`, for one time and states `(N, d)` in the data's units. Any tensor behind it
-            that requires a gradient is fitted, in place.
-        inertia: Give what the drift leaves unexplained a hidden velocity, so that the state is twice as large.
+        constant: Fit constant `A`, `offset` and `B` instead. The result also has `rates` and
+            `periods`.
+        drift: Follow your own `drift(t, x)`, for one time and states `(N, d)` in the data's units.
+            Any tensor behind it that requires a gradient is fitted, in place.
+        inertia: Give what the drift leaves unexplained a hidden velocity, so that the state is
+            twice as large.
         seed: Fixes every random choice. None follows `torch.manual_seed`.
 
     Examples:
         >>> import torch, torchbridge as tb
-        >>> truth, _ = tb.LinearSystem([[-0.2, -1.0], [1.0, -0.2]], 0.1 * torch.eye(2)), torch.manual_seed(0)
+        >>> _ = torch.manual_seed(0)
+        >>> truth = tb.LinearSystem([[-0.2, -1.0], [1.0, -0.2]], 0.1 * torch.eye(2))
         >>> clouds = truth.sample(torch.randn(300, 2) + 5, [0, 0.5, 1, 1.5, 2, 2.5])
         >>> system = tb.learn_system(tb.Snapshots([0, 0.5, 1, 1.5, 2, 2.5], clouds), constant=True)
         >>> print(f"{system.rates[0]:.1f} {system.periods[0]:.1f}")
@@ -61,12 +69,11 @@ def learn_system(
     """
     if constant and drift is not None:
         raise ValueError("Give either constant=True or a drift of your own, not both.")
-    # The fits take gradients of their own, which enable_grad alone does not allow under inference mode.
+    # The fits take gradients of their own, which enable_grad alone does not allow under inference
+    # mode.
     with torch.inference_mode(False), torch.no_grad():
-        (data, strays), generator = (
-            geometry.without_strays(check_learnable(data)),
-            _random.seeded(seed),
-        )
+        data, strays = geometry.without_strays(check_learnable(data))
+        generator = _random.seeded(seed)
         units = StandardUnits.of(data)
         if constant:
             system: Any = _constant(data, units, inertia, generator)
@@ -86,16 +93,16 @@ def check_learnable(data: Snapshots) -> Snapshots:
         )
     if data.dim > MOST_FEATURES:
         raise ValueError(
-            f"A system is learned for up to {MOST_FEATURES} features, not {data.dim}; use an embedding."
+            f"A system is learned for up to {MOST_FEATURES} features, not {data.dim}; use an"
+            " embedding."
         )
     return on_the_line(data).flattened().subsample(max(map(len, data.points)))
 
 
 def _verdict(summary: Sequence[str], doubt: str | None) -> dict[str, Any]:
-    notes = [
-        *summary,
-        *([] if doubt is None else [f"The snapshots cannot determine the system: {doubt}"]),
-    ]
+    notes = list(summary)
+    if doubt is not None:
+        notes.append(f"The snapshots cannot determine the system: {doubt}")
     return {"determined": doubt is None, "notes": notes}
 
 
@@ -106,14 +113,15 @@ def fit_drift(
     own: Any = None,
     trial: bool = False,
 ) -> tuple[DriftTable, list[Leg], dict[str, Any]]:
-    """The table of a smooth drift or a user's own, the paths that it was followed along, and a report.
+    """Fit a smooth drift or a user's `own`, and linearise it along the moving population.
 
-    A `trial` is only to be scored between the snapshots, so it is rough, and is not followed beyond them.
+    Returns the table of that drift, the paths that it was followed along, and a report.
+
+    A `trial` is only to be scored between the snapshots, so it is rough, and is not followed beyond
+    them.
     """
-    size, sizes = (
-        max(40, min(_POINTS, _ALL_POINTS // len(data))),
-        [len(cloud) for cloud in data.points],
-    )
+    size = max(40, min(_POINTS, _ALL_POINTS // len(data)))
+    sizes = [len(cloud) for cloud in data.points]
     if trial and 2 * min(sizes) >= min(size, max(sizes)) and all(map(is_even, data.weights)):
         # Clouds of one size are matched by assignment, which is several times as quick.
         size = min(size, *sizes)
@@ -124,49 +132,51 @@ def fit_drift(
         summary = (
             f"The learned drift misses the motion over a gap that it has not seen by {left:.0%}."
         )
-        doubt = "a drift fitted to the other gaps does not predict one left out. Use more, or closer, snapshots."
-        report = {"kind": "smooth", "left_out": left} | _verdict(
-            [summary], doubt if left > _UNEXPLAINED else None
+        doubt = (
+            "a drift fitted to the other gaps does not predict one left out."
+            " Use more, or closer, snapshots."
         )
+        verdict = _verdict([summary], doubt if left > _UNEXPLAINED else None)
+        report = {"kind": "smooth", "left_out": left} | verdict
     else:
         drift = own_drift.OwnDrift(own, units, series)
         legs = own_drift.fit(drift, series, generator)
-        missed, moved = (
-            torch.cat(parts).norm()
-            for parts in zip(*((leg.misses, leg.paths[-1] - leg.paths[0]) for leg in legs))
-        )
-        left, doubt = (
-            float(missed / moved.clamp_min(1e-12)),
-            "some change of the drift's parameters changes no path.",
-        )
+        missed = torch.cat([leg.misses for leg in legs]).norm()
+        moved = torch.cat([leg.paths[-1] - leg.paths[0] for leg in legs]).norm()
+        left = float(missed / moved.clamp_min(1e-12))
+        doubt = "some change of the drift's parameters changes no path."
         sure = own_drift.is_determined(drift, legs, generator)
         summary = f"Your drift misses the motion between snapshots by {left:.0%}."
         report = {"kind": "own", "unexplained": left} | _verdict([summary], None if sure else doubt)
-    return (
-        following.follow(drift, legs + ([] if trial else following.beyond(drift, series))),
-        legs,
-        report,
-    )
+    later_legs = [] if trial else following.beyond(drift, series)
+    return following.follow(drift, legs + later_legs), legs, report
 
 
 def _noise(data: Snapshots, units: StandardUnits, legs: Sequence[Leg]) -> Tensor:
-    """What the pushes missed by, over a typical gap. Much of that is sampling error, so it is kept within bounds."""
+    """Estimate the noise over a typical gap from what the pushes missed by.
+
+    Much of that is sampling error, so it is kept within bounds.
+    """
     misses = torch.cat(
         [(leg.misses - leg.misses.mean(0)) / (leg.times[-1] - leg.times[0]).sqrt() for leg in legs]
     )
     spreads = families.spreads(data).cpu()
-    return (units.unit * misses.square().mean(0).sqrt() / 2).clamp(
-        _LEAST_LEVEL * spreads, families.DEFAULT_LEVEL * spreads
-    )
+    noise = units.unit * misses.square().mean(0).sqrt() / 2
+    return noise.clamp(_LEAST_LEVEL * spreads, families.DEFAULT_LEVEL * spreads)
 
 
 def _in_data_units(
     A: Tensor, offset: Tensor, B: Tensor, units: StandardUnits, inertia: bool
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """`A`, `B` and the offset. `B` comes as the noise over a typical gap, already in the data's units."""
+    """Return `A`, `B` and the offset in the data's units.
+
+    `B` comes as the noise over a typical gap, already in the data's units.
+    """
     centre, unit, _, gap = units
     A = unit[:, None] * A / unit / gap
-    offset, B, dim = unit * offset / gap - A @ centre, B / gap**0.5, len(unit)
+    offset = unit * offset / gap - A @ centre
+    B = B / gap**0.5
+    dim = len(unit)
     if not inertia:
         return A, B, offset
     pad = torch.nn.functional.pad
@@ -177,7 +187,7 @@ def _in_data_units(
 def followed(
     table: DriftTable, units: StandardUnits, noise: Tensor, inertia: bool, report: dict[str, Any]
 ) -> FollowedDrift:
-    """`noise` is each feature's, over a typical gap."""
+    """Build the system that follows the table. `noise` is each feature's, over a typical gap."""
     B = noise.cpu().expand(len(units.unit)).diag().repeat(len(table.A), 1, 1)
     edges = (units.origin + units.gap * table.edges[1:-1]).tolist()
     return FollowedDrift(
@@ -211,8 +221,12 @@ def _constant(
     ]
     if found.misfit > 10:
         summary.append(
-            f"No constant linear system fits: the misfit is {found.misfit:.0f} times the sampling error."
+            f"No constant linear system fits: the misfit is {found.misfit:.0f} times the sampling"
+            " error."
         )
-    doubt = f"A is uncertain by {uncertainty:.0%}. It takes more snapshots, or ones that change in more directions."
+    doubt = (
+        f"A is uncertain by {uncertainty:.0%}."
+        " It takes more snapshots, or ones that change in more directions."
+    )
     report |= _verdict(summary, doubt if uncertainty > _UNCERTAIN else None)
     return system

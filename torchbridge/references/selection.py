@@ -1,7 +1,8 @@
 """Choosing the reference process, on one principle.
 
-Brownian motion is the null, and anything more has to predict snapshots that it has not seen. Inertia is a dial, set to
-its mean under that evidence, so thin evidence gives a blend. A learned drift cannot be blended, so it has to win.
+Brownian motion is the null, and anything more has to predict snapshots that it has not seen.
+Inertia is a dial, set to its mean under that evidence, so thin evidence gives a blend. A learned
+drift cannot be blended, so it has to win.
 """
 
 from collections.abc import Callable, Sequence
@@ -21,8 +22,11 @@ from torchbridge.references.folds import Folds
 from torchbridge.systems.linear import LinearSystem
 
 SYSTEMS = ("auto", *families.FAMILIES, "learned")
-# Families are compared at this noise level. The winner's is then moved while each step gains enough.
-_LEVEL, _HIGHER, _LOWER = 0.1, (0.3, 1.0), (0.03, 0.01)
+# Families are compared at this noise level. The winner's is then moved while each step gains
+# enough.
+_LEVEL = 0.1
+_HIGHER = (0.3, 1.0)
+_LOWER = (0.03, 0.01)
 _WORTH_A_STEP = 0.02
 # Less inertia than this is not worth a hidden state.
 _LEAST_SHARE = 0.15
@@ -30,7 +34,10 @@ _MOST_LEARNED = 100
 
 
 class Candidate(NamedTuple):
-    """A `level` of None means that the user gave sigma. `inertia` is the share of a blend."""
+    """A reference process to try: its family, its noise level, and a blend's share of inertia.
+
+    A `level` of None means that the user gave sigma.
+    """
 
     family: str
     level: float | None
@@ -38,9 +45,9 @@ class Candidate(NamedTuple):
 
     def __str__(self) -> str:
         name = f"{self.inertia:.0%} inertial" if self.inertia is not None else self.family
-        return name + (
-            " with the sigma given" if self.level is None else f" at noise level {self.level:g}"
-        )
+        if self.level is None:
+            return f"{name} with the sigma given"
+        return f"{name} at noise level {self.level:g}"
 
 
 def _dial(share: float, level: float = _LEVEL) -> Candidate:
@@ -48,20 +55,28 @@ def _dial(share: float, level: float = _LEVEL) -> Candidate:
 
 
 class Choice(NamedTuple):
+    """The chosen system, a record of how it was chosen, and that record in words."""
+
     system: LinearSystem
     record: dict[str, Any]
     notes: list[str]
 
 
 class _Search:
+    """A search over candidate references, which remembers their scores on hidden snapshots."""
+
     def __init__(
         self, data: Snapshots, sigma: Any, shared: bool, growth: Any, generator: Generator | None
     ) -> None:
-        self.data, self.sigma, self.generator = data, sigma, generator
-        self.spreads, self.units = families.spreads(data, shared), StandardUnits.of(data, shared)
+        self.data = data
+        self.sigma = sigma
+        self.generator = generator
+        self.spreads = families.spreads(data, shared)
+        self.units = StandardUnits.of(data, shared)
         self.folds = Folds.of(data, self.spreads, growth, generator)
         self.scores: dict[Candidate, list[float]] = {}
-        # Candidates that were given up part-way. A mean over fewer snapshots compares with no other.
+        # Candidates that were given up part-way. A mean over fewer snapshots compares with no
+        # other.
         self.dropped: dict[Candidate, list[float]] = {}
         self.notes: list[str] = []
         self._tables: dict[int | None, Any] = {}
@@ -69,12 +84,12 @@ class _Search:
     def build(
         self, candidate: Candidate, hidden: int | None = None, shares: Sequence[float] = ()
     ) -> LinearSystem:
-        """The candidate's system. A learned one never sees the snapshot `hidden`."""
+        """Build the candidate's system. A learned one never sees the snapshot `hidden`."""
         noise = (candidate.level or 1) * self.spreads
         if candidate.family == "learned":
-            return self._learned(
-                hidden, noise if self.sigma is None else self.sigma * self.units.gap**0.5
-            )
+            if self.sigma is not None:
+                noise = self.sigma * self.units.gap**0.5
+            return self._learned(hidden, noise)
         if shares or candidate.inertia is not None:
             return families.blended(self.data, shares or [candidate.inertia or 0.0], noise)
         return families.reference(candidate.family, self.data, noise, self.sigma)
@@ -115,16 +130,18 @@ class _Search:
         return candidate
 
     def shares(self, progress: bool) -> list[float]:
-        """Inertia's share in each gap, from the folds that bear on a gap so long."""
-        folds, shares = self.folds, []
+        """Return inertia's share in each gap, from the folds that bear on a gap so long."""
+        folds = self.folds
+        shares = []
         assert folds is not None
         if folds.longest == 3:
-            # The middle snapshot cannot show a bend when it is hidden, but the outer ones show whether motion lasts.
+            # The middle snapshot cannot show a bend when it is hidden, but the outer ones show
+            # whether motion lasts.
             none, half, whole = map(folds.scores_of_the_ends, (0.0, 0.5, 1.0))
             supported = folds.bends() and evidence.wins(min(half, whole, key=fmean), none)
             self.notes.append(
-                f"Each outer snapshot, predicted from the other two: W1 {fmean(none):.3f} at rest, {fmean(half):.3f}"
-                f" with half their velocity, {fmean(whole):.3f} with all."
+                f"Each outer snapshot, predicted from the other two: W1 {fmean(none):.3f} at rest,"
+                f" {fmean(half):.3f} with half their velocity, {fmean(whole):.3f} with all."
             )
         else:
             none, half, whole = (
@@ -133,33 +150,28 @@ class _Search:
             supported = folds.bends() or evidence.wins(min(half, whole, key=fmean), none)
         for j in range(len(self.data) - 1):
             bearing = folds.bearing_on(j) if supported else []
-            share = (
-                evidence.blend(*([scores[i] for i in bearing] for scores in (none, half, whole)))
-                if bearing
-                else 0
-            )
-            # Any one hidden snapshot may be a jump that only looks like a bend, so the null keeps the say of one.
+            share = 0.0
+            if bearing:
+                evidence_for_gap = ([scores[i] for i in bearing] for scores in (none, half, whole))
+                share = evidence.blend(*evidence_for_gap)
+            # Any one hidden snapshot may be a jump that only looks like a bend, so the null keeps
+            # the say of one.
             share = min(share, 1 - 1 / max(2, len(bearing)))
             shares.append(0.0 if share < _LEAST_SHARE else round(20 * share) / 20)
         return shares
 
     def learned_wins(self) -> bool:
         rival = min(self.scores.values(), key=fmean)
-        return evidence.wins(
-            self.score(Candidate("learned", _LEVEL), lambda so_far: evidence.lags(so_far, rival)),
-            rival,
-        )
+        learned = Candidate("learned", _LEVEL)
+        scores = self.score(learned, lambda so_far: evidence.lags(so_far, rival))
+        return evidence.wins(scores, rival)
 
     def auto(self, progress: bool) -> tuple[Candidate, list[float]]:
         assert self.folds is not None
         shares = self.shares(progress)
         untested = [j for j in range(len(shares)) if not self.folds.bearing_on(j)]
-        if (
-            not untested
-            and self.folds.longest > 3
-            and self.data.dim <= _MOST_LEARNED
-            and self.learned_wins()
-        ):
+        can_learn = not untested and self.folds.longest > 3 and self.data.dim <= _MOST_LEARNED
+        if can_learn and self.learned_wins():
             return self.best_level(Candidate("learned", _LEVEL)), []
         share = max(shares)
         if share and untested:
@@ -167,12 +179,12 @@ class _Search:
                 self.data.schema.clock.show(float(t)) for t in self.data.times[untested[0] :][:2]
             )
             self.notes.append(
-                f"Nothing tests a gap as long as that from {first} to {last}, so such gaps are Brownian."
+                f"Nothing tests a gap as long as that from {first} to {last}, so such gaps are"
+                " Brownian."
             )
         # The nearest setting of the dial that has been scored stands in for it.
-        level = self.best_level(
-            _dial(round(2 * share) / 2 if self.folds.longest > 3 else 0.0)
-        ).level
+        scored_share = round(2 * share) / 2 if self.folds.longest > 3 else 0.0
+        level = self.best_level(_dial(scored_share)).level
         return _dial(share, level or _LEVEL), shares
 
 
@@ -186,15 +198,13 @@ def choose(
     generator: Generator | None,
     progress: bool,
 ) -> Choice:
-    """A system of the named family, or of any if `system` is "auto"; a record of the choice; and that in words."""
+    """Choose a system of the named family, or of any family if `system` is "auto"."""
     if system == "learned":
         learning.check_learnable(data)
-        sigma = (
-            None
-            if sigma is None
-            else families.reference("brownian", data, data.times, sigma).get_buffer("sigma")
-        )
-    search, shares = _Search(data, sigma, shared_scale, growth, generator), list[float]()
+        if sigma is not None:
+            sigma = families.reference("brownian", data, data.times, sigma).get_buffer("sigma")
+    search = _Search(data, sigma, shared_scale, growth, generator)
+    shares: list[float] = []
     family = "brownian" if system == "auto" else system
     if search.folds is None or (
         sigma is not None and (system != "auto" or search.folds.longest == 3)
@@ -236,14 +246,14 @@ def choose(
 
 def _summary(chosen: Candidate, search: _Search) -> list[str]:
     if search.folds is None or not search.scores:
-        few = (
-            "two snapshots leave none to hide"
-            if len(search.data) == 2
-            else "no group is in three snapshots"
-        )
+        if len(search.data) == 2:
+            few = "two snapshots leave none to hide"
+        else:
+            few = "no group is in three snapshots"
         why = f", the default when {few}" if chosen.level is not None else ""
         return [f"Reference: {chosen}{why}."]
-    count, width = len(search.folds.hidden), max(len(str(candidate)) for candidate in search.scores)
+    count = len(search.folds.hidden)
+    width = max(len(str(candidate)) for candidate in search.scores)
     lines = [f"Reference: {chosen}. W1 to {count} hidden snapshot(s), in units of the spread:"]
     lines += [
         f"  {candidate!s:<{width}}  {fmean(scores):.3f}"
