@@ -1,4 +1,7 @@
-"""A fit's density at any points: over its groups and round its circles, in blocks of bounded memory."""
+"""A fit's density at any points, summed over its groups and wrapped round its periodic columns.
+
+It is evaluated in blocks of bounded memory.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -22,30 +25,27 @@ _TERMS_PER_PATH = 100
 
 
 def _of_group(fit: Fit, code: int, t: Tensor, width: int) -> Density:
-    law, periods = fit.groups.law(code), fit.outline.schema.periods
+    law = fit.groups.law(code)
+    periods = fit.outline.schema.periods
     density = law.density(t, width)
     if not periods:
         return density
 
     def log(x: Tensor) -> Tensor:
-        x, turns = (
-            fit.unwrapped(x, t, torch.full((len(x),), code)),
-            x.new_zeros(3 ** len(periods), width),
-        )
-        turns[:, [c.column for c in periods]] = x.new_tensor(
-            list(product(*((-c.period, 0, c.period) for c in periods)))
-        )
+        turns = x.new_zeros(3 ** len(periods), width)
+        x = fit.unwrapped(x, t, torch.full((len(x),), code))
+        shifts = product(*((-circle.period, 0, circle.period) for circle in periods))
+        turns[:, [circle.column for circle in periods]] = x.new_tensor(list(shifts))
         return torch.stack([density.log(x + turn) for turn in turns]).logsumexp(0)
 
     return density._replace(log=log)
 
 
 def at(fit: Fit, t: Tensor, width: int, code: int | None) -> Density:
-    """At one time: of one group, or else of all in their shares."""
-    for column in fit.outline.constants:
-        raise ValueError(
-            f"There is no density, since {fit.outline.schema.columns[column]!r} never varies; leave it out."
-        )
+    """Return the density at one time, of the group `code` or else of all in their shares."""
+    if fit.outline.constants:
+        name = fit.outline.schema.columns[next(iter(fit.outline.constants))]
+        raise ValueError(f"There is no density, since {name!r} never varies; leave it out.")
     if code is not None or not fit.groups.names:
         return _of_group(fit, code or 0, t, width)
     shares = {
@@ -57,17 +57,16 @@ def at(fit: Fit, t: Tensor, width: int, code: int | None) -> Density:
 
 
 def log_density(density: Density, x: Tensor) -> Tensor:
-    """`(N, 1)`. Where a gradient is wanted, each block is worked out again for it."""
+    """Return the log-density `(N, 1)`. Where a gradient is wanted, each block is checkpointed."""
     blocks = x.split(max(1, _BLOCK // density.terms))
     if len(blocks) == 1 or not torch.is_grad_enabled():
         return joined(map(density.log, blocks), len(x))[:, None]
-    return joined(
-        (checkpoint(density.log, block, use_reentrant=False) for block in blocks), len(x)
-    )[:, None]
+    values = (checkpoint(density.log, block, use_reentrant=False) for block in blocks)
+    return joined(values, len(x))[:, None]
 
 
 def score(density: Density, x: Tensor) -> Tensor:
-    """`(N, width)`, itself differentiable if `x` or the density is."""
+    """Return the score `(N, width)`, which is itself differentiable if `x` or the density is."""
 
     def block(rows: Tensor) -> Tensor:
         with torch.enable_grad():
@@ -85,7 +84,10 @@ def evaluated(
     x: Tensor,
     codes: Tensor | None,
 ) -> Tensor:
-    """`what` at rows `x`, for one time or `(N,)`, and for the groups `codes` or else the whole population."""
+    """Evaluate `what` at the rows `x`, for one time or `(N,)` times.
+
+    The density is that of the groups `codes`, or else of the whole population.
+    """
 
     def of(code: int | None, rows: Tensor | slice) -> Tensor:
         own = times[rows] if times.ndim else times
@@ -97,13 +99,16 @@ def evaluated(
 
 
 def on_grid(fit: Fit, t: Tensor, axes: Sequence[Tensor], paths: int) -> Tensor | None:
-    """The values at a grid's nodes; or None if there are none, they would alias, or so many `paths` cost less."""
+    """Return the density at a grid's nodes.
+
+    The result is None if there is no closed form, if the values would alias, or if sampling so many
+    `paths` costs less.
+    """
     with suppress(ValueError):
-        density, nodes = at(fit, t, fit.dim, None), math.prod(map(len, axes))
+        density = at(fit, t, fit.dim, None)
+        nodes = math.prod(map(len, axes))
         cells = torch.stack([axis.diff().max() for axis in axes]).to(density.blur)
-        if (
-            nodes * density.terms <= _TERMS_PER_PATH * paths + density.terms**2 / 4
-            and (density.blur > 0.6 * cells).all()
-        ):
+        affordable = nodes * density.terms <= _TERMS_PER_PATH * paths + density.terms**2 / 4
+        if affordable and (density.blur > 0.6 * cells).all():
             return log_density(density, grids.nodes(axes).to(t)).exp().reshape(list(map(len, axes)))
     return None

@@ -27,30 +27,34 @@ def forecast(
     whole: bool,
     generator: Generator | None,
 ) -> Tensor:
-    """Paths from the features `x` `(N, d)` at the last snapshot. The fit's report gains the ways that were chosen.
+    """Draw paths from the features `x` `(N, d)` at the last snapshot.
+
+    The fit's report gains the ways of forecasting that were chosen.
 
     If `x` stands for the `whole` population, paths are replaced as they die.
     """
-    groups, alarms = fit.groups, list[str]()
+    groups = fit.groups
+    alarms: list[str] = []
 
     def of_group(law: Law, rows: Members) -> Tensor:
         code = 0 if codes is None else int(codes[rows][0])
         forecaster = law.derived.get("forecaster", lambda: _choose(fit, code, alarms))
         starts = x[rows]
         if whole and law.grows:
-            # Paths that branch reach the last snapshot in a mix of their own, which is right only on average.
+            # Paths that branch reach the last snapshot in a mix of their own, which is right only
+            # on average.
             last = _given(fit, code)
-            starts = last.points[-1][_random.resample(last.weights[-1], len(starts), generator)].to(
-                x
-            )
+            picks = _random.resample(last.weights[-1], len(starts), generator)
+            starts = last.points[-1][picks].to(x)
         paths = forecaster.lineages(starts, times, generator)
         if whole and forecaster.growth is not None:
             paths = _grown(paths, times, forecaster.gains(starts, times), generator)
-        outside, notes = forecaster.outside(paths), list(forecaster.report["notes"])
+        outside = forecaster.outside(paths)
+        notes = list(forecaster.report["notes"])
         if outside > _LEFT:
             notes.append(
-                f"Forecast: it leaves the data, with up to {outside:.0%} of its points outside all the snapshots."
-                " Nothing shows that the motion goes on there."
+                f"Forecast: it leaves the data, with up to {outside:.0%} of its points outside all"
+                " the snapshots. Nothing shows that the motion goes on there."
             )
             alarms.append(notes[-1])
         name = "forecast" if codes is None else f"forecast of {groups.names[code]}"
@@ -75,9 +79,10 @@ def _choose(fit: Fit, code: int, alarms: list[str]) -> Forecaster:
 
 
 def _given(fit: Fit, code: int) -> Snapshots:
-    """A group's rows and weights as they were given, if they were kept, and else as its law holds them."""
+    """Return a group's rows and weights as given if they were kept, else as its law has them."""
     law = fit.groups.law(code)
-    times, kept = law.timeline.times, None if fit.rows is None else fit.kept_rows()
+    times = law.timeline.times
+    kept = None if fit.rows is None else fit.kept_rows()
     if kept is not None and fit.groups.names:
         kept = kept.of_group(code)
     if kept is not None and tuple(kept.times.tolist()) == times:
@@ -90,14 +95,14 @@ def _given(fit: Fit, code: int) -> Snapshots:
 
 
 def _grown(paths: Tensor, times: Tensor, gains: Tensor, generator: Generator | None) -> Tensor:
-    """The population that the lineages `paths` make, if each has grown by `exp(gains)` at each time."""
-    lineages, reached, found = (
-        torch.arange(paths.shape[1]),
-        torch.zeros_like(gains[0]),
-        torch.empty_like(paths),
-    )
+    """Draw the population of the lineages `paths`, each grown by `exp(gains)` at each time."""
+    lineages = torch.arange(paths.shape[1])
+    reached = torch.zeros_like(gains[0])
+    found = torch.empty_like(paths)
     for i in times.argsort().tolist():
-        if (since := (gains[i] - reached)[lineages]).any():
+        since = (gains[i] - reached)[lineages]
+        if since.any():
             lineages = lineages[growing.branch(since, generator)]
-        found[i], reached = paths[i, lineages], gains[i]
+        found[i] = paths[i, lineages]
+        reached = gains[i]
     return found

@@ -24,8 +24,8 @@ from torchbridge.systems.linear import LinearSystem, check_system
 class GaussianBridge(Model):
     """The exact Schrödinger bridge of any system through Gaussians, which may be singular.
 
-    Fit it to the means and covariances of snapshots, or build it with `from_moments`. Its `mean`, `covariance`
-    and `marginal` describe the full state.
+    Fit it to the means and covariances of snapshots, or build it with `from_moments`. Its `mean`,
+    `covariance` and `marginal` describe the full state.
 
     Examples:
         >>> import torch, torchbridge as tb
@@ -51,7 +51,10 @@ class GaussianBridge(Model):
         t0: float = 0.0,
         t1: float = 1.0,
     ) -> "GaussianBridge":
-        """The bridge from `N(mean0, cov0)` to `N(mean1, cov1)`, differentiable in them and in the system."""
+        """Build the bridge from `N(mean0, cov0)` to `N(mean1, cov1)`.
+
+        It is differentiable in those moments and in the system.
+        """
         model = cls(system)
         n = system.state_dim
         means = [_checks.finite(mean, name) for mean, name in ((mean0, "mean0"), (mean1, "mean1"))]
@@ -59,13 +62,12 @@ class GaussianBridge(Model):
         for j, (mean, covariance) in enumerate(zip(means, covariances)):
             if mean.shape != (n,) or covariance.shape != (n, n):
                 raise ValueError(
-                    f"mean{j} and cov{j} must have shapes ({n},) and ({n}, {n}) to match the system, but they have"
-                    f" {tuple(mean.shape)} and {tuple(covariance.shape)}."
+                    f"mean{j} and cov{j} must have shapes ({n},) and ({n}, {n}) to match the"
+                    f" system, but they have {tuple(mean.shape)} and {tuple(covariance.shape)}."
                 )
             psd_factor(covariance.detach(), f"cov{j}")
-        dtype = (
-            torch.float32 if means[0].dtype == means[1].dtype == torch.float32 else torch.float64
-        )
+        single = means[0].dtype == means[1].dtype == torch.float32
+        dtype = torch.float32 if single else torch.float64
         model.fitted = _through(system, _checks.interval(t0, t1), means, covariances, dtype)
         return model
 
@@ -84,32 +86,38 @@ class GaussianBridge(Model):
         return fit.law_of(GaussianLaw), fit.outline.dtype
 
     def control_slope(self, j: int, t: Tensor) -> Tensor:
-        """The derivative `(*times, m, n)` of the control in the state, at times strictly inside interval `j`."""
+        """Return the derivative `(*times, m, n)` of the control in the state.
+
+        The times must be strictly inside interval `j`.
+        """
         return self._law()[0].control_slope(j, t)
 
     def mean(self, t: Time) -> Tensor:
-        """The mean of the state, `(*times, n)`."""
+        """Return the mean of the state, `(*times, n)`."""
         law, dtype = self._law()
         return law.at(_checks.within(t, self._knots(), "the snapshots"))[0].to(dtype)
 
     def covariance(self, t: Time, s: Time | None = None) -> Tensor:
-        """`Cov(x(t), x(s))`, in either order, `(*times, n, n)`."""
-        (law, dtype), knots = self._law(), self._knots()
+        """Return `Cov(x(t), x(s))`, `(*times, n, n)`, for times in either order."""
+        law, dtype = self._law()
+        knots = self._knots()
         first = _checks.within(t, knots, "the snapshots")
         second = first if s is None else _checks.within(s, knots, "the snapshots")
         _checks.batch_shape(t=first.shape, s=second.shape)
-        return two_time_covariance(self._flow(), knots, law.chain(), first, second)[
-            ..., 0, :, :
-        ].to(dtype)
+        covariance = two_time_covariance(self._flow(), knots, law.chain(), first, second)
+        return covariance[..., 0, :, :].to(dtype)
 
     def marginal(self, t: Time) -> Gaussian:
-        """The law of the state, as a `torch.distributions.Distribution`."""
+        """Return the law of the state, as a `torch.distributions.Distribution`."""
         law, dtype = self._law()
         mean, response = law.at(_checks.within(t, self._knots(), "the snapshots"))
         return Gaussian(mean, tria(response), None, dtype)
 
     def control_energy(self) -> Tensor:
-        r"""The expected $\int |u|^2 dt$: twice the divergence from the reference. Infinite if a target is singular."""
+        r"""Return the expected $\int |u|^2 dt$, which is twice the divergence from the reference.
+
+        It is infinite if a target is singular.
+        """
         law, dtype = self._law()
         return law.control_energy().to(dtype)
 
@@ -124,9 +132,9 @@ def _through(
     with torch.no_grad():
         system.current_flow().check_controllable(times[0], times[-1])
     schema = Schema(tuple(f"x{i + 1}" for i in range(system.state_dim)))
-    # What is being learned is followed. Anything else is copied, so that the caller may go on using it.
-    means, covariances = (
-        [x if x.requires_grad else x.clone() for x in part] for part in (means, covariances)
-    )
+    # What is being learned is followed. Anything else is copied, so that the caller may go on using
+    # it.
+    means = [x if x.requires_grad else x.clone() for x in means]
+    covariances = [x if x.requires_grad else x.clone() for x in covariances]
     law = GaussianLaw(Timeline(system, tuple(times), system.state_dim), means, covariances)
     return Fit(Outline(tuple(times), schema, dtype, {}), [law], None, {})

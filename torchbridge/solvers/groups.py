@@ -18,7 +18,10 @@ Members = Tensor | slice
 
 
 class Groups(NamedTuple):
-    """`shares[k][code]` is a group's share of snapshot `k`. Data without groups has one law, and no names or shares.
+    """The groups of a fit, with their laws and their shares of the snapshots.
+
+    `shares[k][code]` is a group's share of snapshot `k`. Data without groups has one law, and no
+    names or shares.
 
     A group's code is its place among the schema's groups.
     """
@@ -48,7 +51,8 @@ class Groups(NamedTuple):
         )
 
     def is_followed(self, code: int, first: float, last: float) -> bool:
-        law, slack = self.laws[code], 1e-6 * (self.times[-1] - self.times[0])
+        law = self.laws[code]
+        slack = 1e-6 * (self.times[-1] - self.times[0])
         return (
             law is not None
             and law.timeline.times[0] - slack <= first
@@ -56,11 +60,14 @@ class Groups(NamedTuple):
         )
 
     def followed(self, first: float, last: float) -> dict[int, float]:
-        """The groups that are followed from `first` to `last`, with their shares at `first`, bridged across holes."""
+        """Return the groups followed from `first` to `last`, with their shares at `first`.
+
+        A share is interpolated across the snapshots that the group is missing from.
+        """
         found = {}
-        for code in [
-            code for code in range(len(self.names)) if self.is_followed(code, first, last)
-        ]:
+        for code in range(len(self.names)):
+            if not self.is_followed(code, first, last):
+                continue
             known = [
                 (time, shares[code])
                 for time, shares in zip(self.times, self.shares)
@@ -70,7 +77,7 @@ class Groups(NamedTuple):
         return found
 
     def codes(self, group: object, batch: Sequence[int]) -> Tensor | None:
-        """The code of each state's group, flat; or None for data without groups."""
+        """Return the code of each state's group, flattened, or None for data without groups."""
         if group is None and not self.names:
             return None
         if not self.names:
@@ -89,7 +96,10 @@ class Groups(NamedTuple):
     def each(
         self, codes: Tensor | None, times: Tensor, call: Callable[[Law, Members], Tensor]
     ) -> Tensor:
-        """`call(law, rows)` for the flat rows of each group, joined in order along the last axis but one."""
+        """Run `call(law, rows)` on the flat rows of each group, and join the results.
+
+        They are joined in the rows' order, along the last axis but one.
+        """
         if codes is None:
             return call(self.law(0), slice(None))
         parts = []
@@ -106,15 +116,16 @@ class Groups(NamedTuple):
         return torch.cat(parts, -2)[..., codes.argsort(stable=True).argsort(), :]
 
     def shares_at(self, time: float) -> Tensor:
-        """Each group's share `(G,)` of the population: a snapshot's own, and linear from one snapshot to the next."""
-        bridged, found = (
-            self.followed(time, time),
-            torch.zeros(len(self.names), dtype=torch.float64),
-        )
+        """Return each group's share `(G,)` of the population at this time.
+
+        At a snapshot that is the snapshot's own, and it is linear from one snapshot to the next.
+        """
+        bridged = self.followed(time, time)
+        found = torch.zeros(len(self.names), dtype=torch.float64)
         if not bridged:
             raise ValueError(
-                f"No group is followed at {self.schema.clock.show(time)}. If the rows of one group are the start of"
-                " the others, name it with common= (--common)."
+                f"No group is followed at {self.schema.clock.show(time)}. If the rows of one group"
+                " are the start of the others, name it with common= (--common)."
             )
         for code in bridged:
             found[code] = np.interp(time, self.times, [shares[code] for shares in self.shares])
@@ -123,7 +134,10 @@ class Groups(NamedTuple):
         return found / found.sum()
 
     def drawn(self, times: Tensor, n: int, generator: Generator | None) -> Tensor | None:
-        """The codes `(len(times), n)` of `n` paths. As few as can be change their group when the shares change."""
+        """Draw the group codes `(len(times), n)` of `n` paths.
+
+        When the shares change, as few paths as possible change their group.
+        """
         if not self.names:
             return None
         distinct, places = times.detach().cpu().unique(return_inverse=True)
@@ -135,7 +149,8 @@ class Groups(NamedTuple):
             if torch.allclose(before, now, rtol=1e-9, atol=0):
                 codes.append(codes[-1])
                 continue
-            comb = _random.uniform((), now.device, generator) if comb is None else comb
+            if comb is None:
+                comb = _random.uniform((), now.device, generator)
             edges = (now.cumsum(0) * n + comb).floor().clamp_max(n).long()
             edges[int(now.nonzero().max()) :] = n
             codes.append(_reassigned(codes[-1], edges.diff(prepend=0 * edges[:1])))
@@ -144,7 +159,7 @@ class Groups(NamedTuple):
     def sample(
         self, codes: Tensor | None, times: Tensor, n: int, generator: Generator | None
     ) -> Tensor:
-        """`n` paths, in the groups that `codes` give them: `(n,)`, or `(len(times), n)`."""
+        """Draw `n` paths in the groups given by `codes`, which is `(n,)` or `(len(times), n)`."""
         if codes is None or codes.ndim == 1:
             return self.each(
                 codes,
@@ -154,17 +169,23 @@ class Groups(NamedTuple):
         paths = None
         for code in codes.unique().tolist():
             mine = codes == code
-            when, which = mine.any(1), mine.any(0)
+            when = mine.any(1)
+            which = mine.any(0)
             own = self.law(code).sample(times[when], int(which.sum()), generator)
-            paths = own.new_empty(len(times), n, own.shape[-1]) if paths is None else paths
+            if paths is None:
+                paths = own.new_empty(len(times), n, own.shape[-1])
             paths[mine] = own[mine[when][:, which]]
         assert paths is not None
         return paths
 
 
 def _reassigned(codes: Tensor, counts: Tensor) -> Tensor:
-    """Codes with these `counts`. Paths are in random order, so each group's last ones are those that leave it."""
-    had, order = codes.bincount(minlength=len(counts)), codes.argsort(stable=True)
+    """Reassign paths so that the codes have these `counts`.
+
+    Paths are in random order, so each group's last ones are those that leave it.
+    """
+    had = codes.bincount(minlength=len(counts))
+    order = codes.argsort(stable=True)
     rank = order.argsort() - (had.cumsum(0) - had)[codes]
     arrivals = torch.arange(len(counts)).repeat_interleave((counts - had).clamp_min(0))
     return codes.masked_scatter(rank >= counts[codes], arrivals)

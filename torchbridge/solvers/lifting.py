@@ -1,4 +1,4 @@
-"""From snapshots to full states, and the couplings of those, for every solver that works with points."""
+"""Lifting snapshots to full states, and coupling those, for every solver that works with points."""
 
 import warnings
 from collections.abc import Sequence
@@ -23,7 +23,7 @@ from torchbridge.systems.linear import LinearSystem
 
 
 class Lifted(NamedTuple):
-    """Full states `(K, paths, n)`; for each snapshot, the row that each path passes through; and a report."""
+    """Full states `(K, paths, n)`, each path's row in each snapshot, and a report."""
 
     states: Tensor
     rows: list[Tensor]
@@ -31,15 +31,17 @@ class Lifted(NamedTuple):
 
 
 def coupling_budget(data: Snapshots) -> int:
-    """The most points in a snapshot for which coupling all the snapshots takes about a minute."""
+    """Return the most points in a snapshot at which coupling them all takes about a minute."""
     return max(500, min(10_000, int((5e8 / len(data)) ** 0.5)))
 
 
 def check_couplable(data: Snapshots) -> None:
-    if (largest := max(map(len, data.points))) > _limits.MOST_COUPLED:
+    largest = max(map(len, data.points))
+    if largest > _limits.MOST_COUPLED:
         raise ValueError(
-            f"A snapshot has {largest} points, and a Sinkhorn plan is limited to {_limits.MOST_COUPLED}."
-            " Use data.subsample(size), or MixtureBridge, which takes every point."
+            f"A snapshot has {largest} points, and a Sinkhorn plan is limited to"
+            f" {_limits.MOST_COUPLED}. Use data.subsample(size), or MixtureBridge, which takes"
+            " every point."
         )
 
 
@@ -53,8 +55,9 @@ def lift(
     generator: Generator | None,
     progress: bool,
 ) -> Lifted:
-    """One joint coupling of snapshots of positions."""
-    sizes, points = [len(cloud) for cloud in data.points], [cloud.double() for cloud in data.points]
+    """Couple snapshots of positions jointly, and return the full states along the paths."""
+    sizes = [len(cloud) for cloud in data.points]
+    points = [cloud.double() for cloud in data.points]
     paths = recouple.default_paths(sizes, system.state_dim) if paths is None else paths
     sweeps = recouple.default_sweeps(sizes, paths) if sweeps is None else sweeps
     _limits.check_values(
@@ -81,19 +84,21 @@ def _from_noise(
     max_iterations: int,
     generator: Generator | None,
 ) -> Lifted:
-    """Whole first states are drawn before they are coupled, so their hidden components know nothing of the end."""
-    flow, ends = system.current_flow(), data.points[1].double()
-    (t0, t1), observed = flow.time(data.times), observed_components(system, data.dim)
-    x0 = free_ends.first_states(
-        system, _random.normal((paths, data.dim), ends, generator), generator
-    )
-    quotas = torch.bincount(
-        _random.resample(data.weights[1], paths, generator), minlength=len(ends)
-    )
-    whitened, limits = (
-        free_ends.whitened(flow, observed, t0, t1),
-        (recouple.TOLERANCE, max_iterations),
-    )
+    """Couple fresh noise to the data.
+
+    Whole first states are drawn before they are coupled, so their hidden components know nothing of
+    the end.
+    """
+    flow = system.current_flow()
+    ends = data.points[1].double()
+    t0, t1 = flow.time(data.times)
+    observed = observed_components(system, data.dim)
+    noise = _random.normal((paths, data.dim), ends, generator)
+    x0 = free_ends.first_states(system, noise, generator)
+    drawn = _random.resample(data.weights[1], paths, generator)
+    quotas = torch.bincount(drawn, minlength=len(ends))
+    whitened = free_ends.whitened(flow, observed, t0, t1)
+    limits = (recouple.TOLERANCE, max_iterations)
     chosen, plan = assign(
         whitened.source(x0), apply(whitened.end, ends), quotas, *limits, generator
     )
@@ -106,7 +111,8 @@ def _from_noise(
 def observed_components(system: LinearSystem, dim: int) -> int:
     if dim % system.copies:
         raise ValueError(
-            f"The points have {dim} features, which do not fill the system's {system.copies} copies."
+            f"The points have {dim} features, which do not fill the system's {system.copies}"
+            " copies."
         )
     return dim // system.copies
 
@@ -116,8 +122,9 @@ def convergence(plans: Sequence[Plan], tolerance: float) -> Record:
     worst = max(plans, key=lambda plan: plan.error)
     if worst.error > tolerance:
         warnings.warn(
-            f"Sinkhorn did not converge: after {worst.iterations} iterations a marginal is off by {worst.error:.2g},"
-            f" against a tolerance of {tolerance:g}. Raise the noise level sigma, or max_iterations.",
+            f"Sinkhorn did not converge: after {worst.iterations} iterations a marginal is off by"
+            f" {worst.error:.2g}, against a tolerance of {tolerance:g}. Raise the noise level"
+            " sigma, or max_iterations.",
             ConvergenceWarning,
             stacklevel=3,
         )
@@ -132,9 +139,10 @@ def convergence(plans: Sequence[Plan], tolerance: float) -> Record:
 def full_states(
     system: LinearSystem, data: Snapshots, generator: Generator | None, progress: bool
 ) -> tuple[Snapshots, bool, Record]:
-    """Snapshots of the whole state in float64; whether their rows line up as paths; and a report.
+    """Return float64 snapshots of the whole state, whether rows line up as paths, and a report.
 
-    Past the size that can be coupled jointly, each point takes the hidden state of its nearest coupled one.
+    Past the size that can be coupled jointly, each point takes the hidden state of its nearest
+    coupled one.
     """
     points = [cloud.double() for cloud in data.points]
     if data.dim == system.state_dim:
@@ -148,14 +156,18 @@ def full_states(
     if data.schema.noise:
         points[0] = free_ends.first_states(system, points[0], generator)
     for j, (cloud, coupled) in list(enumerate(zip(points, states)))[data.schema.noise :]:
-        centre, unit = cloud.mean(0), cloud.std(0, correction=0).clamp_min(1e-150)
+        centre = cloud.mean(0)
+        unit = cloud.std(0, correction=0).clamp_min(1e-150)
         a, b = (((x[:, : data.dim] - centre) / unit).float() for x in (cloud, coupled))
         points[j] = torch.cat([cloud, coupled[nearest(a, b), data.dim :]], -1)
     return data.changed(points=points), False, report
 
 
 def subsample_paths(data: Snapshots, size: int, generator: Generator) -> Snapshots:
-    """`data.subsample` for snapshots whose rows line up as paths: each is thinned with the same random numbers."""
+    """Subsample, as `data.subsample` does, snapshots whose rows line up as paths.
+
+    Each snapshot is thinned with the same random numbers.
+    """
     state = generator.get_state()
     drawn = [
         thinning.thinned(mass, tags.groups, size, generator.set_state(state))
@@ -165,17 +177,17 @@ def subsample_paths(data: Snapshots, size: int, generator: Generator) -> Snapsho
 
 
 def given_paths(system: LinearSystem, data: Snapshots, generator: Generator | None) -> Snapshots:
-    """Full states for snapshots whose rows already line up as paths."""
+    """Return full states for snapshots whose rows already line up as paths."""
     if any(
         mass.shape != data.weights[0].shape or not torch.allclose(mass, data.weights[0])
         for mass in data.weights
     ):
         raise ValueError(
-            'coupling="paired" needs the same number of points, with the same weights, in every snapshot.'
+            'coupling="paired" needs the same number of points, with the same weights, in every'
+            " snapshot."
         )
     states = torch.stack(data.points).double()
     if data.dim < system.state_dim:
-        states = PositionLaw(system, data.times, data.dim).complete(
-            states.movedim(0, 1).flatten(1), generator
-        )
+        law = PositionLaw(system, data.times, data.dim)
+        states = law.complete(states.movedim(0, 1).flatten(1), generator)
     return data.changed(points=list(states))

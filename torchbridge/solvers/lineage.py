@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, NamedTuple, cast
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
@@ -22,9 +22,12 @@ if TYPE_CHECKING:
 
 
 class _Coupled(NamedTuple):
-    """A group that is in all of some snapshots: its coupling, their places in that, and its rows in each.
+    """A group that is in all of some snapshots, with its coupling.
 
-    `parts` say what part of those rows' weight is the group's: all of it, unless they are common rows.
+    `places` are those snapshots' places in the coupling, and `rows` are the group's rows in each.
+
+    `parts` say what part of those rows' weight is the group's: all of it, unless they are common
+    rows.
     """
 
     coupling: kinship.Coupling
@@ -34,10 +37,16 @@ class _Coupled(NamedTuple):
 
 
 class Lineage:
-    """The answers are those of Sinkhorn plans under the system: the fit's own, or else plans solved for the purpose."""
+    """The plans, fates and growth of the rows that a fit keeps.
+
+    The answers are those of Sinkhorn plans under the system: the fit's own, or else plans solved
+    for the purpose.
+    """
 
     def __init__(self, system: LinearSystem, fit: Fit) -> None:
-        self.system, self.fit, self.rows = system, fit, fit.kept_rows()
+        self.system = system
+        self.fit = fit
+        self.rows = fit.kept_rows()
 
     def _solved_apart(self) -> Fit:
         generator = _random.seeded(0)
@@ -51,15 +60,17 @@ class Lineage:
         )
 
     def _couplings(self, *snapshots: int) -> Iterator[_Coupled]:
-        fit, whole, times = self.fit, self.rows, [self.fit.outline.times[k] for k in snapshots]
+        fit = self.fit
+        whole = self.rows
+        times = [self.fit.outline.times[k] for k in snapshots]
         if not any(isinstance(law, CoupledLaw) for law in fit.groups.laws):
             fit = fit.derived.get("plans", self._solved_apart)
-        names, shares, common = fit.groups.names, self.fit.outline.shares, whole.schema.common
+        names = fit.groups.names
+        shares = self.fit.outline.shares
+        common = whole.schema.common
         for code, law in enumerate(fit.groups.laws):
-            rows, parts = (
-                [torch.arange(len(whole.points[k])) for k in snapshots],
-                [1.0] * len(snapshots),
-            )
+            rows = [torch.arange(len(whole.points[k])) for k in snapshots]
+            parts = [1.0] * len(snapshots)
             if names:
                 rows = [self._members(code, k) for k in snapshots]
             if common is not None:
@@ -70,13 +81,19 @@ class Lineage:
                     law.coupling(), list(map(law.timeline.times.index, times)), rows, parts
                 )
             elif len(rows[0]) and parts[0]:
-                message = f"The group {names[code]!r} is not coupled at those times, so it gives its rows no answer."
-                warnings.warn(message, stacklevel=4)
+                warnings.warn(
+                    f"The group {names[code]!r} is not coupled at those times, so it gives its"
+                    " rows no answer.",
+                    stacklevel=4,
+                )
 
     def _members(self, code: int, k: int) -> Tensor:
-        """A group's rows in snapshot `k`, own or borrowed, with those that have no weight."""
-        codes, weighted = cast(Tensor, self.rows.tags[k].groups), members(self.rows, code)[k].cpu()
-        return (codes == (codes[weighted[0]] if len(weighted) else code)).nonzero()[:, 0]
+        """Return a group's rows in snapshot `k`, own or borrowed, even those with no weight."""
+        codes = self.rows.tags[k].groups
+        assert codes is not None
+        weighted = members(self.rows, code)[k].cpu()
+        own = codes[weighted[0]] if len(weighted) else code
+        return (codes == own).nonzero()[:, 0]
 
     def _side(self, k: int, rows: Tensor) -> kinship.Side:
         whole = self.rows
@@ -96,7 +113,9 @@ class Lineage:
         plan = self.rows.weights[0].new_zeros(size)
         for coupling, (i, k), rows, parts in self._couplings(first, last):
             sides = self._side(first, rows[0]), self._side(last, rows[1])
-            mass = parts[coupling.grows] * sides[coupling.grows].mass.sum()
+            # With growth, only the later snapshot's marginal is kept.
+            kept = 1 if coupling.grows else 0
+            mass = parts[kept] * sides[kept].mass.sum()
             plan[rows[0][:, None], rows[1]] += mass * kinship.plan(coupling, i, k, *sides)
         plan = plan.div_(plan.sum().clamp_min(1e-300))
         return plan if here == first else plan.mT
@@ -105,7 +124,8 @@ class Lineage:
     def fates(self, here: int, there: int) -> "pd.DataFrame":
         import pandas as pd
 
-        whole, labels = self.rows, self.rows.tags[there].labels
+        whole = self.rows
+        labels = self.rows.tags[there].labels
         assert labels is not None
         present, codes = labels.unique(return_inverse=True)
         _limits.check_values(
@@ -115,13 +135,13 @@ class Lineage:
         found = _Mean(values.new_zeros(len(whole.points[here]), len(present)))
         if here == there:
             found.add(slice(None), 1.0, values[codes])
-        for coupling, (i, k), (rows, _), parts in (
-            self._couplings(here, there) if here != there else ()
-        ):
-            coupled = torch.searchsorted(whole.tags[there].places, coupling.rows.places[k].cpu())
-            found.add(
-                rows, parts[0], coupling.carry(i, k, values[codes[coupled]], self._side(here, rows))
-            )
+        else:
+            for coupling, (i, k), (rows, _), parts in self._couplings(here, there):
+                coupled = torch.searchsorted(
+                    whole.tags[there].places, coupling.rows.places[k].cpu()
+                )
+                carried = coupling.carry(i, k, values[codes[coupled]], self._side(here, rows))
+                found.add(rows, parts[0], carried)
         columns = [whole.schema.labels[code] for code in present.tolist()]
         return pd.DataFrame(found.value().cpu().numpy(), whole.names[here], columns)
 
@@ -137,7 +157,8 @@ class _Mean:
     """Each row's weighted mean over the groups that answer for it, or NaN if none does."""
 
     def __init__(self, zeros: Tensor) -> None:
-        self.sums, self.weights = zeros, torch.zeros_like(zeros[:, :1])
+        self.sums = zeros
+        self.weights = torch.zeros_like(zeros[:, :1])
 
     def add(self, rows: Tensor | slice, weight: float, values: Tensor) -> None:
         self.sums[rows] += weight * values

@@ -25,6 +25,8 @@ from torchbridge.storage.settings import Settings
 
 @dataclass(frozen=True)
 class SinkhornSettings(Settings):
+    """The settings of a Sinkhorn solve, as `SinkhornBridge` takes them."""
+
     tolerance: float = 1e-3
     max_iterations: int = 5000
     paths: int | None = None
@@ -49,26 +51,28 @@ def couple(
 ) -> CoupledLaw:
     lifting.check_couplable(data)
     data = data.changed(points=[x.double() for x in data.points])
-    grown, trends, report = (
-        _grow(timeline, data, settings, progress) if settings.growth else ([], [], {})
-    )
+    grown: list[growing.Grown] = []
+    trends: list[float] = []
+    report: Report = {}
+    if settings.growth:
+        grown, trends, report = _grow(timeline, data, settings, progress)
     if timeline.hides_states:
         law, solved = _joint_paths(timeline, data, settings, grown, trends, generator, progress)
-        law.report = (
-            report | solved | {"converged": solved["converged"] and report.get("converged", True)}
-        )
+        converged = solved["converged"] and report.get("converged", True)
+        law.report = report | solved | {"converged": converged}
         return law
     potentials = [gap.link.g for gap in grown]
     if not grown:
-        knots, x, plans = timeline.knots, data.points, []
+        knots = timeline.knots
+        x = data.points
+        plans = []
         for j in track(range(len(data) - 1), "Coupling snapshots", progress):
             a, b = whiten(timeline, j, knots[j], x[j], x[j + 1])
             plans.append(sinkhorn(a, b, data.weights[j], data.weights[j + 1], *settings.limits))
-        potentials, report = (
-            [plan.log_weights for plan in plans],
-            lifting.convergence(plans, settings.tolerance),
-        )
-    places, gains = [tags.places for tags in data.tags], [gap.gains for gap in grown]
+        potentials = [plan.log_weights for plan in plans]
+        report = lifting.convergence(plans, settings.tolerance)
+    places = [tags.places for tags in data.tags]
+    gains = [gap.gains for gap in grown]
     chain = PointLaw(timeline, data.points, data.weights, potentials, places, gains, trends)
     chain.report = report
     return chain
@@ -77,41 +81,44 @@ def couple(
 def _grow(
     timeline: Timeline, data: Snapshots, settings: SinkhornSettings, progress: bool
 ) -> tuple[list[growing.Grown], list[float], Report]:
-    """Growth is found between neighbours. With hidden state, that is from the transition of the positions."""
+    """Find the growth between neighbouring snapshots.
+
+    With hidden state, it is found from the transition of the positions.
+    """
     if timeline.noise:
         raise ValueError("Noise does not grow; fit a generative model without growth.")
     law = PositionLaw(timeline.system, data.times, data.dim) if timeline.hides_states else None
-    knots, grown = timeline.knots, []
+    knots = timeline.knots
+    grown = []
     for j in track(range(len(data) - 1), "Finding growth", progress):
-        whitened = (
-            timeline.flow.whitened(knots[j], knots[j + 1]) if law is None else law.pairwise(j)
-        )
-        a, b = whitened.source(data.points[j]), apply(whitened.end, data.points[j + 1])
+        if law is None:
+            whitened = timeline.flow.whitened(knots[j], knots[j + 1])
+        else:
+            whitened = law.pairwise(j)
+        a = whitened.source(data.points[j])
+        b = apply(whitened.end, data.points[j + 1])
         grown.append(growing.couple(data, j, a, b, settings.growth, settings.limits))
     trends = [
         math.log(after / before)
         for before, after in pairwise(tags.size or 1.0 for tags in data.tags)
     ]
     growth = {"penalties": [gap.penalty for gap in grown], "log_size_ratios": trends}
-    return (
-        grown,
-        trends,
-        lifting.convergence([gap.plan for gap in grown], settings.tolerance) | {"growth": growth},
-    )
+    report = lifting.convergence([gap.plan for gap in grown], settings.tolerance)
+    return grown, trends, report | {"growth": growth}
 
 
 def _effort(
     timeline: Timeline, data: Snapshots, settings: SinkhornSettings
 ) -> tuple[int | None, int | None]:
-    """The paths and sweeps of a joint coupling. None leaves one at its default."""
+    """Return the paths and sweeps of a joint coupling. None leaves one at its default."""
     if data.provenance is None or not data.provenance.blended:
         return settings.paths, settings.sweeps
     sizes = [len(cloud) for cloud in data.points]
-    # Weights, growth and fates are told by how many paths pass through a row, so those need them all.
+    # Weights, growth and fates are told by how many paths pass through a row, so those need them
+    # all.
     plain = not settings.growth and not data.schema.labels and all(map(is_even, data.weights))
-    paths = (recouple.paths_for_a_blend if plain else recouple.default_paths)(
-        sizes, timeline.system.state_dim
-    )
+    count_paths = recouple.paths_for_a_blend if plain else recouple.default_paths
+    paths = count_paths(sizes, timeline.system.state_dim)
     return paths, recouple.sweeps_for_a_blend(sizes, paths)
 
 
@@ -130,11 +137,13 @@ def _joint_paths(
         timeline.system, data.changed(weights=joined), *limits, generator, progress
     )
     masses = list(torch.full_like(states[..., 0], 1 / states.shape[1]))
-    # With growth each path carries a weight at each snapshot, which makes up for the weights that it was drawn with.
-    for j, through in enumerate(rows if grown else ()):
-        chance = (joined[j] * len(through)).clamp_max(1)
-        mass = (data.weights[j] / chance)[through] / through.bincount()[through]
-        masses[j] = mass / mass.sum()
+    if grown:
+        # With growth each path carries a weight at each snapshot, which makes up for the weights
+        # that it was drawn with.
+        for j, through in enumerate(rows):
+            chance = (joined[j] * len(through)).clamp_max(1)
+            mass = (data.weights[j] / chance)[through] / through.bincount()[through]
+            masses[j] = mass / mass.sum()
     law = PathLaw(
         timeline,
         settings.limits,

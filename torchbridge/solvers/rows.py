@@ -1,7 +1,7 @@
 """The rows of the data that a model keeps, to say who goes where."""
 
 from collections.abc import Sequence
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -25,7 +25,10 @@ class Places(NamedTuple):
 
 
 class KeptRows(nn.Module):
-    """Every row, whether or not it was fitted. `places` are the numbers by which the laws know them."""
+    """Every row of the data, whether or not it was fitted.
+
+    `places` are the numbers by which the laws know the rows.
+    """
 
     def __init__(
         self,
@@ -37,8 +40,12 @@ class KeptRows(nn.Module):
         groups: Sequence[Tensor] = (),
     ) -> None:
         super().__init__()
-        self.points, self.masses, self.names = Tensors(points), Tensors(masses), Tensors(names)
-        self.places, self.labels, self.groups = Tensors(places), Tensors(labels), Tensors(groups)
+        self.points = Tensors(points)
+        self.masses = Tensors(masses)
+        self.names = Tensors(names)
+        self.places = Tensors(places)
+        self.labels = Tensors(labels)
+        self.groups = Tensors(groups)
 
     @classmethod
     def of(cls, data: Snapshots, device: torch.device) -> "KeptRows":
@@ -79,12 +86,16 @@ def from_rows(
     n: int,
     generator: Generator | None,
 ) -> Tensor:
-    """`n` paths that start in turn from chosen rows of the snapshot at or before the earliest time."""
+    """Draw `n` paths that start in turn from chosen rows of a snapshot.
+
+    That snapshot is the one at or before the earliest time.
+    """
     knots = data.times.to(times)
     j = int(torch.bucketize(times.min(), knots[1:], right=True))
     chosen = _chosen(data, j, rows)
     chosen = chosen.repeat(-(-n // len(chosen)))[:n]
-    x, tags = data.points[j][chosen].double(), data.tags[j].take(chosen)
+    x = data.points[j][chosen].double()
+    tags = data.tags[j].take(chosen)
     codes = tags.groups
     if codes is not None and data.schema.common is not None:
         codes = _heirs(groups, data, j, codes, group, times, generator)
@@ -104,35 +115,38 @@ def _heirs(
     times: Tensor,
     generator: Generator | None,
 ) -> Tensor:
-    """The codes, with common rows given to `group`, or dealt among the groups that they start and that last."""
+    """Return the codes with the common rows reassigned.
+
+    They are given to `group`, or else dealt among the groups that they start and that last.
+    """
     common = groups.names.index(data.schema.common)
     mine = codes == common
     if group is not None:
-        return torch.where(mine, cast(Tensor, groups.codes(group, codes.shape)), codes)
+        chosen = groups.codes(group, codes.shape)
+        assert chosen is not None
+        return torch.where(mine, chosen, codes)
     lasting = groups.followed(float(times.min()), float(times.max()))
-    tags = cast(Tensor, data.tags[j].groups)
+    tags = data.tags[j].groups
+    assert tags is not None
     heirs = [code for code in lasting if (tags[members(data, code)[j].cpu()] == common).any()]
     if not heirs or not mine.any():
         return codes
-    picks = _random.resample(
-        torch.tensor([groups.shares[j][code] for code in heirs]), int(mine.sum()), generator
-    )
+    shares = torch.tensor([groups.shares[j][code] for code in heirs])
+    picks = _random.resample(shares, int(mine.sum()), generator)
     return codes.masked_scatter(mine, torch.tensor(heirs)[picks])
 
 
-def _chosen(data: Snapshots, j: int, rows: object) -> Tensor:
-    """The places in snapshot `j` of rows given by name, or by a mask."""
+def _chosen(data: Snapshots, j: int, rows: Any) -> Tensor:
+    """Return the places in snapshot `j` of rows that are given by name, or by a mask."""
     if isinstance(rows, Places):
         return rows.values
-    given, snapshot = (
-        np.atleast_1d(values_of(rows)),
-        f"snapshot at {data.schema.clock.show(float(data.times[j]))}",
-    )
+    given = np.atleast_1d(values_of(rows))
+    snapshot = f"snapshot at {data.schema.clock.show(float(data.times[j]))}"
     found: Sequence[int | None]
-    if given.dtype == bool or (
-        given.dtype == object and any(isinstance(x, bool | np.bool_) for x in given.flat)
-    ):
-        found = _marked(data, j, given, rows.index if hasattr(rows, "iloc") else None, snapshot)  # type: ignore[attr-defined]
+    holds_flags = given.dtype == object and any(isinstance(x, bool | np.bool_) for x in given.flat)
+    if given.dtype == bool or holds_flags:
+        index = rows.index if hasattr(rows, "iloc") else None
+        found = _marked(data, j, given, index, snapshot)
     else:
         found = find(given.tolist(), data.names[j].tolist())
         if None in found:
@@ -143,12 +157,15 @@ def _chosen(data: Snapshots, j: int, rows: object) -> Tensor:
 
 
 def _marked(data: Snapshots, j: int, mask: np.ndarray, index: object, snapshot: str) -> list[int]:
-    """The places that a mask marks: by name if its `index` holds the snapshot's names, and else by order."""
+    """Return the places that a mask marks.
+
+    It is read by name if its `index` holds the snapshot's names, and else by order.
+    """
     names = data.names[j].tolist()
     if mask.shape != (len(names),):
         raise ValueError(
-            f"A mask needs one entry for each of the {len(names)} rows of the {snapshot}, but has the shape"
-            f" {mask.shape}. Take that snapshot's part of it, or give the rows' names."
+            f"A mask needs one entry for each of the {len(names)} rows of the {snapshot}, but has"
+            f" the shape {mask.shape}. Take that snapshot's part of it, or give the rows' names."
         )
     if mask.dtype != bool and not all(isinstance(x, bool | np.bool_) for x in mask):
         raise ValueError("The mask has missing values; fill them with True or False.")
@@ -167,17 +184,16 @@ def _marked(data: Snapshots, j: int, mask: np.ndarray, index: object, snapshot: 
     counting = hasattr(index, "step") and own == list(range(len(own)))
     if not counting and any(set(own) == set(other.tolist()) for other in data.names):
         raise ValueError(
-            f"The mask's index names the rows of another snapshot, but paths start from the {snapshot}."
+            "The mask's index names the rows of another snapshot, but paths start from the"
+            f" {snapshot}."
         )
     return marked
 
 
 def _packed(names: np.ndarray) -> Tensor:
-    return (
-        torch.from_numpy(names)
-        if names.dtype.kind == "i"
-        else descriptions.encode({"names": names})
-    )
+    if names.dtype.kind == "i":
+        return torch.from_numpy(names)
+    return descriptions.encode({"names": names})
 
 
 def _unpacked(tensor: Tensor) -> np.ndarray:

@@ -1,1 +1,4 @@
-"""Laws: what a solver finds for one population. They know nothing of groups, names, files or Lightning."""
+"""Laws, which are what a solver finds for one population.
+
+They know nothing of groups, names, files or Lightning.
+"""

@@ -23,23 +23,26 @@ from torchbridge.solvers.laws.timeline import Timeline
 
 
 class Limits(NamedTuple):
-    """When a Sinkhorn solve stops."""
+    """The limits at which a Sinkhorn solve stops."""
 
     tolerance: float
     max_iterations: int
 
 
 def whiten(timeline: Timeline, j: int, t: Tensor, x: Tensor, ends: Tensor) -> tuple[Tensor, Tensor]:
-    """States at `t` and at snapshot `j + 1`, so that the system's cost is half their squared distance."""
+    """Whiten the states `x` at `t` and `ends` at snapshot `j + 1`.
+
+    The system's cost is then half their squared distance.
+    """
     whitened = timeline.flow.whitened(t, timeline.knots[j + 1])
     return whitened.source(x), apply(whitened.end, ends)
 
 
 class CoupledLaw(Law):
-    """`places` number the rows that were coupled.
+    """A law that joins the snapshots' own points. `places` number the rows that were coupled.
 
-    With growth, `gains` are the logarithms of those rows' growth over each gap, relative to the whole population, and
-    `trends` are the whole's own.
+    With growth, `gains` are the logarithms of those rows' growth over each gap, relative to the
+    whole population, and `trends` are the whole's own.
     """
 
     def __init__(
@@ -52,25 +55,27 @@ class CoupledLaw(Law):
         trends: Sequence[float],
     ) -> None:
         super().__init__(timeline, points, masses)
-        self.places, self.gains, self.trends = Tensors(places), Tensors(gains), list(trends)
+        self.places = Tensors(places)
+        self.gains = Tensors(gains)
+        self.trends = list(trends)
 
     def facts(self) -> Report:
         return {"trends": self.trends}
 
     def potential(self, j: int) -> Tensor:
-        """The `log_weights` of the plan over gap `j`."""
+        """Return the `log_weights` of the plan over gap `j`."""
         raise NotImplementedError
 
     def point_gains(self, j: int) -> Tensor:
-        """The logarithm of each point's growth over gap `j`."""
+        """Return the logarithm of each point's growth over gap `j`."""
         raise NotImplementedError
 
     def successors(self, j: int, rows: Tensor, generator: Generator | None) -> Tensor:
-        """The points of snapshot `j + 1` at which these points of snapshot `j` arrive."""
+        """Draw the points of snapshot `j + 1` at which these points of snapshot `j` arrive."""
         raise NotImplementedError
 
     def coupling(self) -> kinship.Coupling:
-        """The coupling of the rows that were fitted."""
+        """Return the coupling of the rows that were fitted."""
         raise NotImplementedError
 
     @property
@@ -85,7 +90,8 @@ class CoupledLaw(Law):
         return whiten(self.timeline, j, t, x, self.points[j + 1])
 
     def _coupled_rows(self, features: Tensors, weights: Tensors) -> kinship.CoupledRows:
-        flow, knots = self.timeline.flow, self.timeline.knots
+        flow = self.timeline.flow
+        knots = self.timeline.knots
         noise = flat(flow.step(knots[0], knots[1]).factor.norm(dim=-1, keepdim=True), flow.copies)
         return kinship.CoupledRows(
             times=self.timeline.times,
@@ -98,12 +104,12 @@ class CoupledLaw(Law):
         )
 
     def _log_masses(self, j: int, t: Tensor) -> Tensor:
-        """Each point's share of the population at `t`, in interval `j`."""
+        """Return each point's log-share of the population at `t`, in interval `j`."""
         t0, t1 = self.timeline.knots[j : j + 2]
         return (self.masses[j].log() + (t - t0) / (t1 - t0) * self.point_gains(j)).log_softmax(0)
 
     def link(self, j: int) -> Link:
-        """The plan between the points, with each source's share of the descendants."""
+        """Return the plan between the points, with each source's share of the descendants."""
 
         def build() -> Link:
             a, b = self._whiten(j, self.timeline.knots[j], self.points[j])
@@ -115,15 +121,16 @@ class CoupledLaw(Law):
         return self.points[j + 1][kernel.draw(*self._whiten(j, t, x), self.potential(j), generator)]
 
     def depart(self, j: int, t: Tensor, x: Tensor, generator: Generator | None) -> Tensor:
-        (t0, t1), starts = self.timeline.knots[j : j + 2], self.points[j]
+        t0, t1 = self.timeline.knots[j : j + 2]
+        starts = self.points[j]
         whitened = self.timeline.flow.whitened(t0, t)
         log_weights = self.link(j).f - (t1 - t) / (t1 - t0) * self.point_gains(j)
-        return starts[
-            kernel.draw(apply(whitened.end, x), whitened.source(starts), log_weights, generator)
-        ]
+        rows = kernel.draw(apply(whitened.end, x), whitened.source(starts), log_weights, generator)
+        return starts[rows]
 
     def control(self, j: int, t: Tensor, x: Tensor) -> Tensor:
-        ends, potential = self.points[j + 1], self.potential(j)
+        ends = self.points[j + 1]
+        potential = self.potential(j)
         expected = each_time(
             lambda time, states: kernel.average(*self._whiten(j, time, states), potential, ends),
             t,
@@ -136,9 +143,8 @@ class CoupledLaw(Law):
             return super().from_snapshots(times, n, generator)
 
         def start(j: int, fraction: float) -> tuple[Tensor, Tensor]:
-            rows = _random.resample(
-                (self.masses[j].log() + fraction * self.point_gains(j)).softmax(0), n, generator
-            )
+            shares = (self.masses[j].log() + fraction * self.point_gains(j)).softmax(0)
+            rows = _random.resample(shares, n, generator)
             return rows, self.points[j][rows]
 
         def onward(j: int, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -152,7 +158,7 @@ class CoupledLaw(Law):
 
 
 class PointLaw(CoupledLaw):
-    """Snapshots of full states, with a plan for each gap."""
+    """The law through snapshots of full states, with a plan for each gap."""
 
     def __init__(
         self,
@@ -178,25 +184,32 @@ class PointLaw(CoupledLaw):
         return kernel.draw(link.a[rows], link.b, link.g, generator)
 
     def density(self, t: Tensor, width: int) -> Density:
-        """The product of a sum over each snapshot's points. The plan itself is never formed."""
-        j, flow = self.between(t), self.timeline.flow
-        (t0, t1), link = self.timeline.knots[j : j + 2], self.link(j)
-        into, onward, whole = flow.whitened(t0, t), flow.whitened(t, t1), flow.whitened(t0, t1)
-        starts, ends = into.source(self.points[j]), apply(onward.end, self.points[j + 1])
+        """Return the density as a product of two sums, one over each snapshot's points.
+
+        The plan itself is never formed.
+        """
+        j = self.between(t)
+        flow = self.timeline.flow
+        t0, t1 = self.timeline.knots[j : j + 2]
+        link = self.link(j)
+        into = flow.whitened(t0, t)
+        onward = flow.whitened(t, t1)
+        whole = flow.whitened(t0, t1)
+        starts = into.source(self.points[j])
+        ends = apply(onward.end, self.points[j + 1])
         f = link.f + self._log_masses(j, t) - self.masses[j].log() - self.point_gains(j)
         constant = (
             total(into.log_det + onward.log_det - whole.log_det, flow.copies)
             - width * math.log(2 * math.pi) / 2
         )
-        return Density(
-            lambda x: (
-                log_sums(apply(into.end, x), starts, f)
-                + log_sums(onward.source(x), ends, link.g)
-                + constant
-            ),
-            len(starts) + len(ends),
-            gaussians(ends[:1], f[:1], flow.pin(t0, t, t1).factor, width).blur,
-        )
+
+        def log(x: Tensor) -> Tensor:
+            from_starts = log_sums(apply(into.end, x), starts, f)
+            to_ends = log_sums(onward.source(x), ends, link.g)
+            return from_starts + to_ends + constant
+
+        blur = gaussians(ends[:1], f[:1], flow.pin(t0, t, t1).factor, width).blur
+        return Density(log, len(starts) + len(ends), blur)
 
     def coupling(self) -> kinship.Coupling:
         knots = self.timeline.knots
@@ -205,9 +218,12 @@ class PointLaw(CoupledLaw):
 
 
 class PathLaw(CoupledLaw):
-    """Snapshots of positions, coupled all at once: row `i` of every snapshot's `points` belongs to one path.
+    """The law through snapshots of positions, which are coupled all at once.
 
-    `positions` and `weights` are the rows of the data, and `through` is the row that each path passes through.
+    Row `i` of every snapshot's `points` belongs to one path.
+
+    `positions` and `weights` are the rows of the data, and `through` is the row that each path
+    passes through.
     """
 
     def __init__(
@@ -224,13 +240,14 @@ class PathLaw(CoupledLaw):
         trends: Sequence[float] = (),
     ) -> None:
         super().__init__(timeline, points, masses, places, gains, trends)
-        self.limits, self.through = limits, Tensors(through)
-        self.positions, self.weights = (
-            Tensors(x.detach().double() for x in part) for part in (positions, weights)
-        )
+        self.limits = limits
+        self.through = Tensors(through)
+        self.positions = Tensors(x.detach().double() for x in positions)
+        self.weights = Tensors(x.detach().double() for x in weights)
 
     def potential(self, j: int) -> Tensor:
-        # Joint paths are Markov in the full state. Sampling them needs no plan, so it waits for new points.
+        # Joint paths are Markov in the full state. Sampling them needs no plan, so it waits for new
+        # points.
         def build() -> Tensor:
             a, b = self._whiten(j, self.timeline.knots[j], self.points[j])
             # A path's weight may change with growth, but it stays one path.
@@ -241,11 +258,9 @@ class PathLaw(CoupledLaw):
         return self.derived.get(("potential", j), build)
 
     def point_gains(self, j: int) -> Tensor:
-        return (
-            (self.masses[j + 1] / self.masses[j]).log()
-            if self.gains
-            else torch.zeros_like(self.masses[j])
-        )
+        if not self.gains:
+            return torch.zeros_like(self.masses[j])
+        return (self.masses[j + 1] / self.masses[j]).log()
 
     def successors(self, j: int, rows: Tensor, generator: Generator | None) -> Tensor:
         return rows
@@ -253,9 +268,11 @@ class PathLaw(CoupledLaw):
     def from_snapshots(self, times: Tensor, n: int, generator: Generator | None) -> Tensor:
         if self.gains:
             return super().from_snapshots(times, n, generator)
-        masses, first = self.masses[0], int(interval_of(self.timeline.knots, times.min()))
+        masses = self.masses[0]
+        first = int(interval_of(self.timeline.knots, times.min()))
         if n < len(masses):
-            # Paths share points, so a plain subset would clump where the snapshots themselves do not.
+            # Paths share points, so a plain subset would clump where the snapshots themselves do
+            # not.
             middles = self.points[first] + self.points[first + 1]
             rows = _random.stratified(middles[:, : self.timeline.dim], n, generator)
         else:
@@ -271,7 +288,7 @@ class PathLaw(CoupledLaw):
         )
 
     def _along(self, paths: Tensor, times: Tensor, generator: Generator | None) -> Tensor:
-        """States at `times` on these joint paths."""
+        """Draw states at `times` on these joint paths."""
         knots = self.timeline.knots
         first, last = interval_of(knots, torch.stack(times.aminmax())).tolist()
         states = [self.points[j][paths] for j in range(first, last + 2)]
@@ -280,19 +297,18 @@ class PathLaw(CoupledLaw):
     def from_rows(
         self, places: Tensor, x: Tensor, start: Tensor, times: Tensor, generator: Generator | None
     ) -> Tensor:
-        """A row that joint paths pass through takes one of them."""
+        """Draw paths from rows. A row that joint paths pass through takes one of them."""
         if float(start) not in self.timeline.times:
             return super().from_rows(places, x, start, times, generator)
-        j, places = self.timeline.times.index(float(start)), places.to(x.device)
+        j = self.timeline.times.index(float(start))
+        places = places.to(x.device)
         owners, paths = self.places[j].to(x.device)[self.through[j]].sort()
-        first, beyond = (torch.searchsorted(owners, places, right=right) for right in (False, True))
-        picks = (
-            first + (_random.uniform(places.shape, x.device, generator) * (beyond - first)).long()
-        )
-        found, others = (
-            self._along(paths[picks.clamp_max(len(paths) - 1)], times, generator),
-            beyond == first,
-        )
+        first = torch.searchsorted(owners, places)
+        beyond = torch.searchsorted(owners, places, right=True)
+        uniform = _random.uniform(places.shape, x.device, generator)
+        picks = first + (uniform * (beyond - first)).long()
+        found = self._along(paths[picks.clamp_max(len(paths) - 1)], times, generator)
+        others = beyond == first
         if others.any():
             found[:, others] = super().from_rows(places[others], x[others], start, times, generator)
         return found
@@ -308,17 +324,19 @@ class PathLaw(CoupledLaw):
     def _link_to_rows(self, k: int) -> Link:
         def build() -> Link:
             system, _, dim, _ = self.timeline
-            law, positions = (
-                PositionLaw(system, self.timeline.knots, dim),
-                [x[:, :dim] for x in self.points],
-            )
-            whitened = law.given_others(k) if law.constrained else law.pairwise(k - 1)
-            a = whitened.source(torch.cat(positions, 1) if law.constrained else positions[k - 1])
-            b, even = apply(whitened.end, self.positions[k]), torch.full_like(a[:, 0], 1 / len(a))
+            law = PositionLaw(system, self.timeline.knots, dim)
+            positions = [x[:, :dim] for x in self.points]
+            if law.constrained:
+                whitened = law.given_others(k)
+                a = whitened.source(torch.cat(positions, 1))
+            else:
+                whitened = law.pairwise(k - 1)
+                a = whitened.source(positions[k - 1])
+            b = apply(whitened.end, self.positions[k])
+            even = torch.full_like(a[:, 0], 1 / len(a))
             counts = self.through[k].bincount(minlength=len(b)).to(a).clamp_min(1e-9) / len(a)
             link = Link.of(a, b, even.log(), sinkhorn(a, b, even, counts, *self.limits).log_weights)
-            return link._replace(
-                g=link.g + (self.weights[k] / counts).log() * (counts * len(a) > 0.5)
-            )
+            visited = counts * len(a) > 0.5
+            return link._replace(g=link.g + (self.weights[k] / counts).log() * visited)
 
         return self.derived.get(("rows", k), build)

@@ -13,7 +13,11 @@ from torchbridge.linalg.factors import is_singular, log_det, solve, tria
 
 
 class Density(NamedTuple):
-    """`log` takes rows `(N, width)` and costs `terms` for each. No detail in a column is finer than its `blur`."""
+    """A log-density at one time, with its cost and its resolution.
+
+    `log` takes rows `(N, width)` and costs `terms` for each. No detail in a column is finer than
+    its `blur`.
+    """
 
     log: Callable[[Tensor], Tensor]
     terms: int
@@ -21,22 +25,24 @@ class Density(NamedTuple):
 
 
 def log_sums(a: Tensor, b: Tensor, log_weights: Tensor) -> Tensor:
-    """`kernel.log_sums`, with derivatives of any order if they are asked for."""
+    """Compute `kernel.log_sums`, with derivatives of any order if they are asked for."""
     if not (torch.is_grad_enabled() and any(x.requires_grad for x in (a, b, log_weights))):
         return kernel.log_sums(a, b, log_weights)
     centre = b.detach().mean(0)
     a, b = a - centre, b - centre
-    return (
-        torch.addmm(log_weights - b.square().sum(-1) / 2, a, b.mT).logsumexp(1)
-        - a.square().sum(-1) / 2
-    )
+    exponents = torch.addmm(log_weights - b.square().sum(-1) / 2, a, b.mT)
+    return exponents.logsumexp(1) - a.square().sum(-1) / 2
 
 
 def gaussians(means: Tensor, log_weights: Tensor, factor: Tensor, width: int) -> Density:
-    """Of the first `width` values of a mixture of full states `means`, whose covariance has the blocks `factor`."""
+    """Return the density of the first `width` values of a Gaussian mixture of full states.
+
+    The components have these `means`, and share a covariance whose factor has the blocks `factor`.
+    """
     copies = means.shape[1] // factor.shape[-2]
     if width % copies:
-        factor, copies = dense(factor, copies)[None], 1
+        factor = dense(factor, copies)[None]
+        copies = 1
     root = tria(factor[:, : width // copies])
     if is_singular(root).any():
         raise ValueError("There is no density at that time: the covariance is singular.")
@@ -50,7 +56,7 @@ def gaussians(means: Tensor, log_weights: Tensor, factor: Tensor, width: int) ->
 
 
 def mixed(parts: Sequence[Density], log_weights: Sequence[float] | None = None) -> Density:
-    """The sum of the parts."""
+    """Return the sum of the parts, weighted by `exp(log_weights)` if those are given."""
     weighted = list(zip(parts, log_weights or [0.0] * len(parts)))
     return Density(
         lambda x: torch.stack([part.log(x) + weight for part, weight in weighted]).logsumexp(0),

@@ -30,20 +30,24 @@ _STAND_INS = 400
 
 
 class GaussianLaw(Law):
-    """It holds only the full state's moments at the snapshots, and is differentiable in them and in the system."""
+    """A Gaussian law, which holds only the full state's moments at the snapshots.
+
+    It is differentiable in those moments and in the system.
+    """
 
     def __init__(
         self, timeline: Timeline, means: Sequence[Tensor], covariances: Sequence[Tensor]
     ) -> None:
         super().__init__(timeline)
-        self.means, self.covariances = Tensors(means), Tensors(covariances)
+        self.means = Tensors(means)
+        self.covariances = Tensors(covariances)
         self._memo: Memo[KnotChain] = Memo()
 
     @classmethod
     def through(
         cls, timeline: Timeline, points: Sequence[Tensor], weights: Sequence[Tensor]
     ) -> "GaussianLaw":
-        """Through each snapshot's mean and unbiased covariance."""
+        """Solve for the law through each snapshot's mean and unbiased covariance."""
         system, times, dim, noise = timeline
         _limits.check_values(
             40 * len(times) * system.state_dim**2,
@@ -66,37 +70,40 @@ class GaussianLaw(Law):
                 "last_change": change,
             }
             if not report["converged"]:
-                message = f"The joint coupling did not converge: sweep {sweeps} still moved it by {change:.1e}."
                 warnings.warn(
-                    f"{message} Raise the noise level sigma.", ConvergenceWarning, stacklevel=2
+                    f"The joint coupling did not converge: sweep {sweeps} still moved it by"
+                    f" {change:.1e}. Raise the noise level sigma.",
+                    ConvergenceWarning,
+                    stacklevel=2,
                 )
         law = cls(timeline, list(means), list(covariances))
         law.report = report
         return law
 
     def control_slope(self, j: int, t: Tensor) -> Tensor:
-        """The derivative `(*times, m, n)` of the control in the state, at times strictly inside interval `j`."""
+        """Return the derivative `(*times, m, n)` of the control in the state.
+
+        The times must be strictly inside interval `j`.
+        """
         t0, t1 = self.timeline.knots[j : j + 2]
         state, control = (self.moments(j, law)[1] for law in self.timeline.flow.targets(t0, t, t1))
         root = tria(state)
-        return torch.linalg.solve_triangular(
-            root, control @ solve(root, state).mT, upper=False, left=False
-        )[..., 0, :, :]
+        cross = control @ solve(root, state).mT
+        return torch.linalg.solve_triangular(root, cross, upper=False, left=False)[..., 0, :, :]
 
     def chain(self) -> KnotChain:
         covariances = list(self.covariances)
 
         def build() -> KnotChain:
-            flow, knots = self.timeline.flow, self.timeline.knots
+            flow = self.timeline.flow
+            knots = self.timeline.knots
             roots = [psd_factor(covariance, "A covariance") for covariance in covariances]
-            whitened, matrices, factors = (
-                flow.whitened(knots[:-1], knots[1:]),
-                [0 * roots[0]],
-                [roots[0]],
-            )
-            for j, (start, end) in enumerate(
-                zip(*(dense(part, flow.copies).to(roots[0]) for part in whitened[:2]))
-            ):
+            whitened = flow.whitened(knots[:-1], knots[1:])
+            matrices = [0 * roots[0]]
+            factors = [roots[0]]
+            starts = dense(whitened.start, flow.copies).to(roots[0])
+            ends = dense(whitened.end, flow.copies).to(roots[0])
+            for j, (start, end) in enumerate(zip(starts, ends)):
                 regression, factor = gaussian_plan.couple(start @ roots[j], end, roots[j + 1])
                 matrices.append(regression @ start)
                 factors.append(factor)
@@ -111,14 +118,18 @@ class GaussianLaw(Law):
         return build() if tensors is None else self._memo.get(tensors + covariances, build)
 
     def moments(self, j: Tensor | int, pinned: Pinned) -> tuple[Tensor, Tensor]:
-        """The mean of `pinned` over the coupling, and its response to three independent standard normals."""
-        chain, means = self.chain(), torch.stack([mean.double() for mean in self.means])
+        """Return the mean of `pinned` over the coupling, and its response to noise.
+
+        The noise is three independent standard normal vectors.
+        """
+        chain = self.chain()
+        means = torch.stack([mean.double() for mean in self.means])
         before, between = chain.responses(j, pinned.start, pinned.end)
         response = join([before @ chain.marginals[j], between, chain.widen(pinned.factor)])
         return pinned.mean(means[j], means[j + 1]), response
 
     def at(self, times: Tensor) -> tuple[Tensor, Tensor]:
-        """The `moments` of the state."""
+        """Return the `moments` of the state at these times."""
         knots = self.timeline.knots
         j = interval_of(knots, times)
         return self.moments(j, self.timeline.flow.pin(knots[j], times, knots[j + 1]))
@@ -128,8 +139,11 @@ class GaussianLaw(Law):
         return gaussians(mean[None], mean.new_zeros(1), response, width)
 
     def control_energy(self) -> Tensor:
-        flow, knots, chain = self.timeline.flow, self.timeline.knots, self.chain()
-        whitened, energy = flow.whitened(knots[:-1], knots[1:]), chain.factors.new_zeros(())
+        flow = self.timeline.flow
+        knots = self.timeline.knots
+        chain = self.chain()
+        whitened = flow.whitened(knots[:-1], knots[1:])
+        energy = chain.factors.new_zeros(())
         if self.has_hard_pins:
             return energy + math.inf
         for j in range(len(knots) - 1):
@@ -155,12 +169,13 @@ class GaussianLaw(Law):
         )
 
     def snapshot(self, j: int) -> tuple[Tensor, Tensor]:
-        """Points with exactly the snapshot's mean and, if they outnumber the features, its covariance."""
+        """Return points with exactly the snapshot's mean.
+
+        If they outnumber the features, they have exactly its covariance too.
+        """
         dim = self.timeline.dim
-        mean, root = (
-            self.means[j][:dim].double(),
-            psd_factor(self.covariances[j][:dim, :dim].double(), "A covariance"),
-        )
+        mean = self.means[j][:dim].double()
+        root = psd_factor(self.covariances[j][:dim, :dim].double(), "A covariance")
         normals = _random.normal((_STAND_INS, root.shape[1]), mean, _random.seeded(0))
         normals = normals - normals.mean(0)
         if dim < _STAND_INS:
@@ -169,16 +184,13 @@ class GaussianLaw(Law):
         return mean + normals @ root.mT, mean.new_ones(_STAND_INS)
 
     def _landing(self, j: int, x: Tensor) -> Tensor:
-        return self.means[j + 1].double() + apply(
-            self.chain().matrices[j + 1], x - self.means[j].double()
-        )
+        deviation = x - self.means[j].double()
+        return self.means[j + 1].double() + apply(self.chain().matrices[j + 1], deviation)
 
     def _given(self, j: int, state: Pinned, other: Pinned, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean and factor of `other` given that `state` is `x`."""
-        (mean, response), (other_mean, other_response) = (
-            self.moments(j, state),
-            self.moments(j, other),
-        )
+        """Return the mean and covariance factor of `other`, given that `state` is `x`."""
+        mean, response = self.moments(j, state)
+        other_mean, other_response = self.moments(j, other)
         root = tria(response)
         unit = solve(root, response)
         overlap = other_response @ unit.mT
@@ -186,37 +198,38 @@ class GaussianLaw(Law):
         return other_mean + apply(regression, x - mean), other_response - overlap @ unit
 
     def land(self, j: int, t: Tensor, x: Tensor, generator: Generator | None) -> Tensor:
-        flow, (t0, t1) = self.timeline.flow, self.timeline.knots[j : j + 2]
+        flow = self.timeline.flow
+        t0, t1 = self.timeline.knots[j : j + 2]
         if t == t0:
-            mean, factor = self._landing(j, x), self.chain().factors[j + 1]
+            mean = self._landing(j, x)
+            factor = self.chain().factors[j + 1]
         else:
             mean, factor = self._given(j, flow.pin(t0, t, t1), flow.pin(t0, t1, t1), x)
         return mean + apply(factor, _random.normal((len(x), factor.shape[-1]), x, generator))
 
     def depart(self, j: int, t: Tensor, x: Tensor, generator: Generator | None) -> Tensor:
-        flow, (t0, t1) = self.timeline.flow, self.timeline.knots[j : j + 2]
-        (mean, response), (start, theirs) = (
-            self.moments(j, flow.pin(t0, time, t1)) for time in (t, t0)
-        )
+        flow = self.timeline.flow
+        t0, t1 = self.timeline.knots[j : j + 2]
+        mean, response = self.moments(j, flow.pin(t0, t, t1))
+        start, theirs = self.moments(j, flow.pin(t0, t0, t1))
         # The state's own covariance is singular at a snapshot that is.
         units = response[0].norm(dim=-1, keepdim=True).clamp_min(1e-150)
         regression = theirs @ torch.linalg.pinv(response / units, rtol=1e-10) / units.mT
         factor = theirs - regression @ response
-        return (
-            start
-            + apply(regression, x - mean)
-            + apply(factor, _random.normal((len(x), factor.shape[-1]), x, generator))
-        )
+        expected = start + apply(regression, x - mean)
+        return expected + apply(factor, _random.normal((len(x), factor.shape[-1]), x, generator))
 
     def control(self, j: int, t: Tensor, x: Tensor) -> Tensor:
-        flow, (t0, t1) = self.timeline.flow, self.timeline.knots[j : j + 2]
-        # At a singular snapshot the regression on the state is undefined, but the coupling's own rule is not.
-        control = self._given(j, *flow.targets(t0, torch.where(t > t0, t, (t0 + t1) / 2), t1), x)[0]
+        flow = self.timeline.flow
+        t0, t1 = self.timeline.knots[j : j + 2]
+        # At a singular snapshot the regression on the state is undefined, but the coupling's own
+        # rule is not.
+        inside = torch.where(t > t0, t, (t0 + t1) / 2)
+        control = self._given(j, *flow.targets(t0, inside, t1), x)[0]
         if (t > t0).all():
             return control
-        return torch.where(
-            (t > t0)[..., None], control, flow.feedback(t0, t1).control(x, self._landing(j, x))
-        )
+        at_snapshot = flow.feedback(t0, t1).control(x, self._landing(j, x))
+        return torch.where((t > t0)[..., None], control, at_snapshot)
 
 
 def _widen(copies: int, like: Tensor, blocks: Tensor) -> Tensor:

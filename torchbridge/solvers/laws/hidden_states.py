@@ -11,10 +11,17 @@ _MOST_FOR_A_TREND = 256
 
 
 def complete(x: Tensor, states: Tensor, generator: Generator | None) -> Tensor:
-    """Give each of the positions `x` the hidden components of a state near it, corrected by their linear trend."""
-    count, dim = len(states), x.shape[-1]
-    centre, unit = states[:, :dim].mean(0), states[:, :dim].std(0).clamp_min(1e-150)
-    ours, theirs, hidden = (x - centre) / unit, (states[:, :dim] - centre) / unit, states[:, dim:]
+    """Give each of the positions `x` the hidden components of one of the `states` near it.
+
+    Those components are corrected by their linear trend in the positions.
+    """
+    count = len(states)
+    dim = x.shape[-1]
+    centre = states[:, :dim].mean(0)
+    unit = states[:, :dim].std(0).clamp_min(1e-150)
+    ours = (x - centre) / unit
+    theirs = (states[:, :dim] - centre) / unit
+    hidden = states[:, dim:]
     width = count ** (-1 / (dim + 4)) / 2
     near = kernel.draw(ours / width, theirs / width, x.new_zeros(count), generator)
     if dim > _MOST_FOR_A_TREND:

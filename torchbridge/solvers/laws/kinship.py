@@ -14,12 +14,13 @@ from torchbridge.errors import ConvergenceWarning
 from torchbridge.linalg.blocks import apply
 from torchbridge.linalg.steps import Whitened
 
-# A marginal that is off by more than this, in L1, is not merely as rough as the solves that it comes from.
+# A marginal that is off by more than this, in L1, is not merely as rough as the solves that it
+# comes from.
 _MOST_MISSED = 0.01
 
 
 class Side(NamedTuple):
-    """Rows that are asked about: their features, their weights, and their places in their snapshot."""
+    """Rows that are asked about: their features, weights and places in their snapshot."""
 
     x: Tensor
     mass: Tensor
@@ -29,8 +30,8 @@ class Side(NamedTuple):
 class CoupledRows(NamedTuple):
     """For each snapshot, the features, weights and `places` of the rows that were coupled.
 
-    `gains` are the logarithms of their growth until the next, relative to the whole; `trends` are the whole's own.
-    `metric` is each feature's unit of distance.
+    `gains` are the logarithms of their growth until the next, relative to the whole; `trends` are
+    the whole's own. `metric` is each feature's unit of distance.
     """
 
     times: tuple[float, ...]
@@ -44,6 +45,8 @@ class CoupledRows(NamedTuple):
 
 @dataclass
 class Coupling:
+    """A coupling of the rows of all the snapshots, which carries values from one to another."""
+
     rows: CoupledRows
 
     @property
@@ -51,16 +54,17 @@ class Coupling:
         return self.rows.gains is not None
 
     def _answered(self, j: int) -> Tensor:
-        """The coupled rows of snapshot `j` that have an answer of their own."""
+        """Return the coupled rows of snapshot `j` that have an answer of their own."""
         return torch.arange(len(self.rows.points[j]), device=self.rows.points[j].device)
 
     def stand_ins(self, j: int, side: Side) -> Tensor:
-        """For each row, its own place among those coupled, or else the nearest one's."""
+        """Return each row's own place among those coupled, or else the nearest one's."""
         answered = self._answered(j)
         places, order = self.rows.places[j].to(answered.device)[answered].sort()
         asked = side.places.to(places.device)
         found = torch.searchsorted(places, asked).clamp_max(len(places) - 1)
-        others, found = places[found] != asked, order[found]
+        others = places[found] != asked
+        found = order[found]
         if others.any():
             found[others] = kernel.nearest(
                 side.x[others] / self.rows.metric, self.rows.points[j][answered] / self.rows.metric
@@ -68,11 +72,14 @@ class Coupling:
         return answered[found]
 
     def carry(self, j: int, k: int, values: Tensor, side: Side) -> Tensor:
-        """For rows of snapshot `j`, the mean over their kin at snapshot `k` of the `values` of its coupled rows."""
+        """For rows of snapshot `j`, average `values` over their kin at snapshot `k`.
+
+        The `values` belong to the coupled rows of snapshot `k`.
+        """
         raise NotImplementedError
 
     def dense(self, j: int, k: int) -> Tensor:
-        """The plan between the coupled rows of snapshot `j` and the later `k`."""
+        """Return the plan between the coupled rows of snapshot `j` and of the later `k`."""
         raise NotImplementedError
 
     def rates(self, j: int, side: Side) -> Tensor:
@@ -84,16 +91,20 @@ class Coupling:
             return self.carry(j, gap, gains[:, None] / length, side)[:, 0]
         own = gains[self.stand_ins(j, side)]
         if side.mass.count_nonzero() > len(gains):
-            # Rows that were left out copy their neighbours, which must not change how much the whole grows.
-            own += (self.rows.masses[j].log() + gains).logsumexp(0) - (
-                (side.mass / side.mass.sum()).log() + own
-            ).logsumexp(0)
+            # Rows that were left out copy their neighbours, which must not change how much the
+            # whole grows.
+            coupled_growth = (self.rows.masses[j].log() + gains).logsumexp(0)
+            copied_growth = ((side.mass / side.mass.sum()).log() + own).logsumexp(0)
+            own += coupled_growth - copied_growth
         return own / length
 
 
 @dataclass
 class PlanChain(Coupling):
-    """Full states, which are Markov. `steps` whiten new points for each gap's link."""
+    """A coupling of full states, which are Markov, as a chain of plans.
+
+    `steps` whiten new points for each gap's link.
+    """
 
     link: Callable[[int], Link]
     steps: Whitened
@@ -122,10 +133,10 @@ class PlanChain(Coupling):
 
 @dataclass
 class Paths(Coupling):
-    """Joint paths, which pass `through` rows of each snapshot.
+    """A coupling by joint paths, which pass `through` rows of each snapshot.
 
-    `link(k)` joins the paths to the rows of snapshot `k` by their law there, given their other positions. That is
-    smoother than counting the paths, and has the same mean.
+    `link(k)` joins the paths to the rows of snapshot `k` by their law there, given their other
+    positions. That is smoother than counting the paths, and has the same mean.
     """
 
     through: list[Tensor]
@@ -135,18 +146,16 @@ class Paths(Coupling):
         return self.through[j].unique()
 
     def _by_row(self, j: int, values: Tensor) -> Tensor:
-        return values.new_zeros(len(self.rows.points[j]), values.shape[1]).index_add_(
-            0, self.through[j], values
-        )
+        sums = values.new_zeros(len(self.rows.points[j]), values.shape[1])
+        return sums.index_add_(0, self.through[j], values)
 
     def carry(self, j: int, k: int, values: Tensor, side: Side) -> Tensor:
         if k < j:
             return self.link(j).turned().average(values[self.through[k]])[self.stand_ins(j, side)]
         link = self.link(k)
         mass = link.log_mass().exp()[:, None]
-        return (self._by_row(j, mass * link.average(values)) / self._by_row(j, mass))[
-            self.stand_ins(j, side)
-        ]
+        means = self._by_row(j, mass * link.average(values)) / self._by_row(j, mass)
+        return means[self.stand_ins(j, side)]
 
     def dense(self, j: int, k: int) -> Tensor:
         link = self.link(k)
@@ -154,12 +163,13 @@ class Paths(Coupling):
 
 
 def plan(coupling: Coupling, j: int, k: int, first: Side, last: Side) -> Tensor:
-    """The plan between all the rows, with a sum of 1. One that was left out goes where the nearest coupled one goes."""
-    coupled, rows, columns = (
-        coupling.dense(j, k),
-        coupling.stand_ins(j, first),
-        coupling.stand_ins(k, last),
-    )
+    """Return the plan between all the rows, with a sum of 1.
+
+    A row that was left out goes where the nearest coupled one goes.
+    """
+    coupled = coupling.dense(j, k)
+    rows = coupling.stand_ins(j, first)
+    columns = coupling.stand_ins(k, last)
     coupled = coupled / coupled.sum()
     whole = coupled[rows][:, columns]
     growth = (coupled.sum(1) / coupling.rows.masses[j])[rows] if coupling.grows else 1.0
@@ -171,10 +181,10 @@ def plan(coupling: Coupling, j: int, k: int, first: Side, last: Side) -> Tensor:
             0 if coupling.grows else balancing.miss(whole.sum(1), earlier),
         )
 
-    complete = whole.shape == coupled.shape and len(rows.unique()) + len(columns.unique()) == sum(
-        whole.shape
-    )
-    # A plan of every row is the model's own, which its paths and fates follow, so it is left as it is.
+    distinct = len(rows.unique()) + len(columns.unique())
+    complete = whole.shape == coupled.shape and distinct == sum(whole.shape)
+    # A plan of every row is the model's own, which its paths and fates follow, so it is left as it
+    # is.
     if not complete:
         whole = balancing.balanced(whole, earlier, later, free_rows=coupling.grows)
     if not missed() <= _MOST_MISSED:

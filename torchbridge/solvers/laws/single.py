@@ -7,19 +7,18 @@ from torchbridge.solvers.laws.law import Law
 
 
 class SingleLaw(Law):
-    """It has no paths, but its `points` are part of that snapshot. Hidden components come from the prior."""
+    """A law that has no paths, but whose `points` are part of its one snapshot.
+
+    Hidden components come from the prior.
+    """
 
     @property
     def follows_system(self) -> bool:
         return True
 
     def sample(self, times: Tensor, n: int, generator: Generator | None) -> Tensor:
-        return self.onward(
-            self.completed(self.start(0, n, generator), times[0], generator),
-            times[0],
-            times,
-            generator,
-        )
+        x = self.completed(self.start(0, n, generator), times[0], generator)
+        return self.onward(x, times[0], times, generator)
 
     def completed(self, x: Tensor, t: Tensor, generator: Generator | None) -> Tensor:
         return free_ends.first_states(self.timeline.system, x, generator)

@@ -9,7 +9,10 @@ from torchbridge.systems.linear import LinearSystem
 
 
 class Timeline(NamedTuple):
-    """A system, seen at `times` in its first `dim` states. With `noise`, the first snapshot stands for fresh noise."""
+    """A system that is observed at `times`, in its first `dim` states.
+
+    With `noise`, the first snapshot stands for fresh noise.
+    """
 
     system: LinearSystem
     times: tuple[float, ...]
@@ -22,7 +25,7 @@ class Timeline(NamedTuple):
 
     @property
     def knots(self) -> Tensor:
-        """The times in float64, beside the system."""
+        """The times in float64, on the system's device."""
         return self.flow.time(list(self.times))
 
     @property

@@ -20,7 +20,7 @@ _NOISE_DRAWS = 10_000
 
 
 class MixtureLaw(Law):
-    """A potential for each interval, in the `units` of each snapshot and about its centre."""
+    """A law with a potential for each interval, in each snapshot's `units` about its centre."""
 
     def __init__(
         self,
@@ -32,25 +32,22 @@ class MixtureLaw(Law):
         masses: Sequence[Tensor] = (),
     ) -> None:
         super().__init__(timeline, points, masses)
-        self.centres, self.units, self.potentials = (
-            Tensors(centres),
-            Tensors(units),
-            nn.ModuleList(potentials),
-        )
+        self.centres = Tensors(centres)
+        self.units = Tensors(units)
+        self.potentials = nn.ModuleList(potentials)
 
     def coordinates(self, j: int, x0: Tensor) -> Tensor:
-        """The `z` of states at snapshot `j`."""
+        """Return the coordinates `z` of states at snapshot `j`."""
         whitened = self.timeline.flow.whitened(*self.timeline.knots[j : j + 2])
-        return self.units[j + 1].double() * apply(
-            whitened.end.mT, apply(whitened.start, x0 - self.centres[j].double())
-        )
+        source = apply(whitened.start, x0 - self.centres[j].double())
+        return self.units[j + 1].double() * apply(whitened.end.mT, source)
 
     def scaled(self, j: int, x0: Tensor, x1: Tensor) -> tuple[Tensor, Tensor]:
-        """The sources `z` and the targets `y` of interval `j`."""
+        """Return the sources `z` and the targets `y` of interval `j`."""
         centre = self.centres[j + 1].double()
-        return self.coordinates(j, x0.to(centre)), (x1.to(centre) - centre) / self.units[
-            j + 1
-        ].double()
+        z = self.coordinates(j, x0.to(centre))
+        y = (x1.to(centre) - centre) / self.units[j + 1].double()
+        return z, y
 
     def _components(self, j: int) -> Components:
         with torch.no_grad():
@@ -59,17 +56,17 @@ class MixtureLaw(Law):
     def _posteriors(
         self, j: int, t: Tensor, x: Tensor
     ) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor]]:
-        """For chunks of `x`: the free motion's end, and the law of the noise `e` that is added to it.
+        """For chunks of `x`, yield the free motion's end and the law of the noise `e` added to it.
 
-        That law is a mixture: its weights' logarithms `(N, K)`, which sum to the potential's mean over `e`; means `(K,
-        N, n)` and precision factors `(K, n, n)`. In terms of `e`, nothing grows as `t` nears the next snapshot.
+        That law is a mixture: its weights' logarithms `(N, K)`, which sum to the potential's mean
+        over `e`; means `(K, N, n)` and precision factors `(K, n, n)`. In terms of `e`, nothing
+        grows as `t` nears the next snapshot.
         """
-        flow, (t0, t1) = self.timeline.flow, self.timeline.knots[j : j + 2]
-        centre, unit, whole = (
-            self.centres[j + 1].double(),
-            self.units[j + 1].double(),
-            flow.whitened(t0, t1),
-        )
+        flow = self.timeline.flow
+        t0, t1 = self.timeline.knots[j : j + 2]
+        centre = self.centres[j + 1].double()
+        unit = self.units[j + 1].double()
+        whole = flow.whitened(t0, t1)
         P, h, constant = self._components(j).natural()
         scaled = dense(whole.end, flow.copies).to(x) * unit
         P = dense(P, P.shape[1]) - scaled.mT @ scaled
@@ -80,32 +77,33 @@ class MixtureLaw(Law):
             y = (free - centre) / unit
             slope = h[:, None] - y @ P
             pull = torch.linalg.solve_triangular(root.mT, slope @ noise, upper=True, left=False)
-            logits = (
-                ((slope + h[:, None]) * y + pull.square()).sum(-1).mT / 2 + constant - log_det(root)
-            )
-            yield (
-                free,
-                logits,
-                torch.linalg.solve_triangular(root, pull, upper=False, left=False),
-                root,
-            )
+            quadratic = ((slope + h[:, None]) * y + pull.square()).sum(-1).mT / 2
+            logits = quadratic + constant - log_det(root)
+            means = torch.linalg.solve_triangular(root, pull, upper=False, left=False)
+            yield free, logits, means, root
 
     def _log_potential(self, j: int, t: Tensor, x: Tensor) -> Tensor:
         return joined((logits.logsumexp(1) for _, logits, *_ in self._posteriors(j, t, x)), len(x))
 
     def _starts(self, j: int) -> tuple[Tensor, Tensor]:
-        """States and their log-weights. Fresh noise has no closed form here, so fixed draws stand for it."""
+        """Return the states at snapshot `j` and their log-weights.
+
+        Fresh noise has no closed form here, so fixed draws stand for it.
+        """
         if self.points:
             return self.points[j], self.masses[j].log()
         x = self.sample(self.timeline.knots[:1], _NOISE_DRAWS, _random.seeded(0))[0]
         return x, torch.full_like(x[:, 0], -math.log(len(x)))
 
     def density(self, t: Tensor, width: int) -> Density:
-        """At a later snapshot, it is that of the paths that arrive there."""
-        j, flow = self.between(t, arriving=True), self.timeline.flow
-        (t0, t1), (x0, log_masses) = self.timeline.knots[j : j + 2], self._starts(j)
+        """Return the density. At a later snapshot, it is that of the paths that arrive there."""
+        j = self.between(t, arriving=True)
+        flow = self.timeline.flow
+        t0, t1 = self.timeline.knots[j : j + 2]
+        x0, log_masses = self._starts(j)
         if width == x0.shape[1] and t < t1:
-            # The free motion from the starts, weighed by the potential: one sum, in place of one for each component.
+            # The free motion from the starts, weighed by the potential: one sum, in place of one
+            # for each component.
             step = flow.step(t0, t)
             before = self._log_potential(j, t0, x0)
             moved = gaussians(step.mean(x0), log_masses - before, step.factor, width)
@@ -115,43 +113,40 @@ class MixtureLaw(Law):
                 moved.terms + 50 * width,
                 blur,
             )
-        law, parts = flow.pin(t0, t, t1), list(self._posteriors(j, t0, x0))
-        free, logits, means = (torch.cat([part[k] for part in parts], k // 2) for k in range(3))
-        noise, end, own = (
-            dense(x, flow.copies).to(x0)
-            for x in (flow.spread(flow.own_step(t0, t1).factor), law.end, law.factor)
-        )
-        spreads = end @ torch.linalg.solve_triangular(parts[0][3].mT, noise, upper=True, left=False)
+        law = flow.pin(t0, t, t1)
+        frees, all_logits, all_means, roots = zip(*self._posteriors(j, t0, x0))
+        free = torch.cat(frees)
+        logits = torch.cat(all_logits)
+        means = torch.cat(all_means, 1)
+        noise = dense(flow.spread(flow.own_step(t0, t1).factor), flow.copies).to(x0)
+        end = dense(law.end, flow.copies).to(x0)
+        own = dense(law.factor, flow.copies).to(x0)
+        spreads = end @ torch.linalg.solve_triangular(roots[0].mT, noise, upper=True, left=False)
         weights = log_masses + logits.log_softmax(1).mT
-        return mixed(
-            [
-                gaussians(
-                    law.mean(x0, free + mean @ noise.mT),
-                    weight,
-                    torch.cat([spread, own], 1)[None],
-                    width,
-                )
-                for mean, weight, spread in zip(means, weights, spreads)
-            ]
-        )
+        components = []
+        for mean, weight, spread in zip(means, weights, spreads):
+            centres = law.mean(x0, free + mean @ noise.mT)
+            factor = torch.cat([spread, own], 1)[None]
+            components.append(gaussians(centres, weight, factor, width))
+        return mixed(components)
 
     def control(self, j: int, t: Tensor, x: Tensor) -> Tensor:
         def at(time: Tensor, states: Tensor) -> Tensor:
-            flow, t1 = self.timeline.flow, self.timeline.knots[j + 1]
+            flow = self.timeline.flow
+            t1 = self.timeline.knots[j + 1]
             parts = self._posteriors(j, time, states)
-            noise = joined(
-                (
-                    torch.einsum("nk,knd->nd", logits.softmax(1), means)
-                    for _, logits, means, _ in parts
-                ),
-                len(states),
+            expected = (
+                torch.einsum("nk,knd->nd", logits.softmax(1), means)
+                for _, logits, means, _ in parts
             )
+            noise = joined(expected, len(states))
             return apply((flow.own_whitened(time, t1).start @ flow.own_noise(time)).mT, noise)
 
         return each_time(at, t, x)
 
     def land(self, j: int, t: Tensor, x: Tensor, generator: Generator | None) -> Tensor:
-        flow, (t0, t1) = self.timeline.flow, self.timeline.knots[j : j + 2]
+        flow = self.timeline.flow
+        t0, t1 = self.timeline.knots[j : j + 2]
         if t == t0:
             return self._cross(j, x, generator)
         factor = flow.spread(flow.own_step(t, t1).factor)
@@ -159,10 +154,8 @@ class MixtureLaw(Law):
         def land(free: Tensor, logits: Tensor, means: Tensor, root: Tensor) -> Tensor:
             noise = _random.normal(free.shape, free, generator).expand_as(means)
             draws = means + torch.linalg.solve_triangular(root, noise, upper=False, left=False)
-            return free + apply(
-                factor,
-                draws[_random.categorical(logits.softmax(1), generator), torch.arange(len(free))],
-            )
+            picks = _random.categorical(logits.softmax(1), generator)
+            return free + apply(factor, draws[picks, torch.arange(len(free))])
 
         return joined((land(*part) for part in self._posteriors(j, t, x)), len(x))
 
