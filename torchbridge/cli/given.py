@@ -11,7 +11,7 @@ from torch import Tensor
 from torchbridge.data.timed_rows import interpret
 from torchbridge.diffusion.task import Shape, Task
 from torchbridge.readers import image_folders, images
-from torchbridge.readers.image_folders import Listing, Survey
+from torchbridge.readers.image_folders import FolderSummary, Listing
 from torchbridge.readers.sources import open_table
 from torchbridge.readers.table import Options
 
@@ -20,7 +20,7 @@ class Folder(NamedTuple):
     """Images that can be read with `channels` at no loss."""
 
     listing: Listing
-    survey: Survey
+    survey: FolderSummary
     channels: int
 
 

@@ -136,7 +136,3 @@ def survey(folder: Path, paths: Sequence[Path], channels: int | None = None) -> 
             f" Beyond that, unclipped, in {folder}: {some(beyond)}."
         )
     return FolderSummary(sizes, channels, depths, notes)
-
-
-# `cli.given` imports the class under this name.
-Survey = FolderSummary

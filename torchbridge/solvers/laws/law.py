@@ -12,12 +12,13 @@ import torch
 from torch import Generator, Tensor, nn
 
 from torchbridge import _derivatives, _random
+from torchbridge._cache import Derived
 from torchbridge.bridges import free_ends
 from torchbridge.bridges.conditioned import by_interval
 from torchbridge.bridges.paths import fill, interval_of
 from torchbridge.solvers.laws import hidden_states
 from torchbridge.solvers.laws.densities import Density
-from torchbridge.solvers.laws.tensors import Derived, Tensors
+from torchbridge.solvers.laws.tensors import Tensors
 from torchbridge.solvers.laws.timeline import Timeline
 
 # Plain data about a fit: numbers, text, and lists and dicts of those.

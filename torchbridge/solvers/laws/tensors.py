@@ -6,7 +6,6 @@ from typing import cast
 import torch
 from torch import Tensor, nn
 
-from torchbridge._cache import Derived as Derived
 from torchbridge.storage.state import under
 
 
