@@ -103,8 +103,8 @@ def dense() -> Iterator[Row]:
     start = clock()
     target = tb.matching_targets(system, x0, x1, t)
     setup = clock() - start
-    flow = system.current_flow()
-    law = flow.pin(flow.time(0.0), flow.time(t), flow.time(1.0))
+    kernel = system.current_flow()
+    law = kernel.pin(kernel.time(0.0), kernel.time(t), kernel.time(1.0))
     expected = (
         law.mean(x0.double(), x1.double())
         + (law.factor[:, 0] @ target.noise.double()[..., None])[..., 0]

@@ -42,9 +42,9 @@ def test_tables_of_dense_systems(pair, dtype, tolerance):
     system = tb.LinearSystem(*pair, torch.ones(len(pair[0])))
     x0, x1 = torch.randn(2, 300, system.state_dim, dtype=dtype)
     t = torch.cat([tensor([1, 1 + 1e-9, 3 - 1e-6]), 1 + 2 * torch.rand(297, dtype=F64)])
-    fast, flow = targets(system, x0, x1, t), system._flow()
-    assert flow.remember("tables", dict)[2.0, dtype] is not None
-    for found, law in zip((fast.x, fast.control), flow.targets(tensor(1.0), t, tensor(3.0))):
+    fast, kernel = targets(system, x0, x1, t), system._kernel()
+    assert kernel.remember("tables", dict)[2.0, dtype] is not None
+    for found, law in zip((fast.x, fast.control), kernel.targets(tensor(1.0), t, tensor(3.0))):
         exact = law.mean(x0.double(), x1.double()) + apply(law.factor, fast.noise.double())
         assert (
             (found - exact).norm(dim=1) / (exact.norm(dim=1) + exact.norm(dim=1).median())

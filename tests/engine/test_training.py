@@ -194,8 +194,8 @@ def test_large_snapshots_keep_every_row(monkeypatch):
     states, paired, _ = lifting.full_states(tb.Langevin(1, sigma=0.3), data, None, False)
     assert not paired and torch.equal(states.points[1][:, :1], data.points[1])
     within(states.points[1][:, 1].mean(), 3.0, 0.1)
-    flow = tb.Brownian(1)._flow()
+    kernel = tb.Brownian(1)._kernel()
     x0, x1, plans = pairing.plan_pairs(
-        flow.whitened(*flow.time([0, 1])), *list(zip(data.points, data.weights))[:2], None
+        kernel.whitened(*kernel.time([0, 1])), *list(zip(data.points, data.weights))[:2], None
     )
     assert len(plans) == 4 and len(x0.unique()) == len(x1.unique()) == 350

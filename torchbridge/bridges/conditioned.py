@@ -23,10 +23,10 @@ from torchbridge.bridges.smoother import Smoother, pull
 from torchbridge.linalg.blocks import apply, dense, join
 from torchbridge.linalg.factors import tria
 from torchbridge.systems.derived import Dense, Reversed
-from torchbridge.systems.flow import Flow
 from torchbridge.systems.linear import LinearSystem
 from torchbridge.systems.sde import LinearSDE, at_time, locate
 from torchbridge.systems.slots import Memo
+from torchbridge.systems.transition_kernel import TransitionKernel
 
 
 def by_interval(
@@ -75,7 +75,7 @@ class Conditioned(LinearSDE):
         self._working = (system if apart else Dense(system),)
         self._memo: Memo[Smoother] = Memo()
 
-    def _observations(self, flow: Flow) -> list[Observation]:
+    def _observations(self, kernel: TransitionKernel) -> list[Observation]:
         raise NotImplementedError
 
     def _inputs(self) -> list[Tensor]:
@@ -88,7 +88,7 @@ class Conditioned(LinearSDE):
     def _form(self) -> tuple[torch.device, torch.dtype]:
         return self._inputs()[0].device, self._dtype()
 
-    def _flow(self) -> Flow:
+    def _kernel(self) -> TransitionKernel:
         return self._working[0].current_flow()
 
     def state_layout(self) -> Layout:
@@ -96,8 +96,8 @@ class Conditioned(LinearSDE):
 
     def _smoother(self) -> Smoother:
         def build() -> Smoother:
-            flow = self._flow()
-            return Smoother(flow, self._knots, self._observations(flow))
+            kernel = self._kernel()
+            return Smoother(kernel, self._knots, self._observations(kernel))
 
         tensors = self.system.flow_inputs()
         if tensors is None:
@@ -113,7 +113,7 @@ class Conditioned(LinearSDE):
     def _mean(self, smoother: Smoother, t: Tensor) -> Tensor:
         j = interval_of(smoother.times, t)
         means = smoother.means
-        pinned = smoother.flow.pin(smoother.times[j], t, smoother.times[j + 1])
+        pinned = smoother.kernel.pin(smoother.times[j], t, smoother.times[j + 1])
         if len(means) == 2:
             return pinned.mean(means[0], means[1])
         pairs = torch.arange(smoother.batch.numel(), device=j.device).view(smoother.batch)
@@ -133,14 +133,14 @@ class Conditioned(LinearSDE):
         only the times give it leading axes.
         """
         smoother = self._smoother()
-        flow = smoother.flow
+        kernel = smoother.kernel
         knots = smoother.times
         first = self._times(smoother, t, batched=False)
         second = first if s is None else self._times(smoother, s, batched=False)
         _checks.batch_shape(t=first.shape, s=second.shape)
         chain = None if smoother.pinned else smoother.chain
-        blocks = two_time_covariance(flow, knots, chain, first, second)
-        return dense(blocks, flow.copies).to(self._inputs()[0].device, self._dtype())
+        blocks = two_time_covariance(kernel, knots, chain, first, second)
+        return dense(blocks, kernel.copies).to(self._inputs()[0].device, self._dtype())
 
     def marginal(self, t: Time) -> Gaussian:
         """Return the law of `x(t)`.
@@ -148,17 +148,17 @@ class Conditioned(LinearSDE):
         It is a `torch.distributions.Distribution` that also has `score` and `covariance_matrix`.
         """
         smoother = self._smoother()
-        flow = smoother.flow
+        kernel = smoother.kernel
         knots = smoother.times
         times = self._times(smoother, t)
         mean = self._mean(smoother, times)
         j = interval_of(knots, times)
         if smoother.pinned:
-            root = flow.own_pin(knots[j], times, knots[j + 1]).factor
-            if flow.scale is not None:
-                root = root * flow.scale
-            return Gaussian(mean, root, flow.basis, self._dtype())
-        pinned = flow.pin(knots[j], times, knots[j + 1])
+            root = kernel.own_pin(knots[j], times, knots[j + 1]).factor
+            if kernel.scale is not None:
+                root = root * kernel.scale
+            return Gaussian(mean, root, kernel.basis, self._dtype())
+        pinned = kernel.pin(knots[j], times, knots[j + 1])
         D, E = smoother.chain.responses(j, pinned.start, pinned.end)
         root = tria(join([pinned.factor, D @ smoother.chain.marginals[j], E]))
         return Gaussian(mean, root, None, self._dtype())
@@ -179,14 +179,14 @@ class Conditioned(LinearSDE):
 
     def _feedback(self, smoother: Smoother, j: int, t: Tensor, x: Tensor | None) -> Tensor:
         """Return the control at `x` in interval `j`, or the blocks of the gain if `x` is None."""
-        flow = smoother.flow
+        kernel = smoother.kernel
         seen = smoother.ahead[j + 1]
         end = smoother.times[j + 1]
         if seen.matrix is None:
-            rule = flow.feedback(t, end)
+            rule = kernel.feedback(t, end)
             return rule.gain if x is None else rule.control(x, seen.values.to(x))
-        message, _ = pull(seen, flow.step(t, end), t, end)
-        lever = (message.R @ flow.coefficients(t).B).mT
+        message, _ = pull(seen, kernel.step(t, end), t, end)
+        lever = (message.R @ kernel.coefficients(t).B).mT
         if x is None:
             return lever @ message.R
         return apply(lever, message.z - apply(message.R, precise(x))).to(x)
@@ -201,7 +201,7 @@ class Conditioned(LinearSDE):
         blocks = by_interval(
             smoother.times, times, 3, lambda j, time: self._feedback(smoother, j, time, None)
         )
-        return dense(blocks, smoother.flow.copies).to(self._inputs()[0].device, self._dtype())
+        return dense(blocks, smoother.kernel.copies).to(self._inputs()[0].device, self._dtype())
 
     def control(self, t: Time, x: Tensor) -> Tensor:
         r"""Return the control at the states `x`, the paper's $u_\text{opt}$, `(*batch, m)`."""
@@ -214,7 +214,7 @@ class Conditioned(LinearSDE):
         )
         return layout.shaped(control.to(x))
 
-    def _steer(self, flow: Flow, t: Time, y: Tensor) -> Tensor | None:
+    def _steer(self, kernel: TransitionKernel, t: Time, y: Tensor) -> Tensor | None:
         smoother = self._smoother()
         if smoother.batch and smoother.batch != y.shape[:-1]:
             _checks.batch_shape(states=y.shape[:-1], bridge=smoother.batch)
@@ -223,23 +223,23 @@ class Conditioned(LinearSDE):
             if smoother.ahead[-1].hard:
                 return None
             j -= 1
-        return self._feedback(smoother, j, at_time(flow, t, time), y)
+        return self._feedback(smoother, j, at_time(kernel, t, time), y)
 
     def _stops(self) -> Sequence[float]:
         return sorted({*self._knots, *self.system.breakpoints})
 
     def _pins(self) -> Sequence[float]:
-        observations = self._observations(self._flow())
+        observations = self._observations(self._kernel())
         return [time for time, seen in zip(self._knots, observations) if seen.hard]
 
     def _approach(self, y: Tensor, start: float, end: float, generator: Generator | None) -> Tensor:
         whole = self._smoother()
-        flow = whole.flow
-        j = int(interval_of(whole.times, whole.flow.time(start))) + 1
+        kernel = whole.kernel
+        j = int(interval_of(whole.times, whole.kernel.time(start))) + 1
         here = Observation(None, None, y.double())
-        rest = Smoother(flow, [start, whole.knots[j]], [here, whole.ahead[j]])
+        rest = Smoother(kernel, [start, whole.knots[j]], [here, whole.ahead[j]])
         states = rest.draw(rest.batch, generator)
-        return fill(flow, rest.times, states, flow.time([end]), generator)[0].to(y)
+        return fill(kernel, rest.times, states, kernel.time([end]), generator)[0].to(y)
 
     def sample(
         self, ts: Times, sample_shape: Sequence[int] = (), *, generator: Generator | None = None
@@ -254,7 +254,7 @@ class Conditioned(LinearSDE):
             sample_shape = (sample_shape,)
         shape = (*sample_shape, *smoother.batch)
         states = [state.to(*self._form()) for state in smoother.draw(shape, generator)]
-        return self._layout.shaped(fill(smoother.flow, smoother.times, states, times, generator))
+        return self._layout.shaped(fill(smoother.kernel, smoother.times, states, times, generator))
 
     def log_prob(self, ts: Times, xs: Tensor) -> Tensor:
         """Return the joint log-density `(*batch,)` of the states `xs` at the increasing `ts`.
@@ -274,7 +274,7 @@ class Conditioned(LinearSDE):
         batch = _checks.batch_shape(xs=xs.shape[1:-1], bridge=smoother.batch)
         # Bayes' rule: the evidence with the path added as further pins, less the evidence without
         # it.
-        known = dict(zip(self._knots, self._observations(smoother.flow)))
+        known = dict(zip(self._knots, self._observations(smoother.kernel)))
         result = -smoother.log_evidence.expand(batch)
         for time, x in zip(times, xs.double()):
             seen = known.get(time)
@@ -291,7 +291,7 @@ class Conditioned(LinearSDE):
                 result = result + likelihood.log_prob(seen.values)
             known[time] = Observation(None, None, x)
         knots = sorted(known)
-        with_path = Smoother(smoother.flow, knots, [known[time] for time in knots])
+        with_path = Smoother(smoother.kernel, knots, [known[time] for time in knots])
         return (result + with_path.log_evidence).to(xs.dtype)
 
     def control_energy(self) -> Tensor:
@@ -316,7 +316,7 @@ class Conditioned(LinearSDE):
 class _Evidence(NamedTuple):
     """The functions through which a bridge reads what it is conditioned on, and its layout."""
 
-    observations: Callable[[Flow], list[Observation]]
+    observations: Callable[[TransitionKernel], list[Observation]]
     inputs: Callable[[], list[Tensor]]
     dtype: Callable[[], torch.dtype]
     layout: Layout
@@ -335,8 +335,8 @@ class _Mirrored(Conditioned):
     def state_layout(self) -> Layout:
         return self.original.state_layout()
 
-    def _observations(self, flow: Flow) -> list[Observation]:
-        return self._evidence.observations(flow)[::-1]
+    def _observations(self, kernel: TransitionKernel) -> list[Observation]:
+        return self._evidence.observations(kernel)[::-1]
 
     def _inputs(self) -> list[Tensor]:
         return self._evidence.inputs()

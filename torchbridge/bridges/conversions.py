@@ -36,7 +36,7 @@ class _Parameterisations:
         self, system: LinearSystem, observed: int, times: list[Tensor], x0: Tensor | None, x: Tensor
     ) -> None:
         self.system = system
-        self.flow = system.current_flow()
+        self.kernel = system.current_flow()
         self.observed = observed
         self.x0 = x0
         self.x = x
@@ -44,28 +44,28 @@ class _Parameterisations:
 
     def end(self) -> _Affine:
         identity = eye(self.observed, self.x)[None]
-        return _Affine(identity, self.x.new_zeros(self.observed * self.flow.copies))
+        return _Affine(identity, self.x.new_zeros(self.observed * self.kernel.copies))
 
     def control(self) -> _Affine:
-        rule = free_ends.feedback(self.flow, self.observed, self.t, self.t1)
+        rule = free_ends.feedback(self.kernel, self.observed, self.t, self.t1)
         return _Affine(rule.target, -affine(rule.shift, (rule.gain, self.x)))
 
     def score(self) -> _Affine:
-        known = 0 if self.x0 is None else self.x0.shape[-1] // self.flow.copies
+        known = 0 if self.x0 is None else self.x0.shape[-1] // self.kernel.copies
         if known and (self.t <= self.t0).any():
             raise ValueError(
                 "Given x0, the state has no density at t0; every t must be greater than that."
             )
-        law = free_ends.pin(self.flow, self.observed, self.t0, self.t, self.t1)
+        law = free_ends.pin(self.kernel, self.observed, self.t0, self.t, self.t1)
         law = free_ends.from_noise(law, free_ends.start_spread(self.system), known)
-        whitener = solve(law.factor, eye(self.flow.size, law.factor))
+        whitener = solve(law.factor, eye(self.kernel.size, law.factor))
         terms = [] if self.x0 is None else [(law.start, self.x0)]
-        gap = affine(law.shift, (-eye(self.flow.size, self.x)[None], self.x), *terms)
+        gap = affine(law.shift, (-eye(self.kernel.size, self.x)[None], self.x), *terms)
         slope = whitener.mT @ (whitener @ law.end)
         return _Affine(slope, apply(whitener.mT, apply(whitener, gap)))
 
     def velocity(self) -> _Affine:
-        A, B, offset = self.flow.coefficients(self.t)
+        A, B, offset = self.kernel.coefficients(self.t)
         control = self.control()
         score = self.score()
         push = control.rest - apply(B.mT, score.rest) / 2
@@ -113,13 +113,13 @@ def convert(
         >>> tb.convert(tb.Brownian(1), torch.ones(1), 0.75, torch.zeros(1), "end", "control")
         tensor([4.])
     """
-    flow = check_system(system).current_flow()
+    kernel = check_system(system).current_flow()
     layout = system.state_layout()
     sizes = free_ends.end_sizes(system)
     source = _checks.choice(source, "source", KINDS)
     to = _checks.choice(to, "to", KINDS)
-    ends = flow.time(list(_checks.interval(t0, t1)))
-    flow.check_controllable(*_derivatives.listed(ends))
+    ends = kernel.time(list(_checks.interval(t0, t1)))
+    kernel.check_controllable(*_derivatives.listed(ends))
     times = _checks.within(t, ends, "the bridge")
     if (times >= ends[1]).any():
         raise ValueError(
@@ -141,9 +141,9 @@ def convert(
         return given.shaped(value)
 
     end_size = value.shape[-1] if source == "end" else (end_dim or system.state_dim)
-    observed = end_size // flow.copies
+    observed = end_size // kernel.copies
     forms = _Parameterisations(system, observed, [ends[0], times, ends[1]], x0, x.double())
-    end = _solve_for_end(getattr(forms, source)(), value.double(), source, flow.inputs)
+    end = _solve_for_end(getattr(forms, source)(), value.double(), source, kernel.inputs)
     wanted = getattr(forms, to)()
     result = apply(wanted.slope, end) + wanted.rest
     return given.shaped(result.to(torch.promote_types(x.dtype, value.dtype)))

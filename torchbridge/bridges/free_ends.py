@@ -14,8 +14,8 @@ from torchbridge.linalg.blocks import affine, apply, column, eye, flat, join
 from torchbridge.linalg.factors import solve, tria
 from torchbridge.linalg.pinning import Feedback, Pinned
 from torchbridge.linalg.steps import Step, Whitened
-from torchbridge.systems.flow import Flow
 from torchbridge.systems.linear import LinearSystem
+from torchbridge.systems.transition_kernel import TransitionKernel
 
 
 def end_sizes(system: LinearSystem) -> range:
@@ -25,11 +25,11 @@ def end_sizes(system: LinearSystem) -> range:
 
 def start_spread(system: LinearSystem) -> Tensor:
     """Return the standard deviations of a start made of noise, as blocks `(c, k, 1)`."""
-    flow = system.current_flow()
+    kernel = system.current_flow()
     prior = system.hidden_prior()
     if prior is None:
-        return flow.like.new_ones(1, flow.size, 1)
-    spread = column(prior.where(prior.isfinite(), 1.0), flow.copies).to(flow.like)
+        return kernel.like.new_ones(1, kernel.size, 1)
+    spread = column(prior.where(prior.isfinite(), 1.0), kernel.copies).to(kernel.like)
     return spread[:1] if (spread == spread[:1]).all() else spread
 
 
@@ -51,23 +51,23 @@ def _seen(step: Step, observed: int) -> Step:
     return Step(step.matrix[..., :observed, :], step.factor[..., :observed, :observed], shift)
 
 
-def whitened(flow: Flow, observed: int, t: Tensor, t1: Tensor) -> Whitened:
+def whitened(kernel: TransitionKernel, observed: int, t: Tensor, t1: Tensor) -> Whitened:
     """Return the whitened transition from the state at `t` to the positions at `t1`."""
-    if observed == flow.size:
-        return flow.whitened(t, t1)
-    return _seen(flow.step(t, t1), observed).whitened()
+    if observed == kernel.size:
+        return kernel.whitened(t, t1)
+    return _seen(kernel.step(t, t1), observed).whitened()
 
 
-def feedback(flow: Flow, observed: int, t: Tensor, t1: Tensor) -> Feedback:
+def feedback(kernel: TransitionKernel, observed: int, t: Tensor, t1: Tensor) -> Feedback:
     """Return the control that steers to given positions at `t1`."""
-    if observed == flow.size:
-        return flow.feedback(t, t1)
-    return pinning.feedback(whitened(flow, observed, t, t1), flow.coefficients(t).B)
+    if observed == kernel.size:
+        return kernel.feedback(t, t1)
+    return pinning.feedback(whitened(kernel, observed, t, t1), kernel.coefficients(t).B)
 
 
-def landing(flow: Flow, observed: int, t0: Tensor, t1: Tensor) -> Pinned:
+def landing(kernel: TransitionKernel, observed: int, t0: Tensor, t1: Tensor) -> Pinned:
     """Return the law of the whole state at `t1`, given its positions and the state at `t0`."""
-    step = flow.step(t0, t1)
+    step = kernel.step(t0, t1)
     seen = _seen(step, observed)
     identity = eye(observed, step.factor)
     hidden_gain = step.factor[..., observed:, :observed] @ solve(seen.factor, identity)
@@ -75,7 +75,7 @@ def landing(flow: Flow, observed: int, t0: Tensor, t1: Tensor) -> Pinned:
     shift = None
     if step.shift is not None and seen.shift is not None:
         shift = step.shift - gain @ seen.shift
-    free = step.factor * (torch.arange(flow.size, device=gain.device) >= observed)
+    free = step.factor * (torch.arange(kernel.size, device=gain.device) >= observed)
     return Pinned(step.matrix - gain @ seen.matrix, gain, shift, free)
 
 
@@ -88,22 +88,24 @@ def _through(law: Pinned, end: Pinned) -> Pinned:
     return Pinned(law.start + law.end @ end.start, law.end @ end.end, shift, factor)
 
 
-def pin(flow: Flow, observed: int, t0: Tensor, t: Tensor, t1: Tensor) -> Pinned:
+def pin(kernel: TransitionKernel, observed: int, t0: Tensor, t: Tensor, t1: Tensor) -> Pinned:
     """Return the law of the state at `t`, given the state at `t0` and the positions at `t1`."""
-    law = flow.pin(t0, t, t1)
-    if observed == flow.size:
+    law = kernel.pin(t0, t, t1)
+    if observed == kernel.size:
         return law
-    return _through(law, landing(flow, observed, t0, t1))
+    return _through(law, landing(kernel, observed, t0, t1))
 
 
-def targets(flow: Flow, observed: int, t0: Tensor, t: Tensor, t1: Tensor) -> tuple[Pinned, Pinned]:
+def targets(
+    kernel: TransitionKernel, observed: int, t0: Tensor, t: Tensor, t1: Tensor
+) -> tuple[Pinned, Pinned]:
     """Return the state at `t` and its control, given the positions at `t1`.
 
     Both are functions of the same start, positions and noise.
     """
-    end = landing(flow, observed, t0, t1)
-    state, control = (_through(law, end) for law in flow.targets(t0, t, t1))
-    gain = feedback(flow, observed, t, t1).gain
+    end = landing(kernel, observed, t0, t1)
+    state, control = (_through(law, end) for law in kernel.targets(t0, t, t1))
+    gain = feedback(kernel, observed, t, t1).gain
     return state, control._replace(factor=-gain @ state.factor)
 
 
@@ -122,10 +124,15 @@ def realise(law: Pinned, x0: Tensor, x1: Tensor, noise: Tensor) -> Tensor:
 
 
 def last_states(
-    flow: Flow, x0: Tensor, x1: Tensor, t0: Tensor, t1: Tensor, generator: Generator | None
+    kernel: TransitionKernel,
+    x0: Tensor,
+    x1: Tensor,
+    t0: Tensor,
+    t1: Tensor,
+    generator: Generator | None,
 ) -> Tensor:
     """Complete the positions `x1` to full states, with the rest as the reference leaves them."""
     if x1.shape[-1] == x0.shape[-1]:
         return x1
-    law = landing(flow, x1.shape[-1] // flow.copies, t0, t1)
+    law = landing(kernel, x1.shape[-1] // kernel.copies, t0, t1)
     return realise(law, x0, x1, _random.normal(x0.shape, x0, generator))

@@ -88,14 +88,14 @@ def matching_targets(
         return _unchecked(system, x0, x1, t, *_checks.interval(t0, t1), generator)
     if not check:
         raise ValueError("check=False is for the named systems, such as Brownian and Langevin.")
-    flow = check_system(system).current_flow()
+    kernel = check_system(system).current_flow()
     t0, t1 = _checks.interval(t0, t1)
-    flow.check_controllable(t0, t1)
+    kernel.check_controllable(t0, t1)
     layout = system.state_layout()
     sizes = free_ends.end_sizes(system)
     x0, first = layout.take(x0, "x0", *sizes)
     x1, last = layout.take(x1, "x1", *sizes)
-    times = None if t is None else _checks.within(t, flow.time([t0, t1]), "the bridge")
+    times = None if t is None else _checks.within(t, kernel.time([t0, t1]), "the bridge")
     batch = x0.shape[:-1]
     aligned = batch == x1.shape[:-1] and (times is None or times.shape == batch)
     if not aligned or x0.dtype != x1.dtype:
@@ -105,17 +105,17 @@ def matching_targets(
         x0 = x0.to(dtype).expand(*batch, x0.shape[-1])
         x1 = x1.to(dtype).expand(*batch, x1.shape[-1])
     if times is None:
-        times = draw_times(batch, t0, t1, flow.like.device, generator)
+        times = draw_times(batch, t0, t1, kernel.like.device, generator)
     elif (times >= t1).any():
         raise ValueError(f"The control is infinite at t1 = {t1:g}; every t must be less than that.")
 
     x0 = free_ends.first_states(system, x0, generator)
     noise = _random.normal(x0.shape, x0, generator)
     if x1.shape == x0.shape:
-        x, control = draw_targets(flow, t0, times, t1, x0, x1, noise)
+        x, control = draw_targets(kernel, t0, times, t1, x0, x1, noise)
     else:
-        observed = x1.shape[-1] // flow.copies
-        laws = free_ends.targets(flow, observed, flow.time(t0), times, flow.time(t1))
+        observed = x1.shape[-1] // kernel.copies
+        laws = free_ends.targets(kernel, observed, kernel.time(t0), times, kernel.time(t1))
         x, control = (free_ends.realise(law, x0, x1, noise) for law in laws)
     times = times if times.shape == batch else times.expand(batch)
     shaped = (last if first.is_flat else first).shaped

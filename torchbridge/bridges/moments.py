@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchbridge.bridges.paths import interval_of
-from torchbridge.systems.flow import Flow
+from torchbridge.systems.transition_kernel import TransitionKernel
 
 
 class KnotChain(NamedTuple):
@@ -31,7 +31,7 @@ class KnotChain(NamedTuple):
 
 
 def two_time_covariance(
-    flow: Flow, knots: Tensor, chain: KnotChain | None, first: Tensor, second: Tensor
+    kernel: TransitionKernel, knots: Tensor, chain: KnotChain | None, first: Tensor, second: Tensor
 ) -> Tensor:
     """Return `Cov(x(first), x(second))` as blocks.
 
@@ -44,15 +44,15 @@ def two_time_covariance(
     shared = (i == j)[..., None, None, None]
     if first is second:
         # The general form has no derivative where the two times meet.
-        factor = flow.pin(knots[i], first, knots[i + 1]).factor
+        factor = kernel.pin(knots[i], first, knots[i + 1]).factor
         blocks = factor @ factor.mT
     else:
         inside = torch.minimum(late, knots[i + 1])
-        blocks = shared * flow.pinned_covariance(knots[i], early, inside, knots[i + 1])
+        blocks = shared * kernel.pinned_covariance(knots[i], early, inside, knots[i + 1])
     if chain is not None:
-        at_early = flow.pin(knots[i], early, knots[i + 1])
+        at_early = kernel.pin(knots[i], early, knots[i + 1])
         D, E = chain.responses(i, at_early.start, at_early.end)
-        at_late = flow.pin(knots[j], late, knots[j + 1])
+        at_late = kernel.pin(knots[j], late, knots[j + 1])
         D_late, E_late = chain.responses(j, at_late.start, at_late.end)
         with_knot = D @ chain.marginals[i] @ chain.marginals[i].mT
         onward = with_knot @ chain.matrices[i + 1].mT + E @ chain.factors[i + 1].mT

@@ -8,7 +8,7 @@ from torch import Generator, Tensor
 
 from torchbridge import _derivatives, _random
 from torchbridge.linalg.blocks import apply, dense, eye, flat, join, ready
-from torchbridge.systems.flow import Flow
+from torchbridge.systems.transition_kernel import TransitionKernel
 
 # From this many paths on, narrow states share rows of up to this width.
 _MANY = 1024
@@ -51,7 +51,11 @@ class _Rows:
 
 
 def fill(
-    flow: Flow, knots: Tensor, states: Sequence[Tensor], ts: Tensor, generator: Generator | None
+    kernel: TransitionKernel,
+    knots: Tensor,
+    states: Sequence[Tensor],
+    ts: Tensor,
+    generator: Generator | None,
 ) -> Tensor:
     """Draw paths `(len(ts), *batch, n)` through `states[j]` `(*batch, n)` at `knots[j]`.
 
@@ -66,17 +70,17 @@ def fill(
     before = torch.cat([left[:1], t[:-1]])
     # The bridge from zero starts afresh at the first time of each interval.
     fresh = (before <= left) | (before >= right)
-    own = flow.own_pin(torch.stack([left, torch.where(fresh, left, before)]), t, right)
-    means = flow.in_user(own.at(0))
+    own = kernel.own_pin(torch.stack([left, torch.where(fresh, left, before)]), t, right)
+    means = kernel.in_user(own.at(0))
     onward = own.at(1)
     like = states[0]
-    kicks = onward.factor @ flow.align(onward.factor)
-    rows = _Rows(like, flow.copies)
+    kicks = onward.factor @ kernel.align(onward.factor)
+    rows = _Rows(like, kernel.copies)
     spread = None
-    if flow.basis is None:
-        kicks = flow.spread(kicks)
+    if kernel.basis is None:
+        kicks = kernel.spread(kicks)
     else:
-        spread = rows.ready(flow.spread(eye(flow.size, flow.like)[None]))
+        spread = rows.ready(kernel.spread(eye(kernel.size, kernel.like)[None]))
     # This is the knot that each time falls on, or -1 for a time between knots.
     knot = torch.where(t <= left, index, torch.where(t >= right, index + 1, -1))
     ends = {
@@ -85,7 +89,7 @@ def fill(
     }
     shifts = None
     if means.shift is not None:
-        shifts = flat(means.shift, flow.copies).to(like).repeat(1, rows.paths)
+        shifts = flat(means.shift, kernel.copies).to(like).repeat(1, rows.paths)
     matrices = map(rows.ready, (kicks, onward.start, join([means.start, means.end])))
     plan = zip(*map(_derivatives.listed, (order, index, knot, fresh)), *matrices)
     learning = any(map(_derivatives.tracked, (*states, *means, kicks)))

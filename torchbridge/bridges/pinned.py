@@ -12,10 +12,10 @@ from torchbridge.bridges import observations
 from torchbridge.bridges.conditioned import Conditioned
 from torchbridge.bridges.observations import Observation
 from torchbridge.systems.derived import Reversed
-from torchbridge.systems.flow import Flow
 from torchbridge.systems.linear import LinearSystem, check_system
 from torchbridge.systems.sde import locate
 from torchbridge.systems.slots import fetch, store
+from torchbridge.systems.transition_kernel import TransitionKernel
 
 
 class Bridge(Conditioned):
@@ -78,9 +78,9 @@ class Bridge(Conditioned):
         for name, value in {"x0": x0, "x1": x1, "observe": observe, "terminal_cost": cost}.items():
             store(self, name, value)
         with torch.no_grad():
-            flow = self._flow()
-            flow.check_controllable(self.t0, self.t1)
-            self._observations(flow)
+            kernel = self._kernel()
+            kernel.check_controllable(self.t0, self.t1)
+            self._observations(kernel)
 
     def _inputs(self) -> list[Tensor]:
         inputs = (self.x0, self.x1, self.observe, self.terminal_cost)
@@ -89,11 +89,11 @@ class Bridge(Conditioned):
     def _dtype(self) -> torch.dtype:
         return torch.promote_types(self.x0.dtype, self.x1.dtype)
 
-    def _observations(self, flow: Flow) -> list[Observation]:
+    def _observations(self, kernel: TransitionKernel) -> list[Observation]:
         x0 = self._layout.flat(self.x0)
         x1 = self._layout.flat(self.x1)
         end = observations.observation(
-            x1, self.observe, None, self.terminal_cost, flow.size, flow.copies
+            x1, self.observe, None, self.terminal_cost, kernel.size, kernel.copies
         )
         return [Observation(None, None, precise(x0)), end]
 
@@ -105,7 +105,7 @@ class Bridge(Conditioned):
         quick = j == 0 and whole_pin and y.shape[-x1.ndim :] == x1.shape
         if not quick or _derivatives.differentiated(t):
             return super().f(t, y)
-        return self._flow().drift(time, self.t1, y, x1.to(y))
+        return self._kernel().drift(time, self.t1, y, x1.to(y))
 
     def reverse(self) -> Conditioned:
         """Return the same law run from `x1` to `x0`, in the time `t0 + t1 - t`.

@@ -29,7 +29,7 @@ from torchbridge.linalg.factors import (
     tria,
 )
 from torchbridge.linalg.steps import Step, Whitened
-from torchbridge.systems.flow import Flow
+from torchbridge.systems.transition_kernel import TransitionKernel
 
 LOG_ROOT_2PI = math.log(2 * math.pi) / 2
 
@@ -114,15 +114,17 @@ def _shorten(message: Message) -> Message:
     return Message(T, short, log_scale - (z - apply(Q, short)).square().sum(-1) / 2)
 
 
-def _land(kernel: KnotTransition, seen: Observation | None) -> KnotTransition:
+def _land(transition: KnotTransition, seen: Observation | None) -> KnotTransition:
     """Remove the rounding error by which a transition misses an exact observation."""
     if seen is None or seen.matrix is None or seen.noise is not None:
-        return kernel
+        return transition
     lift = torch.linalg.pinv(seen.matrix.detach())
     return KnotTransition(
-        kernel.matrix - lift @ (seen.matrix @ kernel.matrix),
-        kernel.offset - apply(lift, apply(seen.matrix, kernel.offset)) + apply(lift, seen.values),
-        kernel.factor - lift @ (seen.matrix @ kernel.factor),
+        transition.matrix - lift @ (seen.matrix @ transition.matrix),
+        transition.offset
+        - apply(lift, apply(seen.matrix, transition.offset))
+        + apply(lift, seen.values),
+        transition.factor - lift @ (seen.matrix @ transition.factor),
     )
 
 
@@ -179,18 +181,18 @@ class Smoother:
     """
 
     def __init__(
-        self, flow: Flow, knots: Sequence[float], observations: Sequence[Observation]
+        self, kernel: TransitionKernel, knots: Sequence[float], observations: Sequence[Observation]
     ) -> None:
-        self.flow = flow
+        self.kernel = kernel
         self.knots = list(knots)
         self.observations: list[Observation | None] = list(observations)
-        self.times = flow.time(self.knots)
+        self.times = kernel.time(self.knots)
         batches = {seen.values.shape[:-1] for seen in observations}
         self.batch = torch.Size(np.broadcast_shapes(*batches))
         self.pinned = all(seen.matrix is None for seen in observations)
         if not self.pinned:
-            self._steps = flow.step(self.times[:-1], self.times[1:])
-            pieces = flow.pieces(flow.own_step(self.times[:-1], self.times[1:]))
+            self._steps = kernel.step(self.times[:-1], self.times[1:])
+            pieces = kernel.pieces(kernel.own_step(self.times[:-1], self.times[1:]))
             self._subdivide(_derivatives.listed(pieces))
 
     def _subdivide(self, pieces: list[int]) -> None:
@@ -205,19 +207,19 @@ class Smoother:
             observations += [*[None] * (count - 1), seen]
         self.knots = knots
         self.observations = observations
-        self.times = self.flow.time(knots)
-        self._steps = self.flow.step(self.times[:-1], self.times[1:])
+        self.times = self.kernel.time(knots)
+        self._steps = self.kernel.step(self.times[:-1], self.times[1:])
 
-    def _pin_kernel(self, values: Tensor) -> KnotTransition:
-        zero = values.new_zeros(1, self.flow.size, self.flow.size)
+    def _pin_transition(self, values: Tensor) -> KnotTransition:
+        zero = values.new_zeros(1, self.kernel.size, self.kernel.size)
         return KnotTransition(zero, values, zero)
 
     @cached_property
     def _sweep(self) -> tuple[list[KnotTransition], list[Observation], Tensor]:
         """The backward sweep's results: the transitions, `ahead`, and the log-evidence."""
-        flow = self.flow
+        kernel = self.kernel
         times = self.times
-        copies = self.flow.copies
+        copies = self.kernel.copies
         pins = [
             j
             for j, seen in enumerate(self.observations)
@@ -225,8 +227,8 @@ class Smoother:
         ]
         to_pins = None
         if pins:
-            to_pins = flow.whitened(times[[j - 1 for j in pins]], times[pins])
-        kernels = []
+            to_pins = kernel.whitened(times[[j - 1 for j in pins]], times[pins])
+        transitions = []
         ahead = []
         later = None
         for j in range(len(times) - 1, 0, -1):
@@ -235,7 +237,7 @@ class Smoother:
                 pins.pop()
                 carried = 0.0 if later is None else later.at(seen.values)
                 message = _pull_pin(seen.values, to_pins.at(len(pins)), copies)
-                kernels.append(self._pin_kernel(seen.values))
+                transitions.append(self._pin_transition(seen.values))
                 ahead.append(seen)
             else:
                 carried = 0.0
@@ -244,17 +246,17 @@ class Smoother:
                 merged = _merge(seen, later)
                 step = self._steps.at(j - 1)
                 message, S = pull(merged, step, times[j - 1], times[j])
-                kernels.append(_land(_conditioned(merged, step, message, S), seen))
+                transitions.append(_land(_conditioned(merged, step, message, S), seen))
                 ahead.append(merged)
             later = _shorten(message._replace(log_scale=message.log_scale + carried))
         first = self.observations[0]
         assert first is not None and later is not None
         if first.matrix is None:
-            kernel = self._pin_kernel(first.values)
+            transition = self._pin_transition(first.values)
             evidence = later.at(first.values)
         else:
-            kernel, evidence = _first_state(first, later, copies)
-        return [kernel, *kernels[::-1]], [first, *ahead[::-1]], evidence
+            transition, evidence = _first_state(first, later, copies)
+        return [transition, *transitions[::-1]], [first, *ahead[::-1]], evidence
 
     @cached_property
     def ahead(self) -> list[Observation]:
@@ -264,10 +266,10 @@ class Smoother:
         return self._sweep[1]
 
     @cached_property
-    def kernels(self) -> list[KnotTransition]:
+    def transitions(self) -> list[KnotTransition]:
         """The conditioned transition into each knot. The first one is the first state's law."""
         if self.pinned:
-            return [self._pin_kernel(seen.values) for seen in self.ahead]
+            return [self._pin_transition(seen.values) for seen in self.ahead]
         return self._sweep[0]
 
     @property
@@ -277,18 +279,18 @@ class Smoother:
     @cached_property
     def means(self) -> Tensor:
         """The posterior means at the knots, `(knots, *batch, n)`."""
-        means = [self.kernels[0].offset]
-        for kernel in self.kernels[1:]:
+        means = [self.transitions[0].offset]
+        for transition in self.transitions[1:]:
             if self.pinned:
-                means.append(kernel.offset)
+                means.append(transition.offset)
             else:
-                means.append(apply(kernel.matrix, means[-1]) + kernel.offset)
+                means.append(apply(transition.matrix, means[-1]) + transition.offset)
         return torch.stack([mean.expand(*self.batch, -1) for mean in means])
 
     @cached_property
     def chain(self) -> KnotChain:
-        matrices = [kernel.matrix for kernel in self.kernels]
-        factors = [compress(kernel.factor) for kernel in self.kernels]
+        matrices = [transition.matrix for transition in self.transitions]
+        factors = [compress(transition.factor) for transition in self.transitions]
         marginals = [factors[0]]
         for matrix, factor in zip(matrices[1:], factors[1:]):
             marginals.append(compress(join([matrix @ marginals[-1], factor])))
@@ -299,20 +301,20 @@ class Smoother:
     def draw(self, shape: Sequence[int], generator: Generator | None) -> list[Tensor]:
         """Draw joint states at the knots, for a batch of the given `shape`."""
         states: list[Tensor] = []
-        for kernel, seen in zip(self.kernels, self.observations):
-            state = kernel.offset
+        for transition, seen in zip(self.transitions, self.observations):
+            state = transition.offset
             if seen is None or seen.matrix is not None:
-                width = kernel.factor.shape[-1] * self.flow.copies
+                width = transition.factor.shape[-1] * self.kernel.copies
                 noise = _random.normal((*shape, width), state, generator)
-                state = state + apply(kernel.factor, noise)
-                state = state + (apply(kernel.matrix, states[-1]) if states else 0)
+                state = state + apply(transition.factor, noise)
+                state = state + (apply(transition.matrix, states[-1]) if states else 0)
             states.append(state.expand(*shape, -1))
         return states
 
     def energy(self) -> Tensor:
         """Sum twice the expected KL divergence of each transition from the reference's."""
         energy = self.means.new_zeros(self.batch)
-        copies = self.flow.copies
+        copies = self.kernel.copies
         if any(seen.hard for seen in self.ahead[1:]):
             return energy + math.inf
         for j, seen in enumerate(self.ahead[1:]):

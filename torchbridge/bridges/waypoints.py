@@ -11,9 +11,9 @@ from torchbridge._checks import Times
 from torchbridge.bridges import observations
 from torchbridge.bridges.conditioned import Conditioned
 from torchbridge.bridges.observations import Observation
-from torchbridge.systems.flow import Flow
 from torchbridge.systems.linear import LinearSystem, check_system
 from torchbridge.systems.slots import store
+from torchbridge.systems.transition_kernel import TransitionKernel
 
 
 class WaypointBridge(Conditioned):
@@ -86,8 +86,8 @@ class WaypointBridge(Conditioned):
             for name, value in entries.items():
                 store(self, name, value)
         with torch.no_grad():
-            self._flow().check_controllable(self.t0, self.t1)
-            self._smoother().kernels  # noqa: B018 (finds an undetermined first state now)
+            self._kernel().check_controllable(self.t0, self.t1)
+            self._smoother().transitions  # noqa: B018 (finds an undetermined first state now)
 
     def _given(self) -> dict[str, dict[str, Any]]:
         return {
@@ -103,10 +103,12 @@ class WaypointBridge(Conditioned):
             if value is not None
         ]
 
-    def _observations(self, flow: Flow) -> list[Observation]:
+    def _observations(self, kernel: TransitionKernel) -> list[Observation]:
         rows = _rows(self._given(), len(self._knots))
         return [
-            observations.observation(self._layout.flat(y), C, noise, None, flow.size, flow.copies)
+            observations.observation(
+                self._layout.flat(y), C, noise, None, kernel.size, kernel.copies
+            )
             for y, C, noise in rows
         ]
 

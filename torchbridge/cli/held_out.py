@@ -54,7 +54,7 @@ def _psnr(image: Tensor, target: Tensor) -> float:
     return 10 * math.log10(4 / error) if error else math.inf
 
 
-class Scores(NamedTuple):
+class HeldOutScores(NamedTuple):
     """Each score is a mean PSNR in dB.
 
     It is None if it is infinite, or if the sources' channels cannot be compared with the targets'.
@@ -70,7 +70,7 @@ def _finite_mean(values: Sequence[float]) -> float | None:
 
 def scores(
     model: DiffusionBridge, pairs: ImagePairs, indices: Sequence[int], generator: Generator | None
-) -> Scores:
+) -> HeldOutScores:
     before = []
     after = []
     for index in track(indices, "Scoring", True):
@@ -84,7 +84,7 @@ def scores(
             if pairs.zoom > 1:
                 source = interpolate(source[None], target.shape[1:], mode="bicubic")[0]
             before.append(_psnr(source, target))
-    return Scores(_finite_mean(before), _finite_mean(after))
+    return HeldOutScores(_finite_mean(before), _finite_mean(after))
 
 
 def _tile(pixels: Tensor, size: tuple[int, int]) -> Image.Image:

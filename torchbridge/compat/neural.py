@@ -40,7 +40,7 @@ class TriangularSchedule(NoiseSchedule):
     @torch.no_grad()
     def statistic(self, t: Tensor) -> Statistic:
         law = self.state_given_end(t)
-        whitener = solve(law.factor, eye(self.flow.size, t))
+        whitener = solve(law.factor, eye(self.kernel.size, t))
         directions, signal = thin_qr(self.unit * whitener @ law.end)
         identity = eye(self.observed, t)
         noise = solve(tria(join([identity, signal])), identity)

@@ -90,13 +90,13 @@ def moments_from_noise(
 
     The means have shape `(2, n)` and the covariances `(2, n, n)`.
     """
-    flow = system.current_flow()
+    kernel = system.current_flow()
     copies = system.copies
-    t0, t1 = flow.time([0.0, 1.0])
+    t0, t1 = kernel.time([0.0, 1.0])
     observed = len(mean) // copies
     first = flat(free_ends.start_spread(system), copies).diag().to(mean)
-    whitened = free_ends.whitened(flow, observed, t0, t1)
-    last = free_ends.landing(flow, observed, t0, t1)
+    whitened = free_ends.whitened(kernel, observed, t0, t1)
+    last = free_ends.landing(kernel, observed, t0, t1)
     source = dense(whitened.start, copies).to(mean) @ first
     end = dense(whitened.end, copies).to(mean)
     regression, factor = couple(source, end, psd_factor(covariance, "The points' covariance"))

@@ -22,29 +22,29 @@ class PositionLaw:
     """The joint Gaussian law of the first `dim` states at `times`, in square-root form."""
 
     def __init__(self, system: LinearSystem, times: Tensor, dim: int) -> None:
-        flow = (system if dim % system.copies == 0 else Dense(system)).current_flow()
-        times = flow.time(times)
+        kernel = (system if dim % system.copies == 0 else Dense(system)).current_flow()
+        times = kernel.time(times)
         self.count = len(times)
         self.dim = dim
-        self.copies = flow.copies
-        self.observed = p = dim // flow.copies
-        self.steps = flow.step(times[:-1], times[1:])
-        k = flow.size
+        self.copies = kernel.copies
+        self.observed = p = dim // kernel.copies
+        self.steps = kernel.step(times[:-1], times[1:])
+        k = kernel.size
         # With no more positions than state components, the wide prior would leave them independent.
         prior = system.hidden_prior()
         self.constrained = self.count * p > k or prior is not None
 
-        whitened = flow.whitened(times[:-1], times[1:])
+        whitened = kernel.whitened(times[:-1], times[1:])
         width = max(whitened.start.shape[1], whitened.end.shape[1])
         rows = times.new_zeros(width, self.count, k, self.count, k)
         for j in range(self.count - 1):
             rows[:, j + 1, :, j] = -whitened.start[j]
             rows[:, j + 1, :, j + 1] = whitened.end[j]
         # Components that the positions cannot determine get the noise's own spread as their prior.
-        spread = flow.step(times[0], times[-1]).factor.norm(dim=-1)
+        spread = kernel.step(times[0], times[-1]).factor.norm(dim=-1)
         spread[:, : self.count * p] *= _WIDE
         if prior is not None:
-            spread = torch.minimum(spread, column(prior, flow.copies)[:width, :, 0])
+            spread = torch.minimum(spread, column(prior, kernel.copies)[:width, :, 0])
         rows[:, 0, p:, 0, p:] = torch.diag_embed(1 / spread[:, p:])
         rows = rows.flatten(1, 2)
         Q, R = thin_qr(torch.cat([rows[..., p:].flatten(-2), rows[..., :p].flatten(-2)], -1))

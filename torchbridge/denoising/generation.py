@@ -56,9 +56,9 @@ def generate(
         >>> tb.generate(system, lambda t, x: x[:, :1].tanh(), noise, steps=10).shape
         torch.Size([5, 1, 8, 8])
     """
-    flow = check_system(system).current_flow()
+    kernel = check_system(system).current_flow()
     t0, t1 = _checks.interval(t0, t1)
-    flow.check_controllable(t0, t1)
+    kernel.check_controllable(t0, t1)
     steps = _checks.count(steps, "steps")
     method = _checks.choice(method, "method", ("bridge", "ode"))
     if not callable(predict):
@@ -78,17 +78,17 @@ def generate(
         return end.to(x).expand(*batch, -1)
 
     # The first prediction shows how many components are predicted, and then serves the first step.
-    waiting = [checked(flow.time(t0), x)]
+    waiting = [checked(kernel.time(t0), x)]
     size = waiting[0].shape[-1]
 
     def predict_end(t: Tensor, x: Tensor) -> Tensor:
         return waiting.pop() if waiting else checked(t, x)
 
-    schedule = NoiseSchedule(system, size // flow.copies, interval=(t0, t1))
+    schedule = NoiseSchedule(system, size // kernel.copies, interval=(t0, t1))
     times = schedule.times(steps)
     noisy = method == "bridge"
     if noisy:
-        pinned = free_ends.pin(flow, schedule.observed, times[:-1], times[1:], times[-1])
+        pinned = free_ends.pin(kernel, schedule.observed, times[:-1], times[1:], times[-1])
         laws: Iterable[Pinned] = map(pinned.at, range(steps))
     else:
         laws = _ode_steps(schedule, times)
@@ -104,19 +104,19 @@ def _ode_steps(schedule: NoiseSchedule, times: Tensor) -> Iterator[Pinned]:
     The state given the end is `mean + L e`, and the flow only rotates `e`. Over a short time that
     rotation is the orthogonal factor of the bridge's own transition, written for `e`.
     """
-    flow = schedule.flow
+    kernel = schedule.kernel
     fractions = torch.arange(_PARTS).to(times) / _PARTS
     parts = torch.lerp(times[:-2, None], times[1:-1, None], fractions)
     fine = torch.cat([parts.flatten(), times[-2:-1]])
     laws = schedule.state_given_end(fine)
     following = torch.cat([fine[1:], times[-1:]])
-    onward = free_ends.pin(flow, schedule.observed, fine, following, times[-1])
+    onward = free_ends.pin(kernel, schedule.observed, fine, following, times[-1])
     transitions = solve(laws.factor[1:], onward.start[:-1] @ laws.factor[:-1])
     U, _, Vh = torch.linalg.svd(transitions.detach())
     for first in range(0, len(fine) - 1, _PARTS):
         before = laws.at(first)
         after = laws.at(first + _PARTS)
-        matrix = solve(before.factor, eye(flow.size, fine))
+        matrix = solve(before.factor, eye(kernel.size, fine))
         for part in range(first, first + _PARTS):
             matrix = U[part] @ Vh[part] @ matrix
         matrix = after.factor @ matrix

@@ -81,7 +81,7 @@ def extrapolations(unknown: Tensor) -> Tensor:
 
 def extrapolations_in_time(schedule: NoiseSchedule, times: Tensor) -> Tensor:
     """Return the coefficient of each value, for steps of the state between `times`."""
-    return flat(extrapolations(schedule.unknown(times[:-1])), schedule.flow.copies)
+    return flat(extrapolations(schedule.unknown(times[:-1])), schedule.kernel.copies)
 
 
 def spacing(count: int, gaussian: float | None, like: Tensor) -> Tensor:

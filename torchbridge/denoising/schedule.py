@@ -79,24 +79,24 @@ class NoiseSchedule:
         anchored: bool = False,
         interval: tuple[float, float] = (0.0, 1.0),
     ) -> None:
-        self.flow = system.current_flow()
+        self.kernel = system.current_flow()
         self.observed = observed
         self.known = observed if anchored else 0
         self.start_spread = free_ends.start_spread(system)
-        self.unit = torch.atleast_3d(self.flow.time(unit))
-        self.t0, self.t1 = self.flow.time(list(interval))
+        self.unit = torch.atleast_3d(self.kernel.time(unit))
+        self.t0, self.t1 = self.kernel.time(list(interval))
         self._derived = Derived()
 
     @property
     def like(self) -> Tensor:
         """A float64 tensor on the device where levels and times are kept."""
-        return self.flow.like
+        return self.kernel.like
 
     # States.
 
     def state_given_end(self, t: Tensor) -> Pinned:
         """Return the law of the state, given the end and the known part of the start."""
-        law = free_ends.pin(self.flow, self.observed, self.t0, t, self.t1)
+        law = free_ends.pin(self.kernel, self.observed, self.t0, t, self.t1)
         return free_ends.from_noise(law, self.start_spread, self.known)
 
     @torch.no_grad()
@@ -111,7 +111,7 @@ class NoiseSchedule:
     def statistic(self, t: Tensor) -> Statistic:
         """The times must lie strictly inside the interval."""
         law = self.state_given_end(t)
-        whitener = solve(law.factor, eye(self.flow.size, t))
+        whitener = solve(law.factor, eye(self.kernel.size, t))
         response = whitener @ law.end * self.unit.mT
         U, strengths, Vh = torch.linalg.svd(response, full_matrices=False)
         noise = (1 + strengths.square()).rsqrt()[..., None]
@@ -143,12 +143,12 @@ class NoiseSchedule:
 
     def _tabulate(self) -> Scales:
         levels = even_levels(_TABLE_STEPS, self.like)
-        tried = self.statistic(self._between(self.flow.time([0.1, 0.5, 0.9]))).scales.signal
+        tried = self.statistic(self._between(self.kernel.time([0.1, 0.5, 0.9]))).scales.signal
         identity = eye(self.observed, tried)
         if torch.allclose(tried, tried[:, :1, :1, :1] * identity, rtol=1e-6, atol=1e-9):
             angles = (math.pi / 2 * levels)[:, None, None, None]
             return Scales(angles.sin(), angles.flip(0).sin())
-        logits = self.flow.time(torch.linspace(-_FARTHEST, _FARTHEST, 209))
+        logits = self.kernel.time(torch.linspace(-_FARTHEST, _FARTHEST, 209))
         reached = self.statistic(self._between(logits.sigmoid())).level
         reached = reached.cummax(0).values + 1e-12 * logits
         wanted = _interpolated(levels[1:-1].clamp(reached[0], reached[-1]), reached, logits)
@@ -185,10 +185,10 @@ class NoiseSchedule:
     @cached_property
     def _clock(self) -> tuple[Tensor, Tensor]:
         length = self.t1 - self.t0
-        inner = self.t0 + length * self.flow.time(torch.linspace(-9, 9, 145)).sigmoid()
+        inner = self.t0 + length * self.kernel.time(torch.linspace(-9, 9, 145)).sigmoid()
         revealed = _level_of(self.unknown(inner)).cummax(0).values
         times = torch.cat([self.t0[None], inner, self.t1[None]])
-        levels = torch.cat([self.flow.time([0.0]), revealed, self.flow.time([1.0])])
+        levels = torch.cat([self.kernel.time([0.0]), revealed, self.kernel.time([1.0])])
         # A little of the plain clock keeps the two strictly increasing together.
         return times, torch.lerp(levels, (times - self.t0) / length, 1e-3)
 

@@ -12,9 +12,9 @@ from torchbridge.bridges import free_ends
 from torchbridge.denoising.conditioning import Conditioning
 from torchbridge.denoising.denoiser import Denoiser
 from torchbridge.linalg.blocks import apply, flat
-from torchbridge.systems.flow import Flow
 from torchbridge.systems.linear import LinearSystem
 from torchbridge.systems.sde import LinearSDE, locate
+from torchbridge.systems.transition_kernel import TransitionKernel
 
 # Past this many values, a diagonal diffusion is declared so, and its matrix is never formed.
 _MOST_DENSE = 4096
@@ -37,7 +37,7 @@ class CarryingSDE(LinearSDE):
         self.source = source
         self.size = given.base.shape[1]
         self.about_start = system.about_start
-        self._resized = copy.copy(self.schedule.flow)
+        self._resized = copy.copy(self.schedule.kernel)
         self._resized.copies = self.size // self.schedule.observed
         if self._resized.size == self._resized.inputs == 1 and self.size > _MOST_DENSE:
             self.noise_type = "diagonal"
@@ -63,7 +63,7 @@ class CarryingSDE(LinearSDE):
             )
         return n
 
-    def _flow(self) -> Flow:
+    def _kernel(self) -> TransitionKernel:
         return self._resized
 
     def _origin(self, y: Tensor) -> Tensor | float:
@@ -72,7 +72,7 @@ class CarryingSDE(LinearSDE):
             return 0.0
         return torch.nn.functional.pad(self.source, (0, y.shape[-1] - self.size))
 
-    def _steer(self, flow: Flow, t: Time, y: Tensor) -> Tensor | None:
+    def _steer(self, kernel: TransitionKernel, t: Time, y: Tensor) -> Tensor | None:
         arrived, time = locate((0.0, 1.0), t, "the bridge")
         if arrived:
             return None
@@ -82,10 +82,10 @@ class CarryingSDE(LinearSDE):
         shift = origin if isinstance(origin, float) else origin[:, : self.size]
         x = precise(y) - origin
         start = None if self.source is None else self.source - shift
-        statistic = schedule.statistic(schedule.inside(flow.time(time)))
+        statistic = schedule.statistic(schedule.inside(kernel.time(time)))
         noisy = statistic.of(x, given.base.double() - shift, start).to(self.denoiser.like)
         end = self.denoiser.denoise(statistic.level * (time > 0), noisy, given)
-        rule = free_ends.feedback(flow, schedule.observed, flow.time(time), schedule.t1)
+        rule = free_ends.feedback(kernel, schedule.observed, kernel.time(time), schedule.t1)
         return rule.control(x, precise(given.in_data_units(end)) - shift).to(y)
 
     def _pull(self, t: Time, y: Tensor) -> Tensor | float:

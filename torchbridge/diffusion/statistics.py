@@ -120,8 +120,8 @@ def _units(system: LinearSystem, task: Task, sums: dict[str, _Sums]) -> dict[str
 
 
 def _unit_of_ends(system: LinearSystem, task: Task, variance: Tensor) -> Tensor:
-    flow = system.current_flow()
-    factor = flow.step(flow.time(0.0), flow.time(1.0)).factor
+    kernel = system.current_flow()
+    factor = kernel.step(kernel.time(0.0), kernel.time(1.0)).factor
     noise = factor.norm(dim=-1, keepdim=True)[..., : task.observed, :].cpu()
     copies = math.prod(task.target) // task.observed
     relative = variance.expand(1, *task.target).flatten() / flat(noise, copies).square()

@@ -136,13 +136,13 @@ class Task(NamedTuple):
 
 def _serves_each_value(system: LinearSystem, target: Shape) -> bool:
     """Whether each value is a copy of the system, so that there may be any number of them."""
-    flow = system.current_flow()
+    kernel = system.current_flow()
     size = math.prod(target)
-    step = flow.step(flow.time(0.0), flow.time(1.0))
+    step = kernel.step(kernel.time(0.0), kernel.time(1.0))
     copies_are_alike = all(part is None or part.shape[-3] == 1 for part in step)
-    built_for_it = not size % flow.copies and size // flow.copies <= flow.size
-    for_one_value = flow.copies == 1 and flow.inputs == 1 and not built_for_it
-    by_value = copies_are_alike and (size == flow.copies or len(target) == 3 or for_one_value)
+    built_for_it = not size % kernel.copies and size // kernel.copies <= kernel.size
+    for_one_value = kernel.copies == 1 and kernel.inputs == 1 and not built_for_it
+    by_value = copies_are_alike and (size == kernel.copies or len(target) == 3 or for_one_value)
     if not by_value and not built_for_it:
         raise ValueError(
             f"The targets have the shape {target}, which does not fit the system. Build it with"

@@ -116,10 +116,10 @@ def interpolation(
     scene = _Scene(model, {time: shown(x) for time, x in seen.items()}, between, chosen)
     if len(chosen) == 1:
         return scene.line(lines)
-    flow = _learned_flow(model, generator)
+    kernel = _learned_kernel(model, generator)
     arrows = []
-    if flow:
-        points, moves = flow
+    if kernel:
+        points, moves = kernel
         arrows = [shown(points), moves[:, chosen].double().cpu().numpy()]
     return scene.plane(lines, arrows, labels)
 
@@ -153,7 +153,7 @@ def _lines(
 
 
 @torch.no_grad()
-def _learned_flow(model: Model, generator: Generator | None) -> list[torch.Tensor]:
+def _learned_kernel(model: Model, generator: Generator | None) -> list[torch.Tensor]:
     """Return points along the population's way, and how far a learned drift moves them.
 
     The moves are those of a fifth of the median gap between snapshots.
@@ -323,7 +323,7 @@ class _Scene:
     def plane(
         self,
         lines: Sequence[tuple[Any, np.ndarray]],
-        flow: Sequence[np.ndarray],
+        kernel: Sequence[np.ndarray],
         labels: _Labels | None,
     ) -> Figure:
         """Plot two features, with small panels for single times beside the main one."""
@@ -347,8 +347,8 @@ class _Scene:
             )
         for time, cloud in self.asked.items():
             self.contours(main, cloud, self.colour(time))
-        if flow:
-            self.arrows(main, *flow)
+        if kernel:
+            self.arrows(main, *kernel)
         main.add_collection(
             LineCollection(
                 [path for _, paths in lines for path in paths.swapaxes(0, 1)],

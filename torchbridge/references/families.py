@@ -65,8 +65,8 @@ def reference(family: str, data: Snapshots, noise: Tensor, sigma: Any = None) ->
         return Langevin(data.dim, sigma=sigma)
 
     if sigma is None:
-        flow = build(1.0).current_flow()
-        sigma = noise / flow.step(flow.time(0.0), flow.time(gap)).factor[0, 0].norm().item()
+        kernel = build(1.0).current_flow()
+        sigma = noise / kernel.step(kernel.time(0.0), kernel.time(gap)).factor[0, 0].norm().item()
     return build(sigma)
 
 

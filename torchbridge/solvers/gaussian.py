@@ -104,7 +104,7 @@ class GaussianBridge(Model):
         first = _checks.within(t, knots, "the snapshots")
         second = first if s is None else _checks.within(s, knots, "the snapshots")
         _checks.batch_shape(t=first.shape, s=second.shape)
-        covariance = two_time_covariance(self._flow(), knots, law.chain(), first, second)
+        covariance = two_time_covariance(self._kernel(), knots, law.chain(), first, second)
         return covariance[..., 0, :, :].to(dtype)
 
     def marginal(self, t: Time) -> Gaussian:

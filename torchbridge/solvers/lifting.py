@@ -89,20 +89,20 @@ def _from_noise(
     Whole first states are drawn before they are coupled, so their hidden components know nothing of
     the end.
     """
-    flow = system.current_flow()
+    kernel = system.current_flow()
     ends = data.points[1].double()
-    t0, t1 = flow.time(data.times)
+    t0, t1 = kernel.time(data.times)
     observed = observed_components(system, data.dim)
     noise = _random.normal((paths, data.dim), ends, generator)
     x0 = free_ends.first_states(system, noise, generator)
     drawn = _random.resample(data.weights[1], paths, generator)
     quotas = torch.bincount(drawn, minlength=len(ends))
-    whitened = free_ends.whitened(flow, observed, t0, t1)
+    whitened = free_ends.whitened(kernel, observed, t0, t1)
     limits = (recouple.TOLERANCE, max_iterations)
     chosen, plan = assign(
         whitened.source(x0), apply(whitened.end, ends), quotas, *limits, generator
     )
-    states = torch.stack([x0, free_ends.last_states(flow, x0, ends[chosen], t0, t1, generator)])
+    states = torch.stack([x0, free_ends.last_states(kernel, x0, ends[chosen], t0, t1, generator)])
     return Lifted(
         states, [], convergence([plan], recouple.TOLERANCE) | {"paths": paths, "sweeps": 0}
     )

@@ -28,9 +28,9 @@ from torchbridge.solvers.rows import from_rows
 from torchbridge.storage.descriptions import Record
 from torchbridge.storage.settings import Settings
 from torchbridge.storage.stored import Stored
-from torchbridge.systems.flow import Flow
 from torchbridge.systems.linear import LinearSystem, check_system
 from torchbridge.systems.sde import LinearSDE, at_time, locate
+from torchbridge.systems.transition_kernel import TransitionKernel
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -97,7 +97,7 @@ class Model(LinearSDE, Stored):
         return fit
 
     def _knots(self) -> Tensor:
-        return self._flow().time(list(self._checked_fit().outline.times))
+        return self._kernel().time(list(self._checked_fit().outline.times))
 
     @property
     def times(self) -> tuple[float, ...]:
@@ -352,15 +352,15 @@ class Model(LinearSDE, Stored):
 
         return layout.shaped(groups.each(codes, times, of_group).reshape(*batch, -1).to(x))
 
-    def _flow(self) -> Flow:
+    def _kernel(self) -> TransitionKernel:
         return self.system.current_flow()
 
-    def _steer(self, flow: Flow, t: Time, y: Tensor) -> Tensor | None:
+    def _steer(self, kernel: TransitionKernel, t: Time, y: Tensor) -> Tensor | None:
         law = self._checked_fit().only_law()
         j, time = locate(self.times, t, "the snapshots")
         if j + 1 == len(self.times):
-            return None if law.has_hard_pins else self.control(at_time(flow, t, time), y)
-        now = at_time(flow, t, time)
+            return None if law.has_hard_pins else self.control(at_time(kernel, t, time), y)
+        now = at_time(kernel, t, time)
         return (
             law.control(j, now, self._fit().unwrapped(_rows(y), now, None))
             .reshape(*y.shape[:-1], -1)

@@ -92,7 +92,7 @@ def _grow(
     grown = []
     for j in track(range(len(data) - 1), "Finding growth", progress):
         if law is None:
-            whitened = timeline.flow.whitened(knots[j], knots[j + 1])
+            whitened = timeline.kernel.whitened(knots[j], knots[j + 1])
         else:
             whitened = law.pairwise(j)
         a = whitened.source(data.points[j])

@@ -8,11 +8,11 @@ from torchbridge.linalg.blocks import constant, eye
 from torchbridge.linalg.hermite import chain_constants
 from torchbridge.linalg.pinning import Feedback, Pinned
 from torchbridge.linalg.steps import Step, Whitened
-from torchbridge.systems.constant import ConstantFlow
-from torchbridge.systems.flow import Coefficients
+from torchbridge.systems.constant import ConstantKernel
+from torchbridge.systems.transition_kernel import Coefficients
 
 
-class ChainFlow(ConstantFlow):
+class ChainKernel(ConstantKernel):
     """The transition kernel of a chain of integrators.
 
     Every quantity is its value on the unit interval times a power of the duration.

@@ -9,10 +9,10 @@ from torchbridge.linalg.blocks import constant
 from torchbridge.linalg.gramians import constant_step, rate
 from torchbridge.linalg.staircase import staircase
 from torchbridge.linalg.steps import Step
-from torchbridge.systems.flow import Coefficients, Flow
+from torchbridge.systems.transition_kernel import Coefficients, TransitionKernel
 
 
-class ConstantFlow(Flow):
+class ConstantKernel(TransitionKernel):
     """The transition kernel of constant coefficients that need no change of basis.
 
     They must be controllable, and graded as they stand: each coordinate has one noise path.
@@ -41,7 +41,7 @@ class ConstantFlow(Flow):
         return
 
 
-class StaircaseFlow(ConstantFlow):
+class StaircaseKernel(ConstantKernel):
     """The transition kernel of any constant pair `(A, B)` that the copies share.
 
     It works in the pair's controllability-staircase basis.

@@ -6,12 +6,12 @@ from torchbridge.linalg import pinning
 from torchbridge.linalg.blocks import dense, flat
 from torchbridge.linalg.pinning import Feedback, Pinned
 from torchbridge.linalg.steps import Step, Whitened
-from torchbridge.systems.constant import ConstantFlow
-from torchbridge.systems.flow import Coefficients, Flow
+from torchbridge.systems.constant import ConstantKernel
 from torchbridge.systems.linear import LinearSystem, TabulatedSystem
-from torchbridge.systems.piecewise import PiecewiseFlow
-from torchbridge.systems.tabulated import TabulatedFlow
-from torchbridge.systems.varying import VaryingFlow
+from torchbridge.systems.piecewise import PiecewiseKernel
+from torchbridge.systems.tabulated import TabulatedKernel
+from torchbridge.systems.transition_kernel import Coefficients, TransitionKernel
+from torchbridge.systems.varying import VaryingKernel
 
 
 class _Derived(LinearSystem):
@@ -47,19 +47,19 @@ class Dense(_Derived):
             return None
         return self.base.flow_inputs()
 
-    def _constant_flow(self) -> Flow:
-        flow = self.base.current_flow()
-        if isinstance(flow, TabulatedFlow):
-            return flow.as_one_copy()
-        return super()._constant_flow()
+    def _constant_kernel(self) -> TransitionKernel:
+        kernel = self.base.current_flow()
+        if isinstance(kernel, TabulatedKernel):
+            return kernel.as_one_copy()
+        return super()._constant_kernel()
 
     def _evaluate(self, t: Tensor, finite: bool = True) -> Coefficients:
-        flow = self.base.current_flow()
+        kernel = self.base.current_flow()
         copies = self.base.copies
-        if isinstance(flow, VaryingFlow):
-            A, B, offset = flow.function(t)
+        if isinstance(kernel, VaryingKernel):
+            A, B, offset = kernel.function(t)
         else:
-            A, B, offset = flow.coefficients(t)
+            A, B, offset = kernel.coefficients(t)
         offset = None if offset is None else flat(offset, copies)[None, :, None]
         return Coefficients(dense(A, copies)[None], dense(B, copies)[None], offset)
 
@@ -75,11 +75,11 @@ class Reversed(_Derived):
         self.mirror = mirror
         self.breakpoints = tuple(sorted(mirror - time for time in base.breakpoints))
 
-    def _constant_flow(self) -> Flow:
-        return _ReversedFlow(self.base.current_flow(), self.mirror)
+    def _constant_kernel(self) -> TransitionKernel:
+        return _ReversedKernel(self.base.current_flow(), self.mirror)
 
-    def _flow(self) -> Flow:
-        return self._constant_flow() if self.flow_inputs() is None else super()._flow()
+    def _kernel(self) -> TransitionKernel:
+        return self._constant_kernel() if self.flow_inputs() is None else super()._kernel()
 
 
 def _negated(coefficients: Coefficients) -> Coefficients:
@@ -87,14 +87,14 @@ def _negated(coefficients: Coefficients) -> Coefficients:
     return Coefficients(-A, B, None if offset is None else -offset)
 
 
-class _ReversedFlow(Flow):
+class _ReversedKernel(TransitionKernel):
     """The transition kernel of a system in reversed time.
 
     Pins and feedback come from the forward kernel, which stays bounded where a damped system
     reversed does not.
     """
 
-    def __init__(self, forward: Flow, mirror: float) -> None:
+    def __init__(self, forward: TransitionKernel, mirror: float) -> None:
         super().__init__(forward.size, forward.inputs, forward.copies, forward.like, forward.scale)
         self.forward = forward
         self.mirror = mirror
@@ -115,17 +115,17 @@ class _ReversedFlow(Flow):
 
     def own_step(self, s: Tensor, t: Tensor) -> Step:
         forward = self.forward
-        if isinstance(forward, ConstantFlow):
-            return ConstantFlow(_negated(forward.own), self.copies).own_step(s, t)
-        if isinstance(forward, PiecewiseFlow | TabulatedFlow):
+        if isinstance(forward, ConstantKernel):
+            return ConstantKernel(_negated(forward.own), self.copies).own_step(s, t)
+        if isinstance(forward, PiecewiseKernel | TabulatedKernel):
             return forward.backwards(self.mirror).own_step(s, t)
-        if isinstance(forward, _ReversedFlow):
+        if isinstance(forward, _ReversedKernel):
             lag = forward.mirror - self.mirror
             return forward.forward.own_step(s + lag, t + lag)
-        assert isinstance(forward, VaryingFlow)
+        assert isinstance(forward, VaryingKernel)
         shape = (self.size, self.inputs, self.copies)
         jumps = [self.mirror - time for time in forward.breakpoints]
-        backward = VaryingFlow(
+        backward = VaryingKernel(
             lambda time: _negated(forward.function(self.mirror - time)), shape, self.like, jumps
         )
         return backward.own_step(s, t)

@@ -12,13 +12,13 @@ from torchbridge._checks import Time, Times
 from torchbridge._layout import Layout, checked_shape
 from torchbridge.linalg.blocks import apply, column, total
 from torchbridge.linalg.panels import Panels
-from torchbridge.systems.constant import StaircaseFlow
-from torchbridge.systems.flow import Coefficients, Flow
+from torchbridge.systems.constant import StaircaseKernel
 from torchbridge.systems.sde import LinearSDE
 from torchbridge.systems.slots import Memo, fetch, store
-from torchbridge.systems.tabulated import TabulatedFlow
+from torchbridge.systems.tabulated import TabulatedKernel
 from torchbridge.systems.transition import Transition
-from torchbridge.systems.varying import VaryingFlow
+from torchbridge.systems.transition_kernel import Coefficients, TransitionKernel
+from torchbridge.systems.varying import VaryingKernel
 
 
 class LinearSystem(LinearSDE):
@@ -80,7 +80,7 @@ class LinearSystem(LinearSDE):
         self.copies = math.prod(shape)
         self._shape = shape
         self.breakpoints = ()
-        self._memo: Memo[Flow] = Memo()
+        self._memo: Memo[TransitionKernel] = Memo()
         # This buffer follows `.to()` even if every coefficient is a function.
         self.register_buffer("_place", torch.empty(0, dtype=torch.float64), persistent=False)
         for name, value in slots.items():
@@ -113,20 +113,20 @@ class LinearSystem(LinearSDE):
         values = [value for value in slots if value is not None]
         return values if all(isinstance(value, Tensor) for value in values) else None
 
-    def _flow(self) -> Flow:
+    def _kernel(self) -> TransitionKernel:
         tensors = self.flow_inputs()
         if tensors is not None:
-            return self._memo.get(tensors, self._constant_flow)
+            return self._memo.get(tensors, self._constant_kernel)
         buffer = next((x for x in self.buffers() if x.numel()), self.get_buffer("_place"))
         like = next(self.parameters(), buffer)
         shape = (self._size, self._inputs, self.copies)
-        return VaryingFlow(self._evaluate, shape, like, self.breakpoints)
+        return VaryingKernel(self._evaluate, shape, like, self.breakpoints)
 
-    def _constant_flow(self) -> Flow:
+    def _constant_kernel(self) -> TransitionKernel:
         A, B, offset = self._evaluate(torch.zeros((), dtype=torch.float64))
         offset = None if offset is None else offset.to(A.device, torch.float64)
         coefficients = Coefficients(A.double(), B.to(A.device, torch.float64), offset)
-        return StaircaseFlow(coefficients, self.copies)
+        return StaircaseKernel(coefficients, self.copies)
 
     def _value(self, name: str, t: Tensor, finite: bool) -> Tensor:
         value = getattr(self, name)
@@ -207,9 +207,9 @@ class LinearSystem(LinearSDE):
         """
         t0, t1 = _checks.interval(t0, t1)
         with torch.no_grad():
-            flow = self._flow()
-            if isinstance(flow, TabulatedFlow):
-                flow.inside(flow.time([t0, t1]))
+            kernel = self._kernel()
+            if isinstance(kernel, TabulatedKernel):
+                kernel.inside(kernel.time([t0, t1]))
             if self._is_plain_data():
                 arguments = self.constructor_arguments()
                 arguments |= {
@@ -220,10 +220,10 @@ class LinearSystem(LinearSDE):
                 frozen = type(self)(**arguments)
                 frozen.about_start = self.about_start
                 return frozen
-            if not isinstance(flow, VaryingFlow):
-                shape = (flow.size, flow.inputs, flow.copies)
-                flow = VaryingFlow(flow.coefficients, shape, flow.like, self.breakpoints)
-            panels = flow.panels(t0, t1)
+            if not isinstance(kernel, VaryingKernel):
+                shape = (kernel.size, kernel.inputs, kernel.copies)
+                kernel = VaryingKernel(kernel.coefficients, shape, kernel.like, self.breakpoints)
+            panels = kernel.panels(t0, t1)
         return TabulatedSystem(
             panels.edges,
             *panels.values,
@@ -243,22 +243,22 @@ class LinearSystem(LinearSDE):
 
     def transition(self, s: Time, t: Time) -> Transition:
         """Return the law of `x(t)` given `x(s)`, for times `s <= t` that broadcast together."""
-        flow = self._flow()
-        start = flow.time(_checks.finite(s, "s"))
-        end = flow.time(_checks.finite(t, "t"))
+        kernel = self._kernel()
+        start = kernel.time(_checks.finite(s, "s"))
+        end = kernel.time(_checks.finite(t, "t"))
         _checks.batch_shape(s=start.shape, t=end.shape)
         if (end < start).any():
             raise ValueError("A transition runs forwards: t must not be less than s.")
-        return Transition(flow.step(start, end), self.copies)
+        return Transition(kernel.step(start, end), self.copies)
 
     def sample(self, x0: Tensor, ts: Times, *, generator: Generator | None = None) -> Tensor:
         """Draw exact, reparameterised paths `(len(ts), *batch, n)` from `x0` at time `ts[0]`."""
         x0, layout = self.state_layout().take(x0, "x0", self.state_dim)
-        flow = self._flow()
+        kernel = self._kernel()
         path = [x0]
-        times = flow.time(_checks.grid(ts))
+        times = kernel.time(_checks.grid(ts))
         if len(times) > 1:
-            steps = flow.step(times[:-1], times[1:])
+            steps = kernel.step(times[:-1], times[1:])
             for step in map(steps.at, range(len(times) - 1)):
                 noise = _random.normal(path[0].shape, path[0], generator)
                 path.append(step.mean(path[-1]) + apply(step.factor, noise))
@@ -266,17 +266,17 @@ class LinearSystem(LinearSDE):
 
     def log_prob(self, ts: Times, xs: Tensor) -> Tensor:
         """Return the log-density `(*batch,)` of `xs[1:]` at `ts[1:]`, given `xs[0]` at `ts[0]`."""
-        flow = self._flow()
+        kernel = self._kernel()
         xs = self.state_layout().take(xs, "xs", self.state_dim)[0]
-        times = flow.time(_checks.grid(ts))
+        times = kernel.time(_checks.grid(ts))
         if xs.ndim < 2 or len(xs) != len(times) or len(times) < 2:
             raise ValueError(
                 f"xs must hold one state for each of two or more times: ts has {len(times)}, and"
                 f" the shape of xs is {tuple(xs.shape)}."
             )
-        flow.check_controllable(float(times[0]), float(times[-1]))
+        kernel.check_controllable(float(times[0]), float(times[-1]))
         times = times.reshape(-1, *[1] * (xs.ndim - 2))
-        whitened = flow.whitened(times[:-1], times[1:])
+        whitened = kernel.whitened(times[:-1], times[1:])
         residual = whitened.residual(_devices.precise(xs[:-1]), _devices.precise(xs[1:]))
         log_det = total(whitened.log_det, self.copies).to(residual)
         constant = log_det - self.state_dim * math.log(2 * math.pi) / 2
@@ -315,9 +315,9 @@ class TabulatedSystem(LinearSystem):
         self.about_start = about_start
         self._size, self._inputs = B.shape[-2:]
 
-    def _constant_flow(self) -> Flow:
+    def _constant_kernel(self) -> TransitionKernel:
         values = [part for part in (self.A, self.B, self.offset) if part is not None]
-        return TabulatedFlow(Panels(self.edges, values), self.copies, list(self.breakpoints))
+        return TabulatedKernel(Panels(self.edges, values), self.copies, list(self.breakpoints))
 
     def hidden_prior(self) -> Tensor | None:
         return self.prior

@@ -13,10 +13,10 @@ from torchbridge import _checks, _derivatives
 from torchbridge._checks import Time
 from torchbridge._layout import checked_shape
 from torchbridge.linalg.blocks import affine, dense
-from torchbridge.systems.chain import ChainFlow
-from torchbridge.systems.constant import ConstantFlow
-from torchbridge.systems.flow import Coefficients, Flow
+from torchbridge.systems.chain import ChainKernel
+from torchbridge.systems.constant import ConstantKernel
 from torchbridge.systems.linear import LinearSystem
+from torchbridge.systems.transition_kernel import Coefficients, TransitionKernel
 
 Dim = int | Sequence[int]
 
@@ -110,8 +110,8 @@ class IntegratorChain(Named):
                 f"order must be at most 12, not {order}: float64 cannot resolve a longer chain."
             )
 
-    def _constant_flow(self) -> Flow:
-        return ChainFlow(self.order, self.copies, self._vector("sigma"))
+    def _constant_kernel(self) -> TransitionKernel:
+        return ChainKernel(self.order, self.copies, self._vector("sigma"))
 
     def constructor_arguments(self) -> dict[str, Any]:
         return super().constructor_arguments() | {"order": self.order}
@@ -126,8 +126,8 @@ class Brownian(Named):
     def __init__(self, dim: Dim, sigma: Any = 1.0, *, sde_type: str = "ito") -> None:
         super().__init__(dim, 1, sde_type, sigma=sigma)
 
-    def _constant_flow(self) -> Flow:
-        return ChainFlow(1, self.copies, self._vector("sigma"))
+    def _constant_kernel(self) -> TransitionKernel:
+        return ChainKernel(1, self.copies, self._vector("sigma"))
 
 
 class OrnsteinUhlenbeck(Named):
@@ -147,12 +147,12 @@ class OrnsteinUhlenbeck(Named):
         rate = self._plain("rate")
         return Coefficients(-rate, own.B, rate * self._plain("mean")), scale
 
-    def _constant_flow(self) -> Flow:
+    def _constant_kernel(self) -> TransitionKernel:
         # Reading a parameter checks that learning has left it finite.
         self._vector("rate")
         self._vector("mean")
         sigma = self._vector("sigma")
-        return ConstantFlow(self.plain_coefficients()[0], self.copies, sigma)
+        return ConstantKernel(self.plain_coefficients()[0], self.copies, sigma)
 
 
 class Langevin(Named):
@@ -199,11 +199,11 @@ class Langevin(Named):
         speed = (sigma.abs() / (2 * friction * mass).sqrt()).expand(self.copies)
         return torch.cat([torch.full_like(speed, torch.inf), speed])
 
-    def _constant_flow(self) -> Flow:
+    def _constant_kernel(self) -> TransitionKernel:
         friction, stiffness, mass, sigma = map(self._vector, self._slots)
         if not any(_derivatives.tracked(force) or force.any() for force in (friction, stiffness)):
-            return ChainFlow(2, self.copies, sigma / mass)
-        return ConstantFlow(self.plain_coefficients()[0], self.copies, sigma / mass)
+            return ChainKernel(2, self.copies, sigma / mass)
+        return ConstantKernel(self.plain_coefficients()[0], self.copies, sigma / mass)
 
     def plain_coefficients(self) -> tuple[Coefficients, Tensor]:
         own, scale = super().plain_coefficients()

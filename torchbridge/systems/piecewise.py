@@ -10,9 +10,9 @@ from torchbridge import _derivatives
 from torchbridge.linalg.blocks import eye
 from torchbridge.linalg.gramians import constant_step, rate
 from torchbridge.linalg.steps import Step
-from torchbridge.systems.constant import ConstantFlow
-from torchbridge.systems.flow import Coefficients, Flow
+from torchbridge.systems.constant import ConstantKernel
 from torchbridge.systems.linear import LinearSystem
+from torchbridge.systems.transition_kernel import Coefficients, TransitionKernel
 
 
 class PiecewiseSystem(LinearSystem):
@@ -46,12 +46,12 @@ class PiecewiseSystem(LinearSystem):
         self.breakpoints = tuple(breakpoints)
         self._size, self._inputs = B.shape[-2:]
 
-    def _constant_flow(self) -> Flow:
+    def _constant_kernel(self) -> TransitionKernel:
         offset = None if self.offset is None else self.offset.double()[:, None, :, None]
         cells = Coefficients(self.A.double()[:, None], self.B.double()[:, None], offset)
         if not self.breakpoints:
-            return ConstantFlow(_at(cells, 0), self.copies, self.scale)
-        return PiecewiseFlow(cells, self.breakpoints, self.copies, self.scale)
+            return ConstantKernel(_at(cells, 0), self.copies, self.scale)
+        return PiecewiseKernel(cells, self.breakpoints, self.copies, self.scale)
 
 
 def _at(cells: Coefficients, index: Any) -> Coefficients:
@@ -65,7 +65,7 @@ def _stacked(steps: Sequence[Step]) -> Step:
     return Step(torch.stack(matrices), torch.stack(factors), shift)
 
 
-class PiecewiseFlow(Flow):
+class PiecewiseKernel(TransitionKernel):
     """The transition kernel of piecewise constant coefficients.
 
     A transition is part of one cell, then whole cells, then part of another. Runs of whole cells
@@ -81,12 +81,12 @@ class PiecewiseFlow(Flow):
         self._speeds: dict[int, float] = {}
         self._runs: dict[tuple[int, int], Step] = {}
 
-    def backwards(self, mirror: float) -> "PiecewiseFlow":
+    def backwards(self, mirror: float) -> "PiecewiseKernel":
         """Return the transition kernel of `(-A, B, -a)` in the time `mirror - t`."""
         A, B, offset = self.cells
         cells = Coefficients(-A.flip(0), B.flip(0), None if offset is None else -offset.flip(0))
         edges = _derivatives.listed(mirror - self.edges.flip(0))
-        return PiecewiseFlow(cells, edges, self.copies, self.scale)
+        return PiecewiseKernel(cells, edges, self.copies, self.scale)
 
     def _cell(self, t: Tensor, right: bool = True) -> Tensor:
         return torch.bucketize(t.detach().contiguous(), self.edges, right=right)

@@ -18,7 +18,7 @@ from torchbridge._checks import Time
 from torchbridge._layout import FLAT, Layout
 from torchbridge.errors import PrecisionWarning
 from torchbridge.linalg.blocks import affine, dense, join
-from torchbridge.systems.flow import Flow
+from torchbridge.systems.transition_kernel import TransitionKernel
 
 
 class Driven:
@@ -55,15 +55,15 @@ class LinearSDE(nn.Module):
     def _set_sde_type(self, sde_type: str) -> None:
         self.sde_type = _checks.choice(sde_type, "sde_type", ("ito", "stratonovich"))
 
-    def _flow(self) -> Flow:
+    def _kernel(self) -> TransitionKernel:
         raise NotImplementedError
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
         return super()._apply(_devices.sparing_float64(fn), recurse)
 
-    def current_flow(self) -> Flow:
+    def current_flow(self) -> TransitionKernel:
         """Return the reference's transition kernel at its present parameter values."""
-        return self._flow()
+        return self._kernel()
 
     def state_layout(self) -> Layout:
         return FLAT
@@ -71,7 +71,7 @@ class LinearSDE(nn.Module):
     def itinerary(self) -> Itinerary:
         return Itinerary(self._stops(), self._pins(), self._deep_pins(), self._approach)
 
-    def _steer(self, flow: Flow, t: Time, y: Tensor) -> Tensor | None:
+    def _steer(self, kernel: TransitionKernel, t: Time, y: Tensor) -> Tensor | None:
         """Return the control `u` inside the drift, or None if there is none."""
         return None
 
@@ -89,14 +89,14 @@ class LinearSDE(nn.Module):
         Near one, the feedback magnifies a solver's error in position faster than shorter steps
         reduce it.
         """
-        flow = self._flow()
+        kernel = self._kernel()
 
         def deep(pin: float) -> bool:
-            A, B, _ = flow.coefficients(flow.time(pin))
+            A, B, _ = kernel.coefficients(kernel.time(pin))
             reached = nn.functional.normalize(join([B, A @ B]).detach(), dim=-2, eps=1e-300)
-            return bool((torch.linalg.matrix_rank(reached) < flow.size).any())
+            return bool((torch.linalg.matrix_rank(reached) < kernel.size).any())
 
-        if flow.size <= 2:
+        if kernel.size <= 2:
             return []
         return [pin for pin in self._pins() if deep(pin)]
 
@@ -115,25 +115,25 @@ class LinearSDE(nn.Module):
         the feedback towards it is off. Here `eps` belongs to the dtype of `t`, and `T` is the
         length of the whole interval.
         """
-        flow = self._flow()
-        _checks.sized(y, "The state", flow.size * flow.copies)
-        A, B, offset = flow.coefficients(flow.time(t))
-        control = self._steer(flow, t, y)
+        kernel = self._kernel()
+        _checks.sized(y, "The state", kernel.size * kernel.copies)
+        A, B, offset = kernel.coefficients(kernel.time(t))
+        control = self._steer(kernel, t, y)
         if control is None:
             return affine(offset, (A, y))
         return affine(offset, (A, y), (B, control))
 
     def h(self, t: Time, y: Tensor) -> Tensor:
         """Return the drift of the reference, which torchsde's `logqp` takes as the prior."""
-        flow = self._flow()
-        A, _, offset = flow.coefficients(flow.time(t))
+        kernel = self._kernel()
+        A, _, offset = kernel.coefficients(kernel.time(t))
         return affine(offset, (A, y))
 
     def g(self, t: Time, y: Tensor) -> Tensor:
         """Return the diffusion, `(batch, n, m)`, as a view of one matrix."""
         self._check_solver()
-        flow = self._flow()
-        B = dense(flow.coefficients(flow.time(t)).B, flow.copies).to(y)
+        kernel = self._kernel()
+        B = dense(kernel.coefficients(kernel.time(t)).B, kernel.copies).to(y)
         return B.expand(*y.shape[:-1], *B.shape)
 
     def g_prod(self, t: Time, y: Tensor, v: Tensor) -> Tensor:
@@ -147,7 +147,7 @@ class LinearSDE(nn.Module):
         return self._kick(t, v)
 
     def _kick(self, t: Time, v: Tensor) -> Tensor:
-        return self._flow().kick(t, v)
+        return self._kernel().kick(t, v)
 
     def overrides(self, *names: str) -> bool:
         """Whether a user has put a method of their own in place of one of these, or beside them."""
@@ -182,7 +182,7 @@ class LinearSDE(nn.Module):
         deep = reached(self._deep_pins(), first, last)
         warn_of_misses(pins, deep, call["method"], call["logqp"], remedy)
         if call["logqp"] and not driven:
-            B = self._flow().coefficients(self._flow().time(first)).B.detach()
+            B = self._kernel().coefficients(self._kernel().time(first)).B.detach()
             if (torch.linalg.matrix_rank(B, rtol=1e-6) < min(B.shape[-2:])).any():
                 message = (
                     "torchsde's logqp is unreliable for a diffusion of deficient rank;"
@@ -252,9 +252,9 @@ def _solver_call() -> dict[str, Any] | None:
     return None
 
 
-def at_time(flow: Flow, t: Time, located: float) -> Tensor:
+def at_time(kernel: TransitionKernel, t: Time, located: float) -> Tensor:
     """Return the time that `locate` gave for `t`, with any derivative that `t` carries."""
-    time = flow.time(located)
+    time = kernel.time(located)
     if isinstance(t, Tensor) and _derivatives.differentiated(t):
         return time + (t - t.detach()).to(time)
     return time

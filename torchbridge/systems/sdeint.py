@@ -96,8 +96,8 @@ def _plan(sde: Any, exact: bool, x0: Tensor, t0: Any, method: str) -> _Plan:
         # A bridge's own batch has to broadcast with the states'.
         methods["f"] = lambda t, y: sde.f(t, y.unflatten(0, x0.shape[:-1])).flatten(0, -2)
     if exact:
-        flow = sde.current_flow()
-        return _Plan(methods, "additive", flow.inputs * flow.copies, True)
+        kernel = sde.current_flow()
+        return _Plan(methods, "additive", kernel.inputs * kernel.copies, True)
     if not {"g", "f_and_g"} & set(methods):
         raise ValueError("The SDE needs a method g or f_and_g, which gives the size of the noise.")
     y = x0.reshape(-1, x0.shape[-1])
@@ -119,8 +119,8 @@ def _with_cost(plan: _Plan, sde: Any, exact: bool) -> _Plan:
 
     def control(t: Any, y: Tensor, push: Tensor) -> Tensor:
         if exact:
-            flow = sde.current_flow()
-            return apply(_pseudo_inverse(flow.coefficients(flow.time(t)).B, 1e-12), push)
+            kernel = sde.current_flow()
+            return apply(_pseudo_inverse(kernel.coefficients(kernel.time(t)).B, 1e-12), push)
         g = sde.g(t, y)
         if diagonal:
             return push / g.where(g.abs() > 1e-7, 1e-7)

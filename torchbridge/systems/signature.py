@@ -26,9 +26,9 @@ def signature(system: LinearSystem, times: Sequence[float]) -> Signature:
             for tensor in tensors:
                 digest.update(tensor.detach().cpu().float().contiguous().numpy().tobytes())
             return digest.hexdigest()
-        flow = system.current_flow()
+        kernel = system.current_flow()
         probes = [times[0] + u * (times[-1] - times[0]) for u in _FRACTIONS]
-        tried = [flow.coefficients(flow.time(time)) for time in probes]
+        tried = [kernel.coefficients(kernel.time(time)) for time in probes]
         found = []
         for part in zip(*tried):
             if part[0] is None:

@@ -9,13 +9,13 @@ from torchbridge.linalg.collocation import Cells
 from torchbridge.linalg.panels import Panels
 from torchbridge.linalg.steps import Step
 from torchbridge.linalg.tables import Stretches
-from torchbridge.systems.varying import VaryingFlow
+from torchbridge.systems.varying import VaryingKernel
 
 
-class TabulatedFlow(VaryingFlow):
+class TabulatedKernel(VaryingKernel):
     """The transition kernel of a tabulated system.
 
-    Nothing can change unseen, so it caches what a `VaryingFlow` works out on every call.
+    Nothing can change unseen, so it caches what a `VaryingKernel` works out on every call.
     """
 
     def __init__(self, panels: Panels, copies: int, breakpoints: list[float]) -> None:
@@ -27,7 +27,7 @@ class TabulatedFlow(VaryingFlow):
         # The matching targets of each interval and dtype, or None where no table is accurate.
         self.tables: dict[tuple[float, float, torch.dtype], Stretches | None] = {}
         self._controllable: set[tuple[float, float]] = set()
-        self._backwards: dict[float, TabulatedFlow] = {}
+        self._backwards: dict[float, TabulatedKernel] = {}
 
     def inside(self, t: Tensor) -> Tensor:
         """Check that the times are in range, and return them.
@@ -60,7 +60,7 @@ class TabulatedFlow(VaryingFlow):
             super().check_controllable(*_derivatives.listed(self.inside(self.time([t0, t1]))))
             self._controllable.add((t0, t1))
 
-    def backwards(self, mirror: float) -> "TabulatedFlow":
+    def backwards(self, mirror: float) -> "TabulatedKernel":
         """Return the transition kernel of `(-A, B, -a)` in the time `mirror - t`."""
         if mirror not in self._backwards:
             # The nodes of a panel are symmetric about its middle.
@@ -68,10 +68,10 @@ class TabulatedFlow(VaryingFlow):
             edges = mirror - self.cells.panels.edges.flip(0)
             panels = Panels(edges, [-A, B, *(-part for part in offset)])
             breakpoints = sorted(mirror - t for t in self.breakpoints)
-            self._backwards[mirror] = TabulatedFlow(panels, self.copies, breakpoints)
+            self._backwards[mirror] = TabulatedKernel(panels, self.copies, breakpoints)
         return self._backwards[mirror]
 
-    def as_one_copy(self) -> "TabulatedFlow":
+    def as_one_copy(self) -> "TabulatedKernel":
         """Return the same transition kernel with one dense block in place of the copies."""
         A, B, *offset = self.cells.panels.values
         blocks = [
@@ -80,4 +80,4 @@ class TabulatedFlow(VaryingFlow):
             *(flat(a, self.copies)[..., None] for a in offset),
         ]
         panels = Panels(self.cells.panels.edges, [part[:, :, None] for part in blocks])
-        return TabulatedFlow(panels, 1, list(self.breakpoints))
+        return TabulatedKernel(panels, 1, list(self.breakpoints))

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchbridge.linalg.blocks import column, eye, flat
 from torchbridge.linalg.factors import solve, thin_qr
-from torchbridge.systems.flow import Coefficients
+from torchbridge.systems.transition_kernel import Coefficients
 
 LONGEST_CHAIN = 5
 # These suffice for about a thousand of the system's fastest time scale in one interval.

@@ -12,10 +12,10 @@ from torchbridge.linalg.collocation import Cells
 from torchbridge.linalg.factors import is_singular
 from torchbridge.linalg.panels import Panels, fit_panels
 from torchbridge.linalg.steps import Step
-from torchbridge.systems.flow import Coefficients, Flow
+from torchbridge.systems.transition_kernel import Coefficients, TransitionKernel
 
 
-class VaryingFlow(Flow):
+class VaryingKernel(TransitionKernel):
     """The transition kernel of time-varying coefficients, computed afresh on every call.
 
     `function` maps one time to the coefficients, each in the dtype that it was computed in.

@@ -9,7 +9,7 @@ from torch import Generator, Tensor
 
 from torchbridge import _random
 from torchbridge.bridges.paths import fill, interval_of
-from torchbridge.coupling import kernel
+from torchbridge.coupling.kernel import average, draw
 from torchbridge.coupling.links import Link
 from torchbridge.coupling.positions import PositionLaw
 from torchbridge.coupling.sinkhorn_plan import sinkhorn
@@ -34,7 +34,7 @@ def whiten(timeline: Timeline, j: int, t: Tensor, x: Tensor, ends: Tensor) -> tu
 
     The system's cost is then half their squared distance.
     """
-    whitened = timeline.flow.whitened(t, timeline.knots[j + 1])
+    whitened = timeline.kernel.whitened(t, timeline.knots[j + 1])
     return whitened.source(x), apply(whitened.end, ends)
 
 
@@ -90,9 +90,11 @@ class CoupledLaw(Law):
         return whiten(self.timeline, j, t, x, self.points[j + 1])
 
     def _coupled_rows(self, features: Tensors, weights: Tensors) -> kinship.CoupledRows:
-        flow = self.timeline.flow
+        kernel = self.timeline.kernel
         knots = self.timeline.knots
-        noise = flat(flow.step(knots[0], knots[1]).factor.norm(dim=-1, keepdim=True), flow.copies)
+        noise = flat(
+            kernel.step(knots[0], knots[1]).factor.norm(dim=-1, keepdim=True), kernel.copies
+        )
         return kinship.CoupledRows(
             times=self.timeline.times,
             points=list(features),
@@ -118,25 +120,25 @@ class CoupledLaw(Law):
         return self.derived.get(("link", j), build)
 
     def land(self, j: int, t: Tensor, x: Tensor, generator: Generator | None) -> Tensor:
-        return self.points[j + 1][kernel.draw(*self._whiten(j, t, x), self.potential(j), generator)]
+        return self.points[j + 1][draw(*self._whiten(j, t, x), self.potential(j), generator)]
 
     def depart(self, j: int, t: Tensor, x: Tensor, generator: Generator | None) -> Tensor:
         t0, t1 = self.timeline.knots[j : j + 2]
         starts = self.points[j]
-        whitened = self.timeline.flow.whitened(t0, t)
+        whitened = self.timeline.kernel.whitened(t0, t)
         log_weights = self.link(j).f - (t1 - t) / (t1 - t0) * self.point_gains(j)
-        rows = kernel.draw(apply(whitened.end, x), whitened.source(starts), log_weights, generator)
+        rows = draw(apply(whitened.end, x), whitened.source(starts), log_weights, generator)
         return starts[rows]
 
     def control(self, j: int, t: Tensor, x: Tensor) -> Tensor:
         ends = self.points[j + 1]
         potential = self.potential(j)
         expected = each_time(
-            lambda time, states: kernel.average(*self._whiten(j, time, states), potential, ends),
+            lambda time, states: average(*self._whiten(j, time, states), potential, ends),
             t,
             x,
         )
-        return self.timeline.flow.feedback(t, self.timeline.knots[j + 1]).control(x, expected)
+        return self.timeline.kernel.feedback(t, self.timeline.knots[j + 1]).control(x, expected)
 
     def from_snapshots(self, times: Tensor, n: int, generator: Generator | None) -> Tensor:
         if not self.gains:
@@ -152,7 +154,9 @@ class CoupledLaw(Law):
             return self.point_gains(j)[rows], ends, self.points[j + 1][ends]
 
         def bridge(x: Tensor, now: Tensor, t: Tensor, end: Tensor, t1: Tensor) -> Tensor:
-            return fill(self.timeline.flow, torch.stack([now, t1]), [x, end], t[None], generator)[0]
+            return fill(self.timeline.kernel, torch.stack([now, t1]), [x, end], t[None], generator)[
+                0
+            ]
 
         return growing.population(self.timeline.knots, times, start, onward, bridge, generator)
 
@@ -181,7 +185,7 @@ class PointLaw(CoupledLaw):
 
     def successors(self, j: int, rows: Tensor, generator: Generator | None) -> Tensor:
         link = self.link(j)
-        return kernel.draw(link.a[rows], link.b, link.g, generator)
+        return draw(link.a[rows], link.b, link.g, generator)
 
     def density(self, t: Tensor, width: int) -> Density:
         """Return the density as a product of two sums, one over each snapshot's points.
@@ -189,17 +193,17 @@ class PointLaw(CoupledLaw):
         The plan itself is never formed.
         """
         j = self.between(t)
-        flow = self.timeline.flow
+        kernel = self.timeline.kernel
         t0, t1 = self.timeline.knots[j : j + 2]
         link = self.link(j)
-        into = flow.whitened(t0, t)
-        onward = flow.whitened(t, t1)
-        whole = flow.whitened(t0, t1)
+        into = kernel.whitened(t0, t)
+        onward = kernel.whitened(t, t1)
+        whole = kernel.whitened(t0, t1)
         starts = into.source(self.points[j])
         ends = apply(onward.end, self.points[j + 1])
         f = link.f + self._log_masses(j, t) - self.masses[j].log() - self.point_gains(j)
         constant = (
-            total(into.log_det + onward.log_det - whole.log_det, flow.copies)
+            total(into.log_det + onward.log_det - whole.log_det, kernel.copies)
             - width * math.log(2 * math.pi) / 2
         )
 
@@ -208,12 +212,12 @@ class PointLaw(CoupledLaw):
             to_ends = log_sums(onward.source(x), ends, link.g)
             return from_starts + to_ends + constant
 
-        blur = gaussians(ends[:1], f[:1], flow.pin(t0, t, t1).factor, width).blur
+        blur = gaussians(ends[:1], f[:1], kernel.pin(t0, t, t1).factor, width).blur
         return Density(log, len(starts) + len(ends), blur)
 
     def coupling(self) -> kinship.Coupling:
         knots = self.timeline.knots
-        steps = self.timeline.flow.whitened(knots[:-1], knots[1:])
+        steps = self.timeline.kernel.whitened(knots[:-1], knots[1:])
         return kinship.PlanChain(self._coupled_rows(self.points, self.masses), self.link, steps)
 
 
@@ -282,7 +286,7 @@ class PathLaw(CoupledLaw):
     def density(self, t: Tensor, width: int) -> Density:
         j = self.between(t)
         t0, t1 = self.timeline.knots[j : j + 2]
-        law = self.timeline.flow.pin(t0, t, t1)
+        law = self.timeline.kernel.pin(t0, t, t1)
         return gaussians(
             law.mean(self.points[j], self.points[j + 1]), self._log_masses(j, t), law.factor, width
         )
@@ -292,7 +296,7 @@ class PathLaw(CoupledLaw):
         knots = self.timeline.knots
         first, last = interval_of(knots, torch.stack(times.aminmax())).tolist()
         states = [self.points[j][paths] for j in range(first, last + 2)]
-        return fill(self.timeline.flow, knots[first : last + 2], states, times, generator)
+        return fill(self.timeline.kernel, knots[first : last + 2], states, times, generator)
 
     def from_rows(
         self, places: Tensor, x: Tensor, start: Tensor, times: Tensor, generator: Generator | None

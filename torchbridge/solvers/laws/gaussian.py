@@ -86,7 +86,9 @@ class GaussianLaw(Law):
         The times must be strictly inside interval `j`.
         """
         t0, t1 = self.timeline.knots[j : j + 2]
-        state, control = (self.moments(j, law)[1] for law in self.timeline.flow.targets(t0, t, t1))
+        state, control = (
+            self.moments(j, law)[1] for law in self.timeline.kernel.targets(t0, t, t1)
+        )
         root = tria(state)
         cross = control @ solve(root, state).mT
         return torch.linalg.solve_triangular(root, cross, upper=False, left=False)[..., 0, :, :]
@@ -95,14 +97,14 @@ class GaussianLaw(Law):
         covariances = list(self.covariances)
 
         def build() -> KnotChain:
-            flow = self.timeline.flow
+            kernel = self.timeline.kernel
             knots = self.timeline.knots
             roots = [psd_factor(covariance, "A covariance") for covariance in covariances]
-            whitened = flow.whitened(knots[:-1], knots[1:])
+            whitened = kernel.whitened(knots[:-1], knots[1:])
             matrices = [0 * roots[0]]
             factors = [roots[0]]
-            starts = dense(whitened.start, flow.copies).to(roots[0])
-            ends = dense(whitened.end, flow.copies).to(roots[0])
+            starts = dense(whitened.start, kernel.copies).to(roots[0])
+            ends = dense(whitened.end, kernel.copies).to(roots[0])
             for j, (start, end) in enumerate(zip(starts, ends)):
                 regression, factor = gaussian_plan.couple(start @ roots[j], end, roots[j + 1])
                 matrices.append(regression @ start)
@@ -111,7 +113,7 @@ class GaussianLaw(Law):
                 matrices=torch.stack(matrices)[:, None],
                 factors=torch.stack(factors)[:, None],
                 marginals=torch.stack(roots)[:, None],
-                widen=partial(_widen, flow.copies, roots[0]),
+                widen=partial(_widen, kernel.copies, roots[0]),
             )
 
         tensors = self.timeline.system.flow_inputs()
@@ -132,17 +134,17 @@ class GaussianLaw(Law):
         """Return the `moments` of the state at these times."""
         knots = self.timeline.knots
         j = interval_of(knots, times)
-        return self.moments(j, self.timeline.flow.pin(knots[j], times, knots[j + 1]))
+        return self.moments(j, self.timeline.kernel.pin(knots[j], times, knots[j + 1]))
 
     def density(self, t: Tensor, width: int) -> Density:
         mean, response = self.at(t)
         return gaussians(mean[None], mean.new_zeros(1), response, width)
 
     def control_energy(self) -> Tensor:
-        flow = self.timeline.flow
+        kernel = self.timeline.kernel
         knots = self.timeline.knots
         chain = self.chain()
-        whitened = flow.whitened(knots[:-1], knots[1:])
+        whitened = kernel.whitened(knots[:-1], knots[1:])
         energy = chain.factors.new_zeros(())
         if self.has_hard_pins:
             return energy + math.inf
@@ -150,7 +152,7 @@ class GaussianLaw(Law):
             step = whitened.at(j)
             shift = None if step.shift is None else -step.shift
             mean, response = self.moments(j, Pinned(-step.start, step.end, shift, 0 * step.end))
-            volume = log_det(chain.factors[j + 1, 0]) + total(step.log_det, flow.copies)
+            volume = log_det(chain.factors[j + 1, 0]) + total(step.log_det, kernel.copies)
             energy = energy + mean.square().sum() + response.square().sum() - len(mean) - 2 * volume
         return energy
 
@@ -198,20 +200,20 @@ class GaussianLaw(Law):
         return other_mean + apply(regression, x - mean), other_response - overlap @ unit
 
     def land(self, j: int, t: Tensor, x: Tensor, generator: Generator | None) -> Tensor:
-        flow = self.timeline.flow
+        kernel = self.timeline.kernel
         t0, t1 = self.timeline.knots[j : j + 2]
         if t == t0:
             mean = self._landing(j, x)
             factor = self.chain().factors[j + 1]
         else:
-            mean, factor = self._given(j, flow.pin(t0, t, t1), flow.pin(t0, t1, t1), x)
+            mean, factor = self._given(j, kernel.pin(t0, t, t1), kernel.pin(t0, t1, t1), x)
         return mean + apply(factor, _random.normal((len(x), factor.shape[-1]), x, generator))
 
     def depart(self, j: int, t: Tensor, x: Tensor, generator: Generator | None) -> Tensor:
-        flow = self.timeline.flow
+        kernel = self.timeline.kernel
         t0, t1 = self.timeline.knots[j : j + 2]
-        mean, response = self.moments(j, flow.pin(t0, t, t1))
-        start, theirs = self.moments(j, flow.pin(t0, t0, t1))
+        mean, response = self.moments(j, kernel.pin(t0, t, t1))
+        start, theirs = self.moments(j, kernel.pin(t0, t0, t1))
         # The state's own covariance is singular at a snapshot that is.
         units = response[0].norm(dim=-1, keepdim=True).clamp_min(1e-150)
         regression = theirs @ torch.linalg.pinv(response / units, rtol=1e-10) / units.mT
@@ -220,15 +222,15 @@ class GaussianLaw(Law):
         return expected + apply(factor, _random.normal((len(x), factor.shape[-1]), x, generator))
 
     def control(self, j: int, t: Tensor, x: Tensor) -> Tensor:
-        flow = self.timeline.flow
+        kernel = self.timeline.kernel
         t0, t1 = self.timeline.knots[j : j + 2]
         # At a singular snapshot the regression on the state is undefined, but the coupling's own
         # rule is not.
         inside = torch.where(t > t0, t, (t0 + t1) / 2)
-        control = self._given(j, *flow.targets(t0, inside, t1), x)[0]
+        control = self._given(j, *kernel.targets(t0, inside, t1), x)[0]
         if (t > t0).all():
             return control
-        at_snapshot = flow.feedback(t0, t1).control(x, self._landing(j, x))
+        at_snapshot = kernel.feedback(t0, t1).control(x, self._landing(j, x))
         return torch.where((t > t0)[..., None], control, at_snapshot)
 
 

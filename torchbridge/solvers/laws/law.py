@@ -171,7 +171,7 @@ class Law(nn.Module):
             stops.append(knots[j])
         if len(stops) == 1:
             return x.expand(len(times), *x.shape)
-        return fill(self.timeline.flow, torch.stack(stops), states, times, generator)
+        return fill(self.timeline.kernel, torch.stack(stops), states, times, generator)
 
     def backward(self, x: Tensor, times: Tensor, generator: Generator | None) -> Tensor:
         """Draw paths at the decreasing `times` from the states `x` at the first of them."""
@@ -185,7 +185,7 @@ class Law(nn.Module):
             j -= 1
         if len(stops) == 1:
             return x[None]
-        return fill(self.timeline.flow, torch.stack(stops), states, times, generator)
+        return fill(self.timeline.kernel, torch.stack(stops), states, times, generator)
 
     def completed(self, x: Tensor, t: Tensor, generator: Generator | None) -> Tensor:
         """Return full states at the time `t`, given states or positions."""

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchbridge.systems.flow import Flow
 from torchbridge.systems.linear import LinearSystem
+from torchbridge.systems.transition_kernel import TransitionKernel
 
 
 class Timeline(NamedTuple):
@@ -20,13 +20,13 @@ class Timeline(NamedTuple):
     noise: bool = False
 
     @property
-    def flow(self) -> Flow:
+    def kernel(self) -> TransitionKernel:
         return self.system.current_flow()
 
     @property
     def knots(self) -> Tensor:
         """The times in float64, on the system's device."""
-        return self.flow.time(list(self.times))
+        return self.kernel.time(list(self.times))
 
     @property
     def hides_states(self) -> bool:

@@ -38,7 +38,7 @@ class MixtureLaw(Law):
 
     def coordinates(self, j: int, x0: Tensor) -> Tensor:
         """Return the coordinates `z` of states at snapshot `j`."""
-        whitened = self.timeline.flow.whitened(*self.timeline.knots[j : j + 2])
+        whitened = self.timeline.kernel.whitened(*self.timeline.knots[j : j + 2])
         source = apply(whitened.start, x0 - self.centres[j].double())
         return self.units[j + 1].double() * apply(whitened.end.mT, source)
 
@@ -62,18 +62,20 @@ class MixtureLaw(Law):
         over `e`; means `(K, N, n)` and precision factors `(K, n, n)`. In terms of `e`, nothing
         grows as `t` nears the next snapshot.
         """
-        flow = self.timeline.flow
+        kernel = self.timeline.kernel
         t0, t1 = self.timeline.knots[j : j + 2]
         centre = self.centres[j + 1].double()
         unit = self.units[j + 1].double()
-        whole = flow.whitened(t0, t1)
+        whole = kernel.whitened(t0, t1)
         P, h, constant = self._components(j).natural()
-        scaled = dense(whole.end, flow.copies).to(x) * unit
+        scaled = dense(whole.end, kernel.copies).to(x) * unit
         P = dense(P, P.shape[1]) - scaled.mT @ scaled
         h = h.mT.flatten(1) + whole.residual(self.centres[j].double(), centre) @ scaled
-        noise = dense(flow.spread(flow.own_step(t, t1).factor), flow.copies).to(x) / unit[:, None]
+        noise = (
+            dense(kernel.spread(kernel.own_step(t, t1).factor), kernel.copies).to(x) / unit[:, None]
+        )
         root = torch.linalg.cholesky(eye(len(unit), x) + noise.mT @ P @ noise)
-        for free in flow.step(t, t1).mean(x).split(max(1, CHUNK // h.numel())):
+        for free in kernel.step(t, t1).mean(x).split(max(1, CHUNK // h.numel())):
             y = (free - centre) / unit
             slope = h[:, None] - y @ P
             pull = torch.linalg.solve_triangular(root.mT, slope @ noise, upper=True, left=False)
@@ -98,29 +100,29 @@ class MixtureLaw(Law):
     def density(self, t: Tensor, width: int) -> Density:
         """Return the density. At a later snapshot, it is that of the paths that arrive there."""
         j = self.between(t, arriving=True)
-        flow = self.timeline.flow
+        kernel = self.timeline.kernel
         t0, t1 = self.timeline.knots[j : j + 2]
         x0, log_masses = self._starts(j)
         if width == x0.shape[1] and t < t1:
             # The free motion from the starts, weighed by the potential: one sum, in place of one
             # for each component.
-            step = flow.step(t0, t)
+            step = kernel.step(t0, t)
             before = self._log_potential(j, t0, x0)
             moved = gaussians(step.mean(x0), log_masses - before, step.factor, width)
-            blur = gaussians(x0[:1], log_masses[:1], flow.pin(t0, t, t1).factor, width).blur
+            blur = gaussians(x0[:1], log_masses[:1], kernel.pin(t0, t, t1).factor, width).blur
             return Density(
                 lambda x: moved.log(x) + self._log_potential(j, t, x),
                 moved.terms + 50 * width,
                 blur,
             )
-        law = flow.pin(t0, t, t1)
+        law = kernel.pin(t0, t, t1)
         frees, all_logits, all_means, roots = zip(*self._posteriors(j, t0, x0))
         free = torch.cat(frees)
         logits = torch.cat(all_logits)
         means = torch.cat(all_means, 1)
-        noise = dense(flow.spread(flow.own_step(t0, t1).factor), flow.copies).to(x0)
-        end = dense(law.end, flow.copies).to(x0)
-        own = dense(law.factor, flow.copies).to(x0)
+        noise = dense(kernel.spread(kernel.own_step(t0, t1).factor), kernel.copies).to(x0)
+        end = dense(law.end, kernel.copies).to(x0)
+        own = dense(law.factor, kernel.copies).to(x0)
         spreads = end @ torch.linalg.solve_triangular(roots[0].mT, noise, upper=True, left=False)
         weights = log_masses + logits.log_softmax(1).mT
         components = []
@@ -132,7 +134,7 @@ class MixtureLaw(Law):
 
     def control(self, j: int, t: Tensor, x: Tensor) -> Tensor:
         def at(time: Tensor, states: Tensor) -> Tensor:
-            flow = self.timeline.flow
+            kernel = self.timeline.kernel
             t1 = self.timeline.knots[j + 1]
             parts = self._posteriors(j, time, states)
             expected = (
@@ -140,16 +142,16 @@ class MixtureLaw(Law):
                 for _, logits, means, _ in parts
             )
             noise = joined(expected, len(states))
-            return apply((flow.own_whitened(time, t1).start @ flow.own_noise(time)).mT, noise)
+            return apply((kernel.own_whitened(time, t1).start @ kernel.own_noise(time)).mT, noise)
 
         return each_time(at, t, x)
 
     def land(self, j: int, t: Tensor, x: Tensor, generator: Generator | None) -> Tensor:
-        flow = self.timeline.flow
+        kernel = self.timeline.kernel
         t0, t1 = self.timeline.knots[j : j + 2]
         if t == t0:
             return self._cross(j, x, generator)
-        factor = flow.spread(flow.own_step(t, t1).factor)
+        factor = kernel.spread(kernel.own_step(t, t1).factor)
 
         def land(free: Tensor, logits: Tensor, means: Tensor, root: Tensor) -> Tensor:
             noise = _random.normal(free.shape, free, generator).expand_as(means)

@@ -96,7 +96,7 @@ class MixtureObjective(SnapshotObjective[CloudSampler]):
         settings = self.model.settings
         assert isinstance(settings, MixtureSettings)
         states = self.model.system.state_dim
-        named = {"diagonal": 1, "blocks": law.timeline.flow.size, "full": states}
+        named = {"diagonal": 1, "blocks": law.timeline.kernel.size, "full": states}
         sizes = sorted(set(named.values()))
         if settings.covariance != "auto":
             sizes = [named[settings.covariance]]
@@ -133,9 +133,9 @@ def _covariance_name(size: int, states: int) -> str:
 
 def _noises(timeline: Timeline) -> Tensor:
     """Return a factor of the reference's noise over each interval."""
-    flow = timeline.flow
+    kernel = timeline.kernel
     knots = timeline.knots
-    return dense(flow.step(knots[:-1], knots[1:]).factor, flow.copies)
+    return dense(kernel.step(knots[:-1], knots[1:]).factor, kernel.copies)
 
 
 def _units(timeline: Timeline, states: Snapshots) -> tuple[list[Tensor], list[Tensor]]:

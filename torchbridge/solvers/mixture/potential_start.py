@@ -36,7 +36,7 @@ class Problem(NamedTuple):
         return self._replace(z=self.z[part], y=self.y[part])
 
 
-class _Trial(NamedTuple):
+class _Candidate(NamedTuple):
     """A model size that was tried, and its loss `terms` on the held-out points."""
 
     cost: int
@@ -173,7 +173,7 @@ def choose(
                 for z, y in zip(problem.z[:held].split(500), problem.y[:held].split(500))
             ]
             terms = [torch.cat(side) for side in zip(*parts)]
-            trials.append(_Trial(count * (size + 3), count, size, terms))
+            trials.append(_Candidate(count * (size + 3), count, size, terms))
             if best is None or _clearly_better(terms, best, problem.paired):
                 best = terms
                 misses = 0

@@ -103,7 +103,7 @@ class ControlDrift(DriftModel):
         noise = _random.normal(pairs.x1.shape, x0, generator)
         mirrored = torch.cat([noise, -noise])
         t0, t1 = timeline.knots[j : j + 2].tolist()
-        return draw_targets(timeline.flow, t0, t.repeat(2), t1, x0, x1, mirrored, False)
+        return draw_targets(timeline.kernel, t0, t.repeat(2), t1, x0, x1, mirrored, False)
 
     def _rows(
         self, timeline: Timeline, j: int, some: Pairs | Taught, generator: Generator
@@ -127,7 +127,7 @@ class ControlDrift(DriftModel):
     def _weight(self, timeline: Timeline, j: int, t: Tensor) -> Tensor:
         """Invert the target's variance, which is about that of its mean plus size^2 / (t1 - t)."""
         left = timeline.knots[j + 1] - t
-        noise = _NOISE_SHARE * timeline.flow.size**2 / self.control_units[j].square().mean()
+        noise = _NOISE_SHARE * timeline.kernel.size**2 / self.control_units[j].square().mean()
         return left / (left + noise)
 
     def _clock(self, knots: Tensor, j: int, t: Tensor) -> Tensor:
@@ -164,7 +164,7 @@ class ControlDrift(DriftModel):
     ) -> tuple[Tensor, Tensor]:
         """Return the states relative to the mean path, and that path's control."""
         t0, t1 = timeline.knots[j : j + 2]
-        state, control = timeline.flow.targets(t0, before_the_end(t, t0, t1), t1)
+        state, control = timeline.kernel.targets(t0, before_the_end(t, t0, t1), t1)
         ends = self.centres[j : j + 2].double()
         return x - state.mean(*ends), control.mean(*ends)
 
@@ -195,22 +195,22 @@ class ControlDrift(DriftModel):
 
         The control's effect is integrated by the trapezoidal rule, with a predictor for its far end.
         """
-        flow = timeline.flow
+        kernel = timeline.kernel
         knots = timeline.knots
         wanted = _derivatives.constant(times, "the times of simulated paths").tolist()
         crossed = [t for t in knots.tolist() if start < t < max(wanted)]
         stops = sorted({float(start), *wanted, *crossed})
         found = {stops[0]: x}
         for low, high in pairwise(stops):
-            j = int(interval_of(knots, flow.time(low)))
+            j = int(interval_of(knots, kernel.time(low)))
             count = max(1, math.ceil(steps * (high - low) / float(knots[j + 1] - knots[j]) - 1e-6))
             grid = torch.linspace(low, high, count + 1, dtype=knots.dtype, device=knots.device)
-            moves = flow.step(grid[:-1], grid[1:])
+            moves = kernel.step(grid[:-1], grid[1:])
             half = (high - low) / count / 2
             for i in range(count):
                 move = moves.at(i)
-                early = move.matrix @ flow.coefficients(grid[i]).B * half
-                late = flow.coefficients(grid[i + 1]).B * half
+                early = move.matrix @ kernel.coefficients(grid[i]).B * half
+                late = kernel.coefficients(grid[i + 1]).B * half
                 control = self.control(timeline, j, grid[i], x, group)
                 noise = _random.normal(x.shape, x, generator)
                 x = move.mean(x) + apply(move.factor, noise) + apply(early, control)

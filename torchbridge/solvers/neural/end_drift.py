@@ -39,9 +39,11 @@ class TowardsEnd(DriftModel):
     def control(
         self, timeline: Timeline, j: int, t: Tensor, x: Tensor, group: int | None
     ) -> Tensor:
-        flow = timeline.flow
+        kernel = timeline.kernel
         t0, t1 = timeline.knots[j : j + 2]
-        rule = free_ends.feedback(flow, self.outputs // flow.copies, before_the_end(t, t0, t1), t1)
+        rule = free_ends.feedback(
+            kernel, self.outputs // kernel.copies, before_the_end(t, t0, t1), t1
+        )
         return rule.control(x, self.predict_end(timeline, j, t, x, group))
 
     def _steps(
@@ -57,8 +59,8 @@ class TowardsEnd(DriftModel):
 
         A wanted time cuts a step in two, and the second part reuses the prediction of the first.
         """
-        flow = timeline.flow
-        observed = self.outputs // flow.copies
+        kernel = timeline.kernel
+        observed = self.outputs // kernel.copies
         last = max(wanted)
         grid, extrapolations = self._grid(timeline, j, count)
         steps = {}
@@ -67,10 +69,10 @@ class TowardsEnd(DriftModel):
                 continue
             stops = sorted({min(high, last), *(t for t in wanted if now < t < high)})
             for stop in stops:
-                law = free_ends.pin(flow, observed, flow.time(now), flow.time(stop), grid[-1])
+                law = free_ends.pin(kernel, observed, kernel.time(now), kernel.time(stop), grid[-1])
                 steps[stop] = SamplerStep(None, law)
                 if stop == stops[0]:
-                    first = SamplerStep(flow.time(now), law, extrapolation)
+                    first = SamplerStep(kernel.time(now), law, extrapolation)
                     steps[stop] = self._widened(timeline, first, bool(high == grid[-1]), group)
                 now = stop
         return steps
@@ -113,12 +115,12 @@ class EndDrift(TowardsEnd, ControlDrift):
         self, timeline: Timeline, j: int, t: Tensor, relative: Tensor
     ) -> tuple[Tensor, Tensor]:
         """Return the part of the prediction that free motion gives, and the scale of the rest."""
-        flow = timeline.flow
+        kernel = timeline.kernel
         t0, t1 = timeline.knots[j : j + 2]
-        ahead = flow.step(before_the_end(t, t0, t1), t1)
-        whole = flow.step(t0, t1).factor.norm(dim=-1, keepdim=True)
+        ahead = kernel.step(before_the_end(t, t0, t1), t1)
+        whole = kernel.step(t0, t1).factor.norm(dim=-1, keepdim=True)
         left = ahead.factor.norm(dim=-1, keepdim=True) / whole
-        scale = flat(left.clamp_max(1), flow.copies)[..., : self.outputs].to(relative)
+        scale = flat(left.clamp_max(1), kernel.copies)[..., : self.outputs].to(relative)
         return (1 - scale**2) * apply(ahead.matrix, relative)[:, : self.outputs], scale
 
     def _draw(

@@ -38,7 +38,7 @@ def group_rows(states: Snapshots, j: int) -> list[GroupRows]:
     return found
 
 
-class _Coupled(NamedTuple):
+class _GroupPairs(NamedTuple):
     """Holds one group's points and picks, and the mixture or the plans that they came from."""
 
     x0: Tensor
@@ -77,19 +77,19 @@ class FirstPairs:
             report["mixture_pairs"] = self.mixtures
         return report
 
-    def _couple(self, interval: Timeline, source: Cloud, target: Cloud) -> _Coupled:
+    def _couple(self, interval: Timeline, source: Cloud, target: Cloud) -> _GroupPairs:
         if self.coupling != "sinkhorn":
             picks = pairing.resampled_pairs(source, target, self.shuffled, self.generator)
-            return _Coupled(source[0], target[0], picks)
+            return _GroupPairs(source[0], target[0], picks)
         if self.smoothing is not None and smooth_pairs.is_starved(interval, source, target):
             smooth = smooth_pairs.smooth_pairs(interval, source, target, self.smoothing)
             if smooth is not None:
                 x0, x1, mixture = smooth
                 every = torch.arange(len(x0), device=x0.device)
-                return _Coupled(x0, x1, Picks(every, every), mixture)
-        whitened = interval.flow.whitened(*interval.knots)
+                return _GroupPairs(x0, x1, Picks(every, every), mixture)
+        whitened = interval.kernel.whitened(*interval.knots)
         first, last, plans = pairing.plan_pairs(whitened, source, target, self.generator)
-        return _Coupled(source[0], target[0], Picks(first, last), plans=tuple(plans))
+        return _GroupPairs(source[0], target[0], Picks(first, last), plans=tuple(plans))
 
     def _buffer(self, timeline: Timeline, states: Snapshots, j: int) -> PairBuffer | None:
         """Each group weighs in by its share."""

@@ -99,7 +99,7 @@ def _agreements(fit: Fit, states: Snapshots, j: int, generator: Generator) -> li
         ]
         if len(rows) >= _FEWEST_TO_JUDGE:
             law = laws[code or 0]
-            times = law.timeline.flow.time(list(fit.outline.times[j : j + 2]))
+            times = law.timeline.kernel.time(list(fit.outline.times[j : j + 2]))
             x0, x1 = (
                 x[own[rows], : fit.dim].to(times)
                 for x, own in zip(states.points[j:], (first, last))

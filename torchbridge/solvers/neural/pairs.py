@@ -52,19 +52,19 @@ def completed(
 ) -> Pairs:
     """Draw any noise and hidden components, and couple batches of `batch` pairs on the way."""
     x0, x1, groups = pairs
-    flow = timeline.flow
+    kernel = timeline.kernel
     t0, t1 = timeline.knots[j : j + 2]
     if x0 is None:
         x0 = _random.normal(x1.shape, x1, generator)
     x0 = free_ends.first_states(timeline.system, x0, generator)
     if batch is not None:
-        whitened = free_ends.whitened(flow, x1.shape[1] // flow.copies, t0, t1)
+        whitened = free_ends.whitened(kernel, x1.shape[1] // kernel.copies, t0, t1)
         x1 = x1.clone()
         for block in torch.arange(len(x1), device=x1.device).split(batch):
             for rows in _by_group(block, groups):
                 ends = x0[rows].double(), x1[rows].double()
                 x1[rows] = pairing.minibatch_partners(whitened, *ends, generator).to(x1)
-    return Pairs(x0, free_ends.last_states(flow, x0, x1, t0, t1, generator), groups)
+    return Pairs(x0, free_ends.last_states(kernel, x0, x1, t0, t1, generator), groups)
 
 
 def _by_group(rows: Tensor, groups: Tensor | None) -> list[Tensor]:

@@ -31,10 +31,10 @@ def is_starved(interval: Timeline, source: Cloud, target: Cloud) -> bool:
     """Whether the Gaussian bridge between the clouds holds more information than a plan between their points can."""
     if source[0].shape[1] < _LEAST_STATES or not is_well_known([source, target]):
         return False
-    flow = interval.flow
+    kernel = interval.kernel
     first, last = (
-        dense(part, flow.copies) @ torch.linalg.cholesky(moments(*cloud)[1]).to(part)
-        for part, cloud in zip(flow.whitened(*interval.knots)[:2], (source, target))
+        dense(part, kernel.copies) @ torch.linalg.cholesky(moments(*cloud)[1]).to(part)
+        for part, cloud in zip(kernel.whitened(*interval.knots)[:2], (source, target))
     )
     strengths = torch.linalg.svdvals(first.mT @ last)
     information = ((1 + (1 + 4 * strengths**2).sqrt()) / 2).log().sum() / 2
@@ -45,7 +45,7 @@ def smooth_pairs(
     interval: Timeline, source: Cloud, target: Cloud, generator: Generator
 ) -> tuple[Tensor, Tensor, MixtureLaw] | None:
     """Real starts, ends from a mixture potential, and its law; or None if those ends do not pass for real ones."""
-    flow, (t0, t1) = interval.flow, interval.knots
+    kernel, (t0, t1) = interval.kernel, interval.knots
     x0, x1 = (
         x[_random.resample(mass, min(len(x), _ROWS), generator)].to(t0)
         for x, mass in (source, target)
@@ -53,9 +53,9 @@ def smooth_pairs(
     unit = x1.std(0)
     law = MixtureLaw(interval, [x0.mean(0), x1.mean(0)], [x0.std(0), unit])
     (z, y), held = law.scaled(0, x0, x1), min(_HELD, len(x0) // 5, len(x1) // 5)
-    noise = dense(flow.step(t0, t1).factor, flow.copies) / unit[:, None]
+    noise = dense(kernel.step(t0, t1).factor, kernel.copies) / unit[:, None]
     problem = potential_start.Problem(z[held:], y[held:], noise, False)
-    sizes = sorted({1, flow.size, len(unit)})
+    sizes = sorted({1, kernel.size, len(unit)})
     count, size = potential_start.choose(problem, potential_start.LADDER, sizes, _RATE, generator)
     potential = potential_start.start(problem, count, size, generator)
     potential_start.refine(potential, problem, _STEPS, _RATE, generator)

@@ -38,7 +38,7 @@ def taught(law: MixtureLaw, x0: Tensor, x1: Tensor, intervals: int, generator: G
         torch.arange(count, device=x0.device) + _random.uniform((count,), x0.device, generator)
     ) / count
     t = t0 + (t1 - t0) * (1 - 2**-13) * strata.repeat(-(-len(x0) // count))[: len(x0)]
-    x = draw_targets(law.timeline.flow, t0, t, t1, x0, x1, _random.normal(x0.shape, x0, generator))[
-        0
-    ]
+    x = draw_targets(
+        law.timeline.kernel, t0, t, t1, x0, x1, _random.normal(x0.shape, x0, generator)
+    )[0]
     return Taught(t, x, law.control(0, t, x))

@@ -34,7 +34,7 @@ class Coefficients(NamedTuple):
     offset: Tensor | None
 
 
-class Flow(ABC):
+class TransitionKernel(ABC):
     """The Gaussian transition kernel of a linear SDE, with its pinned laws and its feedback.
 
     `size` and `inputs` are the sizes of one copy's state and noise.
