@@ -12,6 +12,7 @@ from torchbridge import _random
 from torchbridge.data import batches, crops
 from torchbridge.data.batches import Batch
 from torchbridge.data.snapshots import Snapshots
+from torchbridge.diffusion.snapshot_pairs import as_pairs
 from torchbridge.diffusion.statistics import DataStatistics, measure
 from torchbridge.engine.draws import Draws
 from torchbridge.systems.linear import LinearSystem
@@ -36,7 +37,7 @@ class Examples:
     @classmethod
     def of(cls, data: object) -> "Examples":
         if isinstance(data, Snapshots):
-            data = _as_pairs(data)
+            data = as_pairs(data)
         if isinstance(data, Dataset) and not isinstance(data, IterableDataset):
             count = len(cast(Sized, data))
             if not count:
@@ -90,20 +91,6 @@ class Examples:
             held = example.targets[0, 0].numel() // (_CROPS_HELD * crop**2)
             chosen += [example] * max(1, min(held, size // 4))
         return crops.cropped(chosen[:size], crop, generator)
-
-
-def _as_pairs(data: Snapshots) -> dict[str, Tensor | None]:
-    """`from_noise` gives targets, and two snapshots of one size give pairs. Groups are classes."""
-    even = all(torch.allclose(mass, mass[:1]) for mass in data.weights)
-    if len(data) != 2 or len(data.points[0]) != len(data.points[1]) or not even:
-        raise ValueError(
-            "DiffusionBridge takes Snapshots only as pairs: two of one size, without weights."
-        )
-    return {
-        "target": data.points[1],
-        "source": None if data.schema.noise else data.points[0],
-        "condition": data.tags[1].groups,
-    }
 
 
 class PairsDataModule(LightningDataModule):
