@@ -1,6 +1,9 @@
-"""Stochastic bridges and Schrödinger bridges over any linear system `dx = (A(t) x + a(t)) dt + B(t) dw`.
+"""Stochastic bridges and Schrödinger bridges over any linear system.
 
-Names load on first use, so importing the package imports neither torch nor anything else that is slow.
+The reference process is `dx = (A(t) x + a(t)) dt + B(t) dw`.
+
+Names load on first use, so importing the package imports neither torch nor anything else that is
+slow.
 """
 
 from importlib import import_module

@@ -19,7 +19,10 @@ METHODS = ("sinkhorn", "gaussian", "mixture", "neural")
 
 
 def solver(method: str) -> type[Model]:
-    """Nothing is ever imported by a stored name. The trainers wait until they are asked for: Lightning is slow."""
+    """Nothing is ever imported by a stored name.
+
+    The trainers wait until they are asked for: Lightning is slow.
+    """
     match _checks.choice(method, "method", METHODS):
         case "sinkhorn":
             return SinkhornBridge

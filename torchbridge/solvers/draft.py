@@ -20,10 +20,11 @@ from torchbridge.systems.linear import LinearSystem
 
 
 class Draft:
-    """Snapshots that have been checked against a system, and that lack only their laws to be a fit.
+    """Holds snapshots that were checked against a system, and lack only their laws to be a fit.
 
-    `data` is flat, beside the system, and without weightless points. The rows are kept if they have labels, or if
-    `keeps_rows`. With `partial`, the data is only the beginning of a stream, so a group that it lacks is still to come.
+    `data` is flat, beside the system, and without weightless points. The rows are kept if they have
+    labels, or if `keeps_rows`. With `partial`, the data is only the beginning of a stream, so a
+    group that it lacks is still to come.
     """
 
     def __init__(
@@ -31,11 +32,9 @@ class Draft:
     ) -> None:
         _check_shapes(system, check_snapshots(data))
         data = unwrapped(data)
-        times, schema, device = (
-            tuple(data.times.tolist()),
-            data.schema,
-            system.current_flow().like.device,
-        )
+        times = tuple(data.times.tolist())
+        schema = data.schema
+        device = system.current_flow().like.device
         with torch.no_grad():
             system.current_flow().check_controllable(times[0], times[-1])
         before = data.provenance or Provenance({}, {})
@@ -56,46 +55,43 @@ class Draft:
                 weights=[w.to(device) for w in data.weights],
             )
         self.data = data.flattened().subsample(max(map(len, data.points)))
-        self.timelines = [
-            self.timeline._replace(
-                times=tuple(t for t, own in zip(times, shares) if partial or own[code])
-            )
-            for code in range(len(schema.groups))
-        ] or [self.timeline]
+        self.timelines = [] if schema.groups else [self.timeline]
+        for code in range(len(schema.groups)):
+            seen = tuple(t for t, own in zip(times, shares) if partial or own[code])
+            self.timelines.append(self.timeline._replace(times=seen))
         self._note_missing_groups()
         if schema.periods:
-            self.outline = self.outline._replace(
-                middles=list(map(self._middles, range(len(self.timelines))))
-            )
+            middles = [self._middles(code) for code in range(len(self.timelines))]
+            self.outline = self.outline._replace(middles=middles)
 
     def _middles(self, code: int) -> list[list[float]]:
         data = self.data
-        rows = (
-            groups.members(data, code)
-            if data.schema.groups
-            else [torch.arange(len(x)) for x in data.points]
-        )
+        if data.schema.groups:
+            rows = groups.members(data, code)
+        else:
+            rows = [torch.arange(len(x)) for x in data.points]
         clouds = [(time, x[mine]) for time, x, mine in zip(self.outline.times, data.points, rows)]
         return [[time, *circles.middles(x, data.schema.periods)] for time, x in clouds if len(x)]
 
     def _note_missing_groups(self) -> None:
-        show, notes = self.outline.schema.clock.show, []
-        for name, (_, own, *_) in zip(self.outline.schema.groups, self.timelines):
-            if (own or name != self.outline.schema.common) and (
-                missing := [show(time) for time in self.outline.times if time not in own]
-            ):
-                fate = (
-                    f"It is followed from {show(own[0])} to {show(own[-1])}"
-                    if len(own) > 1
-                    else "It has no paths"
-                )
-                notes.append(f"The group {name!r} is missing at {', '.join(missing)}. {fate}.")
+        schema = self.outline.schema
+        show = schema.clock.show
+        notes = []
+        for name, timeline in zip(schema.groups, self.timelines):
+            own = timeline.times
+            missing = [show(time) for time in self.outline.times if time not in own]
+            if not missing or (not own and name == schema.common):
+                continue
+            fate = "It has no paths"
+            if len(own) > 1:
+                fate = f"It is followed from {show(own[0])} to {show(own[-1])}"
+            notes.append(f"The group {name!r} is missing at {', '.join(missing)}. {fate}.")
         if notes:
             self.report["notes"] = [*self.report.get("notes", []), *notes]
         if all(len(timeline.times) < 2 for timeline in self.timelines):
             raise ValueError(
-                "No group is in two snapshots, so there is nothing to couple. If the rows of one group are the start of"
-                " the others, name it with common= (--common)."
+                "No group is in two snapshots, so there is nothing to couple. If the rows of one"
+                " group are the start of the others, name it with common= (--common)."
             )
 
     @property
@@ -104,13 +100,14 @@ class Draft:
         return [code for code, timeline in enumerate(self.timelines) if len(timeline.times) > 1]
 
     def part(self, code: int) -> Snapshots:
-        """The snapshots of a group that is in two or more."""
+        """Return the snapshots of a group that is in two or more."""
         part = self.data.of_group(code) if self.outline.schema.groups else self.data
         assert part is not None
         return part
 
     def _single(self, code: int) -> Law | None:
-        timeline, data = self.timelines[code], self.data
+        timeline = self.timelines[code]
+        data = self.data
         if not timeline.times:
             return None
         k = self.outline.times.index(timeline.times[0])
@@ -119,7 +116,7 @@ class Draft:
 
     @without_autocast()
     def finished(self, solve: Callable[[int, Timeline], Law], progress: bool = False) -> Fit:
-        """The fit, with `solve(code, timeline)` as the law of each group."""
+        """Return the fit, with `solve(code, timeline)` as the law of each group."""
         names = self.outline.schema.groups
         timelines = track(
             list(enumerate(self.timelines)), "Coupling groups", progress and bool(names)
@@ -132,21 +129,20 @@ class Draft:
         report = self.report if names else self.report | reports[0]
         if names and any(reports):
             converged = all(own.get("converged", True) for own in reports)
-            report = report | {
-                "groups": dict(zip(map(str, names), reports)),
-                "converged": converged,
-            }
+            by_name = dict(zip(map(str, names), reports))
+            report = report | {"groups": by_name, "converged": converged}
         fit = Fit(self.outline, laws, self.rows, report)
         fit.check_system(self.timeline.system)
         return fit
 
 
 def _check_shapes(system: LinearSystem, data: Snapshots) -> None:
-    own, shape = system.state_layout(), data.schema.shape
+    own = system.state_layout()
+    shape = data.schema.shape
     if data.dim > system.state_dim:
         raise ValueError(
-            f"The snapshots have {data.dim} features, but the system has only {system.state_dim} states."
-            f" Build it with dim={shape or data.dim}."
+            f"The snapshots have {data.dim} features, but the system has only {system.state_dim}"
+            f" states. Build it with dim={shape or data.dim}."
         )
     if shape and not own.is_flat and shape != own.shape_of(data.dim):
         raise ValueError(

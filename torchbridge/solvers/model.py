@@ -1,4 +1,4 @@
-"""The interface that every solver shares. It checks arguments, picks the laws of its fit, and shapes the results."""
+"""The interface that every solver shares: it checks arguments, picks laws and shapes results."""
 
 import copy
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
@@ -40,13 +40,15 @@ if TYPE_CHECKING:
 class Model(LinearSDE, Stored):
     """A Schrödinger bridge through snapshots; a module and a torchsde SDE.
 
-    Snapshots with fewer features than the system has states are positions, and the rest of the state is hidden.
-    States have the shape of the system, or else of the data; the torchsde methods take them flat.
+    Snapshots with fewer features than the system has states are positions, and the rest of the
+    state is hidden. States have the shape of the system, or else of the data; the torchsde methods
+    take them flat.
 
     Attributes:
         system: The reference process.
         times: The times of the snapshots.
-        report: Plain data about the fit: convergence and, after `tb.interpolate`, what was chosen and why.
+        report: Plain data about the fit: convergence and, after `tb.interpolate`, what was chosen
+            and why.
     """
 
     # The class of the solver's laws.
@@ -67,8 +69,9 @@ class Model(LinearSDE, Stored):
     def fit(
         self, data: Snapshots, *, generator: Generator | None = None, progress: bool = False
     ) -> Self:
-        """Fit the snapshots and return the model. A fit that is refused or interrupted changes nothing."""
-        draft, own_bar = self._draft(data), progress and not data.schema.groups
+        """Fit the snapshots and return the model. A refused or interrupted fit changes nothing."""
+        draft = self._draft(data)
+        own_bar = progress and not data.schema.groups
         self.fitted = draft.finished(
             lambda code, timeline: self._solve(timeline, draft.part(code), generator, own_bar),
             progress,
@@ -81,7 +84,7 @@ class Model(LinearSDE, Stored):
     def _solve(
         self, timeline: Timeline, data: Snapshots, generator: Generator | None, progress: bool
     ) -> Law:
-        """The law of one population. Its snapshots are flat, and have no groups and no weightless points."""
+        """Return one population's law. Its snapshots are flat, without groups or zero weights."""
         raise NotImplementedError
 
     def _fit(self) -> Fit:
@@ -121,21 +124,16 @@ class Model(LinearSDE, Stored):
         return False
 
     def state_layout(self) -> Layout:
-        """The system's, or else that of the data."""
-        return (
-            self.system.state_layout()
-            if self.fitted is None
-            else layout_of(self.system, self.fitted.outline.schema)
-        )
+        """Return the system's layout, or else that of the data."""
+        if self.fitted is None:
+            return self.system.state_layout()
+        return layout_of(self.system, self.fitted.outline.schema)
 
     def checked_times(self, ts: Times, increasing: bool) -> Tensor:
-        """Times, spelled or not, as float64 inside the range of the snapshots."""
+        """Return times, spelled or not, as float64 inside the range of the snapshots."""
         knots = self._knots()
-        return _checks.within(
-            _checks.grid(_parsed(ts, self.data_schema), increasing=increasing),
-            knots,
-            "the snapshots",
-        )
+        times = _checks.grid(_parsed(ts, self.data_schema), increasing=increasing)
+        return _checks.within(times, knots, "the snapshots")
 
     # Paths.
 
@@ -149,41 +147,48 @@ class Model(LinearSDE, Stored):
         rows: object = None,
         generator: Generator | None = None,
     ) -> Tensor:
-        """`n` joint paths `(len(ts), n, d)` in the data's units.
+        """Draw `n` joint paths `(len(ts), n, d)` in the data's units.
 
-        A model of `Snapshots.from_noise` generates them from fresh noise. Any other starts them from the snapshot at or
-        before the earliest time, so at that snapshot's own time it returns the data.
+        A model of `Snapshots.from_noise` generates them from fresh noise. Any other starts them
+        from the snapshot at or before the earliest time, so at that snapshot's own time it returns
+        the data.
 
         Args:
             ts: Times, in any order.
             n: The number of paths.
             state: Add the hidden components.
-            group: One group, or one for each path. By default every time has all groups in their proportions then, so
-                where those change, some paths are replaced by those of another group.
+            group: One group, or one for each path. By default every time has all groups in their
+                proportions then, so where those change, some paths are replaced by those of another
+                group.
             rows: Names of rows of that snapshot, or a mask over it. Paths start from them in turn.
             generator: The source of the noise.
         """
-        fit, times, n = self._fit(), self.checked_times(ts, increasing=False), _checks.count(n, "n")
+        fit = self._fit()
+        times = self.checked_times(ts, increasing=False)
+        n = _checks.count(n, "n")
         first, last = interval_of(self._knots(), torch.stack(times.aminmax())).tolist()
-        size, groups = 2 * (len(times) + last - first + 2) * n * self.system.state_dim, fit.groups
+        size = 2 * (len(times) + last - first + 2) * n * self.system.state_dim
         _limits.check_values(size, "The paths", "Ask for fewer samples.")
+        groups = fit.groups
         if rows is not None:
             paths = from_rows(groups, fit.kept_rows(), rows, group, times, n, generator)
+        elif group is None:
+            paths = groups.sample(groups.drawn(times, n, generator), times, n, generator)
         else:
-            codes = (
-                groups.drawn(times, n, generator) if group is None else groups.codes(group, (n,))
-            )
-            paths = groups.sample(codes, times, n, generator)
-        paths = (paths if state else paths[..., : fit.dim]).to(fit.outline.dtype).contiguous()
+            paths = groups.sample(groups.codes(group, (n,)), times, n, generator)
+        if not state:
+            paths = paths[..., : fit.dim]
+        paths = paths.to(fit.outline.dtype).contiguous()
         return self.state_layout().shaped(fit.finished(paths))
 
     def push(
         self, x: Tensor, ts: Times, *, group: object = None, generator: Generator | None = None
     ) -> Tensor:
-        """Paths of full states `(len(ts), *batch, n)` from new points `x`, given at `ts[0]`.
+        """Draw paths of full states `(len(ts), *batch, n)` from new points `x`, given at `ts[0]`.
 
-        `x` may be positions alone. At the start of a generative model the hidden components then come from the prior;
-        elsewhere, from the model's own states near each position. `group` is one group, or one for each point.
+        `x` may be positions alone. At the start of a generative model the hidden components then
+        come from the prior; elsewhere, from the model's own states near each position. `group` is
+        one group, or one for each point.
         """
         times = self.checked_times(ts, increasing=True)
         return self._carry(
@@ -193,7 +198,7 @@ class Model(LinearSDE, Stored):
     def pull(
         self, x: Tensor, ts: Times, *, group: object = None, generator: Generator | None = None
     ) -> Tensor:
-        """Paths `(len(ts), *batch, n)` back in time from `x` at `ts[0]`, for decreasing `ts`; otherwise as `push`."""
+        """Draw paths back in time from `x` at `ts[0]`, for decreasing `ts`; otherwise as `push`."""
         times = self.checked_times(ts, increasing=False)
         if not (times.diff() < 0).all():
             raise ValueError("ts must be strictly decreasing, since pull runs back in time.")
@@ -209,8 +214,9 @@ class Model(LinearSDE, Stored):
         generator: Generator | None,
         move: Callable[[Law, Tensor], Tensor],
     ) -> Tensor:
-        """The paths that `move(law, states)` gives for a user's points at `times[0]`, in their form."""
-        fit, n = self._fit(), self.system.state_dim
+        """Return `move(law, states)` for a user's points at `times[0]`, in their form."""
+        fit = self._fit()
+        n = self.system.state_dim
         x, layout = self.state_layout().take(x, "x", n, fit.dim)
         if not x.numel():
             return layout.shaped(x.new_empty(len(times), *x.shape[:-1], n))
@@ -232,11 +238,13 @@ class Model(LinearSDE, Stored):
         group: object = None,
         generator: Generator | None = None,
     ) -> Tensor:
-        """`n` paths `(len(ts), n, d)` past the last snapshot, widened by the errors that such forecasts made in tests.
+        """Draw `n` paths `(len(ts), n, d)` past the last snapshot.
 
-        The way to forecast is chosen on first use, by hiding the last snapshots, and `report["forecast"]` describes it.
-        If nothing beats repeating the last snapshot, that is what it does, with a warning. It also warns if it leaves
-        the data. With growth, paths are replaced as they die, as in `sample`; those from `x` follow single lineages.
+        They are widened by the errors that such forecasts made in tests. The way to forecast is
+        chosen on first use, by hiding the last snapshots, and `report["forecast"]` describes it. If
+        nothing beats repeating the last snapshot, that is what it does, with a warning. It also
+        warns if it leaves the data. With growth, paths are replaced as they die, as in `sample`;
+        those from `x` follow single lineages.
 
         Args:
             ts: Times at or after the last snapshot, in any order.
@@ -245,26 +253,28 @@ class Model(LinearSDE, Stored):
             group: As in `sample`.
             generator: The source of the noise.
         """
-        fit, last, groups = self._fit(), self._knots()[-1:], self._fit().groups
+        fit = self._fit()
+        last = self._knots()[-1:]
+        groups = fit.groups
         times = _checks.grid(_parsed(ts, self.data_schema), increasing=False).double()
         _derivatives.constant(times, "the times of a forecast")
         if self.data_schema.noise:
             raise ValueError("A generative model has no past to forecast from.")
         if times.min() < self.times[-1] - 1e-6 * (self.times[-1] - self.times[0]):
             raise ValueError(
-                f"A forecast starts at the last snapshot, {self.times[-1]:.12g}; before that, use sample."
+                f"A forecast starts at the last snapshot, {self.times[-1]:.12g}; before that, use"
+                " sample."
             )
         whole = x is None
         if x is None:
-            if (
-                group is None
-                and (drawn := groups.drawn(last, _checks.count(n, "n"), generator)) is not None
-            ):
+            drawn = groups.drawn(last, _checks.count(n, "n"), generator) if group is None else None
+            if drawn is not None:
                 group = [groups.names[code] for code in drawn[0].tolist()]
             x = self.sample(last, n, group=group, generator=generator)[0]
         x, layout = self.state_layout().take(x, "x", fit.dim)
         _limits.check_values(4 * len(times) * x.numel(), "The paths", "Ask for fewer samples.")
-        codes, times = groups.codes(group, x.shape[:-1]), times.clamp_min(self.times[-1])
+        codes = groups.codes(group, x.shape[:-1])
+        times = times.clamp_min(self.times[-1])
         starts = fit.unwrapped(x.reshape(-1, fit.dim), last[0], codes)
         paths = forecasts.forecast(fit, starts, codes, times, whole, generator)
         return layout.shaped(fit.finished(paths).reshape(len(times), *x.shape))
@@ -272,15 +282,16 @@ class Model(LinearSDE, Stored):
     # Densities.
 
     def log_density(self, t: Time, x: Tensor, *, group: object = None) -> Tensor:
-        """The exact, differentiable log-density `(*batch,)` at features or full states, at one time or one for each.
+        """Return the exact, differentiable log-density `(*batch,)` at features or full states.
 
-        It is that of `group`, or else of the whole population. `NeuralBridge` has none. Nor is there one where a model
-        is made of points: on any snapshot of `SinkhornBridge`, and on the first of `MixtureBridge`.
+        `t` is one time, or one for each point. The density is that of `group`, or else of the whole
+        population. `NeuralBridge` has none. Nor is there one where a model is made of points: on
+        any snapshot of `SinkhornBridge`, and on the first of `MixtureBridge`.
         """
         return self._closed_form(closed_forms.log_density, t, x, group)[0][..., 0]
 
     def score(self, t: Time, x: Tensor, *, group: object = None) -> Tensor:
-        """The gradient of `log_density` in `x`."""
+        """Return the gradient of `log_density` in `x`."""
         with torch.inference_mode(False), torch.set_grad_enabled(torch.is_grad_enabled()):
             found, layout = self._closed_form(closed_forms.score, t, x, group)
         return layout.shaped(found)
@@ -289,61 +300,53 @@ class Model(LinearSDE, Stored):
         self, what: Callable[[Density, Tensor], Tensor], t: Time, x: Tensor, group: object
     ) -> tuple[Tensor, Layout]:
         fit = self._fit()
-        times = _checks.within(
-            _parsed([t], self.data_schema)[0] if isinstance(t, SPELLED) else t,
-            self._knots(),
-            "the snapshots",
-        )
+        if isinstance(t, SPELLED):
+            t = _parsed([t], self.data_schema)[0]
+        times = _checks.within(t, self._knots(), "the snapshots")
         x, layout = self.state_layout().take(x, "x", self.system.state_dim, fit.dim)
         batch = _checks.batch_shape(t=times.shape, x=x.shape[:-1])
         if not batch.numel():
             return x.new_empty(*batch, x.shape[-1]), layout
-        rows, times = (
-            _rows(x.expand(*batch, -1)).clone(),
-            times.expand(batch).flatten() if times.ndim else times,
-        )
+        rows = _rows(x.expand(*batch, -1)).clone()
+        times = _for_each_row(times, batch)
         codes = None if group is None else fit.groups.codes(group, batch)
-        return closed_forms.evaluated(fit, what, times, rows, codes).reshape(*batch, -1).to(
-            x
-        ), layout
+        found = closed_forms.evaluated(fit, what, times, rows, codes)
+        return found.reshape(*batch, -1).to(x), layout
 
     def density(
         self, ts: Times, grid: Any, n: int = 200_000, *, generator: Generator | None = None
     ) -> Tensor:
-        """Values `(len(ts), *grid)` of the density of the features.
+        """Return values `(len(ts), *grid)` of the density of the features.
 
-        They are exact where there is a closed form that the grid resolves and that costs no more than `n` paths.
-        Otherwise those paths are binned linearly. `grid` is one increasing axis, or a list with one for each feature.
-        Mass outside it is not counted.
+        They are exact where there is a closed form that the grid resolves and that costs no more
+        than `n` paths. Otherwise those paths are binned linearly. `grid` is one increasing axis, or
+        a list with one for each feature. Mass outside it is not counted.
         """
-        fit, times, n = self._fit(), self.checked_times(ts, increasing=False), _checks.count(n, "n")
+        fit = self._fit()
+        times = self.checked_times(ts, increasing=False)
+        n = _checks.count(n, "n")
         axes = grids.axes(grid, fit.dim)
         found = [closed_forms.on_grid(fit, t, axes, n) for t in times]
         left = [k for k, values in enumerate(found) if values is None]
-        clouds = iter(self.sample(times[left], n, generator=generator) if left else ())
-        return torch.stack(
-            [
-                grids.binned(next(clouds).flatten(1), axes)
-                if x is None
-                else x.to(fit.outline.dtype)
-                for x in found
-            ]
-        )
+        values = {k: x.to(fit.outline.dtype) for k, x in enumerate(found) if x is not None}
+        if left:
+            for k, cloud in zip(left, self.sample(times[left], n, generator=generator)):
+                values[k] = grids.binned(cloud.flatten(1), axes)
+        return torch.stack([values[k] for k in range(len(times))])
 
     # The control, and the torchsde methods.
 
     def control(self, t: Time, x: Tensor, *, group: object = None) -> Tensor:
-        """The control `(*batch, m)` at full states `x`, for one time or one time for each state."""
-        groups, knots = self._fit().groups, self._knots()
+        """Return the control `(*batch, m)` at full states `x`, for one time or one for each."""
+        groups = self._fit().groups
+        knots = self._knots()
         x, layout = self.state_layout().take(x, "x, a full state,", self.system.state_dim)
         times = _checks.within(t, knots, "the snapshots")
         batch = _checks.batch_shape(t=times.shape, x=x.shape[:-1])
         if not batch.numel():
             return layout.shaped(x.new_empty(*batch, self.system.noise_dim))
-        states, times = (
-            _rows(x.expand(*batch, -1)),
-            times.expand(batch).flatten() if times.ndim else times,
-        )
+        states = _rows(x.expand(*batch, -1))
+        times = _for_each_row(times, batch)
         codes = groups.codes(group, batch)
         states = self._fit().unwrapped(states, times, codes)
 
@@ -361,11 +364,8 @@ class Model(LinearSDE, Stored):
         if j + 1 == len(self.times):
             return None if law.has_hard_pins else self.control(at_time(kernel, t, time), y)
         now = at_time(kernel, t, time)
-        return (
-            law.control(j, now, self._fit().unwrapped(_rows(y), now, None))
-            .reshape(*y.shape[:-1], -1)
-            .to(y)
-        )
+        control = law.control(j, now, self._fit().unwrapped(_rows(y), now, None))
+        return control.reshape(*y.shape[:-1], -1).to(y)
 
     def _stops(self) -> Sequence[float]:
         return sorted({*self.times, *self.system.breakpoints})
@@ -381,8 +381,9 @@ class Model(LinearSDE, Stored):
     # Groups and rows.
 
     def for_group(self, group: object) -> Self:
-        """The model of one group alone, for torchsde and for whatever else takes no `group`."""
-        fit, alone = self._fit(), copy.copy(self)
+        """Return the model of one group alone, for torchsde and whatever else takes no `group`."""
+        fit = self._fit()
+        alone = copy.copy(self)
         codes = fit.groups.codes(group, ())
         if codes is None:
             raise ValueError("This model has no groups to choose among.")
@@ -393,45 +394,46 @@ class Model(LinearSDE, Stored):
         return alone
 
     def group_shares(self, first: float, last: float) -> dict[Hashable, float]:
-        """The groups that are followed from `first` to `last`, with their shares of the population at `first`."""
+        """Return the groups followed from `first` to `last`, with their shares at `first`."""
         groups = self._fit().groups
         return {groups.names[code]: share for code, share in groups.followed(first, last).items()}
 
     def kept_rows(self) -> Snapshots:
-        """Every row of the data, with its name, label and group."""
+        """Return every row of the data, with its name, label and group."""
         return self._fit().kept_rows()
 
     def plan(self, s: object, t: object) -> Tensor:
-        """The coupling `(N_s, N_t)` of the rows of the snapshots at the times `s` and `t`, in float64. It sums to 1.
+        """Return the coupling `(N_s, N_t)` of the rows at the times `s` and `t`, in float64.
 
-        Its marginals are the snapshots' weights. With growth, the earlier one's is each row's share of the descendants.
-        With groups, each has its share of the earlier snapshot, or with growth of the later one.
+        It sums to 1, and its marginals are the snapshots' weights. With growth, the earlier one's
+        is each row's share of the descendants. With groups, each has its share of the earlier
+        snapshot, or with growth of the later one.
         """
-        return Lineage(self.system, self._checked_fit()).plan(
-            *map(self.kept_rows().place_of, (s, t))
-        )
+        lineage = Lineage(self.system, self._checked_fit())
+        return lineage.plan(*map(self.kept_rows().place_of, (s, t)))
 
     def fates(self, s: object, t: object) -> "pd.DataFrame":
-        """A DataFrame with a row for each row at the time `s`, under its name, and a column for each label at `t`.
+        """Return a DataFrame of the rows at the time `s`, by name, against the labels at `t`.
 
-        An entry is the share of that row's descendants that have the label, or of its ancestors if `t` is earlier. The
-        time taken is linear in the rows. A row whose group is missing at `t` gets NaN, with a warning.
+        An entry is the share of that row's descendants that have the label, or of its ancestors if
+        `t` is earlier. The time taken is linear in the rows. A row whose group is missing at `t`
+        gets NaN, with a warning.
         """
         if not self.data_schema.labels:
             raise ValueError("Fates need labels: give Snapshots labels=, or the command --label.")
-        return Lineage(self.system, self._checked_fit()).fates(
-            *map(self.kept_rows().place_of, (s, t))
-        )
+        lineage = Lineage(self.system, self._checked_fit())
+        return lineage.fates(*map(self.kept_rows().place_of, (s, t)))
 
     def growth(self, t: object) -> Tensor:
-        """The logarithm of growth per unit of time `(N,)`, of each row of the snapshot at `t`, until the next snapshot.
+        """Return each row's log growth per unit of time `(N,)`, from `t` to the next snapshot.
 
-        Rows of the last snapshot get their ancestors' rate. Without `sizes`, rates are relative: the population, or
-        each group, as a whole keeps its size.
+        Rows of the last snapshot get their ancestors' rate. Without `sizes`, rates are relative:
+        the population, or each group, as a whole keeps its size.
         """
         if not self.has_growth:
             raise ValueError(
-                "This model was fitted without growth; use SinkhornBridge or interpolate with growth=True."
+                "This model was fitted without growth; use SinkhornBridge or interpolate with"
+                " growth=True."
             )
         return Lineage(self.system, self._checked_fit()).growth(self.kept_rows().place_of(t))
 
@@ -439,7 +441,8 @@ class Model(LinearSDE, Stored):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """The system and the fit keep their precision. A dtype is for networks and results."""
-        here, fit = self.system.get_buffer("_place").device, self.fitted
+        here = self.system.get_buffer("_place").device
+        fit = self.fitted
         dtype = _devices.target_of(fn, here)[1]
         if fit is not None and dtype is not None:
             fit.outline = fit.outline._replace(dtype=dtype)
@@ -468,12 +471,17 @@ class Model(LinearSDE, Stored):
 
 
 def _rows(x: Tensor) -> Tensor:
-    """A user's states as float64 rows."""
+    """Return a user's states as float64 rows."""
     return precise(x).reshape(-1, x.shape[-1])
 
 
+def _for_each_row(times: Tensor, batch: torch.Size) -> Tensor:
+    """One time stays one."""
+    return times.expand(batch).flatten() if times.ndim else times
+
+
 def _parsed(ts: Any, schema: Schema) -> Any:
-    """Times with those that are spelled read as numbers."""
+    """Read any times that are spelled as numbers."""
     if isinstance(ts, Tensor | str) or not isinstance(ts, Iterable) or getattr(ts, "ndim", 1) != 1:
         return ts
     if not isinstance(ts, list | tuple) and not any(isinstance(t, SPELLED) for t in ts):

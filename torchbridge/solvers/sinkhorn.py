@@ -19,23 +19,26 @@ from torchbridge.systems.linear import LinearSystem, check_system
 
 
 class SinkhornBridge(Model):
-    r"""Entropic transport between the points, under the system's own cost, filled in with exact bridges.
+    r"""Solves entropic transport under the system's own cost, and fills it in with exact bridges.
 
-    The cost of moving from $x_0$ to $x_1$ is $\frac12 |L^{-1}(x_1 - \Phi x_0 - c)|^2$ and the regularisation is 1,
-    so the system is the only knob. Snapshots of positions alone are coupled all at once, which makes the hidden
-    velocities continuous through them.
+    The cost of moving from $x_0$ to $x_1$ is $\frac12 |L^{-1}(x_1 - \Phi x_0 - c)|^2$ and the
+    regularisation is 1, so the system is the only knob. Snapshots of positions alone are coupled
+    all at once, which makes the hidden velocities continuous through them.
 
     Args:
         system: The reference process.
         tolerance: The L1 error allowed in a plan's marginal. A solve that misses it warns.
         max_iterations: The most iterations for one plan.
-        paths: For positions alone, how many joint paths to couple. By default a multiple of the largest
-            snapshot's size: at least 2,000, or with over 500 states at least a million values.
-        sweeps: For positions alone, how often each snapshot is coupled again. By default 3 to 20, by cost.
-        growth: Let rows have more or fewer descendants than their weight says. True takes the penalty for that from the
-            data, and leaves a displacement of the whole population free. A number is the penalty itself, on the KL
-            divergence of the sources' marginal. `sample` then replaces paths as they die, so that every time has the
-            right law; `push` and `rows=` follow single lineages.
+        paths: For positions alone, how many joint paths to couple. By default a multiple of the
+            largest snapshot's size: at least 2,000, or with over 500 states at least a million
+            values.
+        sweeps: For positions alone, how often each snapshot is coupled again. By default 3 to 20,
+            by cost.
+        growth: Let rows have more or fewer descendants than their weight says. True takes the
+            penalty for that from the data, and leaves a displacement of the whole population free.
+            A number is the penalty itself, on the KL divergence of the sources' marginal. `sample`
+            then replaces paths as they die, so that every time has the right law; `push` and
+            `rows=` follow single lineages.
 
     Examples:
         >>> import torch, torchbridge as tb
@@ -72,7 +75,7 @@ class SinkhornBridge(Model):
         return bool(self.settings.growth)
 
     def row_coupling(self) -> kinship.Coupling:
-        """The coupling of the rows that were fitted."""
+        """Return the coupling of the rows that were fitted."""
         return self._fit().law_of(CoupledLaw).coupling()
 
     def _draft(self, data: Snapshots) -> Draft:

@@ -1,4 +1,4 @@
-"""What a fitted model is besides its tensors, as plain data and as one more tensor of its `state_dict`."""
+"""What a fitted model is besides its tensors, as plain data and as a tensor of its state dict."""
 
 import json
 import os
@@ -18,7 +18,10 @@ Record = dict[str, Any]
 
 
 def plain(value: Any) -> Any:
-    """The value as numbers, strings, lists and dicts, which any reader loads. TypeError if it is something else."""
+    """Return the value as numbers, strings, lists and dicts, which any reader loads.
+
+    Anything else raises a TypeError.
+    """
     if isinstance(value, np.generic | np.ndarray | Tensor):
         return (
             value.tolist()
@@ -39,7 +42,7 @@ def plain(value: Any) -> Any:
 
 
 def encode(description: dict[str, Any]) -> Tensor:
-    """JSON in bytes, so that a `state_dict` holds tensors alone."""
+    """Return JSON in bytes, so that a `state_dict` holds tensors alone."""
     text = json.dumps(plain(description))
     return torch.frombuffer(bytearray(text.encode()), dtype=torch.uint8)
 
@@ -49,7 +52,7 @@ def decode(tensor: Tensor) -> dict[str, Any]:
 
 
 def as_extra_state(description: Record) -> Tensor:
-    """Without the last loss, which differs among the ranks of one model."""
+    """Encode all but the last loss, which differs among the ranks of one model."""
     report = {
         name: value for name, value in description.get("report", {}).items() if name != "loss"
     }

@@ -30,9 +30,10 @@ def explained(path: object) -> Iterator[None]:
 
 
 def to_load_into(system: LinearSystem | None, state: Mapping[str, Tensor]) -> LinearSystem | None:
-    """The caller's system, or a copy if loading would change its values: another model may be using them.
+    """Return the caller's system, or a copy if loading would change values that others may use.
 
-    A function cannot be copied away from the tensors that it reads, so a system that has one is never copied.
+    A function cannot be copied away from the tensors that it reads, so a system that has one is
+    never copied.
     """
     if system is None or check_system(system).flow_inputs() is None:
         return system
@@ -47,13 +48,16 @@ def constructor_arguments(
     network: Any,
     wanted: Container[str] = ("system", "network"),
 ) -> dict[str, Any]:
-    """The arguments that the model was built with. A subclass may make its own system or network."""
+    """Return the arguments that the model was built with.
+
+    A subclass may make its own system or network.
+    """
     arguments = dict(record["settings"])
     if system is None and "system" in wanted:
         if record["system"]["arguments"] is None:
             raise _Missing(
-                f"was fitted with a {record['system']['kind']} that holds code, which a file cannot store."
-                " Build it again and pass it: tb.load(path, system=...)."
+                f"was fitted with a {record['system']['kind']} that holds code, which a file cannot"
+                " store. Build it again and pass it: tb.load(path, system=...)."
             )
         system = rebuild_system(record["system"])
     elif system is not None and system.state_dim != record["system"]["state_dim"]:

@@ -15,7 +15,7 @@ class Settings:
         return asdict(self)
 
     def structural(self) -> Sequence[str]:
-        """Those that a `state_dict` has to share with the model that takes it."""
+        """Name those that a `state_dict` has to share with the model that takes it."""
         return ()
 
     def check_same(self, theirs: dict[str, Any], names: Sequence[str]) -> None:
@@ -23,5 +23,6 @@ class Settings:
         for name in names:
             if descriptions.plain(ours[name]) != theirs.get(name, ours[name]):
                 raise ValueError(
-                    f"The saved model has {name}={theirs[name]!r}, but this one has {name}={ours[name]!r}."
+                    f"The saved model has {name}={theirs[name]!r}, but this one has"
+                    f" {name}={ours[name]!r}."
                 )

@@ -131,7 +131,7 @@ class ControlDrift(DriftModel):
         return left / (left + noise)
 
     def _clock(self, knots: Tensor, j: int, t: Tensor) -> Tensor:
-        """Return the network's time: each interval takes an equal share of [0, 1), off its edges."""
+        """Return the network's time. Each interval has an equal share of [0, 1), off its edges."""
         within = ((t - knots[j]) / (knots[j + 1] - knots[j])).clamp(1e-4, 1 - 1e-3)
         return (j + within) / (len(knots) - 1)
 
@@ -193,7 +193,7 @@ class ControlDrift(DriftModel):
     ) -> Tensor:
         """The linear part and the noise are exact.
 
-        The control's effect is integrated by the trapezoidal rule, with a predictor for its far end.
+        The control's effect is integrated by the trapezoidal rule, predicting its far end.
         """
         kernel = timeline.kernel
         knots = timeline.knots

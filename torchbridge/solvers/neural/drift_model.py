@@ -38,7 +38,7 @@ class Regression(NamedTuple):
 
 
 class DriftModel(WithEMA):
-    """A subclass says what the network sees and predicts. The buffers in `units` standardise both."""
+    """A subclass says what the network sees and predicts. Its `units` standardise both."""
 
     units: ClassVar[tuple[str, ...]] = ()
     # How many steps' examples are worth drawing at once.

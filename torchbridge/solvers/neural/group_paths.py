@@ -1,4 +1,4 @@
-"""Full states for groups that have hidden components, are missing from an inner snapshot or share common rows."""
+"""Full states for groups that have hidden components, skip a snapshot or share common rows."""
 
 from collections.abc import Sequence
 
@@ -21,32 +21,27 @@ def has_holes(shares: Sequence[Sequence[float]]) -> bool:
 
 
 def coupled_apart(system: LinearSystem, data: Snapshots, generator: Generator) -> Snapshots:
-    """Each group's own Sinkhorn paths, at every time from its first to its last. Within a group, rows line up."""
+    """Return each group's own Sinkhorn paths, at every time from its first to its last.
+
+    Within a group, rows line up.
+    """
     few = data.subsample(lifting.coupling_budget(data), generator=generator)
-    exact = SinkhornBridge(system).fit(
-        few.changed(provenance=Provenance({}, {}, part=True)), generator=generator
-    )
-    times, columns = data.times.tolist(), [list[tuple]() for _ in data.points]
+    part = few.changed(provenance=Provenance({}, {}, part=True))
+    exact = SinkhornBridge(system).fit(part, generator=generator)
+    times = data.times.tolist()
+    present = [exact.group_shares(t, t) for t in times]
+    least = wide_states.sample_rows(_LEAST_PATHS, system.state_dim)
+    columns: list[list[tuple]] = [[] for _ in times]
     for code, name in enumerate(data.schema.groups):
-        shares = {
-            k: found[name]
-            for k, t in enumerate(times)
-            if name in (found := exact.group_shares(t, t))
-        }
-        if shares:
-            least = wide_states.sample_rows(_LEAST_PATHS, system.state_dim)
-            count = max(least, round(max(shares.values()) * max(map(len, few.points))))
-            paths = exact.sample(
-                [times[k] for k in shares], count, state=True, group=name, generator=generator
-            )
-            for (k, share), x in zip(shares.items(), paths.flatten(2).double()):
-                columns[k].append(
-                    (x, x.new_full((count,), share / count), torch.full((count,), code))
-                )
-    points, weights, codes = zip(
-        *([torch.cat(parts) for parts in zip(*column)] for column in columns)
-    )
+        shares = {k: found[name] for k, found in enumerate(present) if name in found}
+        if not shares:
+            continue
+        count = max(least, round(max(shares.values()) * max(map(len, few.points))))
+        own = [times[k] for k in shares]
+        paths = exact.sample(own, count, state=True, group=name, generator=generator)
+        for (k, share), x in zip(shares.items(), paths.flatten(2).double()):
+            columns[k].append((x, x.new_full((count,), share / count), torch.full((count,), code)))
+    points, weights, codes = zip(*(map(torch.cat, zip(*column)) for column in columns))
     states = Snapshots(times, points, weights)
-    return states.changed(
-        tags=[tags._replace(groups=mine) for tags, mine in zip(states.tags, codes)]
-    )
+    tags = [tags._replace(groups=mine) for tags, mine in zip(states.tags, codes)]
+    return states.changed(tags=tags)

@@ -78,7 +78,7 @@ class BridgeMatching(SnapshotObjective[PairSampler]):
         return super().suits() and same_times and same_groups
 
     def _full_states(self, draft: Draft, generator: Generator) -> tuple[Snapshots, bool, Report]:
-        """Return snapshots of the whole state, whether their rows line up as paths, and a report."""
+        """Return snapshots of full states, whether their rows line up as paths, and a report."""
         system = self.model.system
         data = draft.data
         sketch = self._sketch(draft)

@@ -1,7 +1,8 @@
 """Targets without noise, where the pairs were drawn from a mixture.
 
-The control of one pair's bridge scatters widely about the mean that the network has to learn. In many dimensions that
-scatter, and not the network's size, limits a fit. The mixture knows the mean at any state.
+The control of one pair's bridge scatters widely about the mean that the network has to learn. In
+many dimensions that scatter, and not the network's size, limits a fit. The mixture knows the mean
+at any state.
 """
 
 from typing import NamedTuple
@@ -13,9 +14,11 @@ from torchbridge import _random
 from torchbridge.solvers.mixture.mixture_law import MixtureLaw
 from torchbridge.systems.targets import draw_targets
 
-# The mixture is factored anew for each time, so the rows of one draw share about this many, over all the intervals.
+# The mixture is factored anew for each time, so the rows of one draw share about this many, over
+# all the intervals.
 _TIMES, _LEAST_TIMES = 32, 4
-# Components times states squared. At this size, the targets take about twice as long as the default network's steps.
+# Components times states squared. At this size, the targets take about twice as long as the default
+# network's steps.
 _MOST_WORK = 2**17
 
 

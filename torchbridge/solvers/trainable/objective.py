@@ -51,7 +51,7 @@ S = TypeVar("S", bound=SnapshotSampler)
 
 
 class SnapshotObjective(Objective, Generic[S]):
-    """Builds a solver's fit from snapshots, or from the first rows of a loader that is `streamed`."""
+    """Builds a solver's fit from snapshots, or from the first rows of a `streamed` loader."""
 
     mismatch = (
         "This model was trained on data with other times, features or groups, or in another form"
