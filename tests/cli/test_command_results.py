@@ -71,7 +71,7 @@ def test_requests_are_refused_before_the_fit(words, cause, table, monkeypatch, c
     table.assign(arm=np.where(table.time == 2, "w", table.arm)).to_csv("ends.csv", index=False)
     Path("last.yaml").write_text(CONFIG % 2)
     monkeypatch.setattr(Model, "fit", failing(AssertionError()))
-    monkeypatch.setattr(tb.NeuralBridge, "_loss", failing(AssertionError()))
+    monkeypatch.setattr(tb.NeuralBridge, "training_step", failing(AssertionError()))
     assert run(words) == 1 and cause in capsys.readouterr().err
 
 
