@@ -11,6 +11,19 @@ def has_float64(device: torch.device) -> bool:
     return device.type != "mps"
 
 
+def is_accelerator(device: torch.device) -> bool:
+    """Whether this is torch's own accelerator, which has generators of its own."""
+    if device.type == "cpu":
+        return False
+    accelerator = torch.accelerator.current_accelerator()
+    return accelerator is not None and accelerator.type == device.type
+
+
+def moved(x: Tensor, device: torch.device) -> Tensor:
+    """Return `x` on the device, or on the CPU if it would lose its digits there."""
+    return x.cpu() if x.dtype == torch.float64 and not has_float64(device) else x.to(device)
+
+
 def precise(x: Tensor) -> Tensor:
     """Return `x` in float64, on its own device if that can hold it."""
     return x.double() if has_float64(x.device) else x.cpu().double()

@@ -7,8 +7,18 @@ from concurrent.futures import ThreadPoolExecutor
 import torch
 from torch import Generator, Tensor
 
+from torchbridge._devices import is_accelerator
+
 _SPLIT_FROM = 2**21
 _PIECES = 64
+
+
+def beside(generator: Generator, device: torch.device) -> Generator:
+    """Return a generator that draws on the device: this one, or else one that it seeds."""
+    if generator.device.type == device.type or not is_accelerator(device):
+        return generator
+    seed = int(torch.randint(2**62, (), device=generator.device, generator=generator))
+    return Generator(device).manual_seed(seed)
 
 
 def normal(shape: Sequence[int], like: Tensor, generator: Generator | None) -> Tensor:
