@@ -7,6 +7,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchbridge import _random
+from torchbridge._devices import precise
 from torchbridge.denoising.conditioning import Conditioning
 from torchbridge.denoising.denoiser import Denoiser
 from torchbridge.linalg.blocks import apply, total
@@ -63,6 +64,6 @@ def log_density(
                 for probe in probes
             ]
         noisy = noisy + (low - high) * velocity.detach()
-        found = found + (low - high) * sum(slopes[1:], slopes[0]).double().sum(1)
-    found = found - noisy.double().square().sum(1) / 2 - size * math.log(2 * math.pi) / 2
+        found = found + (low - high) * precise(sum(slopes[1:], slopes[0])).sum(1)
+    found = found - precise(noisy).square().sum(1) / 2 - size * math.log(2 * math.pi) / 2
     return found - given.unit.expand(size).log().sum()

@@ -45,7 +45,7 @@ class ErrorVariance(nn.Module):
     def add(self, level: Tensor, squares: Tensor, labels: Tensor | None, steps: int) -> None:
         """`squares` is `(N, values)`. About the last tenth of the `steps` so far is remembered."""
         level = level.to(self.sums)
-        ratios = squares.to(self.sums) / _floored_variance(level)[:, None]
+        ratios = squares.float() / _floored_variance(level).to(squares.device)[:, None]
         parts = [ratios, ratios.add(1e-10).log_()]
         if self.sums.shape[-1] == 1:
             parts = [x.mean(1, keepdim=True) for x in parts]
@@ -53,7 +53,8 @@ class ErrorVariance(nn.Module):
         if labels is not None and len(self.counts) > _BINS:
             rows = rows + _BINS * labels.to(rows.device)
         kept = 1 - 1 / (2 + steps / 10)
-        self.sums.mul_(kept).index_add_(0, rows, torch.stack(parts, 1).nan_to_num_(0, 0, 0))
+        terms = torch.stack(parts, 1).nan_to_num_(0, 0, 0)
+        self.sums.mul_(kept).index_add_(0, rows, terms.to(self.sums))
         self.counts.mul_(kept).index_add_(0, rows, torch.ones_like(level))
 
     @without_autocast()
@@ -93,6 +94,7 @@ class ErrorVariance(nn.Module):
         if not share or not typical.any():
             return step
         rows = 0 if labels is None or len(mean) == 1 else labels
+        rows = rows.to(mean.device) if isinstance(rows, Tensor) else rows
         gaussian = typical.sum(1, keepdim=True) / mean.sum(1, keepdim=True).clamp_min(1e-30)
         coefficient = torch.as_tensor(step.extrapolation).to(gaussian)
         return step._replace(

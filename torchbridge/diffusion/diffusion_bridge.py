@@ -188,7 +188,7 @@ class DiffusionBridge(Engine):
         evaluations = _checks.count(evaluations, "evaluations")
         denoiser = learned.denoiser(self.system, guidance)
         targets = request.generate(learned, denoiser, evaluations, noise, generator, progress)
-        return targets.to(source.device) if isinstance(source, Tensor) else targets
+        return _devices.moved(targets, source.device) if isinstance(source, Tensor) else targets
 
     def redrawn(self, batch: object, evaluations: int) -> Tensor:
         """Draw new targets in place of a batch's own, from the same random numbers every time."""
@@ -312,15 +312,21 @@ class DiffusionBridge(Engine):
 
     # Devices and storage.
 
+    def _trained_network(self) -> nn.Module | None:
+        return self.maker.given if self.predictor is None else self.predictor.network
+
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """The system and the normaliser keep their precision. A dtype is for the network."""
         exact = [*self.system.buffers(), *self.system.parameters()]
-        if self.predictor is not None:
-            exact += [*self.predictor.units.buffers(), *self.predictor.errors.buffers()]
-        elif self.maker.given is not None:
-            self.maker.given._apply(fn)  # noqa: SLF001
+        for learned in filter(None, (self.predictor, *self.teacher)):
+            exact += [*learned.units.buffers(), *learned.errors.buffers()]
         here = self.system.get_buffer("_place").device
-        return super()._apply(_devices.sparing(fn, here, exact), recurse)
+        convert = _devices.sparing(fn, here, exact)
+        unlisted = [self.maker.given] if self.predictor is None else self.teacher
+        for module in unlisted:
+            if module is not None:
+                module._apply(convert)  # noqa: SLF001
+        return super()._apply(convert, recurse)
 
     def _check_whole(self) -> None:
         self._learned()

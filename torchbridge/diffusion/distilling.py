@@ -4,6 +4,7 @@ Every few steps the teacher carries one batch from noise to its ends, and the st
 buffer of the latest such trajectories.
 """
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
@@ -106,20 +107,23 @@ class Distilling(Denoising):
             )
         return self.model.teacher[0]
 
+    @cached_property
+    def _evaluations(self) -> int:
+        """The teacher's evaluations in a trajectory. Finding them waits for the device."""
+        return len(_teacher_levels(self.teacher, self.teacher.units.unit)) - 1
+
     def read(self, data: object, broadcast: Broadcast) -> str:
         digest = super().read(data, broadcast)
-        self.teacher.to(self.model.device).average.to(self.learned.like.dtype)
+        self.teacher.average.to(self.learned.like.dtype)
         return digest
 
     @torch.no_grad()
-    def _trajectories(
-        self, given: Conditioning, dropout: float, generator: Generator
-    ) -> Trajectories:
+    def _trajectories(self, given: Conditioning, dropout: float) -> Trajectories:
         count, size = given.base.shape
         denoiser = self.teacher.denoiser(self.model.system)
         like = denoiser.like
         guidance = like.new_ones(count)
-        drop, strength = _random.uniform((2, count), like.device, generator)
+        drop, strength = _random.uniform((2, count), denoiser.schedule.like.device, None)
         if dropout:
             # Half of the trajectories are guided, evenly in the inverse of the guidance.
             share = (2 * strength - 1).clamp_min(0) * (1 - 1 / MOST_GUIDANCE) * (drop >= dropout)
@@ -127,20 +131,19 @@ class Distilling(Denoising):
             given = given.without_condition(drop < dropout)
             denoiser = self.teacher.denoiser(self.model.system, guidance)
         levels = _teacher_levels(self.teacher, denoiser.schedule.like)
-        start = _random.normal((count, size), like, generator)
+        start = _random.normal((count, size), like, None)
         steps = sampler.steps_through(denoiser.schedule, levels, 0.0, size)
-        states = [start, *sampler.walk(denoiser.predictor(given), start, steps, generator)]
+        states = [start, *sampler.walk(denoiser.predictor(given), start, steps, None)]
         kept = [states[_nearest(levels, stage)] for stage in (*self.learned.stages, 1.0)]
         return Trajectories(torch.stack(kept, 1), guidance[:, None], given.source, given.condition)
 
     def _from_buffer(self, given: Conditioning, step: int, generator: Generator) -> Trajectories:
         """Trajectories for `given` itself join the others when it is the teacher's turn."""
         dropout = self.model.decided.dropout
-        evaluations = len(_teacher_levels(self.teacher, given.unit)) - 1
-        turn = max(1, evaluations * (2 if dropout else 1) // _EFFORT)
+        turn = max(1, self._evaluations * (2 if dropout else 1) // _EFFORT)
         alike = [old for old in self.buffer if old.suit(given)]
         if not alike or not step % turn:
-            new = self._trajectories(given, dropout, generator)
+            new = self._trajectories(given, dropout)
             alike.append(new)
             most = max(turn, _MOST_KEPT // sum(x.numel() for x in new if x is not None))
             self.buffer = [*self.buffer, new][-most:]
@@ -153,7 +156,7 @@ class Distilling(Denoising):
         with without_autocast():
             given = learned.conditioning_of(self.checked(batch))
         if steps is None:
-            states, guidance, source, condition = self._trajectories(given, 0.0, generator)
+            states, guidance, source, condition = self._trajectories(given, 0.0)
         else:
             states, guidance, source, condition = self._from_buffer(given, steps, generator)
         count = len(states)

@@ -1,7 +1,7 @@
 """Examples that a model draws its own batches from, so that a run repeats and resumes exactly."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sized
-from typing import cast
+from typing import Any, cast
 
 import torch
 from lightning.pytorch import LightningDataModule
@@ -15,6 +15,7 @@ from torchbridge.data.snapshots import Snapshots
 from torchbridge.diffusion.snapshot_pairs import as_pairs
 from torchbridge.diffusion.statistics import DataStatistics, measure
 from torchbridge.engine.draws import Draws
+from torchbridge.engine.placement import moved_batch
 from torchbridge.systems.linear import LinearSystem
 
 # Reading a large image costs more than training on a crop of it, so it gives a crop for each this
@@ -124,6 +125,14 @@ class PairsDataModule(LightningDataModule):
 
     def val_dataloader(self) -> Draws:
         return Draws(self, training=False)
+
+    def transfer_batch_to_device(
+        self, batch: Any, device: torch.device, dataloader_idx: int
+    ) -> Any:
+        """Move a batch as the model does, also in a loop of your own."""
+        if self.trainer is None:
+            return moved_batch(batch, device)
+        return self.trainer.lightning_module.transfer_batch_to_device(batch, device, dataloader_idx)
 
 
 def examples_of(feed: object, held: bool) -> Examples | None:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchbridge._cache import Derived
+from torchbridge._devices import precise
 from torchbridge.data import crops
 from torchbridge.data.batches import Batch
 from torchbridge.denoising.anisotropic import Anisotropic
@@ -39,7 +40,7 @@ class LearnedDenoiser(WithEMA):
         self.units = units
         self.stages = list(stages)
         values = 1 if task.of_images else math.prod(task.target)
-        self.errors = ErrorVariance(task.classes + 1, values).to(self.like.device)
+        self.errors = ErrorVariance(task.classes + 1, values).to(units.unit.device)
         self._schedules = Derived()
 
     def take_units(self, task: Task, units: Mapping[str, Tensor]) -> None:
@@ -123,4 +124,4 @@ class LearnedDenoiser(WithEMA):
         """Return the flat positions that paths start from, or None if they start from noise."""
         if not self.task.anchored:
             return None
-        return given.base.double() - self.units.centre.expand(1, *given.shape).reshape(1, -1)
+        return precise(given.base) - self.units.centre.expand(1, *given.shape).reshape(1, -1)

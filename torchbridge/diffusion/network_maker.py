@@ -51,7 +51,7 @@ class NetworkMaker:
         return self.given.to(device)
 
     def dropout(self, task: Task) -> float:
-        """Return the default share of conditions to drop. A user's network may not know the mark."""
+        """Return the default share of conditions to drop. A user's network may lack the mark."""
         knows_mark = any(part.can_lack_condition(task.inputs) for part in self._adaptable())
         return 0.1 if task.conditional and (self.given is None or knows_mark) else 0.0
 

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbridge import _random
+from torchbridge import _devices, _random
 from torchbridge._autocast import without_autocast
 from torchbridge.data import batches
 from torchbridge.data.batches import Batch
@@ -113,17 +113,16 @@ class Denoising(Objective):
         denoiser = learned.denoiser(self.model.system, training=training)
         dropout = self.model.decided.dropout if training else 0.0
         count = examples.rows
-        generator = torch.default_generator
         with torch.no_grad(), without_autocast():
             given = learned.conditioning_of(examples)
             end = given.standardised(examples.targets).to(denoiser.like)
-            draws = _random.uniform((count + 1,), denoiser.schedule.like.device, generator)
+            draws = _random.uniform((count + 1,), denoiser.schedule.like.device, None)
             if dropout and given.condition is not None:
                 given = given.without_condition(draws[1:] < dropout)
-            spaced = (_random.permutation(count, draws.device, generator) + draws[0]) / count
+            spaced = (_random.permutation(count, draws.device, None) + draws[0]) / count
             blind = _BLIND if examples.source is None else _BLIND_WITH_SOURCE
             level = ((spaced - blind) / (1 - blind)).clamp_min(0)
-            noisy = denoiser.schedule.at(level).noised(end, generator)
+            noisy = denoiser.schedule.at(level).noised(end, None)
             few = isinstance(learned.network, Perceptron) and end.shape[1] <= _FEW
             weight = loss_weight(level, _MOST_WEIGHT_OF_FEW if few else _MOST_WEIGHT)
         squares = (denoiser.denoise(level, noisy, given) - end).square()
@@ -141,7 +140,9 @@ class Denoising(Objective):
         """Add `mse`, the squared error of the expected target."""
         examples = self.checked(batch)
         loss = self.loss(examples, None).float()
-        error = (self.redrawn(examples, 1) - examples.targets).square().mean().float()
+        expected = self.redrawn(examples, 1)
+        targets = _devices.moved(examples.targets, expected.device)
+        error = (expected.to(targets.device) - targets).square().mean().float()
         return Scores({"loss": loss, "mse": error}, examples.rows)
 
     def resume(self, record: Record, seeds: Seeds, goes_on: bool) -> None:

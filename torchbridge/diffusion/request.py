@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from torchbridge import _checks, _limits
+from torchbridge import _checks, _devices, _limits
 from torchbridge._progress import track
 from torchbridge._rows import joined
 from torchbridge.data import batches
@@ -74,7 +74,7 @@ class Request(NamedTuple):
 
         chunks = track(list(self.chunks()), "Generating", progress)
         targets = joined(map(draw, chunks), self.rows)
-        return targets.reshape(self.rows, *self.shape).to(denoiser.like.device)
+        return _devices.moved(targets.reshape(self.rows, *self.shape), denoiser.like.device)
 
     def log_density(
         self, learned: LearnedDenoiser, denoiser: Denoiser, steps: int, generator: Generator | None

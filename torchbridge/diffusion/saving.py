@@ -8,6 +8,7 @@ from torch import Tensor
 from torchbridge.diffusion.learned import LearnedDenoiser
 from torchbridge.diffusion.objective import new_denoiser
 from torchbridge.diffusion.task import Task
+from torchbridge.engine.placement import takes_stored_dtypes
 from torchbridge.engine.seeds import Seeds
 from torchbridge.storage.descriptions import Record
 from torchbridge.storage.state import under
@@ -30,7 +31,8 @@ def restore(model: Any, description: Record, state: Mapping[str, Tensor]) -> Lea
     present: LearnedDenoiser | None = model.predictor
     if present is None:
         learned = new_denoiser(model, task, units, Seeds(0), stages)
-        learned.take_dtypes(state)
+        if takes_stored_dtypes(model):
+            learned.take_dtypes(state)
         return learned
     same_kind = task.inputs == present.task.inputs and stages == present.stages
     if not same_kind or not present.has_shapes_of(state):

@@ -9,7 +9,6 @@ from dataclasses import replace
 from typing import IO, Any, ClassVar, Self
 
 import torch
-from lightning.pytorch import LightningModule
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Generator, Tensor, nn
 
@@ -21,6 +20,7 @@ from torchbridge.engine import checkpoints, optimiser, quiet_fit
 from torchbridge.engine import trainer as trainers
 from torchbridge.engine.draws import Draws
 from torchbridge.engine.objective import BatchIndex, Objective
+from torchbridge.engine.placement import Placed, first_weight, fork_device_rng
 from torchbridge.engine.run import Run, TrainingState
 from torchbridge.engine.seeds import Seeds
 from torchbridge.engine.settings import TrainingSettings
@@ -33,7 +33,7 @@ from torchbridge.storage.stored import Stored
 from torchbridge.systems.linear import LinearSystem
 
 
-class Engine(Stored, LightningModule):
+class Engine(Stored, Placed):
     """A subclass has a system, settings and a report, and names its objective."""
 
     # What to say to a user who gave the Trainer no data that the model takes.
@@ -82,11 +82,10 @@ class Engine(Stored, LightningModule):
     def _fit_quietly(
         self, data: object, steps: int, generator: Generator | None, progress: bool
     ) -> Self:
-        device = self.device
         with undone_on_failure(self):
             quiet_fit.run(self, data, steps, generator, progress)
         self._trainer = None
-        return self.to(device).eval()
+        return self.eval()
 
     def _separated(self, model: Self, steps: int | None = None) -> Self:
         """Copy this model, or a view of it, with weights of its own and without its Trainer.
@@ -105,6 +104,7 @@ class Engine(Stored, LightningModule):
     def setup(self, stage: str) -> None:
         trainer = self.trainer
         trainers.check_options(trainer)
+        super().setup(stage)
         options = quiet_fit.options_of(trainer)
         if stage != "fit":
             self.run = Run(self._objective(False), Seeds(0))
@@ -155,6 +155,7 @@ class Engine(Stored, LightningModule):
     def teardown(self, stage: str) -> None:
         if self.run is not None:
             self.run.end(self)
+        super().teardown(stage)
 
     def _running(self) -> Run:
         assert self.run is not None
@@ -216,7 +217,8 @@ class Engine(Stored, LightningModule):
         """Logs `loss`."""
         run = self._running()
         part = index % self.trainer.accumulate_grad_batches
-        with run.seeds.fork_rng(self.global_step, part, self.global_rank):
+        context = (self.global_step, part, self.global_rank)
+        with run.seeds.fork_rng(*context), fork_device_rng(self.device, run.seeds.of(*context)):
             loss = run.objective.loss(batch, self.training_state.steps)
         value = loss.item()
         optimiser.check_finite(value, "loss", self.global_step)
@@ -247,7 +249,12 @@ class Engine(Stored, LightningModule):
 
     def _score(self, stage: str, batch: Any, index: int) -> Tensor | float:
         feed = None if self.trainer.sanity_checking else getattr(self.trainer, "datamodule", None)
-        with torch.inference_mode(False), torch.no_grad(), Seeds(0).fork_rng(stage, index):
+        with (
+            torch.inference_mode(False),
+            torch.no_grad(),
+            Seeds(0).fork_rng(stage, index),
+            fork_device_rng(self.device, Seeds(0).of(stage, index)),
+        ):
             values, weight = self._running().objective.scores(batch, feed)
             named = {f"{stage}_{name}": value for name, value in values.items()}
             self.log_dict(named, prog_bar=True, batch_size=weight, sync_dist=True)
@@ -268,6 +275,7 @@ class Engine(Stored, LightningModule):
         return super()._description() | own
 
     def _restore(self, description: Record, state: Mapping[str, Tensor]) -> None:
+        self._join_network()
         super()._restore(description, state)
         self.training_state = TrainingState.from_record(description.get("fit", {}))
 
@@ -322,6 +330,9 @@ class Engine(Stored, LightningModule):
         arguments of the constructor.
         """
         given = kwargs | {"system": system, "network": network}
+        weight = first_weight(network)
+        if map_location is None and weight is not None:
+            map_location = weight.device
         load = super().load_from_checkpoint
         model = checkpoints.open_as(
             cls, cls._method, load, checkpoint_path, given, hparams_file=hparams_file, strict=strict

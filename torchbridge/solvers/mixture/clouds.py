@@ -55,7 +55,8 @@ class Clouds:
     def draw(
         self, law: MixtureLaw, size: int, generator: Generator
     ) -> dict[int, tuple[Tensor, Tensor]]:
-        draws = _random.uniform((len(self._edges), size), self._edges[0].device, generator)
+        device = self._edges[0].device
+        draws = _random.uniform((len(self._edges), size), device, _random.beside(generator, device))
         if self.paired:
             draws = draws[:1].expand_as(draws)
         rows = [torch.searchsorted(edges, own) for edges, own in zip(self._edges, draws)]

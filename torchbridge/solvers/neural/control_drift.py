@@ -12,7 +12,7 @@ from typing import ClassVar
 import torch
 from torch import Generator, Tensor
 
-from torchbridge import _derivatives, _random
+from torchbridge import _derivatives, _devices, _random
 from torchbridge.bridges.matching import draw_times
 from torchbridge.bridges.paths import interval_of
 from torchbridge.linalg.blocks import apply
@@ -99,10 +99,11 @@ class ControlDrift(DriftModel):
         Each pair gives two rows, one in each half, with opposite noise.
         """
         ends = zip(pairs.ends(), self.centres[j : j + 2])
-        x0, x1 = ((x - centre).to(dtype).repeat(2, 1) for x, centre in ends)
-        noise = _random.normal(pairs.x1.shape, x0, generator)
+        relative = ((x - centre).to(dtype) for x, centre in ends)
+        x0, x1 = (_devices.moved(x, self.like.device).repeat(2, 1) for x in relative)
+        noise = _random.normal(pairs.x1.shape, x0, _random.beside(generator, x0.device))
         mirrored = torch.cat([noise, -noise])
-        t0, t1 = timeline.knots[j : j + 2].tolist()
+        t0, t1 = timeline.times[j : j + 2]
         return draw_targets(timeline.kernel, t0, t.repeat(2), t1, x0, x1, mirrored, False)
 
     def _rows(
@@ -114,7 +115,7 @@ class ControlDrift(DriftModel):
             relative, mean = self._about_the_means(timeline, j, some.t, some.x)
             target = self._unknown(timeline, j, some.t, relative, some.control - mean)
             return some.t, relative.to(dtype), target.to(dtype)
-        t0, t1 = timeline.knots[j : j + 2].tolist()
+        t0, t1 = timeline.times[j : j + 2]
         t = self._times(len(some.x1), t0, t1, timeline.knots.device, generator)
         return t.repeat(2), *self._draw(timeline, j, t, some, dtype, generator)
 
@@ -152,9 +153,10 @@ class ControlDrift(DriftModel):
                 labels.append(some.groups)
         count = sum(len(interval[0]) for interval in intervals)
         order = _random.permutation(count, knots.device, generator)
-        dtype = self.dtype
+        like = self.like
         t, x, target, weight = (
-            torch.cat(column).to(dtype)[order].flatten(0, 1) for column in zip(*intervals)
+            torch.cat([part.to(like) for part in column])[order].flatten(0, 1)
+            for column in zip(*intervals)
         )
         groups = torch.cat(labels)[order].repeat_interleave(2) if labels else None
         return Regression(t, x, target, weight, groups)

@@ -107,12 +107,14 @@ class DenoisingDrift(TowardsEnd):
         _, levels, scales = self._levels(timeline)
         pairs = parts[0]
         assert isinstance(pairs, Pairs)
-        x1 = pairs.x1[:, : self.outputs].to(self.dtype)
-        end = (x1 - self.centre.to(self.dtype)).div_(float(self.unit))
+        x1 = pairs.x1[:, : self.outputs].to(self.like)
+        end = (x1 - self.centre.to(x1)).div_(self.unit.to(x1))
         # Each batch covers the levels evenly.
-        spaced = torch.arange(len(x1), device=x1.device) + _random.uniform((), x1.device, generator)
+        offset = _random.uniform((), levels.device, generator)
+        spaced = torch.arange(len(x1), device=levels.device) + offset
         places = (spaced * (_LEVELS / len(x1))).long()
-        noisy = Scales(scales.signal[places], scales.noise[places]).noised(end, generator)
+        chosen = Scales(scales.signal[places], scales.noise[places])
+        noisy = chosen.noised(end, _random.beside(generator, end.device))
         level = levels[places].to(end)
         weight = loss_weight(level, _MOST_WEIGHT)
         return Regression(level, self._padded(noisy), end, weight, pairs.groups)

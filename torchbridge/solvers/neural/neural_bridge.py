@@ -9,6 +9,7 @@ from torchbridge import _checks
 from torchbridge.data.snapshots import Snapshots, check_snapshots
 from torchbridge.engine import checkpoints
 from torchbridge.engine.module import Engine
+from torchbridge.engine.placement import takes_stored_dtypes
 from torchbridge.engine.settings import TrainingSettings, checked_share, held_fixed
 from torchbridge.solvers.laws.law import Law, Report
 from torchbridge.solvers.laws.timeline import Timeline
@@ -164,6 +165,9 @@ class NeuralBridge(Model, Engine):
 
     # Devices and storage.
 
+    def _trained_network(self) -> nn.Module | None:
+        return self.fields[0].network if self.fields else None
+
     def _exact_tensors(self) -> list[Tensor]:
         networks = [own for drift in self.fields for own in (drift.network, drift.average)]
         learned = {id(x) for own in networks for x in (*own.parameters(), *own.buffers())}
@@ -175,13 +179,13 @@ class NeuralBridge(Model, Engine):
         return description
 
     def _restore(self, description: Record, state: Mapping[str, Tensor]) -> None:
+        self._join_network()
         self.fields = saving.restore(
             self.fields, self.system, self.settings, description, state, self.device, self.dtype
         )
-        if self.fitted is None and description["times"]:
+        if self.fitted is None and description["times"] and takes_stored_dtypes(self):
             for direction, drift in enumerate(self.fields):
                 drift.take_dtypes(under(state, f"fields.{direction}."))
-            self._dtype = self.fields[0].dtype
         super()._restore(description, state)
 
     def _restored_law(

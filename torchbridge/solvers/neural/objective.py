@@ -7,6 +7,7 @@ import torch
 from lightning.pytorch.utilities import move_data_to_device
 from torch import Generator, Tensor
 
+from torchbridge import _random
 from torchbridge._autocast import without_autocast
 from torchbridge.data.snapshots import Snapshots
 from torchbridge.engine.seeds import Seeds
@@ -157,7 +158,7 @@ class BridgeMatching(SnapshotObjective[PairSampler]):
         """Return examples for each direction from a batch of the user's own loader."""
         drifts = self.drifts
         timelines = drifts.timelines
-        generator = torch.default_generator
+        generator = _random.beside(torch.default_generator, timelines[0].knots.device)
         pairs = streams.flat_pairs(batch, drifts.groups, self.fit.outline.schema)
         pairs = pairs.to(timelines[0].knots.device)
         if pairs.groups is not None and training:

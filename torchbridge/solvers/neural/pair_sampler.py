@@ -158,6 +158,7 @@ class PairSampler(SnapshotSampler):
         """Return some steps' batches for each direction. One large draw costs less than many."""
         timelines = drifts.timelines
         order = _random.permutation(len(self.buffers[0]), torch.device("cpu"), generator).tolist()
+        generator = _random.beside(generator, timelines[0].knots.device)
         drawn = []
         for direction, drift in enumerate(drifts):
             shuffled = [(j, self.buffers[direction][j]) for j in order]

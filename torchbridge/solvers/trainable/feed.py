@@ -3,11 +3,9 @@
 from statistics import fmean
 from typing import Any
 
-import torch
 from lightning.pytorch import LightningDataModule
-from lightning_utilities import apply_to_collection
 
-from torchbridge import _devices, _random, metrics
+from torchbridge import _random, metrics
 from torchbridge.data.circles import side_by_side
 from torchbridge.data.hiding import targets
 from torchbridge.data.snapshots import Snapshots
@@ -40,16 +38,6 @@ class Feed(LightningDataModule):
 
     def val_dataloader(self) -> Draws:
         return Draws(self, training=False)
-
-    def transfer_batch_to_device(
-        self, batch: Any, device: torch.device, dataloader_idx: int
-    ) -> Any:
-        """Beside a device without float64, such tensors stay on the CPU with what they meet."""
-        if _devices.has_float64(device):
-            return super().transfer_batch_to_device(batch, device, dataloader_idx)
-        return apply_to_collection(
-            batch, torch.Tensor, lambda x: x if x.dtype == torch.float64 else x.to(device)
-        )
 
     def check_held_out(self) -> None:
         """Refuse, before any training, held-out snapshots that could not be scored."""
