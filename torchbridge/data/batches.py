@@ -1,13 +1,16 @@
 """The one reader of training batches, from whatever form they come in."""
 
+import difflib
+import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchbridge import _checks
+from torchbridge import _checks, _devices
 
 ONE_SHAPE = "Crop, pad or resize them to one shape in the dataset."
 RAGGED = (
@@ -16,6 +19,10 @@ RAGGED = (
 )
 # What torch's collation says of ragged items, in the main process and in a worker.
 _COLLATION_ERRORS = ("equal size", "storage that is not resizable")
+# From these sizes on, float32 and float64 skip whole numbers.
+_EXACT_IN_FLOAT32 = 2**24
+_EXACT_IN_FLOAT64 = 2**53
+_ABBREVIATIONS = {"src": "source", "cond": "condition", "tgt": "target"}
 
 
 class Batch(NamedTuple):
@@ -61,11 +68,44 @@ def as_tensor(value: object, name: str) -> Tensor:
     holds_tensors = isinstance(value, list | tuple) and any(map(torch.is_tensor, value))
     if not isinstance(value, Tensor) and not holds_tensors:
         array = np.asarray(value)
-        if array.dtype.kind in "biu":
+        if array.dtype.kind == "O" and all(isinstance(x, int | np.integer) for x in array.flat):
+            # pandas gives objects for its nullable integers, and for columns of unlike types.
+            array = np.array(array.tolist())
+        is_whole = array.dtype.kind in "biu" and not np.ma.is_masked(value)
+        if is_whole and int(array.max(initial=0)) < 2**63:
             value = torch.from_numpy(array.astype(np.int64))
     if isinstance(value, Tensor) and not value.is_floating_point():
         return value
     return _checks.finite(value, f"The {name}").detach()
+
+
+def floating(x: Tensor, name: str) -> Tensor:
+    """Convert whole numbers to float32, or to float64 if they would lose digits."""
+    if x.is_floating_point():
+        return x
+    single = x.float()
+    if x.element_size() <= 2 or not (single.abs() >= _EXACT_IN_FLOAT32).any():
+        return single
+    x = x if _devices.has_float64(x.device) else x.cpu()
+    double = x.double()
+    if (double.abs() >= _EXACT_IN_FLOAT64).any() and (double.to(x.dtype) != x).any():
+        warnings.warn(
+            f"The {name} has whole numbers too long even for float64, so their last digits are"
+            " lost. Subtract an origin first.",
+            stacklevel=2,
+        )
+    return double
+
+
+@lru_cache(maxsize=64)
+def _misspelt(keys: tuple[str, ...]) -> tuple[tuple[str, str], ...]:
+    """Return the keys that look like an absent part, each with that part."""
+    absent = [name for name in Batch._fields if name not in keys]
+    return tuple(
+        (key, name)
+        for key in keys
+        for name in difflib.get_close_matches(_ABBREVIATIONS.get(key, key.lower()), absent, 1, 0.82)
+    )
 
 
 def _are_classes(x: Tensor) -> bool:
@@ -75,6 +115,8 @@ def _are_classes(x: Tensor) -> bool:
 def _named(batch: object, lone: str) -> dict[str, Tensor]:
     """Return the parts of a batch under their names."""
     if isinstance(batch, Mapping):
+        for key, name in _misspelt(tuple(map(str, batch))):
+            warnings.warn(f'The key "{key}" is ignored. Did you mean "{name}"?', stacklevel=2)
         present = [name for name in Batch._fields if batch.get(name) is not None]
         return {name: as_tensor(batch[name], name) for name in present}
     items = batch if isinstance(batch, list | tuple) else [batch]
@@ -112,8 +154,8 @@ def read(batch: object, lone: str = "target") -> Batch:
     for name, x in parts.items():
         if name == "condition" and _are_classes(x):
             parts[name] = x.flatten().long()
-        elif not x.is_floating_point():
-            parts[name] = x.float()
+        else:
+            parts[name] = floating(x, name)
     return Batch(**parts)
 
 
