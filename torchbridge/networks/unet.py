@@ -1,5 +1,6 @@
 """The default network for images."""
 
+import warnings
 from itertools import pairwise
 
 import torch
@@ -13,10 +14,13 @@ _CONTEXT = 128
 
 
 class _Block(nn.Module):
+    """A residual block that the context scales and shifts. It starts as the identity."""
+
     def __init__(self, width: int) -> None:
         super().__init__()
         self.context = nn.Linear(_CONTEXT, 2 * width)
-        self.first, self.second = (nn.Conv2d(width, width, 3, padding=1) for _ in range(2))
+        self.first = nn.Conv2d(width, width, 3, padding=1)
+        self.second = nn.Conv2d(width, width, 3, padding=1)
         for parameter in (*self.second.parameters(), *self.context.parameters()):
             nn.init.zeros_(parameter)
 
@@ -26,10 +30,11 @@ class _Block(nn.Module):
 
 
 class UNet(Adaptable):
-    """A small U-Net that trains on crops and runs at any size. Nothing in it is normalised over the image.
+    """A small U-Net that trains on crops and runs at any size.
 
-    `DiffusionBridge` gives it the channels that the data has, and saves it with the model. Give `channels` yourself
-    only to use it elsewhere.
+    Nothing in it is normalised over the image. `DiffusionBridge` gives it the channels that the
+    data has, and saves it with the model. Give `channels` yourself only to use it elsewhere, as in
+    `NeuralBridge`, where `classes` is the number of groups.
 
     Args:
         channels: Channels of the target.
@@ -59,10 +64,8 @@ class UNet(Adaptable):
         blocks: int = 1,
     ) -> None:
         super().__init__()
-        self.size = {
-            name: _checks.count(x, name)
-            for name, x in {"width": width, "depth": depth, "blocks": blocks}.items()
-        }
+        sizes = {"width": width, "depth": depth, "blocks": blocks}
+        self.size = {name: _checks.count(size, name) for name, size in sizes.items()}
         self.inputs: Inputs | None = None
         self._fixed = False
         if channels is not None:
@@ -71,6 +74,11 @@ class UNet(Adaptable):
             )
             self.adapt(Inputs(_checks.count(channels, "channels"), *others))
             self._fixed = True
+        elif maps or features or classes:
+            warnings.warn(
+                "Without channels, the data decides a UNet's maps, features and classes.",
+                stacklevel=2,
+            )
 
     def adapt(self, inputs: Inputs) -> None:
         """Build new layers, unless the network was built with its channels."""
@@ -80,11 +88,10 @@ class UNet(Adaptable):
                     f"The UNet was built for {self.inputs}, but the data has {inputs}. Use UNet()."
                 )
             return
-        widths, blocks = (
-            [self.size["width"] * (level + 1) for level in range(self.size["depth"])],
-            self.size["blocks"],
-        )
-        self.inputs, self.context = inputs, Context(_CONTEXT, inputs.features, inputs.classes)
+        widths = [self.size["width"] * (level + 1) for level in range(self.size["depth"])]
+        blocks = self.size["blocks"]
+        self.inputs = inputs
+        self.context = Context(_CONTEXT, inputs.features, inputs.classes)
         self.enter = nn.Conv2d(inputs.channels + inputs.maps, widths[0], 4, 2, 1)
         self.leave = nn.Conv2d(widths[0], 8 * inputs.channels, 3, padding=1)
         self.downs = nn.ModuleList(nn.Conv2d(a, b, 2, 2) for a, b in pairwise(widths))
@@ -94,22 +101,48 @@ class UNet(Adaptable):
         for parameter in self.leave.parameters():
             nn.init.zeros_(parameter)
 
-    def forward(
-        self, t: Tensor, x: Tensor, condition: Tensor | None = None, source: Tensor | None = None
-    ) -> Tensor:
-        if self.inputs is None:
+    def _check(self, x: Tensor, condition: Tensor | None) -> None:
+        """Refuse what the layers were not built for. `DiffusionBridge` has seen to that."""
+        inputs = self.inputs
+        if inputs is None:
             raise ValueError(
                 "This UNet has no layers yet. Give it channels, or hand it to DiffusionBridge."
             )
+        if x.ndim != 4 or x.shape[1] != inputs.channels:
+            raise ValueError(
+                f"This UNet takes images (N, {inputs.channels}, H, W), but got {tuple(x.shape)}."
+                " Give it the channels that they have."
+            )
+        if condition is None or condition.is_floating_point():
+            if inputs.classes:
+                raise ValueError(f"This UNet has classes={inputs.classes}, but got no labels.")
+            return
+        if inputs.classes and not condition.is_cpu:
+            # Looking at the labels would make each step wait for the device.
+            return
+        # Without classes, the context still tells the first group from the others.
+        if (condition > max(inputs.classes, 1)).any():
+            found = (
+                f"This UNet has classes={inputs.classes}, so it cannot tell the groups apart. Give"
+                " it their number as classes=."
+            )
+            if self.training or inputs.classes:
+                raise ValueError(found)
+            warnings.warn(found, stacklevel=2)
+
+    def forward(
+        self, t: Tensor, x: Tensor, condition: Tensor | None = None, source: Tensor | None = None
+    ) -> Tensor:
+        self._check(x, condition)
         given = [
             part for part in (source, condition) if part is not None and part.is_floating_point()
         ]
-        context = self.context(
-            t, [part.reshape(len(x), -1) for part in given if part.ndim != 4], condition
-        )
+        vectors = [part.reshape(len(x), -1) for part in given if part.ndim != 4]
+        context = self.context(t, vectors, condition)
         images = torch.cat([faded(t, x), *(part for part in given if part.ndim == 4)], 1)
         hidden = self.enter(_even(images).contiguous(memory_format=torch.channels_last))
-        skips, count = [], self.size["blocks"]
+        skips = []
+        count = self.size["blocks"]
         for level in range(self.size["depth"]):
             if level:
                 skips.append(hidden)
@@ -120,11 +153,14 @@ class UNet(Adaptable):
             hidden = skip + _cut(self.ups[level](hidden), skip)
             for k in range(level * count, (level + 1) * count):
                 hidden = self.after[k](hidden, context)
-        return expected_end(t, x, _cut(functional.pixel_shuffle(self.leave(hidden), 2), x))
+        head = functional.pixel_shuffle(self.leave(hidden), 2)
+        return expected_end(t, x, _cut(head, x))
 
 
 def _even(x: Tensor) -> Tensor:
-    rows, columns = x.shape[-2] % 2, x.shape[-1] % 2
+    """Pad an image to even sides."""
+    rows = x.shape[-2] % 2
+    columns = x.shape[-1] % 2
     return functional.pad(x, (0, columns, 0, rows), "replicate") if rows or columns else x
 
 

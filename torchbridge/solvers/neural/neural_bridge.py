@@ -11,6 +11,7 @@ from torchbridge.engine import checkpoints
 from torchbridge.engine.module import Engine
 from torchbridge.engine.placement import takes_stored_dtypes
 from torchbridge.engine.settings import TrainingSettings, checked_share, held_fixed
+from torchbridge.networks.unet import UNet
 from torchbridge.solvers.laws.law import Law, Report
 from torchbridge.solvers.laws.timeline import Timeline
 from torchbridge.solvers.model import Model
@@ -99,6 +100,11 @@ class NeuralBridge(Model, Engine):
         resolution: int = 25,
         seed: int | None = None,
     ) -> None:
+        if isinstance(network, UNet) and network.inputs is None:
+            raise ValueError(
+                "NeuralBridge needs a UNet that has its channels, as in UNet(3), and with groups"
+                " their number, as in UNet(3, classes=10)."
+            )
         trainable = isinstance(network, nn.Module) and list(network.parameters())
         if network is not None and not trainable:
             raise ValueError(

@@ -1,6 +1,7 @@
 """The batches of a user's own loader, as the pairs that `NeuralBridge` trains on."""
 
 import math
+import warnings
 from collections.abc import Iterable, Sequence
 
 import torch
@@ -37,6 +38,9 @@ def _as_pairs(batch: Batch, groups: int) -> Pairs:
     if batch.source is not None:
         start = _with_features(batch.source)
         _check_same_shape(start.shape[1:], end.shape[1:])
+        if torch.float64 in (start.dtype, end.dtype):
+            start = start.double()
+            end = end.double()
     return Pairs(start, end, labels if groups else None)
 
 
@@ -72,6 +76,12 @@ def _first_pairs(loader: Iterable[object], groups: int) -> Pairs:
     rows = 0
     for batch in batches.from_loader(loader):
         part = _as_pairs(batch, groups)
+        if not parts and not groups and batch.labels is not None:
+            warnings.warn(
+                "The loader's labels are ignored. To condition on them, give NeuralBridge groups=,"
+                " the number of classes.",
+                stacklevel=2,
+            )
         first = parts[0] if parts else part
         _check_same_shape(first.x1.shape[1:], part.x1.shape[1:])
         if (first.x0 is None) != (part.x0 is None):
