@@ -16,6 +16,9 @@ from torchbridge import _checks
 
 # Rows shorter than this pass for those of an image only if it has the states' own proportions.
 _LEAST_WIDTH = 16
+# Under a flat system, what has sides this long and so few channels may be an image.
+_LEAST_SIDE = 4
+_MOST_CHANNELS = 4
 
 
 class Layout(NamedTuple):
@@ -109,7 +112,26 @@ class Layout(NamedTuple):
             raise ValueError(
                 f"{name} must have shape {shapes}, but its shape is {tuple(given.shape)}."
             )
+        if self.is_flat:
+            _warn_of_images(x, name, max(sizes))
         return x, FLAT if x is given else self
+
+
+def _warn_of_images(x: Tensor, name: str, size: int) -> None:
+    """Catch images whose rows pass for the first components of flat states of this size."""
+    if x.ndim < 3 or x.shape[-1] == size:
+        return
+    sides = x.shape[-2:]
+    fills_state = size in (math.prod(sides), math.prod(x.shape[-3:]))
+    fills_positions = sides[0] == sides[1] and size == 2 * math.prod(sides)
+    has_channels = x.ndim > 3 and x.shape[-3] <= _MOST_CHANNELS
+    if min(sides) >= _LEAST_SIDE and (fills_state or fills_positions or has_channels):
+        warnings.warn(
+            f"{name} has the shape {tuple(x.shape)}, which looks like images, but the system's"
+            f" states are flat. Each row of {sides[1]} is read as the positions of one state of"
+            f" {size}. Flatten each image, or build the system for their shape.",
+            stacklevel=4,
+        )
 
 
 FLAT = Layout()
