@@ -9,7 +9,8 @@ of its own for each group. A network that generates keeps a record of its errors
 
 Format 4 keeps under `fit` the steps that the weights have had, and in a checkpoint of
 `NeuralBridge` how its run began. Format 3 had those only in the report. The noisy end of
-`NeuralBridge` has symmetric scales.
+`NeuralBridge` has symmetric scales. The task of `DiffusionBridge` may have `groups`, `periods` and
+`seen`, and its digest a finer hash; older files go without.
 """
 
 import re

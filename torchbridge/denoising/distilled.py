@@ -4,6 +4,7 @@ It starts from one of a few levels, its *stages*. Its network is told the stage 
 through its time, so that any network can be a student.
 """
 
+import warnings
 from collections.abc import Iterator, Sequence
 
 from torch import Tensor
@@ -18,6 +19,27 @@ MOST_GUIDANCE = 4.0
 _FIRST_TIME = 0.12
 # Guidance adds up to this much to the time.
 _GUIDED_TIME = 0.16
+
+
+def _usable(stages: Sequence[float], guidance: Tensor | float, noise: float) -> Sequence[float]:
+    if not noise:
+        return stages[:1]
+    return stages if guidance == 1 else [stages[0], stages[-1]]
+
+
+def warn_of_unused_dials(
+    stages: Sequence[float], evaluations: int | None, guidance: float, noise: float
+) -> None:
+    """Say what a student cannot do as asked. `evaluations` is None if it was left as it is."""
+    most = len(_usable(stages, guidance, noise))
+    if evaluations is not None and evaluations > most:
+        warnings.warn(
+            f"With guidance={guidance:g} and noise={noise:g}, a distilled model takes at most"
+            f" {most} of the {evaluations} evaluations.",
+            stacklevel=3,
+        )
+    if 0 < noise < 1:
+        warnings.warn(f"A distilled model takes noise={noise:g} for noise=1.", stacklevel=3)
 
 
 class Distilled(Wrapper):
@@ -42,8 +64,7 @@ class Distilled(Wrapper):
         So without noise there is only one. A guided flow does not pass through such states, so it
         only polishes its end, from the last stage.
         """
-        stages = self.stages if self.guidance == 1 else [self.stages[0], self.stages[-1]]
-        used = stages[: evaluations if noise else 1]
+        used = _usable(self.stages, self.guidance, noise)[:evaluations]
         levels = self.schedule.like.new_tensor([*used, 1.0])
         for k, (signal, spread) in enumerate(zip(*self.schedule.at(levels[1:]))):
             law = Pinned(0 * signal, signal, None, spread)

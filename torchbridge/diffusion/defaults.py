@@ -1,6 +1,7 @@
 """The settings of `DiffusionBridge`, and what the data decides of those that were left open."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -51,6 +52,30 @@ class Decided(NamedTuple):
     @classmethod
     def from_record(cls, record: Record) -> "Decided":
         return cls._make(record[name] for name in cls._fields)
+
+
+def warn_of_unused(settings: DiffusionSettings, found: DataStatistics) -> None:
+    """Name each setting that this data gives no effect."""
+    task = found.task
+    remarks = []
+    if settings.classes and not task.conditional:
+        remarks.append('classes has no effect, as the data has no "condition".')
+    elif settings.classes and not task.classes:
+        remarks.append(
+            "classes has no effect, as the condition is read as a quantity. Give classes as one"
+            " integer for each example, such as condition.long()."
+        )
+    elif settings.classes and settings.classes < task.classes:
+        remarks.append(f"classes={settings.classes} has no effect: the data has {task.classes}.")
+    if settings.unconditional and not task.conditional:
+        remarks.append('unconditional has no effect, as the data has no "condition".')
+    if settings.crop is not None and not found.examples:
+        remarks.append(
+            "crop has no effect on a DataLoader or a stream, whose batches are taken as they come."
+            " Crop in the dataset, or give the Dataset itself."
+        )
+    for remark in remarks:
+        warnings.warn(remark, stacklevel=2)
 
 
 def crop(settings: DiffusionSettings, found: DataStatistics) -> int | None:

@@ -1,6 +1,6 @@
-"""A LightningModule that learns the law of a target, given a source, a condition, both or neither."""
+"""A LightningModule that learns a target's law, given a source, a condition, both or neither."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Self
 
 import torch
@@ -8,7 +8,8 @@ from torch import Generator, Tensor, nn
 from torch.utils.data import DataLoader, IterableDataset
 
 from torchbridge import _checks, _devices
-from torchbridge.data import batches
+from torchbridge.data import batches, tags
+from torchbridge.denoising.distilled import warn_of_unused_dials
 from torchbridge.denoising.sde import CarryingSDE
 from torchbridge.diffusion import defaults, saving
 from torchbridge.diffusion.defaults import Decided, DiffusionSettings
@@ -28,6 +29,10 @@ from torchbridge.systems.signature import is_same, signature
 
 # An IterableDataset is read in batches of this size, unless the model was given one.
 _STREAMED_ROWS = 32
+_EVALUATIONS = 20
+
+# Classes, vectors or images; or the names of groups.
+Condition = Tensor | float | str | Sequence[Hashable] | None
 
 
 class DiffusionBridge(Engine):
@@ -155,9 +160,9 @@ class DiffusionBridge(Engine):
     def generate(
         self,
         source: Tensor | None = None,
-        condition: Tensor | float | None = None,
+        condition: Condition = None,
         n: int | None = None,
-        evaluations: int = 20,
+        evaluations: int = _EVALUATIONS,
         guidance: float = 1.0,
         noise: float = 1.0,
         generator: Generator | None = None,
@@ -168,8 +173,8 @@ class DiffusionBridge(Engine):
 
         Args:
             source: A row for each target, or one source for all.
-            condition: The same for classes, vectors or images. None gives the law over all
-                conditions.
+            condition: The same for classes, vectors or images. The groups of `Snapshots` go by
+                their names. None gives the law over all conditions.
             n: The number of targets, if neither of those says.
             evaluations: Calls of the network. One gives the expected target, unless the model is
                 distilled.
@@ -187,7 +192,11 @@ class DiffusionBridge(Engine):
             raise ValueError(f"noise must be from 0 to 1, not {noise!r}.")
         evaluations = _checks.count(evaluations, "evaluations")
         denoiser = learned.denoiser(self.system, guidance)
+        if learned.stages:
+            asked = None if evaluations == _EVALUATIONS else evaluations
+            warn_of_unused_dials(learned.stages, asked, guidance, noise)
         targets = request.generate(learned, denoiser, evaluations, noise, generator, progress)
+        targets = self.task.wrapped(targets)
         return _devices.moved(targets, source.device) if isinstance(source, Tensor) else targets
 
     def redrawn(self, batch: object, evaluations: int) -> Tensor:
@@ -197,13 +206,13 @@ class DiffusionBridge(Engine):
     def sde(
         self,
         source: Tensor | None = None,
-        condition: Tensor | float | None = None,
+        condition: Condition = None,
         *,
         guidance: float = 1.0,
     ) -> CarryingSDE:
         """Return the torchsde SDE that carries these sources, on [0, 1].
 
-        Its `start()` gives the flat states to solve from.
+        Its `start()` gives the flat states to solve from. Periodic features are not wrapped.
         """
         learned = self._undistilled("sde")
         guidance = self._check_conditioning(condition, guidance)
@@ -215,7 +224,7 @@ class DiffusionBridge(Engine):
         self,
         target: Tensor,
         source: Tensor | None = None,
-        condition: Tensor | float | None = None,
+        condition: Condition = None,
         *,
         steps: int = 24,
         generator: Generator | None = None,
@@ -238,7 +247,11 @@ class DiffusionBridge(Engine):
         if self.task.source is not None:
             lone = "source"
         examples = batches.read(batch, lone)
-        return self.generate(examples.source, examples.condition, examples.rows, progress=False)
+        condition: Condition = examples.condition
+        if examples is batch and examples.labels is not None and self.task.groups:
+            # The library's own batches hold the groups' places, and not their names.
+            condition = tags.decode(examples.labels.cpu(), self.task.groups).tolist()
+        return self.generate(examples.source, condition, examples.rows, progress=False)
 
     # Training.
 

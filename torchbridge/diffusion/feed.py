@@ -11,6 +11,7 @@ from torch.utils.data import Dataset, IterableDataset, default_collate
 from torchbridge import _random
 from torchbridge.data import batches, crops
 from torchbridge.data.batches import Batch
+from torchbridge.data.schema import Schema
 from torchbridge.data.snapshots import Snapshots
 from torchbridge.diffusion.snapshot_pairs import as_pairs
 from torchbridge.diffusion.statistics import DataStatistics, measure
@@ -31,14 +32,16 @@ def _fixed_order(count: int) -> Tensor:
 class Examples:
     """Holds some `rows` of tensors in memory, or of a Dataset, which is read only as needed."""
 
-    def __init__(self, data: Batch | Dataset, rows: Tensor) -> None:
+    def __init__(self, data: Batch | Dataset, rows: Tensor, schema: Schema | None = None) -> None:
         self.data = data
+        self.schema = schema
         self.rows = rows
 
     @classmethod
     def of(cls, data: object) -> "Examples":
         if isinstance(data, Snapshots):
-            data = as_pairs(data)
+            pairs = batches.read(as_pairs(data))
+            return cls(pairs, torch.arange(pairs.rows), data.schema)
         if isinstance(data, Dataset) and not isinstance(data, IterableDataset):
             count = len(cast(Sized, data))
             if not count:
@@ -117,8 +120,8 @@ class PairsDataModule(LightningDataModule):
             )
         order = _fixed_order(count)
         size = round(validation * count)
-        self.held = Examples(self.examples.data, order[:size])
-        self.examples = Examples(self.examples.data, order[size:])
+        self.held = Examples(self.examples.data, order[:size], self.examples.schema)
+        self.examples = Examples(self.examples.data, order[size:], self.examples.schema)
 
     def train_dataloader(self) -> Draws:
         return Draws(self, training=True)
@@ -154,9 +157,11 @@ def statistics_of(system: LinearSystem, data: object, classes: int) -> DataStati
         loader = cast(Iterable[object], data)
         return measure(system, batches.from_loader(loader), classes)._replace(digest="")
     labels = examples.labels()
+    trained = None
     if labels is not None:
+        trained = labels[examples.rows]
         classes = max(classes, int(labels.max()) + 1)
-    found = measure(system, examples.in_turn(), classes)
+    found = measure(system, examples.in_turn(), classes, examples.schema, trained)
     held = examples_of(data, held=True)
     if found.task.classes and labels is None and held is not None and held is not examples:
         most = measure(system, held.in_turn(), found.task.classes).task.classes

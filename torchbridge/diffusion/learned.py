@@ -90,7 +90,8 @@ class LearnedDenoiser(WithEMA):
         base = self.units.centre.to(getattr(torch, task.dtype))
         if source is not None:
             if task.anchored:
-                base = base + source.to(base.device)
+                dtype = torch.promote_types(base.dtype, source.dtype)
+                base = self.units.centre.to(dtype) + source.to(base.device)
             source = self.units.standardised("source", source, self.like)
         size = math.prod(shape)
         base = base.expand(rows, *shape).reshape(rows, size)

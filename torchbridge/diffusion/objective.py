@@ -52,7 +52,7 @@ def new_denoiser(
 class Denoising(Objective):
     """Regresses a network on the standardised ends, at evenly spread levels of noise."""
 
-    mismatch = "This model was trained on examples of other shapes or classes"
+    mismatch = "This model was trained on examples of other shapes, classes, groups or periods"
     # This is set by `read`.
     found: DataStatistics
 
@@ -82,11 +82,14 @@ class Denoising(Objective):
         if not goes_on:
             model.predictor = new_denoiser(model, self.found.task, self.found.units, seeds, [])
             model.report = {}
+        if not self.pretrained:
+            self.learned.task = self.learned.task.after(self.found.task)
         self.learned.forget_schedule()
         dropout = settings.unconditional
         if dropout is None:
             dropout = model.maker.dropout(self.learned.task)
         crop = defaults.crop(settings, self.found)
+        defaults.warn_of_unused(settings, self.found)
         model.decided = Decided(signature(model.system, (0.0, 1.0)), crop, dropout)
         model.left_open = defaults.sizes(settings, model.left_open, self.found)
         return model.left_open

@@ -14,6 +14,7 @@ from torchbridge.data import batches
 from torchbridge.data.batches import Batch
 from torchbridge.denoising import likelihood
 from torchbridge.denoising.denoiser import Denoiser
+from torchbridge.diffusion import classes
 from torchbridge.diffusion.learned import LearnedDenoiser
 from torchbridge.diffusion.task import Shape, Task
 
@@ -38,12 +39,14 @@ class Request(NamedTuple):
             raise ValueError("This model carries a source to its target, so it needs source=.")
         given = {"target": target, "source": source, "condition": condition}
         parts = {name: _with_rows(task, name, x) for name, x in given.items() if x is not None}
+        if task.classes and "condition" in parts:
+            classes.check_trained(task, parts["condition"])
         batch = task.check(Batch(**parts))
         rows = _common_rows({name: len(x) for name, x in parts.items()}, n)
         shape = _shape(task, batch)
         _limits.check_values(rows * math.prod(shape) / 2, "The targets", "Ask for fewer at once.")
         expanded = {name: x.expand(rows, *x.shape[1:]) for name, x in parts.items()}
-        return cls(Batch(**expanded), shape, rows)
+        return cls(task.unwrapped(Batch(**expanded)), shape, rows)
 
     @classmethod
     def like(cls, batch: Batch) -> "Request":
@@ -72,8 +75,11 @@ class Request(NamedTuple):
             given = learned.conditioning(*chunk)
             return given.in_data_units(denoiser.sample(given, evaluations, noise, generator))
 
-        chunks = track(list(self.chunks()), "Generating", progress)
-        targets = joined(map(draw, chunks), self.rows)
+        if self.rows:
+            chunks = track(list(self.chunks()), "Generating", progress)
+            targets = joined(map(draw, chunks), self.rows)
+        else:
+            targets = learned.conditioning(*self).base
         return _devices.moved(targets.reshape(self.rows, *self.shape), denoiser.like.device)
 
     def log_density(
@@ -83,6 +89,8 @@ class Request(NamedTuple):
             given = learned.conditioning(*chunk)
             return likelihood.log_density(denoiser, given, chunk.batch.targets, steps, generator)
 
+        if not self.rows:
+            return self.batch.targets.new_empty(0)
         with torch.inference_mode(False), torch.no_grad():
             return joined(map(of, self.chunks()), self.rows).to(self.batch.targets)
 
@@ -90,7 +98,7 @@ class Request(NamedTuple):
 def _common_rows(sizes: dict[str, int], n: int | None) -> int:
     counts = set(sizes.values()) - {1}
     if n is not None:
-        sizes["n"] = _checks.count(n, "n")
+        sizes["n"] = _checks.count(n, "n", 0)
         counts.add(sizes["n"])
     if len(counts) > 1:
         found = ", ".join(f"{name} has {size}" for name, size in sizes.items())
@@ -99,10 +107,11 @@ def _common_rows(sizes: dict[str, int], n: int | None) -> int:
 
 
 def _with_rows(task: Task, name: str, value: object) -> Tensor:
-    x = batches.as_tensor(value, name)
     own = getattr(task, name)
-    if not x.is_floating_point():
-        x = x.long() if name == "condition" and task.classes else x.float()
+    if name == "condition" and task.classes:
+        x = classes.labels_of(task, value)
+    else:
+        x = batches.floating(batches.as_tensor(value, name), name)
     if own == (1,) and x.ndim < 2:
         return x.reshape(-1, 1)
     if own == () and x.shape[1:] in ((), (1,)):

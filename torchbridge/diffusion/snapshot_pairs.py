@@ -1,5 +1,8 @@
 """`Snapshots` as the examples of a `DiffusionBridge`."""
 
+import warnings
+
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -8,13 +11,75 @@ from torchbridge.data.snapshots import Snapshots
 
 def as_pairs(data: Snapshots) -> dict[str, Tensor | None]:
     """`from_noise` gives targets, and two snapshots of one size give pairs. Groups are classes."""
-    even = all(torch.allclose(mass, mass[:1]) for mass in data.weights)
-    if len(data) != 2 or len(data.points[0]) != len(data.points[1]) or not even:
+    sizes = [len(x) for x in data.points]
+    if len(sizes) != 2 or sizes[0] != sizes[1]:
         raise ValueError(
-            "DiffusionBridge takes Snapshots only as pairs: two of one size, without weights."
+            "DiffusionBridge takes Snapshots only as pairs: two of one size. These have the sizes"
+            f" {sizes}; NeuralBridge takes those."
         )
+    if not all(_is_even(mass, tags.groups) for mass, tags in zip(data.weights, data.tags)):
+        raise ValueError(
+            "DiffusionBridge takes Snapshots only as pairs, without weights. Repeat rows in"
+            " proportion to their weights, or use NeuralBridge."
+        )
+    _check_groups(data)
+    for remark in _unused(data):
+        warnings.warn(remark, stacklevel=2)
     return {
         "target": data.points[1],
         "source": None if data.schema.noise else data.points[0],
         "condition": data.tags[1].groups,
     }
+
+
+def _is_even(mass: Tensor, groups: Tensor | None) -> bool:
+    """Whether rows weigh the same, but for the rounding of groups that were split or thinned."""
+    mass = mass.cpu()
+    if groups is None:
+        groups = torch.zeros(len(mass), dtype=torch.long)
+    counts = groups.bincount()
+    shares = groups.bincount(mass)
+    even_within = torch.allclose(mass, (shares / counts)[groups], atol=0)
+    rounding = (1 + len(counts) * shares) / 2
+    return even_within and bool(((shares * len(mass) - counts).abs() <= rounding).all())
+
+
+def _check_groups(data: Snapshots) -> None:
+    """A pair stays in its group, unless it starts in the common one."""
+    first, last = (tags.groups for tags in data.tags)
+    if first is None or last is None:
+        return
+    names = data.schema.groups
+    leaves = first != last
+    if data.schema.common is not None:
+        leaves &= first != names.index(data.schema.common)
+    if leaves.any():
+        row = int(leaves.nonzero()[0])
+        raise ValueError(
+            f"DiffusionBridge pairs the snapshots row by row, but row {row} goes from the group"
+            f" {names[first[row]]!r} to {names[last[row]]!r}. Put the rows in one order, or name"
+            " the group that starts the others with common=."
+        )
+
+
+def _unused(data: Snapshots) -> list[str]:
+    """Return a sentence on each thing that the data says and the model cannot use."""
+    first, last = data.tags
+    remarks = []
+    if data.times.tolist() != [0, 1]:
+        start, end = map(data.schema.clock.show, data.times.tolist())
+        remarks.append(
+            f"DiffusionBridge takes the times {start} and {end} for 0 and 1, in its system and in"
+            " its sde."
+        )
+    if data.schema.labels:
+        remarks.append("DiffusionBridge ignores labels; give them as groups= to condition on them.")
+    if any(tags.rates is not None or tags.size is not None for tags in data.tags):
+        remarks.append("DiffusionBridge ignores rates and sizes, as each source has one target.")
+    reordered = not np.array_equal(first.names, last.names)
+    if reordered and set(first.names.tolist()) == set(last.names.tolist()):
+        remarks.append(
+            "DiffusionBridge pairs the snapshots row by row, but they have the same names in"
+            " another order. Sort both by name to pair those."
+        )
+    return remarks

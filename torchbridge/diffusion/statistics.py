@@ -1,4 +1,4 @@
-"""The task and the normaliser that some data calls for, from running sums over its first examples."""
+"""The task and the normaliser that data calls for, from running sums over its first examples."""
 
 import hashlib
 import math
@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchbridge.data import crops
 from torchbridge.data.batches import Batch
+from torchbridge.data.schema import Schema
 from torchbridge.diffusion.task import Task
 from torchbridge.linalg.blocks import flat
 from torchbridge.systems.linear import LinearSystem
@@ -20,6 +21,8 @@ _MOST_VALUES = 2**23
 _MOST_ROWS = 20_000
 # Classes are looked for so many times further.
 _FURTHER = 8
+# So many classes for each one that occurs suggest that the labels are something else.
+_SPARSE = 100
 
 
 class DataStatistics(NamedTuple):
@@ -61,6 +64,31 @@ class _Sums:
         return self.origin + mean, (self.squares / self.count - mean.square()).clamp_min(0)
 
 
+class _Digest:
+    """Hashes examples in single precision, and apart from that whatever else tells them apart.
+
+    Checkpoints before format 4 have only the first hash.
+    """
+
+    def __init__(self, schema: Schema | None) -> None:
+        self.coarse = hashlib.blake2b(digest_size=8)
+        self.fine = hashlib.blake2b(digest_size=8)
+        self.is_fine = False
+        if schema is not None and (schema.groups or schema.periods):
+            self.fine.update(repr((schema.groups, [x[:2] for x in schema.periods])).encode())
+            self.is_fine = True
+
+    def add(self, batch: Batch) -> None:
+        for part in (x.cpu().contiguous() for x in batch if x is not None):
+            self.coarse.update(part.float().numpy().data)
+            if part.dtype == torch.float64:
+                self.fine.update(part.numpy().data)
+                self.is_fine = True
+
+    def text(self) -> str:
+        return self.coarse.hexdigest() + (f"+{self.fine.hexdigest()}" if self.is_fine else "")
+
+
 def _summed_parts(task: Task, batch: Batch) -> dict[str, Tensor]:
     """Return what is standardised: the end, any source, and a condition that is no class."""
     parts = {"end": batch.targets}
@@ -74,36 +102,66 @@ def _summed_parts(task: Task, batch: Batch) -> dict[str, Tensor]:
 
 
 @torch.no_grad()
-def measure(system: LinearSystem, examples: Iterable[Batch], classes: int) -> DataStatistics:
-    """Read one batch at a time. `classes` is the least number of them."""
+def measure(
+    system: LinearSystem,
+    examples: Iterable[Batch],
+    classes: int,
+    schema: Schema | None = None,
+    labels: Tensor | None = None,
+) -> DataStatistics:
+    """Read one batch at a time.
+
+    Args:
+        system: The reference process.
+        examples: The batches, of which only the first may be read.
+        classes: The least number of classes.
+        schema: That of the `Snapshots` which the examples came from.
+        labels: Every example's class, if that is at hand.
+    """
     task = None
     sums: dict[str, _Sums] = {}
-    digest = hashlib.blake2b(digest_size=8)
+    digest = _Digest(schema)
+    occurring = set() if labels is None else set(labels.unique().tolist())
+    knows_classes = True
     values = rows = side = 0
-    for batch in examples:
-        task = task or Task.of(system, batch)
-        if task.classes and batch.condition is not None:
-            task = task._replace(classes=max(task.classes, classes, int(batch.condition.max()) + 1))
-        batch = crops.aligned(task.check_whole(batch))
+    for given in examples:
+        task = task or Task.of(system, given, schema)
+        if task.classes and given.labels is not None:
+            occurring.update(given.labels.unique().tolist())
+            task = task._replace(classes=max(task.classes, classes, int(given.labels.max()) + 1))
+        if given.targets.dtype == torch.float64:
+            task = task._replace(dtype="float64")
+        batch = crops.aligned(task.check_whole(given))
         batch = Batch(*(x if x is None else x.cpu() for x in batch))
-        seen = max(values / _MOST_VALUES, rows / _MOST_ROWS)
-        if seen >= (_FURTHER if task.classes else 1):
+        progress = max(values / _MOST_VALUES, rows / _MOST_ROWS)
+        if progress >= (_FURTHER if task.classes else 1):
+            knows_classes = labels is not None
             break
         values += batch.targets.numel()
         rows += batch.rows
         side = max(side, *batch.targets.shape[-2:])
-        if seen >= 1:
+        if progress >= 1:
             continue
         for name, x in _summed_parts(task, batch).items():
             if name not in sums:
                 sums[name] = _Sums(x, task.is_map(tuple(x.shape[1:])))
             sums[name].add(x)
-        for part in batch:
-            if part is not None:
-                digest.update(part.float().contiguous().numpy().data)
+        digest.add(given if task.periods else batch)
     if task is None:
         raise ValueError("The loader gave no batch.")
-    return DataStatistics(task, _units(system, task, sums), side, digest.hexdigest())
+    if knows_classes and len(occurring) < task.classes:
+        task = task._replace(seen=tuple(sorted(occurring)))
+        _check_numbering(task.classes, occurring)
+    return DataStatistics(task, _units(system, task, sums), side, digest.text())
+
+
+def _check_numbering(classes: int, occurring: set[int]) -> None:
+    if max(occurring) > _SPARSE * len(occurring):
+        warnings.warn(
+            f"Whole-number conditions are classes, but only {len(occurring)} of {classes} occur."
+            " Number identifiers from 0, and give a quantity as floats.",
+            stacklevel=2,
+        )
 
 
 def _units(system: LinearSystem, task: Task, sums: dict[str, _Sums]) -> dict[str, Tensor]:
@@ -132,7 +190,8 @@ def _unit_of_ends(system: LinearSystem, task: Task, variance: Tensor) -> Tensor:
     if 1 < len(relative) <= 100 and varying.max() > 100**2 * varying.min():
         warnings.warn(
             "The targets' features differ in spread by over 100 times, so the narrow ones will be"
-            " learned poorly. Give the system a sigma for each feature, in proportion to its spread.",
+            " learned poorly. Give the system a sigma for each feature, in proportion to its"
+            " spread.",
             stacklevel=2,
         )
     return noise * relative.mean().sqrt()

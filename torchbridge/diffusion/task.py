@@ -1,12 +1,18 @@
 """What a model was trained to do: the shapes of its examples."""
 
 import math
-from typing import NamedTuple
+import warnings
+from collections.abc import Hashable
+from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 
+from torchbridge.data import circles
 from torchbridge.data.batches import Batch
+from torchbridge.data.schema import Schema
 from torchbridge.networks.parts import Inputs
+from torchbridge.readers.number_text import to_number
 from torchbridge.storage.descriptions import Record
 from torchbridge.systems.linear import LinearSystem
 
@@ -22,6 +28,9 @@ class Task(NamedTuple):
         observed: How many of the system's components a target gives.
         scalable: Whether images may have any size.
         dtype: The name of the results' dtype.
+        groups: The name of each class, if they were the groups of `Snapshots`.
+        periods: The column, the period and the lowest value of each feature that wraps.
+        seen: The classes that occurred in training, if some are known not to have.
     """
 
     target: Shape
@@ -32,13 +41,19 @@ class Task(NamedTuple):
     observed: int
     scalable: bool
     dtype: str
+    groups: tuple[Hashable, ...] = ()
+    periods: tuple[tuple[int, float, float], ...] = ()
+    seen: tuple[int, ...] | None = None
 
     @classmethod
-    def of(cls, system: LinearSystem, batch: Batch) -> "Task":
+    def of(cls, system: LinearSystem, batch: Batch, schema: Schema | None = None) -> "Task":
         """Take the task from a first batch. It has at most one class so far."""
         target = tuple(batch.targets.shape[1:])
         source, condition = (x if x is None else tuple(x.shape[1:]) for x in batch[1:])
         by_value = _serves_each_value(system, target)
+        periods = () if schema is None else schema.periods
+        if periods and len(target) == 3:
+            raise ValueError("DiffusionBridge takes no periods for images; flatten the points.")
         zoom = (1.0, 1.0)
         if source and len(source) == len(target) == 3:
             zoom = (target[1] / source[1], target[2] / source[2])
@@ -51,12 +66,14 @@ class Task(NamedTuple):
             observed=1 if by_value else math.prod(target) // system.copies,
             scalable=by_value and len(target) == 3,
             dtype="float64" if batch.targets.dtype == torch.float64 else "float32",
+            groups=() if schema is None else schema.groups,
+            periods=tuple((column, period, low) for column, period, low in periods),
         )
 
     @classmethod
     def from_record(cls, record: Record) -> "Task":
-        values = map(record.__getitem__, cls._fields)
-        return cls._make(tuple(x) if isinstance(x, list) else x for x in values)
+        """Older files lack the fields that have defaults."""
+        return cls(**{name: _as_tuples(record[name]) for name in cls._fields if name in record})
 
     @property
     def of_images(self) -> bool:
@@ -76,6 +93,13 @@ class Task(NamedTuple):
     @property
     def conditional(self) -> bool:
         return self.condition is not None
+
+    @property
+    def takes_numbers(self) -> bool:
+        """Whether a class may be given by its number, as that is no other group's name."""
+        if self.groups == tuple(range(len(self.groups))):
+            return True
+        return all(to_number(str(name), ".") is None for name in self.groups)
 
     @property
     def inputs(self) -> Inputs:
@@ -98,7 +122,38 @@ class Task(NamedTuple):
         """Whether a network for this task also serves the other."""
         same_shapes = all(self.fits(name, getattr(other, name)) for name in Batch._fields)
         same_kind = bool(self.classes) == bool(other.classes)
-        return same_shapes and same_kind and self.classes >= other.classes
+        same_groups = self.takes_numbers
+        if other.groups:
+            same_groups = not self.groups or self.groups[: len(other.groups)] == other.groups
+        ours, theirs = ({circle[:2] for circle in task.periods} for task in (self, other))
+        same_meaning = same_kind and same_groups and (not theirs or ours == theirs)
+        return same_shapes and same_meaning and self.classes >= other.classes
+
+    def after(self, other: "Task") -> "Task":
+        """Return the task of a network that has also trained on the other, which is like it."""
+        seen = None
+        if self.seen is not None:
+            theirs = range(other.classes) if other.seen is None else other.seen
+            seen = tuple(sorted({*self.seen, *theirs}))
+        return self._replace(seen=seen)
+
+    def wrapped(self, x: Tensor, near: Tensor | None = None) -> Tensor:
+        """Bring periodic features into their ranges, or within half a period of those `near`."""
+        if not self.periods:
+            return x
+        own = [circles.Circle(*circle) for circle in self.periods]
+        middles = None
+        if near is not None:
+            middles = near.flatten(1)[:, [circle.column for circle in own]]
+        return circles.wrapped(x.flatten(1), own, middles).reshape(x.shape)
+
+    def unwrapped(self, batch: Batch) -> Batch:
+        """Lay each target beside its source, so that a path takes the short way round."""
+        if not self.periods or batch.source is None:
+            return batch
+        source = self.wrapped(batch.source)
+        target = None if batch.target is None else self.wrapped(batch.target, source)
+        return batch._replace(target=target, source=source)
 
     def _takes(self, name: str) -> str:
         own = getattr(self, name)
@@ -115,23 +170,35 @@ class Task(NamedTuple):
                 raise ValueError(
                     f"This model {self._takes(name)}, but got one of shape {tuple(x.shape)}."
                 )
-        if self.classes and batch.condition is not None:
+        if self.classes and batch.condition is not None and len(batch.condition):
             labels = batch.labels
-            if labels is None or not 0 <= labels.min() <= labels.max() < self.classes:
+            rule = f"The condition must be whole-number classes from 0 to {self.classes - 1}"
+            if labels is None:
+                raise ValueError(f"{rule}, but it is floating.")
+            if labels.min() < 0:
                 raise ValueError(
-                    f"The condition must be whole-number classes from 0 to {self.classes - 1}. If"
-                    " the data has more than its first examples show, give DiffusionBridge classes=."
+                    f"{rule}, but it has {int(labels.min())}. Number classes from 0, and give a"
+                    " quantity as floats."
+                )
+            if labels.max() >= self.classes:
+                raise ValueError(
+                    f"{rule}, but it has {int(labels.max())}. If the data has more than its first"
+                    " examples show, give DiffusionBridge classes=."
                 )
         return batch
 
     def check_whole(self, batch: Batch) -> Batch:
-        """Also refuse a batch that lacks a part."""
+        """Also refuse a batch that lacks a part, and return it as the network learns it."""
         for name in Batch._fields:
             if getattr(self, name) is not None and getattr(batch, name) is None:
                 raise ValueError(
                     f"This model was built for examples with a {name}, but a batch has none."
                 )
-        return self.check(batch)
+        return self.unwrapped(self.check(batch))
+
+
+def _as_tuples(value: object) -> Any:
+    return tuple(map(_as_tuples, value)) if isinstance(value, list | tuple) else value
 
 
 def _serves_each_value(system: LinearSystem, target: Shape) -> bool:
@@ -142,10 +209,48 @@ def _serves_each_value(system: LinearSystem, target: Shape) -> bool:
     copies_are_alike = all(part is None or part.shape[-3] == 1 for part in step)
     built_for_it = not size % kernel.copies and size // kernel.copies <= kernel.size
     for_one_value = kernel.copies == 1 and kernel.inputs == 1 and not built_for_it
-    by_value = copies_are_alike and (size == kernel.copies or len(target) == 3 or for_one_value)
+    by_value = copies_are_alike and (size == kernel.copies or for_one_value)
+    if copies_are_alike and len(target) == 3 and size != kernel.copies:
+        components_are_alike = all(part is None or _is_uniform(part) for part in step)
+        by_value = components_are_alike or not (built_for_it and _are_states(system, target))
+        if by_value and not components_are_alike:
+            _check_first_component_serves(system, target)
     if not by_value and not built_for_it:
         raise ValueError(
             f"The targets have the shape {target}, which does not fit the system. Build it with"
             f" dim={target}."
         )
     return by_value
+
+
+def _is_uniform(blocks: Tensor) -> bool:
+    """Whether blocks are a multiple of the identity, or a column of one number."""
+    rows, columns = blocks.shape[-2:]
+    pattern = torch.eye(rows).to(blocks) if columns > 1 else torch.ones_like(blocks)
+    return torch.allclose(blocks, blocks[..., :1, :1] * pattern, rtol=1e-9, atol=1e-12)
+
+
+def _are_states(system: LinearSystem, image: Shape) -> bool:
+    """Whether an image with as many values as some components is made of those, channel-wise."""
+    layout = system.state_layout()
+    size = math.prod(image)
+    if system.current_flow().inputs > 1:
+        return True
+    if len(layout.shape) == 3:
+        return layout.shape_of(size) == image
+    return not image[0] % (size // system.copies)
+
+
+def _check_first_component_serves(system: LinearSystem, image: Shape) -> None:
+    """Each value is to be the first component of a copy, whose others are hidden."""
+    kernel = system.current_flow()
+    if kernel.inputs == 1:
+        return
+    found = (
+        f"The system has {kernel.size} unequal components, but images of the shape {image} would"
+        f" give every value the first. For one in each channel, build it with copies="
+        f"{(1, *image[1:])}; else give it {math.prod(image)} states."
+    )
+    if kernel.inputs >= kernel.size:
+        raise ValueError(found)
+    warnings.warn(found, stacklevel=2)

@@ -3,6 +3,7 @@
 import inspect
 import io
 import os
+import re
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -61,6 +62,11 @@ def check_tensors(
             raise ValueError(f"The checkpoint does not fit the model: they differ in {name}.")
 
 
+def is_same_data(stored: str, digest: str) -> bool:
+    """Whether a stored digest is this one. An older one lacks the finer hash after the plus."""
+    return stored in (digest, re.sub(r"\+\w+", "", digest))
+
+
 def check_resumable(
     checkpoint: dict[str, Any], path: object, settings: TrainingSettings, digest: str
 ) -> None:
@@ -71,7 +77,7 @@ def check_resumable(
             "The checkpoint has weights alone. Open it with load_from_checkpoint, and fit that"
             " model."
         )
-    if record["fit"]["digest"] != digest:
+    if not is_same_data(record["fit"]["digest"], digest):
         raise ValueError("The checkpoint was trained on other data; resume with the same data.")
     # Nobody asked for a cluster's checkpoint: Lightning takes whichever it finds in the folder.
     if Path(str(path)).name.startswith("hpc_ckpt_"):

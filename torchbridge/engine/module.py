@@ -144,7 +144,8 @@ class Engine(Stored, Placed):
             if not self.training_state.steps:
                 return False
             if isinstance(self.trainer, quiet_fit.QuietTrainer):
-                return bool(digest) and digest == self.training_state.digest and objective.suits()
+                same = checkpoints.is_same_data(self.training_state.digest, digest)
+                return bool(digest) and same and objective.suits()
         if not objective.suits():
             raise ValueError(
                 f"{objective.mismatch}, so its weights cannot go on. Build a new model, or call"
