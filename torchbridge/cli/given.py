@@ -5,9 +5,11 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchbridge.data import tags
 from torchbridge.data.timed_rows import interpret
 from torchbridge.diffusion.task import Shape, Task
 from torchbridge.readers import image_folders, images
@@ -17,15 +19,16 @@ from torchbridge.readers.table import Options
 
 
 class Folder(NamedTuple):
-    """Images that can be read with `channels` at no loss."""
+    """Holds a folder's images, which can be read with `channels` at no loss."""
 
     listing: Listing
     survey: FolderSummary
     channels: int
 
 
-# A tensor has a row for each target, or one for all.
-Given = Folder | Tensor | None
+# These have a row for each target, or one for all. An array holds the names of groups.
+Rows = Tensor | np.ndarray
+Given = Folder | Rows | None
 
 
 def _folder(place: str, shape: Shape, any_size: bool) -> Folder:
@@ -43,19 +46,22 @@ def _folder(place: str, shape: Shape, any_size: bool) -> Folder:
 
 
 def _rows(rows: Tensor, shape: Shape, what: str) -> Tensor:
-    if rows.shape[1] != math.prod(shape):
+    size = math.prod(shape)
+    if rows.shape[1] != size:
         raise ValueError(
-            f"This model takes {math.prod(shape)} numbers at a time, but {what} has {rows.shape[1]}."
+            f"This model takes {size} numbers at a time, but {what} has {rows.shape[1]}."
         )
     return rows.reshape(-1, *shape)
 
 
 def _stored(place: str, shape: Shape, task: Task) -> Folder | Tensor:
+    """Read a folder of images or a table, whichever the shape calls for."""
     if len(shape) == 3 and shape[0] in images.CHANNELS:
         return _folder(place, shape, task.scalable)
     if Path(place).is_dir():
         raise ValueError(
-            f"{place} is a folder, but this model takes a table with {math.prod(shape)} numbers in a row."
+            f"{place} is a folder, but this model takes a table with {math.prod(shape)} numbers in"
+            " a row."
         )
     options = Options("time")
     rows = interpret(open_table(place, options, False), options, False)
@@ -64,29 +70,37 @@ def _stored(place: str, shape: Shape, task: Task) -> Folder | Tensor:
     return _rows(torch.tensor(rows.points), shape, place)
 
 
+def _class(words: Sequence[str], task: Task) -> Rows:
+    """Read one group's name, or one class's number."""
+    text = " ".join(words)
+    if task.groups and not (task.takes_numbers and text.isdecimal()):
+        place = tags.place_of_name(text, task.groups, "group")
+        return tags.decode(torch.tensor([place]), task.groups)
+    if not text.isdecimal() or int(text) >= task.classes:
+        raise ValueError(f"--condition must be one class from 0 to {task.classes - 1}, not {text}.")
+    return torch.tensor([int(text)])
+
+
 def source(place: str | None, task: Task) -> Given:
+    """Read what `--source` names."""
     if task.source is None:
         if place is not None:
             raise ValueError("This model was trained without sources, so leave out --source.")
         return None
     if not place:
-        raise ValueError(
-            f"This model needs --source {'FOLDER' if len(task.source) == 3 else 'TABLE'}."
-        )
+        kind = "FOLDER" if len(task.source) == 3 else "TABLE"
+        raise ValueError(f"This model needs --source {kind}.")
     return _stored(place, task.source, task)
 
 
 def condition(words: Sequence[str] | None, task: Task) -> Given:
+    """Read the words of `--condition`: a class, a vector's numbers, a table or a folder."""
     if words is None:
         return None
     if task.condition is None:
         raise ValueError("This model was trained without a condition, so leave out --condition.")
     if task.classes:
-        if len(words) > 1 or not words[0].isdecimal() or int(words[0]) >= task.classes:
-            raise ValueError(
-                f"--condition must be one class from 0 to {task.classes - 1}, not {' '.join(words)}."
-            )
-        return torch.tensor([int(words[0])])
+        return _class(words, task)
     if len(words) == 1 and len(task.condition) == 3:
         return _stored(words[0], task.condition, task)
     try:

@@ -57,7 +57,7 @@ def configure(parser: argparse.ArgumentParser, timed: bool = True) -> None:
         "--condition",
         nargs="+",
         metavar="C",
-        help="a class, a vector's numbers, a table or a folder",
+        help="a class or group, a vector's numbers, a table or a folder",
     )
     group.add_argument(
         "--guidance", type=float, metavar="X", help="above 1, follow the condition more closely"
