@@ -212,7 +212,7 @@ def test_neural_bridge_names_what_it_cannot_use():
 
 
 def test_neural_bridge_keeps_the_digits_of_a_loader():
-    source = EPOCH + torch.arange(60)[:, None] % 7
-    model = tb.NeuralBridge(tb.Brownian(1), steps=1, width=8)
+    source = EPOCH + torch.arange(120).view(60, 2) % 7
+    model = tb.NeuralBridge(tb.Brownian(2), steps=1, width=8)
     trainer().fit(model, DataLoader(TensorDataset(source, source + 20), 30))
     assert (model.sample([0.0], 200) - EPOCH).round().unique().tolist() == list(range(7))

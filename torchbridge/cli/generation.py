@@ -114,7 +114,7 @@ def _outputs(job: Job) -> dict[str, images.Depth]:
     if lead is None:
         digits = len(str(job.total - 1))
         names = (f"{index:0{digits}}.png" for index in range(job.total))
-        depth = asked or "8"
+        depth: images.Depth = asked or "8"
         return {image_output.name_for(name, channels, depth): depth for name in names}
     outputs: dict[str, images.Depth] = {}
     renamed = []
