@@ -12,9 +12,9 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
+from torchbridge._signals import Stopped
 from torchbridge._version import __version__
 from torchbridge.cli import demo, evaluate, fit, interpolate, sample, translate
-from torchbridge.cli.stopping import Stopped
 
 _COMMANDS = {
     "demo": demo,

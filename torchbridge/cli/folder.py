@@ -9,8 +9,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from torchbridge._signals import handling
 from torchbridge.cli import earlier
-from torchbridge.cli.stopping import handling
 
 
 def is_full(error: BaseException) -> bool:

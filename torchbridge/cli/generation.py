@@ -13,12 +13,12 @@ import torch
 
 from torchbridge import _limits, _random
 from torchbridge._progress import track
+from torchbridge._signals import unwinding_on_sigterm
 from torchbridge.cli import given, image_output
 from torchbridge.cli import options as shared
 from torchbridge.cli.folder import staged
 from torchbridge.cli.given import Folder, Given, Rows
 from torchbridge.cli.results import as_text
-from torchbridge.cli.stopping import unwinding_on_sigterm
 from torchbridge.diffusion.diffusion_bridge import DiffusionBridge
 from torchbridge.engine.seeds import Seeds
 from torchbridge.readers import images

@@ -13,7 +13,7 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 from tqdm.auto import tqdm
 
 from torchbridge._files import PathLike, atomic
-from torchbridge.cli.stopping import Stopped, handling
+from torchbridge._signals import Stopped, handling
 from torchbridge.engine.module import Engine
 from torchbridge.engine.quiet_fit import plain_settings, quiet_lightning
 from torchbridge.storage import archive

@@ -3,9 +3,9 @@
 import argparse
 from pathlib import Path
 
+from torchbridge._signals import unwinding_on_sigterm
 from torchbridge.cli import options as shared
 from torchbridge.cli.folder import staged
-from torchbridge.cli.stopping import unwinding_on_sigterm
 
 RESULTS = ("model.pt", "report.json", "sheet.png")
 CHECKPOINT = "checkpoint.ckpt"

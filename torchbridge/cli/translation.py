@@ -8,10 +8,10 @@ from pathlib import Path
 from torch.utils.data import Subset
 
 from torchbridge import _random
+from torchbridge._signals import Stopped
 from torchbridge.catalogue import load
 from torchbridge.cli import held_out, reports, resumable
 from torchbridge.cli import options as shared
-from torchbridge.cli.stopping import Stopped
 from torchbridge.data.image_pairs import ImagePairs
 from torchbridge.diffusion.diffusion_bridge import DiffusionBridge
 from torchbridge.diffusion.feed import PairsDataModule
