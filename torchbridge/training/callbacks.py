@@ -1,4 +1,4 @@
-"""Callbacks that watch a training run. They use their own random numbers, so they do not change it."""
+"""Callbacks that watch a training run. With random numbers of their own, they do not change it."""
 
 from pathlib import Path
 from typing import Any
@@ -45,14 +45,16 @@ class _Periodic(Callback):
 
 
 class DistanceCallback(_Periodic):
-    """Logs how far the model is from an exact baseline, and from the data module's held-out snapshots.
+    """Logs how far the model is from an exact baseline, and from held-out snapshots.
 
-    `baseline_error` is the relative Frobenius error of the joint covariance of the first and last states, and
-    `baseline_w2` the Bures-Wasserstein distance half-way. `held_out_w1` is the mean exact W1. If another callback
-    monitors one of them, it is also measured whenever that callback looks, so a checkpoint is ranked by its own score.
+    `baseline_error` is the relative Frobenius error of the joint covariance of the first and last
+    states, and `baseline_w2` the Bures-Wasserstein distance half-way. `held_out_w1` is the mean
+    exact W1. If another callback monitors one of them, it is also measured whenever that callback
+    looks, so a checkpoint is ranked by its own score.
 
     Args:
-        baseline: A fitted model to compare with, or `"gaussian"` for the `GaussianBridge` of the training data.
+        baseline: A fitted model to compare with, or `"gaussian"` for the `GaussianBridge` of the
+            training data.
         every: Steps between measurements.
         samples: Paths in a measurement.
     """
@@ -74,16 +76,19 @@ class DistanceCallback(_Periodic):
         feed = getattr(trainer, "datamodule", None)
         if not isinstance(pl_module, Model):
             raise ValueError(
-                "DistanceCallback measures models of snapshots; for a DiffusionBridge, monitor val_mse."
+                "DistanceCallback measures models of snapshots; for a DiffusionBridge, monitor"
+                " val_mse."
             )
         self._found, self._exact = {}, None if isinstance(self.baseline, str) else self.baseline
         if self.baseline is None and not getattr(feed, "hold_out", ()):
             raise ValueError(
-                "DistanceCallback has nothing to measure: give it a baseline, or the data module hold_out."
+                "DistanceCallback has nothing to measure: give it a baseline, or the data module"
+                " hold_out."
             )
         if isinstance(self.baseline, str) and not hasattr(feed, "snapshots"):
             raise ValueError(
-                'baseline="gaussian" needs a SnapshotsDataModule; with a loader, pass a fitted model.'
+                'baseline="gaussian" needs a SnapshotsDataModule; with a loader, pass a fitted'
+                " model."
             )
         if isinstance(feed, Feed):
             feed.check_held_out()
@@ -148,7 +153,7 @@ class DistanceCallback(_Periodic):
 
 
 class PictureCallback(_Periodic):
-    """Draws the interpolation, or a grid of generated images, into `pictures/` in the log folder and to loggers.
+    """Draws the interpolation, or generated images, for loggers and the log folder's `pictures/`.
 
     Args:
         every: Steps between pictures.
@@ -166,7 +171,8 @@ class PictureCallback(_Periodic):
         ours = isinstance(getattr(trainer, "datamodule", None), Feed | PairsDataModule)
         if isinstance(pl_module, DiffusionBridge) and not (pl_module.task.of_images and ours):
             raise ValueError(
-                "PictureCallback draws a DiffusionBridge only for images, from a data module of ours."
+                "PictureCallback draws a DiffusionBridge only for images, from a data module of"
+                " ours."
             )
 
     def _run(self, trainer: Trainer, model: Any) -> None:
