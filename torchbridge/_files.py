@@ -10,6 +10,13 @@ from typing import BinaryIO
 PathLike = str | os.PathLike[str]
 
 
+def named(error: OSError, path: PathLike) -> OSError:
+    """Return the error with the path in its message. That of a full disk has none."""
+    if error.errno is None or error.filename is not None:
+        return error
+    return OSError(error.errno, error.strerror, os.fspath(path))
+
+
 @contextmanager
 def atomic(path: PathLike) -> Iterator[BinaryIO]:
     """Open a stream whose contents replace `path` only once they are complete and on disk."""
@@ -25,5 +32,7 @@ def atomic(path: PathLike) -> Iterator[BinaryIO]:
             stream.flush()
             os.fsync(stream.fileno())
         draft.replace(target)
+    except OSError as error:
+        raise named(error, target) from None
     finally:
         draft.unlink(missing_ok=True)

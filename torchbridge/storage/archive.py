@@ -46,6 +46,20 @@ def _check_readable(buffer: io.BytesIO) -> None:
         ) from None
 
 
+def foreign_objects(path: PathLike | IO[bytes]) -> str:
+    """Name the classes that keep one of our files from being read safely, without running any."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            name = next(name for name in archive.namelist() if name.endswith("/data.pkl"))
+            if b"format_version" not in archive.read(name):
+                return ""
+        if not isinstance(path, str | os.PathLike):
+            path.seek(0)
+        return ", ".join(sorted(torch.serialization.get_unsafe_globals_in_checkpoint(path)))
+    except Exception:  # torch reports foreign contents through many unrelated types
+        return ""
+
+
 def read(path: PathLike | IO[bytes]) -> dict[str, Any]:
     """Return a saved model or checkpoint in the present format, checked for damage and origin."""
     try:
@@ -67,6 +81,11 @@ def read(path: PathLike | IO[bytes]) -> dict[str, Any]:
     try:
         contents = torch.load(path, map_location="cpu", weights_only=True)
     except Exception:  # torch reports foreign contents through many unrelated types
+        if foreign := foreign_objects(path):
+            raise ValueError(
+                f"{path} holds {foreign}, and only tensors and plain data are read. Nothing in it"
+                " was run. A data module's or a callback's state may have put it there."
+            ) from None
         contents = None
     make_current(contents, str(path))
     return contents
@@ -88,7 +107,7 @@ def make_current(contents: Any, name: str) -> None:
         description = {
             key: value
             for key, value in contents["torchbridge"].items()
-            if key not in ("system", "pools")
+            if key not in ("system", "pools", "pools_of_other_ranks")
         }
         contents["state_dict"][descriptions.KEY] = descriptions.encode(description)
     except (KeyError, TypeError, IndexError, AttributeError) as error:
