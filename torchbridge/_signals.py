@@ -16,6 +16,14 @@ class Stopped(BaseException):
         self.status = 128 + number
 
 
+def number_of(stop: BaseException) -> int | None:
+    """Return the signal behind an exception, if any. Lightning turns Ctrl-C into an exit."""
+    if isinstance(stop, Stopped):
+        return stop.number
+    cause = stop.__context__ if isinstance(stop, SystemExit) else stop
+    return signal.SIGINT if isinstance(cause, KeyboardInterrupt) else None
+
+
 @contextmanager
 def handling(
     handler: Callable[[int, FrameType | None], object] | int | None, *numbers: int
@@ -27,6 +35,16 @@ def handling(
     finally:
         for number, earlier in previous.items():
             signal.signal(number, earlier)
+
+
+@contextmanager
+def deferred() -> Iterator[None]:
+    """Let Ctrl-C and SIGTERM take effect only when the block is over."""
+    arrived: list[int] = []
+    with handling(lambda number, _: arrived.append(number), signal.SIGINT, signal.SIGTERM):
+        yield
+    if arrived:
+        signal.raise_signal(arrived[0])
 
 
 @contextmanager

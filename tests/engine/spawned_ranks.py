@@ -78,3 +78,11 @@ if __name__ == "__main__":
     assert torch.equal(
         *(m.generate(x, 1, evaluations=1) for m in (paired, tb.load(saver.best_model_path)))
     )
+
+    # Each rank of a student has a buffer of its own, and gets it back.
+    students = [paired.distil(steps=6) for _ in range(2)]
+    for student, start in zip(students, (None, "students/step=4.ckpt")):
+        saver = ModelCheckpoint("students", "{step}", every_n_train_steps=4)
+        data = tb.PairsDataModule({"source": x, "target": -x, "condition": x[:, 0] > 0})
+        trainer("fork", saver, limit_val_batches=0).fit(student, data, ckpt_path=start)
+    assert all(map(torch.equal, *(student.parameters() for student in students)))

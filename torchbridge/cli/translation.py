@@ -2,13 +2,12 @@
 
 import argparse
 import hashlib
-import signal
 from pathlib import Path
 
 from torch.utils.data import Subset
 
 from torchbridge import _random
-from torchbridge._signals import Stopped
+from torchbridge._signals import Stopped, number_of
 from torchbridge.catalogue import load
 from torchbridge.cli import held_out, reports, resumable
 from torchbridge.cli import options as shared
@@ -64,7 +63,8 @@ def write_results(folder: Path, checkpoint: Path, options: argparse.Namespace) -
         assert isinstance(trained, DiffusionBridge)
         _describe(folder, trained, pairs, held, options)
     except (KeyboardInterrupt, Stopped) as stop:
-        number = stop.number if isinstance(stop, Stopped) else signal.SIGINT
+        number = number_of(stop)
+        assert number is not None
         raise resumable.stopped(number, checkpoint, "after training") from None
 
 
@@ -80,9 +80,8 @@ def _describe(
     if held:
         held_out.write_sheet(folder / "sheet.png", model, pairs, held, generator)
         before, after = ("none" if score is None else f"{score:.2f} dB" for score in scores)
-        print(
-            f"PSNR on {counted(len(held), 'held-out pair')}: sources {before}, one evaluation {after}."
-        )
+        scored = counted(len(held), "held-out pair")
+        print(f"PSNR on {scored}: sources {before}, one evaluation {after}.")
     model.report["images"] = {"target_depths": pairs.target_depths}
     model.save(folder / "model.pt")
     settings = {name: getattr(options, name) for name in ("source", "target", "seed")}

@@ -11,6 +11,8 @@ Format 4 keeps under `fit` the steps that the weights have had, and in a checkpo
 `NeuralBridge` how its run began. Format 3 had those only in the report. The noisy end of
 `NeuralBridge` has symmetric scales. The task of `DiffusionBridge` may have `groups`, `periods` and
 `seen`, and its digest a finer hash; older files go without.
+A student's checkpoint may have the buffers of the other ranks;
+without them, each takes the first rank's.
 """
 
 import re

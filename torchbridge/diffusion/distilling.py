@@ -18,7 +18,7 @@ from torchbridge.denoising.conditioning import Conditioning
 from torchbridge.denoising.distilled import MOST_GUIDANCE
 from torchbridge.diffusion.learned import LearnedDenoiser
 from torchbridge.diffusion.objective import Denoising
-from torchbridge.engine.objective import Broadcast
+from torchbridge.engine.objective import Broadcast, Gather
 from torchbridge.engine.seeds import Seeds
 from torchbridge.storage.descriptions import Record
 
@@ -98,6 +98,9 @@ class Distilling(Denoising):
     def __init__(self, model: Any) -> None:
         super().__init__(model)
         self.buffer: list[Trajectories] = []
+        # The first rank has copies of the others' buffers, so it can write a checkpoint alone.
+        self._others: list[list[list[Tensor | None]]] = []
+        self._shared: list[Trajectories] = []
 
     @property
     def teacher(self) -> LearnedDenoiser:
@@ -168,10 +171,25 @@ class Distilling(Denoising):
         end = denoiser.denoise(level, noisy, given._replace(source=source, condition=condition))
         return ((end - states[:, -1]).square().mean(1) + 1e-3).sqrt().mean()
 
+    def share(self, gather: Gather) -> None:
+        known = set(map(id, self._shared))
+        new = [list(trajectories) for trajectories in self.buffer if id(trajectories) not in known]
+        self._shared = list(self.buffer)
+        news = gather((move_data_to_device(new, "cpu"), len(self.buffer)))
+        earlier = self._others or [[] for _ in news]
+        self._others = [[*old, *added][-size:] for old, (added, size) in zip(earlier, news)]
+
     def record(self) -> Record:
-        return {"pools": [list(trajectories) for trajectories in self.buffer]}
+        record = {"pools": [list(trajectories) for trajectories in self.buffer]}
+        return record | ({"pools_of_other_ranks": self._others} if self._others else {})
 
     def resume(self, record: Record, seeds: Seeds, goes_on: bool) -> None:
+        """With more ranks than the checkpoint had, its buffers are dealt out in turn."""
         super().resume(record, seeds, goes_on)
-        stored = move_data_to_device(record.get("pools", []), self.model.device)
-        self.buffer = [Trajectories(*parts) for parts in stored]
+        stored = [record.get("pools", []), *record.get("pools_of_other_ranks", [])]
+        trainer = self.model.trainer
+        dealt = [stored[rank % len(stored)] for rank in range(trainer.world_size)]
+        own = move_data_to_device(dealt[trainer.global_rank], self.model.device)
+        self.buffer = [Trajectories(*parts) for parts in own]
+        self._shared = list(self.buffer)
+        self._others = dealt[1:] if trainer.is_global_zero else []

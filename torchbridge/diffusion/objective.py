@@ -94,6 +94,9 @@ class Denoising(Objective):
         model.left_open = defaults.sizes(settings, model.left_open, self.found)
         return model.left_open
 
+    def decided(self) -> dict[str, Any]:
+        return {"crop": self.model.decided.crop}
+
     def _draw(self, examples: Examples | None, size: int, seeds: Seeds, *context: object) -> Batch:
         if examples is None:
             raise ValueError(NO_DATA)

@@ -5,7 +5,6 @@ import io
 import os
 import re
 from collections.abc import Callable
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -16,16 +15,7 @@ from torch import Tensor
 
 from torchbridge.engine.settings import TrainingSettings
 from torchbridge.networks.ema import uncompiled
-from torchbridge.storage import archive, descriptions, loading
-
-
-def plain_hyperparameters(given: dict[str, Any]) -> dict[str, Any]:
-    """Return those that a `weights_only` reader loads. Systems and networks are kept elsewhere."""
-    kept = {}
-    for name, value in given.items():
-        with suppress(TypeError):
-            kept[name] = value if isinstance(value, Tensor) else descriptions.plain(value)
-    return kept
+from torchbridge.storage import archive, loading
 
 
 def check_same_system(ours: dict[str, Any], theirs: dict[str, Any]) -> None:
@@ -84,7 +74,11 @@ def check_resumable(
         for name, value in record["settings"].items():
             if value != getattr(settings, name):
                 raise ValueError(f"{path} is from a run with another {name}; move it away.")
-    settings.check_same(record["settings"], settings.for_resuming())
+    theirs = dict(record["settings"])
+    # A run's `config.yaml` spells out the crop that its data decided.
+    if theirs.get("crop", 0) is None and getattr(settings, "crop", None) is not None:
+        theirs["crop"] = record["fit"]["crop"]
+    settings.check_same(theirs, settings.for_resuming())
 
 
 def _wanted_arguments(kind: type) -> set[str]:
@@ -103,7 +97,7 @@ def open_as(
     given: dict[str, Any],
     **options: Any,
 ) -> Any:
-    """Hand Lightning's `load` a checked and upgraded copy, and the arguments that it cannot hold."""
+    """Hand Lightning's `load` a checked and upgraded copy, and the arguments that no file holds."""
     if isinstance(source, str) and "://" in source:
         with get_filesystem(source).open(source, "rb") as stream:
             source = io.BytesIO(stream.read())
@@ -122,6 +116,9 @@ def open_as(
         stored = contents.get(key, arguments)
         # Names that start with an underscore would have Lightning import what the file says.
         contents[key] = {name: x for name, x in stored.items() if not name.startswith("_")}
+        # The logged crop is the one that the data decided, and other data has to decide anew.
+        if "crop" in stored and record["settings"].get("crop", 0) is None:
+            contents[key]["crop"] = None
         contents.setdefault("pytorch-lightning_version", lightning_version)
         copy = io.BytesIO()
         torch.save(contents, copy)

@@ -16,15 +16,16 @@ from torchbridge import _checks
 from torchbridge._autocast import without_autocast
 from torchbridge._files import PathLike
 from torchbridge._undo import Memento, undone_on_failure
-from torchbridge.engine import checkpoints, optimiser, quiet_fit
+from torchbridge.engine import checkpoint_files, checkpoints, logged, optimiser, quiet_fit
 from torchbridge.engine import trainer as trainers
 from torchbridge.engine.draws import Draws
 from torchbridge.engine.objective import BatchIndex, Objective
 from torchbridge.engine.placement import Placed, first_weight, fork_device_rng
+from torchbridge.engine.rewind import Rewind
 from torchbridge.engine.run import Run, TrainingState
 from torchbridge.engine.seeds import Seeds
 from torchbridge.engine.settings import TrainingSettings
-from torchbridge.engine.signals import Requeue
+from torchbridge.engine.signals import HeldSignals
 from torchbridge.networks.ema import WithEMA
 from torchbridge.storage import archive, descriptions
 from torchbridge.storage.classes import describe_system
@@ -60,8 +61,11 @@ class Engine(Stored, Placed):
     def _change(self, **settings: Any) -> None:
         self.settings = replace(self.settings, **settings)
         self.hparams.update(settings)
-        # This is what loggers are given.
-        self._hparams_initial = self.hparams_initial | settings  # type: ignore[assignment]
+
+    def _publish_settings(self) -> None:
+        """Loggers are given `hparams_initial`, just after `on_fit_start`."""
+        present = {**self.hparams, **self._running().of_loader}
+        self._hparams_initial = logged.hyperparameters(present, self.trainer)
 
     @property
     def lr(self) -> float:
@@ -105,9 +109,11 @@ class Engine(Stored, Placed):
         trainer = self.trainer
         trainers.check_options(trainer)
         super().setup(stage)
+        checkpoint_files.write_atomically(trainer)
         options = quiet_fit.options_of(trainer)
         if stage != "fit":
             self.run = Run(self._objective(False), Seeds(0))
+            self._publish_settings()
             return
         # The Trainer moves the model only after this, and what is prepared has to be beside it.
         self.to(trainer.strategy.root_device)
@@ -117,8 +123,10 @@ class Engine(Stored, Placed):
             seed = int(torch.randint(2**62, (), generator=options.generator))
         seeds = Seeds(trainer.strategy.broadcast(seed))
         self.run = Run(self._objective(options.progress), seeds, Memento(self))
-        callbacks = trainers.callbacks_of(trainer)
-        callbacks[:] = [*(other for other in callbacks if not isinstance(other, Run)), self.run]
+        if not isinstance(loader, Draws):
+            self.run.of_loader = logged.loader_settings(loader)
+        signals = trainers.find(trainer, HeldSignals) or HeldSignals()
+        trainers.attach(trainer, self.run, Rewind(), signals)
         if trainer.precision == "64-true":
             # The Trainer's own cast would come after a checkpoint had been rounded on its way in.
             self.double()
@@ -134,6 +142,7 @@ class Engine(Stored, Placed):
             digest = run.objective.read(data, self.trainer.strategy.broadcast)
         run.goes_on = self._goes_on(run.objective, digest)
         self._change(**run.objective.build(run.seeds, run.goes_on))
+        self.hparams.update(run.objective.decided())
         steps = self.training_state.steps if run.goes_on else 0
         self.training_state = TrainingState(steps, run.seeds.seed, digest)
         self.report["steps"] = steps
@@ -162,10 +171,13 @@ class Engine(Stored, Placed):
         assert self.run is not None
         return self.run
 
+    def on_fit_start(self) -> None:
+        self._publish_settings()
+
     def on_train_start(self) -> None:
         run = self._running()
         run.before = None
-        run.requeue = Requeue(self.trainer)
+        trainers.stop_at(self.trainer, self.global_step, self.total_steps())
         run.averaged = [module for module in self.modules() if isinstance(module, WithEMA)]
 
     def on_train_epoch_end(self) -> None:
@@ -240,13 +252,9 @@ class Engine(Stored, Placed):
         self.report["steps"] = steps
         for network in self._running().averaged:
             network.update_average(self.settings.ema_decay, steps)
-        if self.trainer.max_steps < 0 and self.global_step + 1 >= self.total_steps():
-            self.trainer.should_stop = True
-
-    def on_train_batch_end(self, *_: object) -> None:
-        requeue = self._running().requeue
-        if requeue is not None:
-            requeue.deliver()
+        if self.trainer.world_size > 1:
+            self._running().objective.share(trainers.gather)
+        trainers.stop_at(self.trainer, self.global_step + 1, self.total_steps())
 
     def _score(self, stage: str, batch: Any, index: int) -> Tensor | float:
         feed = None if self.trainer.sanity_checking else getattr(self.trainer, "datamodule", None)
@@ -280,13 +288,15 @@ class Engine(Stored, Placed):
         super()._restore(description, state)
         self.training_state = TrainingState.from_record(description.get("fit", {}))
 
+    def _checkpoint_record(self) -> Record:
+        run = (self._trainer and trainers.find(self.trainer, Run)) or self.run
+        return archive.versioned(self._record()) | ({} if run is None else run.record())
+
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        callbacks = trainers.callbacks_of(self.trainer) if self._trainer else []
-        run = next((run for run in callbacks if isinstance(run, Run)), self.run)
-        of_run = {} if run is None else run.record()
-        checkpoint["torchbridge"] = archive.versioned(self._record()) | of_run
-        key = self.CHECKPOINT_HYPER_PARAMS_KEY
-        checkpoint[key] = checkpoints.plain_hyperparameters(checkpoint.get(key, {}))
+        checkpoint["torchbridge"] = self._checkpoint_record()
+        if self._trainer and (rewind := trainers.find(self.trainer, Rewind)):
+            rewind.apply(self.trainer, checkpoint)
+        checkpoint_files.make_plain(checkpoint)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         archive.make_current(checkpoint, "The checkpoint")
@@ -296,6 +306,7 @@ class Engine(Stored, Placed):
         settings.check_same(record["settings"], settings.structural())
         if self._trainer is None:
             return
+        checkpoint_files.unpack(checkpoint)
         checkpoints.check_same_system(describe_system(self.system), record["system"])
         checkpoints.check_tensors(self.state_dict(), checkpoint["state_dict"], "system.", True)
         if self.run is not None and self.trainer.state.fn == "fit":

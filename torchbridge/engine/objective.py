@@ -11,6 +11,8 @@ from torchbridge.storage.descriptions import Record
 
 # Gives every rank the value that the first one has.
 Broadcast = Callable[[Any], Any]
+# Gives the first rank the values of all the others, in order, and gives those an empty list.
+Gather = Callable[[Any], list[Any]]
 
 
 class BatchIndex(NamedTuple):
@@ -82,6 +84,17 @@ class Objective(ABC):
 
     def finish(self, seeds: Seeds, aloud: bool) -> None:
         """Check the trained model. Only the rank that is `aloud` may warn."""
+        return
+
+    def decided(self) -> dict[str, Any]:
+        """Return, for the logs, what the data made of settings that stay open after `build`."""
+        return {}
+
+    def share(self, gather: Gather) -> None:
+        """Send the first rank, which writes checkpoints, what only this one has.
+
+        With several ranks, each calls it after every step.
+        """
         return
 
     def record(self) -> Record:

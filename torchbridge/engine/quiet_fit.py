@@ -13,12 +13,11 @@ import torch
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import TQDMProgressBar
 from lightning.pytorch.plugins.environments import LightningEnvironment
-from lightning.pytorch.utilities.exceptions import SIGTERMException
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 from torch import Generator
 
+from torchbridge import _signals
 from torchbridge._files import PathLike
-from torchbridge.engine.signals import TERMINATED
 
 
 class FitOptions(NamedTuple):
@@ -38,14 +37,12 @@ def options_of(trainer: Trainer) -> FitOptions:
     return trainer.options if isinstance(trainer, QuietTrainer) else FitOptions()
 
 
-def plain_settings(
-    device: torch.device, folder: PathLike, steps: int, *plugins: object
-) -> dict[str, Any]:
+def plain_settings(device: torch.device, folder: PathLike, steps: int) -> dict[str, Any]:
     """Return a Trainer's arguments for one device, with no validation, logger or checkpoints."""
     return {
         "accelerator": device.type,
         "devices": 1 if device.type == "cpu" else [device.index or 0],
-        "plugins": [LightningEnvironment(), *plugins],
+        "plugins": [LightningEnvironment()],
         "default_root_dir": folder,
         "max_steps": steps,
         "limit_val_batches": 0,
@@ -60,7 +57,7 @@ def run(
 ) -> None:
     """`data` is a data module or a loader.
 
-    The plain environment and the empty folder keep a cluster's settings and checkpoints out of the run.
+    The plain environment and the empty folder keep out a cluster's settings and checkpoints.
     """
     with (
         quiet_lightning(),
@@ -100,7 +97,7 @@ class _Progress(TQDMProgressBar):
 
 @contextmanager
 def quiet_lightning() -> Iterator[None]:
-    """Hold back Lightning's banners, and let neither Ctrl-C nor SIGTERM pass for a finished run."""
+    """Hold back Lightning's banners, and let Ctrl-C stay a `KeyboardInterrupt`."""
     loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
     levels = [logger.level for logger in loggers]
     handler = signal.getsignal(signal.SIGINT)
@@ -111,10 +108,8 @@ def quiet_lightning() -> Iterator[None]:
             warnings.simplefilter("ignore", PossibleUserWarning)
             warnings.filterwarnings("ignore", ".*LeafSpec.*")
             yield
-    except SIGTERMException:
-        raise SystemExit(TERMINATED) from None
     except SystemExit as stop:
-        if isinstance(stop.__context__, KeyboardInterrupt):
+        if _signals.number_of(stop) == signal.SIGINT:
             raise KeyboardInterrupt from None
         raise
     finally:

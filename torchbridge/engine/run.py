@@ -7,7 +7,6 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from torchbridge._undo import Memento
 from torchbridge.engine.objective import Objective
 from torchbridge.engine.seeds import Seeds
-from torchbridge.engine.signals import Requeue
 from torchbridge.networks.ema import WithEMA
 from torchbridge.storage.descriptions import Record
 
@@ -33,7 +32,7 @@ class Run(Callback):
         before: The model as the run found it, until training starts.
         goes_on: Whether the run started from the weights that the model had.
         averaged: The networks that keep a moving average.
-        requeue: Holds a cluster's signal back until a step is over.
+        of_loader: The settings that a user's own loader has taken over, for the logs.
     """
 
     def __init__(self, objective: Objective, seeds: Seeds, before: Memento | None = None) -> None:
@@ -42,7 +41,7 @@ class Run(Callback):
         self.before = before
         self.goes_on = False
         self.averaged: list[WithEMA] = []
-        self.requeue: Requeue | None = None
+        self.of_loader: dict[str, int | None] = {}
         self._final_record: Record | None = None
 
     def record(self) -> Record:
@@ -54,7 +53,7 @@ class Run(Callback):
         if self._final_record is None:
             self._final_record = self.objective.record()
             del self.objective
-        self.before = self.requeue = None
+        self.before = None
         self.averaged = []
         if model.run is self:
             model.run = None  # type: ignore[assignment]

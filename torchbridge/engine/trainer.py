@@ -1,13 +1,42 @@
 """What the engine reads from a Lightning `Trainer`, and what it refuses there."""
 
 from collections.abc import Iterable
+from typing import Any, TypeVar
 
+import torch.distributed
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import StochasticWeightAveraging, WeightAveraging
+
+C = TypeVar("C", bound=Callback)
 
 
 def callbacks_of(trainer: Trainer) -> list[Callback]:
     return trainer.callbacks  # type: ignore[attr-defined]
+
+
+def find(trainer: Trainer, kind: type[C]) -> C | None:
+    return next((other for other in callbacks_of(trainer) if isinstance(other, kind)), None)
+
+
+def attach(trainer: Trainer, *ours: Callback) -> None:
+    """Put these after all other callbacks, in place of those of an earlier run."""
+    kinds = tuple(map(type, ours))
+    callbacks = callbacks_of(trainer)
+    callbacks[:] = [*(other for other in callbacks if not isinstance(other, kinds)), *ours]
+
+
+def gather(value: Any) -> list[Any]:
+    """Give the first rank the values of all the others."""
+    is_first = torch.distributed.get_rank() == 0
+    values = [None] * torch.distributed.get_world_size() if is_first else None
+    torch.distributed.gather_object(value, values)
+    return (values or [])[1:]
+
+
+def stop_at(trainer: Trainer, steps: int, last: int) -> None:
+    """End a run that has no `max_steps` once it has had the model's `last` step."""
+    if trainer.max_steps < 0 and steps >= last:
+        trainer.should_stop = True
 
 
 def training_loader(trainer: Trainer) -> Iterable[object]:

@@ -10,14 +10,16 @@ from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.accelerators import MPSAccelerator
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
-from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.plugins.environments import SLURMEnvironment
-from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
+from torchbridge import _signals
+from torchbridge.engine import trainer as trainers
 from torchbridge.engine.module import Engine
-from torchbridge.engine.signals import TERMINATED
+from torchbridge.engine.signals import HeldSignals
 from torchbridge.storage import archive
 from torchbridge.training.config_data import data_module
+from torchbridge.training.run_files import ResolvedConfig, WholeLogs
 
 
 class _Parser(LightningArgumentParser):
@@ -25,24 +27,8 @@ class _Parser(LightningArgumentParser):
         raise ValueError(message)
 
 
-class _SaveOnTerminate(Callback):
-    """Lightning raises for SIGTERM between two steps, so the checkpoint resumes exactly."""
-
-    def __init__(self, path: Path) -> None:
-        self.path = path
-
-    def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:
-        if isinstance(exception, SIGTERMException):
-            trainer.save_checkpoint(self.path, weights_only=False)
-            print(
-                f"torchbridge: terminated at step {trainer.global_step}; resume from {self.path}",
-                file=sys.stderr,
-            )
-            exception.code = TERMINATED
-
-
 class _ToTheModelsEnd(Callback):
-    """A model's default number of steps is settled only by the data, or by the checkpoint that it resumes."""
+    """Sets `max_steps` late, since the data or a checkpoint may settle the model's `steps`."""
 
     def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
         if not trainer.fast_dev_run:  # type: ignore[attr-defined]
@@ -79,7 +65,7 @@ class _CLI(LightningCLI):
     def instantiate_trainer(self, **kwargs: Any) -> Any:
         settings = self.config_init["trainer"]
         if settings["logger"] in (None, True):
-            kwargs["logger"] = CSVLogger(settings["default_root_dir"] or "runs", name=None)
+            kwargs["logger"] = WholeLogs(settings["default_root_dir"] or "runs", name=None)
         if settings["accelerator"] == "auto" and MPSAccelerator.is_available():
             # It has no float64, and no real one has been tested.
             kwargs["accelerator"] = "cpu"
@@ -91,9 +77,10 @@ class _CLI(LightningCLI):
 
 
 def train(arguments: Sequence[str]) -> None:
-    """Fit, then write `model.pt` beside the resolved `config.yaml`, the metrics and the checkpoints."""
+    """Fit, then write `model.pt` beside `config.yaml`, the metrics and the checkpoints."""
     try:
-        _train(arguments)
+        with _signals.unwinding_on_sigterm():
+            _train(arguments)
     except MisconfigurationException as error:
         raise ValueError(f"The trainer's settings do not work here: {error}") from None
 
@@ -103,12 +90,27 @@ def _check_paths(folder: Path, checkpoint: str | None, requeued: bool) -> None:
         checkpoint is None and not requeued and any(folder.glob("checkpoints/*"))
     ):
         raise ValueError(
-            f"{folder} holds the results of an earlier run; choose another --trainer.default_root_dir."
+            f"{folder} holds the results of an earlier run; choose another"
+            " --trainer.default_root_dir."
         )
     if checkpoint is not None and "optimizer_states" not in archive.read(checkpoint):
         raise ValueError(
             f"{checkpoint} is a finished model with no training state; resume from a .ckpt file."
         )
+
+
+def _exit_if_stopped(stop: BaseException, signals: HeldSignals, trainer: Trainer) -> None:
+    """Say how to go on after a signal, and exit with its status."""
+    number = _signals.number_of(stop)
+    if number is None:
+        return
+    stopped = _signals.Stopped(number)
+    if signals.saved:
+        outcome = f" at step {trainer.global_step}; resume from {signals.checkpoint}"
+        stopped = _signals.Stopped(number, outcome)
+    if trainer.is_global_zero:
+        print(f"torchbridge: {stopped}", file=sys.stderr)
+    raise SystemExit(stopped.status) from None
 
 
 def _train(arguments: Sequence[str]) -> None:
@@ -118,7 +120,7 @@ def _train(arguments: Sequence[str]) -> None:
             Engine,
             data_module,
             subclass_mode_model=True,
-            save_config_kwargs={"overwrite": True},
+            save_config_callback=ResolvedConfig,
             seed_everything_default=0,
             auto_configure_optimizers=False,
             trainer_defaults={
@@ -135,7 +137,8 @@ def _train(arguments: Sequence[str]) -> None:
                 Path(trainer.default_root_dir).glob("hpc_ckpt_*")
             )
             _check_paths(folder, cli.config["ckpt_path"], requeued)
-        trainer.callbacks.append(_SaveOnTerminate(folder / "checkpoints" / "terminated.ckpt"))  # type: ignore[attr-defined]
+        signals = HeldSignals(folder / "checkpoints" / "terminated.ckpt")
+        trainers.attach(trainer, signals)
         try:
             trainer.fit(
                 cli.model,
@@ -146,22 +149,23 @@ def _train(arguments: Sequence[str]) -> None:
         except Exception:
             # The last measurement or picture can fail when all the training is done.
             done = trainer.should_stop or trainer.global_step == trainer.max_steps
-            if (
-                trainer.is_global_zero
-                and trainer.global_step
-                and (done or trainer.current_epoch == trainer.max_epochs)
-            ):
+            done = done or trainer.current_epoch == trainer.max_epochs
+            if trainer.is_global_zero and trainer.global_step and done:
                 cli.model.save(folder / "model.pt")
                 print(
                     f"torchbridge: training had finished, and model.pt is kept in {folder}",
                     file=sys.stderr,
                 )
             raise
-    try:
-        trainer.save_checkpoint(folder / "checkpoints" / "final.ckpt", weights_only=False)
-    finally:
-        if trainer.is_global_zero:
-            cli.model.save(folder / "model.pt")
+        except BaseException as stop:
+            _exit_if_stopped(stop, signals, trainer)
+            raise
+    with _signals.deferred():
+        try:
+            trainer.save_checkpoint(folder / "checkpoints" / "final.ckpt", weights_only=False)
+        finally:
+            if trainer.is_global_zero:
+                cli.model.save(folder / "model.pt")
     if trainer.is_global_zero:
         print(
             *(f"{name}: {float(value):.4g}" for name, value in trainer.callback_metrics.items()),
