@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchbridge import _checks, _devices
+from torchbridge.data.loaders import left_as_found
 
 ONE_SHAPE = "Crop, pad or resize them to one shape in the dataset."
 RAGGED = (
@@ -160,7 +161,12 @@ def read(batch: object, lone: str = "target") -> Batch:
 
 
 def from_loader(loader: Iterable[object]) -> Iterator[Batch]:
-    """Read a user's loader, which training will then read again from its beginning."""
+    """Read a user's loader, which training will then read again as if for the first time."""
+    with left_as_found(loader):
+        yield from _read_all(loader)
+
+
+def _read_all(loader: Iterable[object]) -> Iterator[Batch]:
     items = iter(loader)
     if items is loader:
         raise ValueError(
