@@ -5,10 +5,12 @@ and a resumed run repeats the unbroken one bit for bit.
 """
 
 import hashlib
+import random
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Generator
 
@@ -34,3 +36,18 @@ class Seeds(NamedTuple):
             yield
         finally:
             torch.default_generator.set_state(state)
+
+    @contextmanager
+    def fork_all_rngs(self, *context: object) -> Iterator[None]:
+        """Seed Python's and NumPy's global generators too, which a Dataset may augment with."""
+        of_python = random.getstate()
+        of_numpy = np.random.get_state(legacy=False)
+        # All three are Mersenne twisters, so one seed would give them related streams.
+        random.seed(self.of("python", *context))
+        np.random.seed(self.of("numpy", *context) % 2**32)
+        try:
+            with self.fork_rng(*context):
+                yield
+        finally:
+            random.setstate(of_python)
+            np.random.set_state(of_numpy)
