@@ -8,10 +8,10 @@ from torch import Generator, Tensor, nn
 from torch.utils.data import DataLoader, IterableDataset
 
 from torchbridge import _checks, _devices
-from torchbridge.data import batches, tags
+from torchbridge.data import tags
 from torchbridge.denoising.distilled import warn_of_unused_dials
 from torchbridge.denoising.sde import CarryingSDE
-from torchbridge.diffusion import defaults, saving
+from torchbridge.diffusion import defaults, prediction, saving
 from torchbridge.diffusion.defaults import Decided, DiffusionSettings
 from torchbridge.diffusion.distilling import Distilling, student_of
 from torchbridge.diffusion.feed import NO_DATA, PairsDataModule, statistics_of
@@ -243,10 +243,7 @@ class DiffusionBridge(Engine):
 
     def predict_step(self, batch: object, index: int = 0, dataloader_idx: int = 0) -> Tensor:
         """Draw a target for each example, with the defaults of `generate`."""
-        lone = "condition" if self.task.conditional else "target"
-        if self.task.source is not None:
-            lone = "source"
-        examples = batches.read(batch, lone)
+        examples = prediction.read_for(self.task, batch)
         condition: Condition = examples.condition
         if examples is batch and examples.labels is not None and self.task.groups:
             # The library's own batches hold the groups' places, and not their names.
@@ -315,7 +312,7 @@ class DiffusionBridge(Engine):
         """Return what `total_steps` will be in a run on this data."""
         settings = self._present_settings()
         assert isinstance(settings, DiffusionSettings)
-        with Seeds(0).fork_rng("survey"):
+        with Seeds(0).fork_all_rngs("survey"):
             found = statistics_of(self.system, data, settings.classes or 0)
         return defaults.sizes(settings, self.left_open, found).get("steps", settings.steps)
 
