@@ -13,6 +13,7 @@ Format 4 keeps under `fit` the steps that the weights have had, and in a checkpo
 `seen`, and its digest a finer hash; older files go without.
 A student's checkpoint may have the buffers of the other ranks;
 without them, each takes the first rank's.
+`fit` also has a `sketch` of a Dataset's first examples, which is None if the file has none.
 """
 
 import re

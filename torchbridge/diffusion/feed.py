@@ -1,12 +1,14 @@
 """Examples that a model draws its own batches from, so that a run repeats and resumes exactly."""
 
+import itertools
 from collections.abc import Iterable, Iterator, Mapping, Sized
+from functools import partial
 from typing import Any, cast
 
 import torch
 from lightning.pytorch import LightningDataModule
 from torch import Generator, Tensor
-from torch.utils.data import Dataset, IterableDataset, default_collate
+from torch.utils.data import DataLoader, Dataset, IterableDataset, default_collate
 
 from torchbridge import _random
 from torchbridge.data import batches, crops
@@ -16,12 +18,15 @@ from torchbridge.data.snapshots import Snapshots
 from torchbridge.diffusion.snapshot_pairs import as_pairs
 from torchbridge.diffusion.statistics import DataStatistics, measure
 from torchbridge.engine.draws import Draws
+from torchbridge.engine.identity import SKETCHED, Rereadable, summary
 from torchbridge.engine.placement import moved_batch
+from torchbridge.engine.seeds import Seeds
 from torchbridge.systems.linear import LinearSystem
 
 # Reading a large image costs more than training on a crop of it, so it gives a crop for each this
 # many that it holds.
 _CROPS_HELD = 32
+_ROWS = 256
 NO_DATA = "Give the Trainer the data: a DataLoader, or datamodule=tb.PairsDataModule(data)."
 
 
@@ -51,7 +56,8 @@ class Examples:
             unknown = [name for name in data if name not in Batch._fields]
             if unknown:
                 raise ValueError(
-                    f'The data has {unknown[0]!r}; its parts are "target", "source" and "condition".'
+                    f'The data has {unknown[0]!r}; its parts are "target", "source" and'
+                    ' "condition".'
                 )
         batch = batches.read(data)
         return cls(batch, torch.arange(batch.rows))
@@ -68,16 +74,28 @@ class Examples:
         except RuntimeError:
             raise ValueError(batches.RAGGED) from None
 
-    def in_turn(self) -> Iterator[Batch]:
-        """Yield them all, in an order in which any first few are typical.
+    def in_turn(self, most: int | None = None) -> Iterator[Batch]:
+        """Yield them all, or the `most` first, in an order in which any first few are typical.
 
         Images come one by one, as their sizes may differ.
         """
-        order = _fixed_order(len(self))
+        order = _fixed_order(len(self))[:most]
         first = self.take(order[:1])
         yield first
-        if len(self) > 1:
-            yield from map(self.take, order[1:].split(1 if crops.is_image(first.target) else 256))
+        if len(order) > 1:
+            yield from map(self.take, order[1:].split(1 if crops.is_image(first.target) else _ROWS))
+
+    def in_order(self) -> DataLoader:
+        """Return a loader of them all, uncropped. A Dataset's images come one by one."""
+        places: Any = range(len(self))
+        size = _ROWS
+        if not isinstance(self.data, Batch):
+            with Seeds(0).fork_all_rngs("survey"):
+                size = 1 if crops.is_image(self._collated([0]).target) else _ROWS
+        return DataLoader(places, batch_size=size, collate_fn=self._collated)
+
+    def _collated(self, places: list[int]) -> Batch:
+        return self.take(torch.tensor(places))
 
     def labels(self) -> Tensor | None:
         """Return every example's class, if that can be had without reading them."""
@@ -137,6 +155,14 @@ class PairsDataModule(LightningDataModule):
             return moved_batch(batch, device)
         return self.trainer.lightning_module.transfer_batch_to_device(batch, device, dataloader_idx)
 
+    def predict_dataloader(self) -> DataLoader:
+        """Return every example in order, with those that are held back."""
+        return Examples.of(self.examples.data).in_order()
+
+    def __str__(self) -> str:
+        held = 0 if self.held is self.examples else len(self.held)
+        return f"{type(self).__name__}({len(self.examples)} examples train, {held} are held back)"
+
 
 def examples_of(feed: object, held: bool) -> Examples | None:
     """Return those that a data module of ours trains on or holds back, or None for a loader."""
@@ -161,9 +187,45 @@ def statistics_of(system: LinearSystem, data: object, classes: int) -> DataStati
     if labels is not None:
         trained = labels[examples.rows]
         classes = max(classes, int(labels.max()) + 1)
-    found = measure(system, examples.in_turn(), classes, examples.schema, trained)
+    summaries: list[Tensor] = []
+    found = measure(
+        system, _summarised(examples.in_turn(), summaries), classes, examples.schema, trained
+    )
+    found = found._replace(first=torch.cat(summaries)[:SKETCHED])
     held = examples_of(data, held=True)
     if found.task.classes and labels is None and held is not None and held is not examples:
         most = measure(system, held.in_turn(), found.task.classes).task.classes
         found = found._replace(task=found.task._replace(classes=most))
     return found._replace(digest=f"{found.digest}-{len(examples)}", examples=len(examples))
+
+
+def _summarised(examples: Iterable[Batch], summaries: list[Tensor]) -> Iterator[Batch]:
+    """Pass the batches on, and add the summaries of the first few to the list."""
+    for batch in examples:
+        if len(summaries) < SKETCHED:
+            summaries.append(summary(batch))
+        yield batch
+
+
+def rereadable_of(
+    system: LinearSystem, data: object, classes: int, found: DataStatistics
+) -> Rereadable | None:
+    """Say how to read again what was `found`, if it came from a Dataset."""
+    examples = examples_of(data, held=False)
+    if examples is None or isinstance(examples.data, Batch):
+        return getattr(data, "_rereadable", None)
+    first = found.first
+    assert first is not None
+    readings = itertools.count()
+
+    def read() -> Tensor:
+        with Seeds(0).fork_all_rngs("again", next(readings)):
+            return torch.cat([summary(batch) for batch in examples.in_turn(len(first))])
+
+    def repeats(others: str) -> bool:
+        """torch's generator is seeded as it was, and the `others` by this name."""
+        with Seeds(0).fork_all_rngs(others), Seeds(0).fork_rng("survey"):
+            return statistics_of(system, data, classes).digest == found.digest
+
+    form = str(len(examples))
+    return Rereadable(form, first, read, partial(repeats, "survey"), partial(repeats, "again"))

@@ -1,5 +1,6 @@
 """What `DiffusionBridge` learns: to denoise the ends of its examples."""
 
+import warnings
 from typing import Any
 
 import torch
@@ -13,11 +14,12 @@ from torchbridge.denoising.normaliser import Normaliser
 from torchbridge.denoising.schedule import loss_weight
 from torchbridge.diffusion import defaults
 from torchbridge.diffusion.defaults import Decided
-from torchbridge.diffusion.feed import NO_DATA, Examples, examples_of, statistics_of
+from torchbridge.diffusion.feed import NO_DATA, Examples, examples_of, rereadable_of, statistics_of
 from torchbridge.diffusion.learned import LearnedDenoiser
 from torchbridge.diffusion.request import Request
 from torchbridge.diffusion.statistics import DataStatistics
 from torchbridge.diffusion.task import Task
+from torchbridge.engine.identity import Match
 from torchbridge.engine.objective import BatchIndex, Broadcast, Objective, Scores
 from torchbridge.engine.seeds import Seeds
 from torchbridge.networks.perceptron import Perceptron
@@ -69,9 +71,26 @@ class Denoising(Objective):
 
     def read(self, data: object, broadcast: Broadcast) -> str:
         model = self.model
-        self.found = broadcast(statistics_of(model.system, data, model.settings.classes or 0))
+        if getattr(data, "hold_out", ()):
+            warnings.warn(
+                "The times in hold_out are kept from training, but DiffusionBridge learns only the"
+                " ends and logs no val_w1 for them. To score it, hold back pairs with validation=.",
+                stacklevel=2,
+            )
+        classes = model.settings.classes or 0
+        found = statistics_of(model.system, data, classes)
+        self.rereadable = rereadable_of(model.system, data, classes, found)
+        self.found = broadcast(found)
         self.examples = examples_of(data, held=False)
+        if self.examples is not None and not isinstance(self.examples.data, Batch):
+            self.dataset = self.examples.data
         return self.found.digest
+
+    def match(self, digest: str, sketch: Record | None) -> Match:
+        """A digest ends with the number of examples."""
+        if not digest.endswith(f"-{self.found.examples}"):
+            return Match.OTHER
+        return super().match(digest, sketch)
 
     def suits(self) -> bool:
         return self.learned.task.is_like(self.found.task)
@@ -100,14 +119,14 @@ class Denoising(Objective):
     def _draw(self, examples: Examples | None, size: int, seeds: Seeds, *context: object) -> Batch:
         if examples is None:
             raise ValueError(NO_DATA)
-        with seeds.fork_rng("dataset", *context):
-            return examples.draw(size, self.model.decided.crop, seeds.generator(*context))
+        return examples.draw(size, self.model.decided.crop, seeds.generator(*context))
 
     def draw(self, size: int, index: BatchIndex, seeds: Seeds) -> Batch:
         return self._draw(self.examples, size, seeds, index.step, index.part, index.rank)
 
     def validation_batch(self, feed: object, size: int, seeds: Seeds) -> Batch:
-        return self._draw(examples_of(feed, held=True), 4 * size, Seeds(0), "validation")
+        with Seeds(0).fork_all_rngs("dataset", "validation"):
+            return self._draw(examples_of(feed, held=True), 4 * size, Seeds(0), "validation")
 
     def checked(self, batch: object) -> Batch:
         return self.learned.task.check_whole(batches.read(batch))

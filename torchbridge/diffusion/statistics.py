@@ -34,6 +34,7 @@ class DataStatistics(NamedTuple):
         side: The largest side of the images seen.
         digest: Tells these examples from others.
         examples: The number of examples, or 0 for a stream.
+        first: The summary of the first examples, which knows them through augmentation.
     """
 
     task: Task
@@ -41,6 +42,7 @@ class DataStatistics(NamedTuple):
     side: int
     digest: str
     examples: int = 0
+    first: Tensor | None = None
 
 
 class _Sums:

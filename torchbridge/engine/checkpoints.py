@@ -4,6 +4,7 @@ import inspect
 import io
 import os
 import re
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from lightning.fabric.utilities.cloud_io import get_filesystem
 from lightning.pytorch import __version__ as lightning_version
 from torch import Tensor
 
+from torchbridge.engine.identity import Match
 from torchbridge.engine.settings import TrainingSettings
 from torchbridge.networks.ema import uncompiled
 from torchbridge.storage import archive, loading
@@ -58,16 +60,16 @@ def is_same_data(stored: str, digest: str) -> bool:
 
 
 def check_resumable(
-    checkpoint: dict[str, Any], path: object, settings: TrainingSettings, digest: str
+    checkpoint: dict[str, Any], path: object, settings: TrainingSettings, data: Match
 ) -> None:
-    """Refuse a checkpoint that is not from a run with these settings, on data with this digest."""
+    """Refuse a checkpoint that is not from a run with these settings, on the same `data`."""
     record = checkpoint["torchbridge"]
     if "optimizer_states" not in checkpoint:
         raise ValueError(
             "The checkpoint has weights alone. Open it with load_from_checkpoint, and fit that"
             " model."
         )
-    if not is_same_data(record["fit"]["digest"], digest):
+    if data is Match.OTHER:
         raise ValueError("The checkpoint was trained on other data; resume with the same data.")
     # Nobody asked for a cluster's checkpoint: Lightning takes whichever it finds in the folder.
     if Path(str(path)).name.startswith("hpc_ckpt_"):
@@ -79,6 +81,12 @@ def check_resumable(
     if theirs.get("crop", 0) is None and getattr(settings, "crop", None) is not None:
         theirs["crop"] = record["fit"]["crop"]
     settings.check_same(theirs, settings.for_resuming())
+    if data is Match.UNKNOWN:
+        warnings.warn(
+            "The checkpoint is from an earlier release, whose digest of this kind of data depends"
+            " on random numbers. Whether the data is the same cannot be checked.",
+            stacklevel=2,
+        )
 
 
 def _wanted_arguments(kind: type) -> set[str]:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from lightning.pytorch import LightningDataModule
+from lightning.pytorch import LightningDataModule, Trainer
 
 _EPOCH = 250
 
@@ -17,13 +17,17 @@ class Draws:
     def __init__(self, feed: LightningDataModule, training: bool) -> None:
         self.feed = feed
         self.training = training
+        # The feed has none if it is inside a user's data module, or only its loader was given.
+        self.trainer: Any = feed.trainer
 
     def __len__(self) -> int:
         return _EPOCH if self.training else 1
 
     def __iter__(self) -> Iterator[Any]:
-        trainer: Any = self.feed.trainer
-        if not self.training:
+        trainer = self.trainer
+        if trainer is None:
+            raise ValueError("A model draws this loader's batches, so only a Trainer can read it.")
+        if not self.training or not trainer.training:
             yield trainer.lightning_module.validation_batch(self.feed)
             return
         step = None
@@ -39,3 +43,41 @@ class Draws:
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         return
+
+
+def _loaders(trainer: Trainer) -> list[object]:
+    """Return those of the loop that is running."""
+    combined = trainer._active_loop._combined_loader  # type: ignore[union-attr]  # noqa: SLF001
+    return [] if combined is None else combined.flattened
+
+
+def attach(trainer: Trainer) -> None:
+    """Tell the running loop's loaders of ours which Trainer reads them."""
+    for loader in _loaders(trainer):
+        if isinstance(loader, Draws):
+            loader.trainer = trainer
+
+
+def scored_feed(trainer: Trainer, index: int) -> object:
+    """Return the data module behind the loader that is being scored."""
+    loader = _loaders(trainer)[index]
+    return loader.feed if isinstance(loader, Draws) else getattr(trainer, "datamodule", None)
+
+
+def training_feed(trainer: Trainer) -> Any:
+    """Return the data module of ours that trains, however it was given, or else the Trainer's."""
+    run = getattr(trainer.lightning_module, "run", None)
+    return getattr(run, "feed", None) or getattr(trainer, "datamodule", None)
+
+
+def predict_in_order(trainer: Trainer) -> None:
+    """Put the examples themselves in the place of a training loader of ours."""
+    source = trainer.predict_loop._data_source  # noqa: SLF001
+    loader = source.dataloader()
+    if isinstance(loader, Draws):
+        if not loader.training:
+            raise ValueError(
+                "The validation loader holds random draws. Give predict the data module, or a"
+                " DataLoader."
+            )
+        source.instance = loader.feed.predict_dataloader()

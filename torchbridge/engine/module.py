@@ -16,11 +16,13 @@ from torchbridge import _checks
 from torchbridge._autocast import without_autocast
 from torchbridge._files import PathLike
 from torchbridge._undo import Memento, undone_on_failure
-from torchbridge.engine import checkpoint_files, checkpoints, logged, optimiser, quiet_fit
+from torchbridge.engine import checkpoint_files, checkpoints, draws, logged, optimiser, quiet_fit
 from torchbridge.engine import trainer as trainers
 from torchbridge.engine.draws import Draws
+from torchbridge.engine.identity import Match
 from torchbridge.engine.objective import BatchIndex, Objective
 from torchbridge.engine.placement import Placed, first_weight, fork_device_rng
+from torchbridge.engine.prefetch import Order, Prefetcher
 from torchbridge.engine.rewind import Rewind
 from torchbridge.engine.run import Run, TrainingState
 from torchbridge.engine.seeds import Seeds
@@ -98,7 +100,7 @@ class Engine(Stored, Placed):
         """
         shared = {id(self.system): self.system, id(self._trainer): None, id(self.run): None}
         other = copy.deepcopy(model, shared)
-        other.training_state = self.training_state._replace(digest="")
+        other.training_state = self.training_state._replace(digest="", sketch=None)
         if steps is not None:
             other.training_state = TrainingState()
             other.report = {"steps": 0}
@@ -111,6 +113,9 @@ class Engine(Stored, Placed):
         super().setup(stage)
         checkpoint_files.write_atomically(trainer)
         options = quiet_fit.options_of(trainer)
+        if stage == "predict":
+            self._check_predicts()
+            draws.predict_in_order(trainer)
         if stage != "fit":
             self.run = Run(self._objective(False), Seeds(0))
             self._publish_settings()
@@ -131,21 +136,33 @@ class Engine(Stored, Placed):
             # The Trainer's own cast would come after a checkpoint had been rounded on its way in.
             self.double()
         trainers.lift_default_limit(trainer)
-        self._begin(self.run, loader.feed if isinstance(loader, Draws) else loader)
+        self.run.feed = loader.feed if isinstance(loader, Draws) else None
+        self._begin(self.run, self.run.feed or loader)
         if not self.training:
             self.train()
 
     @without_autocast()
     def _begin(self, run: Run, data: object) -> None:
         self.settings = self._present_settings()
-        with Seeds(0).fork_rng("survey"):
+        with Seeds(0).fork_all_rngs("survey"):
             digest = run.objective.read(data, self.trainer.strategy.broadcast)
         run.goes_on = self._goes_on(run.objective, digest)
         self._change(**run.objective.build(run.seeds, run.goes_on))
         self.hparams.update(run.objective.decided())
         steps = self.training_state.steps if run.goes_on else 0
-        self.training_state = TrainingState(steps, run.seeds.seed, digest)
+        rereadable = run.objective.rereadable
+        sketch = {} if rereadable is None else rereadable.sketch()
+        self.training_state = TrainingState(steps, run.seeds.seed, digest, sketch)
         self.report["steps"] = steps
+        if run.objective.dataset is not None:
+            run.prefetcher = Prefetcher(run.objective.draw, run.objective.dataset)
+            run.cleanup.callback(run.prefetcher.close)
+
+    def _match(self, objective: Objective, digest: str, earlier: TrainingState) -> Match:
+        """Say whether the data with this digest is that of an earlier run. All ranks agree."""
+        if checkpoints.is_same_data(earlier.digest, digest):
+            return Match.SAME
+        return self.trainer.strategy.broadcast(objective.match(earlier.digest, earlier.sketch))
 
     def _goes_on(self, objective: Objective, digest: str) -> bool:
         """Whether the present weights are the start of this run."""
@@ -153,8 +170,9 @@ class Engine(Stored, Placed):
             if not self.training_state.steps:
                 return False
             if isinstance(self.trainer, quiet_fit.QuietTrainer):
-                same = checkpoints.is_same_data(self.training_state.digest, digest)
-                return bool(digest) and same and objective.suits()
+                if not digest or not objective.suits():
+                    return False
+                return self._match(objective, digest, self.training_state) is Match.SAME
         if not objective.suits():
             raise ValueError(
                 f"{objective.mismatch}, so its weights cannot go on. Build a new model, or call"
@@ -176,9 +194,23 @@ class Engine(Stored, Placed):
 
     def on_train_start(self) -> None:
         run = self._running()
+        draws.attach(self.trainer)
+        if run.feed is None and self.global_rank:
+            # With one seed for the program, every rank's loader would augment alike.
+            context = ("loader", self.global_step, self.global_rank)
+            run.cleanup.enter_context(run.seeds.fork_all_rngs(*context))
         run.before = None
         trainers.stop_at(self.trainer, self.global_step, self.total_steps())
         run.averaged = [module for module in self.modules() if isinstance(module, WithEMA)]
+
+    def on_train_epoch_start(self) -> None:
+        draws.attach(self.trainer)
+
+    def on_validation_start(self) -> None:
+        draws.attach(self.trainer)
+
+    def on_test_start(self) -> None:
+        draws.attach(self.trainer)
 
     def on_train_epoch_end(self) -> None:
         trainers.check_epoch_had_batches(self.trainer)
@@ -206,7 +238,25 @@ class Engine(Stored, Placed):
         run = self._running()
         parts = self.trainer.accumulate_grad_batches
         index = BatchIndex(self.global_step, part, parts, self.global_rank)
-        return run.objective.draw(self._batch_size(), index, run.seeds)
+        order = Order(self._batch_size(), index, run.seeds)
+        return run.objective.draw(*order) if run.prefetcher is None else run.prefetcher.take(order)
+
+    @without_autocast()
+    def _read_ahead(self, run: Run, index: int) -> None:
+        """Begin to read the batch after this one, if it is what the Dataset is asked for next."""
+        trainer = self.trainer
+        parts = trainer.accumulate_grad_batches
+        step, part = divmod(self.global_step * parts + index % parts + 1, parts)
+        end = self.total_steps() if trainer.max_steps < 0 else trainer.max_steps
+        validates = trainer.enable_validation and not (index + 1) % (trainer.val_check_batch or 1)
+        if run.prefetcher is not None and step < end and not (trainer.is_last_batch or validates):
+            coming = BatchIndex(step, part, parts, self.global_rank)
+            run.prefetcher.start(Order(self._batch_size(), coming, run.seeds))
+
+    def on_after_backward(self) -> None:
+        """Callbacks may use the Dataset, so it has to be at rest before the step ends."""
+        if self.run is not None and self.run.prefetcher is not None:
+            self.run.prefetcher.finish()
 
     @without_autocast()
     def validation_batch(self, feed: Any) -> Any:
@@ -229,6 +279,8 @@ class Engine(Stored, Placed):
     def training_step(self, batch: Any, index: int) -> Tensor:
         """Logs `loss`."""
         run = self._running()
+        if run.prefetcher is not None:
+            self._read_ahead(run, index)
         part = index % self.trainer.accumulate_grad_batches
         context = (self.global_step, part, self.global_rank)
         with run.seeds.fork_rng(*context), fork_device_rng(self.device, run.seeds.of(*context)):
@@ -256,8 +308,8 @@ class Engine(Stored, Placed):
             self._running().objective.share(trainers.gather)
         trainers.stop_at(self.trainer, self.global_step + 1, self.total_steps())
 
-    def _score(self, stage: str, batch: Any, index: int) -> Tensor | float:
-        feed = None if self.trainer.sanity_checking else getattr(self.trainer, "datamodule", None)
+    def _score(self, stage: str, batch: Any, index: int, loader: int) -> Tensor | float:
+        feed = None if self.trainer.sanity_checking else draws.scored_feed(self.trainer, loader)
         with (
             torch.inference_mode(False),
             torch.no_grad(),
@@ -271,11 +323,23 @@ class Engine(Stored, Placed):
 
     def validation_step(self, batch: Any, index: int, dataloader_idx: int = 0) -> Any:
         """Logs `val_loss`, of the weights that sample, and the objective's other scores."""
-        return self._score("val", batch, index)
+        return self._score("val", batch, index, dataloader_idx)
 
     def test_step(self, batch: Any, index: int, dataloader_idx: int = 0) -> Any:
         """Logs the same scores as `test_loss` and so on."""
-        return self._score("test", batch, index)
+        return self._score("test", batch, index, dataloader_idx)
+
+    def _check_predicts(self) -> None:
+        kind = type(self)
+        if kind.predict_step is Engine.predict_step and kind.forward is Placed.forward:
+            raise ValueError(
+                f"{kind.__name__} has no prediction for a batch. Use model.sample(times) for new"
+                " paths, or model.push(x, times) to carry given points."
+            )
+
+    def predict_step(self, *args: Any, **kwargs: Any) -> Any:
+        """Call a subclass's `forward`. Without one, `Trainer.predict` is refused."""
+        return super().predict_step(*args, **kwargs)
 
     # Saving and checkpoints.
 
@@ -310,9 +374,9 @@ class Engine(Stored, Placed):
         checkpoints.check_same_system(describe_system(self.system), record["system"])
         checkpoints.check_tensors(self.state_dict(), checkpoint["state_dict"], "system.", True)
         if self.run is not None and self.trainer.state.fn == "fit":
-            checkpoints.check_resumable(
-                checkpoint, self.trainer.ckpt_path, settings, self.training_state.digest
-            )
+            earlier = TrainingState.from_record(record["fit"])
+            match = self._match(self.run.objective, self.training_state.digest, earlier)
+            checkpoints.check_resumable(checkpoint, self.trainer.ckpt_path, settings, match)
             self._resume(self.run, record)
 
     @without_autocast()

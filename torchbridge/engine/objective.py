@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from torchbridge.engine.identity import Match, Rereadable
 from torchbridge.engine.seeds import Seeds
 from torchbridge.storage.descriptions import Record
 
@@ -40,10 +41,14 @@ class Objective(ABC):
     Attributes:
         mismatch: What to say if trained weights cannot go on with the data.
         pretrained: Whether the weights are the start of every run, even the first.
+        dataset: The user's Dataset, if `draw` reads one. The engine seeds it, and reads ahead.
+        rereadable: How to look at the data again, if it came from a Dataset.
     """
 
     mismatch = "This model was trained on data of another form"
     pretrained = False
+    dataset: object = None
+    rereadable: Rereadable | None = None
 
     @abstractmethod
     def read(self, data: object, broadcast: Broadcast) -> str:
@@ -51,6 +56,12 @@ class Objective(ABC):
 
         Return a digest that tells this data from other data, or "" if nothing can.
         """
+
+    def match(self, digest: str, sketch: Record | None) -> Match:
+        """Say whether the data that was read is that of a run with another digest."""
+        if self.rereadable is None or not digest:
+            return Match.OTHER
+        return self.rereadable.match(sketch)
 
     def suits(self) -> bool:
         """Whether the model's trained weights mean the same for the data that was read."""

@@ -11,6 +11,7 @@ from torchbridge import _checks, _files, _random, metrics
 from torchbridge._autocast import without_autocast
 from torchbridge.diffusion.diffusion_bridge import DiffusionBridge
 from torchbridge.diffusion.feed import PairsDataModule
+from torchbridge.engine.draws import training_feed
 from torchbridge.solvers.gaussian import GaussianBridge
 from torchbridge.solvers.model import Model
 from torchbridge.solvers.trainable.feed import Feed
@@ -73,7 +74,7 @@ class DistanceCallback(_Periodic):
         self._exact: Model | None = None
 
     def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
-        feed = getattr(trainer, "datamodule", None)
+        feed = training_feed(trainer)
         if not isinstance(pl_module, Model):
             raise ValueError(
                 "DistanceCallback measures models of snapshots; for a DiffusionBridge, monitor"
@@ -128,7 +129,7 @@ class DistanceCallback(_Periodic):
 
     def _run(self, trainer: Trainer, model: Any) -> None:
         """Every rank measures the same, so that none waits for another."""
-        generator, self._found, feed = _random.seeded(0), {}, getattr(trainer, "datamodule", None)
+        generator, self._found, feed = _random.seeded(0), {}, training_feed(trainer)
         if self._exact is None and self.baseline is not None:
             self._exact = GaussianBridge(model.system).fit(feed.snapshots)  # type: ignore[union-attr]
         if self._exact is not None:
@@ -168,7 +169,7 @@ class PictureCallback(_Periodic):
         self._folder = Path(trainer.log_dir or trainer.default_root_dir) / "pictures"
 
     def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
-        ours = isinstance(getattr(trainer, "datamodule", None), Feed | PairsDataModule)
+        ours = isinstance(training_feed(trainer), Feed | PairsDataModule)
         if isinstance(pl_module, DiffusionBridge) and not (pl_module.task.of_images and ours):
             raise ValueError(
                 "PictureCallback draws a DiffusionBridge only for images, from a data module of"
@@ -183,7 +184,7 @@ class PictureCallback(_Periodic):
         if not trainer.is_global_zero:
             return
         if isinstance(model, DiffusionBridge):
-            batch = model.validation_batch(trainer.datamodule).take(slice(8))  # type: ignore[attr-defined]
+            batch = model.validation_batch(training_feed(trainer)).take(slice(8))
             rows = (
                 batch.source if model.task.anchored else None,
                 model.redrawn(batch, 20),
@@ -198,7 +199,7 @@ class PictureCallback(_Periodic):
         else:
             halves = (np.add(model.times[1:], model.times[:-1]) / 2).tolist()
             figure = plot.interpolation(
-                model, halves, getattr(getattr(trainer, "datamodule", None), "snapshots", None)
+                model, halves, getattr(training_feed(trainer), "snapshots", None)
             )
         path = self._folder / f"step-{trainer.global_step:06d}.png"
         path.parent.mkdir(parents=True, exist_ok=True)

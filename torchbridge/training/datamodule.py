@@ -1,6 +1,7 @@
 """Snapshots for a Lightning `Trainer`."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,24 +11,29 @@ from torch.utils.data import DataLoader, Dataset
 from torchbridge import _checks, _limits, _random
 from torchbridge.data import examples, thinning
 from torchbridge.data.snapshots import Snapshots, check_snapshots
+from torchbridge.diffusion.feed import Examples
+from torchbridge.engine.identity import SKETCHED, Rereadable, summary
+from torchbridge.engine.seeds import Seeds
 from torchbridge.solvers.trainable.feed import Feed
 
 
 class SnapshotsDataModule(Feed):
-    """Hands snapshots to `MixtureBridge` or `NeuralBridge`, which draw their own batches from them.
+    """Hands snapshots to `MixtureBridge` or `NeuralBridge`, which draw their own batches.
 
     Give exactly one of `data`, `file` and `example`.
 
     Args:
-        data: `Snapshots`; or one torch `Dataset` for each of `times`, whose items are points, or tuples that start
-            with one. Datasets are read into memory once, and each point is flattened.
+        data: `Snapshots`; or one torch `Dataset` for each of `times`, whose items are points, or
+            tuples that start with one. Datasets are read into memory once, with the global
+            generators seeded, and each point is flattened.
         times: The times of the datasets; by default 0, 1, ...
         file: A data file, for `Snapshots.read`.
         read: Arguments for `Snapshots.read`, such as `time` and `columns`.
         example: A built-in example: `swirl`, `shapes`, `gaussians`, `digits` or `mnist`.
         hold_out: Times to keep from training, for `val_w1` and `DistanceCallback`.
-        validation: The fraction of each snapshot's rows to keep from training, for `val_loss`. With none, that is
-            measured on fixed draws from the training rows. Each group is split on its own, and keeps its share.
+        validation: The fraction of each snapshot's rows to keep from training, for `val_loss`.
+            With none, that is measured on fixed draws from the training rows. Each group is split
+            on its own, and keeps its share.
 
     Attributes:
         snapshots: What the model trains on.
@@ -47,6 +53,7 @@ class SnapshotsDataModule(Feed):
     ) -> None:
         if sum(source is not None for source in (data, file, example)) != 1:
             raise ValueError("Give exactly one of data, file and example.")
+        readings = None
         if file is not None:
             try:
                 data = Snapshots.read(file, **(read or {}))
@@ -55,9 +62,8 @@ class SnapshotsDataModule(Feed):
         elif example is not None:
             data = examples.EXAMPLES[_checks.choice(example, "example", tuple(examples.EXAMPLES))]()
         elif isinstance(data, list | tuple):
-            data = Snapshots(
-                range(len(data)) if times is None else times, [_gather(dataset) for dataset in data]
-            )
+            readings = _Readings(data)
+            data = Snapshots(range(len(data)) if times is None else times, readings.points)
         if not 0 <= validation < 1:
             raise ValueError(
                 f"validation must be a fraction from 0 to below 1, not {validation!r}."
@@ -67,10 +73,51 @@ class SnapshotsDataModule(Feed):
         self.everything, self.hold_out = everything, tuple(hold_out)
         if validation:
             self.snapshots, self.validation = _split(self.snapshots, validation)
+        if readings is not None:
+            form = f"{self.snapshots.times.tolist()} {[x.shape for x in self.snapshots.points]}"
+            self._rereadable = readings.rereadable(form)
+
+    def predict_dataloader(self) -> DataLoader:
+        """Return the rows in order, as the examples of a `DiffusionBridge`."""
+        return Examples.of(self.everything).in_order()
+
+
+class _Readings:
+    """Reads a Dataset for each time, with the global generators seeded."""
+
+    def __init__(self, datasets: Sequence[Dataset]) -> None:
+        self.datasets = datasets
+        self.points = self._read(0)
+        self.count = 0
+
+    def _read(self, seed: int, only_first: bool = False) -> list[Tensor]:
+        points = []
+        for k, dataset in enumerate(self.datasets):
+            with Seeds(seed).fork_all_rngs("gather", k):
+                points.append(_gather(dataset, SKETCHED if only_first else None))
+        return points
+
+    def _new_summary(self) -> Tensor:
+        self.count += 1
+        return _summary(self._read(self.count, only_first=True))
+
+    def _repeats(self, seed: int) -> bool:
+        return all(map(torch.equal, self._read(seed), self.points))
+
+    def rereadable(self, form: str) -> Rereadable:
+        repeats = [partial(self._repeats, seed) for seed in (0, 1)]
+        return Rereadable(form, _summary(self.points), self._new_summary, *repeats)
+
+
+def _summary(points: list[Tensor]) -> Tensor:
+    return torch.cat([summary([x]) for x in points])
 
 
 def _split(data: Snapshots, fraction: float) -> tuple[Snapshots, Snapshots]:
-    """The rows that train and those held back. Snapshots of one size are split alike, so that paths stay whole."""
+    """Return the rows that train and those held back.
+
+    Snapshots of one size are split alike, so that paths stay whole.
+    """
     kept, held = [], []
     for x, mass, tags in zip(data.points, data.weights, data.tags):
         order, size = (
@@ -97,13 +144,16 @@ def _split(data: Snapshots, fraction: float) -> tuple[Snapshots, Snapshots]:
     return data.thinned_to(kept), data.thinned_to(held)
 
 
-def _gather(dataset: Dataset) -> Tensor:
+def _gather(dataset: Dataset, most: int | None) -> Tensor:
+    """Read all the points, or the `most` first."""
     chunks, size = [], 0
-    for batch in DataLoader(dataset, batch_size=1024, generator=torch.Generator()):
+    for batch in DataLoader(dataset, batch_size=most or 1024, generator=torch.Generator()):
         points = batch[0] if isinstance(batch, list | tuple) else batch
         chunks.append(points.reshape(len(points), -1))
         size += points.numel()
         _limits.check_values(size, "The dataset", "Use a subset of it.")
+        if most:
+            break
     if not chunks:
         raise ValueError("A dataset is empty.")
     return torch.cat(chunks)

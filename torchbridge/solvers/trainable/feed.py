@@ -10,6 +10,7 @@ from torchbridge.data.circles import side_by_side
 from torchbridge.data.hiding import targets
 from torchbridge.data.snapshots import Snapshots
 from torchbridge.engine.draws import Draws
+from torchbridge.engine.identity import Rereadable
 from torchbridge.solvers.model import Model
 
 _NO_GROUP = "No group is in a held-out snapshot and on both sides of it; hold out another time."
@@ -30,6 +31,16 @@ class Feed(LightningDataModule):
         self.snapshots = self.everything = snapshots
         self.validation: Snapshots | None = None
         self.hold_out: tuple[Any, ...] = ()
+        self._rereadable: Rereadable | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A spawned rank gets the points alone, so their Datasets need not be picklable."""
+        return vars(self) | {"_rereadable": None}
+
+    def __str__(self) -> str:
+        held = f", validation={self.validation}" if self.validation else ""
+        held += f", hold_out={list(self.hold_out)}" if self.hold_out else ""
+        return f"{type(self).__name__}({self.snapshots}{held})"
 
     def train_dataloader(self) -> Draws:
         if self.trainer is not None and self.trainer.enable_validation:

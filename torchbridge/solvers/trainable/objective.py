@@ -11,6 +11,7 @@ from lightning.pytorch import LightningDataModule
 from torch import Generator
 
 from torchbridge.data.snapshots import Snapshots
+from torchbridge.engine.identity import Match
 from torchbridge.engine.objective import BatchIndex, Broadcast, Objective, Scores
 from torchbridge.engine.seeds import Seeds
 from torchbridge.solvers.draft import Draft
@@ -20,6 +21,7 @@ from torchbridge.solvers.laws.timeline import Timeline
 from torchbridge.solvers.model import Model
 from torchbridge.solvers.trainable import wide_states
 from torchbridge.solvers.trainable.feed import Feed
+from torchbridge.storage.descriptions import Record
 
 # A model keeps this many points of each snapshot, for its paths to start from.
 STARTS = 20_000
@@ -66,7 +68,7 @@ class SnapshotObjective(Objective, Generic[S]):
         self.progress = progress
         self.streamed = False
         self.built = False
-        self._validation: object = None
+        self._validation: dict[Feed, object] = {}
 
     @property
     def fit(self) -> Fit:
@@ -106,13 +108,24 @@ class SnapshotObjective(Objective, Generic[S]):
     def read(self, data: Any, broadcast: Broadcast) -> str:
         if isinstance(data, Feed):
             self.snapshots = data.snapshots
+            self.rereadable = data._rereadable  # noqa: SLF001
         elif isinstance(data, Snapshots | LightningDataModule):
             raise ValueError(NO_DATA)
         else:
             self.snapshots = broadcast(self.preview(data))
             self.streamed = True
         self.draft = Draft(self.model.system, self.snapshots, partial=self.streamed)
-        return "" if self.streamed else _digest(self.snapshots)
+        if self.streamed:
+            return ""
+        return _digest(self.snapshots, skips_noise=self.snapshots.schema.noise)
+
+    def match(self, digest: str, sketch: Record | None) -> Match:
+        """Earlier releases hashed the stand-in noise too, whose last bits depend on the CPU."""
+        if self.streamed or not self.snapshots.schema.noise or not digest:
+            return super().match(digest, sketch)
+        if digest == _digest(self.snapshots, skips_noise=False):
+            return Match.SAME
+        return Match.UNKNOWN if sketch is None else Match.OTHER
 
     def suits(self) -> bool:
         ours = self.fit.outline
@@ -128,24 +141,27 @@ class SnapshotObjective(Objective, Generic[S]):
         fit.report = earlier | fit.report | self.sampler.report
         self.model.fitted = fit
         self.built = True
-        self._validation = None
+        self._validation = {}
         return self.chosen_settings()
 
     def draw(self, size: int, index: BatchIndex, seeds: Seeds) -> object:
         return self.sampler.for_step(self.fit, size, index, seeds)
 
     def validation_batch(self, feed: Feed, size: int, seeds: Seeds) -> object:
-        if self._validation is None:
+        if not isinstance(feed, Feed):
+            raise ValueError(NO_DATA)
+        if feed not in self._validation:
+            feed.check_held_out()
             with torch.inference_mode(False), torch.no_grad(), warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                self._validation = self._draw_validation(feed, seeds)
-        return self._validation
+                self._validation[feed] = self._draw_validation(feed, seeds)
+        return self._validation[feed]
 
     def _draw_validation(self, feed: Feed, seeds: Seeds) -> object:
         fit = self.fit
         system = self.model.system
         generator = Generator().manual_seed(0)
-        if feed.validation is None and self.built:
+        if feed.validation is None and self.built and feed.snapshots is self.snapshots:
             sampler = self.sampler
         else:
             data = (feed.validation or feed.snapshots).flattened()
@@ -162,10 +178,11 @@ class SnapshotObjective(Objective, Generic[S]):
         return scores
 
 
-def _digest(data: Snapshots) -> str:
+def _digest(data: Snapshots, skips_noise: bool) -> str:
     data = data.flattened().subsample(max(map(len, data.points)))
     digest = hashlib.blake2b(repr(tuple(data.times.tolist())).encode(), digest_size=8)
     groups = [tags.groups for tags in data.tags if tags.groups is not None]
-    for tensor in (*data.points, *data.weights, *groups):
+    points = data.points[1:] if skips_noise else data.points
+    for tensor in (*points, *data.weights, *groups):
         digest.update(tensor.detach().cpu().contiguous().numpy().data)
     return digest.hexdigest()
