@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from torchbridge._devices import moved
 from torchbridge.linalg.blocks import flat
 
 
@@ -23,7 +24,7 @@ class Normaliser(nn.Module):
 
     def standardised(self, name: str, x: Tensor, like: Tensor) -> Tensor:
         """Return a source or a condition as the network takes it."""
-        x = x.to(self.centre.device, torch.promote_types(x.dtype, torch.float32))
+        x = moved(x.to(torch.promote_types(x.dtype, torch.float32)), like.device)
         centre = self.get_buffer(f"{name}_centre").to(x)
         unit = self.get_buffer(f"{name}_unit").to(x)
         x = ((x - centre) / unit).to(like)

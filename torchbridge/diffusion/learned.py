@@ -80,14 +80,19 @@ class LearnedDenoiser(WithEMA):
             return Guided(denoiser, guidance[:, None])
         return denoiser if guidance == 1 else Guided(denoiser, guidance)
 
-    def conditioning(self, batch: Batch, shape: Shape, rows: int) -> Conditioning:
-        """Prepare for so many targets of this shape. The batch's own are not looked at."""
+    def conditioning(
+        self, batch: Batch, shape: Shape, rows: int, device: torch.device | None = None
+    ) -> Conditioning:
+        """Prepare for so many targets of this shape. The batch's own are not looked at.
+
+        The targets' base is on the `device`, or else beside the normaliser.
+        """
         task = self.task
         _, source, condition = batch
         if task.of_images:
             source = crops.resized(source, shape[-2:])
             condition = crops.resized(condition, shape[-2:])
-        base = self.units.centre.to(getattr(torch, task.dtype))
+        base = self.units.centre.to(getattr(torch, task.dtype)).to(device)
         if source is not None:
             if task.anchored:
                 dtype = torch.promote_types(base.dtype, source.dtype)
@@ -101,8 +106,10 @@ class LearnedDenoiser(WithEMA):
         )
 
     def conditioning_of(self, batch: Batch) -> Conditioning:
-        """Prepare for a batch's own targets."""
-        return self.conditioning(batch, tuple(batch.targets.shape[1:]), batch.rows)
+        """Prepare for a batch's own targets, which stay with the network unless in float64."""
+        dtypes = {getattr(torch, self.task.dtype), *(x.dtype for x in batch if x is not None)}
+        device = None if torch.float64 in dtypes else self.like.device
+        return self.conditioning(batch, tuple(batch.targets.shape[1:]), batch.rows, device)
 
     def _condition(self, condition: Tensor | None, shape: Shape, rows: int) -> Tensor | None:
         """A conditional model that gets no condition gets the mark for a missing one."""
