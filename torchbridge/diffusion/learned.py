@@ -96,7 +96,7 @@ class LearnedDenoiser(WithEMA):
         if source is not None:
             if task.anchored:
                 dtype = torch.promote_types(base.dtype, source.dtype)
-                base = self.units.centre.to(dtype) + source.to(base.device)
+                base = self.units.centre.to(dtype).to(device) + source.to(base.device)
             source = self.units.standardised("source", source, self.like)
         size = math.prod(shape)
         base = base.expand(rows, *shape).reshape(rows, size)
