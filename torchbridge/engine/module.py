@@ -4,11 +4,12 @@ A run is prepared in `setup`, since the size of what is learned depends on the d
 """
 
 import copy
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import IO, Any, ClassVar, Self
 
 import torch
+from lightning.pytorch import LightningModule
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Generator, Tensor, nn
 
@@ -16,13 +17,19 @@ from torchbridge import _checks
 from torchbridge._autocast import without_autocast
 from torchbridge._files import PathLike
 from torchbridge._undo import Memento, undone_on_failure
-from torchbridge.engine import checkpoint_files, checkpoints, draws, logged, optimiser, quiet_fit
+from torchbridge.engine import (
+    checkpoint_files,
+    checkpoints,
+    draws,
+    logged,
+    optimiser,
+    placement,
+    quiet_fit,
+)
 from torchbridge.engine import trainer as trainers
 from torchbridge.engine.draws import Draws
-from torchbridge.engine.identity import Match
-from torchbridge.engine.objective import BatchIndex, Objective
-from torchbridge.engine.placement import Placed, first_weight, fork_device_rng
-from torchbridge.engine.prefetch import Order, Prefetcher
+from torchbridge.engine.objective import Objective
+from torchbridge.engine.placement import first_weight, fork_device_rng
 from torchbridge.engine.rewind import Rewind
 from torchbridge.engine.run import Run, TrainingState
 from torchbridge.engine.seeds import Seeds
@@ -36,7 +43,7 @@ from torchbridge.storage.stored import Stored
 from torchbridge.systems.linear import LinearSystem
 
 
-class Engine(Stored, Placed):
+class Engine(Stored, LightningModule):
     """A subclass has a system, settings and a report, and names its objective."""
 
     # What to say to a user who gave the Trainer no data that the model takes.
@@ -48,10 +55,40 @@ class Engine(Stored, Placed):
         super().__init__()
         self.training_state = TrainingState()
         self.run: Run | None = None
+        # A Trainer sets Lightning's own record to its device before it has moved anything.
+        self._moved_to = super().device
+        self._home: torch.device | None = None
 
     def _objective(self, progress: bool) -> Objective:
         """Return a new objective, which may show `progress` while it prepares."""
         raise NotImplementedError
+
+    # Devices. A model is wherever its network is, and goes back there after a Trainer's run.
+
+    def _trained_network(self) -> nn.Module | None:
+        """Return the network that trains, if there is one yet."""
+        return None
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        self._moved_to = super().device
+        return super()._apply(fn, recurse)
+
+    @property
+    def device(self) -> torch.device:
+        """The network's device."""
+        weight = first_weight(self._trained_network())
+        return self._moved_to if weight is None else weight.device
+
+    @property  # type: ignore[misc]
+    def dtype(self) -> str | torch.dtype:  # type: ignore[override]
+        """The network's dtype."""
+        weight = first_weight(self._trained_network())
+        return super().dtype if weight is None else weight.dtype
+
+    def _join_network(self) -> None:
+        """Bring the rest of the model to a network that was handed over on a device."""
+        if self.device.type != "cpu":
+            self.to(self.device)
 
     # Settings.
 
@@ -110,7 +147,8 @@ class Engine(Stored, Placed):
     def setup(self, stage: str) -> None:
         trainer = self.trainer
         trainers.check_options(trainer)
-        super().setup(stage)
+        self._home = self.device
+        placement.quiet_batch_transfer(trainer)
         checkpoint_files.write_atomically(trainer)
         options = quiet_fit.options_of(trainer)
         if stage == "predict":
@@ -141,49 +179,20 @@ class Engine(Stored, Placed):
         if not self.training:
             self.train()
 
-    @without_autocast()
     def _begin(self, run: Run, data: object) -> None:
         self.settings = self._present_settings()
-        with Seeds(0).fork_all_rngs("survey"):
-            digest = run.objective.read(data, self.trainer.strategy.broadcast)
-        run.goes_on = self._goes_on(run.objective, digest)
-        self._change(**run.objective.build(run.seeds, run.goes_on))
+        self.training_state, chosen = run.begin(data, self.training_state, self.trainer)
+        self._change(**chosen)
         self.hparams.update(run.objective.decided())
-        steps = self.training_state.steps if run.goes_on else 0
-        rereadable = run.objective.rereadable
-        sketch = {} if rereadable is None else rereadable.sketch()
-        self.training_state = TrainingState(steps, run.seeds.seed, digest, sketch)
-        self.report["steps"] = steps
-        if run.objective.dataset is not None:
-            run.prefetcher = Prefetcher(run.objective.draw, run.objective.dataset)
-            run.cleanup.callback(run.prefetcher.close)
-
-    def _match(self, objective: Objective, digest: str, earlier: TrainingState) -> Match:
-        """Say whether the data with this digest is that of an earlier run. All ranks agree."""
-        if checkpoints.is_same_data(earlier.digest, digest):
-            return Match.SAME
-        return self.trainer.strategy.broadcast(objective.match(earlier.digest, earlier.sketch))
-
-    def _goes_on(self, objective: Objective, digest: str) -> bool:
-        """Whether the present weights are the start of this run."""
-        if not objective.pretrained:
-            if not self.training_state.steps:
-                return False
-            if isinstance(self.trainer, quiet_fit.QuietTrainer):
-                if not digest or not objective.suits():
-                    return False
-                return self._match(objective, digest, self.training_state) is Match.SAME
-        if not objective.suits():
-            raise ValueError(
-                f"{objective.mismatch}, so its weights cannot go on. Build a new model, or call"
-                " model.fit(data) to start afresh."
-            )
-        return True
+        self.report["steps"] = self.training_state.steps
 
     def teardown(self, stage: str) -> None:
         if self.run is not None:
             self.run.end(self)
-        super().teardown(stage)
+        # The Trainer has just moved the model to the CPU.
+        if self._home is not None:
+            self.to(self._home)
+            self._home = None
 
     def _running(self) -> Run:
         assert self.run is not None
@@ -232,26 +241,15 @@ class Engine(Stored, Placed):
     def _batch_size(self) -> int:
         return self.hparams.get("batch_size", self.settings.batch_size)
 
-    @without_autocast()
     def training_batch(self, part: int) -> Any:
         """Return one of the batches that make the coming step."""
-        run = self._running()
-        parts = self.trainer.accumulate_grad_batches
-        index = BatchIndex(self.global_step, part, parts, self.global_rank)
-        order = Order(self._batch_size(), index, run.seeds)
-        return run.objective.draw(*order) if run.prefetcher is None else run.prefetcher.take(order)
+        return self._running().batch(self._batch_size(), part, self.trainer)
 
-    @without_autocast()
-    def _read_ahead(self, run: Run, index: int) -> None:
-        """Begin to read the batch after this one, if it is what the Dataset is asked for next."""
-        trainer = self.trainer
-        parts = trainer.accumulate_grad_batches
-        step, part = divmod(self.global_step * parts + index % parts + 1, parts)
-        end = self.total_steps() if trainer.max_steps < 0 else trainer.max_steps
-        validates = trainer.enable_validation and not (index + 1) % (trainer.val_check_batch or 1)
-        if run.prefetcher is not None and step < end and not (trainer.is_last_batch or validates):
-            coming = BatchIndex(step, part, parts, self.global_rank)
-            run.prefetcher.start(Order(self._batch_size(), coming, run.seeds))
+    def transfer_batch_to_device(
+        self, batch: Any, device: torch.device, dataloader_idx: int
+    ) -> Any:
+        """Move a batch of any loader or data module. No float64 tensor is rounded."""
+        return placement.moved_batch(batch, device)
 
     def on_after_backward(self) -> None:
         """Callbacks may use the Dataset, so it has to be at rest before the step ends."""
@@ -280,7 +278,7 @@ class Engine(Stored, Placed):
         """Logs `loss`."""
         run = self._running()
         if run.prefetcher is not None:
-            self._read_ahead(run, index)
+            run.read_ahead(self._batch_size(), index, self.total_steps(), self.trainer)
         part = index % self.trainer.accumulate_grad_batches
         context = (self.global_step, part, self.global_rank)
         with run.seeds.fork_rng(*context), fork_device_rng(self.device, run.seeds.of(*context)):
@@ -331,7 +329,7 @@ class Engine(Stored, Placed):
 
     def _check_predicts(self) -> None:
         kind = type(self)
-        if kind.predict_step is Engine.predict_step and kind.forward is Placed.forward:
+        if kind.predict_step is Engine.predict_step and kind.forward is LightningModule.forward:
             raise ValueError(
                 f"{kind.__name__} has no prediction for a batch. Use model.sample(times) for new"
                 " paths, or model.push(x, times) to carry given points."
@@ -375,17 +373,9 @@ class Engine(Stored, Placed):
         checkpoints.check_tensors(self.state_dict(), checkpoint["state_dict"], "system.", True)
         if self.run is not None and self.trainer.state.fn == "fit":
             earlier = TrainingState.from_record(record["fit"])
-            match = self._match(self.run.objective, self.training_state.digest, earlier)
+            match = self.run.match(self.training_state.digest, earlier, self.trainer)
             checkpoints.check_resumable(checkpoint, self.trainer.ckpt_path, settings, match)
-            self._resume(self.run, record)
-
-    @without_autocast()
-    def _resume(self, run: Run, record: Record) -> None:
-        """Bring the run to where the checkpoint's was."""
-        if record["fit"]["seed"] != run.seeds.seed:
-            run.seeds = Seeds(record["fit"]["seed"])
-            run.objective.build(run.seeds, run.goes_on)
-        run.objective.resume(record, run.seeds, run.goes_on)
+            self.run.resume(record)
 
     @classmethod
     def load_from_checkpoint(  # type: ignore[override]

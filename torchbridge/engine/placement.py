@@ -4,12 +4,12 @@ A model is wherever its network is. Beside a device without float64, what needs 
 """
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, Self
+from typing import Any
 
 import torch
-from lightning.pytorch import LightningModule
+from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.utilities import move_data_to_device
 from lightning_utilities import apply_to_collection
 from torch import Tensor, nn
@@ -51,58 +51,13 @@ def fork_device_rng(device: torch.device, seed: int) -> Iterator[None]:
         backend.set_rng_state(state, device)
 
 
-class Placed(LightningModule):
-    """Takes its device and dtype from its network, and goes back there after a Trainer's run."""
+def quiet_batch_transfer(trainer: Trainer) -> None:
+    """Keep Lightning from warning the user of a hook that it is the engine that overrides.
 
-    def __init__(self) -> None:
-        super().__init__()
-        # A Trainer sets Lightning's own record to its device before it has moved anything.
-        self._moved_to = super().device
-        self._home: torch.device | None = None
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        self._moved_to = super().device
-        return super()._apply(fn, recurse)
-
-    def _trained_network(self) -> nn.Module | None:
-        """Return the network that trains, if there is one yet."""
-        return None
-
-    @property
-    def device(self) -> torch.device:
-        """The network's device."""
-        weight = first_weight(self._trained_network())
-        return self._moved_to if weight is None else weight.device
-
-    @property  # type: ignore[misc]
-    def dtype(self) -> str | torch.dtype:  # type: ignore[override]
-        """The network's dtype."""
-        weight = first_weight(self._trained_network())
-        return super().dtype if weight is None else weight.dtype
-
-    def _join_network(self) -> None:
-        """Bring the rest of the model to a network that was handed over on a device."""
-        if self.device.type != "cpu":
-            self.to(self.device)
-
-    def transfer_batch_to_device(
-        self, batch: Any, device: torch.device, dataloader_idx: int
-    ) -> Any:
-        """Move a batch of any loader or data module. No float64 tensor is rounded."""
-        return moved_batch(batch, device)
-
-    def setup(self, stage: str) -> None:
-        self._home = self.device
-        # The first time that Lightning chooses between a model's hook and a data module's, it warns
-        # the user of having overridden one. This user has not.
-        selector = self.trainer._data_connector._datahook_selector  # noqa: SLF001
-        if selector is not None:
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "You have overridden")
-                selector.get_instance("transfer_batch_to_device")
-
-    def teardown(self, stage: str) -> None:
-        """The Trainer has just moved the model to the CPU."""
-        if self._home is not None:
-            self.to(self._home)
-            self._home = None
+    It does so the first time that it chooses between a model's hook and a data module's.
+    """
+    selector = trainer._data_connector._datahook_selector  # noqa: SLF001
+    if selector is not None:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "You have overridden")
+            selector.get_instance("transfer_batch_to_device")

@@ -5,9 +5,13 @@ from typing import NamedTuple
 
 from lightning.pytorch import Callback, LightningModule, Trainer
 
+from torchbridge._autocast import without_autocast
 from torchbridge._undo import Memento
-from torchbridge.engine.objective import Objective
-from torchbridge.engine.prefetch import Prefetcher
+from torchbridge.engine import checkpoints
+from torchbridge.engine.identity import Match
+from torchbridge.engine.objective import BatchIndex, Objective
+from torchbridge.engine.prefetch import Order, Prefetcher
+from torchbridge.engine.quiet_fit import QuietTrainer
 from torchbridge.engine.seeds import Seeds
 from torchbridge.networks.ema import WithEMA
 from torchbridge.storage.descriptions import Record
@@ -52,6 +56,78 @@ class Run(Callback):
         self.averaged: list[WithEMA] = []
         self.of_loader: dict[str, int | None] = {}
         self._final_record: Record | None = None
+
+    @without_autocast()
+    def begin(
+        self, data: object, earlier: TrainingState, trainer: Trainer
+    ) -> tuple[TrainingState, dict[str, int]]:
+        """Build what is learned. Return its state, and the settings that the data has decided."""
+        objective = self.objective
+        with Seeds(0).fork_all_rngs("survey"):
+            digest = objective.read(data, trainer.strategy.broadcast)
+        self.goes_on = self._goes_on(digest, earlier, trainer)
+        chosen = objective.build(self.seeds, self.goes_on)
+        if objective.dataset is not None:
+            self.prefetcher = Prefetcher(objective.draw, objective.dataset)
+            self.cleanup.callback(self.prefetcher.close)
+        steps = earlier.steps if self.goes_on else 0
+        sketch = {} if objective.rereadable is None else objective.rereadable.sketch()
+        return TrainingState(steps, self.seeds.seed, digest, sketch), chosen
+
+    def match(self, digest: str, earlier: TrainingState, trainer: Trainer) -> Match:
+        """Say whether the data with this digest is that of an earlier run. All ranks agree."""
+        if checkpoints.is_same_data(earlier.digest, digest):
+            return Match.SAME
+        return trainer.strategy.broadcast(self.objective.match(earlier.digest, earlier.sketch))
+
+    def _goes_on(self, digest: str, earlier: TrainingState, trainer: Trainer) -> bool:
+        """Whether the present weights are the start of this run."""
+        objective = self.objective
+        if not objective.pretrained:
+            if not earlier.steps:
+                return False
+            if isinstance(trainer, QuietTrainer):
+                if not digest or not objective.suits():
+                    return False
+                return self.match(digest, earlier, trainer) is Match.SAME
+        if not objective.suits():
+            raise ValueError(
+                f"{objective.mismatch}, so its weights cannot go on. Build a new model, or call"
+                " model.fit(data) to start afresh."
+            )
+        return True
+
+    @without_autocast()
+    def resume(self, record: Record) -> None:
+        """Come to where a checkpoint's run was."""
+        if record["fit"]["seed"] != self.seeds.seed:
+            self.seeds = Seeds(record["fit"]["seed"])
+            self.objective.build(self.seeds, self.goes_on)
+        self.objective.resume(record, self.seeds, self.goes_on)
+
+    @without_autocast()
+    def batch(self, size: int, part: int, trainer: Trainer) -> object:
+        """Return one of the batches that make the coming step."""
+        parts = trainer.accumulate_grad_batches
+        index = BatchIndex(trainer.global_step, part, parts, trainer.global_rank)
+        order = Order(size, index, self.seeds)
+        if self.prefetcher is None:
+            return self.objective.draw(*order)
+        return self.prefetcher.take(order)
+
+    @without_autocast()
+    def read_ahead(self, size: int, index: int, steps: int, trainer: Trainer) -> None:
+        """Begin to read the batch after this `index`, if the Dataset is asked for that next.
+
+        The model would take so many `steps`.
+        """
+        parts = trainer.accumulate_grad_batches
+        step, part = divmod(trainer.global_step * parts + index % parts + 1, parts)
+        end = steps if trainer.max_steps < 0 else trainer.max_steps
+        validates = trainer.enable_validation and not (index + 1) % (trainer.val_check_batch or 1)
+        if self.prefetcher is not None and step < end and not (trainer.is_last_batch or validates):
+            coming = BatchIndex(step, part, parts, trainer.global_rank)
+            self.prefetcher.start(Order(size, coming, self.seeds))
 
     def record(self) -> Record:
         """Return the objective's record, which outlives the run for a late checkpoint."""
