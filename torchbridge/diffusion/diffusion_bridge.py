@@ -9,6 +9,7 @@ from torch.utils.data import DataLoader, IterableDataset
 
 from torchbridge import _checks, _devices
 from torchbridge.data import tags
+from torchbridge.denoising.denoiser import Denoiser
 from torchbridge.denoising.distilled import warn_of_unused_dials
 from torchbridge.denoising.sde import CarryingSDE
 from torchbridge.diffusion import defaults, prediction, saving
@@ -134,6 +135,10 @@ class DiffusionBridge(Engine):
             raise ValueError(NOT_FITTED)
         return self.predictor
 
+    def _denoiser(self, guidance: float = 1.0) -> Denoiser:
+        """Return the denoiser that samples, with all its wrappers."""
+        return self._learned().denoiser(self.system, guidance)
+
     def _undistilled(self, what: str) -> LearnedDenoiser:
         if self._learned().stages:
             raise ValueError(
@@ -191,7 +196,7 @@ class DiffusionBridge(Engine):
         if not 0 <= noise <= 1:
             raise ValueError(f"noise must be from 0 to 1, not {noise!r}.")
         evaluations = _checks.count(evaluations, "evaluations")
-        denoiser = learned.denoiser(self.system, guidance)
+        denoiser = self._denoiser(guidance)
         if learned.stages:
             asked = None if evaluations == _EVALUATIONS else evaluations
             warn_of_unused_dials(learned.stages, asked, guidance, noise)
@@ -217,7 +222,7 @@ class DiffusionBridge(Engine):
         learned = self._undistilled("sde")
         guidance = self._check_conditioning(condition, guidance)
         given = learned.conditioning(*Request.of(self.task, None, source, condition, None))
-        denoiser = learned.denoiser(self.system, guidance)
+        denoiser = self._denoiser(guidance)
         return CarryingSDE(self.system, denoiser, given, learned.start(given))
 
     def log_density(
@@ -239,7 +244,7 @@ class DiffusionBridge(Engine):
         self._check_conditioning(condition, 1.0)
         request = Request.of(self.task, target, source, condition, None)
         steps = _checks.count(steps, "steps")
-        return request.log_density(learned, learned.denoiser(self.system), steps, generator)
+        return request.log_density(learned, self._denoiser(), steps, generator)
 
     def predict_step(self, batch: object, index: int = 0, dataloader_idx: int = 0) -> Tensor:
         """Draw a target for each example, with the defaults of `generate`."""
