@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import checkpoint_runs
 import format3_runs
+import format4_runs
 import pytest
 import solver_runs
 import torch
@@ -67,6 +68,11 @@ def check_format3(name, model):
     close(answer, recorded(format3_runs.SAVED, "answers")[name], 1e-3)
 
 
+def check_format4(name, model):
+    answer = format4_runs.ASKED[name](model, torch.Generator().manual_seed(0))
+    close(answer, recorded(format4_runs.SAVED, "answers")[name], 1e-3)
+
+
 def check_forecast(model):
     """The data drifts by (1, -0.25) in a unit of time. A forecast from so few rows goes slower."""
     group = "gappy" if model.data_schema.groups else None
@@ -117,6 +123,10 @@ MODELS = [
     *(
         Stored(format3_runs.SAVED / f"{name}.pt", partial(check_format3, name))
         for name in format3_runs.ASKED
+    ),
+    *(
+        Stored(format4_runs.SAVED / f"{name}.pt", partial(check_format4, name))
+        for name in format4_runs.ASKED
     ),
     *(
         Stored(
