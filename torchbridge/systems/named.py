@@ -12,7 +12,7 @@ from torch import Tensor
 from torchbridge import _checks, _derivatives
 from torchbridge._checks import Time
 from torchbridge._layout import checked_shape
-from torchbridge.linalg.blocks import affine, dense
+from torchbridge.linalg.blocks import affine
 from torchbridge.systems.chain import ChainKernel
 from torchbridge.systems.constant import ConstantKernel
 from torchbridge.systems.linear import LinearSystem
@@ -70,8 +70,7 @@ class Named(LinearSystem):
     def g(self, t: Time, y: Tensor) -> Tensor:
         self._check_solver()
         own, scale = self.plain_coefficients()
-        B = dense(own.B * scale, self.copies).to(y)
-        return B.expand(*y.shape[:-1], *B.shape)
+        return self._diffusion(own.B * scale, self.copies, y)
 
     def _kick(self, t: Time, v: Tensor) -> Tensor:
         scale = self.plain_coefficients()[1].flatten().to(v)

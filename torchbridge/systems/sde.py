@@ -20,6 +20,11 @@ from torchbridge.errors import PrecisionWarning
 from torchbridge.linalg.blocks import affine, dense, join
 from torchbridge.systems.transition_kernel import TransitionKernel
 
+# A diffusion matrix with more entries than this, which is 2 GB in float32, is never formed.
+_MOST_ENTRIES = 2**29
+# One with up to this many costs too little to ask who wants it.
+_MOST_FORMED_IN_VAIN = 2**20
+
 
 class Driven:
     """The base of an SDE that `tb.sdeint` hands to torchsde, on a clock that begins at `start`."""
@@ -35,12 +40,17 @@ class Itinerary(NamedTuple):
     The solver should step on the `stops`. The feedback is unbounded at the `pins`, and at the
     `deep_pins` no solver converges. There `approach(y, start, end, generator)` gives an exact draw
     instead.
+
+    Some SDEs can tell when a method would miss their law. Given the first states, the times, `dt`
+    and the method, `draw_paths` then gives better paths, and `warn_of_steps` warns.
     """
 
     stops: Sequence[float]
     pins: Sequence[float]
     deep_pins: Sequence[float]
     approach: Callable[[Tensor, float, float, Generator | None], Tensor]
+    draw_paths: Callable[[Tensor, Sequence[float], float, str, Generator], Tensor | None]
+    warn_of_steps: Callable[[Tensor, Sequence[float], float, str], None]
 
 
 class LinearSDE(nn.Module):
@@ -69,7 +79,14 @@ class LinearSDE(nn.Module):
         return FLAT
 
     def itinerary(self) -> Itinerary:
-        return Itinerary(self._stops(), self._pins(), self._deep_pins(), self._approach)
+        return Itinerary(
+            self._stops(),
+            self._pins(),
+            self._deep_pins(),
+            self._approach,
+            self._draw_paths,
+            self._warn_of_steps,
+        )
 
     def _steer(self, kernel: TransitionKernel, t: Time, y: Tensor) -> Tensor | None:
         """Return the control `u` inside the drift, or None if there is none."""
@@ -107,6 +124,15 @@ class LinearSDE(nn.Module):
         """
         raise NotImplementedError
 
+    def _draw_paths(
+        self, y: Tensor, times: Sequence[float], dt: float, method: str, generator: Generator
+    ) -> Tensor | None:
+        """Draw paths from `y` for `tb.sdeint`, or return None to leave them to the `method`."""
+        return None
+
+    def _warn_of_steps(self, y: Tensor, times: Sequence[float], dt: float, method: str) -> None:
+        """Warn if the `method` is known to miss the law of paths from `y` with such steps."""
+
     def f(self, t: Time, y: Tensor) -> Tensor:
         """Return the drift, `(batch, n)`.
 
@@ -133,8 +159,26 @@ class LinearSDE(nn.Module):
         """Return the diffusion, `(batch, n, m)`, as a view of one matrix."""
         self._check_solver()
         kernel = self._kernel()
-        B = dense(kernel.coefficients(kernel.time(t)).B, kernel.copies).to(y)
-        return B.expand(*y.shape[:-1], *B.shape)
+        return self._diffusion(kernel.coefficients(kernel.time(t)).B, kernel.copies, y)
+
+    def _diffusion(self, blocks: Tensor, copies: int, y: Tensor) -> Tensor:
+        """Form `g` from its blocks, unless torchsde only wants to see its shape."""
+        rows, columns = blocks.shape[-2] * copies, blocks.shape[-1] * copies
+        if rows * columns > _MOST_FORMED_IN_VAIN and self._is_only_measured():
+            return y.new_zeros(()).expand(*y.shape[:-1], rows, columns)
+        if rows * columns > _MOST_ENTRIES:
+            raise ValueError(
+                f"The diffusion matrix has {rows:,} x {columns:,} entries, too many to form. Give"
+                " tb.sdeint this SDE itself, with any method but reversible_heun, or use g_prod."
+            )
+        return dense(blocks.to(y), copies).expand(*y.shape[:-1], rows, columns)
+
+    def _is_only_measured(self) -> bool:
+        """Return whether torchsde calls `g` to check its shape, with no user code between."""
+        call = None if torch.compiler.is_compiling() else _solver_call()
+        if call is None or call["sde"] is not self or call["logqp"] or call["names"]:
+            return False
+        return not self.overrides("f", "g", "g_prod", "f_and_g", "f_and_g_prod")
 
     def g_prod(self, t: Time, y: Tensor, v: Tensor) -> Tensor:
         """Return `g(t, y) @ v`, without forming `g` unless you have overridden that."""
@@ -181,6 +225,9 @@ class LinearSDE(nn.Module):
         remedy = "Give tb.sdeint the bridge itself, or use sample()"
         deep = reached(self._deep_pins(), first, last)
         warn_of_misses(pins, deep, call["method"], call["logqp"], remedy)
+        if call["y0"].shape[-1] == self._kernel().size * self._kernel().copies:
+            method = call["method"] or ("srk" if self.sde_type == "ito" else "midpoint")
+            self._warn_of_steps(call["y0"], [first, last], float(call["dt"]), method)
         if call["logqp"] and not driven:
             B = self._kernel().coefficients(self._kernel().time(first)).B.detach()
             if (torch.linalg.matrix_rank(B, rtol=1e-6) < min(B.shape[-2:])).any():

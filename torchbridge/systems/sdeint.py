@@ -170,6 +170,8 @@ def sdeint(
     pin. The last quarter of the way to such a pin is drawn from the exact law instead. That needs
     the bridge itself: for a wrapper, or with a method overridden, there is a warning.
 
+    The SDE of a `DiffusionBridge` takes exact steps of `dt` wherever the method would miss its law.
+
     Plain torchsde's default Brownian source raises `RecursionError` from about 20,000 steps. This
     has no such limit.
 
@@ -206,11 +208,20 @@ def sdeint(
     wanted = _METHODS[_checks.choice(method, "method", tuple(_METHODS))]
     sde_type = wanted if additive and wanted else sde.sde_type
 
-    exact = isinstance(sde, LinearSDE) and additive and not sde.overrides(*_NAMES)
+    if generator is None:
+        generator = _random.seeded(int(torch.randint(2**62, ())))
+    assert generator is not None
+    unchanged = isinstance(sde, LinearSDE) and not sde.overrides(*_NAMES)
+    y = x0.reshape(-1, x0.shape[-1])
+    exact = unchanged and additive
     stops: list[float] = []
     approaches: list[tuple[float, float]] = []
     if isinstance(sde, LinearSDE):
         itinerary = sde.itinerary()
+        if logqp or not unchanged:
+            itinerary.warn_of_steps(y, times, dt, method)
+        elif (drawn := itinerary.draw_paths(y, times, dt, method, generator)) is not None:
+            return layout.shaped(drawn.reshape(len(times), *x0.shape))
         slack = 1e-6 * min(span, 100 * dt)
         pins = reached(itinerary.pins, times[0], times[-1])
         deep = reached(itinerary.deep_pins, times[0], times[-1])
@@ -233,12 +244,9 @@ def sdeint(
     if not exact:
         clock = partial(torch.tensor, dtype=torch.float64 if coarse else x0.dtype, device=x0.device)
     plan = _plan(sde, exact, x0, clock(times[0]), method)
-    y = x0.reshape(-1, x0.shape[-1])
     if logqp:
         plan = _with_cost(plan, sde, exact)
         y = torch.nn.functional.pad(y, (0, 1))
-    if generator is None:
-        generator = _random.seeded(int(torch.randint(2**62, ())))
     source = _Increments((len(y), plan.width), y, generator)
 
     path = [y]
