@@ -13,6 +13,7 @@ from torch import Generator, Tensor
 from torchbridge import _random
 from torchbridge.denoising import sampler
 from torchbridge.denoising.conditioning import Conditioning
+from torchbridge.denoising.end_variance import EndVariance
 from torchbridge.denoising.sampler import Predict, SamplerStep
 from torchbridge.denoising.schedule import NoiseSchedule
 from torchbridge.denoising.variance import ErrorVariance
@@ -36,6 +37,10 @@ class Denoiser(ABC):
     @abstractmethod
     def steps(self, given: Conditioning, evaluations: int, noise: float) -> Iterator[SamplerStep]:
         """Yield the steps from pure noise to a sample."""
+
+    def end_variance(self, level: float, given: Conditioning) -> EndVariance:
+        """Return the variance that the ends seem to have at this level, which by default is 1."""
+        return EndVariance.standard(self.schedule)
 
     def predictor(self, given: Conditioning) -> Predict:
         return partial(self.denoise, given=given)
@@ -62,6 +67,9 @@ class Wrapper(Denoiser):
 
     def steps(self, given: Conditioning, evaluations: int, noise: float) -> Iterator[SamplerStep]:
         return self.inner.steps(given, evaluations, noise)
+
+    def end_variance(self, level: float, given: Conditioning) -> EndVariance:
+        return self.inner.end_variance(level, given)
 
 
 class NetworkDenoiser(Denoiser):
@@ -111,6 +119,9 @@ class NetworkDenoiser(Denoiser):
         plain = sampler.steps_through(self.schedule, levels, noise, given.base.shape[1])
         for k, step in enumerate(plain):
             yield self.widened(step, float(levels[k]), k + 1 == evaluations, given.labels, noise)
+
+    def end_variance(self, level: float, given: Conditioning) -> EndVariance:
+        return EndVariance.implied(self.errors, self.schedule, level, given.labels)
 
     def widened(
         self,

@@ -10,6 +10,7 @@ from torchbridge.bridges import free_ends
 from torchbridge.denoising import sampler
 from torchbridge.denoising.sampler import SamplerStep
 from torchbridge.denoising.schedule import NoiseSchedule
+from torchbridge.denoising.timed_steps import timed_steps
 from torchbridge.linalg.blocks import eye
 from torchbridge.linalg.factors import solve
 from torchbridge.linalg.pinning import Pinned
@@ -85,15 +86,14 @@ def generate(
         return waiting.pop() if waiting else checked(t, x)
 
     schedule = NoiseSchedule(system, size // kernel.copies, interval=(t0, t1))
-    times = schedule.times(steps)
+    times, coefficients = timed_steps(schedule, steps, x.dtype)
     noisy = method == "bridge"
     if noisy:
         pinned = free_ends.pin(kernel, schedule.observed, times[:-1], times[1:], times[-1])
         laws: Iterable[Pinned] = map(pinned.at, range(steps))
     else:
         laws = _ode_steps(schedule, times)
-    coefficients = sampler.extrapolations_in_time(schedule, times).to(x)
-    walk = (SamplerStep(t, law, by, noisy) for t, law, by in zip(times, laws, coefficients))
+    walk = (SamplerStep(t, law, by, noisy) for t, law, by in zip(times, laws, coefficients.to(x)))
     x = sampler.last(sampler.walk(predict_end, x, walk, generator))
     return layout.shaped(x if state else x[..., :size])
 

@@ -10,19 +10,30 @@ from torch import Generator, Tensor
 from torchbridge import _random
 from torchbridge.bridges import free_ends
 from torchbridge.denoising.schedule import NoiseSchedule, even_levels
-from torchbridge.linalg.blocks import flat
+from torchbridge.linalg.blocks import apply, flat
 from torchbridge.linalg.pinning import Pinned
 
 # From one time or level, and flat states, to the expected end.
 Predict = Callable[[Tensor, Tensor], Tensor]
 
 
+class Evaluation(NamedTuple):
+    """Holds flat states, and the ends that were predicted from them."""
+
+    x: Tensor
+    prediction: Tensor
+
+
+def _difference(earlier: Evaluation, latest: Evaluation) -> Tensor:
+    return latest.prediction - earlier.prediction
+
+
 class SamplerStep(NamedTuple):
     """Holds the `law` of the next state, given this one and the end.
 
-    The end is predicted afresh at `t`, and carried on by `extrapolation` times its last change.
-    It then gets noise with the standard deviation `posterior_std`. Without a `t`, the last step's
-    end serves again.
+    The end is predicted afresh at `t`, and carried on by `extrapolation` times its last `change`.
+    It then gets noise with the standard deviation `posterior_std`, or with the blocks
+    `posterior_factor`. Without a `t`, the last step's end serves again.
     """
 
     t: Tensor | None
@@ -30,6 +41,8 @@ class SamplerStep(NamedTuple):
     extrapolation: Tensor | float = 0.0
     noisy: bool = True
     posterior_std: Tensor | None = None
+    posterior_factor: Tensor | None = None
+    change: Callable[[Evaluation, Evaluation], Tensor] = _difference
 
 
 def walk(
@@ -40,11 +53,13 @@ def walk(
     end = x
     for step in steps:
         if step.t is not None:
-            prediction = predict(step.t, x)
-            end = _extrapolated(prediction, earlier, step.extrapolation)
-            earlier = prediction
+            latest = Evaluation(x, predict(step.t, x))
+            end = _extrapolated(latest, earlier, step)
+            earlier = latest
             if step.posterior_std is not None:
                 end = end + step.posterior_std.to(end) * _random.normal(end.shape, end, generator)
+            if step.posterior_factor is not None:
+                end = apply(step.posterior_factor, _random.normal(end.shape, end, generator), end)
         if step.noisy:
             x = free_ends.realise(step.law, x, end, _random.normal(x.shape, x, generator))
         else:
@@ -52,12 +67,13 @@ def walk(
         yield x
 
 
-def _extrapolated(prediction: Tensor, earlier: Tensor | None, by: Tensor | float) -> Tensor:
+def _extrapolated(latest: Evaluation, earlier: Evaluation | None, step: SamplerStep) -> Tensor:
     if earlier is None:
-        return prediction
+        return latest.prediction
+    by = step.extrapolation
     if isinstance(by, Tensor):
-        by = by.to(prediction.device)
-    return prediction + by * (prediction - earlier)
+        by = by.to(latest.prediction.device)
+    return latest.prediction + by * step.change(earlier, latest)
 
 
 def last(states: Iterable[Tensor]) -> Tensor:
@@ -77,11 +93,6 @@ def extrapolations(unknown: Tensor) -> Tensor:
     during = unknown[1:] + unknown[:-1]
     none = 0 * unknown[:1]
     return torch.cat([none, (during[1:] / during[:-1]) ** 0.25 / 2, none])[: len(unknown)]
-
-
-def extrapolations_in_time(schedule: NoiseSchedule, times: Tensor) -> Tensor:
-    """Return the coefficient of each value, for steps of the state between `times`."""
-    return flat(extrapolations(schedule.unknown(times[:-1])), schedule.kernel.copies)
 
 
 def spacing(count: int, gaussian: float | None, like: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ are just `sin(a)` and `cos(a)`: the cosine schedule, whose signal-to-noise ratio
 """
 
 import math
+from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -24,9 +25,11 @@ from torchbridge.linalg.factors import solve, tria
 from torchbridge.linalg.pinning import Pinned
 from torchbridge.systems.linear import LinearSystem
 
-_TABLE_STEPS = 512
+TABLE_STEPS = 512
 # The table looks at times up to this logit, which is 2e-6 from either end.
 _FARTHEST = 13.0
+# A statistic needs dozens of temporary arrays of about this many entries.
+_MOST_AT_ONCE = 2**21
 
 
 class Scales(NamedTuple):
@@ -85,7 +88,7 @@ class NoiseSchedule:
         self.start_spread = free_ends.start_spread(system)
         self.unit = torch.atleast_3d(self.kernel.time(unit))
         self.t0, self.t1 = self.kernel.time(list(interval))
-        self._derived = Derived()
+        self.derived = Derived()
 
     @property
     def like(self) -> Tensor:
@@ -102,10 +105,15 @@ class NoiseSchedule:
     @torch.no_grad()
     def unknown(self, t: Tensor) -> Tensor:
         """Return the share of each component's variance that is unknown, `(*, c, observed, 1)`."""
+        return self.posterior_factor(t).mT.square().sum(-2)[..., None]
+
+    @torch.no_grad()
+    def posterior_factor(self, t: Tensor) -> Tensor:
+        """Return a factor of the covariance of standard normal ends, given the state."""
         law = self.state_given_end(t)
         identity = eye(self.observed, t)
         precision = tria(join([identity, self.unit * solve(law.factor, law.end).mT]))
-        return solve(precision, identity).square().sum(-2)[..., None]
+        return solve(precision, identity).mT
 
     @torch.no_grad()
     def statistic(self, t: Tensor) -> Statistic:
@@ -119,6 +127,12 @@ class NoiseSchedule:
         reader = Vh.mT @ (noise * U.mT) @ whitener
         return Statistic(law, reader, scales, _level_of(noise.square()))
 
+    def statistics(self, fractions: Tensor) -> Iterator[Statistic]:
+        """Yield the statistics at these fractions of the interval, in batches that fit memory."""
+        times = self._between(fractions)
+        entries = self.statistic(times[:1]).law.factor.numel()
+        return map(self.statistic, times.split(max(1, _MOST_AT_ONCE // entries)))
+
     def inside(self, t: Tensor) -> Tensor:
         """Keep times off the two ends, where a state has no statistic."""
         edge = (self.t1 - self.t0) / (1 + math.exp(_FARTHEST))
@@ -129,34 +143,41 @@ class NoiseSchedule:
     @property
     def is_isotropic(self) -> bool:
         """Whether all values lose their noise at the same rate."""
-        return self._table.signal.shape[1:].numel() == 1
+        return self.derived.get("isotropic", self._looks_isotropic)
+
+    @property
+    def block_size(self) -> int:
+        """The size of the blocks of `S` and `N`."""
+        return self._table.signal.shape[-1]
 
     def at(self, level: Tensor) -> Scales:
-        place = level.to(self.like) * _TABLE_STEPS
-        below = place.floor().clamp_max(_TABLE_STEPS - 1).long()
+        place = level.to(self.like) * TABLE_STEPS
+        below = place.floor().clamp_max(TABLE_STEPS - 1).long()
         weight = (place - below)[..., None, None, None]
         return Scales(*(torch.lerp(x[below], x[below + 1], weight) for x in self._table))
 
     @property
     def _table(self) -> Scales:
-        return self._derived.get("table", self._tabulate)
+        return self.derived.get("table", self._tabulate)
+
+    def _looks_isotropic(self) -> bool:
+        tried = self.statistic(self._between(self.kernel.time([0.1, 0.5, 0.9]))).scales.signal
+        alike = tried[:, :1, :1, :1] * eye(self.observed, tried)
+        return torch.allclose(tried, alike, rtol=1e-6, atol=1e-9)
 
     def _tabulate(self) -> Scales:
-        levels = even_levels(_TABLE_STEPS, self.like)
-        tried = self.statistic(self._between(self.kernel.time([0.1, 0.5, 0.9]))).scales.signal
-        identity = eye(self.observed, tried)
-        if torch.allclose(tried, tried[:, :1, :1, :1] * identity, rtol=1e-6, atol=1e-9):
+        levels = even_levels(TABLE_STEPS, self.like)
+        if self.is_isotropic:
             angles = (math.pi / 2 * levels)[:, None, None, None]
             return Scales(angles.sin(), angles.flip(0).sin())
         logits = self.kernel.time(torch.linspace(-_FARTHEST, _FARTHEST, 209))
-        reached = self.statistic(self._between(logits.sigmoid())).level
+        reached = torch.cat([part.level for part in self.statistics(logits.sigmoid())])
         reached = reached.cummax(0).values + 1e-12 * logits
-        wanted = _interpolated(levels[1:-1].clamp(reached[0], reached[-1]), reached, logits)
-        signal, noise = self.statistic(self._between(wanted.sigmoid())).scales
-        identity = identity.expand_as(signal[:1])
-        return Scales(
-            torch.cat([0 * identity, signal, identity]), torch.cat([identity, noise, 0 * identity])
-        )
+        wanted = interpolated(levels[1:-1].clamp(reached[0], reached[-1]), reached, logits)
+        signals, noises = zip(*(part.scales for part in self.statistics(wanted.sigmoid())))
+        identity = eye(self.observed, levels).expand_as(signals[0][:1])
+        signal = torch.cat([0 * identity, *signals, identity])
+        return Scales(signal, torch.cat([identity, *noises, 0 * identity]))
 
     def _between(self, fractions: Tensor) -> Tensor:
         return self.inside(self.t0 + (self.t1 - self.t0) * fractions)
@@ -166,12 +187,12 @@ class NoiseSchedule:
     def time(self, level: Tensor) -> Tensor:
         """Return the time at which a level is reached, on a clock that never stands still."""
         times, levels = self._clock
-        return _interpolated(level, levels, times)
+        return interpolated(level, levels, times)
 
     def level(self, t: Tensor) -> Tensor:
         """Invert `time`."""
         times, levels = self._clock
-        return _interpolated(t, times, levels)
+        return interpolated(t, times, levels)
 
     def times(self, steps: int) -> Tensor:
         """Return `steps + 1` times from the first to the last, at even levels."""
@@ -212,7 +233,7 @@ def _level_of(variances: Tensor) -> Tensor:
     return variances.mean((-3, -2, -1)).sqrt().clamp_max(1).acos() / (math.pi / 2)
 
 
-def _interpolated(x: Tensor, nodes: Tensor, values: Tensor) -> Tensor:
+def interpolated(x: Tensor, nodes: Tensor, values: Tensor) -> Tensor:
     below = torch.bucketize(x.detach().contiguous(), nodes[1:-1], right=True)
     weight = (x - nodes[below]) / (nodes[below + 1] - nodes[below])
     return torch.lerp(values[below], values[below + 1], weight)

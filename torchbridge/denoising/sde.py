@@ -1,6 +1,9 @@
 """The SDE that carries given sources to their targets."""
 
 import copy
+import math
+import warnings
+from collections.abc import Sequence
 
 import torch
 from torch import Generator, Tensor
@@ -9,8 +12,12 @@ from torchbridge import _checks, _random
 from torchbridge._checks import Time
 from torchbridge._devices import precise
 from torchbridge.bridges import free_ends
+from torchbridge.denoising.angles import Ruler
 from torchbridge.denoising.conditioning import Conditioning
 from torchbridge.denoising.denoiser import Denoiser
+from torchbridge.denoising.exact_paths import ExactPaths, forgets, steps_between
+from torchbridge.denoising.solver_error import GaussianSDE
+from torchbridge.errors import PrecisionWarning
 from torchbridge.linalg.blocks import apply, flat
 from torchbridge.systems.linear import LinearSystem
 from torchbridge.systems.sde import LinearSDE, locate
@@ -18,12 +25,21 @@ from torchbridge.systems.transition_kernel import TransitionKernel
 
 # Past this many values, a diagonal diffusion is declared so, and its matrix is never formed.
 _MOST_DENSE = 4096
+# `tb.sdeint` leaves a solve to a solver that misses by less than this share of the targets' spread.
+_GOOD_MISS = 0.02
+# Where a solver has to do the work, a miss of more than this share gets a warning.
+_MOST_MISS = 0.07
+# With fewer steps than this, nobody expects a solver to be accurate.
+_FEW_STEPS = 10
+# A feedback that magnifies errors is also tried on ends with this variance.
+_NARROW = 0.15
 
 
 class CarryingSDE(LinearSDE):
     """A torchsde SDE on [0, 1] of flat full states in the data's units, with a row for each source.
 
-    Solve it from `start()`. The targets are the first values of the states at time 1.
+    Solve it from `start()`. The targets are the first values of the states at time 1. Where a
+    step-by-step solver would miss their law, `tb.sdeint` takes exact steps, and torchsde warns.
     """
 
     def __init__(
@@ -88,6 +104,64 @@ class CarryingSDE(LinearSDE):
         rule = free_ends.feedback(kernel, schedule.observed, kernel.time(time), schedule.t1)
         return rule.control(x, precise(given.in_data_units(end)) - shift).to(y)
 
+    def _draw_paths(
+        self, y: Tensor, times: Sequence[float], dt: float, method: str, generator: Generator
+    ) -> Tensor | None:
+        _checks.sized(y, "The state", self._resized.size * self._resized.copies)
+        times = _inside(times)
+        grid = steps_between(times, dt)
+        # Under a system that forgets, exact steps lose some of the law that a good solver keeps.
+        worth_trying = self._resized.size <= 2 or (times[0] > 0 and forgets(self.schedule))
+        if worth_trying and self._miss(y, grid, method) <= _GOOD_MISS:
+            return None
+        Ruler.of(self.schedule).warn_of_gaps()
+        origin = self._origin(y)
+        given, start = self._centred(y)
+        paths = ExactPaths(self.denoiser, given, start, generator)
+        return (paths.draw(precise(y) - origin, times, dt, y.dtype) + origin).to(y)
+
+    def _warn_of_steps(self, y: Tensor, times: Sequence[float], dt: float, method: str) -> None:
+        grid = steps_between(_inside(times), dt)
+        if self._is_tame() and len(grid) <= _FEW_STEPS:
+            return
+        miss = self._miss(y, grid, method)
+        if miss > _MOST_MISS:
+            amount = f"about {miss:.0%} of" if miss < 1 else "more than"
+            warnings.warn(
+                f"With dt={dt:g}, {method} misses this SDE's law by {amount} its spread, and"
+                " shorter steps may not help. tb.sdeint takes exact steps, if it is given the SDE"
+                " itself and no logqp.",
+                PrecisionWarning,
+                stacklevel=2,
+            )
+
+    def _is_tame(self) -> bool:
+        """Return whether the feedback leaves a network's errors about as small as they are."""
+        return self.schedule.is_isotropic and self._resized.size <= 2
+
+    def _miss(self, y: Tensor, grid: Sequence[float], method: str) -> float:
+        """Return a solver's error for Gaussian ends, in the row that lies farthest out."""
+        if method == "reversible_heun" and not self._is_tame():
+            # It is unstable wherever the drift contracts.
+            return math.inf
+        given, start = self._centred(y)
+        row = int(given.base.abs().amax(1).argmax())
+        start = None if start is None else start[row]
+        variances = [1.0] if self._is_tame() else [1.0, _NARROW]
+        trials = (GaussianSDE(self.schedule, given.base[row], start, v) for v in variances)
+        return max(trial.error(grid, method, y.dtype) for trial in trials)
+
+    def _centred(self, y: Tensor) -> tuple[Conditioning, Tensor | None]:
+        """Return what is given of each state's end, and its known start, about the origin."""
+        given = self.given.expanded(self._rows(len(y)))
+        base = given.base.double()
+        if self.source is None:
+            return given._replace(base=base), None
+        source = self.source.expand_as(base)
+        if self.about_start:
+            return given._replace(base=base - source), torch.zeros_like(source)
+        return given._replace(base=base), source
+
     def _pull(self, t: Time, y: Tensor) -> Tensor | float:
         """Return what centring the system on the source takes from its drift."""
         origin = self._origin(y)
@@ -103,8 +177,14 @@ class CarryingSDE(LinearSDE):
 
     def g(self, t: Time, y: Tensor) -> Tensor:
         if self.noise_type == "diagonal":
+            self._check_solver()
             return self._kick(t, torch.ones_like(y))
         return super().g(t, y)
 
     def _kick(self, t: Time, v: Tensor) -> Tensor:
         return apply(self._resized.coefficients(self._resized.time(t)).B, v)
+
+
+def _inside(times: Sequence[float]) -> list[float]:
+    """Refuse times outside [0, 1], and move those that rounding has put there."""
+    return [locate((0.0, 1.0), time, "the bridge")[1] for time in times]

@@ -236,7 +236,8 @@ class DiffusionBridge(Engine):
     ) -> Tensor:
         """Return the targets' log-density `(N,)` in the data's units, by the probability flow.
 
-        Each of the `steps` calls the network twice. For up to 16 values the trace is exact. Beyond,
+        Each of the `steps` calls the network twice. A system that reveals its values one after
+        another takes that many for each in turn. For up to 16 values the trace is exact. Beyond,
         it is an unbiased estimate from the `generator`, so average over repeats. Detail finer than
         0.005 of the targets' spread is not seen. The result has no gradient.
         """

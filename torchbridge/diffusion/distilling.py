@@ -13,7 +13,8 @@ from torch import Generator, Tensor, nn
 
 from torchbridge import _random
 from torchbridge._autocast import without_autocast
-from torchbridge.denoising import sampler
+from torchbridge.denoising import gaussian_steps, sampler
+from torchbridge.denoising.angles import Ruler
 from torchbridge.denoising.conditioning import Conditioning
 from torchbridge.denoising.distilled import MOST_GUIDANCE
 from torchbridge.diffusion.learned import LearnedDenoiser
@@ -31,6 +32,8 @@ _EFFORT = 2
 _MOST_KEPT = 2**24
 # A few rows of each of several batches cost less to gather than one row of each of many.
 _MOST_GATHERED = 16
+# Where values lose their noise at different times, a teacher's step turns none by more than this.
+_TEACHER_TURN = 0.08
 
 
 def _teacher_levels(teacher: LearnedDenoiser, like: Tensor) -> Tensor:
@@ -133,9 +136,15 @@ class Distilling(Denoising):
             guidance = 1 / (1 - share).to(like)
             given = given.without_condition(drop < dropout)
             denoiser = self.teacher.denoiser(self.model.system, guidance)
-        levels = _teacher_levels(self.teacher, denoiser.schedule.like)
+        schedule = denoiser.schedule
+        if schedule.is_isotropic:
+            levels = _teacher_levels(self.teacher, schedule.like)
+            steps = sampler.steps_through(schedule, levels, 0.0, size)
+        else:
+            stages = schedule.like.new_tensor(self.learned.stages)
+            levels = torch.cat([Ruler.of(schedule).even(_TEACHER_TURN), stages]).unique()
+            steps = gaussian_steps.steps_through(denoiser, given, levels, 0.0)
         start = _random.normal((count, size), like, None)
-        steps = sampler.steps_through(denoiser.schedule, levels, 0.0, size)
         states = [start, *sampler.walk(denoiser.predictor(given), start, steps, None)]
         kept = [states[_nearest(levels, stage)] for stage in (*self.learned.stages, 1.0)]
         return Trajectories(torch.stack(kept, 1), guidance[:, None], given.source, given.condition)

@@ -8,11 +8,11 @@ from torch import Generator, Tensor, nn
 
 from torchbridge import _random
 from torchbridge._layout import Layout
-from torchbridge.denoising import sampler
 from torchbridge.denoising.conditioning import Conditioning
 from torchbridge.denoising.denoiser import NetworkDenoiser
 from torchbridge.denoising.sampler import SamplerStep
 from torchbridge.denoising.schedule import NoiseSchedule, Scales, loss_weight
+from torchbridge.denoising.timed_steps import timed_steps
 from torchbridge.denoising.variance import ErrorVariance
 from torchbridge.solvers.laws.timeline import Timeline
 from torchbridge.solvers.neural.drift_model import Regression
@@ -135,8 +135,7 @@ class DenoisingDrift(TowardsEnd):
     def _grid(self, timeline: Timeline, j: int, steps: int) -> tuple[Tensor, Tensor]:
         schedule = self._levels(timeline).schedule
         # These networks err most near the end, and shorter steps there would add those errors up.
-        times = schedule.times(steps)
-        return times, sampler.extrapolations_in_time(schedule, times)
+        return timed_steps(schedule, steps, self.dtype)
 
     def _widened(
         self, timeline: Timeline, step: SamplerStep, last: bool, group: int | None
@@ -145,4 +144,10 @@ class DenoisingDrift(TowardsEnd):
         schedule = self._levels(timeline).schedule
         level = float(schedule.level(step.t))
         denoiser = self._denoiser(schedule, group)
-        return denoiser.widened(step, level, last, group, unit=float(self.unit))
+        widened = denoiser.widened(step, level, last, group, unit=float(self.unit))
+        if widened.posterior_std is None or schedule.observed == 1 or schedule.is_isotropic:
+            return widened
+        # Noise on each component alone would also fall on combinations that are already known.
+        scale = self.unit * self.errors.ratio(level, group) ** 0.5
+        factor = scale * schedule.posterior_factor(schedule.inside(step.t))
+        return step._replace(extrapolation=0.0, posterior_factor=factor)
