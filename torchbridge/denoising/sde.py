@@ -29,6 +29,8 @@ _MOST_DENSE = 4096
 _GOOD_MISS = 0.02
 # Where a solver has to do the work, a miss of more than this share gets a warning.
 _MOST_MISS = 0.07
+# Where shorter steps are sure to help, a coarse solve is the user's choice up to this share.
+_MOST_TAME_MISS = 0.25
 # With fewer steps than this, nobody expects a solver to be accurate.
 _FEW_STEPS = 10
 # A feedback that magnifies errors is also tried on ends with this variance.
@@ -125,7 +127,7 @@ class CarryingSDE(LinearSDE):
         if self._is_tame() and len(grid) <= _FEW_STEPS:
             return
         miss = self._miss(y, grid, method)
-        if miss > _MOST_MISS:
+        if miss > (_MOST_TAME_MISS if self._is_tame() else _MOST_MISS):
             amount = f"about {miss:.0%} of" if miss < 1 else "more than"
             warnings.warn(
                 f"With dt={dt:g}, {method} misses this SDE's law by {amount} its spread, and"

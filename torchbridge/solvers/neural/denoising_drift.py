@@ -145,7 +145,9 @@ class DenoisingDrift(TowardsEnd):
         level = float(schedule.level(step.t))
         denoiser = self._denoiser(schedule, group)
         widened = denoiser.widened(step, level, last, group, unit=float(self.unit))
-        if widened.posterior_std is None or schedule.observed == 1 or schedule.is_isotropic:
+        separate = schedule.observed == 1 or schedule.is_isotropic
+        # A model from a file of format 3 or earlier keeps the samples that it gave.
+        if widened.posterior_std is None or separate or self.schedule_type is not NoiseSchedule:
             return widened
         # Noise on each component alone would also fall on combinations that are already known.
         scale = self.unit * self.errors.ratio(level, group) ** 0.5
