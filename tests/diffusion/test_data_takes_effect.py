@@ -13,7 +13,6 @@ from torch.utils.data import DataLoader, TensorDataset
 import torchbridge as tb
 from torchbridge.cli import main
 from torchbridge.diffusion.feed import statistics_of
-from torchbridge.engine.checkpoints import is_same_data
 
 X = torch.randn(60, 2, generator=torch.Generator().manual_seed(0))
 CODES = torch.arange(60) % 3
@@ -112,13 +111,12 @@ def test_a_wide_source_keeps_its_digits_beside_narrow_targets():
     assert (model.generate(source, evaluations=1) - X).abs().max() < 1e-3
 
 
-def test_digests_tell_float64_apart_and_accept_older_ones():
+def test_digests_tell_float64_apart():
     def digest(x):
         return statistics_of(tb.Brownian(1), tb.PairsDataModule({"target": x}), 0).digest
 
     x = X.double() + EPOCH
-    assert not is_same_data(digest(x), digest(x + 1))
-    assert is_same_data(digest(x.float()), digest(x))
+    assert len({digest(x), digest(x + 1), digest(x.float())}) == 3
     assert digest(CODES.byte()) == digest(CODES.float())
 
 

@@ -124,7 +124,9 @@ class Task(NamedTuple):
         same_kind = bool(self.classes) == bool(other.classes)
         same_groups = self.takes_numbers
         if other.groups:
-            same_groups = not self.groups or self.groups[: len(other.groups)] == other.groups
+            same_groups = self.groups[: len(other.groups)] == other.groups
+            if not self.groups:
+                same_groups = self.classes == len(other.groups)
         ours, theirs = ({circle[:2] for circle in task.periods} for task in (self, other))
         same_meaning = same_kind and same_groups and (not theirs or ours == theirs)
         return same_shapes and same_meaning and self.classes >= other.classes
@@ -135,7 +137,8 @@ class Task(NamedTuple):
         if self.seen is not None:
             theirs = range(other.classes) if other.seen is None else other.seen
             seen = tuple(sorted({*self.seen, *theirs}))
-        return self._replace(seen=seen)
+        dtype = "float64" if "float64" in (self.dtype, other.dtype) else self.dtype
+        return self._replace(seen=seen, dtype=dtype, groups=self.groups or other.groups)
 
     def wrapped(self, x: Tensor, near: Tensor | None = None) -> Tensor:
         """Bring periodic features into their ranges, or within half a period of those `near`."""

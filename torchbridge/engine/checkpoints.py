@@ -3,7 +3,6 @@
 import inspect
 import io
 import os
-import re
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -52,11 +51,6 @@ def check_tensors(
             same = torch.allclose(ours[name], theirs[name].to(ours[name]), rtol=1e-6, atol=0)
         if not same:
             raise ValueError(f"The checkpoint does not fit the model: they differ in {name}.")
-
-
-def is_same_data(stored: str, digest: str) -> bool:
-    """Whether a stored digest is this one. An older one lacks the finer hash after the plus."""
-    return stored in (digest, re.sub(r"\+\w+", "", digest))
 
 
 def check_resumable(

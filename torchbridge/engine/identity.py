@@ -1,11 +1,13 @@
 """Telling whether a run's data is that of an earlier run, when their digests differ.
 
 A Dataset that augments from a generator of its own has a new digest at every reading. It is known
-by a sketch of its first examples, which has to lie within the spread of several new readings.
+by a sketch of its first examples, which has to lie within the spread of several new readings: one
+example at a time, and taken together.
 """
 
 from collections.abc import Callable, Iterable
 from enum import Enum
+from itertools import combinations
 from typing import NamedTuple
 
 import torch
@@ -16,6 +18,8 @@ from torchbridge.storage.descriptions import Record
 SKETCHED = 32
 _READINGS = 16
 _DEVIATIONS = 4.5
+# A statistic of all the examples has no second chance, so it is allowed more.
+_POOLED_DEVIATIONS = 6.5
 # A rare augmentation may have struck a few examples in the stored reading and in no other.
 _LEAST_AGREEING = 0.85
 
@@ -29,14 +33,35 @@ class Match(Enum):
 
 
 def summary(parts: Iterable[Tensor | None]) -> Tensor:
-    """Return a row for each of the first examples, with each part's mean and root mean square."""
+    """Return a row for each of the first examples.
+
+    It has each part's mean and root mean square, and the mean product of parts of one size.
+    """
+    first = [part[:SKETCHED].detach().cpu().double() for part in parts if part is not None]
+    first = [values.reshape(len(values), -1) for values in first]
     columns = []
-    for part in parts:
-        if part is not None:
-            values = part[:SKETCHED].detach().cpu().double()
-            values = values.reshape(len(values), -1)
-            columns += [values.mean(1), values.square().mean(1).sqrt()]
+    for values in first:
+        columns += [values.mean(1), values.square().mean(1).sqrt()]
+    columns += [(x * y).mean(1) for x, y in combinations(first, 2) if x.shape == y.shape]
     return torch.stack(columns, 1)
+
+
+def _within(rows: Tensor, deviations: float) -> Tensor:
+    """Say where the first of `(readings, *, columns)` is within the spread of the others."""
+    stored = rows[0]
+    others = rows[1:]
+    allowed = deviations * others.std(0) + 1e-5 * others.abs().amax((0, 1))
+    return (stored - others.mean(0)).abs() <= allowed
+
+
+def _agree(rows: Tensor) -> bool:
+    """Whether the first of `(readings, examples, columns)` could be one more of the others."""
+    if _within(rows, _DEVIATIONS).all(1).double().mean() < _LEAST_AGREEING:
+        return False
+    # Moments are upset by a rare augmentation and quartiles by a jump, so either may vouch.
+    moments = torch.stack([rows.mean(1), rows.std(1, correction=0)], 1)
+    quartiles = rows.quantile(rows.new_tensor([0.25, 0.5, 0.75]), 1).transpose(0, 1)
+    return any(_within(pooled, _POOLED_DEVIATIONS).all() for pooled in (moments, quartiles))
 
 
 class Rereadable(NamedTuple):
@@ -68,7 +93,5 @@ class Rereadable(NamedTuple):
         stored = torch.tensor(sketch["rows"], dtype=torch.float64)
         if stored.shape != self.first.shape or self.repeats():
             return Match.OTHER
-        readings = torch.stack([self.read() for _ in range(_READINGS)])
-        allowed = _DEVIATIONS * readings.std(0) + 1e-5 * readings.abs().amax((0, 1))
-        agrees = ((stored - readings.mean(0)).abs() <= allowed).all(1)
-        return Match.SAME if agrees.double().mean() >= _LEAST_AGREEING else Match.OTHER
+        readings = [self.read() for _ in range(_READINGS)]
+        return Match.SAME if _agree(torch.stack([stored, *readings])) else Match.OTHER

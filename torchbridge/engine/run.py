@@ -1,5 +1,6 @@
 """The state of training: what the weights have seen, and what lives only while a run does."""
 
+import re
 from contextlib import ExitStack
 from typing import NamedTuple
 
@@ -7,7 +8,6 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 
 from torchbridge._autocast import without_autocast
 from torchbridge._undo import Memento
-from torchbridge.engine import checkpoints
 from torchbridge.engine.identity import Match
 from torchbridge.engine.objective import BatchIndex, Objective
 from torchbridge.engine.prefetch import Order, Prefetcher
@@ -69,6 +69,8 @@ class Run(Callback):
         chosen = objective.build(self.seeds, self.goes_on)
         if objective.dataset is not None:
             self.prefetcher = Prefetcher(objective.draw, objective.dataset)
+            # There the default dtype changes during a step, and a Dataset would notice.
+            self.prefetcher.given_up = trainer.precision == "64-true"
             self.cleanup.callback(self.prefetcher.close)
         steps = earlier.steps if self.goes_on else 0
         sketch = {} if objective.rereadable is None else objective.rereadable.sketch()
@@ -76,7 +78,9 @@ class Run(Callback):
 
     def match(self, digest: str, earlier: TrainingState, trainer: Trainer) -> Match:
         """Say whether the data with this digest is that of an earlier run. All ranks agree."""
-        if checkpoints.is_same_data(earlier.digest, digest):
+        # Earlier releases kept no sketch, and their digests lack the finer hash after the plus.
+        coarse = re.sub(r"\+\w+", "", digest) if earlier.sketch is None else digest
+        if earlier.digest in (digest, coarse):
             return Match.SAME
         return trainer.strategy.broadcast(self.objective.match(earlier.digest, earlier.sketch))
 
