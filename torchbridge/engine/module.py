@@ -130,13 +130,16 @@ class Engine(Stored, LightningModule):
         self._trainer = None
         return self.eval()
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy takes no part in the run, as it has no Trainer."""
+        return super().__getstate__() | {"run": None, "_home": None}
+
     def _separated(self, model: Self, steps: int | None = None) -> Self:
         """Copy this model, or a view of it, with weights of its own and without its Trainer.
 
         The copy takes any data for new. With `steps`, it has had none and will take so many.
         """
-        shared = {id(self.system): self.system, id(self._trainer): None, id(self.run): None}
-        other = copy.deepcopy(model, shared)
+        other = copy.deepcopy(model, {id(self.system): self.system})
         other.training_state = self.training_state._replace(digest="", sketch=None)
         if steps is not None:
             other.training_state = TrainingState()
@@ -214,6 +217,10 @@ class Engine(Stored, LightningModule):
 
     def on_train_epoch_start(self) -> None:
         draws.attach(self.trainer)
+        prefetcher = self._running().prefetcher
+        if prefetcher is not None:
+            # As in a DataLoader, a new worker sees whatever has changed since the last one began.
+            prefetcher.close()
 
     def on_validation_start(self) -> None:
         draws.attach(self.trainer)

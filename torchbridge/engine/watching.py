@@ -5,6 +5,7 @@ import socket
 import sqlite3
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import islice
 from types import ModuleType
 from typing import Any
 
@@ -60,7 +61,10 @@ class GeneratorWatch(TorchFunctionMode):
 
 
 def attributes_of(value: Any, depth: int = _DEPTH) -> object:
-    """Return a cheap outline of an object, which changes when its settings or generators do."""
+    """Return a cheap outline of an object, which changes with its settings or generators.
+
+    Of a long array or list it holds only some items.
+    """
     if value is None or isinstance(value, int | float | str):
         return repr(value)
     if isinstance(value, torch.Tensor):
@@ -77,11 +81,22 @@ def attributes_of(value: Any, depth: int = _DEPTH) -> object:
     if isinstance(value, socket.socket | sqlite3.Connection):
         # A connection has a state that cannot be seen, so it never counts as unchanged.
         return object()
-    if isinstance(value, list | tuple | dict | set):
-        if not depth or len(value) > _MOST_ITEMS:
-            return id(value), len(value)
-        items = value.values() if isinstance(value, dict) else value
-        return [attributes_of(item, depth - 1) for item in items]
-    if depth and hasattr(value, "__dict__") and not isinstance(value, type | ModuleType):
-        return id(value), [attributes_of(item, depth - 1) for item in list(vars(value).values())]
+    if isinstance(value, np.ndarray):
+        return id(value), value.shape, repr(value.flat[_some_places(value.size)].tolist())
+    if not depth:
+        return id(value)
+    if isinstance(value, list | tuple):
+        places = _some_places(len(value))
+        return len(value), [attributes_of(value[k], depth - 1) for k in places]
+    if isinstance(value, dict | set):
+        items = islice(value.values() if isinstance(value, dict) else value, _MOST_ITEMS)
+        return len(value), [attributes_of(item, depth - 1) for item in items]
+    if hasattr(value, "__dict__") and not isinstance(value, type | ModuleType):
+        shared = [x for x in vars(type(value)).values() if isinstance(x, int | float)]
+        own = [attributes_of(item, depth - 1) for item in list(vars(value).values())]
+        return id(value), repr(shared), own
     return id(value)
+
+
+def _some_places(size: int) -> range:
+    return range(0, size, max(1, size // _MOST_ITEMS))
