@@ -1,7 +1,7 @@
 """Examples that a model draws its own batches from, so that a run repeats and resumes exactly."""
 
 import itertools
-from collections.abc import Iterable, Iterator, Mapping, Sized
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sized
 from functools import partial
 from typing import Any, cast
 
@@ -15,7 +15,7 @@ from torchbridge.data import batches, crops
 from torchbridge.data.batches import Batch
 from torchbridge.data.schema import Schema
 from torchbridge.data.snapshots import Snapshots
-from torchbridge.diffusion.snapshot_pairs import as_pairs
+from torchbridge.diffusion.snapshot_pairs import Grouped, as_pairs
 from torchbridge.diffusion.statistics import DataStatistics, measure
 from torchbridge.engine.draws import Draws
 from torchbridge.engine.identity import SKETCHED, Rereadable, summary
@@ -91,11 +91,17 @@ class Examples:
         size = _ROWS
         if not isinstance(self.data, Batch):
             with Seeds(0).fork_all_rngs("survey"):
-                size = 1 if crops.is_image(self._collated([0]).target) else _ROWS
+                size = 1 if crops.is_image(self.take(torch.tensor([0])).target) else _ROWS
         return DataLoader(places, batch_size=size, collate_fn=self._collated)
 
-    def _collated(self, places: list[int]) -> Batch:
-        return self.take(torch.tensor(places))
+    @property
+    def groups(self) -> tuple[Hashable, ...]:
+        """The names of the groups, among which a batch's classes are places."""
+        return () if self.schema is None else self.schema.groups
+
+    def _collated(self, places: list[int]) -> Batch | Grouped:
+        batch = self.take(torch.tensor(places))
+        return Grouped(batch, self.groups) if self.groups else batch
 
     def labels(self) -> Tensor | None:
         """Return every example's class, if that can be had without reading them."""
@@ -157,7 +163,8 @@ class PairsDataModule(LightningDataModule):
 
     def predict_dataloader(self) -> DataLoader:
         """Return every example in order, with those that are held back."""
-        return Examples.of(self.examples.data).in_order()
+        data = self.examples.data
+        return Examples(data, Examples.of(data).rows, self.examples.schema).in_order()
 
     def __str__(self) -> str:
         held = 0 if self.held is self.examples else len(self.held)
@@ -171,7 +178,13 @@ def examples_of(feed: object, held: bool) -> Examples | None:
     snapshots = getattr(feed, "snapshots", None)
     if not isinstance(snapshots, Snapshots):
         return None
-    return Examples.of((held and getattr(feed, "validation", None)) or snapshots)
+    examples = Examples.of((held and getattr(feed, "validation", None)) or snapshots)
+    if getattr(feed, "splits_paths", False) and not snapshots.schema.noise:
+        raise ValueError(
+            "SnapshotsDataModule holds rows back group by group, which would part these pairs. Use"
+            " tb.PairsDataModule(data, validation=...)."
+        )
+    return examples
 
 
 def statistics_of(system: LinearSystem, data: object, classes: int) -> DataStatistics:

@@ -17,6 +17,7 @@ from torchbridge.diffusion.defaults import Decided
 from torchbridge.diffusion.feed import NO_DATA, Examples, examples_of, rereadable_of, statistics_of
 from torchbridge.diffusion.learned import LearnedDenoiser
 from torchbridge.diffusion.request import Request
+from torchbridge.diffusion.snapshot_pairs import Grouped
 from torchbridge.diffusion.statistics import DataStatistics
 from torchbridge.diffusion.task import Task
 from torchbridge.engine.identity import Match
@@ -119,7 +120,10 @@ class Denoising(Objective):
     def _draw(self, examples: Examples | None, size: int, seeds: Seeds, *context: object) -> Batch:
         if examples is None:
             raise ValueError(NO_DATA)
-        return examples.draw(size, self.model.decided.crop, seeds.generator(*context))
+        batch = examples.draw(size, self.model.decided.crop, seeds.generator(*context))
+        if examples.groups:
+            return Grouped(batch, examples.groups).numbered(self.learned.task.groups)
+        return batch
 
     def draw(self, size: int, index: BatchIndex, seeds: Seeds) -> Batch:
         return self._draw(self.examples, size, seeds, index.step, index.part, index.rank)

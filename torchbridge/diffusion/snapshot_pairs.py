@@ -1,12 +1,33 @@
 """`Snapshots` as the examples of a `DiffusionBridge`."""
 
 import warnings
+from collections.abc import Hashable
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchbridge.data.batches import Batch
 from torchbridge.data.snapshots import Snapshots
+
+
+class Grouped(NamedTuple):
+    """Holds a batch whose classes are places among these `groups`."""
+
+    batch: Batch
+    groups: tuple[Hashable, ...]
+
+    def numbered(self, groups: tuple[Hashable, ...]) -> Batch:
+        """Return the batch with places among a model's groups, if both have names."""
+        labels = self.batch.labels
+        if labels is None or not groups or not self.groups:
+            return self.batch
+        for name in self.groups:
+            if name not in groups:
+                raise ValueError(f"The data has the group {name!r}, but the model has {groups}.")
+        places = labels.new_tensor([groups.index(name) for name in self.groups])
+        return self.batch._replace(condition=places[labels])
 
 
 def as_pairs(data: Snapshots) -> dict[str, Tensor | None]:

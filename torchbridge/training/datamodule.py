@@ -72,7 +72,10 @@ class SnapshotsDataModule(Feed):
         super().__init__(everything.without(*hold_out) if hold_out else everything)
         self.everything, self.hold_out = everything, tuple(hold_out)
         if validation:
-            self.snapshots, self.validation = _split(self.snapshots, validation)
+            masks = _held_back(self.snapshots, validation)
+            self.splits_paths = not all(torch.equal(mask, masks[0]) for mask in masks)
+            self.validation = self.snapshots.thinned_to([mask.nonzero()[:, 0] for mask in masks])
+            self.snapshots = self.snapshots.thinned_to([(~mask).nonzero()[:, 0] for mask in masks])
         if readings is not None:
             form = f"{self.snapshots.times.tolist()} {[x.shape for x in self.snapshots.points]}"
             self._rereadable = readings.rereadable(form)
@@ -113,17 +116,15 @@ def _summary(points: list[Tensor]) -> Tensor:
     return torch.cat([summary([x]) for x in points])
 
 
-def _split(data: Snapshots, fraction: float) -> tuple[Snapshots, Snapshots]:
-    """Return the rows that train and those held back.
+def _held_back(data: Snapshots, fraction: float) -> list[Tensor]:
+    """Return a mask of the rows to hold back from each snapshot.
 
-    Snapshots of one size are split alike, so that paths stay whole.
+    Snapshots of one size and the same groups are split alike, so that paths stay whole.
     """
-    kept, held = [], []
+    masks = []
     for x, mass, tags in zip(data.points, data.weights, data.tags):
-        order, size = (
-            _random.permutation(len(x), x.device, _random.seeded(0)),
-            round(fraction * len(x)),
-        )
+        order = _random.permutation(len(x), x.device, _random.seeded(0))
+        size = round(fraction * len(x))
         if not 0 < size < len(x):
             raise ValueError(f"validation={fraction:g} cannot split a snapshot of {len(x)} points.")
         is_held = torch.zeros_like(order, dtype=torch.bool)
@@ -132,16 +133,14 @@ def _split(data: Snapshots, fraction: float) -> tuple[Snapshots, Snapshots]:
         else:
             for rows in thinning.rows_by_group(tags.groups[order.cpu()], mass[order]):
                 # A group is on both sides, unless it has only the one row that training needs.
-                is_held[order[rows[: min(max(1, round(fraction * len(rows))), len(rows) - 1)]]] = (
-                    True
-                )
+                count = min(max(1, round(fraction * len(rows))), len(rows) - 1)
+                is_held[order[rows[:count]]] = True
         if not is_held.any():
             raise ValueError(
                 f"validation={fraction:g} cannot split a snapshot in which no group has two points."
             )
-        kept.append((~is_held).nonzero()[:, 0])
-        held.append(is_held.nonzero()[:, 0])
-    return data.thinned_to(kept), data.thinned_to(held)
+        masks.append(is_held)
+    return masks
 
 
 def _gather(dataset: Dataset, most: int | None) -> Tensor:

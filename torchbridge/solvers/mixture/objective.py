@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import torch
 from torch import Generator, Tensor
@@ -64,6 +65,9 @@ class MixtureObjective(SnapshotObjective[CloudSampler]):
         ours = [law.timeline.times for law in self.fit.laws if isinstance(law, MixtureLaw)]
         theirs = [self.draft.timelines[code].times for code in self.draft.followed]
         return super().suits() and ours == theirs
+
+    def scores_times(self, times: tuple[float, ...]) -> bool:
+        return bool(set(pairwise(times)) & set(pairwise(self.fit.outline.times)))
 
     def new_sampler(self, draft: Draft, seeds: Seeds, generator: Generator) -> CloudSampler:
         system = self.model.system

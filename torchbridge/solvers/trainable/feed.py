@@ -22,6 +22,7 @@ class Feed(LightningDataModule):
     Attributes:
         snapshots: What trains.
         validation: The rows that are kept from that, if any.
+        splits_paths: Whether other rows were kept from each snapshot.
         hold_out: The times that are kept from it.
         everything: The snapshots at those times too.
     """
@@ -30,6 +31,7 @@ class Feed(LightningDataModule):
         super().__init__()
         self.snapshots = self.everything = snapshots
         self.validation: Snapshots | None = None
+        self.splits_paths = False
         self.hold_out: tuple[Any, ...] = ()
         self._rereadable: Rereadable | None = None
 

@@ -15,7 +15,7 @@ from torchbridge.engine.identity import Match
 from torchbridge.engine.objective import BatchIndex, Broadcast, Objective, Scores
 from torchbridge.engine.seeds import Seeds
 from torchbridge.solvers.draft import Draft
-from torchbridge.solvers.fit import Fit
+from torchbridge.solvers.fit import Fit, Outline
 from torchbridge.solvers.laws.law import Law, Report
 from torchbridge.solvers.laws.timeline import Timeline
 from torchbridge.solvers.model import Model
@@ -166,9 +166,26 @@ class SnapshotObjective(Objective, Generic[S]):
         else:
             data = (feed.validation or feed.snapshots).flattened()
             draft = Draft(system, self.subsample(data, STARTS, generator))
+            self._check_scorable(draft.outline)
             sampler = self.new_sampler(draft, seeds, generator)
         size = wide_states.sample_rows(_VALIDATION_ROWS, system.state_dim, _LEAST_VALIDATION_ROWS)
         return sampler.draw(fit, size, generator)
+
+    def _check_scorable(self, theirs: Outline) -> None:
+        """Batches know groups and intervals by their places, so those have to be the model's."""
+        ours = self.fit.outline
+        groups = theirs.schema.groups
+        if groups != ours.schema.groups[: len(groups) or None]:
+            raise ValueError(
+                f"The data has the groups {groups}, but the model has {ours.schema.groups}. Score"
+                " data with all of them, or one alone with model.for_group(group)."
+            )
+        if not self.scores_times(theirs.times):
+            raise ValueError(f"The data has the times {theirs.times}, but the model {ours.times}.")
+
+    def scores_times(self, times: tuple[float, ...]) -> bool:
+        """Whether snapshots at these times have a loss."""
+        return times == self.fit.outline.times[: len(times)]
 
     def scores(self, batch: Any, feed: object) -> Scores:
         """Add `w1`, if the data module holds snapshots out."""
