@@ -154,7 +154,11 @@ class ExactPaths:
             noisy = reading.statistic.of(x, given.base, self.start).to(denoiser.like)
         if not short:
             levels = Ruler.of(self.schedule).even(_SAMPLER_TURN, float(level))
-            steps = gaussian_steps.posterior_steps(denoiser, given, levels)
+            if reading.statistic is None:
+                # Pure noise says nothing of the end, so any steps that keep its law will do.
+                steps = gaussian_steps.steps_through(denoiser, given, levels, 1.0)
+            else:
+                steps = gaussian_steps.posterior_steps(denoiser, given, levels)
             walk = sampler.walk(denoiser.predictor(given), noisy, steps, self.generator)
             return precise(sampler.last(walk))
         C, rows = denoiser.end_variance(float(level), given)

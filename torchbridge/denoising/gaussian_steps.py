@@ -108,14 +108,19 @@ def _bridge(now: Angles, after: Angles, C: Tensor) -> Pinned:
     return Pinned(A.expand_as(factor), D.expand_as(factor), None, factor)
 
 
+def _mean_snr(angles: Angles) -> Tensor:
+    return angles.angles.sin().square().mean() / angles.angles.cos().square().mean()
+
+
 def _transition(now: Angles, after: Angles, C: Tensor, noise: float) -> Pinned:
     """Return the law of the next noisy end, given this one and the prediction."""
     S, N = now.scales()
     S1, N1 = after.scales()
-    U, kept, _ = _kept_noise(now, after)
-    fresh = noise**2 * (1 - kept.square())
-    new = N1 @ spectra.composed(U, fresh.sqrt())
-    A = now.carrying(N1 @ spectra.composed(U, (1 - fresh).sqrt()))
+    # Every direction renews the same share of its noise. Renewing more where a value is revealed
+    # quickly is exact too, but leans on the network at levels that it has hardly trained on.
+    fresh = noise**2 * (1 - _mean_snr(now) / _mean_snr(after)).clamp(0, 1)
+    new = fresh.sqrt() * N1
+    A = (1 - fresh).sqrt() * now.carrying(N1)
     D = S1 - A @ S
     lacking = D @ posterior_covariance(now, C) @ D.mT
     factor = spectra.root(new @ new.mT + noise**2 * lacking)
