@@ -6,6 +6,7 @@ import pickle
 import numpy as np
 import pytest
 import torch
+from lightning.pytorch import LightningDataModule
 from lightning.pytorch.callbacks import LambdaCallback
 from torch.utils.data import Dataset
 from training_helpers import same_weights, trainer
@@ -60,6 +61,34 @@ def test_a_second_fit_takes_on_digits_and_names(tmp_path):
     model = diffusion().fit({"target": X, "condition": doses - 1})
     trainer(tmp_path).fit(model, tb.PairsDataModule(tb.Snapshots.from_noise(X, groups=doses)))
     assert (model.report["steps"], model.task.groups) == (4, (1, 2))
+
+
+def test_a_loader_of_another_data_module_is_not_ignored(tmp_path):
+    stages = [tb.PairsDataModule({"target": X + shift}) for shift in (0, 100)]
+
+    class Curriculum(LightningDataModule):
+        def train_dataloader(self):
+            return stages[self.trainer.current_epoch].train_dataloader()
+
+    run = trainer(tmp_path, reload_dataloaders_every_n_epochs=1, limit_train_batches=1)
+    with pytest.raises(ValueError, match="another data module"):
+        run.fit(diffusion(), Curriculum())
+
+
+def test_a_student_knows_which_classes_it_has_met():
+    labels = torch.arange(40) % 3
+    teacher = diffusion().fit({"target": X, "condition": labels})
+    student = teacher.distil({"target": X[labels < 2], "condition": labels[labels < 2]})
+    with pytest.warns(UserWarning, match="class 2 never occurred"):
+        student.generate(condition=2)
+    assert student.fit({"target": X, "condition": labels}).task.seen in (None, (0, 1, 2))
+
+
+def test_moves_of_half_a_period_are_named():
+    angles = 100 * X % 360
+    data = tb.Snapshots([0, 1], [angles, (angles + 180 + X) % 360], periods={0: 360})
+    with pytest.warns(UserWarning, match="half the period"):
+        diffusion().fit(data)
 
 
 class Simulated(Dataset):

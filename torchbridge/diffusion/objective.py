@@ -99,11 +99,15 @@ class Denoising(Objective):
     def build(self, seeds: Seeds, goes_on: bool) -> dict[str, int]:
         model = self.model
         settings = model.settings
+        has_trained = model.training_state.steps > 0
         if not goes_on:
             model.predictor = new_denoiser(model, self.found.task, self.found.units, seeds, [])
             model.report = {}
         if not self.pretrained:
             self.learned.task = self.learned.task.after(self.found.task)
+        else:
+            taught = model.teacher[0].task.narrowed(self.found.task)
+            self.learned.task = taught.after(self.learned.task) if has_trained else taught
         self.learned.forget_schedule()
         dropout = settings.unconditional
         if dropout is None:

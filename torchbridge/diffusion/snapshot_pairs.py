@@ -11,6 +11,9 @@ from torch import Tensor
 from torchbridge.data.batches import Batch
 from torchbridge.data.snapshots import Snapshots
 
+# Up to this share of the pairs may end nearly opposite their sources.
+_MOST_OPPOSITE = 0.05
+
 
 class Grouped(NamedTuple):
     """Holds a batch whose classes are places among these `groups`."""
@@ -83,6 +86,23 @@ def _check_groups(data: Snapshots) -> None:
         )
 
 
+def _half_turns(data: Snapshots) -> list[str]:
+    """Return a sentence on each period in which many pairs have no clearly shorter way round."""
+    if data.schema.noise:
+        return []
+    moves = (data.points[1] - data.points[0]).flatten(1)
+    remarks = []
+    for column, period, _ in data.schema.periods:
+        from_opposite = (moves[:, column] / period % 1 - 0.5).abs()
+        if (from_opposite < 0.05).double().mean() > _MOST_OPPOSITE:
+            remarks.append(
+                f"Many pairs move by about half the period of {data.schema.columns[column]!r}, so"
+                " they go round both ways and their expected target means little. Add the typical"
+                " move to the sources first."
+            )
+    return remarks
+
+
 def _unused(data: Snapshots) -> list[str]:
     """Return a sentence on each thing that the data says and the model cannot use."""
     first, last = data.tags
@@ -97,6 +117,7 @@ def _unused(data: Snapshots) -> list[str]:
         remarks.append("DiffusionBridge ignores labels; give them as groups= to condition on them.")
     if any(tags.rates is not None or tags.size is not None for tags in data.tags):
         remarks.append("DiffusionBridge ignores rates and sizes, as each source has one target.")
+    remarks += _half_turns(data)
     reordered = not np.array_equal(first.names, last.names)
     if reordered and set(first.names.tolist()) == set(last.names.tolist()):
         remarks.append(

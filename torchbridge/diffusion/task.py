@@ -140,6 +140,13 @@ class Task(NamedTuple):
         dtype = "float64" if "float64" in (self.dtype, other.dtype) else self.dtype
         return self._replace(seen=seen, dtype=dtype, groups=self.groups or other.groups)
 
+    def narrowed(self, other: "Task") -> "Task":
+        """Return the task of a student that meets only the classes of the other."""
+        ours = range(self.classes) if self.seen is None else self.seen
+        theirs = range(other.classes) if other.seen is None else other.seen
+        seen = tuple(sorted({*ours} & {*theirs}))
+        return self._replace(seen=None if len(seen) == self.classes else seen)
+
     def wrapped(self, x: Tensor, near: Tensor | None = None) -> Tensor:
         """Bring periodic features into their ranges, or within half a period of those `near`."""
         if not self.periods:

@@ -58,6 +58,12 @@ def attach(trainer: Trainer) -> None:
             loader.trainer = trainer
 
 
+def feed_of_epoch(trainer: Trainer) -> object:
+    """Return the data module of ours whose loader trains now, or None for a user's loader."""
+    loader = trainer.train_dataloader
+    return loader.feed if isinstance(loader, Draws) else None
+
+
 def scored_feed(trainer: Trainer, index: int) -> object:
     """Return the data module behind the loader that is being scored."""
     loader = _loaders(trainer)[index]

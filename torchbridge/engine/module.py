@@ -217,10 +217,7 @@ class Engine(Stored, LightningModule):
 
     def on_train_epoch_start(self) -> None:
         draws.attach(self.trainer)
-        prefetcher = self._running().prefetcher
-        if prefetcher is not None:
-            # As in a DataLoader, a new worker sees whatever has changed since the last one began.
-            prefetcher.close()
+        self._running().start_epoch(draws.feed_of_epoch(self.trainer))
 
     def on_validation_start(self) -> None:
         draws.attach(self.trainer)

@@ -51,6 +51,7 @@ class Run(Callback):
         self.before = before
         self.goes_on = False
         self.feed: object = None
+        self._epoch_feeds: list[object] = []
         self.prefetcher: Prefetcher | None = None
         self.cleanup = ExitStack()
         self.averaged: list[WithEMA] = []
@@ -109,6 +110,18 @@ class Run(Callback):
             self.objective.build(self.seeds, self.goes_on)
         self.objective.resume(record, self.seeds, self.goes_on)
 
+    def start_epoch(self, feed: object) -> None:
+        """Refuse a loader that was reloaded from another data module than the first epoch's."""
+        if any(feed is not other for other in self._epoch_feeds):
+            raise ValueError(
+                "The training loader has changed to that of another data module, but a run draws"
+                " from the one that it began with. Call Trainer.fit once for each."
+            )
+        self._epoch_feeds = [feed]
+        if self.prefetcher is not None:
+            # As in a DataLoader, a new worker sees whatever has changed since the last one began.
+            self.prefetcher.close()
+
     @without_autocast()
     def batch(self, size: int, part: int, trainer: Trainer) -> object:
         """Return one of the batches that make the coming step."""
@@ -141,6 +154,7 @@ class Run(Callback):
         """Let go of the data and of the model."""
         self.cleanup.close()
         self.feed = self.prefetcher = None
+        self._epoch_feeds = []
         if self._final_record is None:
             self._final_record = self.objective.record()
             del self.objective
