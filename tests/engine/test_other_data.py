@@ -114,6 +114,25 @@ def test_simulated_data_is_known_by_its_law(first, second):
     assert model.fit(Simulated(second, 2)).report["steps"] == 2
 
 
+def test_a_few_examples_that_are_seldom_augmented_are_known_again():
+    class Seldom(Simulated):
+        def __len__(self):
+            return 5
+
+        def __getitem__(self, row):
+            return X[row] + self.generator.normal() * (self.generator.random() < 0.1)
+
+    for seed in range(8):
+        model = diffusion(1).fit(Seldom(None, seed))
+        assert model.fit(Seldom(None, seed + 100)).report["steps"] == 2
+
+
+def test_a_neural_bridge_from_noise_to_whole_states_warns():
+    data = tb.Snapshots.from_noise(torch.randn(20, 2))
+    with pytest.warns(UserWarning, match="magnifies"):
+        tb.NeuralBridge(tb.Langevin(1), steps=1, width=4).fit(data)
+
+
 class Noisy(Dataset):
     level = 0.0
 

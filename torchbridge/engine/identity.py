@@ -5,6 +5,7 @@ by a sketch of its first examples, which has to lie within the spread of several
 example at a time, and taken together.
 """
 
+import math
 from collections.abc import Callable, Iterable
 from enum import Enum
 from itertools import combinations
@@ -16,12 +17,13 @@ from torch import Tensor
 from torchbridge.storage.descriptions import Record
 
 SKETCHED = 32
-_READINGS = 16
+# So many examples are read again: 16 readings of the sketched ones, or more readings of fewer.
+_REREAD = 512
 _DEVIATIONS = 4.5
 # A statistic of all the examples has no second chance, so it is allowed more.
 _POOLED_DEVIATIONS = 6.5
 # A rare augmentation may have struck a few examples in the stored reading and in no other.
-_LEAST_AGREEING = 0.85
+_MOST_STRUCK = 0.15
 
 
 class Match(Enum):
@@ -56,7 +58,8 @@ def _within(rows: Tensor, deviations: float) -> Tensor:
 
 def _agree(rows: Tensor) -> bool:
     """Whether the first of `(readings, examples, columns)` could be one more of the others."""
-    if _within(rows, _DEVIATIONS).all(1).double().mean() < _LEAST_AGREEING:
+    agreeing = _within(rows, _DEVIATIONS).all(1)
+    if not agreeing.any() or (~agreeing).sum() > math.ceil(_MOST_STRUCK * len(agreeing)):
         return False
     # Moments are upset by a rare augmentation and quartiles by a jump, so either may vouch.
     moments = torch.stack([rows.mean(1), rows.std(1, correction=0)], 1)
@@ -93,5 +96,5 @@ class Rereadable(NamedTuple):
         stored = torch.tensor(sketch["rows"], dtype=torch.float64)
         if stored.shape != self.first.shape or self.repeats():
             return Match.OTHER
-        readings = [self.read() for _ in range(_READINGS)]
+        readings = [self.read() for _ in range(_REREAD // len(stored))]
         return Match.SAME if _agree(torch.stack([stored, *readings])) else Match.OTHER

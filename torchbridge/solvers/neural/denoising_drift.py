@@ -1,5 +1,6 @@
 """The drift of a generative model: towards the end that a denoiser expects."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -77,6 +78,13 @@ class DenoisingDrift(TowardsEnd):
         self.centre = (mass.to(x) @ x).to(timeline.knots)
         unit = (mass.to(x) @ (x - self.centre.to(x)).square()).mean().sqrt().to(timeline.knots)
         self.unit = unit.where(unit > 0, 1.0)
+        schedule = self._levels(timeline).schedule
+        if schedule.observed > 1 and not schedule.is_isotropic:
+            warnings.warn(
+                "From noise to several components of each state, the system's feedback magnifies a"
+                " network's errors, and more so at a higher resolution. DiffusionBridge does not.",
+                stacklevel=2,
+            )
 
     def _levels(self, timeline: Timeline) -> _TrainingLevels:
         system = timeline.system
