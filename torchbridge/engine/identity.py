@@ -20,8 +20,6 @@ SKETCHED = 32
 # So many examples are read again: 16 readings of the sketched ones, or more readings of fewer.
 _REREAD = 512
 _DEVIATIONS = 4.5
-# A statistic of all the examples has no second chance, so it is allowed more.
-_POOLED_DEVIATIONS = 6.5
 # A rare augmentation may have struck a few examples in the stored reading and in no other.
 _MOST_STRUCK = 0.15
 
@@ -48,23 +46,20 @@ def summary(parts: Iterable[Tensor | None]) -> Tensor:
     return torch.stack(columns, 1)
 
 
-def _within(rows: Tensor, deviations: float) -> Tensor:
-    """Say where the first of `(readings, *, columns)` is within the spread of the others."""
-    stored = rows[0]
-    others = rows[1:]
-    allowed = deviations * others.std(0) + 1e-5 * others.abs().amax((0, 1))
-    return (stored - others.mean(0)).abs() <= allowed
-
-
 def _agree(rows: Tensor) -> bool:
     """Whether the first of `(readings, examples, columns)` could be one more of the others."""
-    agreeing = _within(rows, _DEVIATIONS).all(1)
+    stored = rows[0]
+    others = rows[1:]
+    rounding = 1e-5 * others.abs().amax((0, 1))
+    agreeing = ((stored - others.mean(0)).abs() <= _DEVIATIONS * others.std(0) + rounding).all(1)
     if not agreeing.any() or (~agreeing).sum() > math.ceil(_MOST_STRUCK * len(agreeing)):
         return False
-    # Moments are upset by a rare augmentation and quartiles by a jump, so either may vouch.
-    moments = torch.stack([rows.mean(1), rows.std(1, correction=0)], 1)
-    quartiles = rows.quantile(rows.new_tensor([0.25, 0.5, 0.75]), 1).transpose(0, 1)
-    return any(_within(pooled, _POOLED_DEVIATIONS).all() for pooled in (moments, quartiles))
+    # Taken together, its examples must rank no higher, lower or further out than any reading's.
+    gaps = rows[:, None] - rows
+    ranks = (gaps.sign() * (gaps.abs() > rounding)).mean(1)
+    scores = torch.cat([ranks, ranks.abs()], -1)
+    excess = (scores[0] - scores.mean(0)).sum(0)
+    return bool((excess.abs() <= _DEVIATIONS * scores.var(0).sum(0).sqrt() + 1e-9).all())
 
 
 class Rereadable(NamedTuple):
@@ -94,7 +89,10 @@ class Rereadable(NamedTuple):
         if sketch.get("form") != self.form:
             return Match.OTHER
         stored = torch.tensor(sketch["rows"], dtype=torch.float64)
-        if stored.shape != self.first.shape or self.repeats():
+        if stored.shape != self.first.shape:
+            return Match.OTHER
+        # A rare augmentation can miss two readings of a few examples by chance.
+        if all(self.repeats() for _ in range(_REREAD // (4 * len(stored)))):
             return Match.OTHER
         readings = [self.read() for _ in range(_REREAD // len(stored))]
         return Match.SAME if _agree(torch.stack([stored, *readings])) else Match.OTHER
