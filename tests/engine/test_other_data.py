@@ -4,11 +4,12 @@ import copy
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from lightning.pytorch import LightningDataModule
 from lightning.pytorch.callbacks import LambdaCallback
-from torch.utils.data import Dataset
+from torch.utils.data import DataLoader, Dataset, TensorDataset
 from training_helpers import same_weights, trainer
 
 import torchbridge as tb
@@ -44,6 +45,26 @@ def test_a_solver_scores_no_other_groups_or_times(kind, tmp_path):
     for data, message in [(TREATED, "has the groups"), (later, "has the times")]:
         with pytest.raises(ValueError, match=message):
             trainer(tmp_path).validate(model, tb.SnapshotsDataModule(data))
+
+
+def test_groups_that_are_numbers_go_by_name_everywhere(tmp_path):
+    doses = torch.arange(40) % 2 + 1
+    x = 5 * doses[:, None] + X / 10
+    model = diffusion(200).fit(tb.Snapshots.from_noise(x, groups=doses))
+    first = x[::2], doses[::2]
+    for given in (tb.PairsDataModule(first), DataLoader(TensorDataset(*first), 20)):
+        assert abs(torch.cat(trainer(tmp_path).predict(model, given)).mean() - 5) < 0.7
+        assert trainer(tmp_path).validate(model, given, verbose=False)[0]["val_mse"] < 0.5
+
+
+@pytest.mark.parametrize("kind", [tb.DiffusionBridge, tb.NeuralBridge])
+def test_columns_in_another_order_are_refused(kind, tmp_path):
+    table = pd.DataFrame({"time": [0] * 20 + [1] * 20, "u": X[:, 0], "v": X[:, 0] ** 2})
+    model = kind(tb.Brownian(2), steps=1).fit(tb.Snapshots(table))
+    swapped = tb.SnapshotsDataModule(tb.Snapshots(table[["time", "v", "u"]]))
+    for stage in (trainer(tmp_path).validate, trainer(tmp_path).fit):
+        with pytest.raises(ValueError, match="columns|features"):
+            stage(model, swapped)
 
 
 def test_pairs_are_not_parted_by_a_split(tmp_path):

@@ -9,11 +9,9 @@ of its own for each group. A network that generates keeps a record of its errors
 
 Format 4 keeps under `fit` the steps that the weights have had, and in a checkpoint of
 `NeuralBridge` how its run began. Format 3 had those only in the report. The noisy end of
-`NeuralBridge` has symmetric scales. The task of `DiffusionBridge` may have `groups`, `periods` and
-`seen`, and its digest a finer hash; older files go without.
-A student's checkpoint may have the buffers of the other ranks;
-without them, each takes the first rank's.
-`fit` also has a `sketch` of a Dataset's first examples, which is None if the file has none.
+`NeuralBridge` has symmetric scales. Some fields are optional, and older files go without: a task's
+`groups`, `periods`, `columns` and `seen`; a digest's finer hash; the `sketch` of a Dataset; and a
+student's buffers on other ranks, which then take the first rank's.
 """
 
 import re

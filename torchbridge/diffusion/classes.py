@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchbridge.data import batches, tags
+from torchbridge.data.batches import Batch
 from torchbridge.diffusion.task import Task
 
 
@@ -23,6 +24,13 @@ def labels_of(task: Task, condition: object) -> Tensor:
             return torch.tensor(tags.place_of_name(values.item(), task.groups, "group"))
     x = batches.as_tensor(condition, "condition")
     return x if x.is_floating_point() and x.frac().any() else x.long()
+
+
+def numbered(task: Task, batch: Batch) -> Batch:
+    """Read a batch's numbers as names, if that is what the model's groups are called by."""
+    if batch.labels is None or task.takes_numbers:
+        return batch
+    return batch._replace(condition=labels_of(task, batch.labels.cpu()).to(batch.labels.device))
 
 
 def check_trained(task: Task, labels: Tensor) -> None:

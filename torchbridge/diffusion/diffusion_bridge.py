@@ -20,7 +20,7 @@ from torchbridge.diffusion.learned import LearnedDenoiser
 from torchbridge.diffusion.network_maker import NetworkMaker
 from torchbridge.diffusion.objective import NOT_FITTED, Denoising
 from torchbridge.diffusion.request import Request
-from torchbridge.diffusion.snapshot_pairs import Grouped
+from torchbridge.diffusion.snapshot_pairs import NamedBatch
 from torchbridge.diffusion.task import Task
 from torchbridge.engine.module import Engine
 from torchbridge.engine.seeds import Seeds
@@ -250,12 +250,12 @@ class DiffusionBridge(Engine):
 
     def predict_step(self, batch: object, index: int = 0, dataloader_idx: int = 0) -> Tensor:
         """Draw a target for each example, with the defaults of `generate`."""
-        if isinstance(batch, Grouped):
-            batch = batch.numbered(self.task.groups)
-        examples = prediction.read_for(self.task, batch)
+        if not isinstance(batch, NamedBatch):
+            examples = prediction.read_for(self.task, batch)
+            return self.generate(examples.source, examples.condition, examples.rows, progress=False)
+        examples = batch.for_task(self.task)
         condition: Condition = examples.condition
-        if examples is batch and examples.labels is not None and self.task.groups:
-            # The library's own batches hold the groups' places, and not their names.
+        if examples.labels is not None and self.task.groups:
             condition = tags.decode(examples.labels.cpu(), self.task.groups).tolist()
         return self.generate(examples.source, condition, examples.rows, progress=False)
 

@@ -1,7 +1,7 @@
 """Examples that a model draws its own batches from, so that a run repeats and resumes exactly."""
 
 import itertools
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sized
+from collections.abc import Iterable, Iterator, Mapping, Sized
 from functools import partial
 from typing import Any, cast
 
@@ -15,7 +15,7 @@ from torchbridge.data import batches, crops
 from torchbridge.data.batches import Batch
 from torchbridge.data.schema import Schema
 from torchbridge.data.snapshots import Snapshots
-from torchbridge.diffusion.snapshot_pairs import Grouped, as_pairs
+from torchbridge.diffusion.snapshot_pairs import NamedBatch, as_pairs
 from torchbridge.diffusion.statistics import DataStatistics, measure
 from torchbridge.engine.draws import Draws
 from torchbridge.engine.identity import SKETCHED, Rereadable, summary
@@ -94,14 +94,15 @@ class Examples:
                 size = 1 if crops.is_image(self.take(torch.tensor([0])).target) else _ROWS
         return DataLoader(places, batch_size=size, collate_fn=self._collated)
 
-    @property
-    def groups(self) -> tuple[Hashable, ...]:
-        """The names of the groups, among which a batch's classes are places."""
-        return () if self.schema is None else self.schema.groups
+    def named(self, batch: Batch) -> Batch | NamedBatch:
+        """Give a batch of `Snapshots` the names of their groups and flat columns."""
+        schema = self.schema
+        if schema is None:
+            return batch
+        return NamedBatch(batch, schema.groups, () if schema.shape else schema.columns)
 
-    def _collated(self, places: list[int]) -> Batch | Grouped:
-        batch = self.take(torch.tensor(places))
-        return Grouped(batch, self.groups) if self.groups else batch
+    def _collated(self, places: list[int]) -> Batch | NamedBatch:
+        return self.named(self.take(torch.tensor(places)))
 
     def labels(self) -> Tensor | None:
         """Return every example's class, if that can be had without reading them."""

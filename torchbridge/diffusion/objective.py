@@ -13,11 +13,12 @@ from torchbridge.data.batches import Batch
 from torchbridge.denoising.normaliser import Normaliser
 from torchbridge.denoising.schedule import loss_weight
 from torchbridge.diffusion import defaults
+from torchbridge.diffusion.classes import numbered
 from torchbridge.diffusion.defaults import Decided
 from torchbridge.diffusion.feed import NO_DATA, Examples, examples_of, rereadable_of, statistics_of
 from torchbridge.diffusion.learned import LearnedDenoiser
 from torchbridge.diffusion.request import Request
-from torchbridge.diffusion.snapshot_pairs import Grouped
+from torchbridge.diffusion.snapshot_pairs import NamedBatch
 from torchbridge.diffusion.statistics import DataStatistics
 from torchbridge.diffusion.task import Task
 from torchbridge.engine.identity import Match
@@ -55,7 +56,7 @@ def new_denoiser(
 class Denoising(Objective):
     """Regresses a network on the standardised ends, at evenly spread levels of noise."""
 
-    mismatch = "This model was trained on examples of other shapes, classes, groups or periods"
+    mismatch = "This model was trained on other shapes, columns, classes, groups or periods"
     # This is set by `read`.
     found: DataStatistics
 
@@ -124,10 +125,11 @@ class Denoising(Objective):
     def _draw(self, examples: Examples | None, size: int, seeds: Seeds, *context: object) -> Batch:
         if examples is None:
             raise ValueError(NO_DATA)
-        batch = examples.draw(size, self.model.decided.crop, seeds.generator(*context))
-        if examples.groups:
-            return Grouped(batch, examples.groups).numbered(self.learned.task.groups)
-        return batch
+        drawn = examples.draw(size, self.model.decided.crop, seeds.generator(*context))
+        batch = examples.named(drawn)
+        if isinstance(batch, NamedBatch):
+            return batch.for_task(self.learned.task)
+        return numbered(self.learned.task, batch)
 
     def draw(self, size: int, index: BatchIndex, seeds: Seeds) -> Batch:
         return self._draw(self.examples, size, seeds, index.step, index.part, index.rank)
@@ -137,7 +139,11 @@ class Denoising(Objective):
             return self._draw(examples_of(feed, held=True), 4 * size, Seeds(0), "validation")
 
     def checked(self, batch: object) -> Batch:
-        return self.learned.task.check_whole(batches.read(batch))
+        """Read a user's batch. One that was drawn here has been read already."""
+        task = self.learned.task
+        if not isinstance(batch, Batch):
+            batch = numbered(task, batches.read(batch))
+        return task.check_whole(batch)
 
     def loss(self, batch: object, steps: int | None) -> Tensor:
         learned = self.learned

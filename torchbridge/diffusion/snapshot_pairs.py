@@ -10,26 +10,30 @@ from torch import Tensor
 
 from torchbridge.data.batches import Batch
 from torchbridge.data.snapshots import Snapshots
+from torchbridge.diffusion.task import Task
 
 # Up to this share of the pairs may end nearly opposite their sources.
 _MOST_OPPOSITE = 0.05
 
 
-class Grouped(NamedTuple):
-    """Holds a batch whose classes are places among these `groups`."""
+class NamedBatch(NamedTuple):
+    """Holds a batch of these `columns`, whose classes are places among these `groups`."""
 
     batch: Batch
     groups: tuple[Hashable, ...]
+    columns: tuple[str, ...]
 
-    def numbered(self, groups: tuple[Hashable, ...]) -> Batch:
+    def for_task(self, task: Task) -> Batch:
         """Return the batch with places among a model's groups, if both have names."""
+        if task.has_other_order(self.columns):
+            raise ValueError(f"The data has the columns {self.columns}, the model {task.columns}.")
         labels = self.batch.labels
-        if labels is None or not groups or not self.groups:
+        if labels is None or not task.groups:
             return self.batch
         for name in self.groups:
-            if name not in groups:
-                raise ValueError(f"The data has the group {name!r}, but the model has {groups}.")
-        places = labels.new_tensor([groups.index(name) for name in self.groups])
+            if name not in task.groups:
+                raise ValueError(f"The data has the group {name!r}, the model {task.groups}.")
+        places = labels.new_tensor([task.groups.index(name) for name in self.groups])
         return self.batch._replace(condition=places[labels])
 
 

@@ -30,6 +30,7 @@ class Task(NamedTuple):
         dtype: The name of the results' dtype.
         groups: The name of each class, if they were the groups of `Snapshots`.
         periods: The column, the period and the lowest value of each feature that wraps.
+        columns: The names of flat features, if they were those of `Snapshots`.
         seen: The classes that occurred in training, if some are known not to have.
     """
 
@@ -44,6 +45,7 @@ class Task(NamedTuple):
     groups: tuple[Hashable, ...] = ()
     periods: tuple[tuple[int, float, float], ...] = ()
     seen: tuple[int, ...] | None = None
+    columns: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, system: LinearSystem, batch: Batch, schema: Schema | None = None) -> "Task":
@@ -68,6 +70,7 @@ class Task(NamedTuple):
             dtype="float64" if batch.targets.dtype == torch.float64 else "float32",
             groups=() if schema is None else schema.groups,
             periods=tuple((column, period, low) for column, period, low in periods),
+            columns=() if schema is None or schema.shape else schema.columns,
         )
 
     @classmethod
@@ -118,6 +121,10 @@ class Task(NamedTuple):
             return own[0] == shape[0]
         return own == shape
 
+    def has_other_order(self, columns: tuple[str, ...]) -> bool:
+        """Whether these are the task's own features, but in another order."""
+        return columns != self.columns and sorted(columns) == sorted(self.columns)
+
     def is_like(self, other: "Task") -> bool:
         """Whether a network for this task also serves the other."""
         same_shapes = all(self.fits(name, getattr(other, name)) for name in Batch._fields)
@@ -129,6 +136,8 @@ class Task(NamedTuple):
                 same_groups = self.classes == len(other.groups)
         ours, theirs = ({circle[:2] for circle in task.periods} for task in (self, other))
         same_meaning = same_kind and same_groups and (not theirs or ours == theirs)
+        if self.has_other_order(other.columns):
+            return False
         return same_shapes and same_meaning and self.classes >= other.classes
 
     def after(self, other: "Task") -> "Task":

@@ -180,6 +180,11 @@ class SnapshotObjective(Objective, Generic[S]):
                 f"The data has the groups {groups}, but the model has {ours.schema.groups}. Score"
                 " data with all of them, or one alone with model.for_group(group)."
             )
+        columns = theirs.schema.columns
+        if columns != ours.schema.columns and sorted(columns) == sorted(ours.schema.columns):
+            raise ValueError(
+                f"The data has the columns {columns}, the model {ours.schema.columns}."
+            )
         if not self.scores_times(theirs.times):
             raise ValueError(f"The data has the times {theirs.times}, but the model {ours.times}.")
 
