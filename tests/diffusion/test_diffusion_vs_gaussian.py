@@ -133,3 +133,13 @@ def test_without_noise_the_first_draw_decides():
         for k in (20, 80)
     )
     close(coarse, fine, 0.01)
+
+
+def test_more_steps_do_not_magnify_a_trained_networks_errors_on_whole_states():
+    x = torch.randn(4000, 2) * torch.tensor([0.2, 1.0])
+    model = tb.DiffusionBridge(tb.Langevin(1), steps=700, seed=0).fit({"target": x})
+    sde = model.sde()
+    with torch.no_grad():
+        solved = tb.sdeint(sde, sde.start(2000), [0.0, 1.0], dt=0.02)[-1]
+    for ends in (model.generate(n=2000, evaluations=100), solved):
+        assert (ends.std(0) / x.std(0) - 1).abs().max() < 0.17

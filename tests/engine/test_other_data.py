@@ -131,7 +131,8 @@ class Simulated(Dataset):
 )
 def test_simulated_data_is_known_by_its_law(first, second):
     model = diffusion().fit(Simulated(first, 0))
-    assert model.fit(Simulated(first, 1)).report["steps"] == 4
+    with pytest.warns(UserWarning, match="generator of its own"):
+        assert model.fit(Simulated(first, 1)).report["steps"] == 4
     assert model.fit(Simulated(second, 2)).report["steps"] == 2
 
 

@@ -59,6 +59,12 @@ class CarryingSDE(LinearSDE):
         self._resized.copies = self.size // self.schedule.observed
         if self._resized.size == self._resized.inputs == 1 and self.size > _MOST_DENSE:
             self.noise_type = "diagonal"
+        if source is not None and self.schedule.observed > 1 and not self.schedule.is_isotropic:
+            warnings.warn(
+                "Towards several components of each state, this SDE magnifies any errors of the"
+                " network near the end. Take targets from generate.",
+                stacklevel=3,
+            )
 
     def start(self, n: int | None = None, *, generator: Generator | None = None) -> Tensor:
         """Draw `n` first states: the sources, or else standard normal noise.

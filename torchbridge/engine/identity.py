@@ -6,6 +6,7 @@ example at a time, and taken together.
 """
 
 import math
+import warnings
 from collections.abc import Callable, Iterable
 from enum import Enum
 from itertools import combinations
@@ -95,4 +96,11 @@ class Rereadable(NamedTuple):
         if all(self.repeats() for _ in range(_REREAD // (4 * len(stored)))):
             return Match.OTHER
         readings = [self.read() for _ in range(_REREAD // len(stored))]
-        return Match.SAME if _agree(torch.stack([stored, *readings])) else Match.OTHER
+        if not _agree(torch.stack([stored, *readings])):
+            return Match.OTHER
+        warnings.warn(
+            "The Dataset draws from a generator of its own. It looks like the earlier run's, so"
+            " training goes on, but similar data would pass too. Build a new model for new data.",
+            stacklevel=2,
+        )
+        return Match.SAME
