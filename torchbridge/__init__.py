@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 from torchbridge._version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from torchbridge import benchmarks, metrics, networks, plot, schedules
+    from torchbridge import bases, benchmarks, metrics, networks, plot, schedules
     from torchbridge.bridges.conversions import convert
     from torchbridge.bridges.matching import MatchingTargets, matching_targets
     from torchbridge.bridges.pinned import Bridge
@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from torchbridge.solvers.mixture.mixture_bridge import MixtureBridge
     from torchbridge.solvers.neural.neural_bridge import NeuralBridge
     from torchbridge.solvers.sinkhorn import SinkhornBridge
+    from torchbridge.systems.heat import Heat
     from torchbridge.systems.linear import LinearSystem
     from torchbridge.systems.named import Brownian, IntegratorChain, Langevin, OrnsteinUhlenbeck
     from torchbridge.systems.sdeint import sdeint
@@ -44,6 +45,7 @@ __all__ = [
     "DiffusionBridge",
     "DistanceCallback",
     "GaussianBridge",
+    "Heat",
     "ImagePairs",
     "IntegratorChain",
     "Langevin",
@@ -61,6 +63,7 @@ __all__ = [
     "Transition",
     "UncontrollableError",
     "WaypointBridge",
+    "bases",
     "benchmarks",
     "convert",
     "generate",
@@ -93,6 +96,7 @@ _HOMES = {
     "solvers.neural.neural_bridge": ("NeuralBridge",),
     "solvers.sinkhorn": ("SinkhornBridge",),
     "catalogue": ("load",),
+    "systems.heat": ("Heat",),
     "systems.linear": ("LinearSystem",),
     "systems.named": ("Brownian", "IntegratorChain", "Langevin", "OrnsteinUhlenbeck"),
     "systems.sdeint": ("sdeint",),

@@ -17,6 +17,7 @@ from torchbridge.engine.identity import Match
 from torchbridge.engine.settings import TrainingSettings
 from torchbridge.networks.ema import uncompiled
 from torchbridge.storage import archive, loading
+from torchbridge.storage.classes import is_part
 
 
 def check_same_system(ours: dict[str, Any], theirs: dict[str, Any]) -> None:
@@ -28,7 +29,9 @@ def check_same_system(ours: dict[str, Any], theirs: dict[str, Any]) -> None:
         )
     for name, value in (ours["arguments"] or {}).items():
         other = (theirs["arguments"] or {}).get(name, value)
-        if name != "sde_type" and not isinstance(value, Tensor) and value != other:
+        if is_part(value):
+            check_same_system(value, other)
+        elif name != "sde_type" and not isinstance(value, Tensor) and value != other:
             raise ValueError(
                 f"The checkpoint's system has {name}={other!r}, but the model's has {value!r}."
             )

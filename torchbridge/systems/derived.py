@@ -3,15 +3,20 @@
 from torch import Tensor
 
 from torchbridge.linalg import pinning
-from torchbridge.linalg.blocks import dense, flat
+from torchbridge.linalg.blocks import dense, eye, flat
 from torchbridge.linalg.pinning import Feedback, Pinned
 from torchbridge.linalg.steps import Step, Whitened
 from torchbridge.systems.constant import ConstantKernel
+from torchbridge.systems.frames import frame_of
 from torchbridge.systems.linear import LinearSystem, TabulatedSystem
 from torchbridge.systems.piecewise import PiecewiseKernel
+from torchbridge.systems.sde import modal_kernel
 from torchbridge.systems.tabulated import TabulatedKernel
 from torchbridge.systems.transition_kernel import Coefficients, TransitionKernel
 from torchbridge.systems.varying import VaryingKernel
+
+# A system in a basis is made dense for up to this many states.
+_MOST_DENSE = 1024
 
 
 class _Derived(LinearSystem):
@@ -36,6 +41,11 @@ class Dense(_Derived):
 
     def __init__(self, base: LinearSystem) -> None:
         super().__init__(base, (1,))
+        if not frame_of(base).is_plain and base.state_dim > _MOST_DENSE:
+            raise ValueError(
+                f"This would couple all {base.state_dim:,} states in dense matrices, which is done"
+                f" for up to {_MOST_DENSE:,}. Keep to what leaves the modes apart."
+            )
 
     def flow_inputs(self) -> list[Tensor] | None:
         # One evaluation does not describe a base that has breakpoints, or that reverses a tabulated
@@ -48,20 +58,24 @@ class Dense(_Derived):
         return self.base.flow_inputs()
 
     def _constant_kernel(self) -> TransitionKernel:
-        kernel = self.base.current_flow()
-        if isinstance(kernel, TabulatedKernel):
+        kernel = modal_kernel(self.base)
+        if isinstance(kernel, TabulatedKernel) and frame_of(self.base).is_plain:
             return kernel.as_one_copy()
         return super()._constant_kernel()
 
     def _evaluate(self, t: Tensor, finite: bool = True) -> Coefficients:
-        kernel = self.base.current_flow()
+        kernel = modal_kernel(self.base)
         copies = self.base.copies
         if isinstance(kernel, VaryingKernel):
             A, B, offset = kernel.function(t)
         else:
             A, B, offset = kernel.coefficients(t)
-        offset = None if offset is None else flat(offset, copies)[None, :, None]
-        return Coefficients(dense(A, copies)[None], dense(B, copies)[None], offset)
+        frame = frame_of(self.base)
+        A, B = (frame.matrix(dense(blocks, copies), 0.0, 0.0) for blocks in (A, B))
+        A = frame.advected(A.mT, eye(len(A), A)).mT
+        if offset is not None:
+            offset = frame.from_modes(flat(offset, copies), t)[None, :, None]
+        return Coefficients(A[None], B[None], offset)
 
 
 class Reversed(_Derived):
@@ -71,6 +85,7 @@ class Reversed(_Derived):
     """
 
     def __init__(self, base: LinearSystem, mirror: float) -> None:
+        assert frame_of(base).is_plain, "It is the modal system that is reversed."
         super().__init__(base, base.state_layout().shape)
         self.mirror = mirror
         self.breakpoints = tuple(sorted(mirror - time for time in base.breakpoints))

@@ -10,6 +10,7 @@ from torch import Generator, Tensor, nn
 from torchbridge import _checks, _derivatives, _devices, _random
 from torchbridge._checks import Time, Times
 from torchbridge._layout import Layout, checked_shape
+from torchbridge.bases import Basis
 from torchbridge.linalg.blocks import apply, column, total
 from torchbridge.linalg.panels import Panels
 from torchbridge.systems.constant import StaircaseKernel
@@ -234,6 +235,24 @@ class LinearSystem(LinearSDE):
             sde_type=self.sde_type,
         )
 
+    def in_basis(self, basis: Basis) -> "LinearSystem":
+        """Return the system whose modes in this basis obey this one, which has a copy for each.
+
+        Its states are fields of the basis's shape, and it shares this system's parameters. Copies
+        with more axes than the basis, such as `(3, 32, 32)`, are channels that share it.
+
+        Examples:
+            A stiffness of the eigenvalues gives the wave equation.
+
+            >>> import torchbridge as tb
+            >>> basis = tb.bases.Cosine((8, 8))
+            >>> tb.Langevin((8, 8), stiffness=basis.eigenvalues).in_basis(basis).state_shape
+            (16, 8)
+        """
+        from torchbridge.systems.in_basis import InBasis
+
+        return InBasis(self, basis)
+
     def _is_plain_data(self) -> bool:
         """Whether `constructor_arguments` describe the system fully.
 
@@ -249,20 +268,21 @@ class LinearSystem(LinearSDE):
         _checks.batch_shape(s=start.shape, t=end.shape)
         if (end < start).any():
             raise ValueError("A transition runs forwards: t must not be less than s.")
-        return Transition(kernel.step(start, end), self.copies)
+        return Transition(kernel.step(start, end), self.copies, self._frame(), (start, end))
 
     def sample(self, x0: Tensor, ts: Times, *, generator: Generator | None = None) -> Tensor:
         """Draw exact, reparameterised paths `(len(ts), *batch, n)` from `x0` at time `ts[0]`."""
         x0, layout = self.state_layout().take(x0, "x0", self.state_dim)
         kernel = self._kernel()
-        path = [x0]
+        frame = self._frame()
         times = kernel.time(_checks.grid(ts))
+        path = [frame.to_modes(x0, times[0])]
         if len(times) > 1:
             steps = kernel.step(times[:-1], times[1:])
             for step in map(steps.at, range(len(times) - 1)):
                 noise = _random.normal(path[0].shape, path[0], generator)
                 path.append(step.mean(path[-1]) + apply(step.factor, noise))
-        return layout.shaped(torch.stack(path))
+        return layout.shaped(torch.stack([x0, *map(frame.from_modes, path[1:], times[1:])]))
 
     def log_prob(self, ts: Times, xs: Tensor) -> Tensor:
         """Return the log-density `(*batch,)` of `xs[1:]` at `ts[1:]`, given `xs[0]` at `ts[0]`."""
@@ -277,7 +297,8 @@ class LinearSystem(LinearSDE):
         kernel.check_controllable(float(times[0]), float(times[-1]))
         times = times.reshape(-1, *[1] * (xs.ndim - 2))
         whitened = kernel.whitened(times[:-1], times[1:])
-        residual = whitened.residual(_devices.precise(xs[:-1]), _devices.precise(xs[1:]))
+        modes = self._frame().to_modes(_devices.precise(xs), times)
+        residual = whitened.residual(modes[:-1], modes[1:])
         log_det = total(whitened.log_det, self.copies).to(residual)
         constant = log_det - self.state_dim * math.log(2 * math.pi) / 2
         return (constant - residual.square().sum(-1) / 2).sum(0).to(xs)

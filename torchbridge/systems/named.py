@@ -35,7 +35,8 @@ class Named(LinearSystem):
                 raise ValueError(
                     f"{name} must be a number or a tensor; LinearSystem takes functions of time."
                 )
-            if value.shape not in ((), (1,), (self.copies,), self._shape):
+            flat_will_do = len(self._shape) == 1 and value.numel() == self.copies
+            if value.shape not in ((), (1,), (self.copies,), self._shape) and not flat_will_do:
                 raise ValueError(
                     f"{name} must be one number or {self.copies}, one for each coordinate, but its"
                     f" shape is {tuple(value.shape)}."

@@ -18,6 +18,7 @@ from torchbridge._checks import Time
 from torchbridge._layout import FLAT, Layout
 from torchbridge.errors import PrecisionWarning
 from torchbridge.linalg.blocks import affine, dense, join
+from torchbridge.systems.frames import PLAIN, Frame
 from torchbridge.systems.transition_kernel import TransitionKernel
 
 # A diffusion matrix with more entries than this, which is 2 GB in float32, is never formed.
@@ -74,6 +75,10 @@ class LinearSDE(nn.Module):
     def current_flow(self) -> TransitionKernel:
         """Return the reference's transition kernel at its present parameter values."""
         return self._kernel()
+
+    def _frame(self) -> Frame:
+        """Return how states relate to the modes that `_kernel` and `_steer` work in."""
+        return PLAIN
 
     def state_layout(self) -> Layout:
         return FLAT
@@ -144,16 +149,18 @@ class LinearSDE(nn.Module):
         kernel = self._kernel()
         _checks.sized(y, "The state", kernel.size * kernel.copies)
         A, B, offset = kernel.coefficients(kernel.time(t))
-        control = self._steer(kernel, t, y)
-        if control is None:
-            return affine(offset, (A, y))
-        return affine(offset, (A, y), (B, control))
+        frame = self._frame()
+        z = frame.to_modes(y, t)
+        control = self._steer(kernel, t, z)
+        steering = [] if control is None else [(B, control)]
+        return frame.advected(frame.from_modes(affine(offset, (A, z), *steering), t), y)
 
     def h(self, t: Time, y: Tensor) -> Tensor:
         """Return the drift of the reference, which torchsde's `logqp` takes as the prior."""
         kernel = self._kernel()
         A, _, offset = kernel.coefficients(kernel.time(t))
-        return affine(offset, (A, y))
+        frame = self._frame()
+        return frame.advected(frame.from_modes(affine(offset, (A, frame.to_modes(y, t))), t), y)
 
     def g(self, t: Time, y: Tensor) -> Tensor:
         """Return the diffusion, `(batch, n, m)`, as a view of one matrix."""
@@ -171,7 +178,9 @@ class LinearSDE(nn.Module):
                 f"The diffusion matrix has {rows:,} x {columns:,} entries, too many to form. Give"
                 " tb.sdeint this SDE itself, with any method but reversible_heun, or use g_prod."
             )
-        return dense(blocks.to(y), copies).expand(*y.shape[:-1], rows, columns)
+        # A frame that moves turns the noise as it does the state, so any time gives the same.
+        matrix = self._frame().matrix(dense(blocks.to(y), copies), 0.0, 0.0)
+        return matrix.expand(*y.shape[:-1], rows, columns)
 
     def _is_only_measured(self) -> bool:
         """Return whether torchsde calls `g` to check its shape, with no user code between."""
@@ -188,7 +197,8 @@ class LinearSDE(nn.Module):
             if self.noise_type == "diagonal":
                 return g * v
             return (g * v[..., None, :]).sum(-1)
-        return self._kick(t, v)
+        frame = self._frame()
+        return frame.from_modes(self._kick(t, frame.to_modes(v, t)), t)
 
     def _kick(self, t: Time, v: Tensor) -> Tensor:
         return self._kernel().kick(t, v)
@@ -250,6 +260,11 @@ class LinearSDE(nn.Module):
                 f"sdeint_adjoint would give no gradient to {', '.join(missed)}. Make each an"
                 " nn.Parameter, or list it in adjoint_params."
             )
+
+
+def modal_kernel(sde: LinearSDE) -> TransitionKernel:
+    """Return the transition kernel that an SDE works with, which is that of its modes."""
+    return sde._kernel()  # noqa: SLF001
 
 
 def reached(pins: Sequence[float], first: float, last: float) -> list[float]:

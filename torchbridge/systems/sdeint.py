@@ -14,7 +14,15 @@ from torchbridge import _checks, _random
 from torchbridge._checks import Times
 from torchbridge._layout import FLAT
 from torchbridge.linalg.blocks import apply
-from torchbridge.systems.sde import Driven, Itinerary, LinearSDE, reached, warn_of_misses
+from torchbridge.systems.frames import frame_of
+from torchbridge.systems.sde import (
+    Driven,
+    Itinerary,
+    LinearSDE,
+    modal_kernel,
+    reached,
+    warn_of_misses,
+)
 
 _NAMES = ("f", "g", "h", "g_prod", "f_and_g", "f_and_g_prod")
 _METHODS = {
@@ -96,7 +104,7 @@ def _plan(sde: Any, exact: bool, x0: Tensor, t0: Any, method: str) -> _Plan:
         # A bridge's own batch has to broadcast with the states'.
         methods["f"] = lambda t, y: sde.f(t, y.unflatten(0, x0.shape[:-1])).flatten(0, -2)
     if exact:
-        kernel = sde.current_flow()
+        kernel = modal_kernel(sde)
         return _Plan(methods, "additive", kernel.inputs * kernel.copies, True)
     if not {"g", "f_and_g"} & set(methods):
         raise ValueError("The SDE needs a method g or f_and_g, which gives the size of the noise.")
@@ -119,8 +127,9 @@ def _with_cost(plan: _Plan, sde: Any, exact: bool) -> _Plan:
 
     def control(t: Any, y: Tensor, push: Tensor) -> Tensor:
         if exact:
-            kernel = sde.current_flow()
-            return apply(_pseudo_inverse(kernel.coefficients(kernel.time(t)).B, 1e-12), push)
+            kernel = modal_kernel(sde)
+            inverse = _pseudo_inverse(kernel.coefficients(kernel.time(t)).B, 1e-12)
+            return apply(inverse, frame_of(sde).to_modes(push, t))
         g = sde.g(t, y)
         if diagonal:
             return push / g.where(g.abs() > 1e-7, 1e-7)
