@@ -10,7 +10,7 @@ from torch import Generator, Tensor
 
 from torchbridge import _random
 from torchbridge.linalg import pinning
-from torchbridge.linalg.blocks import affine, apply, column, eye, flat, join
+from torchbridge.linalg.blocks import affine, apply, column, eye, flat, join, product
 from torchbridge.linalg.factors import solve, tria
 from torchbridge.linalg.pinning import Feedback, Pinned
 from torchbridge.linalg.steps import Step, Whitened
@@ -83,9 +83,9 @@ def _through(law: Pinned, end: Pinned) -> Pinned:
     """Average a law that is given both full ends over the hidden part of the last."""
     shift = None
     if law.shift is not None and end.shift is not None:
-        shift = law.shift + law.end @ end.shift
-    factor = tria(join([law.factor, law.end @ end.factor]))
-    return Pinned(law.start + law.end @ end.start, law.end @ end.end, shift, factor)
+        shift = law.shift + product(law.end, end.shift)
+    factor = tria(join([law.factor, product(law.end, end.factor)]))
+    return Pinned(law.start + product(law.end, end.start), product(law.end, end.end), shift, factor)
 
 
 def pin(kernel: TransitionKernel, observed: int, t0: Tensor, t: Tensor, t1: Tensor) -> Pinned:

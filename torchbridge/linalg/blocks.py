@@ -31,6 +31,14 @@ def join(parts: Sequence[Tensor], dim: int = -1) -> Tensor:
     return torch.cat([part.expand(*lead, *part.shape[-2:]) for part in parts], dim)
 
 
+def product(left: Tensor, right: Tensor) -> Tensor:
+    """Return `left @ right`, elementwise where there is nothing to sum.
+
+    A batched product takes its blocks one at a time, which is slow for many small ones.
+    """
+    return left * right if left.shape[-1] == right.shape[-2] == 1 else left @ right
+
+
 def dense(blocks: Tensor, copies: int) -> Tensor:
     """Expand blocks `(*, c, r, k)` to the dense matrix `(*, r * copies, k * copies)`."""
     *lead, _, rows, columns = blocks.shape

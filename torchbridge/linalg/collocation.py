@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbridge.linalg.blocks import constant, eye
+from torchbridge.linalg.blocks import constant, eye, product
 from torchbridge.linalg.factors import tria
 from torchbridge.linalg.gramians import gauss_legendre, rate
 from torchbridge.linalg.panels import Panels, to_legendre
@@ -50,10 +50,10 @@ def _short_step(panels: Panels, panel: Tensor, s: Tensor, t: Tensor) -> Step:
             to_end = identity + (integral @ (to_end @ hA).flatten(2)).view_as(hA)
 
     weights = weights[:, None, None, None]
-    responses = weights.sqrt() * (to_end @ B)
+    responses = weights.sqrt() * product(to_end, B)
     factor = tria(responses.movedim(1, -1).flatten(-2)) * h.sqrt()
-    shift = h * (weights * (to_end @ offset[0])).sum(1) if offset else None
-    return Step(identity + (weights * (to_end @ hA)).sum(1), factor, shift)
+    shift = h * (weights * product(to_end, offset[0])).sum(1) if offset else None
+    return Step(identity + (weights * product(to_end, hA)).sum(1), factor, shift)
 
 
 class Cells:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchbridge import _derivatives
 from torchbridge.errors import PrecisionWarning, UncontrollableError
-from torchbridge.linalg.blocks import eye
+from torchbridge.linalg.blocks import eye, product
 
 # Bounds on the condition number of a factor with unit rows. Errors stay below about 1e-15 times it.
 _DOUBTFUL = 1e6
@@ -27,8 +27,22 @@ def _signs(R: Tensor) -> Tensor:
 
 def thin_qr(M: Tensor) -> tuple[Tensor, Tensor]:
     """Return the QR factors with a non-negative diagonal, so that both vary smoothly with `M`."""
-    Q, R = torch.linalg.qr(M)
+    rows, columns = M.shape[-2:]
+    if rows and columns == 1:
+        Q = _direction(M)
+        return Q, (Q * M).sum(-2, keepdim=True)
+    Q, R = (torch.ones_like(M[..., :1]), M) if rows == 1 else torch.linalg.qr(M)
     return Q * _signs(R), R * _signs(R).mT
+
+
+def _direction(column: Tensor) -> Tensor:
+    """Return the unit vector along each column, or the first axis for a column of zeros."""
+    size = column.detach().abs().amax(-2, keepdim=True)
+    empty = size == 0
+    first_axis = torch.eye(column.shape[-2], 1, dtype=column.dtype, device=column.device)
+    # Scaling first keeps the squares from overflowing.
+    scaled = torch.where(empty, first_axis, column / torch.where(empty, 1.0, size))
+    return scaled / scaled.square().sum(-2, keepdim=True).sqrt()
 
 
 def compress(M: Tensor) -> Tensor:
@@ -38,12 +52,14 @@ def compress(M: Tensor) -> Tensor:
     """
     M = _widen(M)
     Q, R = thin_qr(M.detach().mT)
-    return R.mT + (M - M.detach()) @ Q
+    return R.mT + product(M - M.detach(), Q)
 
 
 def tria(M: Tensor) -> Tensor:
     """Return the lower triangular `L` with `L L' = M M'` and a non-negative diagonal."""
     M = _widen(M)
+    if M.shape[-2] == 1:
+        return _length(M)
     if not _derivatives.tracked(M):
         R = torch.linalg.qr(M.mT, mode="r").R
         return R.mT * _signs(R)
@@ -57,7 +73,16 @@ def tria(M: Tensor) -> Tensor:
     return torch.where(singular, compress(M), tria(torch.where(singular, stand_in, M)))
 
 
+def _length(row: Tensor) -> Tensor:
+    """Return the length of each row `(*, 1, n)`, as a block `(*, 1, 1)`."""
+    if _derivatives.tracked(row) or row.shape[-1] > 2:
+        return thin_qr(row.mT)[1]
+    return row.abs() if row.shape[-1] == 1 else torch.hypot(row[..., :1], row[..., 1:])
+
+
 def solve(L: Tensor, M: Tensor) -> Tensor:
+    if L.shape[-1] == 1:
+        return M / L
     return torch.linalg.solve_triangular(L, M, upper=False)
 
 
@@ -107,6 +132,9 @@ def psd_factor(matrix: Tensor, name: str) -> Tensor:
     """
     tolerance = 20 * matrix.shape[-1] * torch.finfo(matrix.dtype).eps
     matrix = matrix.double()
+    if matrix.shape[-1] == 1 and (matrix >= 0).all():
+        live = matrix > 0
+        return live * torch.where(live, matrix, 1.0).sqrt()
     scale = matrix.detach().diagonal(dim1=-2, dim2=-1).abs().sqrt()
     scale = torch.where(scale > 0, scale, 1.0)[..., None]
     rest = matrix / scale / scale.mT

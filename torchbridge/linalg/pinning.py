@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbridge.linalg.blocks import affine, eye, join
+from torchbridge.linalg.blocks import affine, eye, join, product
 from torchbridge.linalg.factors import solve, tria
 from torchbridge.linalg.steps import Step, Whitened
 
@@ -56,13 +56,26 @@ class _Side(NamedTuple):
 
 def feedback(ahead: Whitened, B: Tensor) -> Feedback:
     """Return the least-energy control, given the whitened transition `ahead` to the pin."""
-    lever = (ahead.start @ B).mT
-    shift = None if ahead.shift is None else lever @ ahead.shift
-    return Feedback(lever @ ahead.start, lever @ ahead.end, shift)
+    lever = product(ahead.start, B).mT
+    shift = None if ahead.shift is None else product(lever, ahead.shift)
+    return Feedback(product(lever, ahead.start), product(lever, ahead.end), shift)
+
+
+def _pin_scalars(a: Whitened, b: Whitened) -> Pinned:
+    """Do what `pin` does for blocks of one number, whose responses are plain products."""
+    factor = 1 / tria(join([a.end, b.start]))
+    from_a = a.end * factor
+    from_b = b.start * factor
+    shift = None
+    if a.shift is not None and b.shift is not None:
+        shift = factor * (from_a * a.shift - from_b * b.shift)
+    return Pinned(factor * (from_a * a.start), factor * (from_b * b.end), shift, factor)
 
 
 def pin(first: Step, a: Whitened, second: Step, b: Whitened) -> Pinned:
     """Condition on both ends, given the transitions into and out of `t` in both forms."""
+    if a.end.shape[-1] == 1:
+        return _pin_scalars(a, b)
     identity = eye(a.end.shape[-1], a.end)
     # Reversing the order of the coordinates makes the covariance factor come out lower triangular.
     root = tria(join([a.end.mT, b.start.mT]).flip(-2)).flip(-2, -1).mT
@@ -110,13 +123,19 @@ def pinned_control(state: Pinned, a: Whitened, b: Whitened, B: Tensor, late: Ten
     The mean control is a residual of either transition. Where `late`, that of `b` cancels, so `a`
     is used.
     """
-    ahead = (b.start @ B).mT
-    behind = (a.end @ B).mT
+    ahead = product(b.start, B).mT
+    behind = product(a.end, B).mT
     late = late[..., None, None, None]
-    end = torch.where(late, behind @ (a.end @ state.end), ahead @ (b.end - b.start @ state.end))
+
+    def steered(part: Tensor) -> Tensor:
+        return -product(ahead, product(b.start, part))
+
+    late_end = product(behind, product(a.end, state.end))
+    early_end = product(ahead, b.end - product(b.start, state.end))
+    end = torch.where(late, late_end, early_end)
     shift = None
     if state.shift is not None and a.shift is not None and b.shift is not None:
-        late_shift = behind @ (a.end @ state.shift - a.shift)
-        early_shift = -ahead @ (b.shift + b.start @ state.shift)
+        late_shift = product(behind, product(a.end, state.shift) - a.shift)
+        early_shift = -product(ahead, b.shift + product(b.start, state.shift))
         shift = torch.where(late, late_shift, early_shift)
-    return Pinned(-ahead @ (b.start @ state.start), end, shift, -ahead @ (b.start @ state.factor))
+    return Pinned(steered(state.start), end, shift, steered(state.factor))

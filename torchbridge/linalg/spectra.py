@@ -6,6 +6,8 @@ A system may have a hundred thousand such blocks, and LAPACK takes them one at a
 import torch
 from torch import Tensor
 
+from torchbridge.linalg.blocks import product
+
 
 def eigh(M: Tensor) -> tuple[Tensor, Tensor]:
     """Return the eigenvalues and the eigenvectors of symmetric blocks."""
@@ -29,13 +31,13 @@ def inverse(M: Tensor) -> Tensor:
 
 def composed(U: Tensor, values: Tensor, V: Tensor | None = None) -> Tensor:
     """Return `U diag(values) V'`. Without `V`, `U` serves on both sides."""
-    return (U * values[..., None, :]) @ (U if V is None else V).mT
+    return product(U * values[..., None, :], (U if V is None else V).mT)
 
 
 def polar(M: Tensor) -> Tensor:
     """Return the nearest orthogonal blocks."""
     U, _, V = svd(M)
-    return U @ V.mT
+    return product(U, V.mT)
 
 
 def root(M: Tensor) -> Tensor:

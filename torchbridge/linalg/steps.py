@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbridge.linalg.blocks import affine, eye, join
+from torchbridge.linalg.blocks import affine, eye, join, product
 from torchbridge.linalg.factors import log_det, solve, tria
 
 
@@ -34,9 +34,9 @@ class Step(NamedTuple):
         """Return the transition made of this one and then `second`."""
         shift = None
         if self.shift is not None and second.shift is not None:
-            shift = second.matrix @ self.shift + second.shift
-        factor = tria(join([second.matrix @ self.factor, second.factor]))
-        return Step(second.matrix @ self.matrix, factor, shift)
+            shift = product(second.matrix, self.shift) + second.shift
+        factor = tria(join([product(second.matrix, self.factor), second.factor]))
+        return Step(product(second.matrix, self.matrix), factor, shift)
 
     def where(self, mask: Tensor, other: "Step") -> "Step":
         """Take this step at the times in `mask`, and `other` elsewhere."""
@@ -79,12 +79,12 @@ class Whitened(NamedTuple):
 
     def after(self, first: Step) -> "Whitened":
         """Compose `first` and then this transition: a step of the backward Riccati recursion."""
-        S = tria(join([eye(self.start.shape[-2], self.start), self.start @ first.factor]))
+        S = tria(join([eye(self.start.shape[-2], self.start), product(self.start, first.factor)]))
         shift = None
         if self.shift is not None and first.shift is not None:
-            shift = solve(S, self.shift + self.start @ first.shift)
+            shift = solve(S, self.shift + product(self.start, first.shift))
         return Whitened(
-            solve(S, self.start @ first.matrix),
+            solve(S, product(self.start, first.matrix)),
             solve(S, self.end),
             shift,
             self.log_det - log_det(S),
