@@ -11,6 +11,8 @@ from torchbridge.linalg.staircase import staircase
 from torchbridge.linalg.steps import Step
 from torchbridge.systems.transition_kernel import Coefficients, TransitionKernel
 
+_MOST_KEPT_BLOCKS = 4096
+
 
 class ConstantKernel(TransitionKernel):
     """The transition kernel of constant coefficients that need no change of basis.
@@ -27,6 +29,10 @@ class ConstantKernel(TransitionKernel):
     @property
     def steady(self) -> bool:
         return not any(_derivatives.tracked(part) for part in (*self.own, self.user.B))
+
+    @property
+    def is_large(self) -> bool:
+        return max(len(self.own.A), len(self.own.B)) > _MOST_KEPT_BLOCKS
 
     def coefficients(self, t: Tensor) -> Coefficients:
         return self.user

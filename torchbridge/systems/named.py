@@ -16,6 +16,7 @@ from torchbridge.linalg.blocks import affine
 from torchbridge.systems.chain import ChainKernel
 from torchbridge.systems.constant import ConstantKernel
 from torchbridge.systems.linear import LinearSystem
+from torchbridge.systems.scalar import ScalarKernel
 from torchbridge.systems.transition_kernel import Coefficients, TransitionKernel
 
 Dim = int | Sequence[int]
@@ -152,7 +153,7 @@ class OrnsteinUhlenbeck(Named):
         self._vector("rate")
         self._vector("mean")
         sigma = self._vector("sigma")
-        return ConstantKernel(self.plain_coefficients()[0], self.copies, sigma)
+        return ScalarKernel(self.plain_coefficients()[0], self.copies, sigma)
 
 
 class Langevin(Named):

@@ -5,8 +5,9 @@ from torch import Tensor
 
 from torchbridge import _derivatives
 from torchbridge.linalg import tables
-from torchbridge.linalg.blocks import apply, apply_by_columns, eye, flat, join
+from torchbridge.linalg.blocks import apply, apply_by_columns, eye, flat, join, product
 from torchbridge.systems.chain import ChainKernel
+from torchbridge.systems.scalar import ScalarKernel
 from torchbridge.systems.tabulated import TabulatedKernel
 from torchbridge.systems.transition_kernel import TransitionKernel
 
@@ -36,6 +37,8 @@ def draw_targets(
     scale = kernel.scale
     if isinstance(kernel, ChainKernel) and k == 1:
         return kernel.brownian_targets(t0, t, t1, x0, x1, noise)
+    if isinstance(kernel, ScalarKernel):
+        return kernel.scalar_targets(t0, t, t1, x0, x1, noise, shifted)
     closed_form = kernel.own_matching(t0, t, t1, x0.dtype)
     blocks, *shifts = closed_form or matching_blocks(kernel, t0, t, t1, x0.dtype)
     if scale is not None and len(scale) > 1:
@@ -84,7 +87,7 @@ def _exact(
         matrices = (
             kernel.from_user(law.start),
             kernel.from_user(law.end),
-            law.factor @ turn,
+            product(law.factor, turn),
             law.shift,
         )
         present = [matrix for matrix in matrices if matrix is not None]
@@ -120,6 +123,7 @@ def matching_blocks(
 
     wanted = (
         kernel.steady
+        and not kernel.is_large
         and t.numel() >= _TABLE_FROM
         and not _derivatives.tracked(t)
         and dtype in tables.TOLERANCE

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from torchbridge.linalg import pinning
-from torchbridge.linalg.blocks import apply, eye, flat, ready
+from torchbridge.linalg.blocks import apply, eye, flat, product, ready
 from torchbridge.linalg.factors import check_invertible, thin_qr, tria
 from torchbridge.linalg.pinning import Feedback, Pinned
 from torchbridge.linalg.steps import Step, Whitened
@@ -54,6 +54,11 @@ class TransitionKernel(ABC):
     @property
     def steady(self) -> bool:
         """Whether the coefficients depend neither on time nor on anything being learned."""
+        return False
+
+    @property
+    def is_large(self) -> bool:
+        """Whether so many copies differ that their matrices should not be kept for every time."""
         return False
 
     def remember(self, key: Hashable, build: Callable[[], T]) -> T:
@@ -128,13 +133,17 @@ class TransitionKernel(ABC):
         b = whitened.at(1)
         return pinning.pin(steps.at(0), a, steps.at(1), b), a, b
 
+    def own_interior(self, t0: Tensor, t: Tensor, t1: Tensor) -> Pinned:
+        """Return `own_pin` at times that lie strictly between the pins."""
+        return self._inner_pin(t0, t, t1)[0]
+
     def own_pin(self, t0: Tensor, t: Tensor, t1: Tensor) -> Pinned:
         """Return the law at `t` in `[t0, t1]` given the states at `t0 < t1`.
 
         Its covariance factor is lower triangular.
         """
         inner = (t > t0) & (t < t1)
-        pinned = self._inner_pin(t0, torch.where(inner, t, (t0 + t1) / 2), t1)[0]
+        pinned = self.own_interior(t0, torch.where(inner, t, (t0 + t1) / 2), t1)
         inner, first, last = (mask[..., None, None, None] for mask in (inner, t <= t0, t >= t1))
         identity = eye(self.size, self.like)
         return Pinned(
@@ -166,10 +175,10 @@ class TransitionKernel(ABC):
         return state, Pinned(start, end, shift, control.factor * ~first)
 
     def to_user(self, matrix: Tensor) -> Tensor:
-        return matrix if self.basis is None else self.basis @ matrix
+        return matrix if self.basis is None else product(self.basis, matrix)
 
     def from_user(self, matrix: Tensor) -> Tensor:
-        return matrix if self.basis is None else matrix @ self.basis.mT
+        return matrix if self.basis is None else product(matrix, self.basis.mT)
 
     def per_noise(self, matrix: Tensor) -> Tensor:
         return matrix if self.scale is None else matrix / self.scale
@@ -239,10 +248,13 @@ class TransitionKernel(ABC):
             rule = self.feedback(self.time(t), self.time(t1))
             shift = None
             if offset is not None and rule.shift is not None:
-                shift = flat(offset - B @ rule.shift, self.copies).to(x)
-            return ready(A - B @ rule.gain, x), ready(B @ rule.target, x), shift
+                shift = flat(offset - product(B, rule.shift), self.copies).to(x)
+            return ready(A - product(B, rule.gain), x), ready(product(B, rule.target), x), shift
 
-        state, target, shift = self.remember(("drift", t1 - t, x.dtype, x.device), closed_loop)
+        if self.is_large:
+            state, target, shift = closed_loop()
+        else:
+            state, target, shift = self.remember(("drift", t1 - t, x.dtype, x.device), closed_loop)
         return apply(state, x, apply(target, x1, shift))
 
     def kick(self, t: float | Tensor, v: Tensor) -> Tensor:
@@ -284,5 +296,5 @@ class TransitionKernel(ABC):
     def pinned_covariance(self, t0: Tensor, t: Tensor, s: Tensor, t1: Tensor) -> Tensor:
         """Return `Cov(x(t), x(s))` between two pins, for `t <= s`."""
         factor = self.own_pin(t0, t, t1).factor
-        carried = self.own_pin(torch.where(t < t1, t, t0), s, t1).start @ factor
-        return self.spread(factor) @ self.spread(carried).mT
+        carried = product(self.own_pin(torch.where(t < t1, t, t0), s, t1).start, factor)
+        return product(self.spread(factor), self.spread(carried).mT)
