@@ -16,10 +16,11 @@ from torchbridge._checks import Time, Times
 from torchbridge._devices import precise
 from torchbridge._layout import Layout
 from torchbridge.bridges.block_gaussian import Gaussian
+from torchbridge.bridges.messages import pull
 from torchbridge.bridges.moments import two_time_covariance
 from torchbridge.bridges.observations import Observation
 from torchbridge.bridges.paths import fill, interval_of
-from torchbridge.bridges.smoother import Smoother, pull
+from torchbridge.bridges.smoother import Smoother
 from torchbridge.linalg.blocks import apply, dense, join
 from torchbridge.linalg.factors import tria
 from torchbridge.systems.derived import Dense, Reversed
