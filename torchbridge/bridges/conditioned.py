@@ -16,7 +16,7 @@ from torchbridge._checks import Time, Times
 from torchbridge._devices import precise
 from torchbridge._layout import Layout
 from torchbridge.bridges.block_gaussian import Gaussian
-from torchbridge.bridges.messages import pull
+from torchbridge.bridges.messages import LOG_ROOT_2PI, pull
 from torchbridge.bridges.moments import two_time_covariance
 from torchbridge.bridges.observations import Observation
 from torchbridge.bridges.paths import fill, interval_of
@@ -50,12 +50,27 @@ def by_interval(
     return result
 
 
+def _onwards(t: Time | Times, knots: Tensor) -> Tensor:
+    """Do what `_checks.within` does, but let the times after the last knot pass."""
+    given = _checks.finite(t, "The time").to(knots.device)
+    first = float(knots[0])
+    last = float(knots[-1])
+    rounding = torch.finfo(given.dtype).eps * abs(last)
+    slack = min(2e-7 * max(abs(first), abs(last)), 1e-6 * (last - first))
+    past = given.double() > last + max(rounding, slack)
+    inside = given.masked_fill(past, float(knots[:2].mean()))
+    return torch.where(past, given.double(), _checks.within(inside, knots, "the bridge"))
+
+
 class Conditioned(LinearSDE):
     """A system given observations at the increasing times `knots`.
 
     Means and samples have the shape that the observed values came in. Covariances, gains, marginals
     and the torchsde methods are over flat states.
     """
+
+    # Whether the system runs on freely after the last knot.
+    _open_ended = False
 
     def __init__(
         self,
@@ -106,7 +121,10 @@ class Conditioned(LinearSDE):
         return self._memo.get(tensors + self._inputs(), build)
 
     def _times(self, smoother: Smoother, t: Time | Times, batched: bool = True) -> Tensor:
-        times = _checks.within(t, smoother.times, "the bridge")
+        if self._open_ended:
+            times = _onwards(t, smoother.times)
+        else:
+            times = _checks.within(t, smoother.times, "the bridge")
         if batched:
             _checks.batch_shape(t=times.shape, bridge=smoother.batch)
         return times
@@ -124,23 +142,25 @@ class Conditioned(LinearSDE):
     def mean(self, t: Time) -> Tensor:
         """Return the mean at `t`, the paper's $L(t)$, `(*batch, n)`."""
         smoother = self._smoother()
-        mean = self._mean(smoother, self._times(smoother, t))
+        times = self._times(smoother, t)
+        mean = self._mean(smoother.until(times), times)
         return self._layout.shaped(mean.to(*self._form()))
 
     def covariance(self, t: Time, s: Time | None = None) -> Tensor:
         r"""Return the paper's $Q(t, s) = \operatorname{Cov}(x(t), x(s))$, `(*times, n, n)`.
 
         The times may come in either order. The result is the same for every member of the batch, so
-        only the times give it leading axes.
+        only the times give it leading axes, unless members miss different values. Then the times
+        broadcast with the batch, as in `mean`.
         """
         smoother = self._smoother()
         kernel = smoother.kernel
-        knots = smoother.times
-        first = self._times(smoother, t, batched=False)
-        second = first if s is None else self._times(smoother, s, batched=False)
+        first = self._times(smoother, t, smoother.uneven)
+        second = first if s is None else self._times(smoother, s, smoother.uneven)
         _checks.batch_shape(t=first.shape, s=second.shape)
+        smoother = smoother.until(torch.maximum(first, second))
         chain = None if smoother.pinned else smoother.chain
-        blocks = two_time_covariance(kernel, knots, chain, first, second)
+        blocks = two_time_covariance(kernel, smoother.times, chain, first, second)
         return dense(blocks, kernel.copies).to(self._inputs()[0].device, self._dtype())
 
     def marginal(self, t: Time) -> Gaussian:
@@ -150,8 +170,9 @@ class Conditioned(LinearSDE):
         """
         smoother = self._smoother()
         kernel = smoother.kernel
-        knots = smoother.times
         times = self._times(smoother, t)
+        smoother = smoother.until(times)
+        knots = smoother.times
         mean = self._mean(smoother, times)
         j = interval_of(knots, times)
         if smoother.pinned:
@@ -161,7 +182,7 @@ class Conditioned(LinearSDE):
             return Gaussian(mean, root, kernel.basis, self._dtype())
         pinned = kernel.pin(knots[j], times, knots[j + 1])
         D, E = smoother.chain.responses(j, pinned.start, pinned.end)
-        root = tria(join([pinned.factor, D @ smoother.chain.marginals[j], E]))
+        root = tria(join([pinned.factor, D @ smoother.chain.at(j).marginals, E]))
         return Gaussian(mean, root, None, self._dtype())
 
     def score(self, t: Time, x: Tensor) -> Tensor:
@@ -171,7 +192,7 @@ class Conditioned(LinearSDE):
 
     def _before_pins(self, smoother: Smoother, t: Time, batched: bool) -> Tensor:
         times = self._times(smoother, t, batched)
-        if smoother.ahead[-1].hard and (times >= self.t1).any():
+        if smoother.ahead[-1].hard and (times == self.t1).any():
             raise ValueError(
                 f"The feedback is infinite at the pin, t1 = {self.t1:g}. Ask for an earlier time,"
                 " or soften the pin."
@@ -192,16 +213,27 @@ class Conditioned(LinearSDE):
             return lever @ message.R
         return apply(lever, message.z - apply(message.R, precise(x))).to(x)
 
+    def _feedbacks(self, smoother: Smoother, t: Tensor, x: Tensor | None) -> Tensor:
+        """Return `_feedback` at times in any intervals. It is zero after the last knot."""
+        axes = 3 if x is None else 1
+        past = t > self.t1
+        inside = t.masked_fill(past, self.t0)
+        feedback = by_interval(
+            smoother.times, inside, axes, lambda j, time: self._feedback(smoother, j, time, x)
+        )
+        return feedback.masked_fill(past[(..., *[None] * axes)], 0.0)
+
     def gain(self, t: Time) -> Tensor:
         r"""Return the feedback gain, the paper's $B^\top \hat P(t)^{-1}$, `(*times, m, n)`.
 
-        It is minus the derivative of the control in `x`.
+        It is minus the derivative of the control in `x`. Its leading axes are those of a
+        `covariance`.
         """
         smoother = self._smoother()
-        times = self._before_pins(smoother, t, batched=False)
-        blocks = by_interval(
-            smoother.times, times, 3, lambda j, time: self._feedback(smoother, j, time, None)
-        )
+        times = self._before_pins(smoother, t, smoother.uneven)
+        blocks = self._feedbacks(smoother, times, None)
+        if smoother.uneven:
+            blocks = blocks.expand(*torch.broadcast_shapes(times.shape, smoother.batch), -1, -1, -1)
         return dense(blocks, smoother.kernel.copies).to(self._inputs()[0].device, self._dtype())
 
     def control(self, t: Time, x: Tensor) -> Tensor:
@@ -210,18 +242,19 @@ class Conditioned(LinearSDE):
         x, layout = self.state_layout().take(x, "x", self.system.state_dim)
         times = self._before_pins(smoother, t, batched=True)
         _checks.batch_shape(t=times.shape, x=x.shape[:-1], bridge=smoother.batch)
-        control = by_interval(
-            smoother.times, times, 1, lambda j, t: self._feedback(smoother, j, t, precise(x))
-        )
+        control = self._feedbacks(smoother, times, precise(x))
         return layout.shaped(control.to(x))
 
     def _steer(self, kernel: TransitionKernel, t: Time, y: Tensor) -> Tensor | None:
         smoother = self._smoother()
         if smoother.batch and smoother.batch != y.shape[:-1]:
             _checks.batch_shape(states=y.shape[:-1], bridge=smoother.batch)
+        if self._open_ended and float(t.detach() if isinstance(t, Tensor) else t) > self.t1:
+            return None
         j, time = locate(smoother.knots, t, "the bridge")
         if j + 1 == len(smoother.knots):
-            if smoother.ahead[-1].hard:
+            # A step that starts at a waypoint must not feel the pull towards it.
+            if self._open_ended or smoother.ahead[-1].hard:
                 return None
             j -= 1
         return self._feedback(smoother, j, at_time(kernel, t, time), y)
@@ -251,6 +284,7 @@ class Conditioned(LinearSDE):
         """
         smoother = self._smoother()
         times = self._times(smoother, _checks.grid(ts, increasing=False), batched=False)
+        smoother = smoother.until(times)
         if isinstance(sample_shape, int):
             sample_shape = (sample_shape,)
         shape = (*sample_shape, *smoother.batch)
@@ -289,7 +323,7 @@ class Conditioned(LinearSDE):
                         f"The state has no density at t = {time:g}, where part of it is pinned."
                     )
                 likelihood = Gaussian(apply(seen.matrix, x), seen.noise, None, x.dtype)
-                result = result + likelihood.log_prob(seen.values)
+                result = result + likelihood.log_prob(seen.values) + seen.missing * LOG_ROOT_2PI
             known[time] = Observation(None, None, x)
         knots = sorted(known)
         with_path = Smoother(smoother.kernel, knots, [known[time] for time in knots])

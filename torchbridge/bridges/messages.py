@@ -105,15 +105,23 @@ def shorten(message: Message) -> Message:
 
 def land(transition: KnotTransition, seen: Observation | None) -> KnotTransition:
     """Remove the rounding error by which a transition misses an exact observation."""
-    if seen is None or seen.matrix is None or seen.noise is not None:
+    if seen is None or seen.matrix is None or not seen.hard:
         return transition
-    lift = torch.linalg.pinv(seen.matrix.detach())
+    matrix = seen.matrix
+    if seen.noise is None:
+        lift = torch.linalg.pinv(matrix.detach())
+    elif _derivatives.differentiated(seen.noise):
+        # Landing would hide how the state responds to a noise that grows from zero.
+        return transition
+    else:
+        exact = ~seen.noise.any(-1, keepdim=True)
+        lift = torch.linalg.pinv(matrix.detach() * exact) * exact.mT
     return KnotTransition(
-        transition.matrix - lift @ (seen.matrix @ transition.matrix),
+        transition.matrix - lift @ (matrix @ transition.matrix),
         transition.offset
-        - apply(lift, apply(seen.matrix, transition.offset))
+        - apply(lift, apply(matrix, transition.offset))
         + apply(lift, seen.values),
-        transition.factor - lift @ (seen.matrix @ transition.factor),
+        transition.factor - lift @ (matrix @ transition.factor),
     )
 
 

@@ -16,17 +16,27 @@ class KnotChain(NamedTuple):
     The state at knot `j` is `matrices[j]` times the one before plus `factors[j] e`, and its
     marginal has the covariance factor `marginals[j]`. `widen` turns a transition kernel's blocks
     into the form that these have.
+
+    If the members of a batch have chains of their own, the second axis lists them, and `members`
+    holds their indices in the shape of the batch.
     """
 
     matrices: Tensor
     factors: Tensor
     marginals: Tensor
     widen: Callable[[Tensor], Tensor] = torch.atleast_1d
+    members: Tensor | None = None
+
+    def at(self, j: Tensor | int) -> "KnotChain":
+        """Return the entries of the knots `j`, which broadcast with the members."""
+        index = j if self.members is None else (j, self.members)
+        return KnotChain(self.matrices[index], self.factors[index], self.marginals[index])
 
     def responses(self, j: Tensor | int, start: Tensor, end: Tensor) -> tuple[Tensor, Tensor]:
         """Return how `start x_j + end x_(j+1)` responds to `x_j`, and to the noise in between."""
-        to_state = self.widen(start) + self.widen(end) @ self.matrices[j + 1]
-        to_noise = self.widen(end) @ self.factors[j + 1]
+        following = self.at(j + 1)
+        to_state = self.widen(start) + self.widen(end) @ following.matrices
+        to_noise = self.widen(end) @ following.factors
         return to_state, to_noise
 
 
@@ -54,10 +64,12 @@ def two_time_covariance(
         D, E = chain.responses(i, at_early.start, at_early.end)
         at_late = kernel.pin(knots[j], late, knots[j + 1])
         D_late, E_late = chain.responses(j, at_late.start, at_late.end)
-        with_knot = D @ chain.marginals[i] @ chain.marginals[i].mT
-        onward = with_knot @ chain.matrices[i + 1].mT + E @ chain.factors[i + 1].mT
+        marginal = chain.at(i).marginals
+        following = chain.at(i + 1)
+        with_knot = D @ marginal @ marginal.mT
+        onward = with_knot @ following.matrices.mT + E @ following.factors.mT
         for lag in range(2, int((j - i).max()) + 1):
-            carried = onward @ chain.matrices[(i + lag).clamp_max(len(knots) - 1)].mT
+            carried = onward @ chain.at((i + lag).clamp_max(len(knots) - 1)).matrices.mT
             onward = torch.where((i + lag <= j)[..., None, None, None], carried, onward)
         blocks = chain.widen(blocks)
         same_interval = with_knot @ D_late.mT + E @ E_late.mT

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchbridge import _derivatives
 from torchbridge._devices import precise
-from torchbridge.linalg.blocks import apply, column, eye, split
+from torchbridge.linalg.blocks import apply, column, eye, join, split
 from torchbridge.linalg.factors import condition, psd_factor, tria
 
 
@@ -18,11 +18,15 @@ class Observation(NamedTuple):
     `(*batch, p * copies)`.
 
     A `noise` of None is exact. A `matrix` of None is a pin: the whole state, exactly.
+
+    A missing value is a zero that observes nothing, with unit noise of its own. `missing` counts
+    them. Where members of the batch miss different values, the blocks have the batch's axes.
     """
 
     matrix: Tensor | None
     noise: Tensor | None
     values: Tensor
+    missing: Tensor | int = 0
 
     @property
     def hard(self) -> bool:
@@ -45,6 +49,14 @@ def observed_size(observe: Tensor | None, size: int, copies: int) -> int:
     return len(observe) * (copies if observe.shape[1] == size else 1)
 
 
+def weight_shapes(length: int, copies: int) -> list[tuple[int, ...]]:
+    """Return the shapes that a noise or a cost for `length` values may have."""
+    shapes: list[tuple[int, ...]] = [(), (length,), (length, length)]
+    if length % copies == 0:
+        shapes.append((length // copies, length // copies))
+    return shapes
+
+
 def check_weight(weight: Tensor | None, name: str, length: int, copies: int) -> None:
     """Check a noise or a cost for `length` values.
 
@@ -52,10 +64,7 @@ def check_weight(weight: Tensor | None, name: str, length: int, copies: int) -> 
     """
     if weight is None:
         return
-    shapes = [(), (length,), (length, length)]
-    if length % copies == 0:
-        shapes.append((length // copies, length // copies))
-    if tuple(weight.shape) not in shapes:
+    if tuple(weight.shape) not in weight_shapes(length, copies):
         raise ValueError(
             f"{name} must be a number, or have shape ({length},) or ({length}, {length}) to match"
             f" the {length} values observed, but its shape is {tuple(weight.shape)}."
@@ -112,6 +121,39 @@ def _root(weight: Tensor, name: str, width: int, copies: int, squared: bool) -> 
     return torch.diag_embed(column(weight, copies)[..., 0])
 
 
+def has_gaps(values: Tensor) -> bool:
+    """Whether some of the values are missing."""
+    return not _derivatives.is_mapped(values) and bool(values.isnan().any())
+
+
+def _check_independent(rows: Tensor) -> None:
+    if (condition(tria(rows)) > 1e12).any():
+        raise ValueError(
+            "The rows of observe must be linearly independent when the observation is exact."
+        )
+
+
+def _with_gaps(values: Tensor, matrix: Tensor, noise: Tensor | None, copies: int) -> Observation:
+    """Build the observation of those values that are not NaN."""
+    gaps = values.isnan()
+    absent = column(gaps, copies)
+    # Members and copies that miss the same values go on sharing their blocks.
+    members = absent.reshape(-1, *absent.shape[-3:])
+    if (members == members[:1]).all():
+        absent = members[0]
+    if (absent == absent[..., :1, :, :]).all():
+        absent = absent[..., :1, :, :]
+    matrix = matrix * ~absent
+    root = torch.diag_embed(absent[..., 0].to(values))
+    if noise is None:
+        _check_independent(join([matrix, root]))
+    else:
+        given = _root(noise.to(values.device), "noise", matrix.shape[-2], copies, squared=False)
+        kept = given * ~absent
+        root = root + kept if noise.ndim < 2 else tria(psd_factor(kept @ kept.mT + root, "noise"))
+    return Observation(matrix, root, values.masked_fill(gaps, 0.0), gaps.sum(-1).to(values))
+
+
 def observation(
     values: Tensor,
     observe: Tensor | None,
@@ -122,17 +164,21 @@ def observation(
 ) -> Observation:
     """Build an observation from checked arguments.
 
-    A `noise` is a standard deviation or a covariance; a `cost` is a precision.
+    A `noise` is a standard deviation or a covariance; a `cost` is a precision. Values that are NaN
+    are missing.
     """
     values = precise(values)
     if noise is not None and not noise.any():
         noise = None
-    if observe is None and noise is None and cost is None:
+    gaps = has_gaps(values)
+    if observe is None and noise is None and cost is None and not gaps:
         return Observation(None, None, values)
     if observe is None:
         matrix = eye(size, values)[None]
     else:
         matrix = _blocks(observe.to(values), size, copies)
+    if gaps:
+        return _with_gaps(values, matrix, noise, copies)
     rows = matrix.shape[-2]
     if cost is not None:
         root = _root(cost.to(values.device), "terminal_cost", rows, copies, squared=True).mT
@@ -140,10 +186,7 @@ def observation(
     if noise is not None:
         root = _root(noise.to(values.device), "noise", rows, copies, squared=False)
         return Observation(matrix, root if noise.ndim < 2 else tria(root), values)
-    if (condition(tria(matrix)) > 1e12).any():
-        raise ValueError(
-            "The rows of observe must be linearly independent when the observation is exact."
-        )
+    _check_independent(matrix)
     if rows == size:
         return Observation(None, None, apply(torch.linalg.inv(matrix), values))
     return Observation(matrix, None, values)

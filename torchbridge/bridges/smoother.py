@@ -51,6 +51,8 @@ class Smoother:
         self.times = kernel.time(self.knots)
         batches = {seen.values.shape[:-1] for seen in observations}
         self.batch = torch.Size(np.broadcast_shapes(*batches))
+        # Whether covariances differ between the members of the batch.
+        self.uneven = any(seen.matrix is not None and seen.matrix.ndim > 3 for seen in observations)
         self.pinned = all(seen.matrix is None for seen in observations)
         if not self.pinned:
             self._steps = kernel.step(self.times[:-1], self.times[1:])
@@ -136,7 +138,9 @@ class Smoother:
 
     @property
     def log_evidence(self) -> Tensor:
-        return self._sweep[2].expand(self.batch)
+        # Each missing value stood in as a zero with a standard normal density.
+        missing = sum(seen.missing for seen in self.observations if seen is not None)
+        return (self._sweep[2] + missing * LOG_ROOT_2PI).expand(self.batch)
 
     @cached_property
     def means(self) -> Tensor:
@@ -157,8 +161,24 @@ class Smoother:
         for matrix, factor in zip(matrices[1:], factors[1:]):
             marginals.append(compress(join([matrix @ marginals[-1], factor])))
         stacked = torch.stack(torch.broadcast_tensors(*matrices, *factors, *marginals))
+        members = None
+        if self.uneven:
+            members = torch.arange(self.batch.numel(), device=stacked.device).view(self.batch)
+            whole = stacked.movedim(0, -4).expand(*self.batch, -1, -1, -1, -1)
+            stacked = whole.flatten(0, -5).transpose(0, 1)
         chunks = stacked.chunk(3)
-        return KnotChain(matrices=chunks[0], factors=chunks[1], marginals=chunks[2])
+        return KnotChain(chunks[0], chunks[1], chunks[2], members=members)
+
+    def until(self, t: Tensor) -> "Smoother":
+        """Return a smoother whose knots span the times `t`: this one, or its free sequel."""
+        last = self.knots[-1]
+        if not (t > last).any():
+            return self
+        horizon = float(t.detach().max())
+        if _derivatives.differentiated(t):
+            # There is no derivative in time at a knot.
+            horizon += (horizon - last) / 64
+        return _Continued(self, horizon)
 
     def draw(self, shape: Sequence[int], generator: Generator | None) -> list[Tensor]:
         """Draw joint states at the knots, for a batch of the given `shape`."""
@@ -177,16 +197,47 @@ class Smoother:
         """Sum twice the expected KL divergence of each transition from the reference's."""
         energy = self.means.new_zeros(self.batch)
         copies = self.kernel.copies
-        if any(seen.hard for seen in self.ahead[1:]):
+        infinite = torch.zeros_like(energy, dtype=torch.bool)
+        for seen in self.ahead[1:]:
+            if seen.noise is None:
+                return energy + math.inf
+            infinite = infinite | (seen.noise.diagonal(dim1=-2, dim2=-1) == 0).flatten(-2).any(-1)
+        if infinite.all():
             return energy + math.inf
         for j, seen in enumerate(self.ahead[1:]):
             assert seen.matrix is not None and seen.noise is not None
             step = self._steps.at(j)
             message, S = pull(seen, step, self.times[j], self.times[j + 1])
             lever = solve(S, seen.matrix @ step.factor).mT
-            from_state = (lever @ message.R @ self.chain.marginals[j]).square().sum((-2, -1))
+            from_state = (lever @ message.R @ self.chain.at(j).marginals).square().sum((-2, -1))
             spread = from_state - lever.square().sum((-2, -1))
             residual = message.z - apply(message.R, self.means[j])
             energy = energy + apply(lever, residual).square().sum(-1)
-            energy = energy + total(spread + 2 * (log_det(S) - log_det(seen.noise)), copies)
-        return energy
+            noise = seen.noise.masked_fill(seen.noise == 0, 1.0)
+            energy = energy + total(spread + 2 * (log_det(S) - log_det(noise)), copies)
+        return energy.masked_fill(infinite, math.inf)
+
+
+class _Continued(Smoother):
+    """The chain of a smoother, followed by the system's own transitions up to a `horizon`.
+
+    It has means, covariances and draws. The evidence and the feedback stay with the original.
+    """
+
+    def __init__(self, known: Smoother, horizon: float) -> None:
+        kernel = known.kernel
+        last = known.knots[-1]
+        count = int(kernel.pieces(kernel.own_step(kernel.time(last), kernel.time(horizon))))
+        later = [*(last + (horizon - last) * i / count for i in range(1, count)), horizon]
+        self.kernel = kernel
+        self.knots = [*known.knots, *later]
+        self.observations = [*known.observations, *[None] * count]
+        self.times = kernel.time(self.knots)
+        self.batch = known.batch
+        self.uneven = known.uneven
+        self.pinned = False
+        self.transitions = list(known.transitions)
+        steps = kernel.step(self.times[-count - 1 : -1], self.times[-count:])
+        origin = kernel.like.new_zeros(kernel.size * kernel.copies)
+        for step in map(steps.at, range(count)):
+            self.transitions.append(KnotTransition(step.matrix, step.mean(origin), step.factor))
