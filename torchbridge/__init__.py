@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from torchbridge.diffusion.diffusion_bridge import DiffusionBridge
     from torchbridge.diffusion.feed import PairsDataModule
     from torchbridge.errors import ConvergenceWarning, PrecisionWarning, UncontrollableError
+    from torchbridge.frames.filling import fill_frames
     from torchbridge.references.interpolation import interpolate
     from torchbridge.references.learning import learn_system
     from torchbridge.solvers.gaussian import GaussianBridge
@@ -66,6 +67,7 @@ __all__ = [
     "bases",
     "benchmarks",
     "convert",
+    "fill_frames",
     "generate",
     "interpolate",
     "learn_system",
@@ -90,6 +92,7 @@ _HOMES = {
     "diffusion.diffusion_bridge": ("DiffusionBridge",),
     "diffusion.feed": ("PairsDataModule",),
     "errors": ("ConvergenceWarning", "PrecisionWarning", "UncontrollableError"),
+    "frames.filling": ("fill_frames",),
     "solvers.gaussian": ("GaussianBridge",),
     "references.interpolation": ("interpolate",),
     "solvers.mixture.mixture_bridge": ("MixtureBridge",),

@@ -1,0 +1,82 @@
+"""Three accounts of the frames, and the choice among them.
+
+The frames cross-fade; or they are a transported field; or they are one over a fixed background.
+Each account predicts a few of the given frames from their neighbours, and a simpler one stands
+unless another does clearly better.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from torchbridge.frames import background, spectra
+from torchbridge.frames.law import Decay, FieldLaw, Track, track_of
+from torchbridge.frames.motion import Motion, find_motion, motion_at
+from torchbridge.frames.pairs import Pairs, Rings
+from torchbridge.frames.posterior import Posterior
+
+MOST_HELD_OUT = 5
+# An account replaces a simpler one if its squared error is less than this share of that one's.
+CLEARLY = 0.97
+
+
+class Account(NamedTuple):
+    """A law, and the fixed background that its field lies over, if there is one."""
+
+    name: str
+    law: FieldLaw
+    background: np.ndarray | None = None
+
+
+def choose(frames: np.ndarray, times: np.ndarray) -> tuple[Account, dict[str, float]]:
+    """Return the best account of frames that all hold values, and each one's held-out RMS error."""
+    pairs = Pairs(frames, times)
+    still = np.zeros((len(times) - 1, frames.ndim - 1))
+    fade = Account("cross-fade", _law(track_of(times, still), pairs.rings(still), Decay()))
+    motion = find_motion(pairs)
+    transport = Account("transport", _moving_law(times, motion))
+    if len(frames) == 2:
+        return (transport if motion.velocities.any() else fade), {}
+    accounts = [fade, transport, _over_background(frames, times)]
+    count = min(MOST_HELD_OUT, max(len(frames) // 3, 1))
+    held = np.linspace(0, len(frames) - 1, 2 * count + 1)[1::2].round().astype(int)
+    errors = {account.name: _error(account, frames, times, held) for account in accounts}
+    best = fade
+    for account in accounts[1:]:
+        if errors[account.name] < CLEARLY * errors[best.name] - 1e-20:
+            best = account
+    return best, {name: error**0.5 for name, error in errors.items()}
+
+
+def _law(track: Track, rings: Rings, decay: Decay) -> FieldLaw:
+    noise = spectra.noise_spectrum(rings, decay)
+    return FieldLaw(track, decay, noise, spectra.start_spectrum(rings))
+
+
+def _moving_law(times: np.ndarray, motion: Motion) -> FieldLaw:
+    return _law(track_of(times, motion.velocities), motion.rings, motion.decay)
+
+
+def _over_background(frames: np.ndarray, times: np.ndarray) -> Account:
+    motion = find_motion(Pairs(frames - background.average(frames), times))
+    fixed = background.under_motion(frames, times, track_of(times, motion.velocities))
+    law = _moving_law(times, motion_at(Pairs(frames - fixed, times), motion.velocities))
+    # The background has taken one frame's worth of the noise, and errs by as much again.
+    inflation = (len(frames) + 1) / (len(frames) - 1)
+    noise = replace(law.noise, variances=law.noise.variances * inflation)
+    return Account("transport over a background", replace(law, noise=noise), fixed)
+
+
+def _error(account: Account, frames: np.ndarray, times: np.ndarray, held: np.ndarray) -> float:
+    """Return the mean squared error on the held frames, each predicted from the two beside it."""
+    if account.background is not None:
+        others = np.delete(np.arange(len(frames)), held)
+        fixed = background.under_motion(frames[others], times[others], account.law.track)
+        frames = frames - np.where(np.isnan(fixed), np.nanmean(fixed), fixed)
+    misses = []
+    for j in held:
+        beside = [j - 1, j + 1]
+        predicted = Posterior(account.law, frames[beside], times[beside]).at(times[[j]])
+        misses.append(predicted[0].numpy() - frames[j])
+    return float(np.nanmean(np.square(misses)))
