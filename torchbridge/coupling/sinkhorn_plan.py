@@ -7,6 +7,8 @@ instead of cooling, and most of its sweeps are of a sample of the kernel.
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -118,10 +120,27 @@ def _solve(
     a: Tensor, b: Tensor, mass_a: Tensor, columns: Columns, tolerance: float, budget: int
 ) -> tuple[Tensor, float, int]:
     kernel = _kernel(a, b)
-    mass_b = columns.mass
     if isinstance(kernel, TiledKernel):
         start = _from_subsets(a, b, mass_a, columns, budget)
         return iterate_by_samples(kernel, mass_a, columns, start, tolerance, budget)
+    stage = partial(iterate, kernel, mass_a, columns)
+    return cool(stage, a, b, mass_a, columns.mass, tolerance, budget)
+
+
+def cool(
+    stage: Callable[[Tensor, float, float, int], tuple[Tensor, float, int]],
+    a: Tensor,
+    b: Tensor,
+    mass_a: Tensor,
+    mass_b: Tensor,
+    tolerance: float,
+    budget: int,
+) -> tuple[Tensor, float, int]:
+    """Lower the temperature to 1 in stages, for the centred points `a` and `b`.
+
+    `stage(potential, temperature, goal, budget)` iterates at one temperature. Like this function,
+    it returns the potential, its error and the sweeps made.
+    """
     spread_a, spread_b = (
         float(mass @ x.square().sum(-1)) for mass, x in ((mass_a, a), (mass_b, b))
     )
@@ -137,9 +156,7 @@ def _solve(
         # Errors that a warm stage leaves take far longer to remove in a cold one, so a long descent
         # is made with care.
         goal = max(tolerance, _ROUGH / temperature)
-        solved, _, steps = iterate(
-            kernel, mass_a, columns, potential, temperature, goal, (budget - used) // 4
-        )
+        solved, _, steps = stage(potential, temperature, goal, (budget - used) // 4)
         colder = max(1.0, temperature / (4 if steps <= _EASY else 2))
         if warmer is None:
             slope = mass_b.log()
@@ -150,9 +167,7 @@ def _solve(
         warmer = (temperature, solved)
         potential = solved + slope * (colder - temperature)
         temperature = colder
-    potential, error, steps = iterate(
-        kernel, mass_a, columns, potential, 1.0, tolerance, budget - used
-    )
+    potential, error, steps = stage(potential, 1.0, tolerance, budget - used)
     return potential, error, used + steps
 
 
