@@ -8,19 +8,23 @@ from itertools import pairwise
 import torch
 from torch import Generator
 
+from torchbridge import _limits
 from torchbridge._progress import track
 from torchbridge.coupling import recouple
 from torchbridge.coupling.positions import PositionLaw
-from torchbridge.coupling.sinkhorn_plan import sinkhorn
+from torchbridge.coupling.product_grid import MOST_AXES, ProductGrid
+from torchbridge.coupling.separable_plan import separable_sinkhorn
+from torchbridge.coupling.sinkhorn_plan import Plan, sinkhorn
 from torchbridge.data.clouds import is_even
 from torchbridge.data.snapshots import Snapshots
 from torchbridge.linalg.blocks import apply
 from torchbridge.solvers import lifting
-from torchbridge.solvers.laws import growing
+from torchbridge.solvers.laws import growing, separable
 from torchbridge.solvers.laws.coupled import CoupledLaw, Limits, PathLaw, PointLaw, whiten
 from torchbridge.solvers.laws.law import Report
 from torchbridge.solvers.laws.timeline import Timeline
 from torchbridge.storage.settings import Settings
+from torchbridge.systems.linear import LinearSystem
 
 
 @dataclass(frozen=True)
@@ -49,7 +53,9 @@ def couple(
     generator: Generator | None,
     progress: bool,
 ) -> CoupledLaw:
-    lifting.check_couplable(data)
+    is_huge = max(map(len, data.points)) > _limits.MOST_COUPLED
+    if is_huge and (settings.growth or not is_separable(timeline.system, data)):
+        lifting.check_couplable(data)
     data = data.changed(points=[x.double() for x in data.points])
     grown: list[growing.Grown] = []
     trends: list[float] = []
@@ -63,12 +69,8 @@ def couple(
         return law
     potentials = [gap.link.g for gap in grown]
     if not grown:
-        knots = timeline.knots
-        x = data.points
-        plans = []
-        for j in track(range(len(data) - 1), "Coupling snapshots", progress):
-            a, b = whiten(timeline, j, knots[j], x[j], x[j + 1])
-            plans.append(sinkhorn(a, b, data.weights[j], data.weights[j + 1], *settings.limits))
+        gaps = track(range(len(data) - 1), "Coupling snapshots", progress)
+        plans = [_plan(timeline, data, j, settings.limits) for j in gaps]
         potentials = [plan.log_weights for plan in plans]
         report = lifting.convergence(plans, settings.tolerance)
     places = [tags.places for tags in data.tags]
@@ -76,6 +78,32 @@ def couple(
     chain = PointLaw(timeline, data.points, data.weights, potentials, places, gains, trends)
     chain.report = report
     return chain
+
+
+def _plan(timeline: Timeline, data: Snapshots, j: int, limits: Limits) -> Plan:
+    x, y = data.points[j : j + 2]
+    mass_x, mass_y = data.weights[j : j + 2]
+    grids = None if data.schema.periods else separable.whitened_grids(timeline, j, x, y)
+    if grids is not None:
+        return separable_sinkhorn(*grids, mass_x, mass_y, *limits)
+    a, b = whiten(timeline, j, timeline.knots[j], x, y)
+    return sinkhorn(a, b, mass_x, mass_y, *limits)
+
+
+@torch.no_grad()
+def is_separable(system: LinearSystem, data: Snapshots) -> bool:
+    """Return whether these flat snapshots lie on grids that the system couples axis by axis."""
+    if data.schema.periods or not 1 < data.dim == system.state_dim <= MOST_AXES:
+        return False
+    parts = [data.of_group(code) for code in range(len(data.schema.groups))] or [data]
+    for part in filter(None, parts):
+        timeline = Timeline(system, tuple(part.times.tolist()), part.dim, part.schema.noise)
+        if any(separable.by_axis(timeline, *gap) is None for gap in pairwise(timeline.knots)):
+            return False
+        clouds = (x[mass > 0] for x, mass in zip(part.points, part.weights))
+        if not all(ProductGrid.of(x).is_compact() for x in clouds):
+            return False
+    return True
 
 
 def _grow(

@@ -12,10 +12,11 @@ from torchbridge.bridges.paths import fill, interval_of
 from torchbridge.coupling.kernel import average, draw
 from torchbridge.coupling.links import Link
 from torchbridge.coupling.positions import PositionLaw
+from torchbridge.coupling.product_grid import ProductGrid
 from torchbridge.coupling.sinkhorn_plan import sinkhorn
 from torchbridge.linalg.blocks import apply, flat, total
 from torchbridge.solvers import lifting
-from torchbridge.solvers.laws import growing, kinship
+from torchbridge.solvers.laws import growing, kinship, separable
 from torchbridge.solvers.laws.densities import Density, gaussians, log_sums
 from torchbridge.solvers.laws.law import Law, Report, each_time
 from torchbridge.solvers.laws.tensors import Tensors
@@ -105,7 +106,7 @@ class CoupledLaw(Law):
             trends=self.trends,
         )
 
-    def _log_masses(self, j: int, t: Tensor) -> Tensor:
+    def log_masses(self, j: int, t: Tensor) -> Tensor:
         """Return each point's log-share of the population at `t`, in interval `j`."""
         t0, t1 = self.timeline.knots[j : j + 2]
         return (self.masses[j].log() + (t - t0) / (t1 - t0) * self.point_gains(j)).log_softmax(0)
@@ -115,7 +116,12 @@ class CoupledLaw(Law):
 
         def build() -> Link:
             a, b = self._whiten(j, self.timeline.knots[j], self.points[j])
-            return Link.of(a, b, self.masses[j].log() + self.point_gains(j), self.potential(j))
+            log_mass = self.masses[j].log() + self.point_gains(j)
+            g = self.potential(j)
+            grids = separable.whitened_grids(self.timeline, j, self.points[j], self.points[j + 1])
+            if grids is None:
+                return Link.of(a, b, log_mass, g)
+            return Link(a, b, log_mass - separable.log_sums(*grids, g), g)
 
         return self.derived.get(("link", j), build)
 
@@ -183,6 +189,21 @@ class PointLaw(CoupledLaw):
     def point_gains(self, j: int) -> Tensor:
         return self.gains[j] if self.gains else torch.zeros_like(self.masses[j])
 
+    def grid(self, j: int) -> ProductGrid:
+        """Return the smallest grid that holds the points of snapshot `j`."""
+        return self.derived.get(("grid", j), lambda: ProductGrid.of(self.points[j]))
+
+    def land(self, j: int, t: Tensor, x: Tensor, generator: Generator | None) -> Tensor:
+        """Draw axis by axis if the states and the next snapshot lie on grids."""
+        ends = self.points[j + 1]
+        if self.timeline.dim > 1 and len(x) * len(ends) > separable.FEW_PAIRS:
+            transition = separable.by_axis(self.timeline, t, self.timeline.knots[j + 1])
+            if transition is not None and self.grid(j + 1).is_compact():
+                a, b = transition.whiten(ProductGrid.of(x), self.grid(j + 1))
+                if separable.is_quicker_to_draw(a, b):
+                    return ends[separable.draw(a, b, self.potential(j), generator)]
+        return super().land(j, t, x, generator)
+
     def successors(self, j: int, rows: Tensor, generator: Generator | None) -> Tensor:
         link = self.link(j)
         return draw(link.a[rows], link.b, link.g, generator)
@@ -201,7 +222,7 @@ class PointLaw(CoupledLaw):
         whole = kernel.whitened(t0, t1)
         starts = into.source(self.points[j])
         ends = apply(onward.end, self.points[j + 1])
-        f = link.f + self._log_masses(j, t) - self.masses[j].log() - self.point_gains(j)
+        f = link.f + self.log_masses(j, t) - self.masses[j].log() - self.point_gains(j)
         constant = (
             total(into.log_det + onward.log_det - whole.log_det, kernel.copies)
             - width * math.log(2 * math.pi) / 2
@@ -288,7 +309,7 @@ class PathLaw(CoupledLaw):
         t0, t1 = self.timeline.knots[j : j + 2]
         law = self.timeline.kernel.pin(t0, t, t1)
         return gaussians(
-            law.mean(self.points[j], self.points[j + 1]), self._log_masses(j, t), law.factor, width
+            law.mean(self.points[j], self.points[j + 1]), self.log_masses(j, t), law.factor, width
         )
 
     def _along(self, paths: Tensor, times: Tensor, generator: Generator | None) -> Tensor:
