@@ -10,7 +10,7 @@ from torchbridge.data.contents import Provenance
 from torchbridge.data.snapshots import Snapshots, check_snapshots
 from torchbridge.data.unwrapping import on_the_line, unwrapped
 from torchbridge.references import families, geometry, selection
-from torchbridge.solvers import lifting
+from torchbridge.solvers import lifting, plans
 from torchbridge.solvers.model import Model
 from torchbridge.solvers.sinkhorn import SinkhornBridge
 from torchbridge.systems.linear import LinearSystem
@@ -46,7 +46,8 @@ def interpolate(
             default an embedding, an image and the matrix of an AnnData share one.
         growth: Let parts of the population grow at different rates, as in `SinkhornBridge`.
         max_points: Subsample larger snapshots to this size. By default only Sinkhorn does, at
-            10,000 points, or fewer when there are more than five snapshots.
+            10,000 points, or fewer when there are more than five snapshots. It keeps whole the
+            grids that it couples axis by axis.
         progress: Show progress bars.
 
     Examples:
@@ -93,9 +94,11 @@ def interpolate(
         )
 
     limit = max_points
+    largest = max(int(mass.count_nonzero()) for mass in data.weights)
     if max_points is None and method == "sinkhorn":
         limit = lifting.coupling_budget(data)
-    largest = max(int(mass.count_nonzero()) for mass in data.weights)
+        if largest > limit and not growth and plans.is_separable(system, data):
+            limit = None
     if limit is not None and largest > _checks.count(limit, "max_points"):
         data = data.subsample(limit, generator=generator)
         most = max(limit, *map(len, data.points))
