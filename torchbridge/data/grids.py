@@ -50,8 +50,7 @@ def binned(points: Tensor, axes: Sequence[Tensor]) -> Tensor:
     corners = []
     inside = torch.ones_like(points[:, 0], dtype=torch.float64)
     for x, axis in zip(points.double().mT.contiguous(), axes):
-        below = torch.bucketize(x, axis[1:-1], right=True)
-        fraction = (x - axis[below]) / (axis[below + 1] - axis[below])
+        below, fraction = _located(x, axis)
         inside = inside * ((fraction - 0.5).abs() <= 1)
         corners.append([(below, 1 - fraction.clamp(0, 1)), (below + 1, fraction.clamp(0, 1))])
     cells = volumes(axes)
@@ -60,3 +59,37 @@ def binned(points: Tensor, axes: Sequence[Tensor]) -> Tensor:
         index, shares = zip(*corner)
         mass = mass.index_put(index, reduce(torch.mul, shares, inside), accumulate=True)
     return (mass / cells / len(points)).to(points.dtype)
+
+
+def coarsened(mass: Tensor, fine: Sequence[Tensor], axes: Sequence[Tensor]) -> Tensor:
+    """Share the masses on a `fine` grid linearly among the nodes of a grid that spans it."""
+    for k, (x, axis) in enumerate(zip(fine, axes)):
+        below, fraction = _located(x, axis)
+        lines = mass.movedim(k, -1)
+        shared = lines.new_zeros(*lines.shape[:-1], len(axis))
+        shared = shared.index_add(-1, below, lines * (1 - fraction))
+        mass = shared.index_add(-1, below + 1, lines * fraction).movedim(-1, k)
+    return mass
+
+
+def regridded(mass: Tensor, own: Sequence[Tensor], axes: Sequence[Tensor]) -> Tensor:
+    """Return the mean density in each cell of `axes`, of masses that fill the cells of `own`."""
+    for k, (source, axis) in enumerate(zip(own, axes)):
+        if torch.equal(source, axis):
+            continue
+        below, fraction = _located(_edges(axis), _edges(source))
+        totals = torch.nn.functional.pad(mass.movedim(k, -1).cumsum(-1), (1, 0))
+        at_edges = totals[..., below].lerp(totals[..., below + 1], fraction.clamp(0, 1))
+        mass = at_edges.diff().clamp_min(0).movedim(-1, k)
+    return mass / volumes(axes)
+
+
+def _edges(axis: Tensor) -> Tensor:
+    padded = torch.cat([2 * axis[:1] - axis[1:2], axis, 2 * axis[-1:] - axis[-2:-1]])
+    return (padded[:-1] + padded[1:]) / 2
+
+
+def _located(x: Tensor, axis: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the step of the axis that is nearest to each `x`, and how far along it that lies."""
+    below = torch.bucketize(x, axis[1:-1], right=True)
+    return below, (x - axis[below]) / (axis[below + 1] - axis[below])

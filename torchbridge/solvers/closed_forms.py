@@ -14,8 +14,9 @@ from torch.utils.checkpoint import checkpoint
 
 from torchbridge._rows import joined
 from torchbridge.data import grids
+from torchbridge.solvers import grid_densities
 from torchbridge.solvers.fit import Fit
-from torchbridge.solvers.laws.densities import Density, mixed
+from torchbridge.solvers.laws.densities import RESOLVED, Density, mixed
 from torchbridge.solvers.laws.law import each_time
 
 # Terms of the sums that are held at once.
@@ -101,14 +102,17 @@ def evaluated(
 def on_grid(fit: Fit, t: Tensor, axes: Sequence[Tensor], paths: int) -> Tensor | None:
     """Return the density at a grid's nodes.
 
-    The result is None if there is no closed form, if the values would alias, or if sampling so many
-    `paths` costs less.
+    Without a product form, the result is None if there is no closed form, if the values would
+    alias, or if sampling so many `paths` costs less.
     """
     with suppress(ValueError):
+        values = grid_densities.density(fit, t, axes)
+        if values is not None:
+            return values
         density = at(fit, t, fit.dim, None)
         nodes = math.prod(map(len, axes))
         cells = torch.stack([axis.diff().max() for axis in axes]).to(density.blur)
         affordable = nodes * density.terms <= _TERMS_PER_PATH * paths + density.terms**2 / 4
-        if affordable and (density.blur > 0.6 * cells).all():
+        if affordable and (density.blur > RESOLVED * cells).all():
             return log_density(density, grids.nodes(axes).to(t)).exp().reshape(list(map(len, axes)))
     return None

@@ -55,6 +55,8 @@ class Fit(nn.Module):
         self.derived = Derived()
         self._told_of_negatives = False
         self.signature: Signature | None = None
+        # The fit of one group keeps no rows without weight, so this holds them for each time.
+        self.inherited: dict[float, tuple[Tensor, Tensor] | None] = {}
 
     def check_system(self, system: LinearSystem) -> None:
         """Refuse a system that has changed since it was first seen, unless the laws follow it."""
@@ -106,6 +108,16 @@ class Fit(nn.Module):
             "rows", lambda: rows.snapshots(self.outline.times, self.outline.schema)
         )
 
+    def given(self, code: int, time: float) -> tuple[Tensor, Tensor] | None:
+        """Return a group's points and weights at a snapshot, zeros included, if they were kept."""
+        if self.inherited or self.rows is None:
+            return self.inherited.get(time)
+        rows = self.kept_rows()
+        k = self.outline.times.index(time)
+        codes = rows.tags[k].groups
+        mine = slice(None) if codes is None else codes == code
+        return rows.points[k][mine].flatten(1), rows.weights[k][mine]
+
     def report_of(self, code: int) -> Report:
         """Return what the report says of one law."""
         names = self.outline.schema.groups
@@ -132,6 +144,7 @@ class Fit(nn.Module):
         }
         alone = Fit(outline, [law], rows, copy.deepcopy(report | self.report_of(code)))
         alone.signature = self.signature
+        alone.inherited = {time: self.given(code, time) for time in outline.times}
         return alone
 
     def unwrapped(self, x: Tensor, times: Tensor, codes: Tensor | None) -> Tensor:

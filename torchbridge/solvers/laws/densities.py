@@ -11,6 +11,9 @@ from torchbridge.coupling import kernel
 from torchbridge.linalg.blocks import apply, dense, eye, flat, total
 from torchbridge.linalg.factors import is_singular, log_det, solve, tria
 
+# Nodes resolve a Gaussian whose deviation is more than this share of their spacing.
+RESOLVED = 0.6
+
 
 class Density(NamedTuple):
     """A log-density at one time, with its cost and its resolution.
