@@ -1,11 +1,13 @@
 """From snapshots to a fit: what is the same for every solver."""
 
 import copy
+import math
 from collections.abc import Callable
 
 import torch
 
 from torchbridge._autocast import without_autocast
+from torchbridge._devices import precise
 from torchbridge._progress import track
 from torchbridge.data import circles, groups
 from torchbridge.data.contents import Provenance
@@ -16,14 +18,17 @@ from torchbridge.solvers.laws.law import Law, Report
 from torchbridge.solvers.laws.single import SingleLaw
 from torchbridge.solvers.laws.timeline import Timeline
 from torchbridge.solvers.rows import KeptRows
+from torchbridge.systems.frames import Frame
+from torchbridge.systems.in_basis import in_modes
 from torchbridge.systems.linear import LinearSystem
 
 
 class Draft:
     """Holds snapshots that were checked against a system, and lack only their laws to be a fit.
 
-    `data` is flat, beside the system, and without weightless points. The rows are kept if they have
-    labels, or if `keeps_rows`. With `partial`, the data is only the beginning of a stream, so a
+    `data` is flat, beside the system, and without weightless points. Under a basis, `data` and the
+    timelines are of the modes, so no law knows of it. The rows are kept, as given, if they have
+    labels or if `keeps_rows`. With `partial`, the data is only the beginning of a stream, so a
     group that it lacks is still to come.
     """
 
@@ -31,6 +36,9 @@ class Draft:
         self, system: LinearSystem, data: Snapshots, keeps_rows: bool = False, partial: bool = False
     ) -> None:
         _check_shapes(system, check_snapshots(data))
+        self._system = system
+        system, frame = in_modes(system)
+        _check_fields(frame, data)
         data = unwrapped(data)
         times = tuple(data.times.tolist())
         schema = data.schema
@@ -55,6 +63,9 @@ class Draft:
                 weights=[w.to(device) for w in data.weights],
             )
         self.data = data.flattened().subsample(max(map(len, data.points)))
+        if not frame.is_plain:
+            modes = [frame.to_modes(precise(x), t) for x, t in zip(self.data.points, times)]
+            self.data = self.data.changed(points=modes)
         self.timelines = [] if schema.groups else [self.timeline]
         for code in range(len(schema.groups)):
             seen = tuple(t for t, own in zip(times, shares) if partial or own[code])
@@ -132,8 +143,21 @@ class Draft:
             by_name = dict(zip(map(str, names), reports))
             report = report | {"groups": by_name, "converged": converged}
         fit = Fit(self.outline, laws, self.rows, report)
-        fit.check_system(self.timeline.system)
+        fit.check_system(self._system)
         return fit
+
+
+def _check_fields(frame: Frame, data: Snapshots) -> None:
+    if frame.basis is None:
+        return
+    shape = frame.basis.shape
+    if data.dim % math.prod(shape):
+        raise ValueError(
+            f"The snapshots have {data.dim} features, which are not whole fields of the system's"
+            f" basis, whose shape is {shape}."
+        )
+    if data.schema.periods:
+        raise ValueError("A basis mixes the columns, so none of them can have a period.")
 
 
 def _check_shapes(system: LinearSystem, data: Snapshots) -> None:

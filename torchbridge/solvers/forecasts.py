@@ -14,6 +14,7 @@ from torchbridge.solvers.fit import Fit
 from torchbridge.solvers.groups import Members
 from torchbridge.solvers.laws import growing
 from torchbridge.solvers.laws.law import Law
+from torchbridge.systems.frames import Frame
 
 # A forecast has left the data when more than this share of its points has.
 _LEFT = 0.25
@@ -21,13 +22,14 @@ _LEFT = 0.25
 
 def forecast(
     fit: Fit,
+    frame: Frame,
     x: Tensor,
     codes: Tensor | None,
     times: Tensor,
     whole: bool,
     generator: Generator | None,
 ) -> Tensor:
-    """Draw paths from the features `x` `(N, d)` at the last snapshot.
+    """Draw paths from the features `x` `(N, d)`, all in the frame's modes, at the last snapshot.
 
     The fit's report gains the ways of forecasting that were chosen.
 
@@ -38,12 +40,12 @@ def forecast(
 
     def of_group(law: Law, rows: Members) -> Tensor:
         code = 0 if codes is None else int(codes[rows][0])
-        forecaster = law.derived.get("forecaster", lambda: _choose(fit, code, alarms))
+        forecaster = law.derived.get("forecaster", lambda: _choose(fit, frame, code, alarms))
         starts = x[rows]
         if whole and law.grows:
             # Paths that branch reach the last snapshot in a mix of their own, which is right only
             # on average.
-            last = _given(fit, code)
+            last = _given(fit, frame, code)
             picks = _random.resample(last.weights[-1], len(starts), generator)
             starts = last.points[-1][picks].to(x)
         paths = forecaster.lineages(starts, times, generator)
@@ -67,18 +69,18 @@ def forecast(
     return paths
 
 
-def _choose(fit: Fit, code: int, alarms: list[str]) -> Forecaster:
+def _choose(fit: Fit, frame: Frame, code: int, alarms: list[str]) -> Forecaster:
     law = fit.groups.law(code)
     if len(law.timeline.times) == 1:
         found = forecasting.repeating("one snapshot shows no motion, so it repeats that")
     else:
-        found = forecasting.choose(_given(fit, code), law.timeline.system, law.grows)
+        found = forecasting.choose(_given(fit, frame, code), law.timeline.system, law.grows)
     if found.report["chosen"] == REPEAT:
         alarms.append(found.report["notes"][0])
     return found
 
 
-def _given(fit: Fit, code: int) -> Snapshots:
+def _given(fit: Fit, frame: Frame, code: int) -> Snapshots:
     """Return a group's rows and weights as given if they were kept, else as its law has them."""
     law = fit.groups.law(code)
     times = law.timeline.times
@@ -86,7 +88,8 @@ def _given(fit: Fit, code: int) -> Snapshots:
     if kept is not None and fit.groups.names:
         kept = kept.of_group(code)
     if kept is not None and tuple(kept.times.tolist()) == times:
-        pairs = list(zip(kept.flattened().points, kept.weights))
+        modes = map(frame.to_modes, kept.flattened().points, times)
+        pairs = list(zip(modes, kept.weights))
     else:
         pairs = list(map(law.snapshot, range(len(times))))
     return Snapshots(

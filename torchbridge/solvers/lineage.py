@@ -15,6 +15,7 @@ from torchbridge.solvers.draft import Draft
 from torchbridge.solvers.fit import Fit
 from torchbridge.solvers.laws import kinship
 from torchbridge.solvers.laws.coupled import CoupledLaw
+from torchbridge.systems.frames import frame_of
 from torchbridge.systems.linear import LinearSystem
 
 if TYPE_CHECKING:
@@ -97,9 +98,8 @@ class Lineage:
 
     def _side(self, k: int, rows: Tensor) -> kinship.Side:
         whole = self.rows
-        return kinship.Side(
-            whole.points[k][rows].double(), whole.weights[k][rows], whole.tags[k].places[rows]
-        )
+        modes = frame_of(self.system).to_modes(whole.points[k][rows].double(), whole.times[k])
+        return kinship.Side(modes, whole.weights[k][rows], whole.tags[k].places[rows])
 
     @torch.no_grad()
     def plan(self, here: int, there: int) -> Tensor:

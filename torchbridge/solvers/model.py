@@ -28,6 +28,8 @@ from torchbridge.solvers.rows import from_rows
 from torchbridge.storage.descriptions import Record
 from torchbridge.storage.settings import Settings
 from torchbridge.storage.stored import Stored
+from torchbridge.systems.frames import Frame, frame_of
+from torchbridge.systems.in_basis import in_modes
 from torchbridge.systems.linear import LinearSystem, check_system
 from torchbridge.systems.sde import LinearSDE, at_time, locate
 from torchbridge.systems.transition_kernel import TransitionKernel
@@ -170,15 +172,16 @@ class Model(LinearSDE, Stored):
         size = 2 * (len(times) + last - first + 2) * n * self.system.state_dim
         _limits.check_values(size, "The paths", "Ask for fewer samples.")
         groups = fit.groups
+        frame = self._frame()
         if rows is not None:
-            paths = from_rows(groups, fit.kept_rows(), rows, group, times, n, generator)
+            paths = from_rows(groups, fit.kept_rows(), frame, rows, group, times, n, generator)
         elif group is None:
             paths = groups.sample(groups.drawn(times, n, generator), times, n, generator)
         else:
             paths = groups.sample(groups.codes(group, (n,)), times, n, generator)
         if not state:
             paths = paths[..., : fit.dim]
-        paths = paths.to(fit.outline.dtype).contiguous()
+        paths = frame.from_modes(paths, times[:, None]).to(fit.outline.dtype).contiguous()
         return self.state_layout().shaped(fit.finished(paths))
 
     def push(
@@ -221,13 +224,18 @@ class Model(LinearSDE, Stored):
         if not x.numel():
             return layout.shaped(x.new_empty(len(times), *x.shape[:-1], n))
         codes = fit.groups.codes(group, x.shape[:-1])
-        flat = fit.unwrapped(_rows(x), times[0], codes)
+        flat = self._inward(_rows(x), times[0], codes)
         paths = fit.groups.each(
             codes,
             times,
             lambda law, rows: move(law, law.completed(flat[rows], times[0], generator)),
         )
+        paths = self._frame().from_modes(paths, times[:, None])
         return layout.shaped(fit.wrapped(paths.reshape(len(times), *x.shape[:-1], n).to(x)))
+
+    def _inward(self, rows: Tensor, times: Tensor, codes: Tensor | None) -> Tensor:
+        """Return a user's rows as the laws have them: unwrapped, or in the modes of a basis."""
+        return self._frame().to_modes(self._fit().unwrapped(rows, times, codes), times)
 
     def forecast(
         self,
@@ -275,8 +283,9 @@ class Model(LinearSDE, Stored):
         _limits.check_values(4 * len(times) * x.numel(), "The paths", "Ask for fewer samples.")
         codes = groups.codes(group, x.shape[:-1])
         times = times.clamp_min(self.times[-1])
-        starts = fit.unwrapped(x.reshape(-1, fit.dim), last[0], codes)
-        paths = forecasts.forecast(fit, starts, codes, times, whole, generator)
+        starts = self._inward(x.reshape(-1, fit.dim), last[0], codes)
+        paths = forecasts.forecast(fit, self._frame(), starts, codes, times, whole, generator)
+        paths = self._frame().from_modes(paths, times[:, None])
         return layout.shaped(fit.finished(paths).reshape(len(times), *x.shape))
 
     # Densities.
@@ -310,7 +319,10 @@ class Model(LinearSDE, Stored):
         rows = _rows(x.expand(*batch, -1)).clone()
         times = _for_each_row(times, batch)
         codes = None if group is None else fit.groups.codes(group, batch)
-        found = closed_forms.evaluated(fit, what, times, rows, codes)
+        frame = self._frame()
+        found = closed_forms.evaluated(fit, what, times, frame.to_modes(rows, times), codes)
+        if what is closed_forms.score:
+            found = frame.from_modes(found, times)
         return found.reshape(*batch, -1).to(x), layout
 
     def density(
@@ -326,7 +338,9 @@ class Model(LinearSDE, Stored):
         times = self.checked_times(ts, increasing=False)
         n = _checks.count(n, "n")
         axes = grids.axes(grid, fit.dim)
-        found = [closed_forms.on_grid(fit, t, axes, n) for t in times]
+        found = [
+            closed_forms.on_grid(fit, t, axes, n) if self._frame().is_plain else None for t in times
+        ]
         left = [k for k, values in enumerate(found) if values is None]
         values = {k: x.to(fit.outline.dtype) for k, x in enumerate(found) if x is not None}
         if left:
@@ -348,23 +362,32 @@ class Model(LinearSDE, Stored):
         states = _rows(x.expand(*batch, -1))
         times = _for_each_row(times, batch)
         codes = groups.codes(group, batch)
-        states = self._fit().unwrapped(states, times, codes)
+        states = self._inward(states, times, codes)
 
         def of_group(law: Law, rows: Members) -> Tensor:
             return law.control_at(times[rows] if times.ndim else times, states[rows])
 
-        return layout.shaped(groups.each(codes, times, of_group).reshape(*batch, -1).to(x))
+        controls = self._frame().from_modes(groups.each(codes, times, of_group), times)
+        return layout.shaped(controls.reshape(*batch, -1).to(x))
+
+    def current_flow(self) -> TransitionKernel:
+        return self.system.current_flow()
 
     def _kernel(self) -> TransitionKernel:
-        return self.system.current_flow()
+        return in_modes(self.system)[0].current_flow()
+
+    def _frame(self) -> Frame:
+        return frame_of(self.system)
 
     def _steer(self, kernel: TransitionKernel, t: Time, y: Tensor) -> Tensor | None:
         law = self._checked_fit().only_law()
         j, time = locate(self.times, t, "the snapshots")
-        if j + 1 == len(self.times):
-            return None if law.has_hard_pins else self.control(at_time(kernel, t, time), y)
+        is_last = j + 1 == len(self.times)
+        if is_last and law.has_hard_pins:
+            return None
         now = at_time(kernel, t, time)
-        control = law.control(j, now, self._fit().unwrapped(_rows(y), now, None))
+        rows = self._fit().unwrapped(_rows(y), now, None)
+        control = law.control_at(now, rows) if is_last else law.control(j, now, rows)
         return control.reshape(*y.shape[:-1], -1).to(y)
 
     def _stops(self) -> Sequence[float]:

@@ -16,6 +16,7 @@ from torchbridge.data.tags import Tags, as_names, find, values_of
 from torchbridge.solvers.groups import Groups
 from torchbridge.solvers.laws.tensors import Tensors
 from torchbridge.storage import descriptions
+from torchbridge.systems.frames import Frame
 
 
 class Places(NamedTuple):
@@ -80,13 +81,14 @@ class KeptRows(nn.Module):
 def from_rows(
     groups: Groups,
     data: Snapshots,
+    frame: Frame,
     rows: object,
     group: object,
     times: Tensor,
     n: int,
     generator: Generator | None,
 ) -> Tensor:
-    """Draw `n` paths that start in turn from chosen rows of a snapshot.
+    """Draw `n` paths of modes that start in turn from chosen rows of a snapshot.
 
     That snapshot is the one at or before the earliest time.
     """
@@ -94,7 +96,7 @@ def from_rows(
     j = int(torch.bucketize(times.min(), knots[1:], right=True))
     chosen = _chosen(data, j, rows)
     chosen = chosen.repeat(-(-n // len(chosen)))[:n]
-    x = data.points[j][chosen].double()
+    x = frame.to_modes(data.points[j][chosen].double(), knots[j])
     tags = data.tags[j].take(chosen)
     codes = tags.groups
     if codes is not None and data.schema.common is not None:

@@ -17,6 +17,7 @@ from torchbridge.solvers.laws.timeline import Timeline
 from torchbridge.solvers.rows import KeptRows
 from torchbridge.storage.descriptions import DTYPES, Record
 from torchbridge.storage.state import under
+from torchbridge.systems.in_basis import in_modes
 from torchbridge.systems.linear import LinearSystem
 
 # Builds the law of the group with this code from its timeline, its facts and its tensors.
@@ -74,6 +75,7 @@ def restore(
     # Partial tensors, as from strict=False, leave the others as they are.
     if not state and present is not None and _are_alike(outline, present.outline):
         state = present.state_dict()
+    system = in_modes(system)[0]
     with torch.no_grad():
         system.current_flow().check_controllable(outline.times[0], outline.times[-1])
     whole = Timeline(system, outline.times, len(outline.schema.columns), outline.schema.noise)

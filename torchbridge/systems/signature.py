@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import torch
 
 from torchbridge import _derivatives
+from torchbridge.systems.in_basis import in_modes
 from torchbridge.systems.linear import LinearSystem
 
 # A digest of tensors, or some numbers that function coefficients give.
@@ -26,7 +27,7 @@ def signature(system: LinearSystem, times: Sequence[float]) -> Signature:
             for tensor in tensors:
                 digest.update(tensor.detach().cpu().float().contiguous().numpy().tobytes())
             return digest.hexdigest()
-        kernel = system.current_flow()
+        kernel = in_modes(system)[0].current_flow()
         probes = [times[0] + u * (times[-1] - times[0]) for u in _FRACTIONS]
         tried = [kernel.coefficients(kernel.time(time)) for time in probes]
         found = []

@@ -70,7 +70,7 @@ class MixtureObjective(SnapshotObjective[CloudSampler]):
         return bool(set(pairwise(times)) & set(pairwise(self.fit.outline.times)))
 
     def new_sampler(self, draft: Draft, seeds: Seeds, generator: Generator) -> CloudSampler:
-        system = self.model.system
+        system = draft.timeline.system
         parts = {code: draft.part(code) for code in draft.followed}
         return CloudSampler(
             {code: Clouds(system, part, generator, self.progress) for code, part in parts.items()}

@@ -14,6 +14,7 @@ from torchbridge.solvers.laws.timeline import Timeline
 from torchbridge.solvers.neural.pairing import Cloud
 from torchbridge.solvers.neural.pairs import Pairs
 from torchbridge.solvers.neural.teacher import Taught
+from torchbridge.systems.frames import PLAIN
 
 # A network is given this many rows at once when it samples, or fewer if they are wide.
 _MOST_ROWS = 2048
@@ -52,6 +53,8 @@ class DriftModel(WithEMA):
         super().__init__(network)
         self.layout = layout
         self.outputs = outputs
+        # A user's network is shown fields, not their modes.
+        self.frame = PLAIN
         for name in self.units:
             self.register_buffer(name, torch.empty(0))
 
@@ -108,7 +111,7 @@ class DriftModel(WithEMA):
 
     def _call(self, network: nn.Module, t: Tensor, x: Tensor, groups: Tensor | None) -> Tensor:
         labels = [] if groups is None else [groups]
-        prediction = network(t, self.layout.shaped(x), *labels)
+        prediction = network(t, self.layout.shaped(self.frame.from_modes(x, 0.0)), *labels)
         wanted = (len(x), *self.layout.shape_of(self.outputs))
         is_tensor = isinstance(prediction, Tensor)
         if not is_tensor or prediction.shape not in (wanted, (len(x), self.outputs)):
@@ -119,7 +122,8 @@ class DriftModel(WithEMA):
                 " that of the data."
             )
         # Under autocast a network answers in half precision, which must not spread.
-        return prediction.flatten(1).to(torch.promote_types(prediction.dtype, x.dtype))
+        prediction = prediction.flatten(1).to(torch.promote_types(prediction.dtype, x.dtype))
+        return self.frame.to_modes(prediction, 0.0)
 
     def predict(self, t: Tensor, x: Tensor, group: int | None) -> Tensor:
         """Return what the moving average says, for standardised inputs."""

@@ -8,6 +8,7 @@ from torch import Generator, Tensor, nn
 
 from torchbridge._layout import FLAT
 from torchbridge._rows import joined
+from torchbridge.bases import Basis
 from torchbridge.data.schema import Schema
 from torchbridge.denoising.schedule import NoiseSchedule
 from torchbridge.engine.seeds import Seeds
@@ -23,6 +24,7 @@ from torchbridge.solvers.neural.drift_model import DriftModel
 from torchbridge.solvers.neural.end_drift import EndDrift
 from torchbridge.solvers.trainable import wide_states
 from torchbridge.systems.derived import Reversed
+from torchbridge.systems.frames import Frame
 
 
 def directions(timeline: Timeline, backward: bool) -> list[Timeline]:
@@ -44,9 +46,18 @@ class Blueprint(NamedTuple):
     groups: int
     control_network: type[nn.Module] = ControlNetwork
     schedule_type: type[NoiseSchedule] = NoiseSchedule
+    # The basis whose modes the timeline is of.
+    basis: Basis | None = None
 
     def drifts(self, own: nn.Module | None) -> list[DriftModel]:
         """Build one for each direction. The backward one starts as a copy of the forward one."""
+        drifts = self._built(own)
+        if own is not None:
+            for drift in drifts:
+                drift.frame = Frame(self.basis)
+        return drifts
+
+    def _built(self, own: nn.Module | None) -> list[DriftModel]:
         design, settings, timeline, schema, groups, *_ = self
         system = timeline.system
         ends = design.prediction == "end"

@@ -25,6 +25,7 @@ from torchbridge.solvers.neural.pairs import Pairs, completed
 from torchbridge.solvers.trainable import wide_states
 from torchbridge.solvers.trainable.objective import STARTS, SnapshotObjective, Solve
 from torchbridge.storage.descriptions import Record
+from torchbridge.systems.frames import frame_of
 
 
 class BridgeMatching(SnapshotObjective[PairSampler]):
@@ -80,7 +81,7 @@ class BridgeMatching(SnapshotObjective[PairSampler]):
 
     def _full_states(self, draft: Draft, generator: Generator) -> tuple[Snapshots, bool, Report]:
         """Return snapshots of full states, whether their rows line up as paths, and a report."""
-        system = self.model.system
+        system = draft.timeline.system
         data = draft.data
         sketch = self._sketch(draft)
         if sketch.free_ends:
@@ -142,6 +143,7 @@ class BridgeMatching(SnapshotObjective[PairSampler]):
         chosen = design.with_baseline(sketch, self.settings, schema, sampler.clouds(0))
         timeline = self.draft.timeline
         blueprint = Blueprint(chosen, self.settings, timeline, schema, len(schema.groups))
+        blueprint = blueprint._replace(basis=frame_of(model.system).basis)
         drifts = model.fields = self.drifts.renewed(blueprint, seeds, model.device, model.dtype)
         for direction, (drift, own) in enumerate(zip(drifts, drifts.timelines)):
             pairs = []
@@ -161,6 +163,7 @@ class BridgeMatching(SnapshotObjective[PairSampler]):
         generator = _random.beside(torch.default_generator, timelines[0].knots.device)
         pairs = streams.flat_pairs(batch, drifts.groups, self.fit.outline.schema)
         pairs = pairs.to(timelines[0].knots.device)
+        pairs = pairs.in_modes(frame_of(self.model.system), timelines[0].times)
         if pairs.groups is not None and training:
             streams.count_groups(self.fit, self.rows, pairs.groups)
             self.rows += len(pairs.groups)

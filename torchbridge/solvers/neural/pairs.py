@@ -1,6 +1,6 @@
 """The pairs of endpoints that one interval trains on."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -12,6 +12,7 @@ from torchbridge.solvers.laws.timeline import Timeline
 from torchbridge.solvers.mixture.mixture_law import MixtureLaw
 from torchbridge.solvers.neural import pairing
 from torchbridge.solvers.neural.pairing import Picks
+from torchbridge.systems.frames import Frame
 
 
 class Pairs(NamedTuple):
@@ -31,6 +32,10 @@ class Pairs(NamedTuple):
 
     def to(self, device: torch.device) -> "Pairs":
         return self._each(lambda part: part.to(device))
+
+    def in_modes(self, frame: Frame, times: Sequence[float]) -> "Pairs":
+        x0 = None if self.x0 is None else frame.to_modes(self.x0, times[0])
+        return Pairs(x0, frame.to_modes(self.x1, times[1]), self.groups)
 
     def ends(self) -> tuple[Tensor, Tensor]:
         assert self.x0 is not None

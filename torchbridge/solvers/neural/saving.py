@@ -13,6 +13,7 @@ from torchbridge.solvers.neural.design import Design, NeuralSettings
 from torchbridge.solvers.neural.drift_models import Blueprint, DriftModels, directions
 from torchbridge.storage.descriptions import Record
 from torchbridge.storage.state import under
+from torchbridge.systems.in_basis import in_modes
 from torchbridge.systems.linear import LinearSystem
 
 
@@ -26,8 +27,10 @@ def describe(drifts: DriftModels) -> Record:
 def _blueprint(system: LinearSystem, settings: NeuralSettings, description: Record) -> Blueprint:
     built = description["fit"]
     schema = Schema.from_record(description["schema"])
-    timeline = Timeline(system, tuple(built["times"]), len(schema.columns), schema.noise)
+    modal, frame = in_modes(system)
+    timeline = Timeline(modal, tuple(built["times"]), len(schema.columns), schema.noise)
     blueprint = Blueprint(Design(**built["design"]), settings, timeline, schema, built["groups"])
+    blueprint = blueprint._replace(basis=frame.basis)
     if not blueprint.design.gated:
         blueprint = blueprint._replace(control_network=FirstControlNetwork)
     if not blueprint.design.symmetric:
