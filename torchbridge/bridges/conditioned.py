@@ -16,10 +16,11 @@ from torchbridge._checks import Time, Times
 from torchbridge._devices import precise
 from torchbridge._layout import Layout
 from torchbridge.bridges.block_gaussian import Gaussian
-from torchbridge.bridges.messages import LOG_ROOT_2PI, pull
+from torchbridge.bridges.feedback import feedback, feedbacks
+from torchbridge.bridges.messages import LOG_ROOT_2PI
 from torchbridge.bridges.moments import two_time_covariance
 from torchbridge.bridges.observations import Observation
-from torchbridge.bridges.paths import fill, interval_of
+from torchbridge.bridges.paths import fill, interval_of, onwards
 from torchbridge.bridges.smoother import Smoother
 from torchbridge.linalg.blocks import apply, dense, join
 from torchbridge.linalg.factors import tria
@@ -28,38 +29,6 @@ from torchbridge.systems.linear import LinearSystem
 from torchbridge.systems.sde import LinearSDE, at_time, locate
 from torchbridge.systems.slots import Memo
 from torchbridge.systems.transition_kernel import TransitionKernel
-
-
-def by_interval(
-    knots: Tensor, t: Tensor, axes: int, function: Callable[[int, Tensor], Tensor]
-) -> Tensor:
-    """Evaluate `function(j, t)` with each time's own interval `j`.
-
-    Its results have `axes` axes after the batch.
-    """
-    index = interval_of(knots, t)
-    result = None
-    for j in _derivatives.listed(index.unique()) or [0]:
-        mine = index == j
-        value = function(j, torch.where(mine, t, knots[j]))
-        if result is None:
-            result = value
-        else:
-            result = torch.where(mine[(..., *[None] * axes)], value, result)
-    assert result is not None
-    return result
-
-
-def _onwards(t: Time | Times, knots: Tensor) -> Tensor:
-    """Do what `_checks.within` does, but let the times after the last knot pass."""
-    given = _checks.finite(t, "The time").to(knots.device)
-    first = float(knots[0])
-    last = float(knots[-1])
-    rounding = torch.finfo(given.dtype).eps * abs(last)
-    slack = min(2e-7 * max(abs(first), abs(last)), 1e-6 * (last - first))
-    past = given.double() > last + max(rounding, slack)
-    inside = given.masked_fill(past, float(knots[:2].mean()))
-    return torch.where(past, given.double(), _checks.within(inside, knots, "the bridge"))
 
 
 class Conditioned(LinearSDE):
@@ -122,7 +91,7 @@ class Conditioned(LinearSDE):
 
     def _times(self, smoother: Smoother, t: Time | Times, batched: bool = True) -> Tensor:
         if self._open_ended:
-            times = _onwards(t, smoother.times)
+            times = onwards(t, smoother.times)
         else:
             times = _checks.within(t, smoother.times, "the bridge")
         if batched:
@@ -199,30 +168,6 @@ class Conditioned(LinearSDE):
             )
         return times
 
-    def _feedback(self, smoother: Smoother, j: int, t: Tensor, x: Tensor | None) -> Tensor:
-        """Return the control at `x` in interval `j`, or the blocks of the gain if `x` is None."""
-        kernel = smoother.kernel
-        seen = smoother.ahead[j + 1]
-        end = smoother.times[j + 1]
-        if seen.matrix is None:
-            rule = kernel.feedback(t, end)
-            return rule.gain if x is None else rule.control(x, seen.values.to(x))
-        message, _ = pull(seen, kernel.step(t, end), t, end)
-        lever = (message.R @ kernel.coefficients(t).B).mT
-        if x is None:
-            return lever @ message.R
-        return apply(lever, message.z - apply(message.R, precise(x))).to(x)
-
-    def _feedbacks(self, smoother: Smoother, t: Tensor, x: Tensor | None) -> Tensor:
-        """Return `_feedback` at times in any intervals. It is zero after the last knot."""
-        axes = 3 if x is None else 1
-        past = t > self.t1
-        inside = t.masked_fill(past, self.t0)
-        feedback = by_interval(
-            smoother.times, inside, axes, lambda j, time: self._feedback(smoother, j, time, x)
-        )
-        return feedback.masked_fill(past[(..., *[None] * axes)], 0.0)
-
     def gain(self, t: Time) -> Tensor:
         r"""Return the feedback gain, the paper's $B^\top \hat P(t)^{-1}$, `(*times, m, n)`.
 
@@ -231,7 +176,7 @@ class Conditioned(LinearSDE):
         """
         smoother = self._smoother()
         times = self._before_pins(smoother, t, smoother.uneven)
-        blocks = self._feedbacks(smoother, times, None)
+        blocks = feedbacks(smoother, times, None)
         if smoother.uneven:
             blocks = blocks.expand(*torch.broadcast_shapes(times.shape, smoother.batch), -1, -1, -1)
         return dense(blocks, smoother.kernel.copies).to(self._inputs()[0].device, self._dtype())
@@ -242,7 +187,7 @@ class Conditioned(LinearSDE):
         x, layout = self.state_layout().take(x, "x", self.system.state_dim)
         times = self._before_pins(smoother, t, batched=True)
         _checks.batch_shape(t=times.shape, x=x.shape[:-1], bridge=smoother.batch)
-        control = self._feedbacks(smoother, times, precise(x))
+        control = feedbacks(smoother, times, precise(x))
         return layout.shaped(control.to(x))
 
     def _steer(self, kernel: TransitionKernel, t: Time, y: Tensor) -> Tensor | None:
@@ -257,7 +202,7 @@ class Conditioned(LinearSDE):
             if self._open_ended or smoother.ahead[-1].hard:
                 return None
             j -= 1
-        return self._feedback(smoother, j, at_time(kernel, t, time), y)
+        return feedback(smoother, j, at_time(kernel, t, time), y)
 
     def _stops(self) -> Sequence[float]:
         return sorted({*self._knots, *self.system.breakpoints})

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 import torch
 from torch import Generator, Tensor
 
-from torchbridge import _derivatives, _random
+from torchbridge import _checks, _derivatives, _random
+from torchbridge._checks import Time, Times
 from torchbridge.linalg.blocks import apply, dense, eye, flat, join, ready
 from torchbridge.systems.transition_kernel import TransitionKernel
 
@@ -21,6 +22,18 @@ def interval_of(knots: Tensor, t: Tensor) -> Tensor:
     The last knot belongs to the last interval.
     """
     return torch.bucketize(t.detach().contiguous(), knots[1:-1], right=True)
+
+
+def onwards(t: Time | Times, knots: Tensor) -> Tensor:
+    """Do what `_checks.within` does, but let the times after the last knot pass."""
+    given = _checks.finite(t, "The time").to(knots.device)
+    first = float(knots[0])
+    last = float(knots[-1])
+    rounding = torch.finfo(given.dtype).eps * abs(last)
+    slack = min(2e-7 * max(abs(first), abs(last)), 1e-6 * (last - first))
+    past = given.double() > last + max(rounding, slack)
+    inside = given.masked_fill(past, float(knots[:2].mean()))
+    return torch.where(past, given.double(), _checks.within(inside, knots, "the bridge"))
 
 
 class _Rows:

@@ -14,7 +14,7 @@ from torch import Generator, Tensor, nn
 from torchbridge import _derivatives, _random
 from torchbridge._cache import Derived
 from torchbridge.bridges import free_ends
-from torchbridge.bridges.conditioned import by_interval
+from torchbridge.bridges.feedback import by_interval
 from torchbridge.bridges.paths import fill, interval_of
 from torchbridge.solvers.laws import hidden_states
 from torchbridge.solvers.laws.densities import Density
