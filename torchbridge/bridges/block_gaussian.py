@@ -14,28 +14,43 @@ from torch.distributions import (
 )
 
 from torchbridge import _checks, _random
-from torchbridge.linalg.blocks import apply, dense, eye, flat, total
+from torchbridge._checks import Time
+from torchbridge.bridges.modes import state_matrix
+from torchbridge.bridges.variances import state_variances
+from torchbridge.linalg.blocks import apply, eye, flat, total
 from torchbridge.linalg.factors import is_singular, log_det, solve, tria
+from torchbridge.systems.frames import PLAIN, Frame
 
 
 class Gaussian(Distribution):
     """The law `N(mean, F F')`, with the covariance factor `F = basis @ root`.
 
-    `root` holds lower triangular blocks. Results are in `dtype`.
+    `root` holds lower triangular blocks. Results are in `dtype`. With a `frame`, `F` is the factor
+    of the modes at the `time`; the mean is still that of the states.
     """
 
     arg_constraints = {}  # noqa: RUF012
     support = constraints.real_vector
     has_rsample = True
+    _frame = PLAIN
+    _time: Time = 0.0
 
     def __init__(
-        self, mean: Tensor, root: Tensor, basis: Tensor | None, dtype: torch.dtype
+        self,
+        mean: Tensor,
+        root: Tensor,
+        basis: Tensor | None,
+        dtype: torch.dtype,
+        frame: Frame = PLAIN,
+        time: Time = 0.0,
     ) -> None:
         super().__init__(mean.shape[:-1], mean.shape[-1:], validate_args=False)
         self._mean = mean
         self._root = root.to(mean)
         self._basis = basis
         self._dtype = dtype
+        self._frame = frame
+        self._time = time
         self._factor = self._root if basis is None else tria(basis.to(mean) @ self._root)
         self._copies = mean.shape[-1] // root.shape[-1]
 
@@ -50,22 +65,26 @@ class Gaussian(Distribution):
     @property
     def variance(self) -> Tensor:
         variance = flat(self._factor.square().sum(-1, keepdim=True), self._copies)
-        return variance.to(self._dtype).expand_as(self._mean)
+        return state_variances(self._frame, variance).to(self._dtype).expand_as(self._mean)
 
     @property
     def covariance_matrix(self) -> Tensor:
-        covariance = dense(self._factor @ self._factor.mT, self._copies).to(self._dtype)
+        covariance = self._matrix(self._factor @ self._factor.mT).to(self._dtype)
         return covariance.expand(*self.batch_shape, *covariance.shape[-2:])
 
+    def _matrix(self, blocks: Tensor) -> Tensor:
+        return state_matrix(self._frame, blocks, self._copies, self._time, self._time)
+
     def expand(self, batch_shape: Sequence[int], _instance: None = None) -> "Gaussian":
-        return Gaussian(self._mean.expand(*batch_shape, -1), self._root, self._basis, self._dtype)
+        mean = self._mean.expand(*batch_shape, -1)
+        return Gaussian(mean, self._root, self._basis, self._dtype, self._frame, self._time)
 
     def rsample(
         self, sample_shape: Sequence[int] = (), *, generator: Generator | None = None
     ) -> Tensor:
         mean = self.mean
         noise = _random.normal((*sample_shape, *mean.shape), mean, generator)
-        return mean + apply(self._factor, noise)
+        return mean + self._frame.from_modes(apply(self._factor, noise), self._time)
 
     def sample(
         self, sample_shape: Sequence[int] = (), *, generator: Generator | None = None
@@ -89,7 +108,7 @@ class Gaussian(Distribution):
     def _offset(self, value: Tensor) -> Tensor:
         value = _checks.states(value, "x", self.event_shape[0])
         _checks.batch_shape(x=value.shape[:-1], marginal=self.batch_shape)
-        return value.double() - self._mean
+        return self._frame.to_modes(value.double() - self._mean, self._time)
 
     def _log_volume(self) -> Tensor:
         constant = self.event_shape[0] * math.log(2 * math.pi) / 2
@@ -102,12 +121,15 @@ class Gaussian(Distribution):
     def score(self, value: Tensor) -> Tensor:
         """Return the gradient of `log_prob`."""
         whitener = self._whitener()
-        return -apply(whitener.mT, apply(whitener, self._offset(value))).to(self._dtype)
+        score = -apply(whitener.mT, apply(whitener, self._offset(value)))
+        return self._frame.from_modes(score, self._time).to(self._dtype)
 
     def as_dense(self) -> MultivariateNormal:
         """Return the same law in float64, without its block structure."""
         self._check_density()
-        return MultivariateNormal(self._mean, scale_tril=dense(tria(self._factor), self._copies))
+        factor = self._matrix(tria(self._factor))
+        lower = factor if self._frame.is_plain else tria(factor)
+        return MultivariateNormal(self._mean, scale_tril=lower)
 
     def entropy(self) -> Tensor:
         entropy = self._log_volume() + self.event_shape[0] / 2

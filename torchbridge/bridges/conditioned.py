@@ -1,7 +1,8 @@
 """What every conditioned system offers, whether it has two pins or a thousand noisy waypoints.
 
 Between two knots the process is a pinned bridge, so each quantity is that bridge's, averaged over
-the smoother's law of the two knots' states.
+the smoother's law of the two knots' states. For a system in a basis, the smoother and the
+transition kernel are those of the modes, and the methods here convert what comes in and goes out.
 """
 
 import math
@@ -15,6 +16,7 @@ from torchbridge import _checks, _derivatives
 from torchbridge._checks import Time, Times
 from torchbridge._devices import precise
 from torchbridge._layout import Layout
+from torchbridge.bridges import modes
 from torchbridge.bridges.block_gaussian import Gaussian
 from torchbridge.bridges.feedback import feedback, feedbacks
 from torchbridge.bridges.messages import LOG_ROOT_2PI
@@ -22,9 +24,9 @@ from torchbridge.bridges.moments import two_time_covariance
 from torchbridge.bridges.observations import Observation
 from torchbridge.bridges.paths import fill, interval_of, onwards
 from torchbridge.bridges.smoother import Smoother
-from torchbridge.linalg.blocks import apply, dense, join
+from torchbridge.linalg.blocks import apply, join
 from torchbridge.linalg.factors import tria
-from torchbridge.systems.derived import Dense, Reversed
+from torchbridge.systems.frames import PLAIN, Frame, frame_of
 from torchbridge.systems.linear import LinearSystem
 from torchbridge.systems.sde import LinearSDE, at_time, locate
 from torchbridge.systems.slots import Memo
@@ -40,6 +42,8 @@ class Conditioned(LinearSDE):
 
     # Whether the system runs on freely after the last knot.
     _open_ended = False
+    # Whether the work is done on the system's copies or modes, and not on one dense copy.
+    _apart = True
 
     def __init__(
         self,
@@ -57,7 +61,8 @@ class Conditioned(LinearSDE):
         self.t0 = knots[0]
         self.t1 = knots[-1]
         # The tuple hides it from the state dict, which then lists the system's parameters once.
-        self._working = (system if apart else Dense(system),)
+        self._working = (modes.working_system(system, apart),)
+        self._apart = apart
         self._memo: Memo[Smoother] = Memo()
 
     def _observations(self, kernel: TransitionKernel) -> list[Observation]:
@@ -76,13 +81,20 @@ class Conditioned(LinearSDE):
     def _kernel(self) -> TransitionKernel:
         return self._working[0].current_flow()
 
+    def _frame(self) -> Frame:
+        return frame_of(self.system) if self._apart else PLAIN
+
+    def current_flow(self) -> TransitionKernel:
+        return self._kernel() if self._frame().is_plain else self.system.current_flow()
+
     def state_layout(self) -> Layout:
         return self.system.state_layout()
 
     def _smoother(self) -> Smoother:
         def build() -> Smoother:
             kernel = self._kernel()
-            return Smoother(kernel, self._knots, self._observations(kernel))
+            observed = modes.observed_modes(self._frame(), self._knots, self._observations(kernel))
+            return Smoother(kernel, self._knots, observed)
 
         tensors = self.system.flow_inputs()
         if tensors is None:
@@ -98,15 +110,23 @@ class Conditioned(LinearSDE):
             _checks.batch_shape(t=times.shape, bridge=smoother.batch)
         return times
 
+    def _states(self, kernel: TransitionKernel, z: Tensor, t: Tensor) -> Tensor:
+        """Return the states that have the modes `z` at the times `t`, exactly on any pins."""
+        frame = self._frame()
+        x = frame.from_modes(z, t)
+        if frame.is_plain or set(self._knots).isdisjoint(_derivatives.listed(t.flatten())):
+            return x
+        return modes.on_pins(x, t, self._knots, self._observations(kernel))
+
     def _mean(self, smoother: Smoother, t: Tensor) -> Tensor:
         j = interval_of(smoother.times, t)
         means = smoother.means
         pinned = smoother.kernel.pin(smoother.times[j], t, smoother.times[j + 1])
         if len(means) == 2:
-            return pinned.mean(means[0], means[1])
+            return self._states(smoother.kernel, pinned.mean(means[0], means[1]), t)
         pairs = torch.arange(smoother.batch.numel(), device=j.device).view(smoother.batch)
         means = means.reshape(len(means), -1, means.shape[-1])
-        return pinned.mean(means[j, pairs], means[j + 1, pairs])
+        return self._states(smoother.kernel, pinned.mean(means[j, pairs], means[j + 1, pairs]), t)
 
     def mean(self, t: Time) -> Tensor:
         """Return the mean at `t`, the paper's $L(t)$, `(*batch, n)`."""
@@ -130,7 +150,8 @@ class Conditioned(LinearSDE):
         smoother = smoother.until(torch.maximum(first, second))
         chain = None if smoother.pinned else smoother.chain
         blocks = two_time_covariance(kernel, smoother.times, chain, first, second)
-        return dense(blocks, kernel.copies).to(self._inputs()[0].device, self._dtype())
+        matrix = modes.state_matrix(self._frame(), blocks, kernel.copies, first, second)
+        return matrix.to(*self._form())
 
     def marginal(self, t: Time) -> Gaussian:
         """Return the law of `x(t)`.
@@ -148,11 +169,11 @@ class Conditioned(LinearSDE):
             root = kernel.own_pin(knots[j], times, knots[j + 1]).factor
             if kernel.scale is not None:
                 root = root * kernel.scale
-            return Gaussian(mean, root, kernel.basis, self._dtype())
+            return Gaussian(mean, root, kernel.basis, self._dtype(), self._frame(), times)
         pinned = kernel.pin(knots[j], times, knots[j + 1])
         D, E = smoother.chain.responses(j, pinned.start, pinned.end)
         root = tria(join([pinned.factor, D @ smoother.chain.at(j).marginals, E]))
-        return Gaussian(mean, root, None, self._dtype())
+        return Gaussian(mean, root, None, self._dtype(), self._frame(), times)
 
     def score(self, t: Time, x: Tensor) -> Tensor:
         """Return the gradient in `x` of the marginal's log-density, `(*batch, n)`."""
@@ -179,7 +200,8 @@ class Conditioned(LinearSDE):
         blocks = feedbacks(smoother, times, None)
         if smoother.uneven:
             blocks = blocks.expand(*torch.broadcast_shapes(times.shape, smoother.batch), -1, -1, -1)
-        return dense(blocks, smoother.kernel.copies).to(self._inputs()[0].device, self._dtype())
+        matrix = modes.state_matrix(self._frame(), blocks, smoother.kernel.copies, times, times)
+        return matrix.to(*self._form())
 
     def control(self, t: Time, x: Tensor) -> Tensor:
         r"""Return the control at the states `x`, the paper's $u_\text{opt}$, `(*batch, m)`."""
@@ -187,8 +209,9 @@ class Conditioned(LinearSDE):
         x, layout = self.state_layout().take(x, "x", self.system.state_dim)
         times = self._before_pins(smoother, t, batched=True)
         _checks.batch_shape(t=times.shape, x=x.shape[:-1], bridge=smoother.batch)
-        control = feedbacks(smoother, times, precise(x))
-        return layout.shaped(control.to(x))
+        frame = self._frame()
+        control = feedbacks(smoother, times, frame.to_modes(precise(x), times))
+        return layout.shaped(frame.from_modes(control, times).to(x))
 
     def _steer(self, kernel: TransitionKernel, t: Time, y: Tensor) -> Tensor | None:
         smoother = self._smoother()
@@ -215,10 +238,11 @@ class Conditioned(LinearSDE):
         whole = self._smoother()
         kernel = whole.kernel
         j = int(interval_of(whole.times, whole.kernel.time(start))) + 1
-        here = Observation(None, None, y.double())
+        here = Observation(None, None, self._frame().to_modes(y.double(), start))
         rest = Smoother(kernel, [start, whole.knots[j]], [here, whole.ahead[j]])
         states = rest.draw(rest.batch, generator)
-        return fill(kernel, rest.times, states, kernel.time([end]), generator)[0].to(y)
+        z = fill(kernel, rest.times, states, kernel.time([end]), generator)[0]
+        return self._states(kernel, z, kernel.time(end)).to(y)
 
     def sample(
         self, ts: Times, sample_shape: Sequence[int] = (), *, generator: Generator | None = None
@@ -234,7 +258,9 @@ class Conditioned(LinearSDE):
             sample_shape = (sample_shape,)
         shape = (*sample_shape, *smoother.batch)
         states = [state.to(*self._form()) for state in smoother.draw(shape, generator)]
-        return self._layout.shaped(fill(smoother.kernel, smoother.times, states, times, generator))
+        paths = fill(smoother.kernel, smoother.times, states, times, generator)
+        times = times.reshape(-1, *[1] * len(shape))
+        return self._layout.shaped(self._states(smoother.kernel, paths, times))
 
     def log_prob(self, ts: Times, xs: Tensor) -> Tensor:
         """Return the joint log-density `(*batch,)` of the states `xs` at the increasing `ts`.
@@ -271,7 +297,8 @@ class Conditioned(LinearSDE):
                 result = result + likelihood.log_prob(seen.values) + seen.missing * LOG_ROOT_2PI
             known[time] = Observation(None, None, x)
         knots = sorted(known)
-        with_path = Smoother(smoother.kernel, knots, [known[time] for time in knots])
+        observed = modes.observed_modes(self._frame(), knots, [known[time] for time in knots])
+        with_path = Smoother(smoother.kernel, knots, observed)
         return (result + with_path.log_evidence).to(xs.dtype)
 
     def control_energy(self) -> Tensor:
@@ -290,7 +317,8 @@ class Conditioned(LinearSDE):
         mirror = self.t0 + self.t1
         knots = [self.t0, *(mirror - time for time in self._knots[-2:0:-1]), self.t1]
         evidence = _Evidence(self._observations, self._inputs, self._dtype, self._layout)
-        return _Mirrored(self, Reversed(self._working[0], mirror), knots, evidence)
+        forward = self.system if self._apart else self._working[0]
+        return _Mirrored(self, modes.reversed_system(forward, mirror), knots, evidence)
 
 
 class _Evidence(NamedTuple):
@@ -306,7 +334,11 @@ class _Mirrored(Conditioned):
     """A conditioned system run backwards, which reads the observations of the `original`."""
 
     def __init__(
-        self, forward: Conditioned, system: Reversed, knots: Sequence[float], evidence: _Evidence
+        self,
+        forward: Conditioned,
+        system: LinearSystem,
+        knots: Sequence[float],
+        evidence: _Evidence,
     ) -> None:
         super().__init__(system, knots, True, forward.sde_type, evidence.layout)
         self.original = forward

@@ -8,10 +8,9 @@ from torch import Tensor
 from torchbridge import _checks, _derivatives
 from torchbridge._checks import Time
 from torchbridge._devices import precise
-from torchbridge.bridges import observations
+from torchbridge.bridges import modes, observations
 from torchbridge.bridges.conditioned import Conditioned
 from torchbridge.bridges.observations import Observation
-from torchbridge.systems.derived import Reversed
 from torchbridge.systems.linear import LinearSystem, check_system
 from torchbridge.systems.sde import locate
 from torchbridge.systems.slots import fetch, store
@@ -22,6 +21,9 @@ class Bridge(Conditioned):
     r"""A system started at `x0` and conditioned to end at `x1`; a module and a torchsde SDE.
 
     Its drift is $A x + a + B u$, with the control $u$ that steers to `x1` with least energy.
+
+    A system in a basis is bridged mode by mode. An `observe` or a `terminal_cost` that differs by
+    pixel mixes the modes, and so needs a small grid.
 
     Args:
         system: The reference process.
@@ -73,7 +75,7 @@ class Bridge(Conditioned):
         first = layout.take(x0, "x0", system.state_dim)[0]
         last = layout.take(x1, "x1", length)[0]
         _checks.batch_shape(x0=first.shape[:-1], x1=last.shape[:-1])
-        apart = observations.keeps_copies_apart(observe, cost, size, copies)
+        apart = modes.keeps_apart(system, last, observe, cost=cost)
         super().__init__(system, _checks.interval(t0, t1), apart, sde_type, layout.like(x0, x1))
         for name, value in {"x0": x0, "x1": x1, "observe": observe, "terminal_cost": cost}.items():
             store(self, name, value)
@@ -103,7 +105,7 @@ class Bridge(Conditioned):
         # The quick form is for a time before a hard pin of the whole state.
         whole_pin = self.observe is None and self.terminal_cost is None
         quick = j == 0 and whole_pin and y.shape[-x1.ndim :] == x1.shape
-        if not quick or _derivatives.differentiated(t):
+        if not quick or _derivatives.differentiated(t) or not self._frame().is_plain:
             return super().f(t, y)
         return self._kernel().drift(time, self.t1, y, x1.to(y))
 
@@ -115,5 +117,5 @@ class Bridge(Conditioned):
         """
         if self.observe is not None or self.terminal_cost is not None:
             return super().reverse()
-        backward = Reversed(self.system, self.t0 + self.t1)
+        backward = modes.reversed_system(self.system, self.t0 + self.t1)
         return Bridge(backward, self.x1, self.x0, self.t0, self.t1, sde_type=self.sde_type)

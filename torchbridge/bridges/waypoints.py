@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from torchbridge import _checks, _derivatives
 from torchbridge._checks import Times
-from torchbridge.bridges import observations
+from torchbridge.bridges import modes, observations
 from torchbridge.bridges.conditioned import Conditioned
 from torchbridge.bridges.observations import Observation
 from torchbridge.systems.linear import LinearSystem, check_system
@@ -25,6 +25,9 @@ class WaypointBridge(Conditioned):
     It is a module and a torchsde SDE. The prior on the first state is flat. To start from a known
     state, observe it wholly and exactly. After the last time the system runs on freely, so later
     times give forecasts.
+
+    A system in a basis is bridged mode by mode, also if whole frames are missing. Missing pixels,
+    or an `observe` or a `noise` that differs by pixel, mix the modes, and so need a small grid.
 
     Args:
         system: The reference process.
@@ -89,7 +92,7 @@ class WaypointBridge(Conditioned):
             observations.check_weight(spread, "noise", length, copies)
             flat_values, _ = layout.take(y.nan_to_num(), f"values[{j}]", length)
             batches[flat_values.shape[:-1]] = f"values[{j}]"
-            apart = apart and observations.keeps_copies_apart(C, spread, size, copies)
+            apart = apart and modes.keeps_apart(system, layout.flat(y), C, spread)
         _checks.batch_shape(**{name: shape for shape, name in batches.items()})
 
         observed = [y for y, _, _ in rows]
