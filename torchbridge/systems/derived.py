@@ -10,6 +10,7 @@ from torchbridge.systems.constant import ConstantKernel
 from torchbridge.systems.frames import frame_of
 from torchbridge.systems.linear import LinearSystem, TabulatedSystem
 from torchbridge.systems.piecewise import PiecewiseKernel
+from torchbridge.systems.scalar import ScalarKernel
 from torchbridge.systems.sde import modal_kernel
 from torchbridge.systems.tabulated import TabulatedKernel
 from torchbridge.systems.transition_kernel import Coefficients, TransitionKernel
@@ -131,7 +132,8 @@ class _ReversedKernel(TransitionKernel):
     def own_step(self, s: Tensor, t: Tensor) -> Step:
         forward = self.forward
         if isinstance(forward, ConstantKernel):
-            return ConstantKernel(_negated(forward.own), self.copies).own_step(s, t)
+            kind = ScalarKernel if isinstance(forward, ScalarKernel) else ConstantKernel
+            return kind(_negated(forward.own), self.copies).own_step(s, t)
         if isinstance(forward, PiecewiseKernel | TabulatedKernel):
             return forward.backwards(self.mirror).own_step(s, t)
         if isinstance(forward, _ReversedKernel):
