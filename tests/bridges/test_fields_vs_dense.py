@@ -162,6 +162,17 @@ def test_gradients(noise):
         close(ours, theirs, 1e-9)
 
 
+def test_paths_are_the_same_when_times_are_worked_out_in_parts(monkeypatch):
+    bridge = builder("gaps", 12)(FIELDS["wave"]()[0])
+
+    def draw():
+        return bridge.sample([1.7, 0.6, 0.7, 1.0, 2.4], generator=torch.Generator().manual_seed(0))
+
+    whole = draw()
+    monkeypatch.setattr("torchbridge.bridges.paths._MOST_BLOCKS", 12)
+    close(draw(), whole)
+
+
 class Largest(TorchDispatchMode):
     """Records the size of the largest tensor that is made."""
 

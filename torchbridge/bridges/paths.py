@@ -1,7 +1,9 @@
 """Exact joint paths between given states."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import chain
+from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
@@ -14,6 +16,8 @@ from torchbridge.systems.transition_kernel import TransitionKernel
 # From this many paths on, narrow states share rows of up to this width.
 _MANY = 1024
 _WIDTH = 16
+# The blocks of several times are worked out together, up to this many at once.
+_MOST_BLOCKS = 2**18
 
 
 def interval_of(knots: Tensor, t: Tensor) -> Tensor:
@@ -55,12 +59,54 @@ class _Rows:
     def packed(self, x: Tensor, *lead: int) -> Tensor:
         return x.reshape(*lead, self._count, self.paths * x.shape[-1])
 
+    def repeated(self, vectors: Tensor) -> Tensor:
+        """Return the `vectors` in the form that adds to packed states."""
+        return vectors.to(self._like).repeat(1, self.paths)
+
     def ready(self, blocks: Tensor) -> Tensor:
         """Return the blocks in the form that `apply` takes for packed states."""
         if self.paths == 1:
             return ready(blocks, self._like.new_empty(0, blocks.shape[-1] * self._copies))
         matrices = dense(blocks, self._copies)[..., None, :, :].to(self._like)
         return torch.kron(eye(self.paths, matrices), matrices.contiguous())
+
+
+class _Move(NamedTuple):
+    """The matrices that take packed paths on to one time.
+
+    The bridge from zero becomes `carry` times itself, plus `kick` times new noise. The mean is
+    `mix` times the two ends, plus `shift`. `tracked` says whether any of them has a derivative.
+    """
+
+    kick: Tensor
+    carry: Tensor
+    mix: Tensor
+    shift: Tensor | None
+    tracked: bool
+
+
+def _moves(
+    kernel: TransitionKernel, rows: _Rows, starts: Tensor, ts: Tensor, ends: Tensor
+) -> Iterator[_Move]:
+    """Yield the move to each time. `starts` holds the knots before them, and the times before."""
+    together = len(ts)
+    if together * kernel.copies > _MOST_BLOCKS:
+        distinct = max(blocks.shape[-3] for blocks in kernel.coefficients(ts[0])[:2])
+        together = max(1, _MOST_BLOCKS // distinct)
+    for start, t, end in zip(starts.split(together, 1), ts.split(together), ends.split(together)):
+        own = kernel.own_pin(start, t, end)
+        means = kernel.in_user(own.at(0))
+        onward = own.at(1)
+        kicks = onward.factor
+        if kernel.basis is None:
+            kicks = kernel.spread(kicks)
+        else:
+            kicks = kicks @ kernel.align(kicks)
+        shifts = None if means.shift is None else rows.repeated(flat(means.shift, kernel.copies))
+        tracked = any(map(_derivatives.tracked, (*means, kicks)))
+        matrices = map(rows.ready, (kicks, onward.start, join([means.start, means.end])))
+        for i, (kick, carry, mix) in enumerate(zip(*matrices)):
+            yield _Move(kick, carry, mix, None if shifts is None else shifts[i], tracked)
 
 
 def fill(
@@ -83,16 +129,10 @@ def fill(
     before = torch.cat([left[:1], t[:-1]])
     # The bridge from zero starts afresh at the first time of each interval.
     fresh = (before <= left) | (before >= right)
-    own = kernel.own_pin(torch.stack([left, torch.where(fresh, left, before)]), t, right)
-    means = kernel.in_user(own.at(0))
-    onward = own.at(1)
     like = states[0]
-    kicks = onward.factor @ kernel.align(onward.factor)
     rows = _Rows(like, kernel.copies)
     spread = None
-    if kernel.basis is None:
-        kicks = kernel.spread(kicks)
-    else:
+    if kernel.basis is not None:
         spread = rows.ready(kernel.spread(eye(kernel.size, kernel.like)[None]))
     # This is the knot that each time falls on, or -1 for a time between knots.
     knot = torch.where(t <= left, index, torch.where(t >= right, index + 1, -1))
@@ -100,19 +140,17 @@ def fill(
         j: rows.packed(torch.cat([states[j], states[j + 1]], -1))
         for j in _derivatives.listed(index.unique())
     }
-    shifts = None
-    if means.shift is not None:
-        shifts = flat(means.shift, kernel.copies).to(like).repeat(1, rows.paths)
-    matrices = map(rows.ready, (kicks, onward.start, join([means.start, means.end])))
-    plan = zip(*map(_derivatives.listed, (order, index, knot, fresh)), *matrices)
-    learning = any(map(_derivatives.tracked, (*states, *means, kicks)))
+    moves = _moves(kernel, rows, torch.stack([left, torch.where(fresh, left, before)]), t, right)
+    first = next(moves)
+    plan = zip(*map(_derivatives.listed, (order, index, knot, fresh)), chain([first], moves))
+    learning = first.tracked or any(map(_derivatives.tracked, states))
 
     # Unless gradients need it kept, each time's noise makes way for its state.
     noise = _random.normal((len(t), *like.shape), like, generator)
     path: dict[int, Tensor] = {}
     wander = like
     packed = rows.packed(noise, len(t))
-    for i, (place, j, at_knot, restart, kick, carry, mix) in enumerate(plan):
+    for place, j, at_knot, restart, (kick, carry, mix, shift, _) in plan:
         row = packed[place]
         if at_knot >= 0:
             x = rows.packed(states[at_knot])
@@ -124,8 +162,8 @@ def fill(
                 wander = apply(carry, wander, kicked, spare=None if learning else kicked)
             deviation = wander if spread is None else apply(spread, wander)
             x = apply(mix, ends[j], deviation, spare=None if learning else row)
-            if shifts is not None:
-                x = x + shifts[i]
+            if shift is not None:
+                x = x + shift
         if learning:
             path[place] = x
         elif x is not row:
