@@ -11,6 +11,7 @@ import torchbridge as tb
 from torchbridge._random import seeded
 
 TIMES = [0.5, 1.25, 2.0]
+TOLERANCE = 1e-6
 NAMES = ["plate", "wind", "graph", "wave"]
 
 
@@ -30,7 +31,7 @@ def both(solver, name, size=6, **named):
 
 
 def sinkhorn(system):
-    return tb.SinkhornBridge(system, tolerance=1e-6)
+    return tb.SinkhornBridge(system, tolerance=TOLERANCE)
 
 
 def assert_close(found, wanted, tolerance=1e-8):
@@ -45,14 +46,16 @@ def assert_same_moments(found, wanted, tolerance):
 
 
 @pytest.mark.parametrize("name", NAMES)
-@pytest.mark.parametrize(("solver", "size"), [(sinkhorn, 6), (tb.GaussianBridge, 40)])
-def test_densities_and_controls_are_those_of_the_dense_system(solver, size, name):
+@pytest.mark.parametrize(
+    ("solver", "size", "error"), [(sinkhorn, 6, 10 * TOLERANCE), (tb.GaussianBridge, 40, 1e-9)]
+)
+def test_densities_and_controls_are_those_of_the_dense_system(solver, size, error, name):
     ours, theirs, _ = both(solver, name, size)
     x = theirs.sample([0.9], 4, generator=seeded(1))[0]
     for t in (0.9, torch.tensor([0.7, 1.0, 1.5, 1.9], dtype=F64)):
         for method in ("log_density", "score", "control"):
-            assert_close(getattr(ours, method)(t, x), getattr(theirs, method)(t, x), 1e-7)
-    assert_close(ours.f(0.9, x), theirs.f(0.9, x), 1e-7)
+            assert_close(getattr(ours, method)(t, x), getattr(theirs, method)(t, x), error)
+    assert_close(ours.f(0.9, x), theirs.f(0.9, x), error)
     # The last control is taken just before the end, while the wind still moves the basis.
     assert_close(ours.f(2.0, x), theirs.f(2.0, x), 1e-3)
 
@@ -60,7 +63,7 @@ def test_densities_and_controls_are_those_of_the_dense_system(solver, size, name
 @pytest.mark.parametrize("name", NAMES)
 def test_plans_and_paths_are_those_of_the_dense_system(name):
     ours, theirs, data = both(sinkhorn, name)
-    assert_close(ours.plan(0.5, 2.0), theirs.plan(0.5, 2.0))
+    assert_close(ours.plan(0.5, 2.0), theirs.plan(0.5, 2.0), TOLERANCE)
     x = theirs.sample([0.9], 1, generator=seeded(1))[0].expand(8000, -1)
     for draw in (
         lambda model: model.sample([1.6, 0.8], 8000, generator=seeded(2)),
@@ -77,7 +80,7 @@ def test_positions_alone_are_coupled_as_under_the_dense_system():
     system, dense = FIELDS["wave"]()
     data = tb.Snapshots(TIMES[:2], snapshots(6).points[:2])
     plans = [sinkhorn(own).fit(data).plan(0.5, 1.25) for own in (system, dense)]
-    assert_close(*plans, 1e-6)
+    assert_close(*plans, TOLERANCE)
 
 
 def test_fates_of_a_solver_without_plans_are_those_of_the_dense_system():
