@@ -10,28 +10,30 @@ from torchbridge.bases import Basis, Fourier
 from torchbridge.systems.frames import Frame
 from torchbridge.systems.in_basis import InBasis, check_basis
 from torchbridge.systems.linear import LinearSystem
-from torchbridge.systems.named import Named, OrnsteinUhlenbeck
+from torchbridge.systems.named import Named
+from torchbridge.systems.scalar import ScalarKernel
 from torchbridge.systems.slots import store
-from torchbridge.systems.transition_kernel import Coefficients
+from torchbridge.systems.transition_kernel import Coefficients, TransitionKernel
 
 _COEFFICIENTS = ("diffusivity", "damping", "sigma")
 
 
-class _Decay(OrnsteinUhlenbeck):
+class _Decay(Named):
     """Lets each mode decay at the rate `diffusivity * eigenvalue + damping`."""
 
     def __init__(self, basis: Basis, sde_type: str, **coefficients: Any) -> None:
         eigenvalues = basis.eigenvalues.clone()
-        Named.__init__(self, basis.shape, 1, sde_type, **coefficients, eigenvalues=eigenvalues)
-
-    def _vector(self, name: str) -> Tensor:
-        """Check the parameters that stand for a rate and a mean."""
-        return super()._vector({"rate": "diffusivity", "mean": "damping"}.get(name, name))
+        super().__init__(basis.shape, 1, sde_type, **coefficients, eigenvalues=eigenvalues)
 
     def plain_coefficients(self) -> tuple[Coefficients, Tensor]:
-        own, scale = Named.plain_coefficients(self)
+        own, scale = super().plain_coefficients()
         rate = self._plain("diffusivity") * self._plain("eigenvalues") + self._plain("damping")
         return Coefficients(-rate, own.B, None), scale
+
+    def _constant_kernel(self) -> TransitionKernel:
+        # Reading a parameter checks that learning has left it finite.
+        *_, sigma = map(self._vector, _COEFFICIENTS)
+        return ScalarKernel(self.plain_coefficients()[0], self.copies, sigma)
 
 
 class Heat(InBasis):
