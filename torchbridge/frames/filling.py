@@ -4,12 +4,14 @@ from typing import Any
 
 import numpy as np
 
+from torchbridge.data.dimensions import is_data_array
 from torchbridge.frames.bridge import FrameBridge
 from torchbridge.frames.choice import choose
+from torchbridge.frames.labelled import LabelledBridge
 from torchbridge.frames.stack import as_stack
 
 
-def fill_frames(frames: Any, times: Any = None) -> FrameBridge:
+def fill_frames(frames: Any, times: Any = None) -> FrameBridge | LabelledBridge:
     """Learn how a field moves, spreads and changes from its frames, and fill in between them.
 
     The field is Gaussian. One velocity carries all of it, over a fixed background if the frames
@@ -19,7 +21,8 @@ def fill_frames(frames: Any, times: Any = None) -> FrameBridge:
 
     Args:
         frames: A tensor, array or list of frames `(T, *grid)`, with one to three grid axes. NaN
-            and masked values are missing, and are filled too.
+            and masked values are missing, and are filled too. An xarray `DataArray` brings its own
+            times, which may be dates, and then `mean` and `sample` give DataArrays.
         times: The frames' increasing times `(T,)`, by default 0, 1, 2 and so on.
 
     Example:
@@ -32,6 +35,12 @@ def fill_frames(frames: Any, times: Any = None) -> FrameBridge:
         >>> bridge.sample([0.25, 1.5]).shape
         torch.Size([2, 64])
     """
+    if is_data_array(frames):
+        return LabelledBridge(frames, times, _bridge)
+    return _bridge(frames, times)
+
+
+def _bridge(frames: Any, times: Any) -> FrameBridge:
     stack = as_stack(frames, times)
     values = stack.values()
     filled = ~np.isnan(values).reshape(len(values), -1).all(1)

@@ -1,0 +1,98 @@
+"""Fill the frames of an xarray DataArray, and label the results as it is labelled."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchbridge.data.dimensions import dimensions
+from torchbridge.data.timeline import Timeline
+from torchbridge.frames.bridge import FrameBridge
+from torchbridge.systems.heat import Heat
+
+_PACKING = {"_FillValue", "missing_value", "scale_factor", "add_offset"}
+# These attributes describe the values or the times that were given, and not the new ones.
+_OUTDATED = {"actual_range", "bounds", "climatology", "valid_range", "valid_min", "valid_max"}
+
+
+def _lasting(attributes: Any) -> dict[str, Any]:
+    return {key: value for key, value in attributes.items() if key not in _OUTDATED}
+
+
+def _values(times: Any) -> np.ndarray:
+    """Return times as an array, whether they come as a list, a tensor, an index or a DataArray."""
+    return np.asarray(times.detach().cpu() if isinstance(times, torch.Tensor) else times)
+
+
+class LabelledBridge:
+    """A bridge through a DataArray's frames takes its kind of times, and gives DataArrays.
+
+    If the times are dates or durations, the `system` and the `report` count days from the first.
+    """
+
+    def __init__(self, frames: Any, times: Any, fill: Callable[[Any, Any], FrameBridge]) -> None:
+        if packing := sorted(_PACKING & set(frames.attrs)):
+            raise ValueError(
+                f"The frames are still packed, since they have the attribute {packing[0]}."
+                " Decode them with xarray.decode_cf."
+            )
+        found = dimensions(frames)
+        for name in found.channels:
+            if frames.sizes[name] > 1:
+                raise ValueError(
+                    f"The dimension {name} holds channels or members, and is no axis of space."
+                    f" Fill one at a time, as in frames.isel({name}=0)."
+                )
+        self._time = found.time
+        self._coordinate = found.coordinate or found.time
+        self._order = frames.dims
+        self._time_attributes = {}
+        if times is None:
+            times = frames[self._coordinate]
+            self._time_attributes = _lasting(times.attrs)
+        self._timeline = Timeline(_values(times))
+        for note in found.notes:
+            warnings.warn(note, stacklevel=3)
+        along_time = [name for name, other in frames.coords.items() if found.time in other.dims]
+        self._like = frames.drop_vars(along_time).isel({found.time: 0}).copy()
+        self._like.attrs = _lasting(frames.attrs)
+        self._like.encoding = {}
+        values = frames.transpose(found.time, ...).squeeze(found.channels).values
+        self._bridge = fill(values, torch.from_numpy(self._timeline.numbers(self._timeline.times)))
+
+    @property
+    def system(self) -> Heat:
+        """The reference process that was learned."""
+        return self._bridge.system
+
+    @property
+    def report(self) -> dict[str, Any]:
+        """What was learned, in cells along the array's own axes."""
+        return self._bridge.report
+
+    def mean(self, t: Any) -> Any:
+        """Return the expected frame at a time, or the frames at a sequence of times."""
+        times = self._read(t)
+        frames = self._bridge.mean(torch.from_numpy(self._timeline.numbers(times)))
+        labelled = self._labelled(frames, times)
+        return labelled if _values(t).ndim else labelled.isel({self._time: 0})
+
+    def sample(self, ts: Any, *, generator: torch.Generator | None = None) -> Any:
+        """Draw one sequence of frames at these times."""
+        times = self._read(ts)
+        numbers = torch.from_numpy(self._timeline.numbers(times))
+        return self._labelled(self._bridge.sample(numbers, generator=generator), times)
+
+    def _read(self, times: Any) -> np.ndarray:
+        values = np.atleast_1d(_values(times))
+        if values.ndim > 1 or not values.size:
+            raise ValueError(f"Give a time or a sequence of times, not the shape {values.shape}.")
+        return np.array([self._timeline.within(x) for x in values], self._timeline.times.dtype)
+
+    def _labelled(self, frames: torch.Tensor, times: np.ndarray) -> Any:
+        values = frames.detach().cpu().numpy().reshape(len(times), *self._like.shape)
+        array = self._like.expand_dims({self._time: len(times)}).copy(data=values)
+        array.coords[self._coordinate] = (self._time, times, self._time_attributes)
+        return array.transpose(*self._order)
