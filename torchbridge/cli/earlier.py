@@ -5,10 +5,12 @@ A name alone proves nothing, so that run's report has to vouch for them.
 
 import filecmp
 import json
+import re
 from pathlib import Path
 
 _OF_A_MODEL = ("model.pt", "report.json", "fates.csv", "fates.png", "sheet.png")
 _OF_A_DRAW = ("samples.csv", "samples.h5ad", "interpolation.png")
+_OF_A_FILL = re.compile(r"comparison\.png|(filled|sample_\d+)(/frame_\d+)?(\.\w+)+")
 
 
 def is_annotated(path: str) -> bool:
@@ -48,5 +50,6 @@ def results(folder: Path, model: str | None = None) -> list[str]:
         and filecmp.cmp(model, folder / "model.pt", False)
     )
     reported = _reported(folder)
-    names = _OF_A_DRAW if own else _OF_A_MODEL + _OF_A_DRAW
+    names = list(_OF_A_DRAW if own else _OF_A_MODEL + _OF_A_DRAW)
+    names += filter(_OF_A_FILL.fullmatch, map(str, reported))
     return [name for name in names if name in reported and (folder / name).is_file()]

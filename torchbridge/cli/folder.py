@@ -17,6 +17,10 @@ def is_full(error: BaseException) -> bool:
     return isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EFBIG, errno.EDQUOT)
 
 
+def _listed(names: Sequence[str]) -> str:
+    return ", ".join([*names[:8], "..."] if len(names) > 8 else names)
+
+
 @contextmanager
 def staged(
     folder: str,
@@ -50,12 +54,13 @@ def staged(
             raise ValueError(
                 f"{folder} holds a folder with the name of a result; choose another --out."
             )
+        for inner in {(target / name).parent for name in names} - {target}:
+            if os.path.lexists(inner) and not inner.is_dir():
+                raise ValueError(f"{inner} is a file, where a folder is due; choose another --out.")
         if taken and not overwrite:
-            listed = ", ".join(taken[:8])
-            if len(taken) > 8:
-                listed += ", ..."
             raise ValueError(
-                f"{folder} already holds {listed}. Pass --overwrite, or choose another --out."
+                f"{folder} already holds {_listed(taken)}."
+                " Pass --overwrite, or choose another --out."
             )
 
     check()
@@ -76,11 +81,15 @@ def staged(
                 (target / name).unlink()
             for name in names:
                 if (draft / name).exists():
+                    (target / name).parent.mkdir(exist_ok=True)
                     (draft / name).replace(target / name)
                 else:
                     (target / name).unlink(missing_ok=True)
+        for inner in {(target / name).parent for name in outdated} - {target}:
+            with suppress(OSError):
+                inner.rmdir()
         if outdated:
-            print(f"Removed the earlier {', '.join(outdated)} from {folder}")
+            print(f"Removed the earlier {_listed(outdated)} from {folder}")
     except OSError as error:
         if is_full(error):
             raise OSError(
