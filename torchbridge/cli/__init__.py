@@ -14,18 +14,20 @@ from typing import Any, NoReturn
 
 from torchbridge._signals import Stopped
 from torchbridge._version import __version__
-from torchbridge.cli import demo, evaluate, fit, interpolate, sample, translate
+from torchbridge.cli import demo, evaluate, fill, fit, interpolate, sample, translate
 
 _COMMANDS = {
     "demo": demo,
     "interpolate": interpolate,
     "evaluate": evaluate,
+    "fill": fill,
     "translate": translate,
     "sample": sample,
     "fit": fit,
 }
 _FEWER = "Use fewer features, --max-points or --samples."
 _LESS_MEMORY = {
+    "fill": "Lower --factor, or use fewer or smaller frames.",
     "translate": "Lower --batch-size or --crop.",
     "sample": "Lower --samples, or use smaller images.",
 }
