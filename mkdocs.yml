@@ -11,6 +11,7 @@ nav:
   - learning.md
   - data.md
   - single-cell.md
+  - frames.md
   - images.md
   - image-files.md
   - generating.md
