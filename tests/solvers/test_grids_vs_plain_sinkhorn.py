@@ -209,9 +209,11 @@ def test_coupled_axes_are_not_taken_for_a_product(in_basis):
     system = tb.LinearSystem(np.array([[0, 1.0], [-1, 0]]), 0.3 * np.eye(2))
     if in_basis:
         system = tb.Brownian(2, [0.4, 0.2]).in_basis(tb.bases.Cosine((2,)))
-    found = tb.SinkhornBridge(system).fit(data).density([0.5], axes)[0]
-    expected = tb.GaussianBridge(system).fit(data).density([0.5], axes)[0]
-    assert distance(found, expected.numpy(), axes) < 0.01
+    model = tb.SinkhornBridge(system).fit(data)
+    found = model.density([0.5], axes, generator=torch.Generator().manual_seed(0))[0]
+    expected = tb.GaussianBridge(system).fit(data).log_density(0.5, nodes(axes)).exp()
+    # Under a basis the density may be a histogram.
+    assert distance(found, expected.numpy(), axes) < (0.04 if in_basis else 0.01)
     assert distance(found, gaussian_bridge(axes, 0.5, 0.3, (0.4, 0.08), (0.6, 0.08)), axes) > 0.1
 
 

@@ -24,6 +24,7 @@ from torchbridge.solvers.laws.coupled import CoupledLaw, Limits, PathLaw, PointL
 from torchbridge.solvers.laws.law import Report
 from torchbridge.solvers.laws.timeline import Timeline
 from torchbridge.storage.settings import Settings
+from torchbridge.systems.frames import frame_of
 from torchbridge.systems.linear import LinearSystem
 
 
@@ -94,6 +95,8 @@ def _plan(timeline: Timeline, data: Snapshots, j: int, limits: Limits) -> Plan:
 def is_separable(system: LinearSystem, data: Snapshots) -> bool:
     """Return whether these flat snapshots lie on grids that the system couples axis by axis."""
     if data.schema.periods or not 1 < data.dim == system.state_dim <= MOST_AXES:
+        return False
+    if not frame_of(system).is_plain:
         return False
     parts = [data.of_group(code) for code in range(len(data.schema.groups))] or [data]
     for part in filter(None, parts):
