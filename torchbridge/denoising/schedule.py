@@ -20,9 +20,11 @@ from torch import Generator, Tensor
 from torchbridge import _random
 from torchbridge._cache import Derived
 from torchbridge.bridges import free_ends
-from torchbridge.linalg.blocks import affine, apply, eye, join
+from torchbridge.linalg import spectra
+from torchbridge.linalg.blocks import affine, apply, eye, join, product
 from torchbridge.linalg.factors import solve, tria
 from torchbridge.linalg.pinning import Pinned
+from torchbridge.systems.in_basis import in_modes
 from torchbridge.systems.linear import LinearSystem
 
 TABLE_STEPS = 512
@@ -66,7 +68,7 @@ class NoiseSchedule:
     """Relates a system's times, its states and the levels of noise.
 
     Args:
-        system: The reference process.
+        system: The reference process. If it is in a basis, states and ends here are its modes.
         observed: How many of each copy's components an end gives.
         unit: The ends' spread, as blocks `(c, observed, 1)` or as one number.
         anchored: Whether paths start from known positions, and not from noise.
@@ -82,6 +84,7 @@ class NoiseSchedule:
         anchored: bool = False,
         interval: tuple[float, float] = (0.0, 1.0),
     ) -> None:
+        system = in_modes(system)[0]
         self.kernel = system.current_flow()
         self.observed = observed
         self.known = observed if anchored else 0
@@ -120,18 +123,20 @@ class NoiseSchedule:
         """The times must lie strictly inside the interval."""
         law = self.state_given_end(t)
         whitener = solve(law.factor, eye(self.kernel.size, t))
-        response = whitener @ law.end * self.unit.mT
-        U, strengths, Vh = torch.linalg.svd(response, full_matrices=False)
+        response = product(whitener, law.end) * self.unit.mT
+        U, strengths, V = _thin_svd(response)
         noise = (1 + strengths.square()).rsqrt()[..., None]
-        scales = Scales(Vh.mT @ (strengths[..., None] * noise * Vh), Vh.mT @ (noise * Vh))
-        reader = Vh.mT @ (noise * U.mT) @ whitener
+        scales = Scales(product(V, strengths[..., None] * noise * V.mT), product(V, noise * V.mT))
+        reader = product(product(V, noise * U.mT), whitener)
         return Statistic(law, reader, scales, _level_of(noise.square()))
 
     def statistics(self, fractions: Tensor) -> Iterator[Statistic]:
         """Yield the statistics at these fractions of the interval, in batches that fit memory."""
-        times = self._between(fractions)
-        entries = self.statistic(times[:1]).law.factor.numel()
-        return map(self.statistic, times.split(max(1, _MOST_AT_ONCE // entries)))
+        return map(self.statistic, self._in_batches(self._between(fractions)))
+
+    def _in_batches(self, times: Tensor) -> tuple[Tensor, ...]:
+        entries = self.state_given_end(times[:1]).factor.numel()
+        return times.split(max(1, _MOST_AT_ONCE // entries))
 
     def inside(self, t: Tensor) -> Tensor:
         """Keep times off the two ends, where a state has no statistic."""
@@ -174,10 +179,16 @@ class NoiseSchedule:
         reached = torch.cat([part.level for part in self.statistics(logits.sigmoid())])
         reached = reached.cummax(0).values + 1e-12 * logits
         wanted = interpolated(levels[1:-1].clamp(reached[0], reached[-1]), reached, logits)
-        signals, noises = zip(*(part.scales for part in self.statistics(wanted.sigmoid())))
-        identity = eye(self.observed, levels).expand_as(signals[0][:1])
-        signal = torch.cat([0 * identity, *signals, identity])
-        return Scales(signal, torch.cat([identity, *noises, 0 * identity]))
+        # With a block for each mode the table is large, so it is filled in place.
+        shape = self.statistic(self._between(levels[:1])).scales.signal.shape[1:]
+        signal, noise = (levels.new_zeros(len(levels), *shape) for _ in range(2))
+        signal[-1] = noise[0] = eye(self.observed, levels)
+        first = 1
+        for part in self.statistics(wanted.sigmoid()):
+            rows = slice(first, first + len(part.level))
+            signal[rows], noise[rows] = part.scales
+            first = rows.stop
+        return Scales(signal, noise)
 
     def _between(self, fractions: Tensor) -> Tensor:
         return self.inside(self.t0 + (self.t1 - self.t0) * fractions)
@@ -207,7 +218,8 @@ class NoiseSchedule:
     def _clock(self) -> tuple[Tensor, Tensor]:
         length = self.t1 - self.t0
         inner = self.t0 + length * self.kernel.time(torch.linspace(-9, 9, 145)).sigmoid()
-        revealed = _level_of(self.unknown(inner)).cummax(0).values
+        parts = [_level_of(self.unknown(part)) for part in self._in_batches(inner)]
+        revealed = torch.cat(parts).cummax(0).values
         times = torch.cat([self.t0[None], inner, self.t1[None]])
         levels = torch.cat([self.kernel.time([0.0]), revealed, self.kernel.time([1.0])])
         # A little of the plain clock keeps the two strictly increasing together.
@@ -226,6 +238,17 @@ def noise_variance(level: Tensor) -> Tensor:
 def loss_weight(level: Tensor, most: float) -> Tensor:
     """Return the inverse of the variance still unknown, which is `1 + SNR`, up to about `most`."""
     return 1 / (noise_variance(level) + 1 / most)
+
+
+def _thin_svd(blocks: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return `U`, the singular values and `V`. Single columns, one for each mode, skip LAPACK."""
+    if blocks.shape[-2] == blocks.shape[-1]:
+        return spectra.svd(blocks)
+    if blocks.shape[-1] == 1:
+        length = blocks.square().sum(-2, keepdim=True).sqrt()
+        return blocks / length.clamp_min(1e-300), length[..., 0], torch.ones_like(length)
+    U, values, Vh = torch.linalg.svd(blocks, full_matrices=False)
+    return U, values, Vh.mT
 
 
 def _level_of(variances: Tensor) -> Tensor:
