@@ -7,6 +7,7 @@ from torch import nn
 
 import torchbridge as tb
 from torchbridge.linalg.blocks import dense
+from torchbridge.systems.in_basis import in_modes
 
 F64 = torch.float64
 
@@ -27,23 +28,25 @@ class Exact(nn.Module):
     """Conditions standardised ends `N(means[class], covariance)` on `S end + N noise`.
 
     `scales` gives `S` and `N` at a level. The last of the `means` is for a missing class. Without
-    `scales` the ends are standard normal.
+    `scales` the ends are standard normal. Ends are modes, whose fields are the rows of any `axes`.
     """
 
-    def __init__(self, scales=None, means=None, covariance=None):
+    def __init__(self, scales=None, means=None, covariance=None, axes=None):
         super().__init__()
         self.unused = nn.Parameter(torch.zeros(()))
         # A function is shared with the moving average's copy, and is not saved.
         self.scales = scales and (lambda level: scales(level))
         self.means = means
         self.covariance = covariance
+        self.axes = axes
 
     def forward(self, t, x, source=None, condition=None):
         noisy = x.flatten(1).double()
         angle = math.pi / 2 * t.double()[:, None]
         answer = angle.sin() * noisy
         if self.scales is not None:
-            answer = answer + angle.cos() * self.departure(t, noisy, condition)
+            axes = torch.eye(noisy.shape[1], dtype=F64) if self.axes is None else self.axes
+            answer = answer + angle.cos() * self.departure(t, noisy @ axes.T, condition) @ axes
         return answer.reshape(x.shape).to(x) + 0 * self.unused
 
     def departure(self, t, noisy, condition):
@@ -61,7 +64,8 @@ class Problem:
     """Fits targets whose standardised law is `N(+-shift, covariance)`, by class.
 
     They are `scale` times as wide as the system's own noise. Rows come in sets with exactly these
-    moments, so that the model's units are known.
+    moments, so that the model's units are known. Under a system in a basis, that is the law of the
+    modes, which `axes` takes to the values.
     """
 
     def __init__(
@@ -77,9 +81,12 @@ class Problem:
     ):
         size = math.prod(shape)
         self.system, self.shape, self.size = system, shape, size
-        spread = system.transition(0.0, 1.0).covariance.diagonal().sqrt()
-        self.unit = scale * (spread[:1].expand(size) if len(shape) == 3 else spread[:size])
-        self.centre = 2 * self.unit
+        modal, frame = in_modes(system)
+        self.axes = frame.from_modes(torch.eye(size, dtype=F64), 1.0)
+        spread = modal.transition(0.0, 1.0).covariance.diagonal().sqrt()
+        by_value = len(shape) == 3 and frame.is_plain
+        self.unit = scale * (spread[:1].expand(size) if by_value else spread[:size])
+        self.centre = 2 * (self.unit if frame.is_plain else self.unit.mean())
         self.source = self.unit.reshape(shape).to(dtype) if source else None
         self.means = (shift or 0.0) * torch.tensor([[-1.0], [1], [0]], dtype=F64).expand(3, size)
         whole = torch.eye(size, dtype=F64) if covariance is None else covariance
@@ -89,7 +96,7 @@ class Problem:
         z = z @ torch.linalg.inv(torch.linalg.cholesky(z.T @ z / len(z))).T
         z = torch.cat([z, -z, z, -z]) @ torch.linalg.cholesky(self.covariance).T
         labels = torch.arange(len(z)) * 2 // len(z)
-        data = {"target": self.centre + self.unit * (z + self.means[labels])}
+        data = {"target": self.centre + self.unit * (z + self.means[labels]) @ self.axes}
         if source:
             data["source"] = self.unit * torch.randn(len(z), size)
             data["target"] = data["target"] + data["source"]
@@ -106,7 +113,7 @@ class Problem:
         self.model = tb.DiffusionBridge(system, self.network(), steps, **options).fit(self.data)
 
     def network(self):
-        return Exact(self.scales, self.means, self.covariance)
+        return Exact(self.scales, self.means, self.covariance, self.axes)
 
     def whitened(self, targets, mean=0.0):
         """Return rows that are standard normal if the targets have the right law."""
@@ -114,7 +121,7 @@ class Problem:
         if self.source is not None:
             x = x - self.source.flatten()
         return torch.linalg.solve(
-            torch.linalg.cholesky(self.covariance), (x / self.unit - mean).T
+            torch.linalg.cholesky(self.covariance), (x @ self.axes.T / self.unit - mean).T
         ).T
 
     def error(self, targets, mean=0.0):
@@ -128,10 +135,11 @@ class Problem:
         mean = self.means[-1 if condition is None else condition]
         z = torch.randn(40, self.size, dtype=F64)
         factor = self.unit[:, None] * torch.linalg.cholesky(self.covariance)
-        centre = self.centre + self.unit * mean
+        centre = self.centre + self.unit * mean @ self.axes
         if self.source is not None:
             centre = centre + self.source.flatten()
-        targets = centre + z @ factor.T
-        true = torch.distributions.MultivariateNormal(centre, scale_tril=factor).log_prob(targets)
+        targets = centre + z @ factor.T @ self.axes
+        true = torch.distributions.MultivariateNormal(0 * centre, scale_tril=factor)
+        true = true.log_prob(z @ factor.T)
         targets = targets.reshape(-1, *self.shape).to(self.data["target"])
         return float((model.log_density(targets, self.source, condition) - true).abs().mean())

@@ -4,9 +4,10 @@ import tempfile
 from pathlib import Path
 
 import torch
+from fields import heat, wave
 from gaussian_targets import Problem, correlated
 from helpers import varying
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import torchbridge as tb
@@ -20,6 +21,9 @@ SYSTEMS = {
     "rates": (lambda: tb.OrnsteinUhlenbeck(3, torch.tensor([0.1, 5.0, 200.0])), [(3,)]),
     "varying": (lambda: varying().tabulated(), [(2,)]),
     "published": (lambda: tb.schedules.goub(2), [(2,)]),
+    "graph": (lambda: heat("graph", None)[0], [(5,)]),
+    "wind": (lambda: heat("fourier", (1, 3), velocity=[0.0, 1.3])[0], [(3,), (1, 3), (1, 1, 3)]),
+    "wave": (lambda: wave((2,))[0], [(2,), (4,)]),
 }
 
 
@@ -41,6 +45,13 @@ def seeded():
     return torch.Generator().manual_seed(0)
 
 
+def mix_of(*values):
+    return dict(zip(("name", "shape", "source", "guidance", "dtype", "scale", "noise"), values))
+
+
+@example(mix_of("wind", (1, 1, 3), True, 2.0, torch.float32, 1.0, 1.0))
+@example(mix_of("graph", (5,), False, 1.0, torch.float64, 0.3, 0.0))
+@example(mix_of("wave", (2,), True, None, torch.float32, 10.0, 0.5))
 @settings(max_examples=12, deadline=None, derandomize=True, database=None)
 @given(mixes())
 def test_the_law_is_right_and_survives_saving(mix):

@@ -5,9 +5,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchbridge.systems.frames import PLAIN, Frame
+
 
 class Conditioning(NamedTuple):
     """A flat target is `base + unit * end`, for the standardised end that a denoiser predicts.
+
+    Under a system in a basis, `unit` and `end` are those of the modes at the time 1.
 
     Attributes:
         shape: The shape of one target.
@@ -16,6 +20,7 @@ class Conditioning(NamedTuple):
         source: The standardised sources, as the network takes them.
         condition: Likewise. Classes are whole numbers.
         classes: The number of classes, or 0 if the condition is of another kind.
+        frame: How the system's states relate to its modes.
     """
 
     shape: tuple[int, ...]
@@ -24,6 +29,7 @@ class Conditioning(NamedTuple):
     source: Tensor | None = None
     condition: Tensor | None = None
     classes: int = 0
+    frame: Frame = PLAIN
 
     @property
     def labels(self) -> Tensor | None:
@@ -54,8 +60,15 @@ class Conditioning(NamedTuple):
     def standardised(self, target: Tensor) -> Tensor:
         """Return the flat ends of targets in the data's units."""
         residual = target.reshape(len(target), -1).to(self.base.device) - self.base
-        return residual / self.unit.to(residual)
+        return self.in_modes(residual) / self.unit.to(residual)
 
     def in_data_units(self, end: Tensor) -> Tensor:
         """Return the flat targets of standardised ends."""
-        return torch.addcmul(self.base, self.unit.to(self.base), end.to(self.base))
+        unit, end = self.unit.to(self.base), end.to(self.base)
+        if self.frame.is_plain:
+            return torch.addcmul(self.base, unit, end)
+        return self.base + self.frame.from_modes(unit * end, 1.0)
+
+    def in_modes(self, target: Tensor) -> Tensor:
+        """Return the modes of flat targets."""
+        return self.frame.to_modes(target, 1.0)

@@ -67,7 +67,7 @@ class Reading(NamedTuple):
 
 
 class ExactPaths:
-    """Draws paths about the system's origin.
+    """Draws paths about the system's origin, in its modes if it has a basis.
 
     Args:
         denoiser: It gives the posterior of the end.
@@ -86,6 +86,7 @@ class ExactPaths:
         self.denoiser = denoiser
         self.schedule = denoiser.schedule
         self.given = given
+        self.base = given.in_modes(given.base)
         self.start = start
         self.generator = generator
         self.forgets = forgets(self.schedule)
@@ -107,7 +108,7 @@ class ExactPaths:
         while now.index < len(grid) - 1:
             following = self._next_reading(grid, now.index, x)
             short = not self.forgets and now.angles.turn_to(following.angles) <= _GAUSSIAN_TURN
-            target = self.given.in_data_units(self._end(now, x, short))
+            target = self.given.in_modes(self.given.in_data_units(self._end(now, x, short)))
             time = grid[now.index]
             for stop in grid[now.index + 1 : following.index + 1]:
                 if stop in outputs or stop == grid[following.index]:
@@ -151,7 +152,7 @@ class ExactPaths:
             noisy = _random.normal(given.base.shape, denoiser.like, self.generator)
         else:
             level = reading.statistic.level
-            noisy = reading.statistic.of(x, given.base, self.start).to(denoiser.like)
+            noisy = reading.statistic.of(x, self.base, self.start).to(denoiser.like)
         if not short:
             levels = Ruler.of(self.schedule).even(_SAMPLER_TURN, float(level))
             if reading.statistic is None:

@@ -11,9 +11,11 @@ from torchbridge.denoising import sampler
 from torchbridge.denoising.sampler import SamplerStep
 from torchbridge.denoising.schedule import NoiseSchedule
 from torchbridge.denoising.timed_steps import timed_steps
+from torchbridge.linalg import spectra
 from torchbridge.linalg.blocks import eye
 from torchbridge.linalg.factors import solve
 from torchbridge.linalg.pinning import Pinned
+from torchbridge.systems.in_basis import in_modes
 from torchbridge.systems.linear import LinearSystem, check_system
 
 # Parts of a step over which the rotation of the probability flow is built up.
@@ -57,26 +59,27 @@ def generate(
         >>> tb.generate(system, lambda t, x: x[:, :1].tanh(), noise, steps=10).shape
         torch.Size([5, 1, 8, 8])
     """
-    kernel = check_system(system).current_flow()
+    modal, frame = in_modes(check_system(system))
+    kernel = modal.current_flow()
     t0, t1 = _checks.interval(t0, t1)
     kernel.check_controllable(t0, t1)
     steps = _checks.count(steps, "steps")
     method = _checks.choice(method, "method", ("bridge", "ode"))
     if not callable(predict):
         raise ValueError("predict must be a function or a module, called as predict(t, x).")
-    sizes = free_ends.end_sizes(system)
+    sizes = free_ends.end_sizes(modal)
     x, layout = system.state_layout().take(x0, "x0", *sizes)
-    x = free_ends.first_states(system, x, generator)
+    x = free_ends.first_states(modal, frame.to_modes(x, t0), generator)
 
     def checked(t: Tensor, x: Tensor) -> Tensor:
         batch = x.shape[:-1]
-        end = predict(t.to(x).expand(batch), layout.shaped(x))
+        end = predict(t.to(x).expand(batch), layout.shaped(frame.from_modes(x, t)))
         end = system.state_layout().take(end, "The result of predict(t, x)", *sizes)[0]
         if _checks.batch_shape(prediction=end.shape[:-1], x=batch) != batch:
             raise ValueError(
                 f"predict(t, x) must return one end for each state, but gave {tuple(end.shape)}."
             )
-        return end.to(x).expand(*batch, -1)
+        return frame.to_modes(end.to(x), t1).expand(*batch, -1)
 
     # The first prediction shows how many components are predicted, and then serves the first step.
     waiting = [checked(kernel.time(t0), x)]
@@ -85,7 +88,7 @@ def generate(
     def predict_end(t: Tensor, x: Tensor) -> Tensor:
         return waiting.pop() if waiting else checked(t, x)
 
-    schedule = NoiseSchedule(system, size // kernel.copies, interval=(t0, t1))
+    schedule = NoiseSchedule(modal, size // kernel.copies, interval=(t0, t1))
     times, coefficients = timed_steps(schedule, steps, x.dtype)
     noisy = method == "bridge"
     if noisy:
@@ -95,7 +98,7 @@ def generate(
         laws = _ode_steps(schedule, times)
     walk = (SamplerStep(t, law, by, noisy) for t, law, by in zip(times, laws, coefficients.to(x)))
     x = sampler.last(sampler.walk(predict_end, x, walk, generator))
-    return layout.shaped(x if state else x[..., :size])
+    return layout.shaped(frame.from_modes(x if state else x[..., :size], t1))
 
 
 def _ode_steps(schedule: NoiseSchedule, times: Tensor) -> Iterator[Pinned]:
@@ -112,13 +115,13 @@ def _ode_steps(schedule: NoiseSchedule, times: Tensor) -> Iterator[Pinned]:
     following = torch.cat([fine[1:], times[-1:]])
     onward = free_ends.pin(kernel, schedule.observed, fine, following, times[-1])
     transitions = solve(laws.factor[1:], onward.start[:-1] @ laws.factor[:-1])
-    U, _, Vh = torch.linalg.svd(transitions.detach())
+    rotations = spectra.polar(transitions.detach())
     for first in range(0, len(fine) - 1, _PARTS):
         before = laws.at(first)
         after = laws.at(first + _PARTS)
         matrix = solve(before.factor, eye(kernel.size, fine))
         for part in range(first, first + _PARTS):
-            matrix = U[part] @ Vh[part] @ matrix
+            matrix = rotations[part] @ matrix
         matrix = after.factor @ matrix
         shift = None
         if before.shift is not None and after.shift is not None:

@@ -19,6 +19,7 @@ from torchbridge.denoising.exact_paths import ExactPaths, forgets, steps_between
 from torchbridge.denoising.solver_error import GaussianSDE
 from torchbridge.errors import PrecisionWarning
 from torchbridge.linalg.blocks import apply, flat
+from torchbridge.systems.frames import Frame
 from torchbridge.systems.linear import LinearSystem
 from torchbridge.systems.sde import LinearSDE, locate
 from torchbridge.systems.transition_kernel import TransitionKernel
@@ -53,11 +54,13 @@ class CarryingSDE(LinearSDE):
         self.schedule = denoiser.schedule
         self.given = given
         self.source = source
+        self._source_modes = None if source is None else given.frame.to_modes(source, 0.0)
         self.size = given.base.shape[1]
         self.about_start = system.about_start
         self._resized = copy.copy(self.schedule.kernel)
         self._resized.copies = self.size // self.schedule.observed
-        if self._resized.size == self._resized.inputs == 1 and self.size > _MOST_DENSE:
+        is_diagonal = self._resized.size == self._resized.inputs == 1 and given.frame.is_plain
+        if is_diagonal and self.size > _MOST_DENSE:
             self.noise_type = "diagonal"
         if source is not None and self.schedule.observed > 1 and not self.schedule.is_isotropic:
             warnings.warn(
@@ -74,7 +77,8 @@ class CarryingSDE(LinearSDE):
         base = self.given.base
         n = len(base) if n is None else self._rows(_checks.count(n, "n"))
         spread = flat(self.schedule.start_spread, self._resized.copies).to(base)
-        states = spread * _random.normal((n, len(spread)), base, generator)
+        modes = spread * _random.normal((n, len(spread)), base, generator)
+        states = self._frame().from_modes(modes, 0.0)
         if self.source is not None:
             states[:, : self.size] = self.source
         return states
@@ -90,11 +94,14 @@ class CarryingSDE(LinearSDE):
     def _kernel(self) -> TransitionKernel:
         return self._resized
 
+    def _frame(self) -> Frame:
+        return self.given.frame
+
     def _origin(self, y: Tensor) -> Tensor | float:
-        """Return the state that the system is centred on."""
-        if self.source is None or not self.about_start:
+        """Return the modes of the state that the system is centred on."""
+        if self._source_modes is None or not self.about_start:
             return 0.0
-        return torch.nn.functional.pad(self.source, (0, y.shape[-1] - self.size))
+        return torch.nn.functional.pad(self._source_modes, (0, y.shape[-1] - self.size))
 
     def _steer(self, kernel: TransitionKernel, t: Time, y: Tensor) -> Tensor | None:
         arrived, time = locate((0.0, 1.0), t, "the bridge")
@@ -105,12 +112,14 @@ class CarryingSDE(LinearSDE):
         origin = self._origin(y)
         shift = origin if isinstance(origin, float) else origin[:, : self.size]
         x = precise(y) - origin
-        start = None if self.source is None else self.source - shift
+        start = None if self._source_modes is None else self._source_modes - shift
         statistic = schedule.statistic(schedule.inside(kernel.time(time)))
-        noisy = statistic.of(x, given.base.double() - shift, start).to(self.denoiser.like)
+        base = given.in_modes(given.base.double())
+        noisy = statistic.of(x, base - shift, start).to(self.denoiser.like)
         end = self.denoiser.denoise(statistic.level * (time > 0), noisy, given)
         rule = free_ends.feedback(kernel, schedule.observed, kernel.time(time), schedule.t1)
-        return rule.control(x, precise(given.in_data_units(end)) - shift).to(y)
+        target = given.in_modes(precise(given.in_data_units(end)))
+        return rule.control(x, target - shift).to(y)
 
     def _draw_paths(
         self, y: Tensor, times: Sequence[float], dt: float, method: str, generator: Generator
@@ -120,13 +129,16 @@ class CarryingSDE(LinearSDE):
         grid = steps_between(times, dt)
         # Under a system that forgets, exact steps lose some of the law that a good solver keeps.
         worth_trying = self._resized.size <= 2 or (times[0] > 0 and forgets(self.schedule))
-        if worth_trying and self._miss(y, grid, method) <= _GOOD_MISS:
+        frame = self._frame()
+        # The miss is that of the modes, and leaves out what a solver loses to advection.
+        if worth_trying and frame.velocity is None and self._miss(y, grid, method) <= _GOOD_MISS:
             return None
         Ruler.of(self.schedule).warn_of_gaps()
         origin = self._origin(y)
         given, start = self._centred(y)
         paths = ExactPaths(self.denoiser, given, start, generator)
-        return (paths.draw(precise(y) - origin, times, dt, y.dtype) + origin).to(y)
+        modes = paths.draw(frame.to_modes(precise(y), times[0]) - origin, times, dt, y.dtype)
+        return frame.from_modes(modes + origin, self._resized.time(times)[:, None]).to(y)
 
     def _warn_of_steps(self, y: Tensor, times: Sequence[float], dt: float, method: str) -> None:
         grid = steps_between(_inside(times), dt)
@@ -153,29 +165,30 @@ class CarryingSDE(LinearSDE):
             # It is unstable wherever the drift contracts.
             return math.inf
         given, start = self._centred(y)
-        row = int(given.base.abs().amax(1).argmax())
+        base = given.in_modes(given.base)
+        row = int(base.abs().amax(1).argmax())
         start = None if start is None else start[row]
         variances = [1.0] if self._is_tame() else [1.0, _NARROW]
-        trials = (GaussianSDE(self.schedule, given.base[row], start, v) for v in variances)
+        trials = (GaussianSDE(self.schedule, base[row], start, v) for v in variances)
         return max(trial.error(grid, method, y.dtype) for trial in trials)
 
     def _centred(self, y: Tensor) -> tuple[Conditioning, Tensor | None]:
-        """Return what is given of each state's end, and its known start, about the origin."""
+        """Return what is given of each state's end, and its start's modes, about the origin."""
         given = self.given.expanded(self._rows(len(y)))
         base = given.base.double()
-        if self.source is None:
+        if self.source is None or self._source_modes is None:
             return given._replace(base=base), None
-        source = self.source.expand_as(base)
         if self.about_start:
-            return given._replace(base=base - source), torch.zeros_like(source)
-        return given._replace(base=base), source
+            return given._replace(base=base - self.source), torch.zeros_like(base)
+        return given._replace(base=base), self._source_modes.expand_as(base)
 
     def _pull(self, t: Time, y: Tensor) -> Tensor | float:
         """Return what centring the system on the source takes from its drift."""
         origin = self._origin(y)
         if isinstance(origin, float):
             return origin
-        return apply(self._resized.coefficients(self._resized.time(t)).A, origin).to(y)
+        pull = apply(self._resized.coefficients(self._resized.time(t)).A, origin)
+        return self._frame().from_modes(pull, t).to(y)
 
     def f(self, t: Time, y: Tensor) -> Tensor:
         return super().f(t, y) - self._pull(t, y)

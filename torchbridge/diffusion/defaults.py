@@ -82,7 +82,7 @@ def crop(settings: DiffusionSettings, found: DataStatistics) -> int | None:
     if settings.crop is not None and not found.task.scalable:
         raise ValueError(
             "crop is for images (N, C, H, W), under a system whose values all have the same"
-            " coefficients."
+            " coefficients. A system in a basis couples the pixels, so it needs whole images."
         )
     if settings.crop is not None or settings.own_network or not found.task.scalable:
         return settings.crop

@@ -27,6 +27,7 @@ from torchbridge.engine.seeds import Seeds
 from torchbridge.engine.settings import TrainingSettings, checked_share, held_fixed
 from torchbridge.storage.descriptions import Record
 from torchbridge.systems.linear import LinearSystem
+from torchbridge.systems.sde import modal_kernel
 from torchbridge.systems.signature import is_same, signature
 
 # An IterableDataset is read in batches of this size, unless the model was given one.
@@ -46,7 +47,8 @@ class DiffusionBridge(Engine):
 
     Args:
         system: The reference process. For images, one whose values all have the same coefficients
-            serves any size.
+            serves any size. One in a basis, such as `Heat`, serves its own size, and the network
+            sees pixels or nodes.
         network: By default a `UNet` for images `(C, H, W)`, and a perceptron for anything else.
             Your own is called as `network(t, x)`, with `source=` and `condition=` if the data has
             them, and returns the shape of `x`.
@@ -99,7 +101,7 @@ class DiffusionBridge(Engine):
         self.system = held_fixed(system)
         self.maker = NetworkMaker(network)
         with torch.no_grad():
-            self.system.current_flow().check_controllable(0.0, 1.0)
+            modal_kernel(self.system).check_controllable(0.0, 1.0)
         # These are the settings that the data may decide, with their present values.
         self.left_open: dict[str, int] = {}
         if steps is None:
@@ -311,6 +313,7 @@ class DiffusionBridge(Engine):
         teacher = student.predictor
         assert teacher is not None
         student.predictor = student_of(teacher)
+        student.predictor.follow(student.system)
         student.teacher = (teacher,)
         student.left_open = {}
         return (

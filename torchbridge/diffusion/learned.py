@@ -15,11 +15,13 @@ from torchbridge.denoising.conditioning import Conditioning
 from torchbridge.denoising.denoiser import Denoiser, NetworkDenoiser
 from torchbridge.denoising.distilled import Distilled
 from torchbridge.denoising.guidance import Guided
+from torchbridge.denoising.in_pixels import InPixels
 from torchbridge.denoising.normaliser import Normaliser
 from torchbridge.denoising.schedule import NoiseSchedule
 from torchbridge.denoising.variance import ErrorVariance
 from torchbridge.diffusion.task import Shape, Task
 from torchbridge.networks.ema import WithEMA
+from torchbridge.systems.frames import PLAIN, Frame, frame_of
 from torchbridge.systems.linear import LinearSystem
 
 # A condition that is exactly zero becomes this, since only a missing one is all zeros.
@@ -42,6 +44,8 @@ class LearnedDenoiser(WithEMA):
         values = 1 if task.of_images else math.prod(task.target)
         self.errors = ErrorVariance(task.classes + 1, values).to(units.unit.device)
         self._schedules = Derived()
+        # In a tuple, so that the state dict does not hold the system twice.
+        self._followed: tuple[LinearSystem, ...] = ()
 
     def take_units(self, task: Task, units: Mapping[str, Tensor]) -> None:
         """Take on a saved model's task and normaliser, for a network of the same shapes."""
@@ -50,9 +54,18 @@ class LearnedDenoiser(WithEMA):
             {name: x.to(self.units.unit, copy=True) for name, x in units.items()}
         )
 
-    def forget_schedule(self) -> None:
-        """Call this when the system or the normaliser may have changed."""
+    def follow(self, system: LinearSystem) -> None:
+        """Call this at first, and when the system or the normaliser may have changed."""
         self._schedules = Derived()
+        self._followed = (system,)
+
+    @property
+    def frame(self) -> Frame:
+        """How targets relate to the modes that ends are in."""
+        if not self._followed:
+            return PLAIN
+        key = ("frame", self.units.unit.device)
+        return self._schedules.get(key, lambda: frame_of(*self._followed))
 
     def schedule(self, system: LinearSystem) -> NoiseSchedule:
         task = self.task
@@ -72,6 +85,8 @@ class LearnedDenoiser(WithEMA):
         schedule = self.schedule(system)
         images = self.task.of_images
         denoiser: Denoiser = NetworkDenoiser(network, self.like, schedule, self.errors, images)
+        if not self.frame.is_plain:
+            denoiser = InPixels(denoiser)
         if not schedule.is_isotropic:
             denoiser = Anisotropic(denoiser)
         if self.stages:
@@ -101,9 +116,8 @@ class LearnedDenoiser(WithEMA):
         size = math.prod(shape)
         base = base.expand(rows, *shape).reshape(rows, size)
         condition = self._condition(condition, shape, rows)
-        return Conditioning(
-            shape, base, self.units.flat_unit(size), source, condition, task.classes
-        )
+        unit = self.units.flat_unit(size)
+        return Conditioning(shape, base, unit, source, condition, task.classes, self.frame)
 
     def conditioning_of(self, batch: Batch) -> Conditioning:
         """Prepare for a batch's own targets, which stay with the network unless in float64."""

@@ -26,6 +26,7 @@ from torchbridge.engine.objective import BatchIndex, Broadcast, Objective, Score
 from torchbridge.engine.seeds import Seeds
 from torchbridge.networks.perceptron import Perceptron
 from torchbridge.storage.descriptions import Record
+from torchbridge.systems.sde import modal_kernel
 from torchbridge.systems.signature import signature
 
 NOT_FITTED = "This DiffusionBridge has not been fitted; call fit(data) first."
@@ -48,9 +49,11 @@ def new_denoiser(
     dtype = model.dtype if isinstance(model.dtype, torch.dtype) else None
     with seeds.fork_rng("network"):
         network = model.maker.make(task, model.device, dtype)
-    place = model.system.current_flow().like.device
+    place = modal_kernel(model.system).like.device
     normaliser = Normaliser({name: x.to(place, copy=True) for name, x in units.items()})
-    return LearnedDenoiser(network, task, normaliser, stages)
+    learned = LearnedDenoiser(network, task, normaliser, stages)
+    learned.follow(model.system)
+    return learned
 
 
 class Denoising(Objective):
@@ -109,7 +112,7 @@ class Denoising(Objective):
         else:
             taught = model.teacher[0].task.narrowed(self.found.task)
             self.learned.task = taught.after(self.learned.task) if has_trained else taught
-        self.learned.forget_schedule()
+        self.learned.follow(model.system)
         dropout = settings.unconditional
         if dropout is None:
             dropout = model.maker.dropout(self.learned.task)

@@ -40,5 +40,5 @@ def restore(model: Any, description: Record, state: Mapping[str, Tensor]) -> Lea
     # An optimizer may hold the present parameters, so they stay.
     if units:
         present.take_units(task, units)
-    present.forget_schedule()
+    present.follow(model.system)
     return present

@@ -14,7 +14,9 @@ from torchbridge.data.batches import Batch
 from torchbridge.data.schema import Schema
 from torchbridge.diffusion.task import Task
 from torchbridge.linalg.blocks import flat
+from torchbridge.systems.frames import Frame, frame_of
 from torchbridge.systems.linear import LinearSystem
+from torchbridge.systems.sde import modal_kernel
 
 # The sums stop after this many values or examples, whichever comes first.
 _MOST_VALUES = 2**23
@@ -91,13 +93,15 @@ class _Digest:
         return self.coarse.hexdigest() + (f"+{self.fine.hexdigest()}" if self.is_fine else "")
 
 
-def _summed_parts(task: Task, batch: Batch) -> dict[str, Tensor]:
-    """Return what is standardised: the end, any source, and a condition that is no class."""
+def _summed_parts(task: Task, batch: Batch, frame: Frame) -> dict[str, Tensor]:
+    """Return the end, any modes of it, any source, and a condition that is no class."""
     parts = {"end": batch.targets}
     if batch.source is not None:
         parts["source"] = batch.source
         if task.anchored:
             parts["end"] = batch.targets - batch.source
+    if not frame.is_plain:
+        parts["modes"] = frame.to_modes(parts["end"].flatten(1).double(), 1.0)
     if batch.condition is not None and not task.classes:
         parts["condition"] = batch.condition
     return parts
@@ -144,7 +148,7 @@ def measure(
         side = max(side, *batch.targets.shape[-2:])
         if progress >= 1:
             continue
-        for name, x in _summed_parts(task, batch).items():
+        for name, x in _summed_parts(task, batch, frame_of(system)).items():
             if name not in sums:
                 sums[name] = _Sums(x, task.is_map(tuple(x.shape[1:])))
             sums[name].add(x)
@@ -168,7 +172,18 @@ def _check_numbering(classes: int, occurring: set[int]) -> None:
 
 def _units(system: LinearSystem, task: Task, sums: dict[str, _Sums]) -> dict[str, Tensor]:
     centre, variance = sums.pop("end").moments()
-    units = {"centre": centre, "unit": _unit_of_ends(system, task, variance)}
+    centre_of_each, variance = (x.expand(1, *task.target).flatten() for x in (centre, variance))
+    frame = frame_of(system)
+    noise = _noise_of_ends(system, task)
+    squared_noise = flat(noise, len(variance) // task.observed).square()
+    _warn_of_unequal_spreads(variance, squared_noise, frame)
+    varies = bool(variance.any())
+    if not frame.is_plain:
+        mean, variance = (x[0] for x in sums.pop("modes").moments())
+        variance = variance + (mean - frame.to_modes(centre_of_each, 1.0)).square()
+    relative = (variance / squared_noise).mean()
+    # Targets that never vary still need a unit.
+    units = {"centre": centre, "unit": noise * (relative.sqrt() if varies else 1e-6)}
     for name, own in sums.items():
         centre, variance = own.moments()
         # Many values are like an image's pixels, of which some hardly ever vary.
@@ -179,21 +194,25 @@ def _units(system: LinearSystem, task: Task, sums: dict[str, _Sums]) -> dict[str
     return units
 
 
-def _unit_of_ends(system: LinearSystem, task: Task, variance: Tensor) -> Tensor:
-    kernel = system.current_flow()
+def _noise_of_ends(system: LinearSystem, task: Task) -> Tensor:
+    """Return the spread that the system gives each value or mode, as blocks `(c, observed, 1)`."""
+    kernel = modal_kernel(system)
     factor = kernel.step(kernel.time(0.0), kernel.time(1.0)).factor
-    noise = factor.norm(dim=-1, keepdim=True)[..., : task.observed, :].cpu()
-    copies = math.prod(task.target) // task.observed
-    relative = variance.expand(1, *task.target).flatten() / flat(noise, copies).square()
+    return factor.norm(dim=-1, keepdim=True)[..., : task.observed, :].cpu()
+
+
+def _warn_of_unequal_spreads(variance: Tensor, squared_noise: Tensor, frame: Frame) -> None:
+    """Compare the features, and not the modes, which in any smooth field differ by far more."""
+    remedy = "Give the system a sigma for each feature, in proportion to its spread."
+    if frame.basis is not None:
+        fields = squared_noise.reshape(-1, math.prod(frame.basis.shape))
+        squared_noise = fields.mean(1, keepdim=True).expand_as(fields).flatten()
+        remedy = "Rescale them."
+    relative = variance / squared_noise
     varying = relative[relative > 0]
-    if not len(varying):
-        # Targets that never vary still need a unit.
-        return noise * 1e-6
-    if 1 < len(relative) <= 100 and varying.max() > 100**2 * varying.min():
+    if len(varying) and len(relative) <= 100 and varying.max() > 100**2 * varying.min():
         warnings.warn(
             "The targets' features differ in spread by over 100 times, so the narrow ones will be"
-            " learned poorly. Give the system a sigma for each feature, in proportion to its"
-            " spread.",
+            f" learned poorly. {remedy}",
             stacklevel=2,
         )
-    return noise * relative.mean().sqrt()

@@ -14,6 +14,7 @@ from torchbridge.data.schema import Schema
 from torchbridge.networks.parts import Inputs
 from torchbridge.readers.number_text import to_number
 from torchbridge.storage.descriptions import Record
+from torchbridge.systems.in_basis import InBasis
 from torchbridge.systems.linear import LinearSystem
 
 Shape = tuple[int, ...]
@@ -52,8 +53,12 @@ class Task(NamedTuple):
         """Take the task from a first batch. It has at most one class so far."""
         target = tuple(batch.targets.shape[1:])
         source, condition = (x if x is None else tuple(x.shape[1:]) for x in batch[1:])
-        by_value = _serves_each_value(system, target)
         periods = () if schema is None else schema.periods
+        if isinstance(system, InBasis):
+            _check_fields(system, target, bool(periods))
+            by_value = False
+        else:
+            by_value = _serves_each_value(system, target)
         if periods and len(target) == 3:
             raise ValueError("DiffusionBridge takes no periods for images; flatten the points.")
         zoom = (1.0, 1.0)
@@ -218,6 +223,23 @@ class Task(NamedTuple):
 
 def _as_tuples(value: object) -> Any:
     return tuple(map(_as_tuples, value)) if isinstance(value, list | tuple) else value
+
+
+def _check_fields(system: InBasis, target: Shape, has_periods: bool) -> None:
+    """Refuse targets that are not whole fields of the system's basis, shaped or flat."""
+    if has_periods:
+        raise ValueError("A system in a basis mixes the features, so they can have no periods.")
+    size = math.prod(target)
+    own = system.basis.shape
+    layout = system.state_layout()
+    are_components = not size % system.copies and size <= system.state_dim
+    is_shaped = target[-len(own) :] == own or target in ((size,), layout.shape_of(size))
+    if not (are_components and is_shaped):
+        raise ValueError(
+            f"The targets have the shape {target}, but the system acts on fields of the shape"
+            f" {layout.shape}, in a basis of the shape {own}. Build the basis for the targets' grid"
+            " or graph. For channels, call in_basis on a system with copies (C, *basis.shape)."
+        )
 
 
 def _serves_each_value(system: LinearSystem, target: Shape) -> bool:
