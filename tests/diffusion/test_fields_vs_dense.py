@@ -9,6 +9,7 @@ from fields import FIELDS, heat
 from gaussian_targets import Exact
 from helpers import F64
 from torch import nn
+from training_helpers import same_weights, trainer
 
 import torchbridge as tb
 
@@ -156,7 +157,7 @@ def test_images_train_distil_and_load_without_a_dense_matrix(channels, tmp_path,
         system = tb.OrnsteinUhlenbeck(rates.shape, rates).in_basis(basis)
     images = torch.randn(16, channels, 8, 6)
     data = {"target": images, "source": images.roll(1, 2), "condition": torch.arange(16) % 2}
-    model = tb.DiffusionBridge(system, tb.networks.UNet(width=8), 2, 4, seed=0).fit(data)
+    model = tb.DiffusionBridge(system, {"width": 8, "depth": 1}, 2, 4, seed=0).fit(data)
     for own in (model, model.distil(data, steps=1)):
         own.save(tmp_path / "model.pt")
         drawn, again = (
@@ -167,6 +168,29 @@ def test_images_train_distil_and_load_without_a_dense_matrix(channels, tmp_path,
         assert torch.equal(drawn, again)
     with pytest.raises(ValueError, match="no other size"):
         model.generate(torch.randn(2, channels, 16, 12), 1)
+
+
+@pytest.mark.parametrize("name", ["graph", "wind"])
+def test_a_stopped_run_resumes_exactly(name, tmp_path):
+    shape = FIELDS[name]()[0].basis.shape
+    data = tb.PairsDataModule({"target": torch.randn(32, *shape)}, 0.25)
+    whole, stopped, resumed = (
+        tb.DiffusionBridge(FIELDS[name]()[0], steps=4, batch_size=8, seed=0) for _ in range(3)
+    )
+    trainer(tmp_path).fit(whole, data)
+    run = trainer(tmp_path, max_steps=2)
+    run.fit(stopped, data)
+    run.save_checkpoint(tmp_path / "half.ckpt")
+    trainer(tmp_path).fit(resumed, data, ckpt_path=tmp_path / "half.ckpt")
+    assert same_weights(whole, resumed)
+    assert torch.equal(*(each.generate(n=2, generator=seeded()) for each in (whole, resumed)))
+
+
+def test_coefficients_that_vary_in_time_need_no_dense_matrix(monkeypatch):
+    monkeypatch.delattr("torchbridge.systems.in_basis.Dense")
+    system = tb.LinearSystem(lambda t: -t * torch.ones(1, 1, dtype=F64), [[1.0]], copies=4)
+    model = tb.DiffusionBridge(system.in_basis(tb.bases.Cosine(4)), Exact(), 1)
+    assert model.fit({"target": white(100, 4)}).generate(n=3).isfinite().all()
 
 
 @pytest.mark.parametrize("shape", [(3, 4, 6), (1, 6, 4), (1, 8, 12), (2, 12)])
@@ -224,9 +248,8 @@ def test_generate_gives_the_law_of_an_exact_predictor(method):
         before, after = dense.transition(0.0, t[0]), dense.transition(t[0], 1.0)
         gain = before.covariance @ after.matrix.T @ whole.covariance.inverse()
         start = before.matrix - gain @ whole.matrix
-        total = (
-            start @ start.T + before.covariance + gain @ (covariance - whole.covariance) @ gain.T
-        )
+        bridge = before.covariance - gain @ whole.covariance @ gain.T
+        total = start @ start.T + bridge + gain @ covariance @ gain.T
         end = mean + (x.flatten(1) - gain @ mean) @ total.inverse() @ gain @ covariance
         return end.reshape(x.shape)
 

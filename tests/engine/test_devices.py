@@ -61,6 +61,7 @@ EXAMPLES = {
         for k, name in enumerate(("target", "source", "condition"))
     },
     "images": lambda: {"target": points(1, 8, 8), "source": points(1, 8, 8, seed=1)},
+    "fields": lambda: {"target": points(4, 3), "source": points(4, 3, seed=1)},
 }
 
 
@@ -71,6 +72,9 @@ def test_diffusion_bridge_trains_and_serves(case, device, tmp_path):
     given = {name: x[:3] for name, x in data.items() if name != "target"}
     if case == "images":
         model = tb.DiffusionBridge(tb.Brownian(1), {"width": 8, "depth": 1}, crop=4, **SMALL)
+    elif case == "fields":
+        wind = tb.Heat(tb.bases.Fourier((4, 3)), 0.1, velocity=[1, 0])
+        model = tb.DiffusionBridge(wind, **SMALL)
     else:
         model = tb.DiffusionBridge(tb.Langevin(2), **SMALL)
     feed = tb.PairsDataModule(data, 0.25)
