@@ -88,6 +88,18 @@ def _notes_on(values: np.ndarray) -> list[str]:
     return notes
 
 
+def _notes_of(fits: Sequence[dict[str, Any]]) -> list[str]:
+    """Gather the notes of each channel's fit, and name the channels of those that not all share."""
+    holders: dict[str, list[str]] = {}
+    for channel, fit in enumerate(fits):
+        for note in fit["notes"]:
+            holders.setdefault(note, []).append(str(channel))
+    return [
+        note if len(own) == len(fits) else f"Channel {', '.join(own)}: {note}"
+        for note, own in holders.items()
+    ]
+
+
 def _say(notes: Sequence[str]) -> list[str]:
     for note in notes:
         print(note, flush=True)
@@ -111,7 +123,7 @@ def write_results(options: argparse.Namespace) -> None:
         notes = _say([*stack.notes, *time_notes, *_notes_on(channels.values)])
         filler = _Filler(channels.values, given, wanted)
         fits = [bridge.report for bridge in filler.bridges]
-        notes += _say(list(dict.fromkeys(note for fit in fits for note in fit["notes"])))
+        notes += _say(_notes_of(fits))
         labels = [wanted.show(time) for time in wanted.times]
         clipped = 0
         for stem in stems:

@@ -1,5 +1,6 @@
 """Plot filled frames beside a cross-fade."""
 
+import re
 from collections.abc import Sequence
 from itertools import pairwise
 
@@ -45,7 +46,8 @@ def beside_cross_fade(
                 axes.imshow(((frame - low) / (high - low or 1)).clip(0, 1), vmin=0, vmax=1)
                 axes.set(xticks=[], yticks=[])
         kind = "given" if index in (start, end) else "new"
-        pair[0].set_title(f"{kind}\n{labels[index]}", fontsize=10)
+        label = re.sub(r"(\.0*\d{4})\d+", r"\1", labels[index])
+        pair[0].set_title(f"{kind}\n{label}", fontsize=10)
     panels[0, 0].set_ylabel("cross-fade")
     panels[1, 0].set_ylabel("torchbridge")
     return figure
