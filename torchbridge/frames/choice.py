@@ -70,13 +70,16 @@ def _over_background(frames: np.ndarray, times: np.ndarray) -> Account:
 
 def _error(account: Account, frames: np.ndarray, times: np.ndarray, held: np.ndarray) -> float:
     """Return the mean squared error on the held frames, each predicted from the two beside it."""
+    others = np.delete(np.arange(len(frames)), held)
+    # The track forgets where the held frames were, and the background what they showed.
+    track = Track(times[others], account.law.track.positions[others])
+    law = replace(account.law, track=track)
     if account.background is not None:
-        others = np.delete(np.arange(len(frames)), held)
-        fixed = background.under_motion(frames[others], times[others], account.law.track)
+        fixed = background.under_motion(frames[others], times[others], track)
         frames = frames - np.where(np.isnan(fixed), np.nanmean(fixed), fixed)
     misses = []
     for j in held:
         beside = [j - 1, j + 1]
-        predicted = Posterior(account.law, frames[beside], times[beside]).at(times[[j]])
+        predicted = Posterior(law, frames[beside], times[beside]).at(times[[j]])
         misses.append(predicted[0].numpy() - frames[j])
     return float(np.nanmean(np.square(misses)))

@@ -14,8 +14,10 @@ from torchbridge.frames.pairs import Pairs, Rings
 FARTHEST = 0.6
 # Two frames are compared only where this share of them overlaps.
 LEAST_OVERLAP = 0.15
-# The search uses at most this many gaps, spread over the stack.
-SEARCHED_GAPS = 24
+# The search looks at details of these sizes, in cells.
+WIDTHS = (1.5, 6.0)
+# What a velocity of its own must add to a gap's log likelihood.
+GAP_EVIDENCE = 3.0
 
 
 class Motion(NamedTuple):
@@ -38,43 +40,70 @@ def motion_at(pairs: Pairs, velocities: np.ndarray) -> Motion:
 def find_motion(pairs: Pairs) -> Motion:
     """Return the likeliest motion. It is none, or steady, unless the frames show otherwise."""
     still = motion_at(pairs, np.zeros(len(pairs.grid)))
-    guesses = {tuple(_search(pairs, width)) for width in (1.5, 6.0)}
-    starts = [motion_at(pairs, np.array(guess)) for guess in sorted(guesses) if any(guess)]
-    refined = [_refined(pairs, start) for start in (still, *starts)]
-    steady = max(refined, key=lambda motion: motion.information)
-    for _ in range(2):
-        steady = _refined(pairs, steady)
+    searches = [_search(pairs, width) for width in WIDTHS]
+    guesses = {tuple(common) for common, _ in searches if common.any()}
+    starts = [still, *(motion_at(pairs, np.array(guess)) for guess in sorted(guesses))]
+    steady = max((_refined(pairs, start, rounds=1) for start in starts), key=_merit)
+    steady = _refined(pairs, steady, rounds=5)
     # The best of many shifts gains something by chance.
-    chance = spectra.EVIDENCE + math.log(math.prod(pairs.grid))
+    chance = GAP_EVIDENCE + math.log(math.prod(pairs.grid)) / 2
     best = steady if steady.information > still.information + chance else still
     if len(pairs.gaps) == 1:
         return best
-    unsteady = steady
-    for _ in range(3):
-        unsteady = _refined(pairs, unsteady, steady=False)
-    return unsteady if unsteady.information > best.information + chance * len(pairs.gaps) else best
+    unsteady = best
+    for _, own in searches:
+        unsteady = _where_better(pairs, unsteady, own)
+    unsteady = _refined(pairs, unsteady, rounds=3, steady=False)
+    # Gaps that say little stay with the rest, so each must earn a velocity of its own.
+    gains = _gains(unsteady, best.rings)
+    leaps = np.abs(unsteady.velocities - best.velocities).max(1) * pairs.gaps > WIDTHS[-1]
+    earned = gains > np.where(leaps, chance, GAP_EVIDENCE)
+    mixed = motion_at(pairs, np.where(earned[:, None], unsteady.velocities, best.velocities))
+    needed = best.information + chance + GAP_EVIDENCE * earned.sum()
+    return mixed if mixed.information > needed else best
 
 
-def _search(pairs: Pairs, width: float) -> np.ndarray:
-    """Return the velocity that best correlates the frames' details, up to `width` cells across."""
-    chosen = np.unique(np.linspace(0, len(pairs.gaps) - 1, SEARCHED_GAPS).round().astype(int))
-    typical = np.median(pairs.gaps[chosen])
+def _merit(motion: Motion) -> float:
+    return motion.information
+
+
+def _gains(motion: Motion, other: Rings) -> np.ndarray:
+    """Return how much better each gap is explained by a motion than in the other alignment."""
+    own = spectra.gap_information(motion.rings, motion.decay, motion.rings)
+    return own - spectra.gap_information(other, motion.decay, motion.rings)
+
+
+def _where_better(pairs: Pairs, motion: Motion, velocities: np.ndarray) -> Motion:
+    """Give a motion these velocities in the gaps that they explain better."""
+    better = _gains(motion, pairs.rings(velocities)) < 0
+    return motion_at(pairs, np.where(better[:, None], velocities, motion.velocities))
+
+
+def _search(pairs: Pairs, width: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the velocities that best correlate details of about `width` cells.
+
+    The first is one for all gaps, and the second has one for each.
+    """
+    typical = np.median(pairs.gaps)
     farthest = [int(FARTHEST * n) for n in pairs.grid]
-    # Short gaps see speeds that leave no overlap in a typical one, but resolve them less finely.
-    axes = [np.arange(-cells, cells + 1) / typical for cells in farthest]
-    total = np.zeros([len(axis) for axis in axes])
-    for j in chosen:
+    shifts = [np.arange(-cells, cells + 1) for cells in farthest]
+    # Of shifts that do about as well, as along stripes, the shortest is taken.
+    lengths = sum(np.ix_(*((axis / n) ** 2 for axis, n in zip(shifts, pairs.grid, strict=True))))
+
+    def peak(scores: np.ndarray) -> np.ndarray:
+        index = np.argmax((scores + 1e-9) * (1 - 0.1 * lengths))
+        return np.subtract(np.unravel_index(index, scores.shape), farthest)
+
+    total = np.zeros([len(axis) for axis in shifts])
+    own = []
+    for j, gap in enumerate(pairs.gaps):
         scores = _correlations(pairs, j, width, farthest)
-        lags = [np.round(axis * pairs.gaps[j]).astype(int) for axis in axes]
+        own.append(peak(scores) / gap)
+        lags = [np.round(axis * gap / typical).astype(int) for axis in shifts]
         # Whatever is out of range lands on the border of zeros.
         index = [(lag + n + 1).clip(0, 2 * n + 2) for lag, n in zip(lags, farthest, strict=True)]
         total += np.pad(scores, 1)[np.ix_(*index)]
-    # Of velocities that do about as well, as along stripes, the slowest is taken.
-    speeds = sum(
-        np.ix_(*((axis * typical / n) ** 2 for axis, n in zip(axes, pairs.grid, strict=True)))
-    )
-    peak = np.unravel_index(np.argmax((total + 1e-9) * (1 - 0.1 * speeds)), total.shape)
-    return np.array([axis[i] for axis, i in zip(axes, peak, strict=True)])
+    return peak(total) / typical, np.array(own)
 
 
 def _correlations(pairs: Pairs, j: int, width: float, farthest: list[int]) -> np.ndarray:
@@ -101,8 +130,25 @@ def _correlations(pairs: Pairs, j: int, width: float, farthest: list[int]) -> np
     return scores * (overlap > LEAST_OVERLAP * overlap.max())
 
 
-def _refined(pairs: Pairs, motion: Motion, steady: bool = True) -> Motion:
+def _refined(pairs: Pairs, motion: Motion, rounds: int, steady: bool = True) -> Motion:
     """Climb the likelihood from a motion, with one velocity or with one for each gap."""
+    for _ in range(rounds):
+        step = _step(pairs, motion, steady)
+        if np.abs(step).max() * pairs.gaps.max() < 1e-3:
+            break
+        motion = motion_at(pairs, motion.velocities + step)
+        # The windows move with the guess and hold it back, so the step may be far too short.
+        for _ in range(6 * steady):
+            further = motion_at(pairs, motion.velocities + step)
+            if further.information < motion.information + 0.1:
+                break
+            motion = further
+            step = 2 * step
+    return motion
+
+
+def _step(pairs: Pairs, motion: Motion, steady: bool) -> np.ndarray:
+    """Return the best change of velocity, while the windows and the decay stay as they are."""
     rate = motion.decay.at(pairs.k)
     noise = spectra.noise_spectrum(motion.rings, motion.decay).at(pairs.k, 0)
     terms = []
@@ -111,8 +157,8 @@ def _refined(pairs: Pairs, motion: Motion, steady: bool = True) -> Motion:
         weight = share * pairs.copies * np.exp(-rate * gap) / (noise * growth(rate, gap))
         terms.append((weight * a.conj() * b, gap))
     if steady:
-        return motion_at(pairs, motion.velocities + _climb(pairs, terms))
-    return motion_at(pairs, motion.velocities + [_climb(pairs, [term]) for term in terms])
+        return _climb(pairs, terms)
+    return np.array([_climb(pairs, [term]) for term in terms])
 
 
 def _climb(pairs: Pairs, terms: list[tuple[np.ndarray, float]]) -> np.ndarray:

@@ -15,6 +15,9 @@ from torchbridge.frames.law import magnitudes, odd_size, turn, wavenumbers
 RAMP = 0.15
 # Each ring of wavenumbers is at least this much wider than the last.
 RING_RATIO = 1.15
+# Above this wavenumber every octave counts alike. The finest modes are the most numerous, and
+# would otherwise decide everything though they hold little of the field and most of its artefacts.
+FINE = 0.5
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,7 @@ class Pairs:
         self.k = k
         # A mode of `rfftn` stands for its mirror image too, unless that is listed.
         self.copies = (1.0 + (wavenumbers(self.shape)[-1] > 0)) * (k > 0)
+        self.copies /= 1 + (k / FINE) ** sum(n > 1 for n in self.grid)
         lowest = k[k > 0].min()
         rungs = np.floor(np.log(np.maximum(k / lowest, 1) + 2) / np.log(RING_RATIO))
         self.ring = np.unique(rungs.ravel(), return_inverse=True)[1]

@@ -35,6 +35,14 @@ def information(rings: Rings, decay: Decay) -> float:
     return float((rings.counts * np.log(alone / gained)).sum() / 2)
 
 
+def gap_information(rings: Rings, decay: Decay, pooled: Rings) -> np.ndarray:
+    """Return each gap's part of the information, under the spectra of the `pooled` rings."""
+    gained = _noise(pooled, decay) * growth(decay.at(rings.k), rings.gaps)
+    alone = _pooled(pooled, pooled.later) + NOTHING
+    gains = np.log(alone / gained) + rings.later / alone - _change(rings, decay) / gained
+    return (rings.counts * gains).sum(1) / 2
+
+
 def fit_decay(rings: Rings) -> Decay:
     """Return the likeliest decay. Its power is 1, plain diffusion, unless the frames object."""
 
@@ -51,12 +59,15 @@ def fit_decay(rings: Rings) -> Decay:
     return decay(free.x if free.fun < plain.fun - EVIDENCE else plain.x)
 
 
-def _noise(rings: Rings, decay: Decay) -> np.ndarray:
-    rate = decay.at(rings.k)
-    kept = np.exp(-rate * rings.gaps)
+def _change(rings: Rings, decay: Decay) -> np.ndarray:
+    """Return the power of what the earlier frames do not predict of the later ones."""
+    kept = np.exp(-decay.at(rings.k) * rings.gaps)
     change = rings.later - 2 * kept * rings.cross + kept**2 * rings.earlier
-    change = np.maximum(change, 0) + LEAST_CHANGE * rings.later * np.minimum(rings.gaps, 1)
-    return _pooled(rings, change / growth(rate, rings.gaps)) + NOTHING
+    return np.maximum(change, 0) + LEAST_CHANGE * rings.later * np.minimum(rings.gaps, 1)
+
+
+def _noise(rings: Rings, decay: Decay) -> np.ndarray:
+    return _pooled(rings, _change(rings, decay) / growth(decay.at(rings.k), rings.gaps)) + NOTHING
 
 
 def _pooled(rings: Rings, powers: np.ndarray) -> np.ndarray:
