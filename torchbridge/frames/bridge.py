@@ -36,6 +36,7 @@ class FrameBridge:
 
     def __init__(self, stack: Stack, account: Account, held_out: dict[str, float]) -> None:
         self._stack = stack
+        self._law = account.law
         values = stack.values()
         self._background = None
         if account.background is not None:
@@ -54,7 +55,7 @@ class FrameBridge:
         Its state is the frames less their mean and any fixed background. If the gaps have
         velocities of their own, it has their mean.
         """
-        law = self._posterior.law
+        law = self._law
         shape = self._posterior.shape
         tick = self._stack.tick
         k = magnitudes(shape, half=False)

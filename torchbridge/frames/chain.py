@@ -17,8 +17,9 @@ from torchbridge.frames.law import FieldLaw, Shape, growth, magnitudes, turn
 # The solver stops at this error for each missing cell, in conditional standard deviations.
 TOLERANCE = 0.03
 MOST_STEPS = 200
-# A problem with so few values is solved to rounding, which costs next to nothing.
-SMALL = 2_000
+# The same two numbers, for a solution that is exact but for rounding.
+EXACT_TOLERANCE = 1e-11
+MOST_EXACT_STEPS = 1000
 
 
 class Chain:
@@ -65,7 +66,7 @@ class Chain:
         noise = torch.randn(size, generator=generator, dtype=torch.float64, device=generator.device)
         return self.modes(noise.cpu())
 
-    def complete(self, frames: Tensor, generator: torch.Generator | None) -> Tensor:
+    def complete(self, frames: Tensor, generator: torch.Generator | None, exact: bool) -> Tensor:
         """Replace every NaN in `(T, *shape)` by its conditional mean, or by a joint draw.
 
         A draw is one from the prior, corrected by the mean of what it gets wrong (Matheron's rule).
@@ -104,7 +105,6 @@ class Chain:
             known = torch.where(unseen, prior, frames)
         else:
             prior = torch.zeros_like(known)
-        small = frames.numel() <= SMALL
-        enough = float(missing.sum()) * (1e-11 if small else TOLERANCE) ** 2
-        most = SMALL if small else MOST_STEPS
+        enough = float(missing.sum()) * (EXACT_TOLERANCE if exact else TOLERANCE) ** 2
+        most = MOST_EXACT_STEPS if exact else MOST_STEPS
         return known + solve(precision, precision(prior - known), covariance, enough, most)

@@ -66,6 +66,10 @@ class Spectrum:
         variances = np.exp(np.interp(logs, np.log(self.knots), np.log(self.variances)))
         return variances + (k == 0) * cells * self.uniform
 
+    def scaled(self, factor: float) -> "Spectrum":
+        """Return the spectrum with every variance multiplied by a factor."""
+        return Spectrum(self.knots, factor * self.variances, factor * self.uniform)
+
 
 @dataclass(frozen=True)
 class Decay:
@@ -101,6 +105,26 @@ class Track:
         """Return the positions at any times. The first and last gaps' velocities go on outside."""
         gap = (np.searchsorted(self.times, times) - 1).clip(0, len(self.times) - 2)
         return self.positions[gap] + self.velocities[gap] * (times - self.times[gap])[:, None]
+
+    def paused(self, times: np.ndarray, farthest: np.ndarray) -> "Track":
+        """Return a track that waits in the middle of any gap in which it would go too far.
+
+        What the frames at either end show is out of sight by then, so no mean depends on it.
+        """
+        velocities = np.diff(self.at(times), axis=0) / np.diff(times)[:, None]
+        excesses = (np.abs(velocities) / farthest).max(1) * np.diff(times)
+        if (excesses <= 1).all():
+            return self
+        knots = [times[0]]
+        pieces = []
+        for end, velocity, excess in zip(times[1:], velocities, excesses, strict=True):
+            if excess > 1:
+                moving = (end - knots[-1]) / (2 * excess)
+                knots += [knots[-1] + moving, end - moving]
+                pieces += [velocity, 0 * velocity]
+            knots.append(end)
+            pieces.append(velocity)
+        return track_of(np.array(knots), np.array(pieces))
 
 
 def track_of(times: np.ndarray, velocities: np.ndarray) -> Track:

@@ -84,7 +84,7 @@ def _search(pairs: Pairs, width: float) -> tuple[np.ndarray, np.ndarray]:
 
     The first is one for all gaps, and the second has one for each.
     """
-    typical = np.median(pairs.gaps)
+    typical = np.quantile(pairs.gaps, 0.5, method="lower")
     farthest = [int(FARTHEST * n) for n in pairs.grid]
     shifts = [np.arange(-cells, cells + 1) for cells in farthest]
     # Of shifts that do about as well, as along stripes, the shortest is taken.
@@ -164,7 +164,7 @@ def _step(pairs: Pairs, motion: Motion, steady: bool) -> np.ndarray:
 def _climb(pairs: Pairs, terms: list[tuple[np.ndarray, float]]) -> np.ndarray:
     """Return the `v` near 0 that maximises the sum of `Re(cross exp(i k . v gap))`."""
     k = np.stack([axis.ravel() for axis in np.broadcast_arrays(*wavenumbers(pairs.shape))])
-    longest = max(gap for _, gap in terms)
+    longest = max((gap for cross, gap in terms if cross.any()), default=0.0)
     merged: dict[float, np.ndarray] = {}
     for cross, gap in terms:
         merged[round(gap, 9)] = merged.get(round(gap, 9), 0) + cross.ravel()

@@ -7,6 +7,7 @@ starts from the last frame of the one before, with that frame's holes filled.
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,10 @@ from torchbridge.frames.stack import SMALLER, WORKING_COPIES
 MARGIN = 0.2
 # A run over frames with holes has room for this many gaps, since other frames see into them.
 GAPS_WITH_HOLES = 4
+# Within one gap the field is followed for at most this many times its own size.
+FARTHEST = 2.5
+# Runs of so few values are solved to rounding, which costs next to nothing.
+SMALL = 10_000
 RUN_VALUES = 2**20
 
 
@@ -34,15 +39,21 @@ class Run(NamedTuple):
 
 
 class Posterior:
-    """The law of a field given `frames`, NaN where they are missing, at `times`."""
+    """The law of a field given `frames`, NaN where they are missing, at `times`.
 
-    def __init__(self, law: FieldLaw, frames: np.ndarray, times: np.ndarray) -> None:
-        self.law = law
+    A `rough` one is never solved to rounding.
+    """
+
+    def __init__(
+        self, law: FieldLaw, frames: np.ndarray, times: np.ndarray, rough: bool = False
+    ) -> None:
+        self.grid = np.array(frames.shape[1:])
+        self.law = replace(law, track=law.track.paused(times, FARTHEST * self.grid))
         self.frames = torch.from_numpy(frames)
         self.times = times
+        self.rough = rough
         self.holes = np.isnan(frames).reshape(len(frames), -1).any(1)
-        self.positions = law.track.at(times)
-        self.grid = np.array(frames.shape[1:])
+        self.positions = self.law.track.at(times)
         self.margin = np.where(self.grid > 1, np.maximum(MARGIN * self.grid, 4), 0)
         self.shape = self._padded_shape()
         self.inside = (..., *(slice(n) for n in self.grid))
@@ -84,7 +95,8 @@ class Posterior:
         if self.law.is_cross_fade and not padded[self.inside].isnan().any():
             # No cell then depends on the padding.
             return padded.nan_to_num()
-        padded = chain.complete(padded, generator)[: run.last - run.first + 1]
+        exact = padded.numel() <= SMALL and not self.rough
+        padded = chain.complete(padded, generator, exact)[: run.last - run.first + 1]
         if generator is None:
             self._means[run] = padded.clone()
         return padded
