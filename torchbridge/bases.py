@@ -106,7 +106,8 @@ class Fourier(_Grid):
     def _analysed(self, x: Tensor) -> Tensor:
         return transforms.hartley(x, len(self.shape))
 
-    _synthesised = _analysed
+    def _synthesised(self, z: Tensor) -> Tensor:
+        return self._analysed(z)
 
 
 class Cosine(_Grid):

@@ -128,7 +128,8 @@ class Heat(InBasis):
         _checks.interval(t0, t1)
         arguments = self.constructor_arguments()
         frozen = {name: x.detach().clone() for name, x in arguments.items() if torch.is_tensor(x)}
-        return Heat(**arguments | frozen)
+        arguments.update(frozen)
+        return Heat(**arguments)
 
     def constructor_arguments(self) -> dict[str, Any]:
         own = {name: getattr(self, name) for name in (*_COEFFICIENTS, "velocity")}
