@@ -1,5 +1,7 @@
 """A fixed background, under something that moves or flickers."""
 
+from functools import partial
+
 import numpy as np
 import torch
 from scipy import ndimage
@@ -64,7 +66,7 @@ def under_motion(frames: np.ndarray, times: np.ndarray, track: Track) -> np.ndar
         kept = min(max(float((before * after).sum()) / power, 0), 0.995)
         right = normal(left, kept)
         enough = 1e-4 * float(right.square().sum())
-        correction += solve(lambda x, kept=kept: normal(x, kept), right, lambda x: x, enough, STEPS)
+        correction += solve(partial(normal, kept=kept), right, torch.clone, enough, STEPS)
     return mean + correction.numpy()
 
 

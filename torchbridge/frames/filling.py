@@ -17,7 +17,8 @@ def fill_frames(frames: Any, times: Any = None) -> FrameBridge | LabelledBridge:
     The field is Gaussian. One velocity carries all of it, over a fixed background if the frames
     show one, and its edges are not periodic. Where that predicts the given frames no better than
     a cross-fade, the mean is a cross-fade. The spread is the same in quiet and busy places, and
-    values can leave the data's range.
+    values can leave the data's range. Conditioning is iterative: on all but small grids it stops at
+    3% of a conditional standard deviation, or after 200 steps.
 
     Args:
         frames: A tensor, array or list of frames `(T, *grid)`, with one to three grid axes. NaN

@@ -56,7 +56,7 @@ class Posterior:
         self.positions = self.law.track.at(times)
         self.margin = np.where(self.grid > 1, np.maximum(MARGIN * self.grid, 4), 0)
         self.shape = self._padded_shape()
-        self.inside = (..., *(slice(n) for n in self.grid))
+        self.inside = tuple(slice(n) for n in self.grid)
         self.runs = list(self._runs())
         self._means: dict[Run, Tensor] = {}
 
@@ -90,9 +90,10 @@ class Posterior:
         if generator is None and run in self._means:
             return self._means[run]
         padded = torch.full((len(chain.times), *self.shape), math.nan, dtype=torch.float64)
-        padded[self.inside] = self.frames[run.first : run.ahead + 1]
-        padded[0][self.inside] = opening
-        if self.law.is_cross_fade and not padded[self.inside].isnan().any():
+        given = padded[(slice(None), *self.inside)]
+        given[:] = self.frames[run.first : run.ahead + 1]
+        given[0] = opening
+        if self.law.is_cross_fade and not given.isnan().any():
             # No cell then depends on the padding.
             return padded.nan_to_num()
         exact = padded.numel() <= SMALL and not self.rough
