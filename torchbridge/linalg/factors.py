@@ -102,18 +102,28 @@ def is_singular(L: Tensor) -> Tensor:
     return condition(L) > _SINGULAR
 
 
+def name_copies(faulty: Tensor) -> str:
+    """Return words that name the first copy in the mask `(c,)`, or none if copies share a block."""
+    if len(faulty) == 1:
+        return ""
+    first, *others = _derivatives.listed(faulty.nonzero().flatten())
+    return f" of copy {first}" + (f" (and of {len(others):,} more)" if others else "")
+
+
 def check_invertible(L: Tensor, s: Tensor, t: Tensor) -> None:
     """Raise or warn unless the covariance factors `(*, c, k, k)` over `[s, t]` invert well."""
     if not L.numel():
         return
-    numbers, s, t = torch.broadcast_tensors(condition(L).amax(-1), s.detach(), t.detach())
+    by_copy = condition(L)
+    numbers, s, t = torch.broadcast_tensors(by_copy.amax(-1), s.detach(), t.detach())
     worst = numbers.argmax()
     number, start, end = (float(values.flatten()[worst]) for values in (numbers, s, t))
     if number > _SINGULAR:
+        faulty = by_copy.expand(*numbers.shape, -1).reshape(numbers.numel(), -1)[worst] > _SINGULAR
         raise UncontrollableError(
-            f"The system is not controllable, to working precision, between t = {start:.9g} and t"
-            f" = {end:.9g}: its noise there does not reach every direction that is pinned. Add"
-            " noise to more components."
+            f"The system{name_copies(faulty)} is not controllable, to working precision, between t"
+            f" = {start:.9g} and t = {end:.9g}: its noise there does not reach every direction that"
+            " is pinned. Add noise to more components."
         )
     if number > _DOUBTFUL:
         error = 10 ** round(torch.tensor(number).log10().item() - 15)

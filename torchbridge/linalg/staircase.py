@@ -14,70 +14,80 @@ from torch import Tensor
 
 from torchbridge import _derivatives
 
+# Extended arithmetic is used while it costs no more than it does for one pair of this size.
 _EXTENDED_UP_TO = 32
 _NEGLIGIBLE = 1e-13
 
 
 class Staircase(NamedTuple):
-    """A pair in staircase form: `basis' A basis` and `basis' B`, with exact zeros.
+    """Pairs in staircase form: `basis' A basis` and `basis' B`, with exact zeros.
 
-    The first `rank` columns of `basis` are reachable.
+    Each part has a first axis for the pairs. The first `rank` columns of a `basis` are reachable.
     """
 
     basis: np.ndarray
     A: np.ndarray
     B: np.ndarray
-    rank: int
+    rank: np.ndarray
 
 
 def staircase(A: Tensor, B: Tensor) -> Staircase:
+    """Reduce the float64 pairs `(c, k, k)` and `(c, k, m)`, each in a basis of its own."""
     # The cache needs hashable arguments.
-    A_rows = tuple(map(tuple, _derivatives.listed(A)))
-    B_rows = tuple(map(tuple, _derivatives.listed(B)))
-    return _reduce(A_rows, B_rows)
+    return _reduce(_derivatives.values(A).tobytes(), _derivatives.values(B).tobytes(), *B.shape)
+
+
+def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    return (matrices @ vectors[..., None])[..., 0]
 
 
 @lru_cache(maxsize=16)
-def _reduce(A_rows: tuple, B_rows: tuple) -> Staircase:
-    size = len(A_rows)
-    inputs = len(B_rows[0])
-    lift = np.vectorize(decimal.Decimal, otypes=[object]) if size <= _EXTENDED_UP_TO else np.array
-    A = lift(A_rows)
-    B = lift(B_rows)
+def _reduce(A_bytes: bytes, B_bytes: bytes, count: int, size: int, inputs: int) -> Staircase:
+    extended = count * size**3 <= _EXTENDED_UP_TO**3
+    lift = np.vectorize(decimal.Decimal, otypes=[object]) if extended else np.array
+    A = lift(np.frombuffer(A_bytes).reshape(count, size, size))
+    B = lift(np.frombuffer(B_bytes).reshape(count, size, inputs))
     axes = lift(np.eye(size))
-    basis = lift(np.zeros((size, size)))
-    reduced = lift(np.zeros((size, inputs + size)))
-    found = 0
-    rank = size
+    basis = lift(np.zeros((count, size, size)))
+    reduced = lift(np.zeros((count, size, inputs + size)))
+    found = np.zeros(count, dtype=int)
+    rank = np.full(count, size)
 
     def extend(vector: np.ndarray, bound: np.ndarray) -> np.ndarray:
-        """Add what is new in `vector` to the basis, and return its coordinates."""
-        nonlocal found
-        known = basis[:, :found]
-        coordinates = axes[0] * 0
-        for _ in range(2 if found else 0):
-            overlap = vector @ known
-            vector = vector - known @ overlap
-            bound = bound + abs(known) @ abs(overlap)
-            coordinates[:found] += overlap
-        if found < size and (abs(vector).astype(float) > _NEGLIGIBLE * bound.astype(float)).any():
-            coordinates[found] = np.sqrt(vector @ vector)
-            basis[:, found] = vector / coordinates[found]
-            found += 1
+        """Add what is new in each pair's `vector` to its basis, and return its coordinates."""
+        # The columns that a pair has yet to find are zero, and change nothing.
+        width = found.max()
+        known = basis[..., :width]
+        coordinates = np.tile(axes[0] * 0, (count, 1))
+        for _ in range(2 if width else 0):
+            overlap = _times(known.swapaxes(1, 2), vector)
+            vector = vector - _times(known, overlap)
+            bound = bound + _times(abs(known), abs(overlap))
+            coordinates[:, :width] += overlap
+        remains = (abs(vector).astype(float) > _NEGLIGIBLE * bound.astype(float)).any(1)
+        pairs = np.flatnonzero(remains & (found < size))
+        new = vector[pairs]
+        length = np.sqrt((new * new).sum(1))
+        coordinates[pairs, found[pairs]] = length
+        basis[pairs, :, found[pairs]] = new / length[:, None]
+        found[pairs] += 1
         return coordinates
 
     with decimal.localcontext(decimal.Context(prec=50)):
         for j in range(inputs):
-            reduced[:, j] = extend(B[:, j], abs(B[:, j]))
+            reduced[..., j] = extend(B[..., j], abs(B[..., j]))
         for j in range(size):
-            if j == found:
-                rank = min(rank, found)
-                freest = axes[np.argmin((basis * basis).sum(1))]
+            stuck = found == j
+            if stuck.any():
+                rank[stuck] = np.minimum(rank[stuck], j)
+                freest = axes[np.argmin((basis * basis).sum(2), 1)]
+                freest[~stuck] *= 0
                 extend(freest, freest)
-            reduced[:, inputs + j] = extend(A @ basis[:, j], abs(A) @ abs(basis[:, j]))
+            column = basis[..., j]
+            reduced[..., inputs + j] = extend(_times(A, column), _times(abs(A), abs(column)))
     return Staircase(
         basis.astype(float),
-        reduced[:, inputs:].astype(float),
-        reduced[:, :inputs].astype(float),
+        reduced[..., inputs:].astype(float),
+        reduced[..., :inputs].astype(float),
         rank,
     )

@@ -1,11 +1,13 @@
 """The transition kernel of a system whose coefficients do not change with time."""
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchbridge import _derivatives
 from torchbridge.errors import UncontrollableError
 from torchbridge.linalg.blocks import constant
+from torchbridge.linalg.factors import name_copies
 from torchbridge.linalg.gramians import constant_step, rate
 from torchbridge.linalg.staircase import staircase
 from torchbridge.linalg.steps import Step
@@ -48,13 +50,13 @@ class ConstantKernel(TransitionKernel):
 
 
 class StaircaseKernel(ConstantKernel):
-    """The transition kernel of any constant pair `(A, B)` that the copies share.
+    """The transition kernel of any constant pair `(A, B)`, or of one for each copy.
 
-    It works in the pair's controllability-staircase basis.
+    It works in each pair's controllability-staircase basis.
     """
 
     def __init__(self, user: Coefficients, copies: int) -> None:
-        self.form = staircase(user.A[0], user.B[0])
+        self.form = staircase(user.A, user.B)
         basis = constant(user.A, self.form.basis)
         # Values come from the exact reduction. Gradients take the basis as fixed, which changes no
         # result and reaches the entries that are zero now.
@@ -63,14 +65,16 @@ class StaircaseKernel(ConstantKernel):
         offset = None if user.offset is None else basis.mT @ user.offset
         super().__init__(Coefficients(A, B, offset), copies)
         self.user = user
-        self.basis = basis
+        self.basis = basis[0] if len(basis) == 1 else basis
 
     def check_controllable(self, t0: float, t1: float) -> None:
-        if self.form.rank < self.size:
-            direction = np.round(self.form.basis[:, -1], 3) + 0.0
+        faulty = self.form.rank < self.size
+        if faulty.any():
+            first = faulty.argmax()
+            direction = np.round(self.form.basis[first, :, -1], 3) + 0.0
             raise UncontrollableError(
-                f"The pair (A, B) is not controllable: the noise reaches {self.form.rank} of"
-                f" {self.size} directions, and never {direction.tolist()}. No bridge joins"
-                " arbitrary points; add noise to that direction, or couple it to the others"
-                " through A."
+                f"The pair (A, B){name_copies(torch.from_numpy(faulty))} is not controllable: the"
+                f" noise reaches {self.form.rank[first]} of {self.size} directions, and never"
+                f" {direction.tolist()}. No bridge joins arbitrary points; add noise to that"
+                " direction, or couple it to the others through A."
             )

@@ -131,6 +131,8 @@ class _ReversedKernel(TransitionKernel):
 
     def own_step(self, s: Tensor, t: Tensor) -> Step:
         forward = self.forward
+        if isinstance(forward, ScalarKernel):
+            return ScalarKernel(_negated(forward.own), self.copies).own_step(s, t)
         if isinstance(forward, ConstantKernel):
             kind = ScalarKernel if isinstance(forward, ScalarKernel) else ConstantKernel
             return kind(_negated(forward.own), self.copies).own_step(s, t)

@@ -11,9 +11,11 @@ from torchbridge import _checks, _derivatives, _devices, _random
 from torchbridge._checks import Time, Times
 from torchbridge._layout import Layout, checked_shape
 from torchbridge.bases import Basis
-from torchbridge.linalg.blocks import apply, column, total
+from torchbridge.linalg.blocks import apply, total
 from torchbridge.linalg.panels import Panels
+from torchbridge.systems.coefficients import LEFT_OUT, as_blocks, implied_copies
 from torchbridge.systems.constant import StaircaseKernel
+from torchbridge.systems.scalar import ScalarKernel
 from torchbridge.systems.sde import LinearSDE
 from torchbridge.systems.slots import Memo, fetch, store
 from torchbridge.systems.tabulated import TabulatedKernel
@@ -29,12 +31,14 @@ class LinearSystem(LinearSDE):
     `nn.Parameter` is learned.
 
     Args:
-        A: `(k, k)`.
-        B: `(k, m)`, of any rank.
-        offset: The vector $a$: `(k,)`, or `(k * copies,)` to give each copy its own.
+        A: `(k, k)`, or `(*copies, k, k)` to give each copy its own.
+        B: `(k, m)` or `(*copies, k, m)`, of any rank.
+        offset: The vector $a$: `(k,)`. To give each copy its own, it is `(*copies, k)`, or
+            `(k * copies,)` in the order of a state.
         copies: Stands for `kron(A, I)` and `kron(B, I)`, which are never formed. The state lists
             the first component of every copy, then the second, and so on. With a shape, such as
-            `(3, 32, 32)`, the components follow one another on its first axis.
+            `(3, 32, 32)`, the components follow one another on its first axis. By default it is the
+            leading axes of `A` and `B`, or 1.
         breakpoints: Times at which a time-varying coefficient jumps or has a kink.
         sde_type: `"ito"` or `"stratonovich"`, to suit the torchsde method. The process is the same.
 
@@ -56,7 +60,7 @@ class LinearSystem(LinearSDE):
         A: Any,
         B: Any,
         offset: Any = None,
-        copies: int | Sequence[int] = 1,
+        copies: int | Sequence[int] = LEFT_OUT,
         *,
         breakpoints: Sequence[float] = (),
         sde_type: str = "ito",
@@ -68,6 +72,9 @@ class LinearSystem(LinearSDE):
         for time in (*self.breakpoints[:1], 0.5, 1.0, 0.0):
             try:
                 t = torch.tensor(time, dtype=torch.float64)
+                if copies is LEFT_OUT:
+                    self._shape = implied_copies(*(self._value(name, t, False) for name in "AB"))
+                    self.copies = math.prod(self._shape)
                 shape = self._evaluate(t, finite=False).B.shape
                 break
             except (ArithmeticError, ValueError):
@@ -127,6 +134,8 @@ class LinearSystem(LinearSDE):
         A, B, offset = self._evaluate(torch.zeros((), dtype=torch.float64))
         offset = None if offset is None else offset.to(A.device, torch.float64)
         coefficients = Coefficients(A.double(), B.to(A.device, torch.float64), offset)
+        if len(A) > 1 and self._size == 1:
+            return ScalarKernel(coefficients, self.copies)
         return StaircaseKernel(coefficients, self.copies)
 
     def _value(self, name: str, t: Tensor, finite: bool) -> Tensor:
@@ -142,23 +151,8 @@ class LinearSystem(LinearSDE):
     def _evaluate(self, t: Tensor, finite: bool = True) -> Coefficients:
         A = self._value("A", t, finite)
         B = self._value("B", t, finite)
-        A, B = (matrix[None, None] if matrix.ndim == 0 else matrix for matrix in (A, B))
-        if A.ndim != 2 or A.shape[0] != A.shape[1] or not A.numel():
-            raise ValueError(f"A must be a square matrix, but its shape is {tuple(A.shape)}.")
-        size = len(A)
-        if B.ndim != 2 or len(B) != size or not B.numel():
-            raise ValueError(
-                f"B must have shape ({size}, m) to match A, but its shape is {tuple(B.shape)}."
-            )
-        if self.offset is None:
-            return Coefficients(A[None], B[None], None)
-        offset = torch.atleast_1d(self._value("offset", t, finite))
-        if offset.shape not in ((size,), (size * self.copies,)):
-            sizes = " or ".join(f"({n},)" for n in sorted({size, size * self.copies}))
-            raise ValueError(
-                f"offset must have shape {sizes}, but its shape is {tuple(offset.shape)}."
-            )
-        return Coefficients(A[None], B[None], column(offset, len(offset) // size))
+        offset = None if self.offset is None else self._value("offset", t, finite)
+        return as_blocks(A, B, offset, self._shape)
 
     def hidden_prior(self) -> Tensor | None:
         """Return the standard deviations `(n,)` of a centred prior on hidden first states.

@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 
 from torchbridge import _derivatives
-from torchbridge.linalg.factors import check_invertible, thin_qr
+from torchbridge.errors import UncontrollableError
+from torchbridge.linalg.factors import check_invertible, name_copies, thin_qr
 from torchbridge.linalg.pinning import Pinned
 from torchbridge.linalg.steps import Step, Whitened
 from torchbridge.systems.constant import ConstantKernel
@@ -27,7 +28,7 @@ _MANY_RATES = 256
 
 def _mean_decay(z: Tensor) -> Tensor:
     """Return `(1 - exp(-z)) / z` for `z >= 0`, with derivatives that are accurate down to 0."""
-    if not _derivatives.tracked(z):
+    if not (torch.compiler.is_compiling() or _derivatives.tracked(z)):
         exponent = z.clamp_min(torch.finfo(z.dtype).tiny ** 0.5).neg_()
         return exponent.expm1().div_(exponent)
     small = z < _SERIES_BELOW
@@ -118,25 +119,61 @@ class _Rates(NamedTuple):
         return state, Pinned(start, end, shift, factor)
 
 
-class ScalarKernel(ConstantKernel):
-    """The transition kernel of constant blocks with one row, in elementwise arithmetic.
+def _rates_of(own: Coefficients) -> _Rates:
+    # The formulas hold for either sign of the rate, so 0 may count as stable, gradient and all.
+    unstable = own.A > 0
+    decay = torch.where(unstable, 0.0, -own.A)
+    growth = torch.where(unstable, own.A, 0.0)
+    return _Rates(decay + growth, decay, growth, own.offset)
 
-    No copy's `B` may be zero.
-    """
+
+def _realised(law: Pinned, x0: Tensor, x1: Tensor, kick: Tensor) -> Tensor:
+    """Return the draw from a law under unit noise, where `kick` is the noise at its true size."""
+
+    def vector(blocks: Tensor) -> Tensor:
+        return blocks[..., 0, 0].to(x0)
+
+    value = torch.addcmul(vector(law.start) * x0, vector(law.end), x1)
+    value = torch.addcmul(value, vector(law.factor), kick)
+    return value if law.shift is None else value + vector(law.shift)
+
+
+def traceable_targets(
+    own: Coefficients,
+    scale: Tensor,
+    gone: Tensor,
+    left: Tensor,
+    x0: Tensor,
+    x1: Tensor,
+    noise: Tensor,
+) -> tuple[Tensor, Tensor]:
+    """Return states and controls under the noise `scale`, without looking at a value."""
+    spans = (span[..., None, None, None] for span in (gone, left, gone + left))
+    sigma = scale[:, 0, 0]
+    given = (x0.to(sigma), x1.to(sigma), sigma * noise.to(sigma))
+    x, push = (_realised(law, *given) for law in _rates_of(own).targets(*spans))
+    return x.to(x0), (push / sigma).to(x0)
+
+
+class ScalarKernel(ConstantKernel):
+    """The transition kernel of constant blocks with one row, in elementwise arithmetic."""
 
     def __init__(self, own: Coefficients, copies: int, scale: Tensor | None = None) -> None:
         super().__init__(own, copies, scale)
-        # The formulas hold for either sign of the rate, so 0 may count as stable, gradient and all.
-        unstable = own.A > 0
-        decay = torch.where(unstable, 0.0, -own.A)
-        growth = torch.where(unstable, own.A, 0.0)
-        if _derivatives.is_mapped(unstable) or unstable.any():
-            self.rates = _Rates(decay + growth, decay, growth, own.offset)
-        else:
-            self.rates = _Rates(decay, decay, None, own.offset)
+        self.rates = _rates_of(own)
+        if not (own.A > 0).any():
+            self.rates = self.rates._replace(growth=None)
         direction, self.strength = thin_qr(own.B.mT)
         # This turns a drift into the least control that causes it.
         self.lever = direction / self.strength
+
+    def check_controllable(self, t0: float, t1: float) -> None:
+        silent = self.strength.flatten() == 0
+        if silent.any():
+            raise UncontrollableError(
+                f"The pair (A, B){name_copies(silent)} is not controllable: B is zero. No bridge"
+                " joins arbitrary points; add noise there."
+            )
 
     def own_step(self, s: Tensor, t: Tensor) -> Step:
         rates = self.rates
@@ -153,8 +190,8 @@ class ScalarKernel(ConstantKernel):
     def own_whitened(self, s: Tensor, t: Tensor) -> Whitened:
         rates = self.rates
         h = _span(s, t)
-        if not (h > 0).all():
-            check_invertible(h, s, t)
+        if not ((h > 0).all() and self.strength.all()):
+            check_invertible(h * self.strength, s, t)
         spread = self.strength * (h * rates.variance_rate(h)).sqrt()
         shift = None if rates.offset is None else rates.offset * rates.integral(h) / spread
         log_det = -spread.log()
@@ -193,18 +230,8 @@ class ScalarKernel(ConstantKernel):
             rates = rates._replace(offset=None)
         spans = (_span(t0, t), _span(t, t1), _span(t0, self.time(t1)))
         laws = rates.targets(*(span.to(dtype) for span in spans))
-
-        def vector(blocks: Tensor) -> Tensor:
-            return blocks[..., 0, 0].to(x0)
-
-        kick = noise * vector(self.spread(self.strength))
-
-        def realised(law: Pinned) -> Tensor:
-            value = torch.addcmul(vector(law.start) * x0, vector(law.end), x1)
-            value = torch.addcmul(value, vector(law.factor), kick)
-            return value if law.shift is None else value + vector(law.shift)
-
-        x, push = map(realised, laws)
+        kick = noise * self.spread(self.strength)[:, 0, 0].to(x0)
+        x, push = (_realised(law, x0, x1, kick) for law in laws)
         lever = self.per_noise(self.lever)[..., 0].mT.to(x0)
         return x, (lever * push[..., None, :]).flatten(-2)
 

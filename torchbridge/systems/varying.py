@@ -8,8 +8,9 @@ from torch import Tensor
 from torchbridge import _derivatives
 from torchbridge._autocast import without_autocast
 from torchbridge.errors import UncontrollableError
+from torchbridge.linalg.blocks import eye
 from torchbridge.linalg.collocation import Cells
-from torchbridge.linalg.factors import is_singular
+from torchbridge.linalg.factors import is_singular, name_copies
 from torchbridge.linalg.panels import Panels, fit_panels
 from torchbridge.linalg.steps import Step
 from torchbridge.systems.transition_kernel import Coefficients, TransitionKernel
@@ -69,7 +70,7 @@ class VaryingKernel(TransitionKernel):
         high = float(t.detach().max())
         if high == low:
             A, _, offset = self.coefficients(s)
-            return Step(torch.matrix_exp(0 * A), 0 * A, None if offset is None else 0 * offset)
+            return Step(eye(self.size, A) + 0 * A, 0 * A, None if offset is None else 0 * offset)
         step = self._cells(low, high, 2).step(s.flatten().contiguous(), t.flatten().contiguous())
         return step.map(lambda part: part.reshape(*s.shape, *part.shape[1:]))
 
@@ -77,12 +78,13 @@ class VaryingKernel(TransitionKernel):
         edges = self._edges(t0, t1, 10)
         with torch.no_grad():
             steps = self._cells(t0, t1, 10).step(self.time(edges[:-1]), self.time(edges[1:]))
-        lost = _derivatives.listed(is_singular(steps.factor).any(-1))
+        singular = is_singular(steps.factor)
+        lost = _derivatives.listed(singular.any(-1))
         if any(lost):
             first = lost.index(True)
             last = [*lost, False].index(False, first)
             raise UncontrollableError(
-                f"The system is not controllable from about t = {edges[first]:.6g} to t ="
-                f" {edges[last]:.6g}: its noise there does not reach every direction of the state."
-                " Keep some noise on throughout."
+                f"The system{name_copies(singular[first:last].any(0))} is not controllable from"
+                f" about t = {edges[first]:.6g} to t = {edges[last]:.6g}: its noise there does not"
+                " reach every direction of the state. Keep some noise on throughout."
             )
