@@ -11,8 +11,9 @@ from torch import Tensor
 from torchbridge import _checks, _derivatives
 from torchbridge._checks import Time
 from torchbridge.bridges import free_ends
-from torchbridge.linalg.blocks import affine, apply, eye
+from torchbridge.linalg.blocks import affine, apply, eye, product
 from torchbridge.linalg.factors import condition, solve, thin_qr
+from torchbridge.systems.in_basis import in_modes
 from torchbridge.systems.linear import LinearSystem, check_system
 
 KINDS = ("end", "control", "score", "velocity")
@@ -61,7 +62,7 @@ class _Parameterisations:
         whitener = solve(law.factor, eye(self.kernel.size, law.factor))
         terms = [] if self.x0 is None else [(law.start, self.x0)]
         gap = affine(law.shift, (-eye(self.kernel.size, self.x)[None], self.x), *terms)
-        slope = whitener.mT @ (whitener @ law.end)
+        slope = product(whitener.mT, product(whitener, law.end))
         return _Affine(slope, apply(whitener.mT, apply(whitener, gap)))
 
     def velocity(self) -> _Affine:
@@ -69,7 +70,7 @@ class _Parameterisations:
         control = self.control()
         score = self.score()
         push = control.rest - apply(B.mT, score.rest) / 2
-        slope = B @ (control.slope - B.mT @ score.slope / 2)
+        slope = product(B, control.slope - product(B.mT, score.slope) / 2)
         return _Affine(slope, affine(offset, (A, self.x), (B, push)))
 
 
@@ -113,7 +114,8 @@ def convert(
         >>> tb.convert(tb.Brownian(1), torch.ones(1), 0.75, torch.zeros(1), "end", "control")
         tensor([4.])
     """
-    kernel = check_system(system).current_flow()
+    modal, frame = in_modes(check_system(system))
+    kernel = modal.current_flow()
     layout = system.state_layout()
     sizes = free_ends.end_sizes(system)
     source = _checks.choice(source, "source", KINDS)
@@ -142,11 +144,23 @@ def convert(
 
     end_size = value.shape[-1] if source == "end" else (end_dim or system.state_dim)
     observed = end_size // kernel.copies
-    forms = _Parameterisations(system, observed, [ends[0], times, ends[1]], x0, x.double())
-    end = _solve_for_end(getattr(forms, source)(), value.double(), source, kernel.inputs)
+    dtype = torch.promote_types(x.dtype, value.dtype)
+    x = x.double()
+    value = value.double()
+    if source == "velocity":
+        # Advection is linear in the state, so this takes it out.
+        value = frame.advected(value, -x)
+    value = frame.to_modes(value, ends[1] if source == "end" else times)
+    x0 = None if x0 is None else frame.to_modes(x0, ends[0])
+    modes = frame.to_modes(x, times)
+    forms = _Parameterisations(modal, observed, [ends[0], times, ends[1]], x0, modes)
+    end = _solve_for_end(getattr(forms, source)(), value, source, kernel.inputs)
     wanted = getattr(forms, to)()
     result = apply(wanted.slope, end) + wanted.rest
-    return given.shaped(result.to(torch.promote_types(x.dtype, value.dtype)))
+    result = frame.from_modes(result, ends[1] if to == "end" else times)
+    if to == "velocity":
+        result = frame.advected(result, x)
+    return given.shaped(result.to(dtype))
 
 
 def _solve_for_end(known: _Affine, value: Tensor, source: str, inputs: int) -> Tensor:
@@ -160,4 +174,5 @@ def _solve_for_end(known: _Affine, value: Tensor, source: str, inputs: int) -> T
             f"The {source} does not determine the end here. If the end is positions alone, give"
             " end_dim; a score says nothing of the end at t0."
         )
-    return apply(torch.linalg.solve_triangular(R, Q.mT, upper=True), value - known.rest)
+    inverse = Q.mT / R if observed == 1 else torch.linalg.solve_triangular(R, Q.mT, upper=True)
+    return apply(inverse, value - known.rest)

@@ -10,6 +10,9 @@ from torchbridge import _checks, _derivatives, _random
 from torchbridge._checks import Time
 from torchbridge.bridges import free_ends
 from torchbridge.systems import traceable
+from torchbridge.systems.frames import PLAIN, Frame
+from torchbridge.systems.heat import Heat
+from torchbridge.systems.in_basis import InBasis, in_modes
 from torchbridge.systems.linear import LinearSystem, check_system
 from torchbridge.systems.named import Named
 from torchbridge.systems.targets import draw_targets
@@ -26,7 +29,8 @@ class MatchingTargets(NamedTuple):
         x: States drawn from the bridges at those times, `(*batch, n)`.
         control: The control that steers each state to its `x1`, `(*batch, m)`.
         weight: `t1 - t`, `(*batch,)`. The control's variance grows like its inverse.
-        noise: The standard normal draw behind `x`, `(*batch, n)`.
+        noise: The standard normal draw behind `x`, `(*batch, n)`. For a system in a basis it is a
+            field too, whose modes are the draws behind those of `x`.
     """
 
     t: Tensor
@@ -70,7 +74,7 @@ def matching_targets(
 
     With `check=False`, a named system's targets never look at a value, so the call never waits for
     the device. Bad values then give NaN. That is also how they run under `vmap` and
-    `torch.compile`.
+    `torch.compile`. `Heat`, and a named system in a basis, count as named.
 
     Examples:
         >>> import torch, torchbridge as tb
@@ -84,11 +88,13 @@ def matching_targets(
         ...     optimiser.zero_grad(); loss.backward(); optimiser.step()
     """
     compiling = torch.compiler.is_compiling()
-    if isinstance(system, Named) and (not check or compiling or _derivatives.transforming()):
-        return _unchecked(system, x0, x1, t, *_checks.interval(t0, t1), generator)
+    modal = system.modal if isinstance(system, InBasis) else system
+    if isinstance(modal, Named) and (not check or compiling or _derivatives.transforming()):
+        return _unchecked(system, modal, x0, x1, t, *_checks.interval(t0, t1), generator)
     if not check:
         raise ValueError("check=False is for the named systems, such as Brownian and Langevin.")
-    kernel = check_system(system).current_flow()
+    modal, frame = in_modes(check_system(system))
+    kernel = modal.current_flow()
     t0, t1 = _checks.interval(t0, t1)
     kernel.check_controllable(t0, t1)
     layout = system.state_layout()
@@ -98,18 +104,20 @@ def matching_targets(
     times = None if t is None else _checks.within(t, kernel.time([t0, t1]), "the bridge")
     batch = x0.shape[:-1]
     aligned = batch == x1.shape[:-1] and (times is None or times.shape == batch)
+    dtype = torch.promote_types(x0.dtype, x1.dtype)
+    x0, x1 = _ends_in_modes(frame, x0, x1, t0, t1)
     if not aligned or x0.dtype != x1.dtype:
         time_shape = () if times is None else times.shape
         batch = _checks.batch_shape(x0=batch, x1=x1.shape[:-1], t=time_shape)
-        dtype = torch.promote_types(x0.dtype, x1.dtype)
-        x0 = x0.to(dtype).expand(*batch, x0.shape[-1])
-        x1 = x1.to(dtype).expand(*batch, x1.shape[-1])
+        common = torch.promote_types(x0.dtype, x1.dtype)
+        x0 = x0.to(common).expand(*batch, x0.shape[-1])
+        x1 = x1.to(common).expand(*batch, x1.shape[-1])
     if times is None:
         times = draw_times(batch, t0, t1, kernel.like.device, generator)
     elif (times >= t1).any():
         raise ValueError(f"The control is infinite at t1 = {t1:g}; every t must be less than that.")
 
-    x0 = free_ends.first_states(system, x0, generator)
+    x0 = free_ends.first_states(modal, x0, generator)
     noise = _random.normal(x0.shape, x0, generator)
     if x1.shape == x0.shape:
         x, control = draw_targets(kernel, t0, times, t1, x0, x1, noise)
@@ -117,15 +125,43 @@ def matching_targets(
         observed = x1.shape[-1] // kernel.copies
         laws = free_ends.targets(kernel, observed, kernel.time(t0), times, kernel.time(t1))
         x, control = (free_ends.realise(law, x0, x1, noise) for law in laws)
+    x, control, noise = _as_fields(frame, (x, control, noise), times, dtype)
     times = times if times.shape == batch else times.expand(batch)
     shaped = (last if first.is_flat else first).shaped
     return MatchingTargets(
-        times.to(x0), shaped(x), shaped(control), (t1 - times).to(x0), shaped(noise)
+        times.to(x), shaped(x), shaped(control), (t1 - times).to(x), shaped(noise)
     )
 
 
+def _ends_in_modes(
+    frame: Frame, x0: Tensor, x1: Tensor, t0: float, t1: float
+) -> tuple[Tensor, Tensor]:
+    """Return the modes of both ends, in at least single precision: one may sum a whole field."""
+    if frame.is_plain:
+        return x0, x1
+    dtype = torch.promote_types(torch.promote_types(x0.dtype, x1.dtype), torch.float32)
+    return frame.to_modes(x0.to(dtype), t0), frame.to_modes(x1.to(dtype), t1)
+
+
+def _as_fields(
+    frame: Frame, modes: Sequence[Tensor], t: Tensor, dtype: torch.dtype
+) -> Sequence[Tensor]:
+    """Return the fields that have these modes at the times `t`."""
+    if frame.is_plain:
+        return modes
+    return [frame.from_modes(z, t).to(dtype) for z in modes]
+
+
+def _unchecked_frame(system: LinearSystem) -> Frame:
+    """Return a system's frame without the look at its values that `in_modes` takes."""
+    if not isinstance(system, InBasis):
+        return PLAIN
+    return Frame(system.basis, system.velocity if isinstance(system, Heat) else None)
+
+
 def _unchecked(
-    system: Named,
+    system: LinearSystem,
+    modal: Named,
     x0: Tensor,
     x1: Tensor,
     t: Time | None,
@@ -134,7 +170,7 @@ def _unchecked(
     generator: Generator | None,
 ) -> MatchingTargets:
     """Do the work of `matching_targets` without looking at a value, so that it can be traced."""
-    own, scale = system.plain_coefficients()
+    own, scale = modal.plain_coefficients()
     if own.A.shape[-1] > traceable.LONGEST_CHAIN:
         raise ValueError(f"Unchecked targets take chains of order up to {traceable.LONGEST_CHAIN}.")
     layout = system.state_layout()
@@ -156,16 +192,20 @@ def _unchecked(
     else:
         times = torch.full((), t, dtype=scale.dtype, device=scale.device)
     batch = torch.broadcast_shapes(x0.shape[:-1], x1.shape[:-1], times.shape)
-    x0 = x0.to(torch.promote_types(x0.dtype, x1.dtype)).expand(*batch, -1)
+    dtype = torch.promote_types(x0.dtype, x1.dtype)
+    frame = _unchecked_frame(system)
+    x0, x1 = _ends_in_modes(frame, x0.to(dtype), x1, t0, t1)
+    x0 = x0.expand(*batch, -1)
     if x0.shape[-1] < n:
         hidden = torch.randn(*batch, n - x0.shape[-1], dtype=x0.dtype, **source)
-        prior = system.hidden_prior()
+        prior = modal.hidden_prior()
         if prior is not None:
             hidden = hidden * prior[x0.shape[-1] :].to(x0)
         x0 = torch.cat([x0, hidden], -1)
     noise = torch.randn(x0.shape, dtype=x0.dtype, **source)
     x, control = traceable.targets(own, scale, times - t0, t1 - times, x0, x1, noise, system.copies)
+    x, control, noise = _as_fields(frame, (x, control, noise), times, dtype)
     times = times.expand(batch)
     return MatchingTargets(
-        times.to(x0), shaped(x), shaped(control), (t1 - times).to(x0), shaped(noise)
+        times.to(x), shaped(x), shaped(control), (t1 - times).to(x), shaped(noise)
     )

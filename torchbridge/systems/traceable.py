@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchbridge.linalg.blocks import column, eye, flat
 from torchbridge.linalg.factors import solve, thin_qr
+from torchbridge.systems.scalar import traceable_targets
 from torchbridge.systems.transition_kernel import Coefficients
 
 LONGEST_CHAIN = 5
@@ -61,6 +62,8 @@ def targets(
 
     The system has unit noise, which `scale` `(c, 1, 1)` multiplies.
     """
+    if system.A.shape[-1] == 1:
+        return traceable_targets(system, scale, gone, left, x0, x1, noise)
     seen = x1.shape[-1] // copies
     start, end, kick = (column(x.to(scale), copies) for x in (x0, x1, noise))
     F, early, P = _transition(system, gone.clamp_min(1e-24 * left))
