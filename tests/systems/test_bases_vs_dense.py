@@ -100,3 +100,11 @@ def test_mistakes_are_named():
     }.items():
         with pytest.raises(ValueError, match=message):
             call()
+
+
+@pytest.mark.parametrize("shape", [(9,), (1, 6), (7, 1), (131, 130), (2, 33, 5), (3, 4, 50)])
+def test_the_fast_cosine_transform_of_any_shape_agrees_with_scipy(shape):
+    x, basis = randn(2, *shape), tb.bases.Cosine(shape)
+    axes = range(1, x.ndim)
+    close(basis.to_modes(x), scipy.fft.dctn(x.numpy(), axes=axes, norm="ortho"))
+    close(basis.from_modes(x), scipy.fft.idctn(x.numpy(), axes=axes, norm="ortho"))
