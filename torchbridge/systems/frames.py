@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchbridge._autocast import without_autocast
 from torchbridge._checks import Time
 from torchbridge.bases import Basis
 from torchbridge.linalg import transforms
@@ -70,29 +69,39 @@ class Frame(NamedTuple):
     def _as_fields(self, x: Tensor) -> Tensor:
         return x.unflatten(-1, (x.shape[-1] // math.prod(self._shape), *self._shape))
 
-    def _turning(self) -> Tensor:
-        """Return `k . velocity` for each mode. A wave of two cells has no direction to turn in."""
+    def _turnings(self) -> list[Tensor]:
+        """Return each axis's part of `k . velocity`, in shapes that broadcast to a field's.
+
+        A wave of two cells has no direction to turn in.
+        """
         assert self.velocity is not None
-        rate = self.velocity.new_zeros((), dtype=torch.float64)
+        rates: list[Tensor] = []
         for side, speed in zip(self._shape, self.velocity.double().reshape(-1)):
             cycles = torch.fft.fftfreq(side, dtype=torch.float64, device=speed.device)
             wavenumbers = 2 * math.pi * cycles.where(cycles.abs() < 0.5 - 0.25 / side, 0.0)
-            rate = rate[..., None] + speed * wavenumbers
-        return rate
+            rates = [*(rate[..., None] for rate in rates), speed * wavenumbers]
+        return rates
 
-    @without_autocast()
+    def _turning(self) -> Tensor:
+        """Return `k . velocity` for each mode."""
+        first, *others = self._turnings()
+        return sum(others, first)
+
     def _travelling(self, x: Tensor, t: Time, when: str) -> Tensor:
         if not x.numel():
             return x
-        rate = self._turning()
-        times = torch.as_tensor(t, dtype=torch.float64, device=rate.device)
-        angles = times[(..., *[None] * (1 + rate.ndim))] * rate
+        rates = self._turnings()
+        axes = len(rates)
+        times = torch.as_tensor(t, dtype=torch.float64, device=rates[0].device)
+        times = times[(..., *[None] * (1 + axes))]
         fields = self._as_fields(x).to(torch.promote_types(x.dtype, torch.float32))
-        # Whole turns are taken out first, so that late times lose no digits in single precision.
-        angles = angles.remainder(2 * math.pi).to(fields)
-        phases = torch.complex(angles.cos(), angles.sin())
-        turned = transforms.hartley(fields, rate.ndim, **{when: phases})
-        return turned.flatten(-1 - rate.ndim).to(x.dtype)
+        # The angles stay in float64, so that late times lose no digits in single precision.
+        angles = [times * rate for rate in rates]
+        phases, *others = (torch.complex(a.cos().to(fields), a.sin().to(fields)) for a in angles)
+        for other in others:
+            phases = phases * other
+        turned = transforms.hartley(fields, axes, **{when: phases})
+        return turned.flatten(-1 - axes).to(x.dtype)
 
 
 PLAIN = Frame()
