@@ -99,4 +99,6 @@ def test_conversions_are_those_of_the_dense_system(name, start):
     # With inertia, a control or a velocity does not determine a whole end.
     sources = ("end", "score") if name == "wave" else KINDS
     for source, to in itertools.product(sources, KINDS):
-        close(tb.convert(system, values[source], TIMES, x, source, to, **settings), values[to], 1e-8)
+        close(
+            tb.convert(system, values[source], TIMES, x, source, to, **settings), values[to], 1e-8
+        )

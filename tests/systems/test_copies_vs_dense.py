@@ -118,3 +118,20 @@ def test_a_copy_without_noise_is_named_and_still_moves(name, varying):
     close(system.transition(0.0, 1.0).covariance, dense.transition(0.0, 1.0).covariance)
     with pytest.raises(tb.UncontrollableError, match="of copy 1 is not controllable"):
         tb.Bridge(system, *randn(2, system.state_dim)).mean(0.5)
+
+
+def test_equal_blocks_that_are_worked_out_once_give_the_same_results():
+    stiffness = tb.bases.Fourier((16, 16)).eigenvalues.flatten()
+    x0, x1 = randn(2, 3, 512)
+
+    def results(stiffness):
+        system = tb.Langevin(256, 0.3, stiffness, sigma=1 + stiffness.detach())
+        generator = torch.Generator().manual_seed(0)
+        target = tb.matching_targets(system, x0, x1, tensor([0, 0.3, 0.9]), generator=generator)
+        paths = tb.Bridge(system, x0, x1).sample([0.2, 0.7], generator=generator)
+        free = system.sample(x0, [0, 1], generator=generator)
+        return target.x, target.control, paths, free, system.log_prob([0, 1], free)
+
+    # A stiffness that is being learned is worked out for every copy.
+    for found, expected in zip(results(stiffness), results(nn.Parameter(stiffness))):
+        close(found, expected)

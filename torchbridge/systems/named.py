@@ -14,8 +14,8 @@ from torchbridge._checks import Time
 from torchbridge._layout import checked_shape
 from torchbridge.linalg.blocks import affine
 from torchbridge.systems.chain import ChainKernel
-from torchbridge.systems.constant import ConstantKernel
 from torchbridge.systems.linear import LinearSystem
+from torchbridge.systems.repeated import graded_kernel
 from torchbridge.systems.scalar import ScalarKernel
 from torchbridge.systems.transition_kernel import Coefficients, TransitionKernel
 
@@ -204,7 +204,8 @@ class Langevin(Named):
         friction, stiffness, mass, sigma = map(self._vector, self._slots)
         if not any(_derivatives.tracked(force) or force.any() for force in (friction, stiffness)):
             return ChainKernel(2, self.copies, sigma / mass)
-        return ConstantKernel(self.plain_coefficients()[0], self.copies, sigma / mass)
+        A, B, _ = self.plain_coefficients()[0]
+        return graded_kernel(A, B, self.copies, sigma / mass)
 
     def plain_coefficients(self) -> tuple[Coefficients, Tensor]:
         own, scale = super().plain_coefficients()
