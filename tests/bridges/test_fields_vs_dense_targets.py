@@ -102,3 +102,11 @@ def test_conversions_are_those_of_the_dense_system(name, start):
         close(
             tb.convert(system, values[source], TIMES, x, source, to, **settings), values[to], 1e-8
         )
+
+
+def test_a_large_batch_that_is_drawn_in_parts_keeps_each_pairs_time():
+    system = tb.Heat(tb.bases.Fourier((256, 256)), velocity=[1.5, -2.0])
+    x0, x1 = randn(2, 2, 3, 256, 256)
+    target = seeded(system, x0, x1[0], TIMES)
+    close(target.control, tb.convert(system, x1[0], TIMES, target.x, **SPAN), 1e-9)
+    close(seeded(system, x0, x1, tensor([0.5, 0.5, 1.0])).x[:, :2], x0[:, :2])

@@ -1,6 +1,6 @@
 """Regression targets for bridge matching in a training loop of your own."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -19,6 +19,7 @@ from torchbridge.systems.targets import draw_targets
 
 # Drawn times keep this fraction of the interval away from t1, where the control is infinite.
 _MARGIN = 2**-13
+_VALUES_AT_ONCE = 2**18
 
 
 class MatchingTargets(NamedTuple):
@@ -105,27 +106,36 @@ def matching_targets(
     batch = x0.shape[:-1]
     aligned = batch == x1.shape[:-1] and (times is None or times.shape == batch)
     dtype = torch.promote_types(x0.dtype, x1.dtype)
-    x0, x1 = _ends_in_modes(frame, x0, x1, t0, t1)
-    if not aligned or x0.dtype != x1.dtype:
+    working = _working_dtype(frame, dtype)
+    if not (aligned and x0.dtype == x1.dtype == working):
         time_shape = () if times is None else times.shape
         batch = _checks.batch_shape(x0=batch, x1=x1.shape[:-1], t=time_shape)
-        common = torch.promote_types(x0.dtype, x1.dtype)
-        x0 = x0.to(common).expand(*batch, x0.shape[-1])
-        x1 = x1.to(common).expand(*batch, x1.shape[-1])
+        x0 = x0.to(working).expand(*batch, x0.shape[-1])
+        x1 = x1.to(working).expand(*batch, x1.shape[-1])
     if times is None:
         times = draw_times(batch, t0, t1, kernel.like.device, generator)
     elif (times >= t1).any():
         raise ValueError(f"The control is infinite at t1 = {t1:g}; every t must be less than that.")
 
+    known = x0.shape[-1]
     x0 = free_ends.first_states(modal, x0, generator)
-    noise = _random.normal(x0.shape, x0, generator)
-    if x1.shape == x0.shape:
-        x, control = draw_targets(kernel, t0, times, t1, x0, x1, noise)
+
+    def draw(t: Tensor, x0: Tensor, x1: Tensor, noise: Tensor) -> Sequence[Tensor]:
+        x0 = _start_in_modes(frame, x0, known, t0)
+        x1 = frame.to_modes(x1, t1)
+        if x1.shape == x0.shape:
+            x, control = draw_targets(kernel, t0, t, t1, x0, x1, noise)
+        else:
+            observed = x1.shape[-1] // kernel.copies
+            laws = free_ends.targets(kernel, observed, kernel.time(t0), t, kernel.time(t1))
+            x, control = (free_ends.realise(law, x0, x1, noise) for law in laws)
+        return _as_fields(frame, (x, control, noise), t, dtype)
+
+    states = (x0, x1, _random.normal(x0.shape, x0, generator))
+    if kernel.is_large and x0.is_cpu and times.numel() > 1:
+        x, control, noise = _in_parts(draw, times, states)
     else:
-        observed = x1.shape[-1] // kernel.copies
-        laws = free_ends.targets(kernel, observed, kernel.time(t0), times, kernel.time(t1))
-        x, control = (free_ends.realise(law, x0, x1, noise) for law in laws)
-    x, control, noise = _as_fields(frame, (x, control, noise), times, dtype)
+        x, control, noise = draw(times, *states)
     times = times if times.shape == batch else times.expand(batch)
     shaped = (last if first.is_flat else first).shaped
     return MatchingTargets(
@@ -133,14 +143,27 @@ def matching_targets(
     )
 
 
-def _ends_in_modes(
-    frame: Frame, x0: Tensor, x1: Tensor, t0: float, t1: float
-) -> tuple[Tensor, Tensor]:
-    """Return the modes of both ends, in at least single precision: one may sum a whole field."""
-    if frame.is_plain:
-        return x0, x1
-    dtype = torch.promote_types(torch.promote_types(x0.dtype, x1.dtype), torch.float32)
-    return frame.to_modes(x0.to(dtype), t0), frame.to_modes(x1.to(dtype), t1)
+def _in_parts(
+    draw: Callable[..., Sequence[Tensor]], times: Tensor, states: Sequence[Tensor]
+) -> Sequence[Tensor]:
+    """Call `draw` on a few pairs at once, so that its many temporary arrays stay small."""
+    *batch, size = states[0].shape
+    pairs = max(1, _VALUES_AT_ONCE // size)
+    arguments = [times.expand(batch).flatten(), *(x.flatten(0, -2) for x in states)]
+    parts = map(draw, *(argument.split(pairs) for argument in arguments))
+    return [torch.cat(results).unflatten(0, batch) for results in zip(*parts)]
+
+
+def _working_dtype(frame: Frame, dtype: torch.dtype) -> torch.dtype:
+    """Return at least single precision for modes, one of which may sum a whole field."""
+    return dtype if frame.is_plain else torch.promote_types(dtype, torch.float32)
+
+
+def _start_in_modes(frame: Frame, x0: Tensor, known: int, t0: float) -> Tensor:
+    """Convert the first `known` values. The others come from the modes' own prior."""
+    if frame.is_plain or known == x0.shape[-1]:
+        return frame.to_modes(x0, t0)
+    return torch.cat([frame.to_modes(x0[..., :known], t0), x0[..., known:]], -1)
 
 
 def _as_fields(
@@ -194,8 +217,9 @@ def _unchecked(
     batch = torch.broadcast_shapes(x0.shape[:-1], x1.shape[:-1], times.shape)
     dtype = torch.promote_types(x0.dtype, x1.dtype)
     frame = _unchecked_frame(system)
-    x0, x1 = _ends_in_modes(frame, x0.to(dtype), x1, t0, t1)
-    x0 = x0.expand(*batch, -1)
+    working = _working_dtype(frame, dtype)
+    x0 = frame.to_modes(x0.to(working), t0).expand(*batch, -1)
+    x1 = frame.to_modes(x1.to(working), t1)
     if x0.shape[-1] < n:
         hidden = torch.randn(*batch, n - x0.shape[-1], dtype=x0.dtype, **source)
         prior = modal.hidden_prior()

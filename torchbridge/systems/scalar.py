@@ -24,7 +24,6 @@ _SERIES_BELOW = 0.1
 _TERMS = 12
 # With so many rates, the coefficients of float32 targets are worth working out in float32.
 _MANY_RATES = 256
-_CACHED = 2**18
 
 
 def _mean_decay(z: Tensor) -> Tensor:
@@ -224,19 +223,6 @@ class ScalarKernel(ConstantKernel):
         self, t0: float, t: Tensor, t1: float, x0: Tensor, x1: Tensor, noise: Tensor, shifted: bool
     ) -> tuple[Tensor, Tensor]:
         """Return states on the bridges and their controls, without forming a matrix."""
-        rows = max(1, _CACHED // self.copies)
-        if not x0.is_cpu or len(self.rates.rate) < _MANY_RATES or t.numel() <= rows:
-            return self._drawn(t0, t, t1, x0, x1, noise, shifted)
-        # Each time has coefficients as large as its state. A few at once stay in the cache.
-        times = t.expand(x0.shape[:-1]).flatten().split(rows)
-        states = (x.flatten(0, -2).split(rows) for x in (x0, x1, noise))
-        parts = [self._drawn(t0, s, t1, a, b, e, shifted) for s, a, b, e in zip(times, *states)]
-        x, control = (torch.cat(part).view(*x0.shape[:-1], -1) for part in zip(*parts))
-        return x, control
-
-    def _drawn(
-        self, t0: float, t: Tensor, t1: float, x0: Tensor, x1: Tensor, noise: Tensor, shifted: bool
-    ) -> tuple[Tensor, Tensor]:
         single = x0.dtype == torch.float32 and len(self.rates.rate) >= _MANY_RATES
         dtype = torch.float32 if single else torch.float64
         rates = self.remember(("rates", dtype), lambda: self._needed_rates().to(dtype))
