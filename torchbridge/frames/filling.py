@@ -26,7 +26,7 @@ def fill_frames(frames: Any, times: Any = None) -> FrameBridge | LabelledBridge:
             times, which may be dates, and then `mean` and `sample` give DataArrays.
         times: The frames' increasing times `(T,)`, by default 0, 1, 2 and so on.
 
-    Example:
+    Examples:
         >>> import torch, torchbridge as tb
         >>> x = torch.arange(64.0)
         >>> pulses = [torch.exp(-((x - centre) ** 2) / 18) for centre in (20, 30, 40)]
