@@ -136,6 +136,35 @@ def wide(dim: int) -> Job:
     )
 
 
+def field(states: int) -> tb.Heat:
+    side = round(states**0.5)
+    return tb.Heat(tb.bases.Fourier((side, side)), 0.5, 0.1, velocity=[1.0, -2.0])
+
+
+def field_bridge(states: int) -> Job:
+    system = field(states)
+    x0, x1 = torch.randn(2, 4, *system.basis.shape)
+
+    def job() -> object:
+        bridge = tb.Bridge(system, x0, x1)
+        return bridge.mean(0.5), bridge.sample([0.3, 0.6])
+
+    return job
+
+
+def field_gaussians(states: int) -> Job:
+    system = field(states)
+    clouds = torch.randn(2, 8, *system.basis.shape)
+
+    def job() -> object:
+        model = tb.GaussianBridge(system, covariance="diagonal")
+        model.fit(tb.Snapshots([0, 1], list(clouds)))
+        x = model.sample([0.3, 0.6], 4)[0]
+        return model.control(0.3, x), model.log_density(0.3, x)
+
+    return job
+
+
 def plan(size: int) -> Job:
     data = tb.Snapshots([0, 1], list(torch.randn(2, size, 5)))
     return lambda: tb.SinkhornBridge(tb.Brownian(5, 0.05**0.5)).fit(data)
@@ -186,6 +215,10 @@ GROWTH = {
     "pixels of one image restored": (lambda n: restored(1, round(n**0.5)), 2**18),
     "targets for `DiffusionBridge.log_density`": (likelihoods, 2000),
     "pairs to distil on, for 100 steps": (distilled, 20_000),
+    "states of a `Bridge` under `Heat`": (field_bridge, 10**4),
+    "states of a `Bridge` under `Heat`, further": (field_bridge, 10**5),
+    "states of a diagonal `GaussianBridge`": (field_gaussians, 10**4),
+    "states of a diagonal `GaussianBridge`, further": (field_gaussians, 10**5),
 }
 LARGE = {
     "`Langevin(50_000)`, batch 16: paths, targets and 100 steps of `tb.sdeint`": (wide, 50_000),

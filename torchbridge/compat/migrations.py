@@ -11,7 +11,8 @@ Format 4 keeps under `fit` the steps that the weights have had, and in a checkpo
 `NeuralBridge` how its run began. Format 3 had those only in the report. The noisy end of
 `NeuralBridge` has symmetric scales. Some fields are optional, and older files go without: a task's
 `groups`, `periods`, `columns` and `seen`; a digest's finer hash; the `sketch` of a Dataset; and a
-student's buffers on other ranks, which then take the first rank's.
+student's buffers on other ranks, which then take the first rank's. `GaussianBridge` has the setting
+`covariance`, which is "full" in older files, and its law may have the fact `framed`.
 """
 
 import re

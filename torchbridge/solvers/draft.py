@@ -64,6 +64,7 @@ class Draft:
             )
         self.data = data.flattened().subsample(max(map(len, data.points)))
         if not frame.is_plain:
+            frame = frame.detached()
             modes = [frame.to_modes(precise(x), t) for x, t in zip(self.data.points, times)]
             self.data = self.data.changed(points=modes)
         self.timelines = [] if schema.groups else [self.timeline]

@@ -30,6 +30,10 @@ class Frame(NamedTuple):
         """Whether states are their own modes."""
         return self.basis is None
 
+    def detached(self) -> "Frame":
+        """Return the frame with no graph, for converting data that outlives a backward pass."""
+        return self if self.velocity is None else self._replace(velocity=self.velocity.detach())
+
     def to_modes(self, x: Tensor, t: Time) -> Tensor:
         if self.basis is None:
             return x

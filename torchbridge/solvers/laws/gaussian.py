@@ -1,8 +1,7 @@
 """The law of a Schrödinger bridge through Gaussians, in closed form."""
 
 import math
-import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import torch
@@ -12,17 +11,15 @@ from torchbridge import _limits, _random
 from torchbridge.bridges.moments import KnotChain
 from torchbridge.bridges.paths import interval_of
 from torchbridge.coupling import gaussian_plan
-from torchbridge.coupling.positions import PositionLaw
-from torchbridge.data.clouds import moments
-from torchbridge.errors import ConvergenceWarning
 from torchbridge.linalg.blocks import apply, dense, join, total
 from torchbridge.linalg.factors import log_det, psd_factor, solve, tria
 from torchbridge.linalg.pinning import Pinned
-from torchbridge.solvers import lifting
 from torchbridge.solvers.laws.densities import Density, gaussians
+from torchbridge.solvers.laws.gaussian_moments import as_blocks, check_even
 from torchbridge.solvers.laws.law import Law, Report
 from torchbridge.solvers.laws.tensors import Tensors
 from torchbridge.solvers.laws.timeline import Timeline
+from torchbridge.systems.frames import Frame
 from torchbridge.systems.slots import Memo
 
 # The points that stand for a snapshot's Gaussian.
@@ -32,7 +29,8 @@ _STAND_INS = 400
 class GaussianLaw(Law):
     """A Gaussian law, which holds only the full state's moments at the snapshots.
 
-    It is differentiable in those moments and in the system.
+    A covariance is a matrix `(n, n)`. If the system's copies are independent, it is their blocks
+    `(c, k, k)` or their variances `(n,)`. The law is differentiable in the moments and the system.
     """
 
     def __init__(
@@ -43,42 +41,22 @@ class GaussianLaw(Law):
         self.covariances = Tensors(covariances)
         self._memo: Memo[KnotChain] = Memo()
 
-    @classmethod
-    def through(
-        cls, timeline: Timeline, points: Sequence[Tensor], weights: Sequence[Tensor]
-    ) -> "GaussianLaw":
-        """Solve for the law through each snapshot's mean and unbiased covariance."""
-        system, times, dim, noise = timeline
-        _limits.check_values(
-            40 * len(times) * system.state_dim**2,
-            "The covariances",
-            "Use an embedding, or sinkhorn.",
-        )
-        means, covariances = map(torch.stack, zip(*map(moments, points, weights)))
-        report: Report = {"converged": True}
-        if noise:
-            lifting.observed_components(system, dim)
-            means, covariances = gaussian_plan.moments_from_noise(system, means[1], covariances[1])
-        elif timeline.hides_states:
-            with torch.no_grad():
-                positions = PositionLaw(system, timeline.knots, dim)
-            roots = list(psd_factor(covariances, "A snapshot's covariance"))
-            means, covariances, change, sweeps = gaussian_plan.lift_moments(positions, means, roots)
-            report = {
-                "converged": change <= gaussian_plan.TOLERANCE,
-                "sweeps": sweeps,
-                "last_change": change,
-            }
-            if not report["converged"]:
-                warnings.warn(
-                    f"The joint coupling did not converge: sweep {sweeps} still moved it by"
-                    f" {change:.1e}. Raise the noise level sigma.",
-                    ConvergenceWarning,
-                    stacklevel=2,
-                )
-        law = cls(timeline, list(means), list(covariances))
-        law.report = report
-        return law
+    @property
+    def copies(self) -> int:
+        """The number of blocks in a covariance."""
+        return 1 if self.covariances[0].ndim == 2 else self.timeline.system.copies
+
+    def _mean(self, j: int) -> Tensor:
+        return self.means[j].double()
+
+    def _root(self, j: int, width: int) -> Tensor:
+        """Return the blocks of a covariance factor of the first `width` values at snapshot `j`."""
+        size = width // self.copies
+        blocks = as_blocks(self.covariances[j], self.copies)
+        return psd_factor(blocks[:, :size, :size], "A covariance")
+
+    def _root_inputs(self) -> list[Tensor]:
+        return list(self.covariances)
 
     def control_slope(self, j: int, t: Tensor) -> Tensor:
         """Return the derivative `(*times, m, n)` of the control in the state.
@@ -91,33 +69,27 @@ class GaussianLaw(Law):
         )
         root = tria(state)
         cross = control @ solve(root, state).mT
-        return torch.linalg.solve_triangular(root, cross, upper=False, left=False)[..., 0, :, :]
+        return dense(_divided(cross, root), self.copies)
 
     def chain(self) -> KnotChain:
-        covariances = list(self.covariances)
-
-        def build() -> KnotChain:
-            kernel = self.timeline.kernel
-            knots = self.timeline.knots
-            roots = [psd_factor(covariance, "A covariance") for covariance in covariances]
-            whitened = kernel.whitened(knots[:-1], knots[1:])
-            matrices = [0 * roots[0]]
-            factors = [roots[0]]
-            starts = dense(whitened.start, kernel.copies).to(roots[0])
-            ends = dense(whitened.end, kernel.copies).to(roots[0])
-            for j, (start, end) in enumerate(zip(starts, ends)):
-                regression, factor = gaussian_plan.couple(start @ roots[j], end, roots[j + 1])
-                matrices.append(regression @ start)
-                factors.append(factor)
-            return KnotChain(
-                matrices=torch.stack(matrices)[:, None],
-                factors=torch.stack(factors)[:, None],
-                marginals=torch.stack(roots)[:, None],
-                widen=partial(_widen, kernel.copies, roots[0]),
-            )
-
         tensors = self.timeline.system.flow_inputs()
-        return build() if tensors is None else self._memo.get(tensors + covariances, build)
+        if tensors is None:
+            return self._coupled()
+        return self._memo.get(tensors + self._root_inputs(), self._coupled)
+
+    def _coupled(self) -> KnotChain:
+        kernel = self.timeline.kernel
+        knots = self.timeline.knots
+        roots = [self._root(j, self.timeline.system.state_dim) for j in range(len(knots))]
+        widen = partial(_widen, kernel.copies, roots[0])
+        whitened = kernel.whitened(knots[:-1], knots[1:])
+        matrices = [0 * roots[0]]
+        factors = [roots[0]]
+        for j, (start, end) in enumerate(zip(widen(whitened.start), widen(whitened.end))):
+            regression, factor = gaussian_plan.couple(start @ roots[j], end, roots[j + 1])
+            matrices.append(regression @ start)
+            factors.append(factor)
+        return KnotChain(torch.stack(matrices), torch.stack(factors), torch.stack(roots), widen)
 
     def moments(self, j: Tensor | int, pinned: Pinned) -> tuple[Tensor, Tensor]:
         """Return the mean of `pinned` over the coupling, and its response to noise.
@@ -125,7 +97,7 @@ class GaussianLaw(Law):
         The noise is three independent standard normal vectors.
         """
         chain = self.chain()
-        means = torch.stack([mean.double() for mean in self.means])
+        means = torch.stack([self._mean(k) for k in range(len(self.means))])
         before, between = chain.responses(j, pinned.start, pinned.end)
         response = join([before @ chain.marginals[j], between, chain.widen(pinned.factor)])
         return pinned.mean(means[j], means[j + 1]), response
@@ -152,7 +124,7 @@ class GaussianLaw(Law):
             step = whitened.at(j)
             shift = None if step.shift is None else -step.shift
             mean, response = self.moments(j, Pinned(-step.start, step.end, shift, 0 * step.end))
-            volume = log_det(chain.factors[j + 1, 0]) + total(step.log_det, kernel.copies)
+            volume = log_det(chain.factors[j + 1]).sum() + total(step.log_det, kernel.copies)
             energy = energy + mean.square().sum() + response.square().sum() - len(mean) - 2 * volume
         return energy
 
@@ -165,7 +137,7 @@ class GaussianLaw(Law):
         return not self.chain().marginals[1:].any(-2).all()
 
     def start(self, j: int, n: int, generator: Generator | None) -> Tensor:
-        mean = self.means[j].double()
+        mean = self._mean(j)
         return mean + apply(
             self.chain().marginals[j], _random.normal((n, len(mean)), mean, generator)
         )
@@ -176,18 +148,18 @@ class GaussianLaw(Law):
         If they outnumber the features, they have exactly its covariance too.
         """
         dim = self.timeline.dim
-        mean = self.means[j][:dim].double()
-        root = psd_factor(self.covariances[j][:dim, :dim].double(), "A covariance")
-        normals = _random.normal((_STAND_INS, root.shape[1]), mean, _random.seeded(0))
+        _limits.check_values(3 * _STAND_INS * dim, "A snapshot's points", _limits.SMALLER)
+        mean = self._mean(j)[:dim]
+        normals = _random.normal((_STAND_INS, dim), mean, _random.seeded(0))
         normals = normals - normals.mean(0)
         if dim < _STAND_INS:
             left, _, right = torch.linalg.svd(normals, full_matrices=False)
             normals = left @ right * (_STAND_INS - 1) ** 0.5
-        return mean + normals @ root.mT, mean.new_ones(_STAND_INS)
+        return mean + apply(self._root(j, dim), normals), mean.new_ones(_STAND_INS)
 
     def _landing(self, j: int, x: Tensor) -> Tensor:
-        deviation = x - self.means[j].double()
-        return self.means[j + 1].double() + apply(self.chain().matrices[j + 1], deviation)
+        deviation = x - self._mean(j)
+        return self._mean(j + 1) + apply(self.chain().matrices[j + 1], deviation)
 
     def _given(self, j: int, state: Pinned, other: Pinned, x: Tensor) -> tuple[Tensor, Tensor]:
         """Return the mean and covariance factor of `other`, given that `state` is `x`."""
@@ -196,7 +168,7 @@ class GaussianLaw(Law):
         root = tria(response)
         unit = solve(root, response)
         overlap = other_response @ unit.mT
-        regression = torch.linalg.solve_triangular(root, overlap, upper=False, left=False)
+        regression = _divided(overlap, root)
         return other_mean + apply(regression, x - mean), other_response - overlap @ unit
 
     def land(self, j: int, t: Tensor, x: Tensor, generator: Generator | None) -> Tensor:
@@ -207,19 +179,32 @@ class GaussianLaw(Law):
             factor = self.chain().factors[j + 1]
         else:
             mean, factor = self._given(j, kernel.pin(t0, t, t1), kernel.pin(t0, t1, t1), x)
-        return mean + apply(factor, _random.normal((len(x), factor.shape[-1]), x, generator))
+        return self._drawn(mean, factor, generator)
+
+    def _drawn(self, means: Tensor, factor: Tensor, generator: Generator | None) -> Tensor:
+        shape = (len(means), factor.shape[-1] * self.copies)
+        return means + apply(factor, _random.normal(shape, means, generator))
 
     def depart(self, j: int, t: Tensor, x: Tensor, generator: Generator | None) -> Tensor:
         kernel = self.timeline.kernel
         t0, t1 = self.timeline.knots[j : j + 2]
         mean, response = self.moments(j, kernel.pin(t0, t, t1))
         start, theirs = self.moments(j, kernel.pin(t0, t0, t1))
-        # The state's own covariance is singular at a snapshot that is.
-        units = response[0].norm(dim=-1, keepdim=True).clamp_min(1e-150)
-        regression = theirs @ torch.linalg.pinv(response / units, rtol=1e-10) / units.mT
-        factor = theirs - regression @ response
+        regression = _regression(theirs, response)
         expected = start + apply(regression, x - mean)
-        return expected + apply(factor, _random.normal((len(x), factor.shape[-1]), x, generator))
+        return self._drawn(expected, theirs - regression @ response, generator)
+
+    def completed(self, x: Tensor, t: Tensor, generator: Generator | None) -> Tensor:
+        """Independent copies draw their hidden components from the exact conditional law."""
+        dim = x.shape[-1]
+        from_prior = self.starts_freely and t == self.timeline.times[0]
+        if self.copies == 1 or dim == self.timeline.system.state_dim or from_prior:
+            return super().completed(x, t, generator)
+        mean, response = self.at(t)
+        seen, hidden = response.tensor_split([dim // self.copies], -2)
+        regression = _regression(hidden, seen)
+        expected = mean[dim:] + apply(regression, x - mean[:dim])
+        return torch.cat([x, self._drawn(expected, hidden - regression @ seen, generator)], -1)
 
     def control(self, j: int, t: Tensor, x: Tensor) -> Tensor:
         kernel = self.timeline.kernel
@@ -234,5 +219,56 @@ class GaussianLaw(Law):
         return torch.where((t > t0)[..., None], control, at_snapshot)
 
 
-def _widen(copies: int, like: Tensor, blocks: Tensor) -> Tensor:
-    return dense(blocks, copies)[..., None, :, :].to(like)
+class FramedLaw(GaussianLaw):
+    """A Gaussian law of modes that holds its means and matrices as those of the states.
+
+    They are converted when they are used, so the law follows learned moments and a learned
+    velocity. Blocks and variances are those of the modes already.
+    """
+
+    def __init__(
+        self,
+        timeline: Timeline,
+        means: Sequence[Tensor],
+        covariances: Sequence[Tensor],
+        frame: Callable[[], Frame],
+    ) -> None:
+        super().__init__(timeline, means, covariances)
+        self._frame = frame
+
+    def facts(self) -> Report:
+        return {"framed": True}
+
+    def _mean(self, j: int) -> Tensor:
+        return self._frame().to_modes(super()._mean(j), self.timeline.times[j])
+
+    def _root(self, j: int, width: int) -> Tensor:
+        root = super()._root(j, width)
+        if self.covariances[j].ndim == 2:
+            return self._frame().to_modes(root.mT, self.timeline.times[j]).mT
+        check_even(self.covariances[j], self._frame(), "A covariance")
+        return root
+
+    def _root_inputs(self) -> list[Tensor]:
+        velocity = self._frame().velocity
+        return super()._root_inputs() + ([] if velocity is None else [velocity])
+
+
+def _widen(copies: int, root: Tensor, blocks: Tensor) -> Tensor:
+    return gaussian_plan.widened(blocks, copies, len(root)).to(root)
+
+
+def _divided(M: Tensor, root: Tensor) -> Tensor:
+    """Return `M` times the inverse of a lower triangular `root`."""
+    if root.shape[-1] == 1:
+        return M / root
+    return torch.linalg.solve_triangular(root, M, upper=False, left=False)
+
+
+def _regression(wanted: Tensor, known: Tensor) -> Tensor:
+    """Regress one response to noise on another, whose covariance may be singular."""
+    lengths = known.norm(dim=-1, keepdim=True)
+    units = lengths.where(lengths > 1e-150, 1.0)
+    rows = known / units
+    inverse = rows.mT if rows.shape[-2] == 1 else torch.linalg.pinv(rows, rtol=1e-10)
+    return wanted @ inverse / units.mT
