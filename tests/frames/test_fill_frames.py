@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 from moving_fields import blob, field, rms
+from scipy import ndimage
 
 import torchbridge as tb
 
@@ -181,3 +182,35 @@ def test_times_outside_the_frames_are_refused():
         bridge.mean(2.5)
     with pytest.raises(ValueError, match="outside the range of the frames"):
         bridge.sample([1, -1])
+
+
+def texture(shift=0.0):
+    field = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(64, 64)), 2, mode="wrap")
+    moved = np.fft.ifftn(ndimage.fourier_shift(np.fft.fftn(field / field.std()), (0, shift)))
+    return moved.real[:24, :32]
+
+
+@pytest.mark.parametrize("count", [3, 5, 6])
+def test_a_standing_wave_is_cross_faded_through_zero(count):
+    wave = np.linspace(1, -1, count)[:, None, None] * np.sin(0.4 * np.arange(40))
+    frames = wave + 0.02 * np.random.default_rng(0).normal(size=(count, 32, 40))
+    mean = tb.fill_frames(frames).mean(np.arange(count - 1) + 0.5)
+    assert np.allclose(mean, (frames[1:] + frames[:-1]) / 2)
+
+
+@pytest.mark.parametrize("places", [[0, 5, 0], [0, 4, -1, 5, 1]])
+def test_a_swaying_field_is_carried_there_and_back(places):
+    bridge = tb.fill_frames([texture(place) for place in places])
+    assert np.std(bridge.mean(1.5).numpy() - texture((places[1] + places[2]) / 2)) < 0.02
+
+
+def test_frames_of_alternate_halves_have_a_spread_near_their_error():
+    whole = texture() + 0.1 * np.random.default_rng(1).normal(size=(6, 24, 32))
+    frames = whole.copy()
+    frames[::2, :, :16] = frames[1::2, :, 16:] = np.nan
+    bridge = tb.fill_frames(frames)
+    mean = bridge.mean(np.arange(6.0)).numpy()
+    sample = bridge.sample(np.arange(6.0), generator=torch.Generator().manual_seed(0)).numpy()
+    assert 0.5 < np.std(sample - mean) / np.std((mean - whole) * np.isnan(frames)) < 1.5
+    with pytest.raises(ValueError, match="different cells"):
+        tb.fill_frames(frames[:2])

@@ -5,6 +5,7 @@ Each account predicts a few of the given frames from their neighbours, and a sim
 unless another does clearly better. The same errors then correct the size of its noise.
 """
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -20,6 +21,8 @@ from torchbridge.frames.posterior import Posterior
 MOST_HELD_OUT = 8
 # An account replaces a simpler one if its squared error is less than this share of that one's.
 CLEARLY = 0.97
+# An account that is told where each held-out frame lay has to do this much better.
+FAR_BETTER = 0.5
 # Held-out errors rescale the noise's variance within these bounds, and by half as much, in the
 # logarithm, when they are only so few.
 RESCALING = (1 / 16, 4.0)
@@ -37,26 +40,35 @@ class Account(NamedTuple):
 
 
 class Trial:
-    """An account's predictions of the `held` frames, each from the two frames beside it."""
+    """An account's predictions of some inner frames, each from the two frames beside it.
+
+    The background forgets what a held frame showed, and the track where it lay, unless `told`.
+    """
 
     def __init__(
-        self, account: Account, frames: np.ndarray, times: np.ndarray, held: np.ndarray
+        self, account: Account, frames: np.ndarray, times: np.ndarray, told: bool = False
     ) -> None:
         self.account = account
-        others = np.delete(np.arange(len(frames)), held)
-        # The track forgets where the held frames were, and the background what they showed.
-        track = Track(times[others], account.law.track.positions[others])
-        law = replace(account.law, track=track)
-        if account.background is not None:
-            fixed = background.under_motion(frames[others], times[others], track)
-            frames = frames - np.where(np.isnan(fixed), np.nanmean(fixed), fixed)
-        self.times = times[held, None]
-        self.posteriors = [
-            Posterior(law, frames[[j - 1, j + 1]], times[[j - 1, j + 1]], rough=True) for j in held
-        ]
-        self.seen = ~np.isnan(frames[held])
+        self.times: list[np.ndarray] = []
+        self.posteriors = []
+        truths = []
+        for held in _folds(len(frames)):
+            others = np.delete(np.arange(len(frames)), held)
+            track = Track(times[others], account.law.track.at(times[others]))
+            law = account.law if told else replace(account.law, track=track)
+            rest = frames
+            if account.background is not None:
+                fixed = background.under_motion(frames[others], times[others], track)
+                rest = frames - np.where(np.isnan(fixed), np.nanmean(fixed), fixed)
+            for j in held:
+                beside = [j - 1, j + 1]
+                self.posteriors.append(Posterior(law, rest[beside], times[beside], rough=True))
+                self.times.append(times[j, None])
+                truths.append(rest[j])
+        truth = np.stack(truths)
+        self.seen = ~np.isnan(truth)
         self.means = self._predictions(None)
-        self.error = float(np.square(self.means - frames[held][self.seen]).mean())
+        self.error = float(np.square(self.means - truth[self.seen]).mean())
 
     def calibrated(self) -> Account:
         """Return the account, with noise whose spread is nearer to the errors that it made."""
@@ -72,23 +84,54 @@ class Trial:
         return torch.cat([posterior.at(t, generator) for posterior, t in asked]).numpy()[self.seen]
 
 
+def _folds(count: int) -> list[np.ndarray]:
+    """Return the inner frames to hold out, in turns that each hide at most a third of all."""
+    held = np.arange(1, count - 1)
+    if len(held) > MOST_HELD_OUT:
+        held = held[np.linspace(0, len(held), 2 * MOST_HELD_OUT + 1)[1::2].astype(int)]
+    turns = math.ceil(len(held) / (count // 3))
+    return [held[turn::turns] for turn in range(turns)]
+
+
 def choose(frames: np.ndarray, times: np.ndarray) -> tuple[Account, dict[str, float]]:
-    """Return the best account of frames that all hold values, and each one's held-out RMS error."""
-    pairs = Pairs(frames, times)
-    still = np.zeros((len(times) - 1, frames.ndim - 1))
-    fade = Account("cross-fade", _law(track_of(times, still), pairs.rings(still), Decay()))
+    """Return the best account of frames that all hold values, and each one's held-out RMS error.
+
+    Where successive frames show different cells, it is learned from frames that are further apart.
+    """
+    for stride in range(1, len(frames)):
+        pairs = Pairs(frames[::stride], times[::stride])
+        rings = pairs.rings(np.zeros((len(pairs.gaps), frames.ndim - 1)))
+        if rings.counts.any():
+            return _best(frames[::stride], pairs, rings, is_whole=stride == 1)
+    raise ValueError(
+        "The frames show different cells, with too few in common to learn how the field changes."
+    )
+
+
+def _best(
+    frames: np.ndarray, pairs: Pairs, rings: Rings, is_whole: bool
+) -> tuple[Account, dict[str, float]]:
+    """`rings` are those of no motion. Only a whole stack has a background in every cell seen."""
+    times = pairs.times
     motion = find_motion(pairs)
+    fade = Account("cross-fade", _law(track_of(times, 0 * motion.velocities), rings, Decay()))
     transport = Account("transport", _moving_law(times, motion))
+    moves = motion.velocities.any()
     if len(frames) == 2:
-        return (transport if motion.velocities.any() else fade), {}
-    accounts = [fade, transport, _over_background(frames, times)]
-    count = min(MOST_HELD_OUT, max(len(frames) // 3, 1))
-    held = np.linspace(0, len(frames) - 1, 2 * count + 1)[1::2].round().astype(int)
-    trials = [Trial(account, frames, times, held) for account in accounts]
+        return (transport if moves else fade), {}
+    accounts = [fade, transport, *([_over_background(frames, times)] if is_whole else [])]
+    trials = [Trial(account, frames, times) for account in accounts]
     best = trials[0]
     for trial in trials[1:]:
-        if trial.error < CLEARLY * best.error - ROUNDING:
+        # One held-out frame cannot tell a decay from a field that passes through its mean.
+        is_tested = len(frames) > 3 or trial.account.law.track.positions.any()
+        if is_tested and trial.error < CLEARLY * best.error - ROUNDING:
             best = trial
+    # A field that sways is carried, though its neighbours do not say where a frame lies.
+    if best.account is not transport and np.ptp(motion.velocities, axis=0).any():
+        told = Trial(transport, frames, times, told=True)
+        if told.error < FAR_BETTER * best.error - ROUNDING:
+            best = trials[1] = told
     return best.calibrated(), {trial.account.name: trial.error**0.5 for trial in trials}
 
 
