@@ -170,3 +170,10 @@ def test_what_stays_refused():
     for call in (lambda: bridge.mean(-0.1), lambda: bridge.reverse().mean(2.1)):
         with pytest.raises(ValueError, match="outside the range"):
             call()
+
+
+def test_the_evidence_of_exact_readings_is_a_density_in_their_own_units():
+    readings = torch.tensor([[0.0, 0.0], [3.0, 1.0], [8.0, -2.0]], dtype=torch.float64)
+    bridge = tb.WaypointBridge(tb.Brownian(2), [0, 1, 2], readings, observe=[[10.0]])
+    steps = torch.distributions.Normal(0.0, 10.0).log_prob(readings.diff(dim=0))
+    assert float(bridge.log_evidence()) == pytest.approx(float(steps.sum()))

@@ -17,7 +17,8 @@ class Observation(NamedTuple):
     `matrix` and `noise` are blocks `(c, p, k)` and `(c, p, p)`, and the float64 `values` are
     `(*batch, p * copies)`.
 
-    A `noise` of None is exact. A `matrix` of None is a pin: the whole state, exactly.
+    A `noise` of None is exact. A `matrix` of None is a pin: the whole state, exactly. A pin that
+    was seen through an invertible matrix has that matrix's `log_jacobian`.
 
     A missing value is a zero that observes nothing, with unit noise of its own. `missing` counts
     them. Where members of the batch miss different values, the blocks have the batch's axes.
@@ -27,6 +28,7 @@ class Observation(NamedTuple):
     noise: Tensor | None
     values: Tensor
     missing: Tensor | int = 0
+    log_jacobian: Tensor | int = 0
 
     @property
     def hard(self) -> bool:
@@ -188,5 +190,6 @@ def observation(
         return Observation(matrix, root if noise.ndim < 2 else tria(root), values)
     _check_independent(matrix)
     if rows == size:
-        return Observation(None, None, apply(torch.linalg.inv(matrix), values))
+        log_jacobian = torch.linalg.slogdet(matrix)[1].mean() * copies
+        return Observation(None, None, apply(torch.linalg.inv(matrix), values), 0, log_jacobian)
     return Observation(matrix, None, values)

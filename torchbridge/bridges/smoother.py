@@ -140,7 +140,9 @@ class Smoother:
     def log_evidence(self) -> Tensor:
         # Each missing value stood in as a zero with a standard normal density.
         missing = sum(seen.missing for seen in self.observations if seen is not None)
-        return (self._sweep[2] + missing * LOG_ROOT_2PI).expand(self.batch)
+        # A first state that is known is given, and so has no density.
+        log_jacobian = sum(seen.log_jacobian for seen in self.observations[1:] if seen is not None)
+        return (self._sweep[2] + missing * LOG_ROOT_2PI - log_jacobian).expand(self.batch)
 
     @cached_property
     def means(self) -> Tensor:
