@@ -6,6 +6,7 @@ Most tests put a cross-fade in place of the fit, so that every value is known ex
 import json
 import sys
 
+import netCDF4
 import numpy as np
 import pytest
 import tifffile
@@ -254,3 +255,25 @@ def test_bad_frames_are_refused_before_any_work(refused, tmp_path, monkeypatch):
         refused(f"text.{suffix} --factor 2", "is damaged")
     monkeypatch.setitem(sys.modules, "xarray", None)
     refused("in.nc --factor 2", '".[xarray]"')
+
+
+@pytest.mark.parametrize("mark", ["-9999.9", "1e+20", "-3.40282e+38", "-3.4028234663852886e+38"])
+def test_gdal_s_mark_is_missing_and_zeros_are_not(fill, mark):
+    frames = ramp([0, 1, 2, 3, 4])
+    frames[1, 2, 2] = float(mark)
+    tifffile.imwrite("in.tif", frames, extratags=[(42113, "s", 0, mark, False)])
+    fill("in.tif --factor 1")
+    frames[1, 2, 2] = 7
+    assert np.array_equal(tifffile.imread("run/filled.tif"), frames)
+
+
+@pytest.mark.parametrize("dtype", ["f4", "i2"])
+def test_cells_of_netcdf_that_were_never_written_are_missing(fill, dtype):
+    frames = ramp([0, 1, 2], dtype)
+    with netCDF4.Dataset("in.nc", "w") as dataset:
+        for name, size in zip(("time", "y", "x"), frames.shape):
+            dataset.createDimension(name, size)
+        variable = dataset.createVariable("v", dtype, ("time", "y", "x"))
+        variable[:] = np.ma.masked_equal(frames, 60)
+    fill("in.nc --factor 1")
+    assert np.array_equal(xr.load_dataset("run/filled.nc").v, np.where(frames == 60, 7, frames))

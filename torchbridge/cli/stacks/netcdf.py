@@ -96,6 +96,10 @@ def _packing(array: Any) -> Packing:
     """Read the attributes by which the CF conventions store values."""
     attributes = array.attrs
     dtype = array.dtype
+    # Cells that were never written hold a default. Bytes have none, as they need every value.
+    if dtype.itemsize > 1 and "_Unsigned" not in attributes:
+        default = require("netCDF4", "xarray").default_fillvals[dtype.str[1:]]
+        attributes = {"_FillValue": dtype.type(default), **attributes}
     if dtype.kind in "iu" and "_Unsigned" in attributes:
         kind = "u" if str(attributes["_Unsigned"]).lower() == "true" else "i"
         dtype = np.dtype(f"{kind}{dtype.itemsize}")

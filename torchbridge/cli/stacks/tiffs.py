@@ -90,8 +90,19 @@ def _whole(tiff: Any, path: Path) -> tuple[np.ndarray, str]:
 
 
 def _packing(levels: np.ndarray, tiff: Any) -> Packing:
-    page = tiff.pages.first
-    return Packing(levels.dtype, reserved=[page.nodata] if "GDAL_NODATA" in page.tags else [])
+    """GDAL's mark is read from its text, since tifffile gives 0 for some that are in use."""
+    tag = tiff.pages.first.tags.get("GDAL_NODATA")
+    if tag is None:
+        return Packing(levels.dtype)
+    mark = float(tag.value.replace(",", "."))
+    if levels.dtype.kind != "f" or not np.isfinite(mark):
+        return Packing(levels.dtype, reserved=[mark])
+    largest = float(np.finfo(levels.dtype).max)
+    marks = [np.clip(mark, -largest, largest)]
+    # The largest number is often written to a few digits.
+    if abs(mark) > 0.9999 * largest:
+        marks.append(np.sign(mark) * largest)
+    return Packing(levels.dtype, reserved=np.array(marks, levels.dtype).tolist())
 
 
 class TiffImage(NamedTuple):
