@@ -277,3 +277,9 @@ def test_cells_of_netcdf_that_were_never_written_are_missing(fill, dtype):
         variable[:] = np.ma.masked_equal(frames, 60)
     fill("in.nc --factor 1")
     assert np.array_equal(xr.load_dataset("run/filled.nc").v, np.where(frames == 60, 7, frames))
+
+
+def test_stamps_of_minutes_are_dates(fill):
+    np.save("in.npy", ramp([0, 2, 4]))
+    fill("in.npy --times 202403012330 202403012350 202403020010 --at 202403020000")
+    assert np.allclose(np.load("run/filled.npy"), ramp([0, 2, 3, 4]))

@@ -1,5 +1,6 @@
 """A DataArray gives the frames that its values give, under its own labels."""
 
+import netCDF4
 import numpy as np
 import pandas as pd
 import pytest
@@ -60,3 +61,25 @@ def test_what_is_no_field_in_time_is_refused():
         tb.fill_frames(frames.isel(time=[1, 0, 2]))
     with pytest.raises(ValueError, match="still packed"):
         tb.fill_frames(frames.assign_attrs(_FillValue=-999))
+
+
+def test_values_outside_the_valid_range_are_missing():
+    frames = labelled(np.arange(4)).copy()
+    frames[0, 0, 1] = np.nan
+    marked = frames.fillna(-999).assign_attrs(valid_range=[-1, 2])
+    assert np.array_equal(tb.fill_frames(marked).mean(0.5), tb.fill_frames(frames).mean(0.5))
+
+
+def test_dates_in_a_zone_are_those_of_utc(plain):
+    bridge = tb.fill_frames(labelled(pd.date_range("2001-02-28", periods=4, tz="Etc/GMT-2")))
+    assert np.allclose(bridge.mean("2001-03-01T22:00"), plain.mean(2.0))
+
+
+def test_a_variable_of_netcdf_keeps_its_mask(tmp_path):
+    masked = np.ma.masked_greater(VALUES, 0.9)
+    with netCDF4.Dataset(tmp_path / "in.nc", "w") as dataset:
+        for name, size in zip("tyx", VALUES.shape):
+            dataset.createDimension(name, size)
+        variable = dataset.createVariable("v", "f8", tuple("tyx"), fill_value=-999)
+        variable[:] = masked
+        assert torch.equal(tb.fill_frames(variable).mean(0.5), tb.fill_frames(masked).mean(0.5))

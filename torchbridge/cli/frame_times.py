@@ -1,6 +1,7 @@
 """Work out the times of the frames that `fill` reads, and of those that it writes."""
 
 import argparse
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -14,6 +15,7 @@ from torchbridge.data.timeline import Timeline
 
 _MOST_FRAMES = 100_000
 _SPELLING = "Write times like 1500.5 or 2024-03-01T12:00."
+_STAMP = re.compile(r"((?:19|20)\d\d)(0\d|1[0-2])([0-3]\d)([0-2]\d)([0-5]\d)([0-5]\d)?")
 
 
 def _typed(words: Sequence[str]) -> list[str]:
@@ -27,6 +29,14 @@ def _typed(words: Sequence[str]) -> list[str]:
             f"--times takes a time for each frame, or a UTF-8 file of them; {words[0]} is neither."
         ) from None
     return [line.strip() for line in lines if line.strip()]
+
+
+def _spelled_out(texts: Sequence[str]) -> Sequence[str]:
+    """Write stamps such as 202403012340 as dates, if all the texts are such stamps."""
+    stamps = [stamp for stamp in map(_STAMP.fullmatch, texts) if stamp]
+    if len(stamps) < len(texts):
+        return texts
+    return ["{}-{}-{}T{}:{}:{}".format(*stamp.groups("00")) for stamp in stamps]
 
 
 def _parsed(texts: Sequence[str]) -> tuple[np.ndarray, clock.Clock]:
@@ -72,12 +82,14 @@ def timelines(
     if times.shape != (count,):
         raise ValueError(f"There are {count} frames, but {times.size} times. Give one for each.")
     if times.dtype.kind in "US":
-        times, spelling = _parsed(times.astype(str).tolist())
+        times, spelling = _parsed(_spelled_out(times.astype(str).tolist()))
     given = Timeline(times)
     if options.factor:
         _check_size((count - 1) * options.factor + 1, stack, options.samples)
         return given, Timeline(given.divided(options.factor)), notes
     asked = options.at
+    if given.in_days:
+        asked = [_spelled_out([text])[0] for text in asked]
     if spelling and spelling.kind == "label":
         asked = map(spelling.parse, asked)
     new = np.array([given.within(time) for time in asked], given.times.dtype)

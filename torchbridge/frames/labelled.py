@@ -23,7 +23,27 @@ def _lasting(attributes: Any) -> dict[str, Any]:
 
 def _values(times: Any) -> np.ndarray:
     """Return times as an array, whether they come as a list, a tensor, an index or a DataArray."""
+    if getattr(getattr(times, "dtype", None), "tz", None):
+        # Dates in a zone become those of UTC.
+        return np.asarray(times.to_pandas() if hasattr(times, "dims") else times, "datetime64[ns]")
     return np.asarray(times.detach().cpu() if isinstance(times, torch.Tensor) else times)
+
+
+def _valid(frames: Any) -> Any:
+    """Return NaN outside the range that the attributes call valid, which xarray does not apply."""
+    scale = frames.encoding.get("scale_factor", 1)
+    offset = frames.encoding.get("add_offset", 0)
+    kept = frames
+    lower, upper = frames.attrs.get("valid_range", (None, None))
+    for sign, name, limit in ((-1, "valid_min", lower), (1, "valid_max", upper)):
+        limit = frames.attrs.get(name, limit)
+        if limit is None:
+            continue
+        # A limit of packed values is a whole number, in their units.
+        is_packed = (scale, offset) != (1, 0) and np.asarray(limit).dtype.kind in "iu"
+        values = ((frames - offset) / scale).round() if is_packed else frames
+        kept = kept.where(values <= limit if sign > 0 else values >= limit)
+    return kept
 
 
 class LabelledBridge:
@@ -59,7 +79,7 @@ class LabelledBridge:
         self._like = frames.drop_vars(along_time).isel({found.time: 0}).copy()
         self._like.attrs = _lasting(frames.attrs)
         self._like.encoding = {}
-        values = frames.transpose(found.time, ...).squeeze(found.channels).values
+        values = _valid(frames).transpose(found.time, ...).squeeze(found.channels).values
         self._bridge = fill(values, torch.from_numpy(self._timeline.numbers(self._timeline.times)))
 
     @property

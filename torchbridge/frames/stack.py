@@ -100,6 +100,9 @@ def _check_shape(shape: tuple[int, ...]) -> None:
 
 def _floating(value: Any) -> Tensor:
     """Convert to a floating tensor, with NaN for what is masked."""
+    if hasattr(value, "set_auto_mask"):
+        # A variable of netCDF4 gives its mask only when it is indexed.
+        value = value[:]
     masked = np.ma.getmaskarray(value) if isinstance(value, np.ma.MaskedArray) else None
     plain = value if masked is None else value.data
     tensor = _checks.as_tensor(plain, "frames")
