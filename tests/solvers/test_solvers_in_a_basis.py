@@ -94,6 +94,7 @@ def test_a_forecast_starts_from_the_given_fields():
     with pytest.warns(UserWarning, match="Forecast"):
         paths = ours.forecast([2.0, 2.5], x=data.points[2], generator=seeded(0))
     assert_close(paths[0], data.points[2])
+    assert "carried by the system's velocity" in ours.report["forecast"]["chosen"]
 
 
 class Recorder(torch.nn.Module):

@@ -18,6 +18,7 @@ from torchbridge.systems.frames import Frame
 
 # A forecast has left the data when more than this share of its points has.
 _LEFT = 0.25
+_CARRIED = "carried by the system's velocity"
 
 
 def forecast(
@@ -77,7 +78,15 @@ def _choose(fit: Fit, frame: Frame, code: int, alarms: list[str]) -> Forecaster:
         found = forecasting.choose(_given(fit, frame, code), law.timeline.system, law.grows)
     if found.report["chosen"] == REPEAT:
         alarms.append(found.report["notes"][0])
-    return found
+    if frame.velocity is None:
+        return found
+    # The basis travels, so what stays put in it moves on.
+    note = f"Forecast: every way that was tried, even repeating a snapshot, is also {_CARRIED}."
+    if found.report["chosen"] == REPEAT:
+        alarms[-1] += f" That snapshot is {_CARRIED}."
+    chosen = f"{found.report['chosen']}, {_CARRIED}"
+    told = {"chosen": chosen, "notes": [*found.report["notes"], note]}
+    return found._replace(report=found.report | told)
 
 
 def _given(fit: Fit, frame: Frame, code: int) -> Snapshots:
