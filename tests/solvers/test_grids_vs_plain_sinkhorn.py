@@ -223,3 +223,18 @@ def test_interpolate_keeps_a_whole_grid():
     data = snapshots([axes] * 2, [gaussian(axes, *x) for x in ends])
     found = tb.interpolate(data, system=tb.Brownian(2, 0.1)).density([0.5], axes)[0]
     assert distance(found, gaussian_bridge(axes, 0.5, 0.1, *ends), axes) < 2e-3
+
+
+def test_a_narrow_bridge_does_not_alias_on_a_grid_of_another_size():
+    axes = [torch.linspace(-3, 3, side, dtype=torch.float64) for side in (48, 40)]
+    nodes = torch.stack(torch.meshgrid(*axes, indexing="ij"), -1)
+    means = torch.tensor([[-1.0, 0.5], [1.0, -0.5]], dtype=torch.float64)
+    values = (-(nodes - means[:, None, None]).square().sum(-1) / 0.4).exp()
+    system = tb.Brownian(2, 0.05)
+    model = tb.SinkhornBridge(system).fit(tb.Snapshots.from_grid([0, 1], axes, values))
+    covariance = 0.2 * torch.eye(2, dtype=torch.float64)
+    exact = tb.GaussianBridge.from_moments(system, means[0], covariance, means[1], covariance)
+    ts = torch.linspace(0.05, 0.95, 10)
+    asked = [torch.linspace(-3, 3, 64)] * 2
+    errors = (model.density(ts, asked) - exact.density(ts, asked)).abs().sum((1, 2)) * (6 / 63) ** 2
+    assert errors.max() < 0.15

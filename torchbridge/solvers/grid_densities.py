@@ -28,6 +28,8 @@ _MOST_FINE = 2**20
 _MOST_SPLITS = 16
 # The exact values of a narrow bridge serve if no more than this share of the mass slips by them.
 _SLIP = 2e-3
+# On another grid that can be chance, so there they also have to be this near the cells' means.
+_NEAR = 0.05
 
 Axes = Sequence[Tensor]
 
@@ -154,10 +156,12 @@ def _between(
     steps = _widest(axes) if own is None else _widest(axes).minimum(_widest(own))
     constant = (into.end * onward.end / whole.end / math.sqrt(2 * math.pi)).log().sum()
     exact = (before.log_sums(axes) + after.log_sums(axes) + constant).exp()
-    if (blur > RESOLVED * steps).all() or _has_mass(exact, axes, 1.0):
+    if (blur > RESOLVED * steps).all():
         return exact
     if own is None:
         return None
+    if _are_same(axes, own) and _has_mass(exact, axes, 1.0):
+        return exact
     corners = [torch.stack([axis[[0, -1]] for axis in grid.axes], 1) for grid in (x, y)]
     reach = law.timeline.kernel.pin(t0, t, t1).mean(*corners).detach()
     own = list(map(_extended, own, reach[0] - 5 * blur, reach[1] + 5 * blur))
@@ -168,7 +172,16 @@ def _between(
         arrivals = law.potential(j) + separable.log_sums(b, a, f)
         mass = _moved(y.table(arrivals), after, before, fine)
     means = grids.regridded(grids.coarsened(mass, fine, own), own, axes)
-    return exact if _has_mass(exact, axes, _mass(means, axes)) else means
+    mass_of_means = _mass(means, axes)
+    is_near = _mass((exact - means).abs(), axes) <= _NEAR * mass_of_means
+    return exact if is_near and _has_mass(exact, axes, mass_of_means) else means
+
+
+def _are_same(first: Axes, second: Axes) -> bool:
+    return all(
+        len(a) == len(b) and bool((a - b).abs().max() < 1e-3 * b.diff().min())
+        for a, b in zip(first, second)
+    )
 
 
 def _mass(values: Tensor, axes: Axes) -> float:
