@@ -214,3 +214,10 @@ def test_frames_of_alternate_halves_have_a_spread_near_their_error():
     assert 0.5 < np.std(sample - mean) / np.std((mean - whole) * np.isnan(frames)) < 1.5
     with pytest.raises(ValueError, match="different cells"):
         tb.fill_frames(frames[:2])
+
+
+@pytest.mark.parametrize(("share", "noted"), [(0.1, False), (0.7, True)])
+def test_sparse_frames_get_a_note(share, noted):
+    frames = np.array([texture(), texture(2)])
+    frames[np.random.default_rng(0).random(frames.shape) < share] = np.nan
+    assert any("scattered" in note for note in tb.fill_frames(frames).report["notes"]) == noted

@@ -8,6 +8,9 @@ from torchbridge.frames.choice import Account
 from torchbridge.frames.law import Shape
 from torchbridge.frames.stack import Stack
 
+# Above this share of missing values, the rough patches that learning puts in them pass for noise.
+_SPARSE = 0.4
+
 
 def report_of(
     stack: Stack, account: Account, held_out: dict[str, float], padded: Shape
@@ -48,4 +51,10 @@ def _notes(stack: Stack, account: Account, held_out: dict[str, float]) -> list[s
     unseen = int(stack.frames.isnan().all(0).sum())
     if unseen:
         notes.append(f"{unseen} cells are missing in every frame, and are filled all the same.")
+    share = float(stack.frames.isnan().flatten(1).double().mean(1).median())
+    if share > _SPARSE:
+        notes.append(
+            f"A typical frame lacks {share:.0%} of its values. If the holes are scattered, the"
+            " spread is several times too wide, and from about 90% the motion is missed."
+        )
     return notes
