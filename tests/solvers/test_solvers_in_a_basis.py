@@ -165,3 +165,10 @@ def test_interpolate_takes_fields_too_large_for_a_dense_matrix():
     paths = model.sample([0.5, 1.0], 4, generator=generator)
     assert paths.shape == (2, 4, 96, 96)
     assert (paths[1, :, None] - data.points[1]).flatten(2).abs().amax(2).amin(1).max() < 1e-5
+
+
+def test_a_plan_gives_no_gradient_to_the_velocity():
+    velocity = torch.nn.Parameter(torch.ones(1))
+    data = snapshots(5)
+    model = tb.SinkhornBridge(tb.Heat(tb.bases.Fourier(5), velocity=velocity)).fit(data)
+    assert not model.control(0.9, data.points[0]).requires_grad

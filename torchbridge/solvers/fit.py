@@ -58,9 +58,14 @@ class Fit(nn.Module):
         # The fit of one group keeps no rows without weight, so this holds them for each time.
         self.inherited: dict[float, tuple[Tensor, Tensor] | None] = {}
 
+    @property
+    def follows_system(self) -> bool:
+        """Whether every law stays right when the system's parameters change."""
+        return all(law is None or law.follows_system for law in self.groups.laws)
+
     def check_system(self, system: LinearSystem) -> None:
         """Refuse a system that has changed since it was first seen, unless the laws follow it."""
-        if all(law is None or law.follows_system for law in self.groups.laws):
+        if self.follows_system:
             return
         now = signature(system, self.outline.times)
         if self.signature is None:

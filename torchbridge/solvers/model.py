@@ -377,7 +377,11 @@ class Model(LinearSDE, Stored):
         return in_modes(self.system)[0].current_flow()
 
     def _frame(self) -> Frame:
-        return frame_of(self.system)
+        """Fitted modes do not follow the velocity, so a gradient in it would move the data."""
+        frame = frame_of(self.system)
+        if frame.velocity is None or self.fitted is None or self.fitted.follows_system:
+            return frame
+        return frame.detached()
 
     def _steer(self, kernel: TransitionKernel, t: Time, y: Tensor) -> Tensor | None:
         law = self._checked_fit().only_law()
