@@ -84,6 +84,18 @@ class _Grid(Basis):
             along = 4 * (math.pi / (turns * side) * counts).sin().square()
             eigenvalues = eigenvalues[..., None] + along
         self.register_buffer("eigenvalues", eigenvalues, persistent=False)
+        # A fit is held in modes, so a state dict has to say whose they are.
+        self.register_buffer("identity", torch.tensor([turns, *self.shape]))
+
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Any], prefix: str, *rest: Any, **named: Any
+    ) -> None:
+        own = self.get_buffer("identity")
+        turns, *shape = theirs = state_dict.get(prefix + "identity", own).tolist()
+        if theirs != own.tolist():
+            kind = "Fourier" if turns == 1 else "Cosine"
+            raise ValueError(f"What was saved has the basis {kind}({tuple(shape)}), not {self}.")
+        super()._load_from_state_dict(state_dict, prefix, *rest, **named)
 
 
 class Fourier(_Grid):

@@ -172,3 +172,11 @@ def test_a_plan_gives_no_gradient_to_the_velocity():
     data = snapshots(5)
     model = tb.SinkhornBridge(tb.Heat(tb.bases.Fourier(5), velocity=velocity)).fit(data)
     assert not model.control(0.9, data.points[0]).requires_grad
+
+
+def test_a_fit_is_refused_beside_another_basis():
+    saved, other = (
+        tb.GaussianBridge(tb.Heat(basis(5))) for basis in (tb.bases.Cosine, tb.bases.Fourier)
+    )
+    with pytest.raises(ValueError, match="has the basis Cosine"):
+        other.load_state_dict(saved.fit(snapshots(5, 20)).state_dict())
