@@ -204,6 +204,13 @@ def test_a_swaying_field_is_carried_there_and_back(places):
     assert np.std(bridge.mean(1.5).numpy() - texture((places[1] + places[2]) / 2)) < 0.02
 
 
+def test_far_spots_that_light_up_in_turn_do_not_move():
+    y, x = np.mgrid[:24, :24]
+    first, second = (np.exp(-((x - a) ** 2 + (y - b) ** 2) / 12) for a, b in ((6, 8), (17, 15)))
+    frames = [first * (1 + swing) + second * (1 - swing) for swing in np.cos(2.25 * np.arange(7))]
+    assert not np.any(tb.fill_frames(frames).report["velocities"])
+
+
 def test_frames_of_alternate_halves_have_a_spread_near_their_error():
     whole = texture() + 0.1 * np.random.default_rng(1).normal(size=(6, 24, 32))
     frames = whole.copy()

@@ -21,8 +21,11 @@ from torchbridge.frames.posterior import Posterior
 MOST_HELD_OUT = 8
 # An account replaces a simpler one if its squared error is less than this share of that one's.
 CLEARLY = 0.97
-# An account that is told where each held-out frame lay has to do this much better.
+# An account that leaps, or is told where each held-out frame lay, has to do this much better.
 FAR_BETTER = 0.5
+# A gap that strays from the mean motion by more than this share of an axis is a leap, perhaps to
+# something that only looks alike.
+LEAP = 0.25
 # Held-out errors rescale the noise's variance within these bounds, and by half as much, in the
 # logarithm, when they are only so few.
 RESCALING = (1 / 16, 4.0)
@@ -125,14 +128,21 @@ def _best(
     for trial in trials[1:]:
         # One held-out frame cannot tell a decay from a field that passes through its mean.
         is_tested = len(frames) > 3 or trial.account.law.track.positions.any()
-        if is_tested and trial.error < CLEARLY * best.error - ROUNDING:
+        share = FAR_BETTER if _leaps(trial.account.law.track, pairs.grid) else CLEARLY
+        if is_tested and trial.error < share * best.error - ROUNDING:
             best = trial
     # A field that sways is carried, though its neighbours do not say where a frame lies.
-    if best.account is not transport and np.ptp(motion.velocities, axis=0).any():
+    sways = np.ptp(motion.velocities, axis=0).any() and not _leaps(transport.law.track, pairs.grid)
+    if sways and best.account is not transport:
         told = Trial(transport, frames, times, told=True)
         if told.error < FAR_BETTER * best.error - ROUNDING:
             best = trials[1] = told
     return best.calibrated(), {trial.account.name: trial.error**0.5 for trial in trials}
+
+
+def _leaps(track: Track, grid: tuple[int, ...]) -> bool:
+    strays = np.abs(track.velocities - track.velocity) * np.diff(track.times)[:, None]
+    return bool((strays / grid > LEAP).any())
 
 
 def _law(track: Track, rings: Rings, decay: Decay) -> FieldLaw:
