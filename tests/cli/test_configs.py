@@ -112,3 +112,21 @@ def test_mistakes_get_one_line_and_cost_no_earlier_run(tmp_path, monkeypatch, ca
         assert main([*run, *words.split()]) == 1
         assert cause in capsys.readouterr().err.splitlines()[-1]
     assert Path("first/model.pt").read_bytes() == saved
+
+
+@pytest.mark.parametrize("A", [[[0.0, 1.0], [-1.0, 0.0]], [[[-1.0]], [[-2.0]]]])
+def test_a_config_may_give_a_system_as_matrices_alone(A, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    table = pd.DataFrame(np.random.default_rng(0).normal(size=(60, 2)), columns=["a", "b"])
+    table.assign(time=np.arange(60) % 2).to_csv("cells.csv", index=False)
+    matrices = {"A": A, "B": np.eye(len(A[0])).tolist()}
+    system = {"class_path": "torchbridge.LinearSystem", "init_args": matrices}
+    settings = {"system": system, "steps": 2, "components": 1, "covariance": "full"}
+    config = {
+        "model": {"class_path": "torchbridge.MixtureBridge", "init_args": settings},
+        "data": {"file": "cells.csv", "read": {"time": "time"}},
+        "trainer": {"default_root_dir": "run"},
+    }
+    Path("config.yaml").write_text(yaml.dump(config))
+    assert main(["fit", "--config", "config.yaml"]) == 0
+    assert main(["fit", "--config", "run/version_0/config.yaml"]) == 0

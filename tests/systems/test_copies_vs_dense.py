@@ -105,7 +105,7 @@ def test_the_copies_are_read_from_the_coefficients():
     close(shaped.covariance, tb.LinearSystem(A.flatten(0, 1), B).transition(0.0, 1.0).covariance)
     with pytest.raises(ValueError, match="or give copies"):
         tb.LinearSystem(A, B)
-    for copies in (1, 5, (3, 2)):
+    for copies in (5, (3, 2)):
         with pytest.raises(ValueError, match="A must be one matrix, or one for each copy"):
             tb.LinearSystem(A, B, copies=copies)
 

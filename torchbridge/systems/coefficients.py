@@ -14,13 +14,6 @@ from torchbridge.systems.transition_kernel import Coefficients
 _SHARED = ((), (1,))
 
 
-class _Default(int):
-    """A number that can be told from the same one given by a caller."""
-
-
-LEFT_OUT = _Default(1)
-
-
 def implied_copies(A: Tensor, B: Tensor) -> tuple[int, ...]:
     """Return the shape of the copies that the leading axes of `A` and `B` stand for."""
     shapes = {tuple(matrix.shape[:-2]) for matrix in (A, B) if matrix.numel()} - set(_SHARED)

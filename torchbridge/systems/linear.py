@@ -13,7 +13,7 @@ from torchbridge._layout import Layout, checked_shape
 from torchbridge.bases import Basis
 from torchbridge.linalg.blocks import apply, total
 from torchbridge.linalg.panels import Panels
-from torchbridge.systems.coefficients import LEFT_OUT, as_blocks, implied_copies
+from torchbridge.systems.coefficients import as_blocks, implied_copies
 from torchbridge.systems.constant import StaircaseKernel
 from torchbridge.systems.scalar import ScalarKernel
 from torchbridge.systems.sde import LinearSDE
@@ -37,8 +37,8 @@ class LinearSystem(LinearSDE):
             `(k * copies,)` in the order of a state.
         copies: Stands for `kron(A, I)` and `kron(B, I)`, which are never formed. The state lists
             the first component of every copy, then the second, and so on. With a shape, such as
-            `(3, 32, 32)`, the components follow one another on its first axis. By default it is the
-            leading axes of `A` and `B`, or 1.
+            `(3, 32, 32)`, the components follow one another on its first axis. Left at 1, it is
+            the leading axes of `A` and `B`, if they have any.
         breakpoints: Times at which a time-varying coefficient jumps or has a kink.
         sde_type: `"ito"` or `"stratonovich"`, to suit the torchsde method. The process is the same.
 
@@ -60,19 +60,20 @@ class LinearSystem(LinearSDE):
         A: Any,
         B: Any,
         offset: Any = None,
-        copies: int | Sequence[int] = LEFT_OUT,
+        copies: int | Sequence[int] = 1,
         *,
         breakpoints: Sequence[float] = (),
         sde_type: str = "ito",
     ) -> None:
         self._begin(checked_shape(copies, "copies"), sde_type, A=A, B=B, offset=offset)
+        is_implied = self._shape == (1,)
         jumps = _checks.finite(breakpoints, "breakpoints").flatten()
         self.breakpoints = tuple(sorted(_derivatives.listed(jumps)))
         # A function need not be defined at any one time, so only its shape is read here.
         for time in (*self.breakpoints[:1], 0.5, 1.0, 0.0):
             try:
                 t = torch.tensor(time, dtype=torch.float64)
-                if copies is LEFT_OUT:
+                if is_implied:
                     self._shape = implied_copies(*(self._value(name, t, False) for name in "AB"))
                     self.copies = math.prod(self._shape)
                 shape = self._evaluate(t, finite=False).B.shape
@@ -166,6 +167,7 @@ class LinearSystem(LinearSDE):
 
     def constructor_arguments(self) -> dict[str, Any]:
         """Return the arguments that build this system again, with its tensors as they are."""
+        is_implied = self._shape == (1,)
         jumps = {"breakpoints": list(self.breakpoints)} if self.breakpoints else {}
         return self._coefficients() | {"copies": self._extent(), **jumps, "sde_type": self.sde_type}
 
