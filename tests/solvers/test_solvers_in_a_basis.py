@@ -180,3 +180,14 @@ def test_a_fit_is_refused_beside_another_basis():
     )
     with pytest.raises(ValueError, match="has the basis Cosine"):
         other.load_state_dict(saved.fit(snapshots(5, 20)).state_dict())
+
+
+def test_loading_leaves_a_shared_graph_alone():
+    ring = torch.eye(5).roll(1, 0)
+    basis = tb.bases.Graph(ring + ring.T)
+    before = basis.vectors.clone()
+    saved, _, _ = both(tb.GaussianBridge, "graph", 20)
+    model = tb.GaussianBridge(tb.Heat(basis))
+    model.load_state_dict(saved.state_dict())
+    assert torch.equal(basis.vectors, before)
+    assert_close(model.mean(0.9), saved.mean(0.9))

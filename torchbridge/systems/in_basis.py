@@ -1,5 +1,6 @@
 """A system that acts on the modes of a basis, and so couples pixels or nodes."""
 
+import copy
 import math
 from typing import Any
 
@@ -27,6 +28,17 @@ class InBasis(LinearSystem):
         self.about_start = system.about_start
         self._size = system.state_dim // self.copies
         self._inputs = system.noise_dim // self.copies
+
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Any], prefix: str, *rest: Any, **named: Any
+    ) -> None:
+        """Other systems may share the basis, so other eigenvectors are loaded into a copy."""
+        for name, own in self.basis.state_dict().items():
+            theirs = state_dict.get(f"{prefix}basis.{name}", own)
+            if not own.equal(theirs.to(own)):
+                self.basis = copy.deepcopy(self.basis)
+                break
+        super()._load_from_state_dict(state_dict, prefix, *rest, **named)
 
     def _frame(self) -> Frame:
         return Frame(self.basis)
