@@ -108,3 +108,9 @@ def test_the_fast_cosine_transform_of_any_shape_agrees_with_scipy(shape):
     axes = range(1, x.ndim)
     close(basis.to_modes(x), scipy.fft.dctn(x.numpy(), axes=axes, norm="ortho"))
     close(basis.from_modes(x), scipy.fft.idctn(x.numpy(), axes=axes, norm="ortho"))
+
+
+def test_a_parameter_of_heat_can_be_replaced():
+    system = tb.Heat(tb.bases.Cosine(4), 0.0)
+    system.sigma = torch.nn.Parameter(torch.tensor(0.5))
+    assert system.transition(0.0, 1.0).covariance[0, 0].item() == pytest.approx(0.25)

@@ -85,6 +85,12 @@ class Heat(InBasis):
     damping = property(lambda self: self.modal.damping, doc="The damping.")
     sigma = property(lambda self: self.modal.sigma, doc="The noise's scale.")
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in _COEFFICIENTS:
+            setattr(self.modal, name, value)
+        else:
+            super().__setattr__(name, value)
+
     def _check_velocity(self) -> None:
         axes = len(self.basis.shape)
         if not isinstance(self.basis, Fourier):
