@@ -228,3 +228,13 @@ def test_sparse_frames_get_a_note(share, noted):
     frames = np.array([texture(), texture(2)])
     frames[np.random.default_rng(0).random(frames.shape) < share] = np.nan
     assert any("scattered" in note for note in tb.fill_frames(frames).report["notes"]) == noted
+
+
+def test_no_motion_is_made_up_between_two_bursts_of_still_frames():
+    generator = np.random.default_rng(3)
+    noises = [generator.normal(size=(72, 72)) for _ in range(2)]
+    smooth = [ndimage.gaussian_filter(x, width, mode="wrap") for x, width in zip(noises, (2, 3))]
+    first, last = ((x / x.std())[:24, :24] for x in smooth)
+    times = 0.1 * np.arange(9) + 2 * (np.arange(9) > 3)
+    frames = [first + (last - first) / (1 + np.exp(-3 * (t - 1.6))) for t in times]
+    assert tb.fill_frames(frames, times).report["model"] == "cross-fade"

@@ -23,7 +23,7 @@ MOST_HELD_OUT = 8
 CLEARLY = 0.97
 # An account that leaps, or is told where each held-out frame lay, has to do this much better.
 FAR_BETTER = 0.5
-# A gap that strays from the mean motion by more than this share of an axis is a leap, perhaps to
+# A gap that strays from the gaps' average by more than this share of an axis is a leap, perhaps to
 # something that only looks alike.
 LEAP = 0.25
 # Held-out errors rescale the noise's variance within these bounds, and by half as much, in the
@@ -141,7 +141,7 @@ def _best(
 
 
 def _leaps(track: Track, grid: tuple[int, ...]) -> bool:
-    strays = np.abs(track.velocities - track.velocity) * np.diff(track.times)[:, None]
+    strays = np.abs(track.velocities - track.velocities.mean(0)) * np.diff(track.times)[:, None]
     return bool((strays / grid > LEAP).any())
 
 
