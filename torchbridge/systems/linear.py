@@ -167,7 +167,6 @@ class LinearSystem(LinearSDE):
 
     def constructor_arguments(self) -> dict[str, Any]:
         """Return the arguments that build this system again, with its tensors as they are."""
-        is_implied = self._shape == (1,)
         jumps = {"breakpoints": list(self.breakpoints)} if self.breakpoints else {}
         return self._coefficients() | {"copies": self._extent(), **jumps, "sde_type": self.sde_type}
 
