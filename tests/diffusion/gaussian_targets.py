@@ -107,13 +107,18 @@ class Problem:
             options["unconditional"] = 0.1
 
         self.scales = None
-        if covariance is not None or shift is not None:
+        self.ratio = torch.ones(size, dtype=F64)
+        if covariance is not None or shift is not None or not frame.is_plain:
             first = tb.DiffusionBridge(system, Exact(), 1, **options).fit(self.data)
             self.scales = first.predictor.schedule(system).at
+            if not frame.is_plain:
+                # The model may narrow the units of slow modes, and its network works in those.
+                self.ratio = self.unit / first.predictor.units.flat_unit(size)
         self.model = tb.DiffusionBridge(system, self.network(), steps, **options).fit(self.data)
 
     def network(self):
-        return Exact(self.scales, self.means, self.covariance, self.axes)
+        covariance = self.covariance * self.ratio.outer(self.ratio)
+        return Exact(self.scales, self.means * self.ratio, covariance, self.axes)
 
     def whitened(self, targets, mean=0.0):
         """Return rows that are standard normal if the targets have the right law."""

@@ -257,3 +257,18 @@ def test_generate_gives_the_law_of_an_exact_predictor(method):
     drawn = tb.generate(system, predict, x0, 60, method, generator=seeded())
     assert drawn.shape == x0.shape
     assert error(drawn, mean, covariance) < 0.08
+
+
+def test_slow_modes_of_rough_data_are_not_drawn_far_too_wide():
+    basis = tb.bases.Cosine(6)
+    source = torch.randn(2000, 6)
+    pairs = {"source": source, "target": source.roll(1, 1) + 0.4 * torch.randn(2000, 6)}
+    model = tb.DiffusionBridge(tb.Heat(basis, 10.0), steps=600, batch_size=128, averaging=0.9)
+    errors = model.fit(pairs).generate(source[:500]) - source[:500].roll(1, 1)
+    assert basis.to_modes(errors).std(0).max() < 1
+
+
+def test_unlike_copies_refuse_transposed_images():
+    system = tb.LinearSystem(-torch.rand(1, 4, 8, 1, 1), [[1.0]])
+    with pytest.raises(ValueError, match="does not fit the system"):
+        tb.DiffusionBridge(system, steps=2).fit({"target": torch.randn(8, 1, 8, 4)})

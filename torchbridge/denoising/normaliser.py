@@ -11,8 +11,8 @@ class Normaliser(nn.Module):
     """A target is its source, if it starts there, plus `centre`, plus `unit` times the end.
 
     `unit` is blocks `(c, observed, 1)`: one spread for all values, in proportion to the system's
-    own noise on each, or on each mode of its basis. A source and a condition have a centre and a
-    unit under their own names.
+    own noise on each, or on each mode of its basis, up to the widest mode's spread. A source and a
+    condition have a centre and a unit under their own names.
     """
 
     centre: Tensor

@@ -183,7 +183,13 @@ def _units(system: LinearSystem, task: Task, sums: dict[str, _Sums]) -> dict[str
         variance = variance + (mean - frame.to_modes(centre_of_each, 1.0)).square()
     relative = (variance / squared_noise).mean()
     # Targets that never vary still need a unit.
-    units = {"centre": centre, "unit": noise * (relative.sqrt() if varies else 1e-6)}
+    unit = noise * (relative.sqrt() if varies else 1e-6)
+    if varies and not frame.is_plain:
+        # A network's errors are in these units. Data rougher than the noise would make those of
+        # the slow modes far wider than any mode is.
+        widest = variance.reshape(task.observed, -1).amax(1, keepdim=True).sqrt()
+        unit = unit.minimum(widest.where(widest > 0, math.inf))
+    units = {"centre": centre, "unit": unit}
     for name, own in sums.items():
         centre, variance = own.moments()
         # Many values are like an image's pixels, of which some hardly ever vary.
