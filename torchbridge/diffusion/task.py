@@ -256,7 +256,9 @@ def _serves_each_value(system: LinearSystem, target: Shape) -> bool:
         by_value = components_are_alike or not (built_for_it and _are_states(system, target))
         if by_value and not components_are_alike:
             _check_first_component_serves(system, target)
-    if not by_value and not built_for_it:
+    own = system.state_layout().shape_of(size) if built_for_it else ()
+    is_scrambled = not copies_are_alike and len(own) == len(target) and own != target
+    if is_scrambled or not (by_value or built_for_it):
         raise ValueError(
             f"The targets have the shape {target}, which does not fit the system. Build it with"
             f" dim={target}."
