@@ -21,11 +21,13 @@ from torchbridge.frames.posterior import Posterior
 MOST_HELD_OUT = 8
 # An account replaces a simpler one if its squared error is less than this share of that one's.
 CLEARLY = 0.97
-# An account that leaps, or is told where each held-out frame lay, has to do this much better.
+# One that leaps, has a background, or is told where held-out frames lay has to do this much better.
 FAR_BETTER = 0.5
 # A gap that strays from the gaps' average by more than this share of an axis is a leap, perhaps to
 # something that only looks alike.
 LEAP = 0.25
+# Neighbouring cells of a sensor's noise have less than this correlation.
+GRAIN = 0.25
 # Held-out errors rescale the noise's variance within these bounds, and by half as much, in the
 # logarithm, when they are only so few.
 RESCALING = (1 / 16, 4.0)
@@ -126,10 +128,7 @@ def _best(
     trials = [Trial(account, frames, times) for account in accounts]
     best = trials[0]
     for trial in trials[1:]:
-        # One held-out frame cannot tell a decay from a field that passes through its mean.
-        is_tested = len(frames) > 3 or trial.account.law.track.positions.any()
-        share = FAR_BETTER if _leaps(trial.account.law.track, pairs.grid) else CLEARLY
-        if is_tested and trial.error < share * best.error - ROUNDING:
+        if trial.error < CLEARLY * best.error - ROUNDING and _is_sure(trial, trials[0], frames):
             best = trial
     # A field that sways is carried, though its neighbours do not say where a frame lies.
     sways = np.ptp(motion.velocities, axis=0).any() and not _leaps(transport.law.track, pairs.grid)
@@ -138,6 +137,25 @@ def _best(
         if told.error < FAR_BETTER * best.error - ROUNDING:
             best = trials[1] = told
     return best.calibrated(), {trial.account.name: trial.error**0.5 for trial in trials}
+
+
+def _is_sure(trial: Trial, fade: Trial, frames: np.ndarray) -> bool:
+    """Whether a win over two gaps, which is what a trial bridges, should also hold over one."""
+    account = trial.account
+    # One held-out frame cannot tell a decay from a field that passes through its mean.
+    if len(frames) == 3 and not account.law.track.positions.any():
+        return False
+    # Over two gaps, things that blink in place are nearer to their average than to a cross-fade.
+    may_blink = account.background is not None and not _is_grain(frames - account.background)
+    if may_blink or _leaps(account.law.track, frames.shape[1:]):
+        return trial.error < FAR_BETTER * fade.error
+    return True
+
+
+def _is_grain(rest: np.ndarray) -> bool:
+    """Whether neighbouring cells are all but unrelated, as in a sensor's noise."""
+    rest = np.nan_to_num(rest).swapaxes(-1, 1 + int(np.argmax(rest.shape[1:])))
+    return bool(abs((rest[..., 1:] * rest[..., :-1]).sum()) < GRAIN * np.square(rest).sum())
 
 
 def _leaps(track: Track, grid: tuple[int, ...]) -> bool:
