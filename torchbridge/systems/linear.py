@@ -65,15 +65,15 @@ class LinearSystem(LinearSDE):
         breakpoints: Sequence[float] = (),
         sde_type: str = "ito",
     ) -> None:
-        self._begin(checked_shape(copies, "copies"), sde_type, A=A, B=B, offset=offset)
-        is_implied = self._shape == (1,)
+        given = checked_shape(copies, "copies")
+        self._begin(given, sde_type, A=A, B=B, offset=offset)
         jumps = _checks.finite(breakpoints, "breakpoints").flatten()
         self.breakpoints = tuple(sorted(_derivatives.listed(jumps)))
         # A function need not be defined at any one time, so only its shape is read here.
         for time in (*self.breakpoints[:1], 0.5, 1.0, 0.0):
             try:
                 t = torch.tensor(time, dtype=torch.float64)
-                if is_implied:
+                if given == (1,):
                     self._shape = implied_copies(*(self._value(name, t, False) for name in "AB"))
                     self.copies = math.prod(self._shape)
                 shape = self._evaluate(t, finite=False).B.shape
