@@ -19,6 +19,10 @@ def is_data_array(frames: object) -> bool:
     return xarray is not None and isinstance(frames, xarray.DataArray)
 
 
+# These attributes describe the values or the times that were given, and not the new ones.
+_OUTDATED = ("actual_range", "bounds", "climatology")
+
+
 class Dimensions(NamedTuple):
     """`time` names the dimension of the frames, and `coordinate` what holds their times, if any.
 
@@ -94,3 +98,8 @@ def dimensions(array: Any) -> Dimensions:
         if name != time and name not in channels and _is_uneven(array, name):
             notes.append(f"The coordinate {name} is uneven, but its cells are taken to be alike.")
     return Dimensions(time, coordinate, channels, notes)
+
+
+def lasting(attributes: Any, *outdated: str) -> dict[str, Any]:
+    """Return the attributes that still hold of new frames, less any others that are `outdated`."""
+    return {key: value for key, value in attributes.items() if key not in (*_OUTDATED, *outdated)}

@@ -7,18 +7,13 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchbridge.data.dimensions import dimensions
+from torchbridge.data.dimensions import dimensions, lasting
 from torchbridge.data.timeline import Timeline
 from torchbridge.frames.bridge import FrameBridge
 from torchbridge.systems.heat import Heat
 
 _PACKING = {"_FillValue", "missing_value", "scale_factor", "add_offset"}
-# These attributes describe the values or the times that were given, and not the new ones.
-_OUTDATED = {"actual_range", "bounds", "climatology", "valid_range", "valid_min", "valid_max"}
-
-
-def _lasting(attributes: Any) -> dict[str, Any]:
-    return {key: value for key, value in attributes.items() if key not in _OUTDATED}
+_VALIDITY = ("valid_range", "valid_min", "valid_max")
 
 
 def _values(times: Any) -> np.ndarray:
@@ -71,13 +66,13 @@ class LabelledBridge:
         self._time_attributes = {}
         if times is None:
             times = frames[self._coordinate]
-            self._time_attributes = _lasting(times.attrs)
+            self._time_attributes = lasting(times.attrs, *_VALIDITY)
         self._timeline = Timeline(_values(times))
         for note in found.notes:
             warnings.warn(note, stacklevel=3)
         along_time = [name for name, other in frames.coords.items() if found.time in other.dims]
         self._like = frames.drop_vars(along_time).isel({found.time: 0}).copy()
-        self._like.attrs = _lasting(frames.attrs)
+        self._like.attrs = lasting(frames.attrs, *_VALIDITY)
         self._like.encoding = {}
         values = _valid(frames).transpose(found.time, ...).squeeze(found.channels).values
         self._bridge = fill(values, torch.from_numpy(self._timeline.numbers(self._timeline.times)))

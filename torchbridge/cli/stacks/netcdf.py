@@ -12,20 +12,14 @@ import pandas as pd
 
 from torchbridge._extras import require
 from torchbridge.cli.stacks.stack import Packing, StoredFrames, check_size, choose, decoding
-from torchbridge.data.dimensions import Dimensions, dimensions, time_dimensions
+from torchbridge.data.dimensions import Dimensions, dimensions, lasting, time_dimensions
 from torchbridge.data.timeline import Timeline, is_dated
 
 _COMPRESSION = ("zlib", "complevel", "shuffle")
-# These attributes describe the values or the times that were given, and not the new ones.
-_OUTDATED = ("actual_range", "bounds", "climatology")
 
 
 def _only(mapping: Any, keys: Sequence[str]) -> dict[str, Any]:
     return {key: mapping[key] for key in keys if key in mapping}
-
-
-def _lasting(attributes: Any) -> dict[str, Any]:
-    return {key: value for key, value in attributes.items() if key not in _OUTDATED}
 
 
 def _date_encoding(times: np.ndarray, given: Any) -> dict[str, Any]:
@@ -70,7 +64,7 @@ class NetcdfWriter(NamedTuple):
         dataset = self.rest.assign_coords(
             {self.dimensions.coordinate or time: self._times(timeline)}
         )
-        dataset[self.like.name] = (self.like.dims, values, _lasting(self.like.attrs), encoding)
+        dataset[self.like.name] = (self.like.dims, values, lasting(self.like.attrs), encoding)
         try:
             dataset.to_netcdf(paths[0], engine="netcdf4")
         except RuntimeError as error:
@@ -81,7 +75,7 @@ class NetcdfWriter(NamedTuple):
         encoding = {}
         if self.dimensions.coordinate:
             given = self.like[self.dimensions.coordinate]
-            attributes = _lasting(given.attrs)
+            attributes = lasting(given.attrs)
             encoding = given.encoding
         if not is_dated(timeline.times):
             return self.dimensions.time, timeline.times, attributes
