@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from torchbridge.data.image_pairs import ImagePairs
     from torchbridge.data.snapshots import Snapshots
     from torchbridge.denoising.generation import generate
+    from torchbridge.denoising.measurement import Measurement
     from torchbridge.diffusion.diffusion_bridge import DiffusionBridge
     from torchbridge.diffusion.feed import PairsDataModule
     from torchbridge.errors import ConvergenceWarning, PrecisionWarning, UncontrollableError
@@ -52,6 +53,7 @@ __all__ = [
     "Langevin",
     "LinearSystem",
     "MatchingTargets",
+    "Measurement",
     "MixtureBridge",
     "NeuralBridge",
     "OrnsteinUhlenbeck",
@@ -84,6 +86,7 @@ _HOMES = {
     "references.learning": ("learn_system",),
     "bridges.conversions": ("convert",),
     "denoising.generation": ("generate",),
+    "denoising.measurement": ("Measurement",),
     "bridges.matching": ("MatchingTargets", "matching_targets"),
     "bridges.pinned": ("Bridge",),
     "bridges.waypoints": ("WaypointBridge",),

@@ -57,6 +57,11 @@ class Conditioning(NamedTuple):
         )
         return self._replace(base=self.base.expand(rows, -1), source=source, condition=condition)
 
+    def take(self, rows: slice | Tensor) -> "Conditioning":
+        """Return what is known of these rows."""
+        source, condition = (None if x is None else x[rows] for x in (self.source, self.condition))
+        return self._replace(base=self.base[rows], source=source, condition=condition)
+
     def standardised(self, target: Tensor) -> Tensor:
         """Return the flat ends of targets in the data's units."""
         residual = target.reshape(len(target), -1).to(self.base.device) - self.base

@@ -7,15 +7,17 @@ import torch
 from torch import Generator, Tensor, nn
 from torch.utils.data import DataLoader, IterableDataset
 
-from torchbridge import _checks, _devices
+from torchbridge import _checks, _devices, _random
 from torchbridge.data import tags
 from torchbridge.denoising.denoiser import Denoiser
 from torchbridge.denoising.distilled import warn_of_unused_dials
+from torchbridge.denoising.measurement import Measurement
 from torchbridge.denoising.sde import CarryingSDE
 from torchbridge.diffusion import defaults, prediction, saving
 from torchbridge.diffusion.defaults import Decided, DiffusionSettings
 from torchbridge.diffusion.distilling import Distilling, student_of
 from torchbridge.diffusion.feed import NO_DATA, PairsDataModule, statistics_of
+from torchbridge.diffusion.inverse_problem import InverseProblem
 from torchbridge.diffusion.learned import LearnedDenoiser
 from torchbridge.diffusion.network_maker import NetworkMaker
 from torchbridge.diffusion.objective import NOT_FITTED, Denoising
@@ -175,6 +177,7 @@ class DiffusionBridge(Engine):
         noise: float = 1.0,
         generator: Generator | None = None,
         *,
+        measurement: Measurement | None = None,
         progress: bool = True,
     ) -> Tensor:
         """Draw targets `(N, *shape)` in the data's units, a chunk at a time.
@@ -191,9 +194,11 @@ class DiffusionBridge(Engine):
             noise: From 0, which is deterministic given the first draw, to 1, which steps along the
                 exact bridge.
             generator: The source of the noise.
+            measurement: Draw from the posterior given this. Each evaluation then also takes about
+                ten derivatives of the network, and `evaluations=1` gives `estimate`.
             progress: Show a bar on a terminal, if it takes long.
         """
-        learned = self._learned()
+        learned = self._learned() if measurement is None else self._undistilled("measurement=")
         guidance = self._check_conditioning(condition, guidance)
         request = Request.of(self.task, None, source, condition, n)
         if not 0 <= noise <= 1:
@@ -203,9 +208,30 @@ class DiffusionBridge(Engine):
         if learned.stages:
             asked = None if evaluations == _EVALUATIONS else evaluations
             warn_of_unused_dials(learned.stages, asked, guidance, noise)
-        targets = request.generate(learned, denoiser, evaluations, noise, generator, progress)
+        if measurement is None:
+            targets = request.generate(learned, denoiser, evaluations, noise, generator, progress)
+        else:
+            problem = InverseProblem(
+                learned, self.decided.crop, request, measurement, n is not None
+            )
+            targets = problem.generate(denoiser, evaluations, noise, generator, progress)
         targets = self.task.wrapped(targets)
         return _devices.moved(targets, source.device) if isinstance(source, Tensor) else targets
+
+    def estimate(
+        self,
+        source: Tensor | None = None,
+        condition: Condition = None,
+        measurement: Measurement | None = None,
+    ) -> Tensor:
+        """Return the best single answer `(N, *shape)` by squared error, the same at every call.
+
+        Without a measurement it is the expected target, from one evaluation. With one it is the
+        posterior mean, which for images is approximated by half-quadratic splitting.
+        """
+        self._undistilled("estimate")
+        fixed = _random.seeded(0)
+        return self.generate(source, condition, None, 1, generator=fixed, measurement=measurement)
 
     def redrawn(self, batch: object, evaluations: int) -> Tensor:
         """Draw new targets in place of a batch's own, from the same random numbers every time."""

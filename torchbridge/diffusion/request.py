@@ -44,7 +44,7 @@ class Request(NamedTuple):
         batch = task.check(Batch(**parts))
         rows = _common_rows({name: len(x) for name, x in parts.items()}, n)
         shape = _shape(task, batch)
-        _limits.check_values(rows * math.prod(shape) / 2, "The targets", "Ask for fewer at once.")
+        _check_size(shape, rows)
         expanded = {name: x.expand(rows, *x.shape[1:]) for name, x in parts.items()}
         return cls(task.unwrapped(Batch(**expanded)), shape, rows)
 
@@ -53,8 +53,18 @@ class Request(NamedTuple):
         """Ask for new targets in place of a batch's own."""
         return cls(batch, tuple(batch.targets.shape[1:]), batch.rows)
 
+    def resized(self, shape: Shape, rows: int) -> "Request":
+        """Ask for targets of another shape, or let a single row serve so many."""
+        _check_size(shape, rows)
+        parts = (None if x is None else x.expand(rows, *x.shape[1:]) for x in self.batch)
+        return Request(Batch(*parts), shape, rows)
+
+    @property
+    def chunk_size(self) -> int:
+        return max(1, min(_MOST_ROWS, _MOST_VALUES // math.prod(self.shape)))
+
     def chunks(self) -> Iterator["Request"]:
-        size = max(1, min(_MOST_ROWS, _MOST_VALUES // math.prod(self.shape)))
+        size = self.chunk_size
         for first in range(0, self.rows, size):
             rows = min(size, self.rows - first)
             yield Request(self.batch.take(slice(first, first + rows)), self.shape, rows)
@@ -93,6 +103,10 @@ class Request(NamedTuple):
             return self.batch.targets.new_empty(0)
         with torch.inference_mode(False), torch.no_grad():
             return joined(map(of, self.chunks()), self.rows).to(self.batch.targets)
+
+
+def _check_size(shape: Shape, rows: int) -> None:
+    _limits.check_values(rows * math.prod(shape) / 2, "The targets", "Ask for fewer at once.")
 
 
 def _common_rows(sizes: dict[str, int], n: int | None) -> int:

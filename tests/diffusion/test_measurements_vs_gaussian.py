@@ -1,0 +1,71 @@
+"""Samples and estimates given a measurement, against a Gaussian's exact posterior."""
+
+import pytest
+import torch
+from gaussian_targets import F64, Problem, correlated
+
+import torchbridge as tb
+
+MATRIX = torch.tensor([[1.0, 0, 0, 0], [0, 1, -2, 0]], dtype=F64)
+
+
+def posterior(problem, matrix, noise, label=-1):
+    """Return a value that is 1.5 spreads from the expected one, and the moments given it."""
+    factor = problem.axes.T * problem.unit
+    mean = problem.centre + factor @ problem.means[label]
+    if problem.source is not None:
+        mean = mean + problem.source.flatten()
+    covariance = factor @ problem.covariance @ factor.T
+    seen = matrix @ covariance @ matrix.T + noise**2 * torch.eye(len(matrix))
+    miss = 1.5 * seen.diagonal().sqrt()
+    gain = covariance @ matrix.T @ seen.inverse()
+    return matrix @ mean + miss, mean + gain @ miss, covariance - gain @ matrix @ covariance
+
+
+def errors(samples, mean, covariance):
+    """Return the worst errors of a mean and of a spread, over the spread in that direction."""
+    variances, directions = torch.linalg.eigh(covariance)
+    free = variances > 1e-9 * variances.max()
+    z = (samples.flatten(1).double() - mean) @ directions[:, free] / variances[free].sqrt()
+    spreads = torch.linalg.eigvalsh(z.T.cov()).sqrt() if len(z) > 1 else torch.ones(1)
+    return float(z.mean(0).abs().max()), float((spreads - 1).abs().max())
+
+
+def measurement(matrix, value, noise):
+    return tb.Measurement(lambda x: x.flatten(1) @ matrix.float().T, value.float(), noise)
+
+
+CASES = {
+    "exact": (lambda: tb.Brownian(4), {}, 0.0),
+    "noisy": (lambda: tb.Brownian(4), {}, 0.3),
+    "nearly exact": (lambda: tb.Brownian(4), {}, 0.003),
+    "source and class": (lambda: tb.Brownian(4), {"source": True, "shift": 0.5}, 0.1),
+    "second order": (lambda: tb.Langevin(2), {}, 0.0),
+    "in a basis": (lambda: tb.Heat(tb.bases.Cosine((4,))), {}, 0.05),
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_an_exact_network_gives_the_posterior(case):
+    torch.manual_seed(0)
+    system, options, noise = CASES[case]
+    problem = Problem(system(), (4,), correlated(4), **options)
+    label = 1 if "shift" in options else None
+    value, mean, covariance = posterior(problem, MATRIX, noise, label or -1)
+    seen = measurement(MATRIX, value, noise)
+    samples = problem.model.generate(problem.source, label, 12000, measurement=seen)
+    assert max(errors(samples, mean, covariance)) < 0.03
+    best = problem.model.estimate(problem.source, label, seen)
+    assert errors(best, mean, covariance)[0] < 0.03
+    if not noise:
+        assert (samples.double() @ MATRIX.T - value).abs().max() < 1e-4
+
+
+@pytest.mark.parametrize(("noise", "tolerance"), [(1.0, 0.03), (0.5, 0.03), (0.0, 0.06)])
+def test_the_default_evaluations_give_the_posterior_with_any_fresh_noise(noise, tolerance):
+    torch.manual_seed(0)
+    problem = Problem(tb.Brownian(4), (4,), correlated(4, 0.9))
+    value, mean, covariance = posterior(problem, MATRIX, 0.0)
+    seen = measurement(MATRIX, value, 0.0)
+    samples = problem.model.generate(n=12000, noise=noise, measurement=seen)
+    assert max(errors(samples, mean, covariance)) < tolerance
