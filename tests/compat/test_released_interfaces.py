@@ -28,7 +28,8 @@ PINNED = {
 # Defaults that have since become "decide from the data". Every value that could be passed means
 # what it did.
 DECIDED = {"166ba2e": ("shared_scale", "--shared-scale")}
-DECIDED_IN = {"166ba2e": {"MixtureBridge": ["steps"]}}
+DECIDED_IN = {release: {"NeuralBridge": ["steps", "batch_size"]} for release in RELEASES}
+DECIDED_IN["166ba2e"]["MixtureBridge"] = ["steps"]
 
 
 def broken(old, new, decided=()):
@@ -74,7 +75,7 @@ def test_public_signatures(release):
         for name in found
         if pinned[name]
     }
-    assert {name: fault for name, fault in faults.items() if fault} == DECIDED_IN.get(release, {})
+    assert {name: fault for name, fault in faults.items() if fault} == DECIDED_IN[release]
 
 
 @pytest.mark.parametrize(

@@ -13,6 +13,8 @@ Format 4 keeps under `fit` the steps that the weights have had, and in a checkpo
 `groups`, `periods`, `columns` and `seen`; a digest's finer hash; the `sketch` of a Dataset; and a
 student's buffers on other ranks, which then take the first rank's. `GaussianBridge` has the setting
 `covariance`, which is "full" in older files, and its law may have the fact `framed`.
+`NeuralBridge` has the setting `crop`; between two sets of images its design has `pairs`, its `fit`
+the `crop` that trained, and its law the fact `shape`.
 """
 
 import re

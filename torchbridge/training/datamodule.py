@@ -1,6 +1,6 @@
 """Snapshots for a Lightning `Trainer`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -10,6 +10,7 @@ from torch.utils.data import DataLoader, Dataset
 
 from torchbridge import _checks, _limits, _random
 from torchbridge.data import examples, thinning
+from torchbridge.data.image_sets import ImageSets
 from torchbridge.data.snapshots import Snapshots, check_snapshots
 from torchbridge.diffusion.feed import Examples
 from torchbridge.engine.identity import SKETCHED, Rereadable, summary
@@ -25,7 +26,8 @@ class SnapshotsDataModule(Feed):
     Args:
         data: `Snapshots`; or one torch `Dataset` for each of `times`, whose items are points, or
             tuples that start with one. Datasets are read into memory once, with the global
-            generators seeded, and each point is flattened.
+            generators seeded, and each point is flattened. For `NeuralBridge` it may also be two
+            sets of images, `{"source": a, "target": b}`, which are read only as they are needed.
         times: The times of the datasets; by default 0, 1, ...
         file: A data file, for `Snapshots.read`.
         read: Arguments for `Snapshots.read`, such as `time` and `columns`.
@@ -53,6 +55,19 @@ class SnapshotsDataModule(Feed):
     ) -> None:
         if sum(source is not None for source in (data, file, example)) != 1:
             raise ValueError("Give exactly one of data, file and example.")
+        if not 0 <= validation < 1:
+            raise ValueError(
+                f"validation must be a fraction from 0 to below 1, not {validation!r}."
+            )
+        if isinstance(data, Mapping):
+            if times is not None or read is not None or hold_out:
+                raise ValueError("Two sets of images take no times, read or hold_out.")
+            sets = ImageSets.of(data)
+            super().__init__(sets)
+            if validation:
+                parts = zip(*(own.split(validation) for own in sets))
+                self.sets, self.held_sets = map(ImageSets._make, parts)
+            return
         readings = None
         if file is not None:
             try:
@@ -64,10 +79,6 @@ class SnapshotsDataModule(Feed):
         elif isinstance(data, list | tuple):
             readings = _Readings(data)
             data = Snapshots(range(len(data)) if times is None else times, readings.points)
-        if not 0 <= validation < 1:
-            raise ValueError(
-                f"validation must be a fraction from 0 to below 1, not {validation!r}."
-            )
         everything = check_snapshots(data)
         super().__init__(everything.without(*hold_out) if hold_out else everything)
         self.everything, self.hold_out = everything, tuple(hold_out)

@@ -10,6 +10,12 @@ from torchbridge.solvers.laws.timeline import Timeline
 from torchbridge.solvers.neural.baseline_drift import is_well_known
 from torchbridge.solvers.neural.pairing import Cloud
 
+# The defaults for points.
+STEPS = 3000
+BATCH_SIZE = 512
+WIDTH = 256
+DEPTH = 3
+
 
 @dataclass(frozen=True)
 class NeuralSettings(TrainingSettings):
@@ -26,6 +32,7 @@ class NeuralSettings(TrainingSettings):
     width: int
     depth: int
     resolution: int
+    crop: int | None = None
 
     @property
     def ema_decay(self) -> float:
@@ -36,7 +43,7 @@ class NeuralSettings(TrainingSettings):
         return ("own_network", "backward", *sizes)
 
     def for_resuming(self) -> Sequence[str]:
-        return ("coupling", "prediction")
+        return ("coupling", "prediction", "crop")
 
 
 class Design(NamedTuple):
@@ -49,6 +56,8 @@ class Design(NamedTuple):
         statistic: Whether the network is a denoiser.
         gated: False only for the default network of format 1.
         symmetric: False only for the denoisers of formats 2 and 3.
+        pairs: How two sets of images were paired at first. It is empty for points.
+        backward_pairs: The same for the backward network.
     """
 
     prediction: str
@@ -57,6 +66,8 @@ class Design(NamedTuple):
     statistic: bool
     gated: bool = True
     symmetric: bool = True
+    pairs: str = ""
+    backward_pairs: str = ""
 
 
 def follows_given_pairs(settings: NeuralSettings, schema: Schema, streamed: bool) -> bool:

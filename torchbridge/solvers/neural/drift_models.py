@@ -14,6 +14,7 @@ from torchbridge.denoising.schedule import NoiseSchedule
 from torchbridge.engine.seeds import Seeds
 from torchbridge.networks.drifts import ControlNetwork, EndNetwork
 from torchbridge.networks.ema import FirstWeights, copied
+from torchbridge.networks.unet import UNet
 from torchbridge.solvers.fit import layout_of
 from torchbridge.solvers.laws.timeline import Timeline
 from torchbridge.solvers.neural.baseline_drift import BaselineDrift
@@ -22,6 +23,7 @@ from torchbridge.solvers.neural.denoising_drift import DenoisingDrift
 from torchbridge.solvers.neural.design import Design, NeuralSettings, end_size
 from torchbridge.solvers.neural.drift_model import DriftModel
 from torchbridge.solvers.neural.end_drift import EndDrift
+from torchbridge.solvers.neural.image_drift import ImageDrift
 from torchbridge.solvers.trainable import wide_states
 from torchbridge.systems.derived import Reversed
 from torchbridge.systems.frames import Frame
@@ -59,6 +61,10 @@ class Blueprint(NamedTuple):
 
     def _built(self, own: nn.Module | None) -> list[DriftModel]:
         design, settings, timeline, schema, groups, *_ = self
+        if design.pairs:
+            first = UNet(schema.shape[0]) if own is None else own
+            both = [first, copied(first)] if settings.backward else [first]
+            return list(map(ImageDrift, both, (design.pairs, design.backward_pairs)))
         system = timeline.system
         ends = design.prediction == "end"
         outputs = end_size(settings, timeline, design.free_ends) if ends else system.noise_dim
@@ -99,6 +105,8 @@ class DriftModels(nn.ModuleList):
         self.timelines = timelines
         self.groups = groups
         self.resolution = resolution
+        # The longest side of the images that trained.
+        self.crop: int | None = None
         self.first_weights: FirstWeights | None = None
 
     @classmethod

@@ -21,7 +21,8 @@ def describe(drifts: DriftModels) -> Record:
     if drifts.design is None:
         return {}
     times = drifts.timelines[0].times
-    return {"design": drifts.design._asdict(), "times": times, "groups": drifts.groups}
+    design = drifts.design._asdict()
+    return {"design": design, "times": times, "groups": drifts.groups, "crop": drifts.crop}
 
 
 def _blueprint(system: LinearSystem, settings: NeuralSettings, description: Record) -> Blueprint:

@@ -8,6 +8,7 @@ from lightning.pytorch import LightningDataModule
 from torchbridge import _random, metrics
 from torchbridge.data.circles import side_by_side
 from torchbridge.data.hiding import targets
+from torchbridge.data.image_sets import ImageSets
 from torchbridge.data.snapshots import Snapshots
 from torchbridge.engine.draws import Draws
 from torchbridge.engine.identity import Rereadable
@@ -25,11 +26,16 @@ class Feed(LightningDataModule):
         splits_paths: Whether other rows were kept from each snapshot.
         hold_out: The times that are kept from it.
         everything: The snapshots at those times too.
+        sets: Two sets of images that train. A feed that has these has no snapshots.
+        held_sets: The images that are kept from that, if any.
     """
 
-    def __init__(self, snapshots: Snapshots) -> None:
+    def __init__(self, data: Snapshots | ImageSets) -> None:
         super().__init__()
-        self.snapshots = self.everything = snapshots
+        self.sets = data if isinstance(data, ImageSets) else None
+        self.held_sets: ImageSets | None = None
+        if isinstance(data, Snapshots):
+            self.snapshots = self.everything = data
         self.validation: Snapshots | None = None
         self.splits_paths = False
         self.hold_out: tuple[Any, ...] = ()
@@ -40,12 +46,15 @@ class Feed(LightningDataModule):
         return vars(self) | {"_rereadable": None}
 
     def __str__(self) -> str:
+        if self.sets is not None:
+            sources, targets = map(len, self.sets)
+            return f"{type(self).__name__}({sources} source images, {targets} target images)"
         held = f", validation={self.validation}" if self.validation else ""
         held += f", hold_out={list(self.hold_out)}" if self.hold_out else ""
         return f"{type(self).__name__}({self.snapshots}{held})"
 
     def train_dataloader(self) -> Draws:
-        if self.trainer is not None and self.trainer.enable_validation:
+        if self.trainer is not None and self.trainer.enable_validation and self.sets is None:
             self.check_held_out()
         return Draws(self, training=True)
 

@@ -107,6 +107,8 @@ class SnapshotObjective(Objective, Generic[S]):
 
     def read(self, data: Any, broadcast: Broadcast) -> str:
         if isinstance(data, Feed):
+            if data.sets is not None:
+                raise ValueError("Only NeuralBridge takes two sets of images; give Snapshots.")
             self.snapshots = data.snapshots
             self.rereadable = data._rereadable  # noqa: SLF001
         elif isinstance(data, Snapshots | LightningDataModule):
@@ -117,13 +119,13 @@ class SnapshotObjective(Objective, Generic[S]):
         self.draft = Draft(self.model.system, self.snapshots, partial=self.streamed)
         if self.streamed:
             return ""
-        return _digest(self.snapshots, skips_noise=self.snapshots.schema.noise)
+        return digest_of(self.snapshots, skips_noise=self.snapshots.schema.noise)
 
     def match(self, digest: str, sketch: Record | None) -> Match:
         """Earlier releases hashed the stand-in noise too, whose last bits depend on the CPU."""
         if self.streamed or not self.snapshots.schema.noise or not digest:
             return super().match(digest, sketch)
-        if digest == _digest(self.snapshots, skips_noise=False):
+        if digest == digest_of(self.snapshots, skips_noise=False):
             return Match.SAME
         return Match.UNKNOWN if sketch is None else Match.OTHER
 
@@ -200,7 +202,7 @@ class SnapshotObjective(Objective, Generic[S]):
         return scores
 
 
-def _digest(data: Snapshots, skips_noise: bool) -> str:
+def digest_of(data: Snapshots, skips_noise: bool) -> str:
     data = data.flattened().subsample(max(map(len, data.points)))
     digest = hashlib.blake2b(repr(tuple(data.times.tolist())).encode(), digest_size=8)
     groups = [tags.groups for tags in data.tags if tags.groups is not None]

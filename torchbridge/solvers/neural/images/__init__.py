@@ -1,0 +1,1 @@
+"""How `NeuralBridge` goes between two sets of images, on crops and at any size."""

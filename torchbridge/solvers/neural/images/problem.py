@@ -1,0 +1,137 @@
+"""Which data is taken for two sets of images, and what a look at them decides."""
+
+import hashlib
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Generator, Tensor
+
+from torchbridge.data.image_sets import ImageSet, ImageSets, cut
+from torchbridge.data.snapshots import Snapshots
+from torchbridge.solvers.neural.crop_pairs import widened
+from torchbridge.solvers.neural.design import DEPTH, WIDTH, NeuralSettings
+from torchbridge.solvers.trainable.feed import Feed
+from torchbridge.systems.linear import LinearSystem
+from torchbridge.systems.named import Brownian
+
+_CROP = 48
+_WHOLE_UP_TO = 64
+_LEAST_SIDE = 8
+_PIXELS = 16 * 48**2
+_STEPS = 2000
+# Both directions and all rounds share this many steps, while each has the least.
+_ALL_STEPS = 3600
+_LEAST_STEPS = 500
+# Paths start from images with this many values in all. Larger images than that are kept as crops.
+_START_VALUES = 2**18
+
+
+def _obstacle(system: LinearSystem, settings: NeuralSettings) -> str | None:
+    """Name what two sets of images do not go with, if the model has any such thing."""
+    if type(system) is not Brownian or len(system.get_buffer("sigma").unique()) > 1:
+        return "another system than Brownian with one sigma"
+    if settings.coupling == "paired":
+        return 'coupling="paired"; tb.DiffusionBridge learns from pairs'
+    defaults = {"prediction": "auto", "baseline": "auto", "groups": None}
+    defaults_of_network = {"width": WIDTH, "depth": DEPTH}
+    for name, default in (defaults | defaults_of_network).items():
+        if getattr(settings, name) != default:
+            remedy = "; give network=UNet(channels, ...)" if name in defaults_of_network else ""
+            return f"{name}={getattr(settings, name)!r}{remedy}"
+    return None
+
+
+def sets_of(
+    feed: object, system: LinearSystem, settings: NeuralSettings, held: bool = False
+) -> ImageSets | None:
+    """Return the images that train or are `held` back, or None if the data is taken for points.
+
+    Snapshots of images are points if the system is for a whole image, and anything asks for that.
+    """
+    if not isinstance(feed, Feed):
+        return None
+    sets = (held and feed.held_sets) or feed.sets
+    obstacle = _obstacle(system, settings)
+    if sets is None:
+        data = (held and feed.validation) or feed.snapshots
+        schema = data.schema
+        is_plain = not (schema.noise or schema.groups or schema.periods)
+        if len(data) != 2 or len(schema.shape) != 3 or not is_plain:
+            return None
+        asked = system.state_dim == 1 or settings.crop or settings.coupling == "gaussian"
+        by_default = not (obstacle or settings.own_network) and min(schema.shape[1:]) >= _LEAST_SIDE
+        if not (asked or by_default) or system.state_dim not in (1, data.dim):
+            return None
+        parts = zip(ImageSets._fields, data.points, data.weights)
+        sets = ImageSets(*(ImageSet(name, x, weights=mass) for name, x, mass in parts))
+    if obstacle:
+        raise ValueError(f"Two sets of images, on crops, do not go with {obstacle}.")
+    return sets
+
+
+def side_of(sets: ImageSets, settings: NeuralSettings) -> int:
+    """Return the longest side of a crop. By default small images are taken whole."""
+    if settings.crop is not None:
+        return settings.crop
+    longest = max(max(own.image(0).shape[1:]) for own in sets)
+    return _CROP if longest > _WHOLE_UP_TO else _WHOLE_UP_TO
+
+
+def default_steps(settings: NeuralSettings) -> int:
+    fits = (1 + settings.backward) * (1 + settings.rounds)
+    return max(_LEAST_STEPS, min(_STEPS, _ALL_STEPS // fits))
+
+
+class Problem(NamedTuple):
+    """Holds the `sets`, the `side` of a crop, typical `crops` of each, and the images' `shapes`."""
+
+    sets: ImageSets
+    side: int
+    crops: list[Tensor]
+    shapes: set[tuple[int, ...]]
+
+    @classmethod
+    def of(cls, sets: ImageSets, settings: NeuralSettings) -> "Problem":
+        side = side_of(sets, settings)
+        channels = len(sets.source.image(0))
+        first, last = (own.survey(side, channels) for own in sets)
+        both = widened(cut(first.crops + last.crops, side, Generator().manual_seed(0)))
+        crops = list(both.split([len(first.crops), len(last.crops)]))
+        return cls(sets, side, crops, first.shapes | last.shapes)
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether every crop is a whole image."""
+        return self.shapes == {tuple(self.crops[0].shape[1:])}
+
+    def sizes(self, settings: NeuralSettings) -> dict[str, int]:
+        """Return the defaults of the settings that were left open."""
+        batch_size = max(4, min(128, _PIXELS // self.crops[0][0, 0].numel()))
+        return {"steps": default_steps(settings), "batch_size": batch_size}
+
+    def starts(self, system: LinearSystem) -> Snapshots:
+        """Return a few images of each set: whole if they are of one size, and else crops."""
+        values = math.prod(min(self.shapes))
+        if system.state_dim > 1 and (len(self.shapes) > 1 or values != system.state_dim):
+            raise ValueError(
+                f"The system has {system.state_dim} states, but an image has the shape"
+                f" {max(self.shapes)}. Brownian(1) serves images of any size."
+            )
+        generator = Generator().manual_seed(0)
+        kept = []
+        for own, crops in zip(self.sets, self.crops):
+            if len(self.shapes) == 1 and (values <= _START_VALUES or system.state_dim > 1):
+                count = min(len(own), max(2, _START_VALUES // values))
+                rows = torch.randperm(len(own), generator=generator)[:count].tolist()
+                kept.append([own.image(row).cpu() for row in rows])
+            else:
+                kept.append(list(crops[:: max(1, crops.numel() // _START_VALUES)]))
+        both = cut(kept[0] + kept[1], values, generator)
+        return Snapshots([0, 1], list(both.split(list(map(len, kept)))))
+
+    def digest(self) -> str:
+        digest = hashlib.blake2b(repr(list(map(len, self.sets))).encode(), digest_size=8)
+        for crops in self.crops:
+            digest.update(crops.contiguous().numpy().data)
+        return digest.hexdigest()
