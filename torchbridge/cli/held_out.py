@@ -7,21 +7,18 @@ from statistics import fmean
 from typing import NamedTuple
 
 import torch
-from PIL import Image, ImageDraw
 from torch import Generator, Tensor
 from torch.nn.functional import interpolate
 
 from torchbridge._progress import track
+from torchbridge.cli import sheets
 from torchbridge.data.image_pairs import ImagePairs
 from torchbridge.diffusion.diffusion_bridge import DiffusionBridge
 
-# These are the sides of the centre crops that are scored and shown. They bound the time and memory
-# that large images take.
+# This is the side of the centre crops that are scored. It bounds the time and memory that large
+# images take.
 SCORED = 512
-_SHOWN = 192
-_ROWS = 6
 _EVALUATIONS = 20
-_MARGIN = 20
 
 
 def choose(pairs: int, wanted: int | None, generator: Generator | None) -> list[int]:
@@ -87,11 +84,6 @@ def scores(
     return HeldOutScores(_finite_mean(before), _finite_mean(after))
 
 
-def _tile(pixels: Tensor, size: tuple[int, int]) -> Image.Image:
-    levels = ((pixels.cpu().clamp(-1, 1) + 1) * 127.5).round().byte().permute(1, 2, 0).squeeze(2)
-    return Image.fromarray(levels.numpy()).convert("RGBA").resize(size, Image.Resampling.NEAREST)
-
-
 def write_sheet(
     path: Path,
     model: DiffusionBridge,
@@ -99,34 +91,15 @@ def write_sheet(
     indices: Sequence[int],
     generator: Generator | None,
 ) -> None:
-    """Draw a row for each pair, with whole pixels.
-
-    Small images are enlarged, and large ones show their middle.
-    """
+    """Draw a row for each pair."""
     titles = ("source", "1 evaluation", f"{_EVALUATIONS} evaluations", "target")
-    rows = []
-    for index in track(indices[:_ROWS], "Drawing", True):
-        source, target = _middle(pairs, index, _SHOWN)
+    rows = {}
+    for index in track(indices[: sheets.ROWS], "Drawing", True):
+        source, target = _middle(pairs, index, sheets.SHOWN)
         made = [
             model.generate(source=source[None], evaluations=n, generator=generator)[0]
             for n in (1, _EVALUATIONS)
         ]
-        scale = max(_SHOWN // max(target.shape[1:]), 1)
-        size = (scale * target.shape[2], scale * target.shape[1])
-        rows.append([_tile(x, size) for x in (source, *made, target)])
-    height = sum(row[0].height + _MARGIN for row in rows) + _MARGIN
-    sheet = Image.new("RGB", (len(titles) * (_SHOWN + 4) + 4, height), "white")
-    pen = ImageDraw.Draw(sheet)
-    top = _MARGIN
-    for column, title in enumerate(titles):
-        pen.text((4 + column * (_SHOWN + 4), 4), title, "black")
-    for index, row in zip(indices, rows):
-        for column, tile in enumerate(row):
-            sheet.paste(tile, (4 + column * (_SHOWN + 4), top), tile)
-        pen.text(
-            (4, top + row[0].height + 2),
-            pairs.names[index].encode("ascii", "replace").decode(),
-            "black",
-        )
-        top += row[0].height + _MARGIN
-    sheet.save(path)
+        row = (source, *made, target)
+        rows[pairs.names[index]] = [sheets.tile(x, target.shape[1:]) for x in row]
+    sheets.write(path, titles, rows)
