@@ -1,4 +1,4 @@
-"""`sample` for a `DiffusionBridge`: an image or a row for each source, or new ones."""
+"""`sample` without times: an image or a row for each source, or new ones."""
 
 import argparse
 import math
@@ -19,10 +19,12 @@ from torchbridge.cli import options as shared
 from torchbridge.cli.folder import staged
 from torchbridge.cli.given import Folder, Given, Rows
 from torchbridge.cli.results import as_text
+from torchbridge.cli.transport import Transport
 from torchbridge.diffusion.diffusion_bridge import DiffusionBridge
 from torchbridge.engine.seeds import Seeds
 from torchbridge.readers import images
 from torchbridge.readers.image_folders import check_partners, counted, some
+from torchbridge.solvers.neural.neural_bridge import NeuralBridge
 
 # A model without sources gives so many results by default.
 _IMAGES = 16
@@ -37,14 +39,16 @@ class Job(NamedTuple):
     If either part is a folder, the files of the `lead` folder give the targets their names.
     """
 
-    model: DiffusionBridge
+    model: DiffusionBridge | Transport
     parts: dict[str, Given]
     lead: Folder | None
     total: int
     options: argparse.Namespace
 
     @classmethod
-    def of(cls, model: DiffusionBridge, options: argparse.Namespace, default: int) -> "Job":
+    def of(
+        cls, model: DiffusionBridge | Transport, options: argparse.Namespace, default: int
+    ) -> "Job":
         if options.guidance not in (None, 1) and options.condition is None:
             raise ValueError("--guidance strengthens a condition, so it needs --condition.")
         task = model.task
@@ -188,13 +192,14 @@ def _write_table(job: Job) -> None:
     print(f"Wrote samples.csv to {job.options.out}")
 
 
-def write(model: DiffusionBridge, options: argparse.Namespace) -> None:
+def write(model: DiffusionBridge | NeuralBridge, options: argparse.Namespace) -> None:
     """Write the model's targets to `--out`, as images if they can be, and else as a table."""
     _random.seeded(options.seed)
     shared.check_apart(options.out, *_inputs(options))
     model.to(shared.device(options))
+    sampler = Transport(model) if isinstance(model, NeuralBridge) else model
     with unwinding_on_sigterm():
-        if model.task.of_images and model.task.target[0] in images.CHANNELS:
-            _write_images(Job.of(model, options, _IMAGES))
+        if sampler.task.of_images and sampler.task.target[0] in images.CHANNELS:
+            _write_images(Job.of(sampler, options, _IMAGES))
         else:
-            _write_table(Job.of(model, options, _ROWS))
+            _write_table(Job.of(sampler, options, _ROWS))

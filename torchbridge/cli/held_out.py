@@ -21,15 +21,21 @@ SCORED = 512
 _EVALUATIONS = 20
 
 
-def choose(pairs: int, wanted: int | None, generator: Generator | None) -> list[int]:
-    count = min(max(pairs // 10, 1), 16) if wanted is None else wanted
-    if not 0 <= count < pairs:
-        allowed = f"from 0 to {pairs - 1}" if pairs > 1 else "0"
+def choose(
+    total: int, wanted: int | None, generator: Generator | None, noun: str = "pair"
+) -> list[int]:
+    count = min(max(total // 10, 1), 16) if wanted is None else wanted
+    if not 0 <= count < total:
+        allowed = f"from 0 to {total - 1}" if total > 1 else "0"
         raise ValueError(
-            f"Cannot hold out {count} of {pairs} pairs and train on the rest."
-            f" Add pairs, or pass --hold-out {allowed}."
+            f"Cannot hold out {count} of {total} {noun}s and train on the rest."
+            f" Add {noun}s, or pass --hold-out {allowed}."
         )
-    return sorted(torch.randperm(pairs, generator=generator)[:count].tolist())
+    return sorted(torch.randperm(total, generator=generator)[:count].tolist())
+
+
+def decibels(score: float | None) -> str:
+    return "none" if score is None else f"{score:.2f} dB"
 
 
 def _middle(pairs: ImagePairs, index: int, side: int) -> tuple[Tensor, Tensor]:

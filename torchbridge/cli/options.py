@@ -14,6 +14,9 @@ METHODS = ("sinkhorn", "gaussian", "mixture", "neural")
 SYSTEMS = ("auto", "brownian", "damped", "inertial", "learned")
 # The options of `sample` that are arguments of `DiffusionBridge.generate`.
 DIALS = ("evaluations", "guidance", "noise")
+# The options of `translate` that are arguments of its model.
+TRAINING = ("steps", "batch_size", "crop", "lr", "rounds", "seed")
+SIGMA_RULE = "half the RMS difference between neighbouring pixels, in the rougher folder"
 
 
 def whole_number(text: str) -> int:
@@ -174,6 +177,11 @@ def fit_settings(options: argparse.Namespace) -> dict[str, Any]:
         name: getattr(options, name)
         for name in ("system", "sigma", "shared_scale", "growth", "max_points", "seed")
     }
+
+
+def training_settings(options: argparse.Namespace) -> dict[str, Any]:
+    """Return those that were given, so that the model decides the others."""
+    return {name: vars(options)[name] for name in TRAINING if vars(options)[name] is not None}
 
 
 def check_times(options: argparse.Namespace) -> None:

@@ -60,23 +60,27 @@ def stopped(number: int, checkpoint: Path, when: str) -> Stopped:
     )
 
 
+def _spelled(name: str, value: object) -> str:
+    """Put an entry of an earlier plan into words."""
+    if not name.startswith("-"):
+        return f"other {name}"
+    if value is None:
+        return f"no {name}"
+    return name if value is True else f"{name} {value}"
+
+
 def check(checkpoint: Path, plan: Plan) -> int:
     """Return the step at which the checkpoint stands, if it is of this plan."""
     contents = archive.read(checkpoint)
     if "plan" not in contents:
         raise ValueError(f"{checkpoint} was not written by this command, so it cannot be resumed.")
-    for name in [name for name in plan if plan[name] != contents["plan"].get(name)]:
+    for name, now in plan.items():
         then = contents["plan"].get(name)
-        was = (
-            f"other {name}"
-            if name[0] != "-"
-            else f"no {name}"
-            if then is None
-            else f"{name} {then}"
-        )
-        raise ValueError(
-            f"The stopped run had {was}. Repeat its command, or swap --resume for --overwrite."
-        )
+        if then != now:
+            raise ValueError(
+                f"The stopped run had {_spelled(name, then)}."
+                " Repeat its command, or swap --resume for --overwrite."
+            )
     return int(contents["global_step"])
 
 

@@ -45,7 +45,7 @@ def configure(parser: argparse.ArgumentParser, timed: bool = True) -> None:
         "--evaluations",
         type=shared.whole_number,
         metavar="N",
-        help="1 gives the expected target (default: 20)",
+        help="1 gives the expected target (default: 20; unpaired models take 25, and always draw)",
     )
     group.add_argument(
         "--noise",
@@ -70,26 +70,33 @@ def configure(parser: argparse.ArgumentParser, timed: bool = True) -> None:
     shared.add_device(group)
 
 
+def _refuse(options: argparse.Namespace, kind: str, *names: str) -> None:
+    for name in names:
+        if vars(options)[name] is not None:
+            raise ValueError(f"{options.model} holds a model of {kind}, which takes no --{name}.")
+
+
 def run(options: argparse.Namespace) -> None:
     from torchbridge.catalogue import load
+    from torchbridge.cli import generation, transport
     from torchbridge.solvers.model import Model
+    from torchbridge.solvers.neural.neural_bridge import NeuralBridge
 
     model = load(options.model)
+    timed = options.at or options.forecast
     if not isinstance(model, Model):
-        if options.at or options.forecast:
+        if timed:
             raise ValueError(
                 f"{options.model} holds no model of snapshots, so leave out --at and --forecast."
             )
-        from torchbridge.cli import generation
-
+        generation.write(model, options)
+        return
+    if isinstance(model, NeuralBridge) and transport.image_shape(model) and not timed:
+        _refuse(options, "unpaired images", "noise", "guidance", "condition")
         generation.write(model, options)
         return
     shared.check_times(options)
-    for name in (*shared.DIALS, "condition", "depth", "device"):
-        if vars(options)[name] is not None:
-            raise ValueError(
-                f"{options.model} holds a model of snapshots, which takes no --{name}."
-            )
+    _refuse(options, "snapshots", *shared.DIALS, "condition", "depth", "device")
     with staged(options.out, RESULTS, options.overwrite, [options.model], options.model) as folder:
         from torchbridge.cli import drawing, results
 

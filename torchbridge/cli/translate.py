@@ -16,7 +16,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "target",
         metavar="TARGETS",
-        help="a folder of what they should become, under the same names",
+        help="a folder of what they should become, under the same names unless --unpaired",
     )
     shared.add_output(parser)
     parser.add_argument(
@@ -37,7 +37,26 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--hold-out",
         type=int,
         metavar="N",
-        help="pairs to score and not train on (default: a tenth, from 1 to 16)",
+        help="pairs or sources to score and not train on (default: a tenth, from 1 to 16)",
+    )
+    group = parser.add_argument_group("without pairs")
+    group.add_argument(
+        "--unpaired",
+        action="store_true",
+        default=None,
+        help="the folders are unrelated: learn a Schrödinger bridge between them",
+    )
+    group.add_argument(
+        "--sigma",
+        type=float,
+        metavar="X",
+        help=f"its noise, with black at 0 and white at 1 (default: {shared.SIGMA_RULE})",
+    )
+    group.add_argument(
+        "--rounds",
+        type=int,
+        metavar="N",
+        help="rounds of refitting on its own pairs, each of --steps more (default: 0)",
     )
     shared.add_device(parser)
 
@@ -54,6 +73,9 @@ def _check_checkpoint(path: Path, options: argparse.Namespace) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
+    for name in ("sigma", "rounds"):
+        if vars(options)[name] is not None and not options.unpaired:
+            raise ValueError(f"--{name} is for --unpaired; add that, or leave it out.")
     checkpoint = Path(options.out, CHECKPOINT)
     shared.check_apart(options.out, options.source, options.target)
     _check_checkpoint(checkpoint, options)

@@ -1,0 +1,49 @@
+"""Let a Schrödinger bridge between two sets of images answer as a `DiffusionBridge` does."""
+
+from torch import Generator, Tensor
+
+from torchbridge.diffusion.task import Task
+from torchbridge.solvers.neural.images.law import ImageLaw
+from torchbridge.solvers.neural.neural_bridge import NeuralBridge
+
+
+def image_shape(model: object) -> tuple[int, ...] | None:
+    """Return the shape of a typical image, if the model is one between two sets of images."""
+    if not isinstance(model, NeuralBridge) or model.fitted is None:
+        return None
+    law = model.fitted.laws[0]
+    return law.shape if isinstance(law, ImageLaw) else None
+
+
+class Transport:
+    """Carries sources of any size across a `bridge`. Its `task` says what it takes and gives."""
+
+    def __init__(self, bridge: NeuralBridge) -> None:
+        shape = image_shape(bridge)
+        assert shape is not None
+        self.bridge = bridge
+        self.report = bridge.report
+        self.task = Task(
+            target=shape,
+            source=shape,
+            condition=None,
+            classes=0,
+            zoom=(1.0, 1.0),
+            observed=1,
+            scalable=True,
+            dtype="float32",
+        )
+
+    def generate(
+        self,
+        source: Tensor,
+        *,
+        n: int = 1,
+        evaluations: int | None = None,
+        generator: Generator | None = None,
+    ) -> Tensor:
+        """Draw `n` ends, from one source or from `n`. A step takes one evaluation."""
+        if evaluations is not None:
+            self.bridge.resolution = evaluations
+        starts = source.to(self.bridge.device).expand(n, *source.shape[1:])
+        return self.bridge.push(starts, self.bridge.times, generator=generator)[-1]
