@@ -13,6 +13,7 @@ from torch.utils.data import DataLoader, Dataset, IterableDataset, default_colla
 from torchbridge import _random
 from torchbridge.data import batches, crops
 from torchbridge.data.batches import Batch
+from torchbridge.data.image_sets import ImageSets
 from torchbridge.data.schema import Schema
 from torchbridge.data.snapshots import Snapshots
 from torchbridge.diffusion.snapshot_pairs import NamedBatch, as_pairs
@@ -176,6 +177,8 @@ def examples_of(feed: object, held: bool) -> Examples | None:
     """Return those that a data module of ours trains on or holds back, or None for a loader."""
     if isinstance(feed, PairsDataModule):
         return feed.held if held else feed.examples
+    if isinstance(getattr(feed, "sets", None), ImageSets):
+        raise ValueError("Two sets are for NeuralBridge. Give pairs as tb.PairsDataModule(data).")
     snapshots = getattr(feed, "snapshots", None)
     if not isinstance(snapshots, Snapshots):
         return None
