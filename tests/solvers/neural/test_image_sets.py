@@ -172,3 +172,20 @@ def test_a_run_that_took_images_for_points_goes_on_so(tmp_path, monkeypatch):
 def test_refusals_name_their_cause(settings, target, message):
     with pytest.raises(ValueError, match=message):
         bridge(**settings).fit({"source": fields(4, 2), "target": target})
+
+
+def test_a_system_for_the_whole_image_still_takes_flat_states():
+    model = bridge((1, 8, 8)).fit(tb.Snapshots([2, 6], [fields(30, 2), fields(30, 8, seed=1)]))
+    x = fields(5, 2)
+    expected = model.control(3.0, x).flatten(1)
+    assert torch.allclose(model.control(3.0, x.view(1, 5, 64))[0], expected)
+    assert torch.allclose(model.f(torch.tensor(3.0), x.flatten(1)), SIGMA * expected, atol=1e-5)
+    assert model.push(fields(2, 2, 64), [2, 6]).shape == (2, 2, 1, 64, 64)
+
+
+def test_colours_that_vary_together_stay_so():
+    tint = torch.tensor([1.0, 0.5, -1.0]).view(3, 1, 1)
+    sources = fields(600, 2).view(200, 3, 8, 8).double()
+    model = bridge().fit({"source": sources, "target": tint * fields(200, 8, seed=1)})
+    ends = pushed(model, sources[:20])
+    assert (ends - tint * ends[:, :1]).norm() < 0.1 * ends.norm()

@@ -155,7 +155,7 @@ class ImageDrift(DriftModel):
         """Each step draws an end, and follows the exact bridge towards it."""
         t0, t1 = timeline.times
         moments = _derivatives.constant(times, "the times of simulated paths").tolist()
-        now, *wanted = (min(1.0, (t - t0) / (t1 - t0)) for t in (float(start), *moments))
+        now, *wanted = (min(max((t - t0) / (t1 - t0), 0.0), 1.0) for t in (float(start), *moments))
         # The end is revealed like the square root of the time left, so steps shorten towards it.
         grid = [1 - (1 - k / steps) ** 2 for k in range(steps)]
         stops = sorted({now, *wanted, *grid[bisect_right(grid, now) :]})

@@ -34,10 +34,12 @@ class ImageLaw(NetworkLaw):
         """Check a user's images `(*batch, C, *sides)`. Return None for the system's flat states."""
         x = _checks.finite(value, "x")
         axes = len(self.shape)
-        if x.ndim >= axes and x.shape[-axes] == self.shape[0] and all(x.shape[-axes:]):
-            is_flat = x.shape[-1] == self.timeline.system.state_dim > 1 and x.shape[-2] == 1
-            return None if is_flat else x
-        if x.shape[-1:] == (self.timeline.system.state_dim,) == (math.prod(self.shape),):
+        are_images = x.ndim >= axes and x.shape[-axes] == self.shape[0] and all(x.shape[-axes:])
+        are_flat = x.shape[-1:] == (self.timeline.system.state_dim,) == (math.prod(self.shape),)
+        # Images may be as wide as a flat state is long. They are then told by their batch.
+        if are_images and (not are_flat or (x.ndim > axes and x.shape[-2] > 1)):
+            return x
+        if are_flat:
             return None
         raise ValueError(
             f"x must be images (*batch, {self.shape[0]}, H, W), but its shape is {tuple(x.shape)}."
