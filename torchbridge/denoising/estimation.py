@@ -37,6 +37,8 @@ _PATCH = 8
 _MOST_STAYS = 8
 # This share of the multiplier is kept at each step.
 _KEPT = 0.9
+# Each compromise goes on from the last one, so few steps of conjugate gradients serve.
+_SOLVE_STEPS = 12
 # The result is the mean of so many steps at the last noise.
 _AVERAGED = 8
 # The last noise and the prior's weight go with these powers of the operator's typical gain.
@@ -118,7 +120,8 @@ class _Splitting:
         """Advance the `active` rows."""
         seen = self.seen
         miss = seen.value - seen.forward(self.end - self.multiplier)
-        correction = seen.solve(miss, self.weight / self.sigma.square(), self.correction)[0]
+        ridge = self.weight / self.sigma.square()
+        correction = seen.solve(miss, ridge, _SOLVE_STEPS, self.correction)[0]
         noisy = self.end + correction
         angle = self.sigma.reciprocal().atan()
         end = denoiser.denoise(angle[:, 0] / (math.pi / 2), angle.sin() * noisy, self.given)

@@ -99,7 +99,7 @@ class StandardMeasurement:
         return other
 
     def solve(
-        self, miss: Tensor, ridge: Tensor, start: Tensor | None = None, last: bool = False
+        self, miss: Tensor, ridge: Tensor, most: int = _STEPS, start: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
         """Return the `x` that minimises `|G x - miss|^2 + ridge |x|^2`, and the rows that did."""
         return krylov.least_squares(
@@ -107,7 +107,7 @@ class StandardMeasurement:
             self.adjoint,
             miss,
             ridge,
-            _LAST_STEPS if last else _STEPS,
+            most,
             tolerance=0.01,
             enough=self.rounding,
             start=start,
@@ -116,7 +116,7 @@ class StandardMeasurement:
     def met(self, end: Tensor) -> Tensor:
         """Move ends the least way to meet a measurement without noise, and warn of any miss."""
         if self.is_exact:
-            end = end + self.solve(self.value - self.forward(end), self.noise, last=True)[0]
+            end = end + self.solve(self.value - self.forward(end), self.noise, _LAST_STEPS)[0]
         miss = norm(self.value - self.forward(end))
         allowed = self._allowed() + _OUTLYING * self.noise * math.sqrt(self.value.shape[1])
         if not (miss <= allowed).all():
