@@ -1,8 +1,10 @@
 """Samples and estimates given a measurement, against a Gaussian's exact posterior."""
 
+import math
+
 import pytest
 import torch
-from gaussian_targets import F64, Problem, correlated
+from gaussian_targets import F64, Exact, Problem, correlated
 
 import torchbridge as tb
 
@@ -69,3 +71,28 @@ def test_the_default_evaluations_give_the_posterior_with_any_fresh_noise(noise, 
     seen = measurement(MATRIX, value, 0.0)
     samples = problem.model.generate(n=12000, noise=noise, measurement=seen)
     assert max(errors(samples, mean, covariance)) < tolerance
+
+
+class Lopsided(Exact):
+    """Has a Jacobian that is no covariance at high noise, as a trained network's may be."""
+
+    def forward(self, t, x):
+        angle = math.pi / 2 * t[:, None]
+        error = torch.stack([(4 * x[:, 0]).sin() / 2, x[:, 0]], 1)
+        return super().forward(t, x) + (t < 0.2)[:, None] * angle.sin() * error
+
+
+def test_a_jacobian_that_is_no_covariance_throws_no_sample_out():
+    torch.manual_seed(0)
+    model = tb.DiffusionBridge(tb.Brownian(2), Lopsided(), 1).fit({"target": torch.randn(9000, 2)})
+    seen = tb.Measurement(lambda x: x[:, 0], torch.ones(1))
+    assert model.generate(n=4000, measurement=seen)[:, 1].abs().max() < 5
+
+
+def test_the_estimate_of_a_gaussian_image_is_its_posterior_mean():
+    torch.manual_seed(0)
+    problem = Problem(tb.Brownian(1), (1, 3, 3), 0.7 + 0.3 * torch.eye(9, dtype=F64))
+    matrix = torch.eye(9, dtype=F64)[::4]
+    value, mean, covariance = posterior(problem, matrix, 0.3)
+    best = problem.model.estimate(measurement=measurement(matrix, value, 0.3))
+    assert errors(best, mean, covariance)[0] < 0.03

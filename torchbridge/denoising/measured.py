@@ -36,6 +36,8 @@ _FIRST_LEVEL = 0.02
 # A network's Jacobian is not quite positive, so this much variance is added in every direction.
 _JITTER = 1e-3
 _TOLERANCE = 0.01
+# A correction may be this many times too long for a covariance before it is shortened.
+_SLACK = 1.5
 # These are the most steps of the outer solve, and those of the square root.
 _STEPS_FOR_IMAGES = (8, 3)
 _STEPS = (24, 6)
@@ -125,8 +127,9 @@ class Measured(Wrapper):
             added = excess(v) + _JITTER * v
             return v + explained(seen.forward(added)), added
 
-        added, left = krylov.minimal_residual(system, explained(miss), most, _TOLERANCE)
+        solution, added, left = krylov.minimal_residual(system, explained(miss), most, _TOLERANCE)
         self.unsolved.append(float(left.mean()))
+        added = added * _trust(solution, added, excess)
         return end + apply(N, added + explained(miss - seen.forward(added)))
 
     def _moments(
@@ -155,3 +158,15 @@ class Measured(Wrapper):
             return apply(gain, pulled - apply(scales.signal, v))
 
         return end.detach(), excess, angles.blocks(torch.cos)
+
+
+def _trust(w: Tensor, added: Tensor, excess: LinearMap) -> Tensor:
+    """Return the share of each row's correction `d = P w` that a covariance could have given.
+
+    Any covariance has `|d|^3 <= |P d| (w . d)`. A network's Jacobian may break that, and then a
+    nearly singular solve would throw a sample far out.
+    """
+    d = w + added
+    length = krylov.norm(d)
+    stretch = krylov.ratio(krylov.norm(d + excess(d)), length)
+    return (_SLACK * stretch * krylov.ratio(krylov.dot(w, d), length.square())).clamp(0, 1)

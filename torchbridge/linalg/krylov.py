@@ -74,34 +74,30 @@ def least_squares(
 
 def minimal_residual(
     apply: Callable[[Tensor], tuple[Tensor, Tensor]], right: Tensor, most: int, tolerance: float
-) -> tuple[Tensor, Tensor]:
+) -> tuple[Tensor, Tensor, Tensor]:
     """Solve `A x = right` by conjugate residuals (GCR), for an `A` that need not be symmetric.
 
-    `apply(x)` returns `A x` and `B x`, for any other linear map `B`. This returns `B x` at the
-    solution, and the residual's share of `right`.
+    `apply(x)` returns `A x` and `B x`, for any other linear map `B`. This returns the solution `x`,
+    `B x`, and the residual's share of `right`.
     """
-    result = torch.zeros_like(right)
+    # Each of these stacks holds some `A x`, `B x` and `x`.
+    solution = right.new_zeros(3, *right.shape)
+    earlier: list[Tensor] = []
     residual = right
-    earlier: list[tuple[Tensor, Tensor]] = []
     for _ in range(most):
         active = norm(residual) > tolerance * norm(right)
         if not active.any():
             break
-        image, other = apply(residual)
-        whole = norm(image)
-        for earlier_image, earlier_other in earlier:
-            overlap = dot(image, earlier_image)
-            image = image - overlap * earlier_image
-            other = other - overlap * earlier_other
-        is_new = active & (norm(image) > 1e-3 * whole)
-        scale = norm(image).reciprocal().where(is_new, 0)
-        image = scale * image
-        other = scale * other
-        earlier.append((image, other))
-        length = dot(residual, image)
-        result = result + length * other
-        residual = residual - length * image
-    return result, ratio(norm(residual), norm(right))
+        step = torch.stack([*apply(residual), residual])
+        whole = norm(step[0])
+        for other in earlier:
+            step = step.addcmul(-dot(step[0], other[0]), other)
+        is_new = active & (norm(step[0]) > 1e-3 * whole)
+        step = step * norm(step[0]).reciprocal().where(is_new, 0)
+        earlier.append(step)
+        solution = solution.addcmul(dot(residual, step[0]), step)
+        residual = right - solution[0]
+    return solution[2], solution[1], ratio(norm(residual), norm(right))
 
 
 def root_times(apply: LinearMap, x: Tensor, steps: int) -> Tensor:
