@@ -112,6 +112,12 @@ def test_a_flag_changes_the_model_and_is_reported(flag):
     assert not same_weights("run", "other")
 
 
+def test_a_crop_beyond_every_image_gets_a_note():
+    assert run(f"{TRANSLATE} --crop 99 --hold-out 0 --out other") == 0
+    assert report("other")["settings"]["crop"] == 41
+    assert "exceeds every image" in report("other")["notes"][-1]
+
+
 def test_a_stopped_run_resumes_to_the_same_weights(monkeypatch, capsys):
     def stop(model):
         if model.global_step == 1:

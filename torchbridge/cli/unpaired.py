@@ -59,6 +59,9 @@ class Unpaired:
         sources = self.data.sources
         targets = self.data.targets
         self.files = [*sources.files, *targets.files]
+        self.sides = [side for size in (*sources.sizes, *targets.sizes) for side in size]
+        if options.crop and options.crop > max(self.sides):
+            self.data.notes.append(f"--crop {options.crop} exceeds every image, so none is cut.")
         generator = _random.seeded(options.seed)
         self.held = held_out.choose(len(sources), options.hold_out, generator, "source")
         training = Subset(sources, [i for i in range(len(sources)) if i not in self.held])
@@ -73,8 +76,7 @@ class Unpaired:
 
     def _scores(self, model: Transport, generator: Generator | None) -> dict[str, Any]:
         """Compare the held-out sources, and then their results, with the targets as a set."""
-        sizes = (*self.data.sources.sizes, *self.data.targets.sizes)
-        side = min(set_statistics.TILE, *map(min, sizes))
+        side = min(set_statistics.TILE, *self.sides)
         targets = Spectrum(side, _whole(self.data.targets, "Measuring"))
         spectra = {"sources": Spectrum(side), "results": Spectrum(side)}
         changes = []
@@ -130,7 +132,7 @@ class Unpaired:
                 "sigma": self.sigma,
                 "sigma_rule": self.rule,
                 "rounds": trained.settings.rounds,
-                "crop": trained.report["crop"],
+                "crop": min(trained.report["crop"], max(self.sides)),
                 "first_pairs": trained.report["pairs"],
             },
             "data": {
