@@ -96,3 +96,11 @@ def test_the_estimate_of_a_gaussian_image_is_its_posterior_mean():
     value, mean, covariance = posterior(problem, matrix, 0.3)
     best = problem.model.estimate(measurement=measurement(matrix, value, 0.3))
     assert errors(best, mean, covariance)[0] < 0.03
+
+
+def test_a_system_that_hides_some_values_for_long_is_named():
+    torch.manual_seed(0)
+    model = tb.DiffusionBridge(tb.Langevin(2), steps=20).fit({"target": 10 * torch.randn(99, 4)})
+    seen = tb.Measurement(lambda x: x[:, 0], torch.ones(1))
+    with pytest.warns(tb.PrecisionWarning, match="bear on a measurement"):
+        model.generate(measurement=seen)

@@ -24,13 +24,17 @@ from torchbridge.denoising.conditioning import Conditioning
 from torchbridge.denoising.denoiser import Denoiser, Wrapper
 from torchbridge.denoising.sampler import SamplerStep
 from torchbridge.denoising.standard_measurement import StandardMeasurement
-from torchbridge.errors import ConvergenceWarning
+from torchbridge.errors import ConvergenceWarning, PrecisionWarning
 from torchbridge.linalg import krylov
 from torchbridge.linalg.blocks import apply
 from torchbridge.linalg.krylov import LinearMap
 
 # With less signal than this a Jacobian says little, and the covariance fades to the identity.
 _LEAST_SIGNAL = 0.005
+# Where a system keeps some values that faint up to this level, a network's errors in them may
+# swamp the rest. Then far more signal is asked for.
+_HIDING_LEVEL = 0.3
+_LEAST_SIGNAL_IF_HIDING = 0.15
 # At the level 0 a network ignores its input, so the moments there are taken from this level.
 _FIRST_LEVEL = 0.02
 # A network's Jacobian is not quite positive, so this much variance is added in every direction.
@@ -60,6 +64,7 @@ class Measured(Wrapper):
         self.sign = sign
         self.progress = progress
         self.unsolved: list[float] = []
+        self.least_signal = _LEAST_SIGNAL
 
     def denoise(self, level: Tensor, noisy: Tensor, given: Conditioning) -> Tensor:
         return self._conditioned(level, noisy, given, False, None)
@@ -75,6 +80,15 @@ class Measured(Wrapper):
     def sample(
         self, given: Conditioning, evaluations: int, noise: float, generator: Generator | None
     ) -> Tensor:
+        if self._is_swamped(given):
+            self.least_signal = _LEAST_SIGNAL_IF_HIDING
+            warnings.warn(
+                "This system reveals its values one after another, so the network cannot tell how"
+                " the later ones bear on a measurement, and the posterior is only rough. Fit under"
+                " tb.Brownian, or bring the system's sigma nearer to the targets' spread.",
+                PrecisionWarning,
+                stacklevel=2,
+            )
         steps = list(self.steps(given, evaluations, noise))
 
         def predict(level: Tensor, noisy: Tensor) -> Tensor:
@@ -96,6 +110,17 @@ class Measured(Wrapper):
                 stacklevel=2,
             )
         return end
+
+    def _is_swamped(self, given: Conditioning) -> bool:
+        """Whether errors in faint values leave the covariance far from symmetric."""
+        level = self.schedule.like.new_tensor(_HIDING_LEVEL)
+        faintest = float(Angles.of(self.schedule.at(level)).angles.min())
+        if faintest > _LEAST_SIGNAL:
+            return False
+        noisy, *probes = _random.normal((5, *given.base.shape), self.like, _random.seeded(0))
+        excess = self._moments(level, noisy, given, faintest)[1]
+        projected = torch.stack([v + excess(v) for v in probes], 1) @ torch.stack(probes, 2)
+        return bool((projected - projected.mT).norm() > 0.3 * projected.norm())
 
     def _normal(self, x: Tensor, generator: Generator | None) -> Tensor:
         return self.sign * _random.normal(x.shape, self.like, generator)
@@ -133,7 +158,7 @@ class Measured(Wrapper):
         return end + apply(N, added + explained(miss - seen.forward(added)))
 
     def _moments(
-        self, level: Tensor, noisy: Tensor, given: Conditioning
+        self, level: Tensor, noisy: Tensor, given: Conditioning, least_signal: float | None = None
     ) -> tuple[Tensor, LinearMap, Tensor]:
         """Return the inner prediction, the map `E`, and the blocks of `N`."""
         if not level:
@@ -142,7 +167,8 @@ class Measured(Wrapper):
         scales = self.schedule.at(level)
         angles = Angles.of(scales)
         whitener = angles.blocks(lambda angle: 1 / angle.cos())
-        gain = angles.blocks(lambda angle: angle.cos() / angle.sin().clamp_min(_LEAST_SIGNAL))
+        least = least_signal or self.least_signal
+        gain = angles.blocks(lambda angle: angle.cos() / angle.sin().clamp_min(least))
         with torch.enable_grad():
             noisy = noisy.detach().requires_grad_()
             end = self.inner.denoise(level, noisy, given)
