@@ -48,7 +48,9 @@ def check_tensors(
     """Refuse other names or shapes under `prefix`, and with `values` other numbers too."""
     ours = _tensors(ours, prefix)
     theirs = _tensors(theirs, prefix)
-    for name in sorted({*ours, *theirs}):
+    # A `UNet` adds these to the weights of earlier formats as it takes them.
+    added = {name for name in ours if name.endswith(".normalising")}
+    for name in sorted({*ours, *theirs} - added):
         same = name in ours and name in theirs and ours[name].shape == theirs[name].shape
         if same and values:
             same = torch.allclose(ours[name], theirs[name].to(ours[name]), rtol=1e-6, atol=0)

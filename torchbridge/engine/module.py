@@ -276,7 +276,8 @@ class Engine(Stored, LightningModule):
         return self.lr * optimiser.decay(self.global_step / steps - finished_rounds)
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
-        return optimiser.adam(self.parameters(), self.lr, self._rate, self.trainer)
+        adam_alone = self.run is not None and self.run.adam_alone
+        return optimiser.configured(self, self.lr, self._rate, self.trainer, adam_alone)
 
     def training_step(self, batch: Any, index: int) -> Tensor:
         """Logs `loss`."""
@@ -380,6 +381,7 @@ class Engine(Stored, LightningModule):
             match = self.run.match(self.training_state.digest, earlier, self.trainer)
             checkpoints.check_resumable(checkpoint, self.trainer.ckpt_path, settings, match)
             self.run.resume(record)
+            self.run.adam_alone = optimiser.is_adam_alone(checkpoint)
 
     @classmethod
     def load_from_checkpoint(  # type: ignore[override]

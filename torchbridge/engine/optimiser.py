@@ -1,7 +1,7 @@
 """The optimiser, and its learning rate as a function of the step."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -10,6 +10,9 @@ from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
+
+from torchbridge.engine.muon import BETAS, Muon
+from torchbridge.networks.hidden import hidden_weights
 
 
 def decay(done: float) -> float:
@@ -39,19 +42,34 @@ class RateSchedule(LRScheduler):
             group["lr"] = self.rate()
 
 
-def adam(
-    parameters: Iterable[nn.Parameter], lr: float, rate: Callable[[], float], trainer: Trainer
+def configured(
+    model: nn.Module, lr: float, rate: Callable[[], float], trainer: Trainer, adam_alone: bool
 ) -> OptimizerLRScheduler:
-    """Return Adam and its schedule, as `configure_optimizers` does."""
-    learned = [parameter for parameter in parameters if parameter.requires_grad]
-    fused = (
-        trainer.precision in ("32-true", "64-true")
-        and not trainer.gradient_clip_val
-        and all(parameter.is_floating_point() for parameter in learned)
-    )
-    optimizer = torch.optim.Adam(learned, lr, betas=(0.9, 0.99), fused=fused)
+    """Return the optimiser and its schedule, as `configure_optimizers` does.
+
+    It is Muon if the model has hidden weights that we know of, and else Adam.
+    """
+    hidden = [] if adam_alone else hidden_weights(model)
+    taken = set(hidden)
+    others = [x for x in model.parameters() if x.requires_grad and x not in taken]
+    optimizer: Optimizer
+    if hidden:
+        optimizer = Muon(others, hidden, lr)
+    else:
+        fused = (
+            trainer.precision in ("32-true", "64-true")
+            and not trainer.gradient_clip_val
+            and all(parameter.is_floating_point() for parameter in others)
+        )
+        optimizer = torch.optim.Adam(others, lr, betas=BETAS, fused=fused)
     schedule = RateSchedule(optimizer, rate)
     return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+
+def is_adam_alone(checkpoint: dict[str, Any]) -> bool:
+    """Whether a checkpoint's run had no Muon, as none before format 4 had."""
+    states = checkpoint["optimizer_states"]
+    return not any(group.get("hidden") for state in states for group in state["param_groups"])
 
 
 def gradient_norm(optimizer: Optimizer) -> float:

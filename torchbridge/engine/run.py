@@ -38,6 +38,7 @@ class Run(Callback):
         seeds: The run's random streams.
         before: The model as the run found it, until training starts.
         goes_on: Whether the run started from the weights that the model had.
+        adam_alone: Whether it resumes a run that had no Muon.
         feed: The data module of ours that trains, or None for a user's loader.
         prefetcher: Reads the feed's Dataset, if it has one.
         cleanup: Undoes what must not outlive the run.
@@ -50,6 +51,7 @@ class Run(Callback):
         self.seeds = seeds
         self.before = before
         self.goes_on = False
+        self.adam_alone = False
         self.feed: object = None
         self._epoch_feeds: list[object] = []
         self.prefetcher: Prefetcher | None = None

@@ -2,6 +2,7 @@
 
 import warnings
 from itertools import pairwise
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -14,7 +15,12 @@ _CONTEXT = 128
 
 
 class _Block(nn.Module):
-    """A residual block that the context scales and shifts. It starts as the identity."""
+    """A residual block that the context scales and shifts. It starts as the identity.
+
+    Each pixel's features are scaled down if they are large, which keeps Muon's long steps stable.
+    """
+
+    normalising: Tensor
 
     def __init__(self, width: int) -> None:
         super().__init__()
@@ -23,10 +29,21 @@ class _Block(nn.Module):
         self.second = nn.Conv2d(width, width, 3, padding=1)
         for parameter in (*self.second.parameters(), *self.context.parameters()):
             nn.init.zeros_(parameter)
+        self.register_buffer("normalising", torch.ones(()))
 
     def forward(self, x: Tensor, context: Tensor) -> Tensor:
         scale, shift = self.context(context)[..., None, None].chunk(2, 1)
-        return x + self.second(functional.silu(torch.addcmul(shift, self.first(x), 1 + scale)))
+        power = x.square().mean(1, keepdim=True)
+        hidden = self.first(x * (1 + self.normalising * power).rsqrt())
+        return x + self.second(functional.silu(torch.addcmul(shift, hidden, 1 + scale)))
+
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Any], prefix: str, *rest: Any, **named: Any
+    ) -> None:
+        """Weights from before format 4 were trained without the normalisation."""
+        if prefix + "first.weight" in state_dict:
+            state_dict.setdefault(prefix + "normalising", torch.zeros_like(self.normalising))
+        super()._load_from_state_dict(state_dict, prefix, *rest, **named)
 
 
 class UNet(Adaptable):
