@@ -81,6 +81,7 @@ class NetworkDenoiser(Denoiser):
         schedule: The noise schedule.
         errors: The errors that the network made in training.
         of_images: Images get no noise after the last evaluation, where it would show as grain.
+        start: Above 1, the first steps are shorter, as in `Focus`.
     """
 
     def __init__(
@@ -90,7 +91,9 @@ class NetworkDenoiser(Denoiser):
         schedule: NoiseSchedule,
         errors: ErrorVariance,
         of_images: bool,
+        start: float = 1.0,
     ) -> None:
+        self.start = start
         self.network = network
         self.weight = weight
         self.schedule = schedule
@@ -116,6 +119,7 @@ class NetworkDenoiser(Denoiser):
 
     def steps(self, given: Conditioning, evaluations: int, noise: float) -> Iterator[SamplerStep]:
         levels = sampler.spacing(evaluations, self.errors.gaussian(), self.schedule.like)
+        levels = levels**self.start
         plain = sampler.steps_through(self.schedule, levels, noise, given.base.shape[1])
         for k, step in enumerate(plain):
             yield self.widened(step, float(levels[k]), k + 1 == evaluations, given.labels, noise)

@@ -6,7 +6,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from torchbridge.denoising.focus import Focus
 from torchbridge.diffusion.statistics import DataStatistics
+from torchbridge.diffusion.task import Task
 from torchbridge.engine.settings import TrainingSettings
 from torchbridge.storage.descriptions import Record
 from torchbridge.systems.signature import Signature
@@ -15,9 +17,12 @@ STEPS = 4000
 ROWS = 256
 _PASSES = 25
 _LEAST_STEPS = 1500
+# Whole images from noise go on gaining for longer than anything else.
+_STEPS_FOR_LAYOUTS = 6000
 _CROP = 48
 _WHOLE_UP_TO = 64
 _PIXELS = 16 * 48**2
+_FEW = 32
 
 
 @dataclass(frozen=True)
@@ -89,6 +94,28 @@ def crop(settings: DiffusionSettings, found: DataStatistics) -> int | None:
     return _CROP if found.side > _WHOLE_UP_TO else _WHOLE_UP_TO
 
 
+def even_focus(task: Task, own_network: bool) -> Focus:
+    """Return the focus of a model with few values or a source, and of any before format 4."""
+    # Our perceptron can resolve a few values far more finely, which their density needs.
+    is_fine = math.prod(task.target) <= _FEW and not (task.of_images or own_network)
+    return Focus(blind=0.03 if task.source is None else 0.25, most=300.0 if is_fine else 10.0)
+
+
+def focus(settings: DiffusionSettings, found: DataStatistics) -> Focus:
+    """Crops have no layout to learn. They serve to restore, which takes detail or a good mean."""
+    task = found.task
+    even = even_focus(task, settings.own_network)
+    side = crop(settings, found)
+    is_cropped = side is not None and side < found.side
+    if task.source is not None:
+        return even._replace(blind=0.5) if is_cropped else even
+    if is_cropped:
+        return Focus(late=2.5, most=2500.0, power=0.75)
+    if math.prod(task.target) <= _FEW:
+        return even
+    return Focus(early=1.4, most=2500.0, power=0.7, start=1.4 if task.of_images else 1.8)
+
+
 def sizes(
     settings: DiffusionSettings, left_open: dict[str, int], found: DataStatistics
 ) -> dict[str, int]:
@@ -101,6 +128,8 @@ def sizes(
         pixels = math.prod(min(side, most or side) for side in task.target[1:])
         decided["batch_size"] = max(4, min(128, _PIXELS // pixels))
         batch_size = decided["batch_size"] if "batch_size" in names else settings.batch_size
+        if focus(settings, found).early > 1:
+            decided["steps"] = _STEPS_FOR_LAYOUTS
         if found.examples and task.is_map(task.source):
             steps = _PASSES * found.examples * math.prod(task.target[1:]) // (batch_size * pixels)
             decided["steps"] = max(_LEAST_STEPS, min(STEPS, steps))

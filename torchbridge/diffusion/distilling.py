@@ -39,7 +39,8 @@ _TEACHER_TURN = 0.08
 def _teacher_levels(teacher: LearnedDenoiser, like: Tensor) -> Tensor:
     """Narrow Gaussian modes need more steps than images, or the flow would narrow them further."""
     gaussian = teacher.errors.gaussian()
-    return sampler.spacing(12 + 2 * round(10 * (gaussian or 0)), gaussian, like)
+    count = 12 + 2 * round(10 * (gaussian or 0))
+    return sampler.spacing(count, gaussian, like) ** teacher.focus.start
 
 
 def _nearest(levels: Tensor, level: float) -> int:

@@ -14,6 +14,7 @@ from torchbridge.denoising.anisotropic import Anisotropic
 from torchbridge.denoising.conditioning import Conditioning
 from torchbridge.denoising.denoiser import Denoiser, NetworkDenoiser
 from torchbridge.denoising.distilled import Distilled
+from torchbridge.denoising.focus import Focus
 from torchbridge.denoising.guidance import Guided
 from torchbridge.denoising.in_pixels import InPixels
 from torchbridge.denoising.normaliser import Normaliser
@@ -41,6 +42,7 @@ class LearnedDenoiser(WithEMA):
         self.task = task
         self.units = units
         self.stages = list(stages)
+        self.focus = Focus()
         values = 1 if task.of_images else math.prod(task.target)
         self.errors = ErrorVariance(task.classes + 1, values).to(units.unit.device)
         self._schedules = Derived()
@@ -84,7 +86,9 @@ class LearnedDenoiser(WithEMA):
         network = self.network if training else self.average.eval()
         schedule = self.schedule(system)
         images = self.task.of_images
-        denoiser: Denoiser = NetworkDenoiser(network, self.like, schedule, self.errors, images)
+        denoiser: Denoiser = NetworkDenoiser(
+            network, self.like, schedule, self.errors, images, self.focus.start
+        )
         if not self.frame.is_plain:
             denoiser = InPixels(denoiser)
         if not schedule.is_isotropic:

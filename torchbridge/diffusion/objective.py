@@ -11,7 +11,6 @@ from torchbridge._autocast import without_autocast
 from torchbridge.data import batches
 from torchbridge.data.batches import Batch
 from torchbridge.denoising.normaliser import Normaliser
-from torchbridge.denoising.schedule import loss_weight
 from torchbridge.diffusion import defaults
 from torchbridge.diffusion.classes import numbered
 from torchbridge.diffusion.defaults import Decided
@@ -24,7 +23,6 @@ from torchbridge.diffusion.task import Task
 from torchbridge.engine.identity import Match
 from torchbridge.engine.objective import BatchIndex, Broadcast, Objective, Scores
 from torchbridge.engine.seeds import Seeds
-from torchbridge.networks.perceptron import Perceptron
 from torchbridge.storage.descriptions import Record
 from torchbridge.systems.sde import modal_kernel
 from torchbridge.systems.signature import signature
@@ -33,13 +31,6 @@ NOT_FITTED = "This DiffusionBridge has not been fitted; call fit(data) first."
 ONE_IS_DISTILLED = (
     "Of the checkpoint and the model, only one is distilled. Resume with teacher.distil()."
 )
-_MOST_WEIGHT = 10.0
-# Our perceptron can resolve a few values far more finely, which their density needs.
-_FEW = 32
-_MOST_WEIGHT_OF_FEW = 300.0
-# These shares of the examples have no signal at all, which is the level that one evaluation uses.
-_BLIND_WITH_SOURCE = 0.25
-_BLIND = 0.03
 
 
 def new_denoiser(
@@ -106,6 +97,7 @@ class Denoising(Objective):
         has_trained = model.training_state.steps > 0
         if not goes_on:
             model.predictor = new_denoiser(model, self.found.task, self.found.units, seeds, [])
+            model.predictor.focus = defaults.focus(settings, self.found)
             model.report = {}
         if not self.pretrained:
             self.learned.task = self.learned.task.after(self.found.task)
@@ -162,11 +154,9 @@ class Denoising(Objective):
             if dropout and given.condition is not None:
                 given = given.without_condition(draws[1:] < dropout)
             spaced = (_random.permutation(count, draws.device, None) + draws[0]) / count
-            blind = _BLIND if examples.source is None else _BLIND_WITH_SOURCE
-            level = ((spaced - blind) / (1 - blind)).clamp_min(0)
+            level = learned.focus.levels(spaced)
             noisy = denoiser.schedule.at(level).noised(end, None)
-            few = isinstance(learned.network, Perceptron) and end.shape[1] <= _FEW
-            weight = loss_weight(level, _MOST_WEIGHT_OF_FEW if few else _MOST_WEIGHT)
+            weight = learned.focus.weight(level)
         squares = (denoiser.denoise(level, noisy, given) - end).square()
         if steps is not None:
             learned.errors.add(level, squares, given.labels, steps)

@@ -5,6 +5,8 @@ from typing import Any
 
 from torch import Tensor
 
+from torchbridge.denoising.focus import Focus
+from torchbridge.diffusion.defaults import even_focus
 from torchbridge.diffusion.learned import LearnedDenoiser
 from torchbridge.diffusion.objective import new_denoiser
 from torchbridge.diffusion.task import Task
@@ -17,13 +19,22 @@ from torchbridge.storage.state import under
 def describe(learned: LearnedDenoiser | None) -> Record:
     if learned is None:
         return {"task": None, "stages": []}
-    return {"task": learned.task._asdict(), "stages": learned.stages}
+    focus = learned.focus._asdict()
+    return {"task": learned.task._asdict(), "stages": learned.stages, "focus": focus}
 
 
 def restore(model: Any, description: Record, state: Mapping[str, Tensor]) -> LearnedDenoiser | None:
     """Return a denoiser with a place for each tensor of the model's state dict."""
     if not description["task"]:
         return None
+    learned = _with_places(model, description, state)
+    learned.focus = even_focus(learned.task, model.settings.own_network)
+    if "focus" in description:
+        learned.focus = Focus(**description["focus"])
+    return learned
+
+
+def _with_places(model: Any, description: Record, state: Mapping[str, Tensor]) -> LearnedDenoiser:
     task = Task.from_record(description["task"])
     stages = description["stages"]
     state = under(state, "predictor.")
