@@ -16,12 +16,13 @@ from torchbridge.engine.optimiser import decay
 
 SAMPLES, EVALUATIONS, DISTILLED_UP_TO = 1000, (1, 2, 4, 10, 25), 4
 # What `DiffusionBridge` takes for these images.
-STEPS, BATCH = 4000, 47
+STEPS, BATCH = 6000, 47
 
 
-def ours(seed: int) -> list[str]:
-    start, data = time.process_time(), {"target": judge.train}
-    model = tb.DiffusionBridge(tb.Brownian(1), seed=seed).fit(data)
+def ours(seed: int, flat: bool = False) -> list[str]:
+    start = time.process_time()
+    data = {"target": judge.train.flatten(1) if flat else judge.train}
+    model = tb.DiffusionBridge(tb.Brownian(784 if flat else 1), seed=seed).fit(data)
     fitted = time.process_time()
     student = model.distil(data)
     took = f"{fitted - start:.0f} s + {time.process_time() - fitted:.0f} s"
@@ -30,13 +31,15 @@ def ours(seed: int) -> list[str]:
         for k in EVALUATIONS
     ]
     options.out.mkdir(parents=True, exist_ok=True)
-    sheet = torch.cat([images[:20] for images in drawn]).clamp(-1, 1)
-    tb.plot.images(sheet, 20).savefig(options.out / f"digits-{seed}.png", dpi=75)
+    name = f"{'flat-' * flat}digits-{seed}"
+    model.save(options.out / f"{name}.pt")
+    sheet = torch.cat([images[:20] for images in drawn]).clamp(-1, 1).reshape(-1, 1, 28, 28)
+    tb.plot.images(sheet, 20).savefig(options.out / f"{name}.png", dpi=75)
     return [*judge.cells(drawn), took]
 
 
 def peer(seed: int) -> list[str]:
-    """Flow matching with our network, optimiser, schedule and averaging.
+    """Flow matching with our network, schedule and averaging, and Adam.
 
     It samples by the better of Euler and midpoint steps.
     """
@@ -107,7 +110,7 @@ def rows() -> Iterator[list[object]]:
             yield [name, seed, *RUNS[name](seed)]
 
 
-RUNS = {"ours": ours, "torchcfm": peer}
+RUNS = {"ours": ours, "flat": lambda seed: ours(seed, flat=True), "torchcfm": peer}
 parser = arguments(__doc__)
 parser.add_argument("--runs", nargs="+", choices=RUNS, default=list(RUNS))
 parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
@@ -117,6 +120,6 @@ parser.add_argument(
 options = parser.parse_args()
 judge = split(options.tuning)[0]
 table(
-    ["run", "seed", *(f"{count} evaluations" for count in EVALUATIONS), "least novelty", "fit"],
+    ["run", "seed", *(f"{count} evaluations" for count in EVALUATIONS), "least novelty", "legibility", "fit"],
     rows(),
 )

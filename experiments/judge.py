@@ -7,6 +7,20 @@ import torchbridge as tb
 from torchbridge.data.examples import mnist_images
 
 
+def _trained_reader(images: Tensor, labels: Tensor) -> nn.Module:
+    """Return a small convolutional classifier, which malformed strokes leave in doubt."""
+    reader = nn.Sequential(
+        *(nn.Conv2d(1, 16, 5, 2), nn.ReLU(), nn.Conv2d(16, 32, 5, 2), nn.ReLU()),
+        *(nn.Flatten(), nn.Linear(512, 10)),
+    )
+    optimiser = torch.optim.Adam(reader.parameters(), 2e-3, fused=True)
+    for rows in torch.randint(len(images), (600, 64)):
+        optimiser.zero_grad()
+        nn.functional.cross_entropy(reader(images[rows]), labels[rows]).backward()
+        optimiser.step()
+    return reader.requires_grad_(False)
+
+
 class Judge:
     """A 784-256-32-10 classifier of the training images, and scores in its 32 features."""
 
@@ -22,6 +36,7 @@ class Judge:
             nn.functional.cross_entropy(self.classifier(train[rows]), labels[rows]).backward()
             optimiser.step()
         self.classifier.requires_grad_(False)
+        self.reader = _trained_reader(train, labels)
         self.train, self.test = train, test
 
     def score(self, images: Tensor) -> float:
@@ -38,11 +53,19 @@ class Judge:
         )
         return float(ours / theirs)
 
+    def legibility(self, images: Tensor) -> float:
+        """The share of images that are named with 95% confidence, over that of test images."""
+        ours, theirs = (
+            (self.reader(x).softmax(1).amax(1) > 0.95).float().mean() for x in (images, self.test)
+        )
+        return float(ours / theirs)
+
     def cells(self, drawn: list[Tensor]) -> list[str]:
-        drawn = [images.clamp(-1, 1) for images in drawn]
+        drawn = [images.clamp(-1, 1).reshape(-1, 1, 28, 28) for images in drawn]
         return [
             *(f"{self.score(images):.3f}" for images in drawn),
             f"{min(map(self.novelty, drawn)):.2f}",
+            f"{self.legibility(drawn[-1]):.3f}",
         ]
 
 
