@@ -11,7 +11,8 @@ pytestmark = pytest.mark.filterwarnings(
 )
 
 
-@pytest.mark.parametrize("name", SEEDED)
+# U-Nets now train with Muon. Their checkpoints still resume to the release's weights.
+@pytest.mark.parametrize("name", [name for name in SEEDED if not name.endswith("_images")])
 def test_a_seeded_fit_gives_the_answers_that_it_gave_in_the_release(name, tmp_path):
     run = RUNS[name]
     model = blank(run, tmp_path).fit(run.data())

@@ -15,6 +15,8 @@ student's buffers on other ranks, which then take the first rank's. `GaussianBri
 `covariance`, which is "full" in older files, and its law may have the fact `framed`.
 `NeuralBridge` has the setting `crop`; between two sets of images its design has `pairs`, its `fit`
 the `crop` that trained, and its law the fact `shape`.
+A `DiffusionBridge` has a `focus`, without which its levels are even. A U-Net's blocks have a buffer
+`normalising`, which is 0 where it is missing. A checkpoint that holds Adam alone resumes with it.
 """
 
 import re

@@ -54,8 +54,9 @@ class DiffusionBridge(Engine):
         network: By default a `UNet` for images `(C, H, W)`, and a perceptron for anything else.
             Your own is called as `network(t, x)`, with `source=` and `condition=` if the data has
             them, and returns the shape of `x`.
-        steps: Steps of Adam. By default 4,000. A network comes to know few sources by heart, so
-            with images as sources it is at most 25 passes over their pixels, but 1,500 at least.
+        steps: Steps of the optimiser. By default 4,000, or 6,000 for whole images from noise. A
+            network comes to know few sources by heart, so with images as sources it is at most 25
+            passes over their pixels, but 1,500 at least.
         batch_size: Examples in a step, on each device. By default 256, or as many images as have
             37,000 pixels.
         lr: The peak learning rate.
