@@ -149,6 +149,18 @@ def test_sample_carries_a_file_as_push_does():
     assert Image.open("deep/a.tif").mode == "I;16"
 
 
+def test_one_evaluation_gives_the_mean_of_single_steps():
+    Path("new").mkdir()
+    pixels = np.random.default_rng(1).normal(*FOGGY, (7, 9)).astype("f4")
+    Image.fromarray(pixels).save("new/a.tif")
+    assert run("sample run/model.pt --source new --evaluations 1 --out made") == 0
+    model = tb.load("run/model.pt")
+    model.resolution = 1
+    starts = (2 * torch.from_numpy(pixels) - 1).expand(2000, 1, 7, 9)
+    ends = (model.push(starts, [0, 1], generator=torch.manual_seed(0))[-1, :, 0] + 1) / 2
+    np.testing.assert_allclose(Image.open("made/a.tif"), ends.mean(0), atol=ends.std(0).max() / 10)
+
+
 def test_grey_sources_become_coloured_like_the_targets():
     for path in Path("clear").iterdir():
         grey = np.asarray(Image.open(path))

@@ -1,5 +1,6 @@
 """Let a Schrödinger bridge between two sets of images answer as a `DiffusionBridge` does."""
 
+import torch
 from torch import Generator, Tensor
 
 from torchbridge.diffusion.task import Task
@@ -42,8 +43,14 @@ class Transport:
         evaluations: int | None = None,
         generator: Generator | None = None,
     ) -> Tensor:
-        """Draw `n` ends, from one source or from `n`. A step takes one evaluation."""
+        """Draw `n` ends, from one source or from `n`. One evaluation gives the expected end."""
+        bridge = self.bridge
+        starts = source.to(bridge.device).expand(n, *source.shape[1:])
+        if evaluations == 1:
+            t0, t1 = bridge.times
+            sigma = abs(float(bridge.system.get_buffer("sigma").flatten()[0]))
+            with torch.no_grad():
+                return starts + (t1 - t0) * sigma * bridge.control(t0, starts)
         if evaluations is not None:
-            self.bridge.resolution = evaluations
-        starts = source.to(self.bridge.device).expand(n, *source.shape[1:])
-        return self.bridge.push(starts, self.bridge.times, generator=generator)[-1]
+            bridge.resolution = evaluations
+        return bridge.push(starts, bridge.times, generator=generator)[-1]
