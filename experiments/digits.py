@@ -120,6 +120,13 @@ parser.add_argument(
 options = parser.parse_args()
 judge = split(options.tuning)[0]
 table(
-    ["run", "seed", *(f"{count} evaluations" for count in EVALUATIONS), "least novelty", "legibility", "fit"],
+    [
+        "run",
+        "seed",
+        *(f"{count} evaluations" for count in EVALUATIONS),
+        "least novelty",
+        "legibility",
+        "fit",
+    ],
     rows(),
 )

@@ -45,7 +45,7 @@ def configure(parser: argparse.ArgumentParser, timed: bool = True) -> None:
         "--evaluations",
         type=shared.whole_number,
         metavar="N",
-        help="1 gives the expected target (default: 20; unpaired models take 25, and always draw)",
+        help="1 gives the expected target (default: 20, or 25 for an unpaired model)",
     )
     group.add_argument(
         "--noise",
