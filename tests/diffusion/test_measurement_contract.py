@@ -29,7 +29,7 @@ def ramps(count, height=24, width=24):
 @pytest.fixture(scope="module")
 def images():
     network = tb.networks.UNet(width=12, depth=2)
-    model = tb.DiffusionBridge(tb.Brownian(1), network, 200, 16, 4e-3, seed=0, crop=12)
+    model = tb.DiffusionBridge(tb.Brownian(1), network, 200, 16, seed=0, crop=12)
     return model.fit({"target": ramps(200)})
 
 
@@ -185,3 +185,20 @@ def test_students_and_periodic_columns_are_refused(images):
     model = tb.DiffusionBridge(tb.Brownian(2), steps=1).fit(angles)
     with pytest.raises(ValueError, match="periodic columns"):
         model.generate(torch.rand(1, 2), measurement=seen)
+
+
+def test_an_operator_of_any_size_does_not_take_its_value_for_the_target(images):
+    x = ramps(1)
+    sums = tb.Measurement(lambda x: x.sum(2), x.sum(2))
+    assert images.generate(evaluations=2, measurement=sums).shape == x.shape
+    with pytest.raises(ValueError, match="Give the Measurement shape="):
+        images.estimate(measurement=tb.Measurement(lambda x: x[..., :8, :8], x[..., :8, :8]))
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_a_coarse_value_is_met_as_given(dtype):
+    data = torch.randn(200, 3, generator=torch.Generator().manual_seed(0)) + 300
+    model = tb.DiffusionBridge(tb.Brownian(3), steps=2, seed=0).fit({"target": data})
+    value = torch.tensor([[302.0, 298.0]])
+    drawn = model.generate(n=8, measurement=tb.Measurement(lambda x: x[:, :2], value.to(dtype)))
+    assert (drawn[:, :2] - value).abs().max() < 0.01

@@ -32,6 +32,7 @@ class StandardMeasurement:
         noise: A column of standard deviations.
         spread: A column with the length of `G e`, for standard normal `e`.
         rounding: A column with the length of the value's rounding errors.
+        enough: The same in the precision of the solves, which stop there.
     """
 
     forward: LinearMap
@@ -61,7 +62,9 @@ class StandardMeasurement:
         self.noise = operator.noise / scale
         self.spread = norm(self.forward(probe))
         precision = max(operator.rounding, torch.finfo(like.dtype).eps)
-        self.rounding = 2 * precision * (norm(measured) + norm(centre))
+        size = 2 * (norm(measured) + norm(centre))
+        self.rounding = precision * size
+        self.enough = torch.finfo(like.dtype).eps * size
         self.is_exact = not operator.noise
         self._check_attainable()
 
@@ -87,7 +90,7 @@ class StandardMeasurement:
         other = copy.copy(self)
         other.forward = lambda end: torch.cat([*map(self.forward, end.chunk(times))])
         other.adjoint = lambda v: torch.cat([*map(self.adjoint, v.chunk(times))])
-        for name in ("value", "noise", "spread", "rounding"):
+        for name in ("value", "noise", "spread", "rounding", "enough"):
             setattr(other, name, getattr(self, name).repeat(times, 1))
         return other
 
@@ -109,7 +112,7 @@ class StandardMeasurement:
             ridge,
             most,
             tolerance=0.01,
-            enough=self.rounding,
+            enough=self.enough,
             start=start,
         )
 

@@ -122,7 +122,16 @@ def _shape(task: Task, request: Request, measurement: Measurement) -> Shape:
     shape = measurement.shape
     if shape is None:
         own = tuple(measurement.value.shape[-3:])
-        return own if is_open and task.fits("target", own) else request.shape
+        if not (is_open and task.fits("target", own)) or own == request.shape:
+            return request.shape
+        if not _takes(measurement, request.shape):
+            return own
+        if measurement.value.ndim > 3 and _takes(measurement, own):
+            raise ValueError(
+                f"The measurement's operator gives this value's shape from targets {request.shape},"
+                f" and from {own} as well. Give the Measurement shape=."
+            )
+        return request.shape
     if shape == request.shape or (is_open and task.fits("target", shape)):
         return shape
     any_size = ", at any height and width" if is_open else ""
@@ -130,6 +139,16 @@ def _shape(task: Task, request: Request, measurement: Measurement) -> Shape:
         f"The measurement has shape={shape}, but this model's targets have the shape"
         f" {request.shape}{any_size}."
     )
+
+
+def _takes(measurement: Measurement, shape: Shape) -> bool:
+    """Whether the operator gives the value's shape from targets of this one."""
+    try:
+        with torch.no_grad():
+            FlatOperator(measurement, shape, _rows(measurement, shape) or 1)
+    except ValueError:
+        return False
+    return True
 
 
 def _rows(measurement: Measurement, shape: Shape) -> int:
