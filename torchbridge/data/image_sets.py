@@ -23,12 +23,25 @@ _LEAST_IMAGES = 64
 
 
 def cut(images: Sequence[Tensor], side: int, generator: Generator) -> Tensor:
-    """Stack a random crop of each image, of this side or as much of it as the smallest has."""
+    """Stack a random crop of each image, of this side or as much of it as the largest has.
+
+    A smaller image is mirrored at its edges, so that it leaves the others their size.
+    """
     sizes = torch.tensor([image.shape[1:] for image in images])
-    size = sizes.amin(0).clamp_max(side)
-    corners = (_random.uniform(sizes.shape, _CPU, generator) * (sizes - size + 1)).long()
+    size = sizes.amax(0).clamp_max(side)
+    room = (sizes - size).clamp_min(0) + 1
+    corners = (_random.uniform(sizes.shape, _CPU, generator) * room).long()
     windows = zip(images, corners.tolist(), (corners + size).tolist())
-    return torch.stack([x[(..., *map(slice, low, high))] for x, low, high in windows])
+    crops = (x[(..., *map(slice, low, high))] for x, low, high in windows)
+    return torch.stack([_mirrored(crop, size.tolist()) for crop in crops])
+
+
+def _mirrored(image: Tensor, size: Sequence[int]) -> Tensor:
+    for axis, length in enumerate(size, 1):
+        while image.shape[axis] < length:
+            image = torch.cat([image, image.flip(axis)], axis)
+        image = image.narrow(axis, 0, length)
+    return image
 
 
 class Survey(NamedTuple):

@@ -178,7 +178,7 @@ def test_a_system_for_the_whole_image_still_takes_flat_states():
     model = bridge((1, 8, 8)).fit(tb.Snapshots([2, 6], [fields(30, 2), fields(30, 8, seed=1)]))
     x = fields(5, 2)
     expected = model.control(3.0, x).flatten(1)
-    assert torch.allclose(model.control(3.0, x.view(1, 5, 64))[0], expected)
+    assert torch.allclose(model.control(3.0, x.view(1, 5, 64))[0], expected, atol=1e-5)
     assert torch.allclose(model.f(torch.tensor(3.0), x.flatten(1)), SIGMA * expected, atol=1e-5)
     assert model.push(fields(2, 2, 64), [2, 6]).shape == (2, 2, 1, 64, 64)
 

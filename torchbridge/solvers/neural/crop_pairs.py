@@ -6,6 +6,7 @@ real. So it is used only where the drawn images pass for real ones. Otherwise re
 matched with real ones.
 """
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -24,6 +25,8 @@ _MOST_VALUES = 2**20
 # make whatever its ends are, so drawn ends have to come closer.
 _GAP_OF_STARTS = 0.75
 _GAP_OF_ENDS = 0.25
+# Neither passes if its brightnesses are off by this share of the real ones' spread.
+_GAP_OF_BRIGHTNESS = 0.35
 
 
 def _contrasts(x: Tensor) -> Tensor:
@@ -43,6 +46,15 @@ def _gap(x: Tensor, y: Tensor) -> float:
     return float((_contrasts(x) - _contrasts(y)).abs().mean())
 
 
+def _has_brightnesses_of(real: Tensor, drawn: Tensor) -> bool:
+    """Contrasts do not show how the images' own means vary, as between day and night."""
+    levels = (torch.arange(_QUANTILES).double() + 0.5) / _QUANTILES
+    means = (x.flatten(2).double().mean(2) for x in (real, drawn))
+    ours, theirs = ((x - x.mean(0)).quantile(levels, 0) for x in means)
+    spread = real.transpose(0, 1).flatten(1).std(1, correction=0)
+    return bool(((ours - theirs).abs().mean(0) <= _GAP_OF_BRIGHTNESS * spread).all())
+
+
 def gaps_left(
     sets: Sequence[Tensor], spectra: Spectra, noise: float, generator: Generator
 ) -> list[float]:
@@ -55,7 +67,9 @@ def gaps_left(
     shares = []
     for real, other, own in zip(sets, sets[::-1], (spectra.turned(), spectra)):
         chance = _gap(*real.chunk(2)) if len(real) > 1 else 0.0
-        shares.append((_gap(own.partners(other, noise, generator), real) - chance) / between)
+        drawn = own.partners(other, noise, generator)
+        share = (_gap(drawn, real) - chance) / between
+        shares.append(share if _has_brightnesses_of(real, drawn) else math.inf)
     return shares
 
 

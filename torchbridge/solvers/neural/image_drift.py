@@ -12,7 +12,7 @@ from torchbridge._autocast import without_autocast
 from torchbridge._rows import joined
 from torchbridge.networks.unet import UNet
 from torchbridge.solvers.laws.timeline import Timeline
-from torchbridge.solvers.neural.crop_pairs import DRAWN
+from torchbridge.solvers.neural.crop_pairs import DRAWN, widened
 from torchbridge.solvers.neural.drift_model import DriftModel, Regression
 from torchbridge.solvers.neural.spectra import Expected, Spectra
 
@@ -70,7 +70,7 @@ class ImageDrift(DriftModel):
         self.errors = self.colours.new_ones(_BINS)
 
     def _working(self, x: Tensor) -> Tensor:
-        return x.to(self.like.device, torch.promote_types(self.dtype, torch.float32))
+        return x.to(self.like.device, torch.promote_types(self.dtype, widened(x).dtype))
 
     def _gaussian(
         self, spectra: Spectra, noise: float, fraction: Tensor, x: Tensor
@@ -98,7 +98,9 @@ class ImageDrift(DriftModel):
         spectra = self.spectra.like(x)
         seen, expected, law = self._gaussian(spectra, noise, t, x)
         target = spectra.from_modes((spectra.to_modes(ends) - expected) / law.std).flatten(1)
-        return Regression(t.to(self.like), seen.to(self.like), target, torch.ones_like(t), None)
+        dtype = torch.promote_types(self.dtype, torch.float32)
+        weights = torch.ones_like(t, dtype=dtype)
+        return Regression(t.to(self.like), seen.to(self.like), target.to(dtype), weights, None)
 
     def _call(self, network: nn.Module, t: Tensor, x: Tensor, groups: Tensor | None) -> Tensor:
         if self._is_unet:

@@ -21,6 +21,11 @@ _CLEAR = 4.0
 _LEAST_IMAGES = 16
 # No variance is below this share of the mean one.
 _FLOOR = 1e-8
+# Two sets' broadest features differ from this many standard errors. However few the images, their
+# crops count as so many. A mode is broad if it has this many times the mean variance.
+_CHANCE = 2.5
+_LEAST_COUNT = 32
+_BROAD = 10.0
 
 
 class Expected(NamedTuple):
@@ -51,6 +56,22 @@ class Spectra(NamedTuple):
         moments = [_moments(_to_modes(x, colours), whole) for x in sets]
         means, variances = (torch.stack(part).double() for part in zip(*moments))
         return cls(colours, means, variances.clamp_min(_FLOOR * (float(variances.mean()) or 1)))
+
+    def without_chance(self, images: Sequence[int]) -> "Spectra":
+        """Give the sources the targets' brightness and broad variances, if chance explains the gap.
+
+        So many `images` say little of those, yet they hold most of an image. A bridge that carried
+        the gap over would darken every result, or change its contrast.
+        """
+        chance = _CHANCE**2 / self.means.new_tensor(images).clamp_min(_LEAST_COUNT)
+        shift = self.means[0] - self.means[1]
+        shift = _shrunk(shift, torch.tensordot(chance, self.variances, 1))
+        ratio = (self.variances[0] / self.variances[1]).log()
+        is_broad = self.variances.amin(0) > _BROAD * self.variances.mean()
+        ratio = _shrunk(ratio, 2 * chance.sum()).where(is_broad, ratio)
+        means = torch.stack([self.means[1] + shift, self.means[1]])
+        variances = torch.stack([self.variances[1] * ratio.exp(), self.variances[1]])
+        return Spectra(self.colours, means, variances)
 
     def to_modes(self, x: Tensor) -> Tensor:
         return _to_modes(x, self.colours)
@@ -113,6 +134,11 @@ class Spectra(NamedTuple):
         unexplained = noise * c / variance if coupled else a / variance * b
         std = (left**2 * unexplained + both * noise * (b / variance)).sqrt()
         return Expected(gain, std, left * self.means[0] + fraction * self.means[1], variance)
+
+
+def _shrunk(x: Tensor, squared_limit: Tensor) -> Tensor:
+    """Return 0 up to the limit, and soon after it nearly `x`."""
+    return x * (1 - (squared_limit / x.square()).square()).clamp_min(0)
 
 
 def _to_modes(x: Tensor, colours: Tensor) -> Tensor:

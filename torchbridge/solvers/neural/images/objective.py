@@ -94,6 +94,8 @@ class ImageMatching(BridgeMatching):
         generator = seeds.generator("start")
         if not goes_on:
             spectra = Spectra.of(problem.crops, problem.is_whole)
+            if not problem.is_whole:
+                spectra = spectra.without_chance([len(own) for own in problem.sets])
             noise = noise_of(timeline)
             fixed = Seeds(0).generator("pairs")
             pairs = crop_pairs.choose(self.settings.coupling, problem.crops, spectra, noise, fixed)
