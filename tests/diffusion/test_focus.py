@@ -4,6 +4,7 @@ import math
 
 import pytest
 import torch
+from lightning.pytorch import Trainer
 from torch import nn
 
 import torchbridge as tb
@@ -52,3 +53,23 @@ def test_a_saved_model_keeps_its_sampling_steps(tmp_path):
     opened = tb.load(tmp_path / "model.pt", network=Recorder())
     first, second = (x.generate(n=2, generator=torch.manual_seed(0)) for x in (model, opened))
     assert torch.equal(first, second)
+
+
+def test_an_older_checkpoint_keeps_its_steps_and_its_levels(tmp_path):
+    data = tb.PairsDataModule({"target": torch.randn(8, 1, 8, 8)})
+
+    def run(steps, **resumed):
+        model = tb.DiffusionBridge(tb.Brownian(1), Recorder(), batch_size=100, seed=0)
+        trainer = Trainer(max_steps=steps, logger=False, enable_checkpointing=False)
+        trainer.fit(model, data, **resumed)
+        return model, trainer
+
+    model, trainer = run(1)
+    assert model.total_steps() == 6000
+    trainer.save_checkpoint(tmp_path / "older.ckpt")
+    checkpoint = torch.load(tmp_path / "older.ckpt")
+    del checkpoint["torchbridge"]["focus"]
+    torch.save(checkpoint, tmp_path / "older.ckpt")
+    model = run(2, ckpt_path=tmp_path / "older.ckpt")[0]
+    assert model.total_steps() == 4000
+    assert float(levels(model).mean()) == pytest.approx(0.485, abs=0.01)

@@ -117,9 +117,15 @@ def focus(settings: DiffusionSettings, found: DataStatistics) -> Focus:
 
 
 def sizes(
-    settings: DiffusionSettings, left_open: dict[str, int], found: DataStatistics
+    settings: DiffusionSettings,
+    left_open: dict[str, int],
+    found: DataStatistics,
+    is_older: bool = False,
 ) -> dict[str, int]:
-    """Decide the settings that were `left_open` with these values, unless they were set since."""
+    """Decide the settings that were `left_open` with these values, unless they were set since.
+
+    A run that `is_older` than format 4 keeps the steps that it was to take.
+    """
     task = found.task
     names = [name for name, value in left_open.items() if value == getattr(settings, name)]
     decided = {"steps": STEPS, "batch_size": ROWS}
@@ -128,7 +134,7 @@ def sizes(
         pixels = math.prod(min(side, most or side) for side in task.target[1:])
         decided["batch_size"] = max(4, min(128, _PIXELS // pixels))
         batch_size = decided["batch_size"] if "batch_size" in names else settings.batch_size
-        if focus(settings, found).early > 1:
+        if focus(settings, found).early > 1 and not is_older:
             decided["steps"] = _STEPS_FOR_LAYOUTS
         if found.examples and task.is_map(task.source):
             steps = _PASSES * found.examples * math.prod(task.target[1:]) // (batch_size * pixels)

@@ -180,3 +180,7 @@ class Denoising(Objective):
     def resume(self, record: Record, seeds: Seeds, goes_on: bool) -> None:
         if bool(record["stages"]) != bool(self.learned.stages):
             raise ValueError(ONE_IS_DISTILLED)
+        model = self.model
+        is_older = record.get("focus", {}).get("early", 1) == 1
+        model.left_open = defaults.sizes(model.settings, model.left_open, self.found, is_older)
+        model._change(**model.left_open)  # noqa: SLF001
