@@ -202,3 +202,22 @@ def test_a_coarse_value_is_met_as_given(dtype):
     value = torch.tensor([[302.0, 298.0]])
     drawn = model.generate(n=8, measurement=tb.Measurement(lambda x: x[:, :2], value.to(dtype)))
     assert (drawn[:, :2] - value).abs().max() < 0.01
+
+
+@pytest.mark.filterwarnings("always::torchbridge.errors.ConvergenceWarning")
+def test_a_few_noisy_pixels_are_not_dropped_in_silence(images, recwarn):
+    mask = torch.rand(24, 24, generator=torch.Generator().manual_seed(0)) < 0.02
+    value = mask * ramps(1)
+    best = images.estimate(measurement=tb.Measurement(lambda x: mask * x, value, 0.04))
+    miss = (best - value)[..., mask].square().mean().sqrt() / 0.04
+    assert miss < 5
+    assert miss < 2 or any("miss the measurement" in str(said.message) for said in recwarn)
+
+
+@pytest.mark.filterwarnings("ignore::torchbridge.errors.PrecisionWarning")
+def test_a_column_in_small_units_is_met_beside_a_large_one():
+    spreads = torch.tensor([1e3, 1e-4, 1.0])
+    data = spreads * torch.randn(200, 3, generator=torch.Generator().manual_seed(0))
+    model = tb.DiffusionBridge(tb.Brownian(3, sigma=spreads), steps=2, seed=0).fit({"target": data})
+    drawn = model.generate(n=8, measurement=tb.Measurement(lambda x: x[:, :2], spreads[:2]))
+    assert (drawn[:, :2] / spreads[:2] - 1).abs().max() < 1e-3

@@ -104,3 +104,16 @@ def test_a_system_that_hides_some_values_for_long_is_named():
     seen = tb.Measurement(lambda x: x[:, 0], torch.ones(1))
     with pytest.warns(tb.PrecisionWarning, match="bear on a measurement"):
         model.generate(measurement=seen)
+
+
+def test_a_smooth_signal_is_continued_from_its_first_half():
+    torch.manual_seed(0)
+    places = torch.arange(16, dtype=F64)
+    covariance = (-((places[:, None] - places) ** 2) / 32).exp() + 1e-5 * torch.eye(16)
+    problem = Problem(tb.Brownian(16), (16,), covariance)
+    x = torch.linalg.cholesky(covariance) @ torch.randn(16, dtype=F64)
+    gain = covariance[8:, :8] @ covariance[:8, :8].inverse()
+    spreads = (covariance[8:, 8:] - gain @ covariance[:8, 8:]).diagonal().sqrt()
+    seen = tb.Measurement(lambda x: x[:, :8], (problem.centre + x)[:8].float())
+    best = problem.model.estimate(measurement=seen)[0].sub(problem.centre)[8:]
+    assert ((best - gain @ x[:8]) / spreads).abs().max() < 0.1

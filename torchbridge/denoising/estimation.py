@@ -44,6 +44,8 @@ _AVERAGED = 8
 # The last noise and the prior's weight go with these powers of the operator's typical gain.
 _NOISE_POWER = -0.75
 _WEIGHT_POWER = 0.25
+# Splitting has failed if it misses by this many times the measurement's noise.
+_ASTRAY = 2.0
 
 
 def posterior_mean(denoiser: Denoiser, seen: StandardMeasurement, given: Conditioning) -> Tensor:
@@ -80,7 +82,10 @@ def by_splitting(
     for moved in islice(cycle(denoisers), _AVERAGED):
         splitting.step(moved, least > 0)
         total += splitting.end
-    return total / _AVERAGED
+    end = total / _AVERAGED
+    # A few lone values look like a weak operator, but a denoiser at that noise wipes them out.
+    astray = seen.is_astray(end, _ASTRAY)
+    return posterior_mean(denoiser, seen, given).where(astray, end) if astray.any() else end
 
 
 class _Splitting:

@@ -12,6 +12,7 @@ step. The rest needs the operator alone, so the measurement holds wherever the o
 
 import warnings
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
@@ -37,16 +38,26 @@ _HIDING_LEVEL = 0.3
 _LEAST_SIGNAL_IF_HIDING = 0.15
 # At the level 0 a network ignores its input, so the moments there are taken from this level.
 _FIRST_LEVEL = 0.02
-# A network's Jacobian is not quite positive, so this much variance is added in every direction.
-_JITTER = 1e-3
-_TOLERANCE = 0.01
 # A correction may be this many times too long for a covariance before it is shortened.
 _SLACK = 1.5
-# These are the most steps of the outer solve, and those of the square root.
-_STEPS_FOR_IMAGES = (8, 3)
-_STEPS = (24, 6)
 # The outer solves have failed if they typically leave this share of their residual.
 _UNSOLVED = 0.5
+
+
+class _Effort(NamedTuple):
+    """Holds the most `steps` of the outer solve, its `tolerance`, and the square root's steps.
+
+    A network's Jacobian is not quite positive, so `jitter` is added to every variance.
+    """
+
+    steps: int
+    tolerance: float
+    root_steps: int
+    jitter: float
+
+
+_FOR_IMAGES = _Effort(8, 0.01, 3, 1e-3)
+_FOR_VECTORS = _Effort(24, 1e-4, 24, 1e-6)
 
 
 class Measured(Wrapper):
@@ -84,8 +95,8 @@ class Measured(Wrapper):
             self.least_signal = _LEAST_SIGNAL_IF_HIDING
             warnings.warn(
                 "This system reveals its values one after another, so the network cannot tell how"
-                " the later ones bear on a measurement, and the posterior is only rough. Fit under"
-                " tb.Brownian, or bring the system's sigma nearer to the targets' spread.",
+                " the later ones bear on a measurement, and the posterior is only rough. Bring the"
+                " features to like spreads, and fit under tb.Brownian with one sigma.",
                 PrecisionWarning,
                 stacklevel=2,
             )
@@ -134,7 +145,7 @@ class Measured(Wrapper):
         generator: Generator | None,
     ) -> Tensor:
         """Return the end's mean given the measurement, or else a draw, by Matheron's rule."""
-        most, root_steps = _STEPS_FOR_IMAGES if len(given.shape) == 3 else _STEPS
+        most, tolerance, root_steps, jitter = _FOR_IMAGES if len(given.shape) == 3 else _FOR_VECTORS
         end, excess, N = self._moments(level, noisy, given)
         value = self.seen.value
         if drawn:
@@ -149,10 +160,10 @@ class Measured(Wrapper):
             return seen.solve(miss, seen.noise.square())[0]
 
         def system(v: Tensor) -> tuple[Tensor, Tensor]:
-            added = excess(v) + _JITTER * v
+            added = excess(v) + jitter * v
             return v + explained(seen.forward(added)), added
 
-        solution, added, left = krylov.minimal_residual(system, explained(miss), most, _TOLERANCE)
+        solution, added, left = krylov.minimal_residual(system, explained(miss), most, tolerance)
         self.unsolved.append(float(left.mean()))
         added = added * _trust(solution, added, excess)
         return end + apply(N, added + explained(miss - seen.forward(added)))

@@ -22,6 +22,8 @@ _LAST_STEPS = 1000
 _MET = 1e-4
 # A miss of this many times the noise is no chance.
 _OUTLYING = 5.0
+_LEAST_NOISE = 0.01
+_PROBES = 4
 
 
 class StandardMeasurement:
@@ -47,6 +49,8 @@ class StandardMeasurement:
         probe = _random.normal(base.shape, like, _random.seeded(0))
         scale = operator(typical * probe).abs().amax(1, keepdim=True)
         scale = scale.where(scale > 0, 1)
+        if not operator.noise and frame.is_plain and unit.max() > 10 * unit.min():
+            scale = scale * _units_of_values(operator, base, unit) / typical
 
         # The basis is orthonormal, so its adjoint is its inverse.
         self.forward = lambda end: operator(frame.from_modes(unit * end, 1.0)) / scale
@@ -59,7 +63,7 @@ class StandardMeasurement:
         measured = operator.value.to(like) / scale
         centre = operator(base) / scale
         self.value = measured - centre
-        self.noise = operator.noise / scale
+        self.noise = operator.noise / scale[:, :1]
         self.spread = norm(self.forward(probe))
         precision = max(operator.rounding, torch.finfo(like.dtype).eps)
         size = 2 * (norm(measured) + norm(centre))
@@ -116,13 +120,20 @@ class StandardMeasurement:
             start=start,
         )
 
+    def is_astray(self, end: Tensor, times: float) -> Tensor:
+        """Mark the rows that miss by so many `times` the noise, where the operator can see it."""
+        pull = norm(self.adjoint(self.value - self.forward(end)))
+        # However little noise is declared, a network's own errors are let pass.
+        allowed = times * self.noise.clamp_min(_LEAST_NOISE) * self.spread + self._allowed()
+        return (pull > allowed) & (not self.is_exact)
+
     def met(self, end: Tensor) -> Tensor:
         """Move ends the least way to meet a measurement without noise, and warn of any miss."""
         if self.is_exact:
             end = end + self.solve(self.value - self.forward(end), self.noise, _LAST_STEPS)[0]
         miss = norm(self.value - self.forward(end))
         allowed = self._allowed() + _OUTLYING * self.noise * math.sqrt(self.value.shape[1])
-        if not (miss <= allowed).all():
+        if not (miss <= allowed).all() or self.is_astray(end, _OUTLYING).any():
             worst = float(ratio(miss, self.spread).max())
             warnings.warn(
                 f"The results miss the measurement by up to {worst:.2g} of its spread, which is"
@@ -132,3 +143,12 @@ class StandardMeasurement:
                 stacklevel=2,
             )
         return end
+
+
+def _units_of_values(operator: FlatOperator, base: Tensor, unit: Tensor) -> Tensor:
+    """Return the unit of the features behind each value, so that small ones are met too."""
+    probes = _random.normal((_PROBES, *base.shape), base, _random.seeded(1))
+    scaled, plain = (
+        torch.stack([operator(own * probe) for probe in probes]).abs().sum(0) for own in (unit, 1)
+    )
+    return ratio(scaled, plain).clamp(unit.min(), unit.max())
