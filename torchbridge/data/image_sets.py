@@ -31,16 +31,15 @@ def cut(images: Sequence[Tensor], side: int, generator: Generator) -> Tensor:
     size = sizes.amax(0).clamp_max(side)
     room = (sizes - size).clamp_min(0) + 1
     corners = (_random.uniform(sizes.shape, _CPU, generator) * room).long()
-    windows = zip(images, corners.tolist(), (corners + size).tolist())
-    crops = (x[(..., *map(slice, low, high))] for x, low, high in windows)
-    return torch.stack([_mirrored(crop, size.tolist()) for crop in crops])
+    crops = (_window(x, corner, size.tolist()) for x, corner in zip(images, corners.tolist()))
+    return torch.stack(list(crops))
 
 
-def _mirrored(image: Tensor, size: Sequence[int]) -> Tensor:
-    for axis, length in enumerate(size, 1):
+def _window(image: Tensor, corner: Sequence[int], size: Sequence[int]) -> Tensor:
+    for axis, (start, length) in enumerate(zip(corner, size), 1):
         while image.shape[axis] < length:
             image = torch.cat([image, image.flip(axis)], axis)
-        image = image.narrow(axis, 0, length)
+        image = image.narrow(axis, start, length)
     return image
 
 

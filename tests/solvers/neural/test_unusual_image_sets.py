@@ -56,3 +56,18 @@ def test_a_gap_in_brightness_is_carried_over_unless_chance_explains_it(gap, carr
     model = fitted(source, source.flip(0) + gap, 0.1, crop=8, coupling="gaussian")
     moved = model.push(source, [0, 1])[-1] - source
     assert float(moved.mean()) == pytest.approx(carried, abs=0.05)
+
+
+def test_a_system_of_the_images_size_keeps_a_fixed_background():
+    ramp = torch.linspace(-3, 3, 66)
+    source, target = torch.randn(2, 40, 1, 6, 66)
+    model = tb.NeuralBridge(tb.Brownian((1, 6, 66)), Silent(), steps=1, resolution=2, seed=0)
+    ends = model.fit({"source": source, "target": target + ramp}).push(source, [0, 1])[-1]
+    assert (ends.mean((0, 1, 2)) - ramp).abs().max() < 0.5
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1e12])
+def test_any_unit_serves(unit):
+    source, target = unit * torch.randn(2, 300, 1, 8, 8)
+    ends = fitted(source, 2 * target, unit).push(source, [0, 1])[-1] / unit
+    assert float(ends.std()) == pytest.approx(2, rel=0.05)

@@ -131,7 +131,7 @@ class Spectra(NamedTuple):
         both = fraction * left
         variance = left**2 * a + fraction**2 * b + both * (2 * c + noise)
         gain = (left * c + fraction * b) / variance
-        unexplained = noise * c / variance if coupled else a / variance * b
+        unexplained = noise * (c / variance) if coupled else a / variance * b
         std = (left**2 * unexplained + both * noise * (b / variance)).sqrt()
         return Expected(gain, std, left * self.means[0] + fraction * self.means[1], variance)
 

@@ -53,7 +53,7 @@ class ImageMatching(BridgeMatching):
                     " groups, under Brownian noise."
                 )
             return super().read(data, broadcast)
-        problem = self.problem = Problem.of(sets, self.settings)
+        problem = self.problem = Problem.of(sets, self.settings, system)
         self.snapshots = data.snapshots if data.sets is None else problem.starts(system)
         if system.state_dim == 1:
             sigma = system.get_buffer("sigma")
@@ -137,7 +137,8 @@ class ImageMatching(BridgeMatching):
         if sets is None:
             raise ValueError(_NEEDS_SETS)
         with torch.inference_mode(False), torch.no_grad(), Seeds(0).fork_all_rngs("validation"):
-            sampler = CropSampler(sets, side_of(sets, self.settings), self.settings)
+            side = side_of(sets, self.settings, self.model.system)
+            sampler = CropSampler(sets, side, self.settings)
             return sampler.draw(self.fit, _VALIDATION_BATCHES * size, Seeds(0).generator())
 
     def loss(self, batch: object, steps: int | None) -> Tensor:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
+from torch.nn.functional import adaptive_avg_pool2d
 
 from torchbridge.data.image_sets import ImageSet, ImageSets, cut
 from torchbridge.data.snapshots import Snapshots
@@ -25,6 +26,10 @@ _ALL_STEPS = 3600
 _LEAST_STEPS = 500
 # Paths start from images with this many values in all. Larger images than that are kept as crops.
 _START_VALUES = 2**18
+# A layout is fixed if this share of it is the same in so many images, each cut into these places.
+_FIXED = 0.2
+_LOOKED_AT = 64
+_PLACES = (8, 8)
 
 
 def _obstacle(system: LinearSystem, settings: NeuralSettings) -> str | None:
@@ -70,12 +75,26 @@ def sets_of(
     return sets
 
 
-def side_of(sets: ImageSets, settings: NeuralSettings) -> int:
-    """Return the longest side of a crop. By default small images are taken whole."""
+def _has_fixed_layout(images: ImageSet) -> bool:
+    """Whether the mean image holds much of what varies from place to place."""
+    some = torch.linspace(0, len(images) - 1, min(len(images), _LOOKED_AT)).long().tolist()
+    pooled = [adaptive_avg_pool2d(widened(images.image(place)), _PLACES) for place in some]
+    x = torch.stack(pooled)
+    x = x - x.mean((2, 3), keepdim=True)
+    return bool(x.mean(0).square().mean() > (_FIXED + 1 / len(x)) * x.square().mean())
+
+
+def side_of(sets: ImageSets, settings: NeuralSettings, system: LinearSystem) -> int:
+    """Return the longest side of a crop. By default small images are taken whole.
+
+    So are those with a fixed background, which no crop could place, if the system is of their size.
+    """
     if settings.crop is not None:
         return settings.crop
     longest = max(max(own.image(0).shape[1:]) for own in sets)
-    return _CROP if longest > _WHOLE_UP_TO else _WHOLE_UP_TO
+    if longest <= _WHOLE_UP_TO:
+        return _WHOLE_UP_TO
+    return longest if system.state_dim > 1 and any(map(_has_fixed_layout, sets)) else _CROP
 
 
 def default_steps(settings: NeuralSettings) -> int:
@@ -92,8 +111,8 @@ class Problem(NamedTuple):
     shapes: set[tuple[int, ...]]
 
     @classmethod
-    def of(cls, sets: ImageSets, settings: NeuralSettings) -> "Problem":
-        side = side_of(sets, settings)
+    def of(cls, sets: ImageSets, settings: NeuralSettings, system: LinearSystem) -> "Problem":
+        side = side_of(sets, settings, system)
         channels = len(sets.source.image(0))
         first, last = (own.survey(side, channels) for own in sets)
         both = widened(cut(first.crops + last.crops, side, Generator().manual_seed(0)))
