@@ -13,6 +13,7 @@ nav:
   - single-cell.md
   - frames.md
   - images.md
+  - no-pairs.md
   - image-files.md
   - generating.md
   - training.md

@@ -51,8 +51,8 @@ def command(*words: object) -> None:
             sys.exit(1)
 
 
-def trial(folder: Path, seed: int) -> tuple[float, float, float, float]:
-    """Return sigma, the PSNR before and after, and the seconds that `translate` took."""
+def trial(folder: Path, seed: int) -> tuple[float, ...]:
+    """Return sigma, the PSNR of the source, a sample and the mean, and the fit's seconds."""
     random = np.random.default_rng(seed)
     clean, noisy, new, restored = (folder / name for name in ("clean", "noisy", "new", "restored"))
     write(clean, train[::2], 0, random)
@@ -63,8 +63,10 @@ def trial(folder: Path, seed: int) -> tuple[float, float, float, float]:
     command("translate", noisy, clean, "--unpaired", "--seed", seed, "--out", run, *flags)
     seconds = time.perf_counter() - start
     command("sample", run / "model.pt", "--source", new, "--seed", seed, "--out", restored)
+    sampled = psnr(restored)
+    command("sample", run / "model.pt", "--source", new, "--evaluations", 1, "--out", restored)
     sigma = json.loads((run / "report.json").read_text("utf-8"))["settings"]["sigma"]
-    return sigma, psnr(new), psnr(restored), seconds
+    return sigma, psnr(new), sampled, psnr(restored), seconds
 
 
 parser = arguments(__doc__, seeds=1)
@@ -84,5 +86,5 @@ trials = []
 for seed in range(options.seeds):
     with TemporaryDirectory() as scratch:
         trials.append(trial(Path(scratch), seed))
-row = [spread(values, digits) for values, digits in zip(zip(*trials), (3, 2, 2, 0))]
-table(["sigma", "noisy, dB", "carried across, dB", "translate, s"], [row])
+row = [spread(values, digits) for values, digits in zip(zip(*trials), (3, 2, 2, 2, 0))]
+table(["sigma", "noisy, dB", "a sample, dB", "one evaluation, dB", "translate, s"], [row])
