@@ -44,3 +44,12 @@ def test_only_the_inner_convolutions_that_train_are_hidden():
     blocks = ("before.0", "before.1", "after.0")
     inner = {f"{block}.{layer}.weight" for block in blocks for layer in ("first", "second")}
     assert found == inner | {"ups.0.weight"}
+
+
+@pytest.mark.parametrize(("lr", "length"), [(1e-3, 0.012), (1.0, 0.036)])
+def test_a_step_has_a_bounded_spectral_norm(lr, length):
+    hidden = nn.Parameter(torch.zeros(4, 2, 3, 3))
+    hidden.grad = torch.randn(hidden.shape, generator=torch.Generator().manual_seed(0))
+    Muon([], [hidden], lr).step()
+    values = torch.linalg.svdvals(hidden.detach().flatten(1)) / length
+    assert ((values > 0.65) & (values < 1.25)).all()

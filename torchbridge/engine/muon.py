@@ -18,6 +18,8 @@ BETAS = (0.9, 0.99)
 _MOMENTUM = 0.95
 # A step's spectral norm is so many times the learning rate, whatever the layer's width.
 _STEP = 12.0
+# At twice this rate a U-Net can collapse to returning its source, so Muon goes no faster.
+_MOST_RATE = 3e-3
 # This weight decay keeps a layer's spectral norm below `_STEP / _DECAY`.
 _DECAY = 0.5
 # Five rounds of this odd polynomial take singular values from 0.002 up to between 0.7 and 1.2.
@@ -56,7 +58,7 @@ class Muon(Optimizer):
             for group in self.param_groups:
                 weights = [weight for weight in group["params"] if weight.grad is not None]
                 if group.get("hidden"):
-                    self._muon(weights, group["lr"])
+                    self._muon(weights, min(group["lr"], _MOST_RATE))
                 else:
                     self._adam(weights, group["lr"], group["betas"])
         return loss
