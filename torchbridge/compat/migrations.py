@@ -17,6 +17,7 @@ student's buffers on other ranks, which then take the first rank's. `GaussianBri
 the `crop` that trained, and its law the fact `shape`.
 A `DiffusionBridge` has a `focus`, without which its levels are even. A U-Net's blocks have a buffer
 `normalising`, which is 0 where it is missing. A checkpoint that holds Adam alone resumes with it.
+Under `fit`, `inherited` counts the steps before fine-tuning, and is 0 where it is missing.
 """
 
 import re

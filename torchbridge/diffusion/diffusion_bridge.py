@@ -1,5 +1,6 @@
 """A LightningModule that learns a target's law, given a source, a condition, both or neither."""
 
+import warnings
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Self
 
@@ -8,6 +9,7 @@ from torch import Generator, Tensor, nn
 from torch.utils.data import DataLoader, IterableDataset
 
 from torchbridge import _checks, _devices, _random
+from torchbridge._undo import undone_on_failure
 from torchbridge.data import tags
 from torchbridge.denoising.denoiser import Denoiser
 from torchbridge.denoising.distilled import warn_of_unused_dials
@@ -166,6 +168,15 @@ class DiffusionBridge(Engine):
             )
         return guidance
 
+    def _warn_of_far(self, source: Tensor | None) -> None:
+        are_images = self.task.is_map(self.task.source)
+        if source is not None and self._learned().units.is_far_source(source, are_images):
+            warnings.warn(
+                "The source is far outside the range of those in training, so the result may be"
+                " poor. Check that it is in the same units.",
+                stacklevel=3,
+            )
+
     # Using a model.
 
     def generate(
@@ -206,6 +217,7 @@ class DiffusionBridge(Engine):
             raise ValueError(f"noise must be from 0 to 1, not {noise!r}.")
         evaluations = _checks.count(evaluations, "evaluations")
         denoiser = self._denoiser(guidance)
+        self._warn_of_far(request.batch.source)
         if learned.stages:
             asked = None if evaluations == _EVALUATIONS else evaluations
             warn_of_unused_dials(learned.stages, asked, guidance, noise)
@@ -296,7 +308,7 @@ class DiffusionBridge(Engine):
         """Train on the model's device. For a logger or checkpoints, use your own `Trainer`.
 
         On the tensors or the Dataset of the last fit, training goes on. Other data, and any stream,
-        starts afresh.
+        starts afresh, with a warning if that discards trained weights: see `finetune`.
 
         Args:
             data: `{"target": x1, "source": x0, "condition": c}`, of which the last two are
@@ -311,6 +323,42 @@ class DiffusionBridge(Engine):
         if not isinstance(data, DataLoader | PairsDataModule):
             data = PairsDataModule(data)
         return self._fit_quietly(data, -1, generator, progress)
+
+    def finetune(
+        self,
+        data: object,
+        steps: int | None = None,
+        *,
+        generator: Generator | None = None,
+        progress: bool = False,
+    ) -> Self:
+        """Go on from these weights on other data, in place.
+
+        The model keeps the means and spreads of its first fit, and warns if the data is far outside
+        them. Other channels, features or zooms are refused.
+
+        Args:
+            data: As for `fit`. With None the model is only made ready, and the next run of your own
+                `Trainer` fine-tunes it for `steps`.
+            steps: By default the model's own `steps`.
+            generator: Draws the seed, if the model has none.
+            progress: Show a bar on a terminal.
+        """
+        self._undistilled("finetune")
+        state = self.training_state
+        if not state.steps:
+            raise ValueError(NOT_FITTED)
+        own_steps = self.settings.steps
+        was_open = {name: x for name, x in self.left_open.items() if name == "steps"}
+        with undone_on_failure(self):
+            self.training_state = state._replace(inherited=state.steps)
+            self.left_open.pop("steps", None)
+            self._change(steps=own_steps if steps is None else _checks.count(steps, "steps"))
+            if data is not None:
+                self.fit(data, generator=generator, progress=progress)
+                self._change(steps=own_steps)
+                self.left_open = self.left_open | was_open
+        return self
 
     def distil(
         self,

@@ -51,6 +51,7 @@ class Denoising(Objective):
     """Regresses a network on the standardised ends, at evenly spread levels of noise."""
 
     mismatch = "This model was trained on other shapes, columns, classes, groups or periods"
+    how_to_go_on = "To go on from trained weights, use finetune(data)."
     # This is set by `read`.
     found: DataStatistics
 
@@ -90,6 +91,17 @@ class Denoising(Objective):
 
     def suits(self) -> bool:
         return self.learned.task.is_like(self.found.task)
+
+    def check_finetuning(self) -> None:
+        self.learned.task.check_serves(self.found.task)
+        far = self.learned.units.far_parts(self.found.units) if self.suits() else []
+        if far:
+            warnings.warn(
+                f"The data's {' and '.join(far)} values are far outside the range that the model"
+                " first trained on, whose means and spreads it keeps. Bring them to those units,"
+                " or fit a new model.",
+                stacklevel=2,
+            )
 
     def build(self, seeds: Seeds, goes_on: bool) -> dict[str, int]:
         model = self.model

@@ -19,6 +19,9 @@ from torchbridge.systems.linear import LinearSystem
 
 Shape = tuple[int, ...]
 
+# Rounded sides can make one zoom differ by this share between examples.
+_SAME_ZOOM = 0.1
+
 
 class Task(NamedTuple):
     """Holds the shapes of one example's parts, as first seen. A target of three axes is an image.
@@ -144,6 +147,19 @@ class Task(NamedTuple):
         if self.has_other_order(other.columns):
             return False
         return same_shapes and same_meaning and self.classes >= other.classes
+
+    def check_serves(self, other: "Task") -> None:
+        """Refuse, by name, the first part of the other task that has a shape unlike this one's."""
+        for name in Batch._fields:
+            shape = getattr(other, name)
+            if not self.fits(name, shape):
+                found = "none" if shape is None else f"one of shape {shape} in each example"
+                raise ValueError(f"This model {self._takes(name)}, but the data has {found}.")
+        if any(abs(math.log(a / b)) > _SAME_ZOOM for a, b in zip(self.zoom, other.zoom)):
+            raise ValueError(
+                f"This model has the zoom {self.zoom} from a source to its target, but the data"
+                f" has {other.zoom}."
+            )
 
     def after(self, other: "Task") -> "Task":
         """Return the task of a network that has also trained on the other, which is like it."""

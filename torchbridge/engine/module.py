@@ -287,7 +287,7 @@ class Engine(Stored, LightningModule):
         part = index % self.trainer.accumulate_grad_batches
         context = (self.global_step, part, self.global_rank)
         with run.seeds.fork_rng(*context), fork_device_rng(self.device, run.seeds.of(*context)):
-            loss = run.objective.loss(batch, self.training_state.steps)
+            loss = run.objective.loss(batch, self.training_state.own_steps)
         value = loss.item()
         optimiser.check_finite(value, "loss", self.global_step)
         self.report["loss"] = value
@@ -306,7 +306,7 @@ class Engine(Stored, LightningModule):
         self.training_state = self.training_state._replace(steps=steps)
         self.report["steps"] = steps
         for network in self._running().averaged:
-            network.update_average(self.settings.ema_decay, steps)
+            network.update_average(self.settings.ema_decay, self.training_state.own_steps)
         if self.trainer.world_size > 1:
             self._running().objective.share(trainers.gather)
         trainers.stop_at(self.trainer, self.global_step + 1, self.total_steps())

@@ -40,12 +40,14 @@ class Objective(ABC):
 
     Attributes:
         mismatch: What to say if trained weights cannot go on with the data.
+        how_to_go_on: What to say if `fit` discards trained weights.
         pretrained: Whether the weights are the start of every run, even the first.
         dataset: The user's Dataset, if `draw` reads one. The engine seeds it, and reads ahead.
         rereadable: How to look at the data again, if it came from a Dataset.
     """
 
     mismatch = "This model was trained on data of another form"
+    how_to_go_on = "To go on from trained weights on data of the same form, use Trainer.fit."
     pretrained = False
     dataset: object = None
     rereadable: Rereadable | None = None
@@ -66,6 +68,10 @@ class Objective(ABC):
     def suits(self) -> bool:
         """Whether the model's trained weights mean the same for the data that was read."""
         return True
+
+    def check_finetuning(self) -> None:
+        """Refuse or remark on the data that was read, as new data for the trained weights."""
+        return
 
     @abstractmethod
     def build(self, seeds: Seeds, goes_on: bool) -> dict[str, int]:

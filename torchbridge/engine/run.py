@@ -1,6 +1,7 @@
 """The state of training: what the weights have seen, and what lives only while a run does."""
 
 import re
+import warnings
 from contextlib import ExitStack
 from typing import NamedTuple
 
@@ -18,12 +19,25 @@ from torchbridge.storage.descriptions import Record
 
 
 class TrainingState(NamedTuple):
-    """Holds the steps that the weights have had, and the seed and the data of their last run."""
+    """Holds the steps that the weights have had, and the seed and the data of their last run.
+
+    Of those steps, so many were `inherited` when fine-tuning began.
+    """
 
     steps: int = 0
     seed: int = 0
     digest: str = ""
     sketch: Record | None = None
+    inherited: int = 0
+
+    @property
+    def own_steps(self) -> int:
+        """The steps that running averages count, so that they soon follow fine-tuning."""
+        return self.steps - self.inherited
+
+    @property
+    def awaits_finetuning(self) -> bool:
+        return self.steps > 0 and not self.own_steps
 
     @classmethod
     def from_record(cls, record: Record) -> "TrainingState":
@@ -70,14 +84,20 @@ class Run(Callback):
             digest = objective.read(data, trainer.strategy.broadcast)
         self.goes_on = self._goes_on(digest, earlier, trainer)
         chosen = objective.build(self.seeds, self.goes_on)
+        if earlier.steps and not self.goes_on:
+            warnings.warn(
+                f"fit starts afresh, and discards the weights of {earlier.steps} steps, as it does"
+                f" not know this for the data of the last fit. {objective.how_to_go_on}",
+                stacklevel=2,
+            )
         if objective.dataset is not None:
             self.prefetcher = Prefetcher(objective.draw, objective.dataset)
             # There the default dtype changes during a step, and a Dataset would notice.
             self.prefetcher.given_up = trainer.precision == "64-true"
             self.cleanup.callback(self.prefetcher.close)
-        steps = earlier.steps if self.goes_on else 0
+        kept = earlier if self.goes_on else TrainingState()
         sketch = {} if objective.rereadable is None else objective.rereadable.sketch()
-        return TrainingState(steps, self.seeds.seed, digest, sketch), chosen
+        return kept._replace(seed=self.seeds.seed, digest=digest, sketch=sketch), chosen
 
     def match(self, digest: str, earlier: TrainingState, trainer: Trainer) -> Match:
         """Say whether the data with this digest is that of an earlier run. All ranks agree."""
@@ -90,7 +110,9 @@ class Run(Callback):
     def _goes_on(self, digest: str, earlier: TrainingState, trainer: Trainer) -> bool:
         """Whether the present weights are the start of this run."""
         objective = self.objective
-        if not objective.pretrained:
+        if earlier.awaits_finetuning:
+            objective.check_finetuning()
+        elif not objective.pretrained:
             if not earlier.steps:
                 return False
             if isinstance(trainer, QuietTrainer):
