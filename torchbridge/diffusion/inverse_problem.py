@@ -15,6 +15,8 @@ from torchbridge.denoising.measured import Measured
 from torchbridge.denoising.measurement import Measurement
 from torchbridge.denoising.operators import FlatOperator
 from torchbridge.denoising.standard_measurement import StandardMeasurement
+from torchbridge.denoising.tiled import Tiled
+from torchbridge.diffusion.large import tiling_for
 from torchbridge.diffusion.learned import LearnedDenoiser
 from torchbridge.diffusion.request import Request
 from torchbridge.diffusion.task import Shape, Task
@@ -110,6 +112,8 @@ class InverseProblem:
                 if _devices.has_float64(like.device):
                     like = like.to(torch.promote_types(like.dtype, given.base.dtype))
                 seen = StandardMeasurement(FlatOperator(self.measurement, shape, rows), given, like)
+                if tiling := tiling_for(self.learned, shape):
+                    denoiser = Tiled(denoiser, tiling)
                 end = solver(Chunked(denoiser, self.request.chunk_size), seen, given)
                 targets = given.in_data_units(seen.met(end))
         return _devices.moved(targets.reshape(rows, *shape), value.device)

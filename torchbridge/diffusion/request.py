@@ -14,7 +14,7 @@ from torchbridge.data import batches
 from torchbridge.data.batches import Batch
 from torchbridge.denoising import likelihood
 from torchbridge.denoising.denoiser import Denoiser
-from torchbridge.diffusion import classes
+from torchbridge.diffusion import classes, large
 from torchbridge.diffusion.learned import LearnedDenoiser
 from torchbridge.diffusion.task import Shape, Task
 
@@ -61,6 +61,7 @@ class Request(NamedTuple):
 
     @property
     def chunk_size(self) -> int:
+        """The rows in a chunk. A target that needs tiles is alone in one."""
         return max(1, min(_MOST_ROWS, _MOST_VALUES // math.prod(self.shape)))
 
     def chunks(self) -> Iterator["Request"]:
@@ -81,7 +82,12 @@ class Request(NamedTuple):
     ) -> Tensor:
         """Draw the targets in the data's units, on the network's device."""
 
+        tiling = large.tiling_for(learned, self.shape)
+
         def draw(chunk: Request) -> Tensor:
+            if tiling is not None:
+                dials = (evaluations, noise, generator)
+                return large.drawn_in_tiles(learned, denoiser, tiling, *chunk[:2], *dials)
             given = learned.conditioning(*chunk)
             return given.in_data_units(denoiser.sample(given, evaluations, noise, generator))
 
