@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchbridge.cli.stacks.stack import Packing, StoredFrames, choose, decoding, guess_channels
+from torchbridge.cli.packing import Packing
+from torchbridge.cli.stacks.stack import StoredFrames, choose, decoding, guess_channels
 from torchbridge.data.timeline import Timeline
 from torchbridge.readers.numpy_files import read_arrays
 

@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchbridge.cli import image_output
+from torchbridge.cli.packing import Packing
 from torchbridge.cli.stacks import tiffs
-from torchbridge.cli.stacks.stack import Packing, StoredFrames, check_size, spelled
+from torchbridge.cli.stacks.stack import StoredFrames, check_size, spelled
 from torchbridge.data.timeline import Timeline
 from torchbridge.readers import image_folders, images
 

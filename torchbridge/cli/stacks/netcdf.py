@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 
 from torchbridge._extras import require
-from torchbridge.cli.stacks.stack import Packing, StoredFrames, check_size, choose, decoding
+from torchbridge.cli.packing import Packing
+from torchbridge.cli.stacks.stack import StoredFrames, check_size, choose, decoding
 from torchbridge.data.dimensions import Dimensions, dimensions, lasting, time_dimensions
 from torchbridge.data.timeline import Timeline, is_dated
 

@@ -12,9 +12,9 @@ import numpy as np
 import tifffile
 from PIL import Image, ImageSequence
 
+from torchbridge.cli.packing import Packing
 from torchbridge.cli.stacks import tiff_metadata
 from torchbridge.cli.stacks.stack import (
-    Packing,
     StoredFrames,
     check_size,
     decoding,
