@@ -15,7 +15,7 @@ import xarray as xr
 from PIL import Image
 
 from torchbridge.cli import filled_frames, main
-from torchbridge.cli.stacks.stack import Packing
+from torchbridge.cli.packing import Packing
 
 RAMP = np.arange(48).reshape(6, 8)
 

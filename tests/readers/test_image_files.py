@@ -217,12 +217,10 @@ def spoil_checksum():
             "y.png has 10000 x 10000 pixels.*33,554,432",
         ),
         (lambda: png("a/y.png", (10**5, 10**5), 8, 0, b""), "y.png has too many pixels"),
-        (lambda: save("a/y.png", np.full((6, 9), np.nan, "f4"), format="TIFF"), "y.png holds NaN"),
-        (lambda: save("a/y.png", np.ones((6, 9), "i4"), format="TIFF"), "y.png has signed"),
         (lambda: Path("a/y.png").write_bytes(b"P6 1 1 65535 abcdef"), "y.png has 16-bit colour"),
         (
             lambda: save(
-                "a/y.png", format="TIFF", save_all=True, append_images=[Image.new("L", (9, 6))]
+                "a/y.png", format="PNG", save_all=True, append_images=[Image.new("L", (9, 6))]
             ),
             "2 frames",
         ),

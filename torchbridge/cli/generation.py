@@ -107,6 +107,9 @@ class Job(NamedTuple):
             yield self._for_file(index, stem)
 
 
+_TYPES = {"8": "uint8", "16": "uint16", "float": "float32"}
+
+
 def _outputs(job: Job) -> dict[str, images.Depth]:
     """Return each result's file name, with its depth."""
     task = job.model.task
@@ -119,7 +122,7 @@ def _outputs(job: Job) -> dict[str, images.Depth]:
         digits = len(str(job.total - 1))
         names = (f"{index:0{digits}}.png" for index in range(job.total))
         depth: images.Depth = asked or "8"
-        return {image_output.name_for(name, channels, depth): depth for name in names}
+        return {image_output.name_for(name, task.target, _TYPES[depth]): depth for name in names}
     outputs: dict[str, images.Depth] = {}
     renamed = []
     shallow = []
@@ -128,7 +131,7 @@ def _outputs(job: Job) -> dict[str, images.Depth]:
         work = _VALUES_PER_PIXEL * math.prod(size) * math.prod(task.zoom)
         _limits.check_values(work, f"The network's work on {path}", "Cut the image into tiles.")
         depth = asked or ("16" if own == "float" and channels > 1 else own)
-        name = image_output.name_for(path.name, channels, depth)
+        name = image_output.name_for(path.name, (channels, *size), _TYPES[depth])
         outputs[name] = depth
         if name != path.name:
             renamed.append(f"{path.name} as {name}")
@@ -168,10 +171,9 @@ def _write_images(job: Job) -> None:
     values = 0
     with _staged(job.options, list(outputs)) as folder:
         for (name, depth), (target, picture) in zip(outputs.items(), job.targets()):
-            profile = None
-            if picture and picture.coloured == (len(target) > 2):
-                profile = picture.profile
-            clipped += image_output.write(folder / name, target, depth, profile)
+            levels = (target + 1) / 2 * (1 if depth == "float" else 2 ** int(depth) - 1)
+            zoom = job.model.task.zoom or 1
+            clipped += image_output.write(folder / name, levels, _TYPES[depth], picture, zoom)
             values += target.size
     if job.options.overwrite:
         _name_other_images(job.options.out, set(outputs))

@@ -1,24 +1,22 @@
-"""Read one image file into upright pixels, with black at -1 and white at 1.
-
-One channel is grey, two are grey and alpha, three are RGB and four are RGBA.
-"""
+"""Read one file of a signal, an image or a volume, upright and in its own type and units."""
 
 import io
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Literal, NamedTuple
 
+import imagecodecs
 import numpy as np
-from PIL import Image, ImageOps
-from PIL import TiffImagePlugin as tiff
+from PIL import ExifTags, Image, ImageOps
 from PIL.ImageFile import ImageFile
 
 from torchbridge import _limits
-from torchbridge.readers import deep_colour
+from torchbridge.readers import numpy_files, picture, tiff_files, tiff_images
+from torchbridge.readers.picture import Depth, Metadata, Picture
 
-Depth = Literal["8", "16", "float"]
+__all__ = ["CHANNELS", "FORMATS", "Depth", "Picture", "read"]
+
 CHANNELS = {1: "grey", 2: "grey with alpha", 3: "RGB", 4: "RGBA"}
 FORMATS = {
     ".png": "PNG",
@@ -28,75 +26,9 @@ FORMATS = {
     **dict.fromkeys((".jpg", ".jpeg", ".jpe", ".jfif"), "JPEG"),
     **dict.fromkeys((".tif", ".tiff"), "TIFF"),
     **dict.fromkeys((".pbm", ".pgm", ".ppm", ".pnm"), "PPM"),
+    ".npy": "NPY",
 }
-
-
-class Picture(NamedTuple):
-    """A picture holds `samples` `(H, W, C)` as they are stored.
-
-    `white` is their full scale, and `profile` is their ICC profile.
-    """
-
-    samples: np.ndarray
-    white: int
-    mode: str
-    profile: bytes | None
-
-    @property
-    def depth(self) -> Depth:
-        if self.samples.dtype.kind == "f":
-            return "float"
-        return "8" if self.white == 255 else "16"
-
-    @property
-    def coloured(self) -> bool:
-        return self.samples.shape[2] > 2
-
-    @property
-    def has_alpha(self) -> bool:
-        return self.samples.shape[2] % 2 == 0
-
-    @property
-    def transparent(self) -> bool:
-        return self.has_alpha and bool((self.samples[..., -1] != self.white).any())
-
-    def loss_in(self, channels: int) -> str | None:
-        """Name what `pixels` would lose with so many channels, if anything."""
-        if (
-            self.coloured
-            and channels < 3
-            and (self.samples[..., 1:3] != self.samples[..., :1]).any()
-        ):
-            return "colour"
-        return "transparency" if channels % 2 and self.transparent else None
-
-    def window(self, top: int, left: int, height: int, width: int) -> "Picture":
-        return self._replace(samples=self.samples[top : top + height, left : left + width])
-
-    def pixels(self, channels: int) -> np.ndarray:
-        """Return `(channels, H, W)` in float32.
-
-        Grey is repeated for colour, and a missing alpha is opaque.
-        """
-        planes = self.samples.transpose(2, 0, 1)
-        pixels = np.full((channels, *planes.shape[1:]), self.white, np.float32)
-        tones = 3 if channels > 2 else 1
-        pixels[:tones] = planes[: tones if self.coloured else 1]
-        if channels > tones and self.has_alpha:
-            pixels[-1] = planes[-1]
-        pixels /= self.white / 2
-        pixels -= 1
-        return pixels
-
-
-class _Refusal(ValueError):
-    """An intact file cannot be read. The message continues a sentence that starts with its name."""
-
-
-def _too_large(size: str) -> _Refusal:
-    return _Refusal(
-        f"has {size} pixels, and the limit is {_limits.MOST_PIXELS:,}. Cut it into tiles."
-    )
+_PILLOW_FORMATS = [kind for kind in dict.fromkeys(FORMATS.values()) if kind != "NPY"]
 
 
 @contextmanager
@@ -109,18 +41,21 @@ def _named(path: Path) -> Iterator[None]:
             yield
     except MemoryError:
         raise
-    except (_Refusal, Image.DecompressionBombError) as error:
-        reason = error if isinstance(error, _Refusal) else _too_large("too many")
-        raise ValueError(f"{path} {reason}") from None
-    except (FileNotFoundError, PermissionError) as error:
+    except Image.DecompressionBombError:
+        raise ValueError(
+            f"{path} has too many pixels, and the limit is {_limits.MOST_PIXELS:,}."
+            " Cut it into tiles."
+        ) from None
+    except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
         raise type(error)(f"Cannot read {path}: {error.strerror}.") from None
     except Image.UnidentifiedImageError:
         raise ValueError(
-            f"{path} is damaged, or of a kind that cannot be read,"
-            " such as a TIFF of 64-bit or coloured floats."
-            " Replace it, or save it again as PNG."
+            f"{path} is damaged, or of a kind that cannot be read."
+            " Replace it, or save it again as PNG or TIFF."
         ) from None
     except Exception as error:  # decoders report damage through many unrelated types
+        if isinstance(error, ValueError) and str(error).startswith(str(path)):
+            raise
         raise ValueError(
             f"{path} is damaged or truncated ({error}). Replace or remove it."
         ) from None
@@ -131,36 +66,22 @@ def _open(path: Path) -> Iterator[ImageFile]:
     """Open an image in the format that its contents show, whatever the extension says."""
     # Given a name in place of a stream, Pillow maps the file into memory, which scrambles a rotated
     # grey TIFF.
-    with (
-        path.open("rb") as stream,
-        Image.open(stream, formats=list(dict.fromkeys(FORMATS.values()))) as image,
-    ):
-        if image.mode == "F" and image.tile[0].codec_name == "libtiff":
-            # libtiff gives the machine's byte order, and Pillow would swap big-endian floats once
-            # more.
-            deep_colour.unpack_as(image, "F;32NF")
+    with path.open("rb") as stream, Image.open(stream, formats=_PILLOW_FORMATS) as image:
         yield image
 
 
-def _check(image: ImageFile) -> None:
-    if image.width * image.height > _limits.MOST_PIXELS:
-        raise _too_large(f"{image.width} x {image.height}")
-    # A camera's JPEG may carry previews after the photograph.
-    if image.format != "MPO" and (frames := getattr(image, "n_frames", 1)) > 1:
-        raise _Refusal(f"holds {frames} frames or pages. Save each as a file of its own.")
-    signed = isinstance(image, tiff.TiffImageFile) and 2 in image.tag_v2.get(tiff.SAMPLEFORMAT, ())
-    if signed or (image.mode == "I" and image.format != "PPM"):
-        raise _Refusal(
-            "has signed or 32-bit integers, whose white is unknown."
-            " Save it as unsigned 16-bit or float."
-        )
-    if image.mode == "LAB":
-        raise _Refusal("is in Lab colour. Save it as RGB.")
-    if deep_colour.holds(image) and not deep_colour.readable(image):
-        raise _Refusal(
-            "has 16-bit colour in a layout that would be cut to 8 bits."
-            " Save it as a 16-bit RGB PNG."
-        )
+def _check(path: Path, image: ImageFile) -> None:
+    picture.check_size(path, image.width, image.height)
+    # The further frames of a camera's JPEG, and of any TIFF that comes here, are previews.
+    if image.format not in ("MPO", "TIFF") and (frames := getattr(image, "n_frames", 1)) > 1:
+        raise ValueError(f"{path} holds {frames} frames. Save each as a file of its own.")
+    if image.format == "PPM" and image.mode == "RGB":
+        arguments = image.tile[0].args
+        if isinstance(arguments, tuple) and arguments[-1] > 255:
+            raise ValueError(
+                f"{path} has 16-bit colour in a layout that would be cut to 8 bits."
+                " Save it as a 16-bit RGB PNG."
+            )
 
 
 def _from_cmyk(image: Image.Image) -> Image.Image:
@@ -187,41 +108,82 @@ def _eight_bits(image: Image.Image) -> np.ndarray:
     return samples
 
 
-def _decode(path: Path, image: ImageFile) -> tuple[np.ndarray, int]:
-    """Return the samples, and the value that stands for white."""
-    tags: dict[int, object] = dict(image.tag_v2) if isinstance(image, tiff.TiffImageFile) else {}
-    if deep_colour.holds(image):
-        samples = deep_colour.read(path, image)
-        white = 65535
-    else:
-        ImageOps.exif_transpose(image, in_place=True)
-        if image.mode != "F" and not image.mode.startswith("I"):
-            return _eight_bits(image), 255
-        if image.mode == "F":
-            white = 1
-            samples = np.asarray(image, np.float32)[..., None]
-        else:
-            white = 4095 if tags.get(tiff.BITSPERSAMPLE) == (12,) else 65535
-            samples = np.asarray(image, np.uint16)[..., None]
-    if white == 1 and not np.isfinite(samples).all():
-        raise _Refusal("holds NaN or infinity. Fill those pixels first.")
-    # Pillow applies "zero is white" and a transparent colour only to 8 bits.
-    if tags.get(tiff.PHOTOMETRIC_INTERPRETATION) == 0:
-        samples = white - samples
-    if (key := image.info.get("transparency")) is not None:
-        samples = np.dstack([samples, (samples != key).any(2) * np.uint16(white)])
-    return samples, white
+def _needs_libpng(image: ImageFile) -> bool:
+    """Say whether Pillow would cut a PNG's colours to 8 bits, or miss its transparent grey."""
+    if image.format != "PNG":
+        return False
+    stored = str(image.tile[0].args)
+    keyed = "transparency" in image.info and stored in ("L;2", "L;4", "I;16B")
+    return keyed or stored in ("LA;16B", "RGB;16B", "RGBA;16B")
+
+
+def _decode(path: Path, image: ImageFile) -> np.ndarray:
+    if _needs_libpng(image):
+        samples = np.atleast_3d(imagecodecs.png_decode(path.read_bytes()))
+        return picture.turned(samples, image.getexif().get(ExifTags.Base.Orientation, 1))
+    ImageOps.exif_transpose(image, in_place=True)
+    if image.mode == "F":
+        return np.asarray(image, np.float32)[..., None]
+    if image.mode.startswith("I"):
+        return np.asarray(image, np.uint16)[..., None]
+    return _eight_bits(image)
+
+
+def _read_photograph(path: Path, verify: bool = False) -> Picture:
+    with _open(path) as image:
+        _check(path, image)
+        mode = image.mode
+        profile = None if mode == "CMYK" else image.info.get("icc_profile")
+        dpi = tuple(map(float, image.info.get("dpi", (0, 0))))
+        # Reading a PNG's EXIF data loads it, after which its layout is no longer known.
+        exif = Image.Image.getexif(image)
+        if exif.get(ExifTags.Base.Orientation) in (5, 6, 7, 8):
+            dpi = dpi[::-1]
+        samples = _decode(path, image)
+    if verify:
+        with _open(path) as image:
+            image.verify()
+    metadata = Metadata(profile, (dpi[0], dpi[1]) if min(dpi) > 0 else None)
+    has_alpha = samples.shape[-1] % 2 == 0
+    white = picture.white_of(samples.dtype)
+    return Picture(samples, white, mode, has_alpha, picture.missing_in(samples), None, metadata)
+
+
+def _read_tiff(path: Path) -> Picture:
+    with tiff_files.opened(path) as tiff:
+        if not tiff_images.needs_pillow(tiff):
+            return tiff_images.read(tiff, path)
+        metadata = tiff_images.metadata(tiff)
+    return _read_photograph(path)._replace(metadata=metadata)
+
+
+def _read_npy(path: Path) -> Picture:
+    array = numpy_files.read_arrays(path)["x"]
+    if array.dtype.kind not in "biuf" or array.itemsize > 8:
+        raise ValueError(f"{path} holds {array.dtype}. Save real numbers of up to 64 bits.")
+    if not 1 <= array.ndim <= 4 or array.size == 0:
+        raise ValueError(
+            f"{path} has the shape {array.shape}, which is not that of a signal, an image or a"
+            " volume. Save each as a file of its own."
+        )
+    if array.dtype.kind == "b":
+        array = array * np.uint8(255)
+    axis = picture.band_axis(array.shape)
+    samples = array[..., None] if axis is None else np.moveaxis(array, axis, -1)
+    samples = np.ascontiguousarray(samples, samples.dtype.newbyteorder("="))
+    white = picture.white_of(samples.dtype)
+    missing = picture.missing_in(samples)
+    mode = "RGB" if samples.shape[-1] == 3 else "L"
+    return Picture(samples, white, mode, missing=missing, metadata=Metadata(band_axis=axis))
 
 
 def read(path: Path, verify: bool = False) -> Picture:
-    """Read one image. `verify` also tests a PNG's checksums, which decoding does not."""
+    """Read one file whole. `verify` also tests a PNG's checksums, which decoding does not."""
     with _named(path):
-        with _open(path) as image:
-            _check(image)
-            mode = image.mode
-            profile = None if image.mode == "CMYK" else image.info.get("icc_profile")
-            picture = Picture(*_decode(path, image), mode, profile)
-        if verify:
-            with _open(path) as image:
-                image.verify()
-    return picture
+        with path.open("rb") as stream:
+            signature = stream.read(4)
+        if signature in tiff_files.SIGNATURES:
+            return _read_tiff(path)
+        if signature == b"\x93NUM" and path.suffix.lower() == ".npy":
+            return _read_npy(path)
+        return _read_photograph(path, verify)

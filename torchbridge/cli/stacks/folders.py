@@ -60,8 +60,7 @@ class FolderWriter(NamedTuple):
             if isinstance(self.like, tiffs.TiffImage):
                 self.like.write_like(path, frame)
             else:
-                pixels = frame.transpose(2, 0, 1) / (self.like.white / 2) - 1
-                image_output.write(path, pixels, self.like.depth, self.like.profile)
+                image_output.write(path, np.moveaxis(frame, -1, 0), frame.dtype, self.like)
 
 
 def _read(path: Path) -> tuple[np.ndarray, images.Picture | tiffs.TiffImage]:
@@ -103,9 +102,10 @@ def read_folder(folder: Path) -> StoredFrames:
         channels = tuple(index for index, axis in enumerate(like.axes, 1) if axis in "CS")
         packing = like.packing
     else:
-        channels = (3,)
+        channels = (first.ndim,)
         packing = Packing(first.dtype)
-        lossless = Path(image_output.name_for("frame" + suffix, first.shape[2], like.depth)).suffix
+        shape = (like.bands, *like.sides)
+        lossless = Path(image_output.name_for("frame" + suffix, shape, first.dtype)).suffix
         if lossless != suffix:
             notes.append(f"The frames are written as {lossless}, since {suffix} would lose detail.")
         suffix = lossless

@@ -1,19 +1,16 @@
 """Carry a TIFF's pixel size and time stamps over to another, in ImageJ's, OME's or plain tags."""
 
-import json
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 import tifffile
 
 from torchbridge.data.timeline import Timeline
+from torchbridge.readers import tiff_tags
 
-# These are the colour profile, GeoTIFF's pixel size and projection, and GDAL's mark for no data.
-_KEPT_TAGS = (34675, 33550, 33922, 34264, 34735, 34736, 34737, 42113)
-_IMAGEJ_KEYS = ("unit", "yunit", "zunit", "tunit", "spacing", "mode", "min", "max", "Info", "LUTs")
+# Beside the geography, these are the orientation, the colour profile and GDAL's mark for no data.
+_KEPT_TAGS = (*tiff_tags.GEOGRAPHY, 274, 34675, 42113)
 _INTERVALS = ("finterval", "TimeIncrement")
-_IMAGEJ_ORIGIN = ("xorigin", "yorigin", "zorigin")
 
 
 class TiffMetadata(NamedTuple):
@@ -53,34 +50,6 @@ class TiffMetadata(NamedTuple):
         return fields | {"times": shown.split() if timeline.in_days else seconds.tolist()}
 
 
-def _listed(value: Any) -> list[Any]:
-    return value if isinstance(value, list) else [value]
-
-
-def _ome(tiff: Any) -> dict[str, Any]:
-    pixels = _listed(tifffile.xml2dict(tiff.ome_metadata)["OME"]["Image"])[0]["Pixels"]
-    fields = {key: pixels[key] for key in pixels if key.startswith(("PhysicalSize", "TimeIncr"))}
-    names = [channel.get("Name") for channel in _listed(pixels.get("Channel", {}))]
-    if all(names):
-        fields["Channel"] = {"Name": list(map(str, names))}
-    stamps: dict[int, float] = {}
-    for plane in _listed(pixels.get("Plane", [])):
-        if "DeltaT" in plane:
-            stamps.setdefault(plane["TheT"], plane["DeltaT"])
-            fields["TimeIncrementUnit"] = plane.get("DeltaTUnit", "s")
-    if len(stamps) > 1:
-        fields["times"] = [stamps[index] for index in sorted(stamps)]
-    return fields
-
-
-def _plain(tiff: Any) -> dict[str, Any]:
-    """Return the fields of a description in JSON, as tifffile writes it."""
-    with suppress(ValueError, AttributeError):
-        fields = json.loads(tiff.pages.first.description)
-        return {key: value for key, value in fields.items() if key not in ("shape", "truncated")}
-    return {}
-
-
 def _page_dates(tiff: Any, count: int) -> np.ndarray | None:
     """Return the dates of the pages, if each frame is a page with a date of its own."""
     if len(tiff.pages) != count:
@@ -101,23 +70,13 @@ def _tags(page: Any) -> dict[str, Any]:
     if "XResolution" in page.tags and "YResolution" in page.tags:
         tags["resolution"] = (page.tags["XResolution"].value, page.tags["YResolution"].value)
         tags["resolutionunit"] = page.resolutionunit
-    kept = [tag for tag in page.tags if tag.code in _KEPT_TAGS or tag.name == "Orientation"]
-    tags["extratags"] = [(tag.code, tag.dtype, tag.count, tag.value, False) for tag in kept]
+    tags["extratags"] = tiff_tags.copied(page, _KEPT_TAGS)
     return tags
 
 
 def read(tiff: Any, count: int) -> TiffMetadata:
     """Read the metadata of an open file of `count` frames."""
-    if tiff.is_ome:
-        flavour = "ome"
-        fields = _ome(tiff)
-    elif tiff.is_imagej:
-        flavour = "imagej"
-        keys = (*_IMAGEJ_KEYS, *_IMAGEJ_ORIGIN, "finterval", "times")
-        fields = {key: value for key, value in tiff.imagej_metadata.items() if key in keys}
-    else:
-        flavour = "plain"
-        fields = _plain(tiff)
+    flavour, fields = tiff_tags.description(tiff)
     listed = fields.pop("times", None)
     key = next((key for key in _INTERVALS if key in fields), "finterval")
     interval = fields.pop(key, None)

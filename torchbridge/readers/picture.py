@@ -1,0 +1,176 @@
+"""Hold the samples of one signal, image or volume, and what its file says about them."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from torchbridge import _limits
+
+Depth = Literal["8", "16", "float"]
+FEW_BANDS = 4
+
+
+class Metadata(NamedTuple):
+    """A file's metadata go to the results that are made from it.
+
+    `profile` is the ICC profile. `resolution` counts pixels to the `unit` (TIFF's code, in which 2
+    is the inch), across and then down. `geography` holds GeoTIFF's tags as tifffile writes them.
+    `fields` are those of a TIFF's description in its `flavour`, and `stacking` is the letter of a
+    volume's first side. `band_axis` is where an NPY file has its bands, if it has such an axis.
+    """
+
+    profile: bytes | None = None
+    resolution: tuple[float, float] | None = None
+    unit: int = 2
+    geography: Sequence[tuple[Any, ...]] = ()
+    flavour: str = "plain"
+    fields: Mapping[str, Any] | None = None
+    stacking: str = "Z"
+    band_axis: int | None = None
+
+
+class Picture(NamedTuple):
+    """A picture holds upright `samples` `(*sides, C)`, in its file's own type and units.
+
+    `white` is their full scale: that of unsigned integers of up to 16 bits, 1 for floats, or else
+    None. `mode` names the file's colours as Pillow does. The last band is opacity if `has_alpha`.
+    `missing` marks the samples that are not finite or that equal `nodata`, if there are any.
+    """
+
+    samples: np.ndarray
+    white: int | None
+    mode: str
+    has_alpha: bool = False
+    missing: np.ndarray | None = None
+    nodata: float | None = None
+    metadata: Metadata = Metadata()
+
+    @property
+    def sides(self) -> tuple[int, ...]:
+        return self.samples.shape[:-1]
+
+    @property
+    def bands(self) -> int:
+        return self.samples.shape[-1]
+
+    @property
+    def profile(self) -> bytes | None:
+        return self.metadata.profile
+
+    @property
+    def depth(self) -> Depth:
+        if self.samples.dtype.kind == "f" or self.white is None:
+            return "float"
+        return "8" if self.samples.itemsize == 1 else "16"
+
+    @property
+    def photographic(self) -> bool:
+        """Say whether the bands can be taken for grey or RGB, with or without alpha."""
+        return self.bands - self.has_alpha in (1, 3)
+
+    @property
+    def coloured(self) -> bool:
+        return self.bands - self.has_alpha > 2
+
+    @property
+    def transparent(self) -> bool:
+        return self.has_alpha and bool((self.samples[..., -1] != self.white).any())
+
+    def loss_in(self, channels: int) -> str | None:
+        """Name what `pixels` would lose with so many channels, if anything."""
+        if not self.photographic or channels > FEW_BANDS:
+            return None if channels == self.bands else f"{self.bands} bands"
+        if (
+            self.coloured
+            and channels < 3
+            and (self.samples[..., 1:3] != self.samples[..., :1]).any()
+        ):
+            return "colour"
+        return "transparency" if channels % 2 and self.transparent else None
+
+    def window(self, top: int, left: int, height: int, width: int) -> "Picture":
+        part = np.s_[top : top + height, left : left + width]
+        missing = None if self.missing is None else self.missing[part]
+        return self._replace(samples=self.samples[part], missing=missing)
+
+    def pixels(self, channels: int) -> np.ndarray:
+        """Return `(channels, *sides)` in float32, with black at -1 and white at 1.
+
+        Grey is repeated for colour, and a missing alpha is opaque.
+        """
+        if self.white is None:
+            raise ValueError(f"Samples of {self.samples.dtype} have no level that is white.")
+        planes = np.moveaxis(self.samples, -1, 0)
+        pixels = np.full((channels, *self.sides), self.white, np.float32)
+        if channels == self.bands:
+            pixels[:] = planes
+        elif not self.photographic or channels > FEW_BANDS:
+            raise ValueError(f"{self.bands} bands cannot be read as {channels} channels.")
+        else:
+            tones = 3 if channels > 2 else 1
+            pixels[:tones] = planes[: tones if self.coloured else 1]
+            if channels > tones and self.has_alpha:
+                pixels[-1] = planes[-1]
+        pixels /= self.white / 2
+        pixels -= 1
+        return pixels
+
+
+def white_of(dtype: np.dtype, bits: int | None = None) -> int | None:
+    """Return the full scale of a type, of which only so many `bits` may be in use."""
+    if dtype.kind == "f":
+        return 1
+    if dtype.kind == "u" and dtype.itemsize <= 2:
+        return 2 ** (bits or 8 * dtype.itemsize) - 1
+    return None
+
+
+def missing_in(samples: np.ndarray, marks: Sequence[float] = ()) -> np.ndarray | None:
+    """Mark the samples that are not finite or are among the `marks`, if any are."""
+    if samples.dtype.kind != "f" and not marks:
+        return None
+    missing = ~np.isfinite(samples)
+    for mark in marks:
+        missing |= samples == mark
+    return missing if missing.any() else None
+
+
+def band_axis(shape: Sequence[int]) -> int | None:
+    """Find the bands among axes that have no names.
+
+    They are the last axis, or else the first, if it has at most four entries. Of four axes, they
+    are otherwise the shorter end.
+    """
+    if len(shape) == 1:
+        return None
+    if shape[-1] <= FEW_BANDS:
+        return -1
+    if shape[0] <= FEW_BANDS:
+        return 0
+    if len(shape) == 4:
+        return 0 if shape[0] < shape[-1] else -1
+    return None
+
+
+def check_size(path: Path, width: int, height: int, values: int = 0) -> None:
+    """Refuse a file whose planes have too many pixels, or which has too many values in all."""
+    if width * height > _limits.MOST_PIXELS:
+        raise ValueError(
+            f"{path} has {width} x {height} pixels, and the limit is {_limits.MOST_PIXELS:,}."
+            " Cut it into tiles."
+        )
+    if values > FEW_BANDS * _limits.MOST_PIXELS:
+        _limits.check_values(values, str(path), "Cut it into parts.")
+
+
+def turned(samples: np.ndarray, orientation: int) -> np.ndarray:
+    """Turn `(..., H, W, C)` upright, from an orientation as TIFF and EXIF number them."""
+    if orientation in (5, 6, 7, 8):
+        samples = samples.swapaxes(-3, -2)
+    if orientation in (2, 3, 6, 7):
+        samples = samples[..., ::-1, :]
+    if orientation in (3, 4, 7, 8):
+        samples = samples[..., ::-1, :, :]
+    return np.ascontiguousarray(samples)
