@@ -84,7 +84,7 @@ def uneven_numbers(paths: Sequence[Path]) -> bool:
 
 
 def read_folder(folder: Path) -> StoredFrames:
-    listing = image_folders.listing(folder)
+    listing = image_folders.listing(folder, everything=False)
     paths, notes = _in_order(list(listing.files.values()))
     first, like = _read(paths[0])
     check_size((len(paths), *first.shape), folder)

@@ -1,0 +1,183 @@
+"""Find each file's partner in another listing, from the names alone.
+
+One rule has to pair every file with exactly one other. Numbers are compared whole, and the order
+of the files plays no part.
+"""
+
+import filecmp
+import re
+from collections.abc import Callable, Hashable, Sequence
+from itertools import takewhile
+from pathlib import Path
+from typing import NamedTuple
+
+from torchbridge._files import PathLike
+from torchbridge.readers.image_folders import Listing, MissingPartnerError, listing, some
+
+_TOKEN = re.compile(r"\d+|\D")
+_WORD = re.compile(r"[^\W\d_]+")
+_SEPARATORS = re.compile(r"[-_. ]+")
+_PATTERNS = "a pattern for each side, in quotes, such as '{0}/**/*_NOISY*' '{1}/**/*_GT*'"
+
+
+class Pairing(NamedTuple):
+    """`partners` maps each of our names to its partner's path. `notes` say how, if not by name."""
+
+    partners: dict[str, Path]
+    notes: list[str]
+
+
+def _cores(names: Sequence[str]) -> list[str]:
+    """Strip the beginning and the end that all names share, without cutting through a number."""
+    rows = [_TOKEN.findall(name) for name in names]
+    for _ in ("beginning", "end"):
+        shared = len(list(takewhile(lambda column: len(set(column)) == 1, zip(*rows))))
+        rows = [row[shared:][::-1] for row in rows]
+    return [_SEPARATORS.sub("_", "".join(row)).strip("_") for row in rows]
+
+
+def _without_affixes(names: Sequence[str]) -> list[tuple[str, str]]:
+    folders, _, stems = zip(*(name.rpartition("/") for name in names))
+    return list(zip(_cores(folders), _cores(stems)))
+
+
+def _without_labels(names: Sequence[str]) -> list[tuple[str, str]]:
+    """Also drop the words that every name has, wherever they stand, and leading zeros."""
+    labels = set.intersection(*(set(_WORD.findall(name)) for name in names))
+    bare = [_WORD.sub(lambda word: "_" if word[0] in labels else word[0], name) for name in names]
+    return _without_affixes([re.sub(r"(?<![\d.])0+(?=\d)", "", name) for name in bare])
+
+
+def _stems_alone(names: Sequence[str]) -> list[tuple[str, str]]:
+    return _without_labels([name.rpartition("/")[2] for name in names])
+
+
+def _numbers(name: str) -> list[int]:
+    return [int(digits) for digits in re.findall(r"\d+", name.rpartition("/")[2])]
+
+
+def _are_akin(ours: str, theirs: str, alone: bool) -> bool:
+    """Say whether two names may be partners, given that a rule has brought them together.
+
+    What all the names of a side share may still tell files apart: `1_a` is not `11_a`. A name that
+    is `alone` shares everything, so it needs more in common with the other.
+    """
+    fewer, more = sorted(map(_numbers, (ours, theirs)), key=len)
+    if fewer and alone:
+        return fewer == more[: len(fewer)]
+    if alone:
+        first, second = (name.rpartition("/")[2] for name in (ours, theirs))
+        shared = set(_WORD.findall(first)) & set(_WORD.findall(second))
+        return bool(shared) or first in second or second in first
+    differ_in_numbers = re.sub(r"\d+", "0", ours) == re.sub(r"\d+", "0", theirs)
+    return not differ_in_numbers or fewer[:1] == more[:1]
+
+
+def _by_rule(
+    rule: Callable[[Sequence[str]], Sequence[Hashable]], ours: list[str], theirs: list[str]
+) -> dict[str, str]:
+    """Pair the names that a rule gives one key, unless it gives two of a side the same."""
+    our_keys = dict(zip(rule(ours), ours))
+    their_keys = dict(zip(rule(theirs), theirs))
+    if len(our_keys) < len(ours) or len(their_keys) < len(theirs):
+        return {}
+    alone = min(len(ours), len(theirs)) == 1
+    found = {name: their_keys[key] for key, name in our_keys.items() if key in their_keys}
+    akin = all(_are_akin(name, other, alone) for name, other in found.items())
+    return found if akin else {}
+
+
+def _check_all_found(side: Listing, found: set[str], other: Listing) -> None:
+    if alone := [path for name, path in side.files.items() if name not in found]:
+        verb = "has" if len(alone) == 1 else "have"
+        raise MissingPartnerError(
+            f"{some(alone)} {verb} no partner in {other.folder}. Partners have the same name but"
+            " for the extension, and for one prefix or suffix that all of a side share. To choose"
+            " among the files of a folder, give a pattern in quotes, such as 'low/*x4.png'."
+        )
+
+
+def matched(ours: Listing, theirs: Listing, spare: bool = False) -> Pairing:
+    """Pair two listings. With `spare`, theirs may have files that none of ours needs."""
+    our_names = list(ours.files)
+    their_names = list(theirs.files)
+    same = {name: name for name in our_names if name in theirs.files}
+    found = same
+    if len(same) < len(our_names):
+        rules = [_without_affixes, _without_labels]
+        if any(all("/" not in name for name in side) for side in (our_names, their_names)):
+            rules.append(_stems_alone)
+        tries = [_by_rule(rule, our_names, their_names) for rule in rules]
+        if spare:
+            tries.append(_by_affixes_of_ours(our_names, their_names))
+        # A rule that parts two files of the same name is in doubt.
+        found = max([same, *(pairs for pairs in tries if same.items() <= pairs.items())], key=len)
+    _check_all_found(ours, set(found), theirs)
+    if not spare:
+        _check_all_found(theirs, set(found.values()), ours)
+    partners = {name: theirs.files[found[name]] for name in our_names}
+    if found is same:
+        return Pairing(partners, [])
+    shown = [f"{ours.files[name]} with {path}" for name, path in partners.items()]
+    return Pairing(partners, [f"Paired by what their names have in common: {some(shown)}."])
+
+
+def _by_affixes_of_ours(ours: list[str], theirs: list[str]) -> dict[str, str]:
+    """Pair a few names with some of many, where each lies within just one other, or holds it."""
+
+    def holds(whole: str, part: str) -> bool:
+        return bool(re.search(rf"(?<![^\W_]){re.escape(part)}(?![^\W_x]|x\D)", whole))
+
+    found = {}
+    for name in ours:
+        near = (other for other in theirs if other in name or name in other)
+        others = [other for other in near if holds(name, other) or holds(other, name)]
+        if len(others) == 1:
+            found[name] = others[0]
+    return found if len(set(found.values())) == len(found) else {}
+
+
+def _twins(pairs: Sequence[tuple[Path, Path]], ours: Path, theirs: Path) -> list[str]:
+    """Note the pairs whose two files are one, or copies of each other."""
+    twins = [a.name for a, b in pairs if a.samefile(b) or filecmp.cmp(a, b, shallow=False)]
+    if not twins:
+        return []
+    note = (
+        f"In {len(twins)} of {len(pairs)} pairs, the source and the target are the same file or"
+        f" identical ({some(twins)}), which teaches a model to change nothing."
+    )
+    if ours.samefile(theirs):
+        note += f" If one folder holds both, give {_PATTERNS.format(ours, theirs)}."
+    return [note]
+
+
+class PairedFiles(NamedTuple):
+    """Holds two listings whose files pair in their order, and notes on how."""
+
+    sources: Listing
+    targets: Listing
+    notes: list[str]
+
+
+def paired(source: PathLike, target: PathLike) -> PairedFiles:
+    """List and pair two places. Subfolders count unless the folders' own images pair."""
+    sources = listing(source)
+    targets = listing(target)
+    if all(Path(place).expanduser().is_file() for place in (source, target)):
+        pairing = Pairing(dict(zip(sources.files, targets.files.values())), [])
+    else:
+        try:
+            pairing = matched(sources, targets)
+        except MissingPartnerError as error:
+            try:
+                sources = listing(source, everything=True)
+                targets = listing(target, everything=True)
+                pairing = matched(sources, targets)
+            except (ValueError, OSError):
+                raise error from None
+    source_of = {path: name for name, path in pairing.partners.items()}
+    names = [source_of[path] for path in targets.files.values()]
+    sources = sources._replace(files={name: sources.files[name] for name in names})
+    pairs = list(zip(sources.files.values(), targets.files.values()))
+    twins = _twins(pairs, sources.folder, targets.folder)
+    return PairedFiles(sources, targets, pairing.notes + twins)
