@@ -173,7 +173,7 @@ def test_crops_are_aligned_seeded_and_reach_every_place():
             tb.ImagePairs("a", "b", crop)
 
 
-def test_no_pixels_are_kept():
+def test_a_changed_file_is_read_again():
     save("a/x.png")
     pairs = tb.ImagePairs("a", "a")
     assert pairs[0]["target"].max() > -1
