@@ -143,3 +143,17 @@ def test_writing_makes_no_whole_copy_in_floats(tmp_path, monkeypatch):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 0.6 * values.nbytes
+
+
+def test_units_beyond_ascii_are_kept(tmp_path):
+    path = tmp_path / "x.tif"
+    values = drawn((1, 5, 6), "u1")
+    described = "ImageJ=1.5\nunit=µm".encode()
+    tags = [(34737, "s", 0, "Réunion|".encode())]
+    tifffile.imwrite(path, values[0], description=described, metadata=None, extratags=tags)
+    with tifffile.TiffFile(rewritten(path, values, "u1")) as tiff:
+        assert tiff.imagej_metadata["unit"] == r"\u00B5m"
+        assert tiff.pages[0].tags.valueof(34737) == "Réunion|"
+    fields = {"PhysicalSizeX": 2, "PhysicalSizeXUnit": "µm"}
+    tifffile.imwrite(path, values[0], ome=True, metadata=fields)
+    assert images.read(rewritten(path, values, "u1")).metadata.fields == fields

@@ -72,6 +72,11 @@ def zoomed(metadata: Metadata, zoom: Sequence[float]) -> Metadata:
     return metadata._replace(resolution=resolution, geography=geography, fields=fields)
 
 
+def _escaped(value: object) -> str:
+    """Spell a unit such as the micrometre in ASCII, as ImageJ does."""
+    return "".join(c if c.isascii() else f"\\u{ord(c):04X}" for c in str(value))
+
+
 def write(
     stream: BinaryIO,
     samples: np.ndarray,
@@ -99,6 +104,9 @@ def write(
         axes += "S"
         extras = ["unspecified"] * (bands - (3 if rgb else 1) - alpha) + ["unassalpha"] * alpha
         layout |= {"planarconfig": "contig", "extrasamples": extras or None}
+    fields = {**(metadata.fields or {}), "axes": axes}
+    if flavour == "imagej":
+        fields = {key: _escaped(value) for key, value in fields.items()}
     tags = list(metadata.geography)
     if nodata is not None:
         tags.append((_GDAL_NODATA, "s", 0, str(nodata), False))
@@ -107,7 +115,7 @@ def write(
         samples,
         imagej=flavour == "imagej",
         ome=flavour == "ome",
-        metadata={**(metadata.fields or {}), "axes": axes},
+        metadata=fields,
         resolution=metadata.resolution,
         resolutionunit=metadata.unit if metadata.resolution else None,
         iccprofile=metadata.profile,

@@ -117,10 +117,7 @@ def _needs_libpng(image: ImageFile) -> bool:
     return keyed or stored in ("LA;16B", "RGB;16B", "RGBA;16B")
 
 
-def _decode(path: Path, image: ImageFile) -> np.ndarray:
-    if _needs_libpng(image):
-        samples = np.atleast_3d(imagecodecs.png_decode(path.read_bytes()))
-        return picture.turned(samples, image.getexif().get(ExifTags.Base.Orientation, 1))
+def _decode(image: ImageFile) -> np.ndarray:
     ImageOps.exif_transpose(image, in_place=True)
     if image.mode == "F":
         return np.asarray(image, np.float32)[..., None]
@@ -136,10 +133,15 @@ def _read_photograph(path: Path, verify: bool = False) -> Picture:
         profile = None if mode == "CMYK" else image.info.get("icc_profile")
         dpi = tuple(map(float, image.info.get("dpi", (0, 0))))
         # Reading a PNG's EXIF data loads it, after which its layout is no longer known.
-        exif = Image.Image.getexif(image)
-        if exif.get(ExifTags.Base.Orientation) in (5, 6, 7, 8):
+        by_libpng = _needs_libpng(image)
+        orientation = image.getexif().get(ExifTags.Base.Orientation, 1)
+        if orientation in (5, 6, 7, 8):
             dpi = dpi[::-1]
-        samples = _decode(path, image)
+        if by_libpng:
+            stored = np.atleast_3d(imagecodecs.png_decode(path.read_bytes()))
+            samples = picture.turned(stored, orientation)
+        else:
+            samples = _decode(image)
     if verify:
         with _open(path) as image:
             image.verify()
@@ -154,7 +156,15 @@ def _read_tiff(path: Path) -> Picture:
         if not tiff_images.needs_pillow(tiff):
             return tiff_images.read(tiff, path)
         metadata = tiff_images.metadata(tiff)
-    return _read_photograph(path)._replace(metadata=metadata)
+        colours = tiff.pages.first.photometric.name
+    try:
+        return _read_photograph(path)._replace(metadata=metadata)
+    except (Image.UnidentifiedImageError, ValueError) as error:
+        if isinstance(error, ValueError) and "raw mode" not in str(error):
+            raise
+        raise ValueError(
+            f"{path} is in {colours} colour, in a layout that cannot be read. Save it as RGB."
+        ) from None
 
 
 def _read_npy(path: Path) -> Picture:

@@ -60,10 +60,15 @@ def _stands_alone(tiff: Any, page: Any) -> bool:
 
     A description alone does not tell, since editors copy it from a stack to one of its planes.
     """
-    claimed = tiff.is_imagej and tiff.imagej_metadata.get("images", 1) > 1
-    claimed = claimed or tiff.is_stk or '"truncated": true' in page.description
-    room = tiff.filehandle.size - page.dataoffsets[0]
-    return not (claimed and (tiff.is_stk or room >= 2 * page.nbytes))
+    if tiff.is_stk or '"truncated": true' in page.description:
+        return False
+    claims_more = tiff.is_imagej and tiff.imagej_metadata.get("images", 1) > 1
+    if not (claims_more and page.is_contiguous):
+        return True
+    start = page.dataoffsets[0]
+    end = page.offset if page.offset > start else tiff.filehandle.size
+    # Padding may align what follows the plane.
+    return end - start < page.nbytes + 16
 
 
 def decodable(page: Any) -> bool:
@@ -89,6 +94,9 @@ def whole(
     if len(pages) == 1 and _stands_alone(tiff, page):
         check_size(page.shape)
         return page.asarray(), page.axes
+    if tiff.is_shaped and not all(_is_full(p) or p.keyframe.is_shaped for p in tiff.pages):
+        # tifffile takes a preview that another program added for damage to its own layout.
+        tiff.is_shaped = False
     parts = [series for series in tiff.series if _is_full(series.keyframe)] or tiff.series
     first, *others = parts
     for other in others:

@@ -158,7 +158,9 @@ def read(tiff: Any, path: Path) -> Picture:
     if EXTRASAMPLE.ASSOCALPHA in extras and white is not None:
         alpha = samples[..., extras.index(EXTRASAMPLE.ASSOCALPHA) - len(extras), None]
         _straighten(colours, alpha, white)
-    if page.photometric == PHOTOMETRIC.MINISWHITE and "PhotometricInterpretation" in page.tags:
+    # Without the tag, zero is white as in a fax, but not in deeper samples.
+    declared = "PhotometricInterpretation" in page.tags or samples.itemsize == 1
+    if page.photometric == PHOTOMETRIC.MINISWHITE and declared:
         colours[:] = ~colours if white is None else white - colours
 
     has_alpha = bool(extras) and extras[-1] != EXTRASAMPLE.UNSPECIFIED

@@ -56,4 +56,6 @@ def description(tiff: Any) -> tuple[str, dict[str, Any]]:
 def copied(page: Any, codes: Container[int]) -> list[tuple[Any, ...]]:
     """Return the page's tags of these codes, as tifffile takes them for writing."""
     kept = [tag for tag in page.tags if tag.code in codes]
-    return [(tag.code, tag.dtype, tag.count, tag.value, False) for tag in kept]
+    # tifffile writes text beyond ASCII only if it is given as bytes.
+    values = [tag.value.encode() if isinstance(tag.value, str) else tag.value for tag in kept]
+    return [(tag.code, tag.dtype, tag.count, value, False) for tag, value in zip(kept, values)]
