@@ -137,3 +137,13 @@ def test_a_source_in_other_units_is_noted(gain, words):
     scale = tb.ImagePairs("a", "a", rescale=True).source_scale
     note = scale.note_on(image_folders.survey(Path("new"), [Path("new/0.tif")]).values, "new")
     assert words in note if words else note is None
+
+
+def test_a_faint_band_keeps_its_digits_and_a_flattened_file_is_noted():
+    bands = np.dstack([SHARES, 1e-9 * SHARES]).astype("f4")
+    write("a", bands, planarconfig="contig")
+    pairs = tb.ImagePairs("a", "a")
+    np.testing.assert_array_equal(pairs.target_scale.to_file(pairs[0]["target"])[1], bands[..., 1])
+    assert not any("loses digits" in note for note in pairs.notes)
+    write("b", bands[..., 0], bands[..., 1])
+    assert "1 file of b, a band varies so little" in tb.ImagePairs("b", "b").notes[0]

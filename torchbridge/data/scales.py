@@ -24,6 +24,8 @@ from torchbridge.readers.picture import Picture
 _FAINT = 2.0**-11
 # Two sides are one quantity if neither's spread is so many times smaller than their differences.
 _ALIKE = 16
+_EPSILON = 2.0**-24
+_FEW_LEVELS = 1000
 
 
 def filled(picture: Picture) -> Picture:
@@ -125,7 +127,7 @@ class Scale(NamedTuple):
         kind = np.dtype(self.dtype if dtype is None else dtype)
         white = np.iinfo(kind.name).max if kind.kind in "iu" else 1
         if self.by_type:
-            own_white = 2 * self.unit if dtype is None else white
+            own_white = 2 * self.unit if kind.name == self.dtype else white
             return (array.astype(np.float32) + 1) * (own_white / 2)
         result = array.astype(np.float64)
         result *= self.unit
@@ -195,10 +197,12 @@ def _can_go_by_type(files: Sequence[Values]) -> bool:
     whole = _pooled(files, by_type=True)
     if whole.dtype.kind != "f":
         return True
+    for band in zip(*(own.bands for own in files)):
+        if 0 < np.abs(band).max() < _FAINT:
+            return False
     if whole.dtype.itemsize > 4:
         return _is_photographic(files) and not 0 < whole.high - whole.low < _FAINT
-    peak = max(-whole.low, whole.high)
-    return not 0 < peak < _FAINT and 2 * peak <= float(np.finfo(np.float32).max)
+    return 2 * max(-whole.low, whole.high) <= float(np.finfo(np.float32).max)
 
 
 def _by_type(side: FolderSummary) -> Scale:
@@ -255,7 +259,29 @@ def chosen(sides: Sequence[FolderSummary], rescale: bool) -> list[Scale]:
     return shared
 
 
+def _is_flattened(scale: Scale, own: Values) -> bool:
+    """Say whether float32 leaves a band of a file few levels, and far fewer than it had."""
+    origin = own.white / 2 if scale.by_type and own.white else scale.origin
+    for low, high in own.bands:
+        step = _EPSILON * max(abs(low - origin), abs(high - origin))
+        own_step = float(np.finfo(own.dtype).eps) * max(-low, high) if own.dtype.kind == "f" else 1
+        if 0 < high - low < _FEW_LEVELS * step and step > 4 * own_step:
+            return True
+    return False
+
+
 def notes_on(scale: Scale, side: FolderSummary, folder: Path) -> list[str]:
+    """Say how a side is mapped, and whether one map for all its files and bands loses digits."""
+    notes = _how_mapped(scale, side, folder)
+    if count := sum(_is_flattened(scale, own) for own in side.values):
+        notes.append(
+            f"In {image_folders.counted(count, 'file')} of {folder}, a band varies so little beside"
+            " the range of the rest that it loses digits. Bring them to like ranges first."
+        )
+    return notes
+
+
+def _how_mapped(scale: Scale, side: FolderSummary, folder: Path) -> list[str]:
     """Say how a side is mapped, unless it lies between black and white."""
     if not scale.by_type:
         types = " and ".join(sorted({own.dtype.name for own in side.values}))

@@ -144,7 +144,10 @@ def check_partners(ours: Listing, theirs: Listing) -> None:
 
 
 class Values(NamedTuple):
-    """These describe one file's values in its own units, without alpha and missing ones."""
+    """These describe one file's values in its own units, without alpha and missing ones.
+
+    `bands` holds the least and the greatest value of each band that has any.
+    """
 
     dtype: np.dtype
     white: float | None
@@ -153,6 +156,7 @@ class Values(NamedTuple):
     high: float
     mean: float
     spread: float
+    bands: Sequence[tuple[float, float]] = ()
 
 
 def values_of(picture: images.Picture) -> Values | None:
@@ -163,13 +167,17 @@ def values_of(picture: images.Picture) -> Values | None:
         known = known[~picture.missing[..., bands]]
     if not known.size:
         return None
-    low = float(known.min())
-    high = float(known.max())
+    planes = [picture.samples[..., band] for band in range(bands.stop)]
+    if picture.missing is not None:
+        planes = [plane[~picture.missing[..., band]] for band, plane in enumerate(planes)]
+    ends = [(float(plane.min()), float(plane.max())) for plane in planes if plane.size]
+    low = min(map(min, ends))
+    high = max(map(max, ends))
     peak = max(-low, high) or 1.0
-    places = np.linspace(0, known.size - 1, min(known.size, _MEASURED - 1)).astype(np.int64)
+    places = np.linspace(0, known.size - 1, min(known.size, _MEASURED)).astype(np.int64)
     few = known.flat[places].astype(np.float64) / peak
     moments = (float(few.mean()) * peak, float(few.std()) * peak)
-    return Values(known.dtype, picture.white, picture.nodata, low, high, *moments)
+    return Values(known.dtype, picture.white, picture.nodata, low, high, *moments, ends)
 
 
 def opaque(picture: images.Picture) -> float:
