@@ -6,6 +6,7 @@ of the files plays no part.
 
 import filecmp
 import re
+from collections import Counter
 from collections.abc import Callable, Hashable, Sequence
 from itertools import takewhile
 from pathlib import Path
@@ -52,25 +53,22 @@ def _stems_alone(names: Sequence[str]) -> list[tuple[str, str]]:
     return _without_labels([name.rpartition("/")[2] for name in names])
 
 
-def _numbers(name: str) -> list[int]:
-    return [int(digits) for digits in re.findall(r"\d+", name.rpartition("/")[2])]
-
-
 def _are_akin(ours: str, theirs: str, alone: bool) -> bool:
     """Say whether two names may be partners, given that a rule has brought them together.
 
     What all the names of a side share may still tell files apart: `1_a` is not `11_a`. A name that
     is `alone` shares everything, so it needs more in common with the other.
     """
-    fewer, more = sorted(map(_numbers, (ours, theirs)), key=len)
-    if fewer and alone:
+    if "/" not in ours or "/" not in theirs:
+        ours, theirs = (name.rpartition("/")[2] for name in (ours, theirs))
+    numbers = ([int(digits) for digits in re.findall(r"\d+", name)] for name in (ours, theirs))
+    fewer, more = sorted(numbers, key=len)
+    if not alone:
+        return fewer[:1] == more[:1] or Counter(fewer) <= Counter(more)
+    if fewer:
         return fewer == more[: len(fewer)]
-    if alone:
-        first, second = (name.rpartition("/")[2] for name in (ours, theirs))
-        shared = set(_WORD.findall(first)) & set(_WORD.findall(second))
-        return bool(shared) or first in second or second in first
-    differ_in_numbers = re.sub(r"\d+", "0", ours) == re.sub(r"\d+", "0", theirs)
-    return not differ_in_numbers or fewer[:1] == more[:1]
+    shared = set(_WORD.findall(ours)) & set(_WORD.findall(theirs))
+    return bool(shared) or ours in theirs or theirs in ours
 
 
 def _by_rule(
