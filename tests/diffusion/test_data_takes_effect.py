@@ -12,6 +12,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import torchbridge as tb
 from torchbridge.cli import main
+from torchbridge.diffusion.axes import AxesRule
 from torchbridge.diffusion.feed import statistics_of
 
 X = torch.randn(60, 2, generator=torch.Generator().manual_seed(0))
@@ -113,7 +114,8 @@ def test_a_wide_source_keeps_its_digits_beside_narrow_targets():
 
 def test_digests_tell_float64_apart():
     def digest(x):
-        return statistics_of(tb.Brownian(1), tb.PairsDataModule({"target": x}), 0).digest
+        data = tb.PairsDataModule({"target": x})
+        return statistics_of(tb.Brownian(1), data, 0, AxesRule()).digest
 
     x = X.double() + EPOCH
     assert len({digest(x), digest(x + 1), digest(x.float())}) == 3

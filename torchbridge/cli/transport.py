@@ -33,6 +33,7 @@ class Transport:
             observed=1,
             scalable=True,
             dtype="float32",
+            axes=len(shape) - 1,
         )
 
     def generate(

@@ -18,6 +18,7 @@ the `crop` that trained, and its law the fact `shape`.
 A `DiffusionBridge` has a `focus`, without which its levels are even. A U-Net's blocks have a buffer
 `normalising`, which is 0 where it is missing. A checkpoint that holds Adam alone resumes with it.
 Under `fit`, `inherited` counts the steps before fine-tuning, and is 0 where it is missing.
+A task has `axes`. Without it, targets `(C, H, W)` are images and all others are flat.
 """
 
 import re

@@ -1,4 +1,7 @@
-"""Two unrelated sets of images, which are read only as they are needed."""
+"""Two unrelated sets of images, which are read only as they are needed.
+
+Signals `(C, L)` and volumes `(C, D, H, W)` are images too.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -10,37 +13,14 @@ from torch.utils.data import Dataset, IterableDataset
 
 from torchbridge import _random
 from torchbridge.data import batches
+from torchbridge.data.crops import copies, cut
 
 _CPU = torch.device("cpu")
-# Reading a large image costs more than training on a crop of it, so it gives a crop for each this
-# many that it holds.
-_CROPS_HELD = 32
 # A survey keeps at most so many crops and values. It reads fewer images if they are large.
 _MOST_CROPS = 8192
 _MOST_KEPT = 2**23
 _MOST_READ = 2**27
 _LEAST_IMAGES = 64
-
-
-def cut(images: Sequence[Tensor], side: int, generator: Generator) -> Tensor:
-    """Stack a random crop of each image, of this side or as much of it as the largest has.
-
-    A smaller image is mirrored at its edges, so that it leaves the others their size.
-    """
-    sizes = torch.tensor([image.shape[1:] for image in images])
-    size = sizes.amax(0).clamp_max(side)
-    room = (sizes - size).clamp_min(0) + 1
-    corners = (_random.uniform(sizes.shape, _CPU, generator) * room).long()
-    crops = (_window(x, corner, size.tolist()) for x, corner in zip(images, corners.tolist()))
-    return torch.stack(list(crops))
-
-
-def _window(image: Tensor, corner: Sequence[int], size: Sequence[int]) -> Tensor:
-    for axis, (start, length) in enumerate(zip(corner, size), 1):
-        while image.shape[axis] < length:
-            image = torch.cat([image, image.flip(axis)], axis)
-        image = image.narrow(axis, start, length)
-    return image
 
 
 class Survey(NamedTuple):
@@ -84,10 +64,10 @@ class ImageSet:
                 " a label."
             )
         image = batches.floating(batches.as_tensor(item, name), name)
-        if image.ndim != 3 or not image.numel():
+        if image.ndim not in (2, 3, 4) or not image.numel():
             raise ValueError(
-                f"The {name} has the shape {tuple(image.shape)}, but an image is (C, H, W). Give"
-                " other points as Snapshots."
+                f"The {name} has the shape {tuple(image.shape)}, but an image is (C, H, W), a"
+                " signal (C, L) and a volume (C, D, H, W). Give other points as Snapshots."
             )
         return image
 
@@ -96,7 +76,9 @@ class ImageSet:
         weights = torch.ones(len(self)) if self.weights is None else self.weights.cpu()
         return _random.resample(weights / weights.sum(), count, generator).tolist()
 
-    def draw(self, count: int, side: int, channels: int, generator: Generator) -> list[Tensor]:
+    def draw(
+        self, count: int, side: int, like: Sequence[int], generator: Generator
+    ) -> list[Tensor]:
         """Return random crops, of this side or as much of it as each image has."""
         if self.weights is None:
             places = torch.randint(len(self), (count,), generator=generator).tolist()
@@ -104,13 +86,19 @@ class ImageSet:
             places = self._places(count, generator)
         crops: list[Tensor] = []
         while len(crops) < count:
-            image = self._checked(places.pop(), channels)
-            held = image[0].numel() // (_CROPS_HELD * side ** (image.ndim - 1))
-            crops += cut([image] * max(1, min(held, count // 4)), side, generator)
+            image = self._checked(places.pop(), like)
+            crops += cut([image] * copies(image.shape[1:], side, count), side, generator)
         return crops[:count]
 
-    def _checked(self, place: int, channels: int) -> Tensor:
+    def _checked(self, place: int, like: Sequence[int]) -> Tensor:
+        """Return an image, which must have the channels and the axes of the shape `like`."""
         image = self.image(place)
+        channels = like[0]
+        if image.ndim != len(like):
+            raise ValueError(
+                f"The {self.name}'s image {int(self.rows[place])} has the shape"
+                f" {tuple(image.shape)}, but others have {len(like)} axes."
+            )
         if len(image) != channels:
             raise ValueError(
                 f"The {self.name}'s image {int(self.rows[place])} has {len(image)} channels, but"
@@ -118,10 +106,10 @@ class ImageSet:
             )
         return image
 
-    def survey(self, side: int, channels: int) -> Survey:
+    def survey(self, side: int, like: Sequence[int]) -> Survey:
         """Read a fixed sample of the images."""
         generator = Generator().manual_seed(0)
-        first = cut([self._checked(0, channels)], side, generator)
+        first = cut([self._checked(0, like)], side, generator)
         count = max(2, min(_MOST_CROPS, _MOST_KEPT // first.numel()))
         places = self._places(min(count, len(self)), generator)
         found = Survey([], set())
@@ -129,7 +117,7 @@ class ImageSet:
         for done, place in enumerate(places):
             if read > _MOST_READ and done >= _LEAST_IMAGES:
                 break
-            image = self._checked(place, channels)
+            image = self._checked(place, like)
             read += image.numel()
             # Crops that overlap by more than half tell little more.
             distinct = math.prod(max(1, 2 * length // side - 1) for length in image.shape[1:])

@@ -21,6 +21,7 @@ class Conditioning(NamedTuple):
         condition: Likewise. Classes are whole numbers.
         classes: The number of classes, or 0 if the condition is of another kind.
         frame: How the system's states relate to its modes.
+        axes: The axes after the channels of a signal, an image or a volume; else 0.
     """
 
     shape: tuple[int, ...]
@@ -30,6 +31,7 @@ class Conditioning(NamedTuple):
     condition: Tensor | None = None
     classes: int = 0
     frame: Frame = PLAIN
+    axes: int = 0
 
     @property
     def labels(self) -> Tensor | None:

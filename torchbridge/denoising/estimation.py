@@ -51,7 +51,7 @@ _ASTRAY = 2.0
 def posterior_mean(denoiser: Denoiser, seen: StandardMeasurement, given: Conditioning) -> Tensor:
     """Average antithetic pairs of samples, of which one is already exact for Gaussian ends."""
     rows = len(given.base)
-    pairs = _PAIRS_OF_IMAGES if len(given.shape) == 3 else _PAIRS
+    pairs = _PAIRS_OF_IMAGES if given.axes else _PAIRS
     copies = given.take(torch.arange(rows).repeat(pairs))
     halves = [
         Measured(denoiser, seen.repeated(pairs), sign).sample(
@@ -107,8 +107,9 @@ class _Splitting:
             before = self.end
             self.step(denoiser, self.sigma > least)
             change = (self.end - before).unflatten(1, self.given.shape)
-            patch = [min(side, _PATCH) for side in change.shape[-2:]]
-            means = functional.avg_pool2d(change, patch, ceil_mode=True)
+            patch = [min(side, _PATCH) for side in change.shape[2:]]
+            pool = getattr(functional, f"avg_pool{len(patch)}d")
+            means = pool(change, patch, ceil_mode=True)
             drift = means.flatten(1).abs().amax(1, keepdim=True)
             waits = (drift > _DRIFT * self.sigma) & (stays < _MOST_STAYS)
             stays = (stays + 1).where(waits, 0)

@@ -44,7 +44,7 @@ def steps_through(
     """
 
     def transition(now: Angles, after: Angles, C: Tensor, last: bool) -> tuple[Pinned, bool]:
-        share = 0.0 if last and len(given.shape) == 3 else noise
+        share = 0.0 if last and given.axes else noise
         return _transition(now, after, C, share), bool(share)
 
     return _steps(denoiser, given, levels, transition, misfits)

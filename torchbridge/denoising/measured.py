@@ -104,7 +104,7 @@ class Measured(Wrapper):
 
         def predict(level: Tensor, noisy: Tensor) -> Tensor:
             # Images get no noise after the last evaluation, where it would show as grain.
-            is_smooth = len(given.shape) == 3 and bool(level == steps[-1].t)
+            is_smooth = given.axes > 0 and bool(level == steps[-1].t)
             return self._conditioned(level, noisy, given, bool(noise) and not is_smooth, generator)
 
         self.unsolved = []
@@ -145,7 +145,7 @@ class Measured(Wrapper):
         generator: Generator | None,
     ) -> Tensor:
         """Return the end's mean given the measurement, or else a draw, by Matheron's rule."""
-        most, tolerance, root_steps, jitter = _FOR_IMAGES if len(given.shape) == 3 else _FOR_VECTORS
+        most, tolerance, root_steps, jitter = _FOR_IMAGES if given.axes else _FOR_VECTORS
         end, excess, N = self._moments(level, noisy, given)
         value = self.seen.value
         if drawn:

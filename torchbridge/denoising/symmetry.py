@@ -11,29 +11,29 @@ from torchbridge.denoising.conditioning import Conditioning
 from torchbridge.denoising.denoiser import Denoiser, Wrapper
 
 # These cover each place in the grid of a network that halves the image three times.
-_SHIFTS = [(0, 0), (1, 1), (2, 5), (3, 4), (4, 6), (5, 3), (6, 7), (7, 2)]
+_SHIFTS = [(0, 0, 0), (5, 1, 1), (3, 2, 5), (6, 3, 4), (1, 4, 6), (7, 5, 3), (2, 6, 7), (4, 7, 2)]
 # A move suits a model if it raises the squared error at this level by no more than this factor.
 _LEVEL = 0.7
 _ALIKE = 1.15
 
 
 class Move(NamedTuple):
-    """Mirrors images along the `axes`, may transpose them, and pads them above and on the left."""
+    """Mirrors images along the `axes`, may transpose them, and pads the start of each axis."""
 
-    shift: tuple[int, int] = (0, 0)
+    shift: tuple[int, ...] = ()
     axes: tuple[int, ...] = ()
     transposed: bool = False
 
     def forward(self, x: Tensor) -> Tensor:
         x = x.flip(self.axes)
         x = x.mT if self.transposed else x
-        top, left = self.shift
-        mode = "reflect" if min(x.shape[-2:]) > max(self.shift) else "replicate"
-        return functional.pad(x, (left, 0, top, 0), mode)
+        if not self.shift:
+            return x
+        mode = "reflect" if min(x.shape[2:]) > max(self.shift) else "replicate"
+        return functional.pad(x, [n for shift in self.shift[::-1] for n in (shift, 0)], mode)
 
     def back(self, x: Tensor) -> Tensor:
-        top, left = self.shift
-        x = x[..., top:, left:]
+        x = x[(..., *(slice(shift, None) for shift in self.shift))]
         return (x.mT if self.transposed else x).flip(self.axes)
 
 
@@ -47,7 +47,7 @@ class Moved(Wrapper):
     def denoise(self, level: Tensor, noisy: Tensor, given: Conditioning) -> Tensor:
         images = self.move.forward(noisy.unflatten(1, given.shape))
         source, condition = (
-            self.move.forward(x) if x is not None and x.ndim == 4 else x
+            self.move.forward(x) if x is not None and x.ndim == images.ndim else x
             for x in (given.source, given.condition)
         )
         given = given._replace(shape=images.shape[1:], source=source, condition=condition)
@@ -69,13 +69,12 @@ def symmetries(denoiser: Denoiser, end: Tensor, given: Conditioning) -> list[Mov
         return float((restored - end).square().mean())
 
     allowed = _ALIKE * error(Move())
-    if error(Move((3, 3))) > allowed:
+    if error(Move((3,) * given.axes)) > allowed:
         return [Move()]
-    across = error(Move(axes=(-1,))) <= allowed
-    down = error(Move(axes=(-2,))) <= allowed
-    turned = error(Move(transposed=True)) <= allowed
+    flips = [axis for axis in range(-given.axes, 0) if error(Move(axes=(axis,))) <= allowed]
+    turned = given.axes > 1 and error(Move(transposed=True)) <= allowed
     moves = []
     for k, shift in enumerate(_SHIFTS):
-        axes = [axis for axis, used in ((-1, across and k & 1), (-2, down and k & 2)) if used]
-        moves.append(Move(shift, tuple(axes), turned and bool(k & 4)))
+        axes = tuple(axis for axis in flips if k >> (-1 - axis) & 1)
+        moves.append(Move(shift[-given.axes :], axes, turned and bool(k & 4)))
     return moves

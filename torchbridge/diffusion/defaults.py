@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from torchbridge.data import crops
 from torchbridge.denoising.focus import Focus
 from torchbridge.diffusion.statistics import DataStatistics
 from torchbridge.diffusion.task import Task
@@ -19,9 +20,6 @@ _PASSES = 25
 _LEAST_STEPS = 1500
 # Whole images from noise go on gaining for longer than anything else.
 _STEPS_FOR_LAYOUTS = 6000
-_CROP = 48
-_WHOLE_UP_TO = 64
-_PIXELS = 16 * 48**2
 _FEW = 32
 
 
@@ -86,12 +84,14 @@ def warn_of_unused(settings: DiffusionSettings, found: DataStatistics) -> None:
 def crop(settings: DiffusionSettings, found: DataStatistics) -> int | None:
     if settings.crop is not None and not found.task.scalable:
         raise ValueError(
-            "crop is for images (N, C, H, W), under a system whose values all have the same"
-            " coefficients. A system in a basis couples the pixels, so it needs whole images."
+            "crop is for images (N, C, H, W), signals (N, C, L) and volumes (N, C, D, H, W), under"
+            " a system whose values all have the same coefficients. A system in a basis couples the"
+            " pixels, so it needs whole images."
         )
     if settings.crop is not None or settings.own_network or not found.task.scalable:
         return settings.crop
-    return _CROP if found.side > _WHOLE_UP_TO else _WHOLE_UP_TO
+    usual = crops.SIZES[found.task.axes]
+    return usual.side if max(found.sides) > usual.whole_up_to else usual.whole_up_to
 
 
 def even_focus(task: Task, own_network: bool) -> Focus:
@@ -106,7 +106,7 @@ def focus(settings: DiffusionSettings, found: DataStatistics) -> Focus:
     task = found.task
     even = even_focus(task, settings.own_network)
     side = crop(settings, found)
-    is_cropped = side is not None and side < found.side
+    is_cropped = side is not None and side < max(found.sides)
     if task.source is not None:
         return even._replace(blind=0.5) if is_cropped else even
     if is_cropped:
@@ -131,12 +131,13 @@ def sizes(
     decided = {"steps": STEPS, "batch_size": ROWS}
     if task.of_images:
         most = crop(settings, found)
-        pixels = math.prod(min(side, most or side) for side in task.target[1:])
-        decided["batch_size"] = max(4, min(128, _PIXELS // pixels))
+        pixels = math.prod(min(side, most or side) for side in found.sides)
+        decided["batch_size"] = crops.SIZES[task.axes].batch_size(pixels)
         batch_size = decided["batch_size"] if "batch_size" in names else settings.batch_size
         if focus(settings, found).early > 1 and not is_older:
             decided["steps"] = _STEPS_FOR_LAYOUTS
         if found.examples and task.is_map(task.source):
-            steps = _PASSES * found.examples * math.prod(task.target[1:]) // (batch_size * pixels)
+            each = max(pixels, math.prod(task.target[1:]))
+            steps = _PASSES * found.examples * each // (batch_size * pixels)
             decided["steps"] = max(_LEAST_STEPS, min(STEPS, steps))
     return {name: decided[name] for name in names}

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Generator, Tensor, nn
@@ -16,19 +16,21 @@ from torchbridge.denoising.distilled import warn_of_unused_dials
 from torchbridge.denoising.measurement import Measurement
 from torchbridge.denoising.sde import CarryingSDE
 from torchbridge.diffusion import defaults, prediction, saving
+from torchbridge.diffusion.axes import AxesRule
 from torchbridge.diffusion.defaults import Decided, DiffusionSettings
 from torchbridge.diffusion.distilling import Distilling, student_of
 from torchbridge.diffusion.feed import NO_DATA, PairsDataModule, statistics_of
 from torchbridge.diffusion.inverse_problem import InverseProblem
 from torchbridge.diffusion.learned import LearnedDenoiser
 from torchbridge.diffusion.network_maker import NetworkMaker
-from torchbridge.diffusion.objective import NOT_FITTED, Denoising
+from torchbridge.diffusion.objective import NOT_FITTED, Denoising, axes_rule
 from torchbridge.diffusion.request import Request
 from torchbridge.diffusion.snapshot_pairs import NamedBatch
 from torchbridge.diffusion.task import Task
 from torchbridge.engine.module import Engine
 from torchbridge.engine.seeds import Seeds
 from torchbridge.engine.settings import TrainingSettings, checked_share, held_fixed
+from torchbridge.engine.trainer import training_loader
 from torchbridge.storage.descriptions import Record
 from torchbridge.systems.linear import LinearSystem
 from torchbridge.systems.sde import modal_kernel
@@ -49,22 +51,28 @@ class DiffusionBridge(Engine):
     source at time 0 to the target at time 1. If the source has other channels or features than the
     target, or there is none, they start from standard normal noise.
 
+    Targets `(C, H, W)` are images. So are signals `(C, L)`, with `L >= 16` and `L > 2 C`, and
+    volumes `(C, D, H, W)` of 64 voxels or more, if the system treats all values alike, there are no
+    periods, the network is not your own, and any source has their sides over a whole zoom. A `crop`
+    or a `UNet` makes them images in any case.
+
     Args:
         system: The reference process. For images, one whose values all have the same coefficients
             serves any size. One in a basis, such as `Heat`, serves its own size, and the network
             sees pixels or nodes.
-        network: By default a `UNet` for images `(C, H, W)`, and a perceptron for anything else.
-            Your own is called as `network(t, x)`, with `source=` and `condition=` if the data has
-            them, and returns the shape of `x`.
+        network: By default a `UNet` for images, and a perceptron for anything else. Your own is
+            called as `network(t, x)`, with `source=` and `condition=` if the data has them, and
+            returns the shape of `x`.
         steps: Steps of the optimiser. By default 4,000, or 6,000 for whole images from noise. A
             network comes to know few sources by heart, so with images as sources it is at most 25
             passes over their pixels, but 1,500 at least.
         batch_size: Examples in a step, on each device. By default 256, or as many images as have
-            37,000 pixels.
+            37,000 pixels (signals: 8,000 samples).
         lr: The peak learning rate.
-        crop: Train on random squares of this side. By default a `UNet` takes 48 from images larger
-            than 64, and any other network whole images. A DataLoader's batches are taken as they
-            come.
+        crop: Train on random crops of this side. By default a `UNet` takes 48 from images larger
+            than 64, 256 from signals longer than 512 and 24 from volumes, and any other network
+            takes them whole. A smaller example is mirrored at its edges. A DataLoader's batches are
+            taken as they come.
         classes: The number of classes, if a stream's first examples might not show them all.
         unconditional: The share of examples that train without their condition, which
             classifier-free guidance needs. By default a tenth for the networks in `tb.networks`, if
@@ -400,7 +408,7 @@ class DiffusionBridge(Engine):
         settings = self._present_settings()
         assert isinstance(settings, DiffusionSettings)
         with Seeds(0).fork_all_rngs("survey"):
-            found = statistics_of(self.system, data, settings.classes or 0)
+            found = statistics_of(self.system, data, settings.classes or 0, axes_rule(self))
         return defaults.sizes(settings, self.left_open, found).get("steps", settings.steps)
 
     def _objective(self, progress: bool) -> Denoising:
@@ -432,6 +440,18 @@ class DiffusionBridge(Engine):
                 "The system's parameters have changed since the model was fitted; call fit(data)"
                 " again."
             )
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """A run that took signals or volumes for flat targets goes on so."""
+        stored = checkpoint.get("torchbridge", {}).get("task")
+        run = self.run
+        if stored and run is not None and run.before is not None:
+            task = Task.from_record(stored)
+            if task.axes != self.task.axes and task.target == self.task.target:
+                assert isinstance(run.objective, Denoising)
+                run.objective.rule = AxesRule(known=task)
+                self._begin(run, run.feed or training_loader(self.trainer))
+        super().on_load_checkpoint(checkpoint)
 
     def _description(self) -> Record:
         description = super()._description()

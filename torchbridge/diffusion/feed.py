@@ -1,7 +1,7 @@
 """Examples that a model draws its own batches from, so that a run repeats and resumes exactly."""
 
 import itertools
-from collections.abc import Iterable, Iterator, Mapping, Sized
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
 from functools import partial
 from typing import Any, cast
 
@@ -16,6 +16,7 @@ from torchbridge.data.batches import Batch
 from torchbridge.data.image_sets import ImageSets
 from torchbridge.data.schema import Schema
 from torchbridge.data.snapshots import Snapshots
+from torchbridge.diffusion.axes import AxesRule
 from torchbridge.diffusion.snapshot_pairs import NamedBatch, as_pairs
 from torchbridge.diffusion.statistics import DataStatistics, measure
 from torchbridge.engine.draws import Draws
@@ -24,9 +25,6 @@ from torchbridge.engine.placement import moved_batch
 from torchbridge.engine.seeds import Seeds
 from torchbridge.systems.linear import LinearSystem
 
-# Reading a large image costs more than training on a crop of it, so it gives a crop for each this
-# many that it holds.
-_CROPS_HELD = 32
 _ROWS = 256
 NO_DATA = "Give the Trainer the data: a DataLoader, or datamodule=tb.PairsDataModule(data)."
 
@@ -75,16 +73,16 @@ class Examples:
         except RuntimeError:
             raise ValueError(batches.RAGGED) from None
 
-    def in_turn(self, most: int | None = None) -> Iterator[Batch]:
+    def in_turn(self, axes: Callable[[Batch], int], most: int | None = None) -> Iterator[Batch]:
         """Yield them all, or the `most` first, in an order in which any first few are typical.
 
-        Images come one by one, as their sizes may differ.
+        Images come one by one, as their sizes may differ. `axes` tells them by the first.
         """
         order = _fixed_order(len(self))[:most]
         first = self.take(order[:1])
         yield first
         if len(order) > 1:
-            yield from map(self.take, order[1:].split(1 if crops.is_image(first.target) else _ROWS))
+            yield from map(self.take, order[1:].split(1 if axes(first) else _ROWS))
 
     def in_order(self) -> DataLoader:
         """Return a loader of them all, uncropped. A Dataset's images come one by one."""
@@ -92,7 +90,8 @@ class Examples:
         size = _ROWS
         if not isinstance(self.data, Batch):
             with Seeds(0).fork_all_rngs("survey"):
-                size = 1 if crops.is_image(self.take(torch.tensor([0])).target) else _ROWS
+                first = self.take(torch.tensor([0])).targets
+            size = 1 if crops.usual_axes(first.shape[1:]) else _ROWS
         return DataLoader(places, batch_size=size, collate_fn=self._collated)
 
     def named(self, batch: Batch) -> Batch | NamedBatch:
@@ -109,8 +108,10 @@ class Examples:
         """Return every example's class, if that can be had without reading them."""
         return self.data.labels if isinstance(self.data, Batch) else None
 
-    def draw(self, size: int, crop: int | None, generator: Generator) -> Batch:
+    def draw(self, size: int, axes: int, crop: int | None, generator: Generator) -> Batch:
         places = torch.randint(len(self), (size,), generator=generator)
+        if not axes:
+            return self.take(places)
         if crop is None:
             return crops.aligned(self.take(places))
         chosen: list[Batch] = []
@@ -118,8 +119,7 @@ class Examples:
             if len(chosen) >= size:
                 break
             example = crops.aligned(self.take(place))
-            held = example.targets[0, 0].numel() // (_CROPS_HELD * crop**2)
-            chosen += [example] * max(1, min(held, size // 4))
+            chosen += [example] * crops.copies(example.targets.shape[2:], crop, size)
         return crops.cropped(chosen[:size], crop, generator)
 
 
@@ -191,27 +191,30 @@ def examples_of(feed: object, held: bool) -> Examples | None:
     return examples
 
 
-def statistics_of(system: LinearSystem, data: object, classes: int) -> DataStatistics:
+def statistics_of(
+    system: LinearSystem, data: object, classes: int, rule: AxesRule
+) -> DataStatistics:
     """Measure a data module of ours, or a user's loader. That has no digest, as it may shuffle."""
     examples = examples_of(data, held=False)
     if examples is None:
         if hasattr(data, "__getitem__") and not isinstance(data, list):
             raise ValueError(NO_DATA)
         loader = cast(Iterable[object], data)
-        return measure(system, batches.from_loader(loader), classes)._replace(digest="")
+        return measure(system, batches.from_loader(loader), classes, rule)._replace(digest="")
     labels = examples.labels()
     trained = None
     if labels is not None:
         trained = labels[examples.rows]
         classes = max(classes, int(labels.max()) + 1)
     summaries: list[Tensor] = []
-    found = measure(
-        system, _summarised(examples.in_turn(), summaries), classes, examples.schema, trained
-    )
+    axes = partial(rule.axes, system, schema=examples.schema)
+    read = _summarised(examples.in_turn(axes), summaries)
+    found = measure(system, read, classes, rule, examples.schema, trained)
     found = found._replace(first=torch.cat(summaries)[:SKETCHED])
     held = examples_of(data, held=True)
     if found.task.classes and labels is None and held is not None and held is not examples:
-        most = measure(system, held.in_turn(), found.task.classes).task.classes
+        rule = rule._replace(known=found.task)
+        most = measure(system, held.in_turn(axes), found.task.classes, rule).task.classes
         found = found._replace(task=found.task._replace(classes=most))
     return found._replace(digest=f"{found.digest}-{len(examples)}", examples=len(examples))
 
@@ -237,12 +240,16 @@ def rereadable_of(
 
     def read() -> Tensor:
         with Seeds(0).fork_all_rngs("again", next(readings)):
-            return torch.cat([summary(batch) for batch in examples.in_turn(len(first))])
+            again = examples.in_turn(lambda _: found.task.axes, len(first))
+            return torch.cat([summary(batch) for batch in again])
 
     def repeats(others: str) -> bool:
         """torch's generator is seeded as it was, and the `others` by this name."""
         with Seeds(0).fork_all_rngs(others), Seeds(0).fork_rng("survey"):
-            return statistics_of(system, data, classes).digest == found.digest
+            return (
+                statistics_of(system, data, classes, AxesRule(known=found.task)).digest
+                == found.digest
+            )
 
     form = str(len(examples))
     return Rereadable(form, first, read, partial(repeats, "survey"), partial(repeats, "again"))

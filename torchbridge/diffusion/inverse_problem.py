@@ -125,12 +125,12 @@ def _shape(task: Task, request: Request, measurement: Measurement) -> Shape:
     is_open = task.scalable and not images
     shape = measurement.shape
     if shape is None:
-        own = tuple(measurement.value.shape[-3:])
+        own = tuple(measurement.value.shape[-len(task.target) :])
         if not (is_open and task.fits("target", own)) or own == request.shape:
             return request.shape
         if not _takes(measurement, request.shape):
             return own
-        if measurement.value.ndim > 3 and _takes(measurement, own):
+        if measurement.value.ndim > len(own) and _takes(measurement, own):
             raise ValueError(
                 f"The measurement's operator gives this value's shape from targets {request.shape},"
                 f" and from {own} as well. Give the Measurement shape=."
@@ -138,7 +138,8 @@ def _shape(task: Task, request: Request, measurement: Measurement) -> Shape:
         return request.shape
     if shape == request.shape or (is_open and task.fits("target", shape)):
         return shape
-    any_size = ", at any height and width" if is_open else ""
+    sides = "height and width" if task.axes == 2 else "size"
+    any_size = f", at any {sides}" if is_open else ""
     raise ValueError(
         f"The measurement has shape={shape}, but this model's targets have the shape"
         f" {request.shape}{any_size}."

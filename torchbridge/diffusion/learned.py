@@ -109,8 +109,8 @@ class LearnedDenoiser(WithEMA):
         task = self.task
         _, source, condition = batch
         if task.of_images:
-            source = crops.resized(source, shape[-2:])
-            condition = crops.resized(condition, shape[-2:])
+            source = crops.resized(source, shape[1:])
+            condition = crops.resized(condition, shape[1:])
         base = self.units.centre.to(getattr(torch, task.dtype)).to(device)
         if source is not None:
             if task.anchored:
@@ -121,7 +121,8 @@ class LearnedDenoiser(WithEMA):
         base = base.expand(rows, *shape).reshape(rows, size)
         condition = self._condition(condition, shape, rows)
         unit = self.units.flat_unit(size)
-        return Conditioning(shape, base, unit, source, condition, task.classes, self.frame)
+        frame = self.frame
+        return Conditioning(shape, base, unit, source, condition, task.classes, frame, task.axes)
 
     def conditioning_of(self, batch: Batch) -> Conditioning:
         """Prepare for a batch's own targets, which stay with the network unless in float64."""

@@ -7,7 +7,7 @@ from torchbridge.diffusion.task import Task
 from torchbridge.networks.ema import FirstWeights
 from torchbridge.networks.parts import Adaptable
 from torchbridge.networks.perceptron import Perceptron
-from torchbridge.networks.unet import UNet
+from torchbridge.networks.unet import UNet, default_unet
 
 
 class NetworkMaker:
@@ -33,13 +33,17 @@ class NetworkMaker:
             return []
         return [part for part in self.given.modules() if isinstance(part, Adaptable)]
 
+    @property
+    def needs_images(self) -> bool:
+        return bool(self._adaptable())
+
     def make(self, task: Task, device: torch.device, dtype: torch.dtype | None) -> nn.Module:
         if self.given is None:
             return _default(task).to(device, dtype)
-        if self._adaptable() and not task.of_images:
+        if self.needs_images and not task.of_images:
             raise ValueError(
-                "A U-Net takes images (N, C, H, W), but the targets have the shape"
-                f" (N, *{task.target})."
+                "A U-Net takes images (N, C, H, W), signals (N, C, L) or volumes (N, C, D, H, W),"
+                f" but the targets have the shape (N, *{task.target})."
             )
         before = set(self.given.parameters())
         for part in self._adaptable():
@@ -59,6 +63,6 @@ class NetworkMaker:
 def _default(task: Task) -> nn.Module:
     inputs = task.inputs
     if task.of_images:
-        return UNet(**inputs._asdict())
+        return default_unet(inputs)
     width = 128 if inputs.channels + inputs.features <= 32 else 256
     return Perceptron(inputs.channels, inputs.features, inputs.classes, width)

@@ -12,6 +12,7 @@ from torchbridge.data import batches
 from torchbridge.data.batches import Batch
 from torchbridge.denoising.normaliser import Normaliser
 from torchbridge.diffusion import defaults
+from torchbridge.diffusion.axes import AxesRule
 from torchbridge.diffusion.classes import numbered
 from torchbridge.diffusion.defaults import Decided
 from torchbridge.diffusion.feed import NO_DATA, Examples, examples_of, rereadable_of, statistics_of
@@ -47,6 +48,12 @@ def new_denoiser(
     return learned
 
 
+def axes_rule(model: Any) -> AxesRule:
+    asked = model.settings.crop is not None or model.maker.needs_images
+    known = None if model.predictor is None else model.predictor.task
+    return AxesRule(asked, model.settings.own_network, known)
+
+
 class Denoising(Objective):
     """Regresses a network on the standardised ends, at evenly spread levels of noise."""
 
@@ -57,6 +64,7 @@ class Denoising(Objective):
 
     def __init__(self, model: Any) -> None:
         self.model = model
+        self.rule = axes_rule(model)
         self.examples: Examples | None = None
 
     @property
@@ -75,7 +83,7 @@ class Denoising(Objective):
                 stacklevel=2,
             )
         classes = model.settings.classes or 0
-        found = statistics_of(model.system, data, classes)
+        found = statistics_of(model.system, data, classes, self.rule)
         self.rereadable = rereadable_of(model.system, data, classes, found)
         self.found = broadcast(found)
         self.examples = examples_of(data, held=False)
@@ -132,7 +140,8 @@ class Denoising(Objective):
     def _draw(self, examples: Examples | None, size: int, seeds: Seeds, *context: object) -> Batch:
         if examples is None:
             raise ValueError(NO_DATA)
-        drawn = examples.draw(size, self.model.decided.crop, seeds.generator(*context))
+        axes = self.learned.task.axes
+        drawn = examples.draw(size, axes, self.model.decided.crop, seeds.generator(*context))
         batch = examples.named(drawn)
         if isinstance(batch, NamedBatch):
             return batch.for_task(self.learned.task)

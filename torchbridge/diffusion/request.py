@@ -148,7 +148,7 @@ def _shape(task: Task, batch: Batch) -> Shape:
     for x, own in ((batch.source, task.source), (batch.condition, task.condition)):
         if x is None or own is None or not task.is_map(own):
             continue
-        sizes = zip(x.shape[-2:], task.target[1:], own[1:])
+        sizes = zip(x.shape[2:], task.target[1:], own[1:])
         shape = (task.target[0], *(round(side * full / small) for side, full, small in sizes))
         if not task.fits("target", shape):
             raise ValueError(

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchbridge.data import crops
 from torchbridge.data.batches import Batch
 from torchbridge.data.schema import Schema
+from torchbridge.diffusion.axes import AxesRule
 from torchbridge.diffusion.task import Task
 from torchbridge.linalg.blocks import flat
 from torchbridge.systems.frames import Frame, frame_of
@@ -33,7 +34,7 @@ class DataStatistics(NamedTuple):
     Attributes:
         task: The examples' shapes.
         units: The tensors of a `Normaliser`.
-        side: The largest side of the images seen.
+        sides: The longest of the images seen, along each axis.
         digest: Tells these examples from others.
         examples: The number of examples, or 0 for a stream.
         first: The summary of the first examples, which knows them through augmentation.
@@ -41,7 +42,7 @@ class DataStatistics(NamedTuple):
 
     task: Task
     units: dict[str, Tensor]
-    side: int
+    sides: tuple[int, ...]
     digest: str
     examples: int = 0
     first: Tensor | None = None
@@ -51,7 +52,7 @@ class _Sums:
     """Keeps running moments of each channel of an image, or of each value of anything else."""
 
     def __init__(self, first: Tensor, by_channel: bool) -> None:
-        self.axes = (0, 2, 3) if by_channel else (0,)
+        self.axes = (0, *range(2, first.ndim)) if by_channel else (0,)
         self.origin = first.double().mean(self.axes, keepdim=True)
         self.count = 0
         self.sum = torch.zeros_like(self.origin)
@@ -112,6 +113,7 @@ def measure(
     system: LinearSystem,
     examples: Iterable[Batch],
     classes: int,
+    rule: AxesRule,
     schema: Schema | None = None,
     labels: Tensor | None = None,
 ) -> DataStatistics:
@@ -121,6 +123,7 @@ def measure(
         system: The reference process.
         examples: The batches, of which only the first may be read.
         classes: The least number of classes.
+        rule: Says which targets are images.
         schema: That of the `Snapshots` which the examples came from.
         labels: Every example's class, if that is at hand.
     """
@@ -129,15 +132,18 @@ def measure(
     digest = _Digest(schema)
     occurring = set() if labels is None else set(labels.unique().tolist())
     knows_classes = True
-    values = rows = side = 0
+    values = rows = 0
+    sides: tuple[int, ...] = (0, 0, 0)
     for given in examples:
-        task = task or Task.of(system, given, schema)
+        task = task or Task.of(system, given, schema, rule.axes(system, given, schema))
         if task.classes and given.labels is not None:
             occurring.update(given.labels.unique().tolist())
             task = task._replace(classes=max(task.classes, classes, int(given.labels.max()) + 1))
         if given.targets.dtype == torch.float64:
             task = task._replace(dtype="float64")
-        batch = crops.aligned(task.check_whole(given))
+        batch = task.check_whole(given)
+        if task.of_images:
+            batch = crops.aligned(batch)
         batch = Batch(*(x if x is None else x.cpu() for x in batch))
         progress = max(values / _MOST_VALUES, rows / _MOST_ROWS)
         if progress >= (_FURTHER if task.classes else 1):
@@ -145,7 +151,7 @@ def measure(
             break
         values += batch.targets.numel()
         rows += batch.rows
-        side = max(side, *batch.targets.shape[-2:])
+        sides = tuple(map(max, sides, batch.targets.shape[2:]))
         if progress >= 1:
             continue
         for name, x in _summed_parts(task, batch, frame_of(system)).items():
@@ -158,7 +164,7 @@ def measure(
     if knows_classes and len(occurring) < task.classes:
         task = task._replace(seen=tuple(sorted(occurring)))
         _check_numbering(task.classes, occurring)
-    return DataStatistics(task, _units(system, task, sums), side, digest.text())
+    return DataStatistics(task, _units(system, task, sums), sides, digest.text())
 
 
 def _check_numbering(classes: int, occurring: set[int]) -> None:

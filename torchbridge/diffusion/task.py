@@ -1,7 +1,6 @@
 """What a model was trained to do: the shapes of its examples."""
 
 import math
-import warnings
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
@@ -11,20 +10,19 @@ from torch import Tensor
 from torchbridge.data import circles
 from torchbridge.data.batches import Batch
 from torchbridge.data.schema import Schema
+from torchbridge.diffusion.serving import Shape, check_fields, serves_each_value
 from torchbridge.networks.parts import Inputs
 from torchbridge.readers.number_text import to_number
 from torchbridge.storage.descriptions import Record
 from torchbridge.systems.in_basis import InBasis
 from torchbridge.systems.linear import LinearSystem
 
-Shape = tuple[int, ...]
-
 # Rounded sides can make one zoom differ by this share between examples.
 _SAME_ZOOM = 0.1
 
 
 class Task(NamedTuple):
-    """Holds the shapes of one example's parts, as first seen. A target of three axes is an image.
+    """Holds the shapes of one example's parts, as first seen.
 
     Attributes:
         classes: The number of classes, or 0 if the condition is of another kind.
@@ -36,6 +34,7 @@ class Task(NamedTuple):
         periods: The column, the period and the lowest value of each feature that wraps.
         columns: The names of flat features, if they were those of `Snapshots`.
         seen: The classes that occurred in training, if some are known not to have.
+        axes: 1 for signals, 2 for images and 3 for volumes, which all count as images; else 0.
     """
 
     target: Shape
@@ -50,23 +49,29 @@ class Task(NamedTuple):
     periods: tuple[tuple[int, float, float], ...] = ()
     seen: tuple[int, ...] | None = None
     columns: tuple[str, ...] = ()
+    axes: int = 0
 
     @classmethod
-    def of(cls, system: LinearSystem, batch: Batch, schema: Schema | None = None) -> "Task":
-        """Take the task from a first batch. It has at most one class so far."""
+    def of(
+        cls, system: LinearSystem, batch: Batch, schema: Schema | None = None, axes: int = 0
+    ) -> "Task":
+        """Take the task from a first batch of images with so many `axes`, or of anything else.
+
+        It has at most one class so far.
+        """
         target = tuple(batch.targets.shape[1:])
         source, condition = (x if x is None else tuple(x.shape[1:]) for x in batch[1:])
         periods = () if schema is None else schema.periods
         if isinstance(system, InBasis):
-            _check_fields(system, target, bool(periods))
+            check_fields(system, target, bool(periods))
             by_value = False
         else:
-            by_value = _serves_each_value(system, target)
-        if periods and len(target) == 3:
+            by_value = serves_each_value(system, target, axes)
+        if periods and axes:
             raise ValueError("DiffusionBridge takes no periods for images; flatten the points.")
-        zoom = (1.0, 1.0)
-        if source and len(source) == len(target) == 3:
-            zoom = (target[1] / source[1], target[2] / source[2])
+        zoom = (1.0,) * (axes or 2)
+        if axes and source and len(source) == len(target):
+            zoom = tuple(full / small for full, small in zip(target[1:], source[1:]))
         return cls(
             target,
             source,
@@ -74,25 +79,27 @@ class Task(NamedTuple):
             classes=int(batch.labels is not None),
             zoom=zoom,
             observed=1 if by_value else math.prod(target) // system.copies,
-            scalable=by_value and len(target) == 3,
+            scalable=by_value and axes > 0,
             dtype="float64" if batch.targets.dtype == torch.float64 else "float32",
             groups=() if schema is None else schema.groups,
             periods=tuple((column, period, low) for column, period, low in periods),
             columns=() if schema is None or schema.shape else schema.columns,
+            axes=axes,
         )
 
     @classmethod
     def from_record(cls, record: Record) -> "Task":
-        """Older files lack the fields that have defaults."""
+        """Older files lack the fields that have defaults, and knew no signals or volumes."""
+        record = {"axes": 2 if len(record["target"]) == 3 else 0} | record
         return cls(**{name: _as_tuples(record[name]) for name in cls._fields if name in record})
 
     @property
     def of_images(self) -> bool:
-        return len(self.target) == 3
+        return self.axes > 0
 
     def is_map(self, shape: Shape | None) -> bool:
         """Whether a part of this shape is an image that goes beside the target's pixels."""
-        return self.of_images and shape is not None and len(shape) == 3
+        return self.of_images and shape is not None and len(shape) == len(self.target)
 
     @property
     def anchored(self) -> bool:
@@ -119,7 +126,7 @@ class Task(NamedTuple):
         maps = sum(shape[0] for shape in given if self.is_map(shape))
         features = sum(math.prod(shape) for shape in given if not self.is_map(shape))
         channels = self.target[0] if self.of_images else math.prod(self.target)
-        return Inputs(channels, maps, features, self.classes)
+        return Inputs(channels, maps, features, self.classes, self.axes)
 
     def fits(self, name: str, shape: Shape | None) -> bool:
         """Whether one example's part may have this shape."""
@@ -136,7 +143,7 @@ class Task(NamedTuple):
     def is_like(self, other: "Task") -> bool:
         """Whether a network for this task also serves the other."""
         same_shapes = all(self.fits(name, getattr(other, name)) for name in Batch._fields)
-        same_kind = bool(self.classes) == bool(other.classes)
+        same_kind = bool(self.classes) == bool(other.classes) and self.axes == other.axes
         same_groups = self.takes_numbers
         if other.groups:
             same_groups = self.groups[: len(other.groups)] == other.groups
@@ -239,77 +246,3 @@ class Task(NamedTuple):
 
 def _as_tuples(value: object) -> Any:
     return tuple(map(_as_tuples, value)) if isinstance(value, list | tuple) else value
-
-
-def _check_fields(system: InBasis, target: Shape, has_periods: bool) -> None:
-    """Refuse targets that are not whole fields of the system's basis, shaped or flat."""
-    if has_periods:
-        raise ValueError("A system in a basis mixes the features, so they can have no periods.")
-    size = math.prod(target)
-    own = system.basis.shape
-    layout = system.state_layout()
-    are_components = not size % system.copies and size <= system.state_dim
-    is_shaped = target[-len(own) :] == own or target in ((size,), layout.shape_of(size))
-    if not (are_components and is_shaped):
-        raise ValueError(
-            f"The targets have the shape {target}, but the system acts on fields of the shape"
-            f" {layout.shape}, in a basis of the shape {own}. Build the basis for the targets' grid"
-            " or graph. For channels, call in_basis on a system with copies (C, *basis.shape)."
-        )
-
-
-def _serves_each_value(system: LinearSystem, target: Shape) -> bool:
-    """Whether each value is a copy of the system, so that there may be any number of them."""
-    kernel = system.current_flow()
-    size = math.prod(target)
-    step = kernel.step(kernel.time(0.0), kernel.time(1.0))
-    copies_are_alike = all(part is None or part.shape[-3] == 1 for part in step)
-    built_for_it = not size % kernel.copies and size // kernel.copies <= kernel.size
-    for_one_value = kernel.copies == 1 and kernel.inputs == 1 and not built_for_it
-    by_value = copies_are_alike and (size == kernel.copies or for_one_value)
-    if copies_are_alike and len(target) == 3 and size != kernel.copies:
-        components_are_alike = all(part is None or _is_uniform(part) for part in step)
-        by_value = components_are_alike or not (built_for_it and _are_states(system, target))
-        if by_value and not components_are_alike:
-            _check_first_component_serves(system, target)
-    own = system.state_layout().shape_of(size) if built_for_it else ()
-    is_scrambled = not copies_are_alike and len(own) == len(target) and own != target
-    if is_scrambled or not (by_value or built_for_it):
-        raise ValueError(
-            f"The targets have the shape {target}, which does not fit the system. Build it with"
-            f" dim={target}."
-        )
-    return by_value
-
-
-def _is_uniform(blocks: Tensor) -> bool:
-    """Whether blocks are a multiple of the identity, or a column of one number."""
-    rows, columns = blocks.shape[-2:]
-    pattern = torch.eye(rows).to(blocks) if columns > 1 else torch.ones_like(blocks)
-    return torch.allclose(blocks, blocks[..., :1, :1] * pattern, rtol=1e-9, atol=1e-12)
-
-
-def _are_states(system: LinearSystem, image: Shape) -> bool:
-    """Whether an image with as many values as some components is made of those, channel-wise."""
-    layout = system.state_layout()
-    size = math.prod(image)
-    if system.current_flow().inputs > 1:
-        return True
-    if len(layout.shape) == 3:
-        return layout.shape_of(size) == image
-    return not image[0] % (size // system.copies)
-
-
-def _check_first_component_serves(system: LinearSystem, image: Shape) -> None:
-    """Each value is to be the first component of a copy, whose others are hidden."""
-    kernel = system.current_flow()
-    if kernel.inputs == 1:
-        return
-    found = (
-        f"The system has {kernel.size} unequal components, but images of the shape {image} would"
-        f" give every value the first. For one in each channel, build it with copies="
-        f"{(1, *image[1:])}; else give it {math.prod(image)} states."
-    )
-    if kernel.inputs >= kernel.size:
-        raise ValueError(found)
-    warnings.warn(found, stacklevel=2)

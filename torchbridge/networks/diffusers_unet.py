@@ -63,6 +63,10 @@ class Diffusers(Adaptable):
 
     def adapt(self, inputs: Inputs) -> None:
         """Refuse a model that does not suit the data, or that cannot run."""
+        if inputs.axes != 2:
+            raise ValueError(
+                "A UNet2DModel takes images (N, C, H, W). For signals and volumes, use UNet()."
+            )
         needed = (inputs.channels + inputs.maps, inputs.channels)
         if needed != (self._config["in_channels"], self._config["out_channels"]):
             raise ValueError(

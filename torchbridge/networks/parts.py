@@ -25,12 +25,14 @@ class Inputs(NamedTuple):
         maps: The channels of the images that are given beside it.
         features: How many other numbers are given.
         classes: The number of classes.
+        axes: The target's axes after its channels, or 0 if it is flat.
     """
 
     channels: int
     maps: int = 0
     features: int = 0
     classes: int = 0
+    axes: int = 2
 
 
 class Adaptable(nn.Module):

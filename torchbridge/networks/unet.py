@@ -1,5 +1,6 @@
-"""The default network for images."""
+"""The default network for signals, images and volumes."""
 
+import math
 import warnings
 from itertools import pairwise
 from typing import Any
@@ -9,9 +10,22 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from torchbridge import _checks
+from torchbridge.data import crops
 from torchbridge.networks.parts import Adaptable, Context, Inputs, expected_end, faded
 
 _CONTEXT = 128
+_WIDTH = 32
+_MOST_WIDTH = 128
+# These are by the number of axes. Longer kernels cost little along one axis, and see further.
+_CONVOLUTIONS = {1: nn.Conv1d, 2: nn.Conv2d, 3: nn.Conv3d}
+_TRANSPOSED = {1: nn.ConvTranspose1d, 2: nn.ConvTranspose2d, 3: nn.ConvTranspose3d}
+_KERNELS = {1: 5, 2: 3, 3: 3}
+_FORMATS = {1: torch.contiguous_format, 2: torch.channels_last, 3: torch.channels_last_3d}
+
+
+def _convolution(axes: int, before: int, after: int) -> nn.Module:
+    """Return one that keeps the size."""
+    return _CONVOLUTIONS[axes](before, after, _KERNELS[axes], padding=_KERNELS[axes] // 2)
 
 
 class _Block(nn.Module):
@@ -22,17 +36,17 @@ class _Block(nn.Module):
 
     normalising: Tensor
 
-    def __init__(self, width: int) -> None:
+    def __init__(self, width: int, axes: int) -> None:
         super().__init__()
         self.context = nn.Linear(_CONTEXT, 2 * width)
-        self.first = nn.Conv2d(width, width, 3, padding=1)
-        self.second = nn.Conv2d(width, width, 3, padding=1)
+        self.first = _convolution(axes, width, width)
+        self.second = _convolution(axes, width, width)
         for parameter in (*self.second.parameters(), *self.context.parameters()):
             nn.init.zeros_(parameter)
         self.register_buffer("normalising", torch.ones(()))
 
     def forward(self, x: Tensor, context: Tensor) -> Tensor:
-        scale, shift = self.context(context)[..., None, None].chunk(2, 1)
+        scale, shift = self.context(context).unflatten(1, (-1, *[1] * (x.ndim - 2))).chunk(2, 1)
         power = x.square().mean(1, keepdim=True)
         hidden = self.first(x * (1 + self.normalising * power).rsqrt())
         return x + self.second(functional.silu(torch.addcmul(shift, hidden, 1 + scale)))
@@ -49,15 +63,16 @@ class _Block(nn.Module):
 class UNet(Adaptable):
     """A small U-Net that trains on crops and runs at any size.
 
-    Nothing in it is normalised over the image. `DiffusionBridge` gives it the channels that the
-    data has, and saves it with the model. Give `channels` yourself only to use it elsewhere, as in
-    `NeuralBridge`, where `classes` is the number of groups.
+    Nothing in it is normalised over the image. `DiffusionBridge` gives it the channels and the axes
+    that the data has, and saves it with the model. Give `channels` yourself only to use it
+    elsewhere, as in `NeuralBridge`, where `classes` is the number of groups.
 
     Args:
         channels: Channels of the target.
         maps: Channels of the source and of a condition that is an image, together.
         features: Numbers in a source or a condition that is no image.
         classes: The number of classes.
+        axes: 1 for signals `(C, L)`, 2 for images, and 3 for volumes `(C, D, H, W)`.
         width: Channels at half the image's size. Each further level has as many more.
         depth: Levels, each of half the size of the one before.
         blocks: Residual blocks on each side of a level.
@@ -76,7 +91,8 @@ class UNet(Adaptable):
         maps: int = 0,
         features: int = 0,
         classes: int = 0,
-        width: int = 32,
+        axes: int = 2,
+        width: int = _WIDTH,
         depth: int = 3,
         blocks: int = 1,
     ) -> None:
@@ -85,15 +101,17 @@ class UNet(Adaptable):
         self.size = {name: _checks.count(size, name) for name, size in sizes.items()}
         self.inputs: Inputs | None = None
         self._fixed = False
+        if _checks.count(axes, "axes") not in _KERNELS:
+            raise ValueError(f"axes must be 1, 2 or 3, not {axes!r}.")
         if channels is not None:
-            others = (
+            maps, features, classes = (
                 _checks.count(x, "maps, features and classes", 0) for x in (maps, features, classes)
             )
-            self.adapt(Inputs(_checks.count(channels, "channels"), *others))
+            self.adapt(Inputs(_checks.count(channels, "channels"), maps, features, classes, axes))
             self._fixed = True
-        elif maps or features or classes:
+        elif maps or features or classes or axes != 2:
             warnings.warn(
-                "Without channels, the data decides a UNet's maps, features and classes.",
+                "Without channels, the data decides a UNet's maps, features, classes and axes.",
                 stacklevel=2,
             )
 
@@ -109,12 +127,16 @@ class UNet(Adaptable):
         blocks = self.size["blocks"]
         self.inputs = inputs
         self.context = Context(_CONTEXT, inputs.features, inputs.classes)
-        self.enter = nn.Conv2d(inputs.channels + inputs.maps, widths[0], 4, 2, 1)
-        self.leave = nn.Conv2d(widths[0], 8 * inputs.channels, 3, padding=1)
-        self.downs = nn.ModuleList(nn.Conv2d(a, b, 2, 2) for a, b in pairwise(widths))
-        self.ups = nn.ModuleList(nn.ConvTranspose2d(b, a, 2, 2) for a, b in pairwise(widths))
-        self.before = nn.ModuleList(_Block(width) for width in widths for _ in range(blocks))
-        self.after = nn.ModuleList(_Block(width) for width in widths[:-1] for _ in range(blocks))
+        axes = inputs.axes
+        down = _CONVOLUTIONS[axes]
+        up = _TRANSPOSED[axes]
+        self.enter = down(inputs.channels + inputs.maps, widths[0], 4, 2, 1)
+        self.leave = _convolution(axes, widths[0], 2 * 2**axes * inputs.channels)
+        self.downs = nn.ModuleList(down(a, b, 2, 2) for a, b in pairwise(widths))
+        self.ups = nn.ModuleList(up(b, a, 2, 2) for a, b in pairwise(widths))
+        each = [width for width in widths for _ in range(blocks)]
+        self.before = nn.ModuleList(_Block(width, axes) for width in each)
+        self.after = nn.ModuleList(_Block(width, axes) for width in each[:-blocks])
         for parameter in self.leave.parameters():
             nn.init.zeros_(parameter)
 
@@ -125,10 +147,10 @@ class UNet(Adaptable):
             raise ValueError(
                 "This UNet has no layers yet. Give it channels, or hand it to DiffusionBridge."
             )
-        if x.ndim != 4 or x.shape[1] != inputs.channels:
+        if x.ndim != inputs.axes + 2 or x.shape[1] != inputs.channels:
             raise ValueError(
-                f"This UNet takes images (N, {inputs.channels}, H, W), but got {tuple(x.shape)}."
-                " Give it the channels that they have."
+                f"This UNet takes images (N, {crops.form(inputs.axes, inputs.channels)}), but got"
+                f" {tuple(x.shape)}. Give it the channels and the axes that they have."
             )
         if condition is None or condition.is_floating_point():
             if inputs.classes:
@@ -154,10 +176,10 @@ class UNet(Adaptable):
         given = [
             part for part in (source, condition) if part is not None and part.is_floating_point()
         ]
-        vectors = [part.reshape(len(x), -1) for part in given if part.ndim != 4]
+        vectors = [part.reshape(len(x), -1) for part in given if part.ndim != x.ndim]
         context = self.context(t, vectors, condition)
-        images = torch.cat([faded(t, x), *(part for part in given if part.ndim == 4)], 1)
-        hidden = self.enter(_even(images).contiguous(memory_format=torch.channels_last))
+        images = torch.cat([faded(t, x), *(part for part in given if part.ndim == x.ndim)], 1)
+        hidden = self.enter(_even(images).contiguous(memory_format=_FORMATS[x.ndim - 2]))
         skips = []
         count = self.size["blocks"]
         for level in range(self.size["depth"]):
@@ -170,16 +192,32 @@ class UNet(Adaptable):
             hidden = skip + _cut(self.ups[level](hidden), skip)
             for k in range(level * count, (level + 1) * count):
                 hidden = self.after[k](hidden, context)
-        head = functional.pixel_shuffle(self.leave(hidden), 2)
+        head = _shuffled(self.leave(hidden))
         return expected_end(t, x, _cut(head, x))
+
+
+def default_unet(inputs: Inputs) -> UNet:
+    """Signals often have many channels, and the first level has to pass them all on."""
+    needed = 2 * (inputs.channels + inputs.maps) if inputs.axes == 1 else 1
+    width = min(_MOST_WIDTH, _WIDTH * math.ceil(needed / _WIDTH))
+    return UNet(**inputs._asdict(), width=width)
+
+
+def _shuffled(x: Tensor) -> Tensor:
+    """Double each side, from the channels, as `pixel_shuffle` does for two axes."""
+    sides = x.shape[2:]
+    if len(sides) == 2:
+        return functional.pixel_shuffle(x, 2)
+    order = [k for axis in range(2, x.ndim) for k in (axis + len(sides), axis)]
+    cells = x.unflatten(1, (-1, *[2] * len(sides))).permute(0, 1, *order)
+    return cells.reshape(*cells.shape[:2], *(2 * side for side in sides))
 
 
 def _even(x: Tensor) -> Tensor:
     """Pad an image to even sides."""
-    rows = x.shape[-2] % 2
-    columns = x.shape[-1] % 2
-    return functional.pad(x, (0, columns, 0, rows), "replicate") if rows or columns else x
+    padding = [count for side in reversed(x.shape[2:]) for count in (0, side % 2)]
+    return functional.pad(x, padding, "replicate") if any(padding) else x
 
 
 def _cut(x: Tensor, like: Tensor) -> Tensor:
-    return x[..., : like.shape[-2], : like.shape[-1]]
+    return x[(..., *map(slice, like.shape[2:]))]

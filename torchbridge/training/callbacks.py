@@ -170,7 +170,7 @@ class PictureCallback(_Periodic):
 
     def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
         ours = isinstance(training_feed(trainer), Feed | PairsDataModule)
-        if isinstance(pl_module, DiffusionBridge) and not (pl_module.task.of_images and ours):
+        if isinstance(pl_module, DiffusionBridge) and not (pl_module.task.axes == 2 and ours):
             raise ValueError(
                 "PictureCallback draws a DiffusionBridge only for images, from a data module of"
                 " ours."

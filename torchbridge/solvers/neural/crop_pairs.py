@@ -13,7 +13,8 @@ import torch
 from torch import Generator, Tensor
 
 from torchbridge import _transport
-from torchbridge.data.image_sets import ImageSets, cut
+from torchbridge.data.crops import cut
+from torchbridge.data.image_sets import ImageSets
 from torchbridge.solvers.neural.spectra import Spectra
 
 # The ways to pair in which the Gaussian bridge draws one end.
@@ -102,8 +103,8 @@ def draw(
 ) -> tuple[Tensor, Tensor]:
     """Return crops of sources and of targets, paired in this way."""
     read = {"drawn sources": sets[1:], "drawn targets": sets[:1]}.get(pairs, sets)
-    channels = len(spectra.colours)
-    crops = [x for own in read for x in own.draw(count, side, channels, generator)]
+    like = spectra.means.shape[1:]
+    crops = [x for own in read for x in own.draw(count, side, like, generator)]
     real = widened(cut(crops, side, generator))
     if pairs == "drawn sources":
         return spectra.turned().partners(real, noise, generator), real

@@ -14,7 +14,8 @@ from torchbridge.denoising.schedule import NoiseSchedule
 from torchbridge.engine.seeds import Seeds
 from torchbridge.networks.drifts import ControlNetwork, EndNetwork
 from torchbridge.networks.ema import FirstWeights, copied
-from torchbridge.networks.unet import UNet
+from torchbridge.networks.parts import Inputs
+from torchbridge.networks.unet import default_unet
 from torchbridge.solvers.fit import layout_of
 from torchbridge.solvers.laws.timeline import Timeline
 from torchbridge.solvers.neural.baseline_drift import BaselineDrift
@@ -62,7 +63,8 @@ class Blueprint(NamedTuple):
     def _built(self, own: nn.Module | None) -> list[DriftModel]:
         design, settings, timeline, schema, groups, *_ = self
         if design.pairs:
-            first = UNet(schema.shape[0]) if own is None else own
+            given = Inputs(schema.shape[0], axes=len(schema.shape) - 1)
+            first = default_unet(given) if own is None else own
             both = [first, copied(first)] if settings.backward else [first]
             return list(map(ImageDrift, both, (design.pairs, design.backward_pairs)))
         system = timeline.system

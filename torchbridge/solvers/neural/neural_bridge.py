@@ -46,6 +46,8 @@ class NeuralBridge(Model, Engine):
     pass for real ones; otherwise real images are matched within each batch. `report["pairs"]` says
     which. Under a system for the whole image, `Snapshots` are still flat points if they have groups
     or a side below 8, or with your own `network`, `prediction`, `baseline`, `width` or `depth`.
+    Signals `(C, L)` and volumes `(C, D, H, W)` count as images, at the sizes that `DiffusionBridge`
+    asks of them.
 
     Args:
         system: The reference process.
@@ -74,7 +76,7 @@ class NeuralBridge(Model, Engine):
         batch_size: Examples in a step, on each device. By default 512, of which each pair gives
             two; for two sets of images, as many as have the pixels of 16 crops.
         crop: The side of the squares that two sets of images train on. By default 48, and images
-            of up to 64 are taken whole.
+            of up to 64 are taken whole. For signals that is 256 and 512, and for volumes 24.
         lr: The peak learning rate.
         averaging: The decay of the exponential moving average (EMA) of the weights, which is what
             samples. 0 switches it off.

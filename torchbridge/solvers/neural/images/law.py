@@ -7,6 +7,7 @@ from typing import Any
 from torch import Generator, Tensor
 
 from torchbridge import _checks
+from torchbridge.data import crops
 from torchbridge.solvers.laws.law import Report
 from torchbridge.solvers.laws.timeline import Timeline
 from torchbridge.solvers.neural.drift_models import DriftModels
@@ -37,13 +38,12 @@ class ImageLaw(NetworkLaw):
         are_images = x.ndim >= axes and x.shape[-axes] == self.shape[0] and all(x.shape[-axes:])
         are_flat = x.shape[-1:] == (self.timeline.system.state_dim,) == (math.prod(self.shape),)
         # Images may be as wide as a flat state is long. They are then told by their batch.
-        if are_images and (not are_flat or (x.ndim > axes and x.shape[-2] > 1)):
+        if are_images and (not are_flat or (x.ndim > axes and (axes == 2 or x.shape[-2] > 1))):
             return x
         if are_flat:
             return None
-        raise ValueError(
-            f"x must be images (*batch, {self.shape[0]}, H, W), but its shape is {tuple(x.shape)}."
-        )
+        form = crops.form(axes - 1, self.shape[0])
+        raise ValueError(f"x must be images (*batch, {form}), but its shape is {tuple(x.shape)}.")
 
     def _shaped(self, x: Tensor) -> Tensor:
         if x.ndim > 2:

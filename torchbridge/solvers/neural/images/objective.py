@@ -49,8 +49,8 @@ class ImageMatching(BridgeMatching):
         if sets is None:
             if self.settings.crop is not None or self.settings.coupling == "gaussian":
                 raise ValueError(
-                    'crop and coupling="gaussian" are for two sets of images (N, C, H, W), without'
-                    " groups, under Brownian noise."
+                    'crop and coupling="gaussian" are for two sets of images (N, C, H, W), signals'
+                    " or volumes, without groups, under Brownian noise."
                 )
             return super().read(data, broadcast)
         problem = self.problem = Problem.of(sets, self.settings, system)
@@ -70,7 +70,8 @@ class ImageMatching(BridgeMatching):
         ours = self.fit.outline
         theirs = self.draft.outline
         same_channels = ours.schema.shape[:1] == theirs.schema.shape[:1]
-        return self.problem is not None and ours.times == theirs.times and same_channels
+        same_form = same_channels and len(ours.schema.shape) == len(theirs.schema.shape)
+        return self.problem is not None and ours.times == theirs.times and same_form
 
     @torch.no_grad()
     def build(self, seeds: Seeds, goes_on: bool) -> dict[str, int]:

@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
-from torch.nn.functional import adaptive_avg_pool2d
+from torch.nn import functional
 
-from torchbridge.data.image_sets import ImageSet, ImageSets, cut
+from torchbridge.data.crops import SIZES, cut, usual_axes
+from torchbridge.data.image_sets import ImageSet, ImageSets
 from torchbridge.data.snapshots import Snapshots
 from torchbridge.solvers.neural.crop_pairs import widened
 from torchbridge.solvers.neural.design import DEPTH, WIDTH, NeuralSettings
@@ -16,10 +17,7 @@ from torchbridge.solvers.trainable.feed import Feed
 from torchbridge.systems.linear import LinearSystem
 from torchbridge.systems.named import Brownian
 
-_CROP = 48
-_WHOLE_UP_TO = 64
 _LEAST_SIDE = 8
-_PIXELS = 16 * 48**2
 _STEPS = 2000
 # Both directions and all rounds share this many steps, while each has the least.
 _ALL_STEPS = 3600
@@ -29,7 +27,7 @@ _START_VALUES = 2**18
 # A layout is fixed if this share of it is the same in so many images, each cut into these places.
 _FIXED = 0.2
 _LOOKED_AT = 64
-_PLACES = (8, 8)
+_PLACES = {1: (64,), 2: (8, 8), 3: (4, 4, 4)}
 
 
 def _obstacle(system: LinearSystem, settings: NeuralSettings) -> str | None:
@@ -62,10 +60,12 @@ def sets_of(
         data = (held and feed.validation) or feed.snapshots
         schema = data.schema
         is_plain = not (schema.noise or schema.groups or schema.periods)
-        if len(data) != 2 or len(schema.shape) != 3 or not is_plain:
+        if len(data) != 2 or len(schema.shape) - 1 not in SIZES or not is_plain:
             return None
         asked = system.state_dim == 1 or settings.crop or settings.coupling == "gaussian"
-        by_default = not (obstacle or settings.own_network) and min(schema.shape[1:]) >= _LEAST_SIDE
+        axes = usual_axes(schema.shape)
+        is_large = min(schema.shape[1:]) >= _LEAST_SIDE if axes == 2 else axes > 0
+        by_default = is_large and not (obstacle or settings.own_network)
         if not (asked or by_default) or system.state_dim not in (1, data.dim):
             return None
         parts = zip(ImageSets._fields, data.points, data.weights)
@@ -78,9 +78,10 @@ def sets_of(
 def _has_fixed_layout(images: ImageSet) -> bool:
     """Whether the mean image holds much of what varies from place to place."""
     some = torch.linspace(0, len(images) - 1, min(len(images), _LOOKED_AT)).long().tolist()
-    pooled = [adaptive_avg_pool2d(widened(images.image(place)), _PLACES) for place in some]
-    x = torch.stack(pooled)
-    x = x - x.mean((2, 3), keepdim=True)
+    axes = images.image(0).ndim - 1
+    pool = getattr(functional, f"adaptive_avg_pool{axes}d")
+    x = torch.stack([pool(widened(images.image(place)), _PLACES[axes]) for place in some])
+    x = x.flatten(2) - x.flatten(2).mean(2, keepdim=True)
     return bool(x.mean(0).square().mean() > (_FIXED + 1 / len(x)) * x.square().mean())
 
 
@@ -91,10 +92,17 @@ def side_of(sets: ImageSets, settings: NeuralSettings, system: LinearSystem) -> 
     """
     if settings.crop is not None:
         return settings.crop
-    longest = max(max(own.image(0).shape[1:]) for own in sets)
-    if longest <= _WHOLE_UP_TO:
-        return _WHOLE_UP_TO
-    return longest if system.state_dim > 1 and any(map(_has_fixed_layout, sets)) else _CROP
+    shapes = [tuple(own.image(0).shape) for own in sets]
+    if len(shapes[0]) == 2 and not any(map(usual_axes, shapes)):
+        raise ValueError(
+            f"The source's image 0 has the shape {shapes[0]}, but an image is (C, H, W). If these"
+            " are signals (C, L), give crop=. Give other points as Snapshots."
+        )
+    sizes = SIZES[len(shapes[0]) - 1]
+    longest = max(max(shape[1:]) for shape in shapes)
+    if longest <= sizes.whole_up_to:
+        return sizes.whole_up_to
+    return longest if system.state_dim > 1 and any(map(_has_fixed_layout, sets)) else sizes.side
 
 
 def default_steps(settings: NeuralSettings) -> int:
@@ -113,8 +121,8 @@ class Problem(NamedTuple):
     @classmethod
     def of(cls, sets: ImageSets, settings: NeuralSettings, system: LinearSystem) -> "Problem":
         side = side_of(sets, settings, system)
-        channels = len(sets.source.image(0))
-        first, last = (own.survey(side, channels) for own in sets)
+        like = sets.source.image(0).shape
+        first, last = (own.survey(side, like) for own in sets)
         both = widened(cut(first.crops + last.crops, side, Generator().manual_seed(0)))
         crops = list(both.split([len(first.crops), len(last.crops)]))
         return cls(sets, side, crops, first.shapes | last.shapes)
@@ -126,7 +134,8 @@ class Problem(NamedTuple):
 
     def sizes(self, settings: NeuralSettings) -> dict[str, int]:
         """Return the defaults of the settings that were left open."""
-        batch_size = max(4, min(128, _PIXELS // self.crops[0][0, 0].numel()))
+        channel = self.crops[0][0, 0]
+        batch_size = SIZES[channel.ndim].batch_size(channel.numel())
         return {"steps": default_steps(settings), "batch_size": batch_size}
 
     def starts(self, system: LinearSystem) -> Snapshots:

@@ -3,7 +3,8 @@
 import torch
 from torch import Generator, Tensor
 
-from torchbridge.data.image_sets import ImageSets, cut
+from torchbridge.data.crops import cut
+from torchbridge.data.image_sets import ImageSets
 from torchbridge.engine.objective import BatchIndex
 from torchbridge.engine.seeds import Seeds
 from torchbridge.solvers.fit import Fit
@@ -72,7 +73,7 @@ class CropSampler(SnapshotSampler):
         drift = image_drifts(drifts)[direction]
         most = _MOST_VALUES // drift.means[0].numel()
         count = max(size, min(most, size * self.settings.steps // _USES))
-        crops = self.sets[direction].draw(count, self.side, len(drift.colours), generator)
+        crops = self.sets[direction].draw(count, self.side, drift.means.shape[1:], generator)
         real = crop_pairs.widened(cut(crops, self.side, generator))
         timeline = drifts.timelines[0]
         start, end = timeline.knots
