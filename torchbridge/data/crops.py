@@ -92,22 +92,24 @@ def cut(images: Sequence[Tensor], side: int, generator: Generator) -> Tensor:
 
     A smaller image is mirrored at its edges, so that it leaves the others their size.
     """
-    corners, size = _places([image.shape[1:] for image in images], side, generator)
-    return torch.stack([_window(x, corner, size) for x, corner in zip(images, corners)])
+    corners, size = random_places([image.shape[1:] for image in images], side, generator)
+    return torch.stack([window_of(x, corner, size) for x, corner in zip(images, corners)])
 
 
 def cropped(examples: Sequence[Batch], side: int, generator: Generator) -> Batch:
     """Crop aligned examples as `cut` does, with all the images of each at one place."""
-    corners, size = _places([example.targets.shape[2:] for example in examples], side, generator)
+    corners, size = random_places(
+        [example.targets.shape[2:] for example in examples], side, generator
+    )
 
     def window(x: Tensor | None, corner: list[int]) -> Tensor | None:
-        return _window(x, corner, size) if x is not None and x.ndim == len(size) + 2 else x
+        return window_of(x, corner, size) if x is not None and x.ndim == len(size) + 2 else x
 
     pairs = zip(examples, corners)
     return joined([Batch(*(window(x, corner) for x in example)) for example, corner in pairs])
 
 
-def _places(
+def random_places(
     sides: Sequence[Sequence[int]], side: int, generator: Generator
 ) -> tuple[list[list[int]], list[int]]:
     """Return the first corner of each crop, and the size of all."""
@@ -118,7 +120,7 @@ def _places(
     return corners.tolist(), size.tolist()
 
 
-def _window(image: Tensor, corner: Sequence[int], size: Sequence[int]) -> Tensor:
+def window_of(image: Tensor, corner: Sequence[int], size: Sequence[int]) -> Tensor:
     for axis, (start, length) in enumerate(zip(corner, size), -len(size)):
         while image.shape[axis] < length:
             image = torch.cat([image, image.flip(axis)], axis)

@@ -12,8 +12,9 @@ from torch import Generator, Tensor
 from torch.utils.data import Dataset, IterableDataset
 
 from torchbridge import _random
-from torchbridge.data import batches
+from torchbridge.data import batches, stored_crops
 from torchbridge.data.crops import copies, cut
+from torchbridge.data.image_files import ImageFiles
 
 _CPU = torch.device("cpu")
 # A survey keeps at most so many crops and values. It reads fewer images if they are large.
@@ -86,6 +87,10 @@ class ImageSet:
             places = self._places(count, generator)
         crops: list[Tensor] = []
         while len(crops) < count:
+            if stored_crops.serves(self.data, ImageFiles):
+                row = int(self.rows[places.pop()])
+                crops += stored_crops.singles(self.data, row, count, side, generator)
+                continue
             image = self._checked(places.pop(), like)
             crops += cut([image] * copies(image.shape[1:], side, count), side, generator)
         return crops[:count]

@@ -11,7 +11,7 @@ from torch import Generator, Tensor
 from torch.utils.data import DataLoader, Dataset, IterableDataset, default_collate
 
 from torchbridge import _random
-from torchbridge.data import batches, crops
+from torchbridge.data import batches, crops, stored_crops
 from torchbridge.data.batches import Batch
 from torchbridge.data.image_sets import ImageSets
 from torchbridge.data.schema import Schema
@@ -114,6 +114,8 @@ class Examples:
             return self.take(places)
         if crop is None:
             return crops.aligned(self.take(places))
+        if stored_crops.serves(self.data):
+            return stored_crops.pairs(self.data, self.rows[places].tolist(), crop, generator)
         chosen: list[Batch] = []
         for place in places.split(1):
             if len(chosen) >= size:
