@@ -1,24 +1,28 @@
 """Score a model on held-out pairs, and draw a sheet of them to look at."""
 
-import math
+import sys
 from collections.abc import Sequence
 from pathlib import Path
-from statistics import fmean
 from typing import NamedTuple
 
+import numpy as np
 import torch
+from PIL import Image
 from torch import Generator, Tensor
 from torch.nn.functional import interpolate
 
 from torchbridge._progress import track
-from torchbridge.cli import sheets
+from torchbridge.cli import fidelity, sheets, units
+from torchbridge.cli.fidelity import Fidelity
 from torchbridge.data.image_pairs import ImagePairs
 from torchbridge.diffusion.diffusion_bridge import DiffusionBridge
+from torchbridge.readers import images
 
-# This is the side of the centre crops that are scored. It bounds the time and memory that large
-# images take.
-SCORED = 512
-_EVALUATIONS = 20
+EVALUATIONS = 20
+# Only the middle of a large file is scored, which bounds the time and the memory. This is its side,
+# for each number of sides.
+_SCORED = {1: 2**18, 2: 512, 3: 64}
+ENLARGING = {1: "linear", 2: "bicubic", 3: "trilinear"}
 
 
 def choose(
@@ -34,78 +38,106 @@ def choose(
     return sorted(torch.randperm(total, generator=generator)[:count].tolist())
 
 
-def decibels(score: float | None) -> str:
-    return "none" if score is None else f"{score:.2f} dB"
+def middle(shape: Sequence[int], zoom: int = 1, side: int | None = None) -> tuple[slice, ...]:
+    """Return where a source of this shape is scored, if its target is `zoom` times as large."""
+    most = max(min(_SCORED[len(shape) - 1], side or sys.maxsize) // zoom, 1)
+    spans = ((max(own - most, 0) // 2, min(own, most)) for own in shape[1:])
+    return slice(None), *(slice(start, start + length) for start, length in spans)
 
 
-def _middle(pairs: ImagePairs, index: int, side: int) -> tuple[Tensor, Tensor]:
-    """Return the centre crops of a pair, of about `side` of the target's pixels at most."""
+def _enlarged(place: tuple[slice, ...], zoom: int) -> tuple[slice, ...]:
+    return place[0], *(slice(zoom * part.start, zoom * part.stop) for part in place[1:])
+
+
+class Trial(NamedTuple):
+    """Holds the middle of one pair and what a model makes of it, in the files' units."""
+
+    source: np.ndarray
+    one_evaluation: np.ndarray
+    sample: np.ndarray
+    target: np.ndarray
+    missing: np.ndarray | None
+
+
+def _trial(
+    model: DiffusionBridge, pairs: ImagePairs, index: int, generator: Generator | None
+) -> Trial:
     item = pairs[index]
-    zoom = pairs.zoom
-    source = item["source"]
-    target = item["target"]
-    for axis in (1, 2):
-        length = min(source.shape[axis], max(side // zoom, 1))
-        start = (source.shape[axis] - length) // 2
-        source = source.narrow(axis, start, length)
-        target = target.narrow(axis, start * zoom, length * zoom)
-    return source, target
+    small = middle(item["source"].shape, pairs.zoom)
+    large = _enlarged(small, pairs.zoom)
+    source = item["source"][small][None]
+    target = item["target"][large]
+    made: list[Tensor] = [
+        model.generate(source, evaluations=count, generator=generator)[0].cpu()
+        for count in (1, EVALUATIONS)
+    ]
+    if pairs.zoom > 1:
+        source = interpolate(source, target.shape[1:], mode=ENLARGING[target.ndim - 1])
+    missing = images.read(pairs.target_files[index]).missing
+    if missing is not None:
+        missing = np.moveaxis(missing, -1, 0)[large]
+        if len(missing) != len(target):
+            missing = np.broadcast_to(missing.any(0), target.shape)
+    expected, sample, truth = (
+        units.as_written(pairs.target_scale, x.numpy()) for x in (*made, target)
+    )
+    return Trial(pairs.source_scale.to_file(source[0]), expected, sample, truth, missing)
 
 
-def _psnr(image: Tensor, target: Tensor) -> float:
-    error = float((image.double() - target).square().mean())
-    return 10 * math.log10(4 / error) if error else math.inf
+def _measured(trial: Trial, gain: float | None, span: float) -> list[Fidelity]:
+    """Score the source, if it can be compared, and the two results."""
+    source = None if gain is None else np.broadcast_to(gain * trial.source, trial.target.shape)
+    return [
+        Fidelity() if x is None else fidelity.measure(x, trial.target, span, trial.missing)
+        for x in (source, trial.one_evaluation, trial.sample)
+    ]
+
+
+def _tiles(trial: Trial, scales: units.Scales) -> list[Image.Image]:
+    """Draw all on the target's scale, but a source of another quantity on its own."""
+    source, *others = map(sheets.shown, trial[:4])
+    window = sheets.window(others[-1], scales.target)
+    gain = scales.source_gain()
+    if gain is None or len(source) != len(others[-1]):
+        first = sheets.tile(source, sheets.window(source, scales.source), scales.source.alpha)
+    else:
+        first = sheets.tile(gain * source, window, scales.source.alpha)
+    return [first, *(sheets.tile(x, window, scales.target.alpha) for x in others)]
 
 
 class HeldOutScores(NamedTuple):
-    """Each score is a mean PSNR in dB.
+    """Holds three means over the same pairs, which leave out the names that are `exact`."""
 
-    It is None if it is infinite, or if the sources' channels cannot be compared with the targets'.
-    """
-
-    sources: float | None
-    one_evaluation: float | None
-
-
-def _finite_mean(values: Sequence[float]) -> float | None:
-    return fmean(values) if values and max(values) < math.inf else None
+    sources: Fidelity
+    one_evaluation: Fidelity
+    sample: Fidelity
+    exact: list[str]
 
 
 def scores(
-    model: DiffusionBridge, pairs: ImagePairs, indices: Sequence[int], generator: Generator | None
-) -> HeldOutScores:
-    before = []
-    after = []
-    for index in track(indices, "Scoring", True):
-        source, target = _middle(pairs, index, SCORED)
-        expected = model.generate(source=source[None], evaluations=1, generator=generator)[0].cpu()
-        # Only targets in floating point can be darker than black or lighter than white.
-        if target.abs().max() <= 1:
-            expected = expected.clamp(-1, 1)
-        after.append(_psnr(expected, target))
-        if len(source) == len(target) or (len(source), len(target)) == (1, 3):
-            if pairs.zoom > 1:
-                source = interpolate(source[None], target.shape[1:], mode="bicubic")[0]
-            before.append(_psnr(source, target))
-    return HeldOutScores(_finite_mean(before), _finite_mean(after))
-
-
-def write_sheet(
-    path: Path,
+    sheet: Path,
     model: DiffusionBridge,
     pairs: ImagePairs,
     indices: Sequence[int],
+    span: float,
     generator: Generator | None,
-) -> None:
-    """Draw a row for each pair."""
-    titles = ("source", "1 evaluation", f"{_EVALUATIONS} evaluations", "target")
-    rows = {}
-    for index in track(indices[: sheets.ROWS], "Drawing", True):
-        source, target = _middle(pairs, index, sheets.SHOWN)
-        made = [
-            model.generate(source=source[None], evaluations=n, generator=generator)[0]
-            for n in (1, _EVALUATIONS)
-        ]
-        row = (source, *made, target)
-        rows[pairs.names[index]] = [sheets.tile(x, target.shape[1:]) for x in row]
-    sheets.write(path, titles, rows)
+) -> HeldOutScores:
+    """Score these pairs with a peak of `span`, and draw the first few on the `sheet`."""
+    scales = units.Scales(pairs.source_scale, pairs.target_scale)
+    rows: dict[str, list[Image.Image]] = {}
+    found = {}
+    for index in track(indices, "Scoring", True):
+        trial = _trial(model, pairs, index, generator)
+        found[pairs.names[index]] = _measured(trial, scales.source_gain(), span)
+        if len(rows) < sheets.ROWS:
+            rows[pairs.names[index]] = _tiles(trial, scales)
+    if rows:
+        sheets.write(
+            sheet, ("source", "1 evaluation", f"{EVALUATIONS} evaluations", "target"), rows
+        )
+    exact = [name for name, row in found.items() if any(score.exact for score in row)]
+    if len(exact) == len(found):
+        exact = []
+    kept = [row for name, row in found.items() if name not in exact]
+    before, expected, sample = (fidelity.mean([row[i] for row in kept]) for i in range(3))
+    return HeldOutScores(before, expected, sample, exact)

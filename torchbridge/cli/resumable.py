@@ -21,13 +21,16 @@ _SECONDS_BETWEEN_CHECKPOINTS = 60
 class _Keeper(Callback):
     """Writes the checkpoint every minute and after the last step, and shows the progress."""
 
-    def __init__(self, path: Path, plan: Plan, steps: int) -> None:
+    def __init__(self, path: Path, plan: Plan, steps: int, facts: Mapping[str, object]) -> None:
         self.path = path
         self.plan = plan
+        self.facts = facts
         self.steps = steps
         self.bar = tqdm(disable=True)
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        assert isinstance(pl_module, Engine)
+        pl_module.report |= self.facts
         self.bar = tqdm(
             total=self.steps,
             initial=trainer.global_step,
@@ -85,10 +88,19 @@ def check(checkpoint: Path, plan: Plan) -> int:
 
 
 def fit(
-    model: Engine, data: LightningDataModule, steps: int, checkpoint: Path, plan: Plan, resume: bool
+    model: Engine,
+    data: LightningDataModule,
+    steps: int,
+    checkpoint: Path,
+    plan: Plan,
+    resume: bool,
+    facts: Mapping[str, object],
 ) -> None:
-    """Train on the model's device. A signal writes the checkpoint too, and raises `Stopped`."""
-    keeper = _Keeper(checkpoint, plan, steps)
+    """Train on the model's device. A signal writes the checkpoint too, and raises `Stopped`.
+
+    The `facts` join the model's report, so that every checkpoint has them.
+    """
+    keeper = _Keeper(checkpoint, plan, steps, facts)
     signals = HeldSignals(checkpoint)
     with quiet_lightning():
         settings = plain_settings(model.device, checkpoint.parent, steps)

@@ -1,6 +1,6 @@
 """Measure sets of images that have no partners: how rough they are, and how their spectra differ.
 
-Each image is `(C, H, W)`, and sizes may differ.
+Each image is `(C, *sides)`, and sizes may differ.
 """
 
 import math
@@ -18,11 +18,11 @@ _LEAST_POWER = 1e-6
 
 
 def roughness(images: Iterable[Tensor]) -> float:
-    """Return the RMS difference between neighbouring pixels, down and across."""
+    """Return the RMS difference between neighbouring pixels, along every side."""
     total = 0.0
     count = 0
     for image in images:
-        for axis in (1, 2):
+        for axis in range(1, image.ndim):
             differences = image.double().diff(dim=axis)
             total += float(differences.square().sum())
             count += differences.numel()
@@ -34,7 +34,6 @@ class Spectrum:
 
     def __init__(self, side: int, images: Iterable[Tensor] = ()) -> None:
         self.side = side
-        self.basis = Cosine((side, side))
         self.tiles = 0
         self.total = torch.zeros((), dtype=torch.float64)
         self.squares = torch.zeros((), dtype=torch.float64)
@@ -42,8 +41,11 @@ class Spectrum:
             self.add(image)
 
     def add(self, image: Tensor) -> None:
-        tiles = image.double().unfold(1, self.side, self.side).unfold(2, self.side, self.side)
-        modes = self.basis.to_modes(tiles.flatten(1, 2)).flatten(2)
+        sides = image.ndim - 1
+        tiles = image.double()
+        for axis in range(1, image.ndim):
+            tiles = tiles.unfold(axis, self.side, self.side)
+        modes = Cosine((self.side,) * sides).to_modes(tiles.flatten(1, sides)).flatten(2)
         self.tiles += modes.shape[1]
         self.total = self.total + modes.sum(1)
         self.squares = self.squares + modes.square().sum(1)
@@ -51,11 +53,11 @@ class Spectrum:
     @property
     def brightness(self) -> float:
         """The mean of all the values."""
-        return float(self.total[:, 0].mean()) / (self.tiles * self.side)
+        return float(self.total[:, 0].mean()) / (self.tiles * math.sqrt(self.total.shape[1]))
 
     @property
     def variances(self) -> Tensor:
-        """The variance of each channel's modes, `(C, side ** 2)`."""
+        """The variance of each channel's modes, `(C, modes)`."""
         return (self.squares / self.tiles - (self.total / self.tiles).square()).clamp_min(0)
 
     def distance(self, other: "Spectrum") -> float | None:

@@ -24,6 +24,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     group = parser.add_argument_group("training", "What is not given is decided from the images.")
     group.add_argument(
+        "--from", dest="start", metavar="MODEL", help="go on from the weights of this model.pt"
+    )
+    group.add_argument(
         "--steps", type=shared.whole_number, metavar="N", help="steps of the optimiser"
     )
     group.add_argument(
@@ -50,7 +53,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--sigma",
         type=float,
         metavar="X",
-        help=f"its noise, with black at 0 and white at 1 (default: {shared.SIGMA_RULE})",
+        help=f"its noise, in the targets' units or with white at 1 (default: {shared.SIGMA_RULE})",
     )
     group.add_argument(
         "--rounds",
@@ -76,10 +79,13 @@ def run(options: argparse.Namespace) -> None:
     for name in ("sigma", "rounds"):
         if vars(options)[name] is not None and not options.unpaired:
             raise ValueError(f"--{name} is for --unpaired; add that, or leave it out.")
+    if options.start is not None and options.unpaired:
+        raise ValueError("--from goes on with pairs only, so it cannot be used with --unpaired.")
+    inputs = [options.start] if options.start else []
     checkpoint = Path(options.out, CHECKPOINT)
     shared.check_apart(options.out, options.source, options.target)
     _check_checkpoint(checkpoint, options)
-    with unwinding_on_sigterm(), staged(options.out, RESULTS, options.overwrite) as folder:
+    with unwinding_on_sigterm(), staged(options.out, RESULTS, options.overwrite, inputs) as folder:
         from torchbridge.cli import translation
 
         translation.write_results(folder, checkpoint, options)

@@ -10,6 +10,7 @@ from torchbridge.catalogue import load
 from torchbridge.cli import options as shared
 from torchbridge.cli import reports, resumable
 from torchbridge.cli.paired import Paired
+from torchbridge.cli.units import Scales
 from torchbridge.cli.unpaired import Unpaired
 from torchbridge.engine.module import Engine
 from torchbridge.readers.image_folders import counted
@@ -17,17 +18,31 @@ from torchbridge.readers.image_folders import counted
 _DECISIVE = ("unpaired", "sigma", *shared.TRAINING, "hold_out")
 
 
-def _plan(options: argparse.Namespace, files: Iterable[Path]) -> resumable.Plan:
-    flags = {f"--{name.replace('_', '-')}": getattr(options, name) for name in _DECISIVE}
+def _digest(files: Iterable[Path]) -> str:
     digest = hashlib.blake2b(digest_size=8)
     for path in files:
         digest.update(path.read_bytes())
-    return flags | {"images": digest.hexdigest()}
+    return digest.hexdigest()
+
+
+def _plan(options: argparse.Namespace, files: Iterable[Path]) -> resumable.Plan:
+    flags = {f"--{name.replace('_', '-')}": getattr(options, name) for name in _DECISIVE}
+    start = _digest([Path(options.start).expanduser()]) if options.start else None
+    return flags | {"images": _digest(files), "weights from --from": start}
+
+
+def _files_record(problem: Paired | Unpaired) -> dict[str, object]:
+    """Return what `sample` has to know of the files that a model trained on."""
+    data = problem.data
+    scales = Scales(data.source_scale, data.target_scale)
+    return {"images": {"target_depths": data.target_depths, **scales.record()}}
 
 
 def write_results(folder: Path, checkpoint: Path, options: argparse.Namespace) -> None:
     device = shared.device(options)
-    problem = Unpaired(options) if options.unpaired else Paired(options)
+    # An older checkpoint has no scales, and goes on with values that go by their type.
+    rescale = not options.resume or Scales.stored(load(checkpoint).report) is not None
+    problem = Unpaired(options) if options.unpaired else Paired(options, rescale)
     plan = _plan(options, problem.files)
     step = resumable.check(checkpoint, plan) if options.resume else 0
     steps = problem.steps
@@ -36,7 +51,8 @@ def write_results(folder: Path, checkpoint: Path, options: argparse.Namespace) -
         resumed = f", from step {step}" * options.resume
         print(f"Training on {problem.examples} for {counted(steps, 'step')}{resumed}.", flush=True)
         model = problem.model.to(device)
-        resumable.fit(model, problem.feed, steps, checkpoint, plan, options.resume)
+        facts = _files_record(problem) if rescale else {}
+        resumable.fit(model, problem.feed, steps, checkpoint, plan, options.resume, facts)
     try:
         trained = load(checkpoint).to(device)
         assert isinstance(trained, Engine)
@@ -51,7 +67,7 @@ def _describe(
     folder: Path, model: Engine, problem: Paired | Unpaired, options: argparse.Namespace
 ) -> None:
     report = problem.describe(folder, model)
-    model.report["images"] = {"target_depths": problem.data.target_depths}
+    model.report |= _files_record(problem)
     model.save(folder / "model.pt")
     settings = {name: getattr(options, name) for name in ("source", "target", "seed")}
     settings |= {name: getattr(model.settings, name) for name in ("steps", "batch_size", "lr")}

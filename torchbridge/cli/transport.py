@@ -29,7 +29,7 @@ class Transport:
             source=shape,
             condition=None,
             classes=0,
-            zoom=(1.0, 1.0),
+            zoom=(1.0,) * (len(shape) - 1),
             observed=1,
             scalable=True,
             dtype="float32",

@@ -7,6 +7,7 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any
 
+from PIL import Image
 from torch import Generator, Tensor
 from torch.utils.data import Subset
 
@@ -16,27 +17,40 @@ from torchbridge.cli import held_out, set_statistics, sheets
 from torchbridge.cli import options as shared
 from torchbridge.cli.set_statistics import Spectrum
 from torchbridge.cli.transport import Transport
+from torchbridge.data.scales import Scale
 from torchbridge.data.unpaired_folders import ImageFiles, UnpairedFolders
 from torchbridge.readers.image_folders import counted
 from torchbridge.solvers.neural.neural_bridge import NeuralBridge
 from torchbridge.systems.named import Brownian
 from torchbridge.training.datamodule import SnapshotsDataModule
 
-# A user's figures have black at 0 and white at 1, as float files do. A model's span twice as much.
-_SPAN = 2
+
+def _stated(scale: Scale) -> Scale:
+    """Return the scale of a user's figures: white is 1 if the files have a white."""
+    return scale._replace(origin=0.5, unit=0.5) if scale.by_type else scale
+
+
+def _decibels(score: float | None) -> str:
+    return "none" if score is None else f"{score:.2f} dB"
 
 
 def _whole(images: ImageFiles | Subset[Tensor], label: str) -> Iterator[Tensor]:
     return (images[index] for index in track(range(len(images)), label, True))
 
 
-def _middle(image: Tensor, side: int) -> Tensor:
-    top, left = (max(length - side, 0) // 2 for length in image.shape[1:])
-    return image[:, top : top + side, left : left + side]
+def _middle(image: Tensor, side: int | None = None) -> Tensor:
+    return image[held_out.middle(image.shape, side=side)]
+
+
+def _tiles(scale: Scale, *images: Tensor) -> list[Image.Image]:
+    """Draw images on the scale of the last."""
+    shown = [sheets.shown(scale.to_file(_middle(image))) for image in images]
+    window = sheets.window(shown[-1], scale)
+    return [sheets.tile(values, window, scale.alpha) for values in shown]
 
 
 def _chosen_sigma(*folders: ImageFiles | Subset[Tensor]) -> float:
-    """Apply `SIGMA_RULE`.
+    """Apply `SIGMA_RULE`, in the model's units.
 
     Between noisy and clean images, a bridge whose sigma is the noise's own level draws from the
     true posterior, and the rule gives a little less. Otherwise it is the size of the fine detail,
@@ -45,7 +59,7 @@ def _chosen_sigma(*folders: ImageFiles | Subset[Tensor]) -> float:
     roughness = max(set_statistics.roughness(_whole(images, "Measuring")) for images in folders)
     if not roughness:
         raise ValueError("Every image is of one flat colour, so they set no noise. Pass --sigma.")
-    return roughness / 2 / _SPAN
+    return roughness / 2
 
 
 class Unpaired:
@@ -66,10 +80,21 @@ class Unpaired:
         self.held = held_out.choose(len(sources), options.hold_out, generator, "source")
         training = Subset(sources, [i for i in range(len(sources)) if i not in self.held])
         self.examples = f"{counted(len(training), 'source')} and {counted(len(targets), 'target')}"
-        self.sigma = options.sigma or _chosen_sigma(training, targets)
+        scale = self.data.target_scale
+        self.unit = _stated(scale).unit
+        self.sigma = options.sigma or self.unit * _chosen_sigma(training, targets)
         self.rule = "as given" if options.sigma else shared.SIGMA_RULE
-        self.remarks = [f"Sigma is {self.sigma:.3g}, with black at 0 and white at 1: {self.rule}."]
-        system = Brownian(1, sigma=_SPAN * self.sigma)
+        stated = "in the targets' units"
+        if scale.by_type and scale.unit != self.unit:
+            white = 2 * scale.unit
+            stated = f"with black at 0 and white at 1, or {self.sigma * white:.3g} levels"
+            if self.sigma > 1:
+                raise ValueError(
+                    f"--sigma has white at 1 for files of {scale.dtype}. For {self.sigma:g} levels,"
+                    f" pass {self.sigma / white:.3g}."
+                )
+        self.remarks = [f"Sigma is {self.sigma:.3g}, {stated}: {self.rule}."]
+        system = Brownian(1, sigma=self.sigma / self.unit)
         self.model = NeuralBridge(system, **shared.training_settings(options))
         self.feed = SnapshotsDataModule({"source": training, "target": targets})
         self.steps = self.model.steps_for(self.feed)
@@ -81,21 +106,23 @@ class Unpaired:
         spectra = {"sources": Spectrum(side), "results": Spectrum(side)}
         changes = []
         for index in track(self.held, "Scoring", True):
-            source = _middle(self.data.sources[index], held_out.SCORED)
+            source = _middle(self.data.sources[index])
             result = model.generate(source[None], generator=generator)[0].cpu()
-            # Only floats are written darker than black or lighter than white.
-            if "float" not in self.data.target_depths:
+            # Only pictures with a black and a white are written within them.
+            if self.data.target_scale.by_type and "float" not in self.data.target_depths:
                 result = result.clamp(-1, 1)
             spectra["sources"].add(source)
             spectra["results"].add(result)
             changes.append(float((result - source).double().square().mean()))
+        wanted = _stated(self.data.target_scale)
+        stated = (_stated(self.data.source_scale), wanted, wanted)
         return {
             "spectral_distance": {name: own.distance(targets) for name, own in spectra.items()},
             "brightness": {
-                name: (own.brightness + 1) / _SPAN
-                for name, own in (spectra | {"targets": targets}).items()
+                name: scale.origin + scale.unit * own.brightness
+                for (name, own), scale in zip((spectra | {"targets": targets}).items(), stated)
             },
-            "change": math.sqrt(fmean(changes)) / _SPAN,
+            "change": math.sqrt(fmean(changes)) * self.unit,
         }
 
     def _write_sheet(self, path: Path, model: Transport, generator: Generator | None) -> None:
@@ -105,9 +132,9 @@ class Unpaired:
         for row, index in enumerate(track(shown, "Drawing", True)):
             source = _middle(self.data.sources[index], sheets.SHOWN)
             results = model.generate(source[None], n=2, generator=generator)
-            target = _middle(targets[row * len(targets) // len(shown)], sheets.SHOWN)
-            name = self.data.sources.files[index].stem
-            rows[name] = [sheets.tile(x) for x in (source, *results, target)]
+            target = targets[row * len(targets) // len(shown)]
+            tiles = _tiles(self.data.target_scale, source, *results, target)
+            rows[self.data.sources.files[index].stem] = tiles
         sheets.write(path, ("source", "result", "another result", "an unrelated target"), rows)
 
     def describe(self, folder: Path, trained: object) -> dict[str, Any]:
@@ -119,7 +146,7 @@ class Unpaired:
         if self.held:
             scores = self._scores(model, generator)
             self._write_sheet(folder / "sheet.png", model, generator)
-            before, after = map(held_out.decibels, scores["spectral_distance"].values())
+            before, after = map(_decibels, scores["spectral_distance"].values())
             scored = counted(len(self.held), "held-out source")
             print(
                 f"Distance to the targets' spectrum, on {scored}: {before} before, {after} after."
