@@ -108,7 +108,10 @@ def test_a_stopped_run_resumes_to_the_same_weights(
     assert sorted(os.listdir("stopped")) == sorted(os.listdir("run"))
 
 
-def test_outputs_keep_names_sizes_and_depths(capsys):
+def test_a_model_without_scales_keeps_names_sizes_and_depths(capsys):
+    model = tb.load("run/model.pt")
+    del model.report["images"]
+    model.save("run/model.pt")
     save("new/deep.png", 7, 21, dtype="u2")
     save("new/photo.JPG", 9, 5)
     Image.fromarray(RANDOM.random((6, 6), "f4")).save("new/real.tiff")
@@ -219,7 +222,14 @@ def test_with_times_source_takes_no_value(capsys):
         ("sample run/model.pt --at 1 --out no", "leave out --at"),
         ("sample run/model.pt --source colour --out no", "0.png has colour"),
         ("sample run/model.pt --source noisy --out noisy/ --overwrite", "another --out"),
-        ("sample run/model.pt --source noisy --out no --samples 2", "leave out --samples"),
+        ("sample run/model.pt --source noisy --out no --samples 2 --evaluations 1", "no spread"),
+        ("sample run/model.pt --source noisy --out no --truth colour", "no partner"),
+        ("sample run/model.pt --source noisy --out clean --truth clean", "another --out"),
+        ("sample run/model.pt --source noisy/1.PNG --out noisy --overwrite", "another --out"),
+        ("sample run/model.pt --source noisy/1.PNG --truth clean/2.tif --out no", "13 x 12"),
+        ("translate noisy clean --from run/model.pt --out run --overwrite", "another --out"),
+        ("translate noisy clean --from run/model.pt --unpaired --out no", "--from"),
+        ("translate colour colour --from run/model.pt --out no", "Leave out --from"),
         ("sample run/model.pt --source noisy --out no --condition 1", "leave out --condition"),
         ("sample run/model.pt --source noisy --out no --guidance 2", "needs --condition"),
         ("sample run/model.pt --source noisy --out no --noise 2", "from 0 to 1"),

@@ -139,7 +139,7 @@ def test_sample_carries_a_file_as_push_does():
     Path("new").mkdir()
     pixels = np.random.default_rng(1).normal(*FOGGY, (7, 19)).astype("f4")
     Image.fromarray(pixels).save("new/a.tif")
-    assert run("sample run/model.pt --source new --evaluations 3 --seed 5 --out made") == 0
+    assert run("sample run/model.pt --source new --evaluations 3 --seed 5 --depth float --out made") == 0
     model = tb.load("run/model.pt")
     model.resolution = 3
     generator = torch.Generator().manual_seed(Seeds(5).of("a"))
@@ -153,7 +153,7 @@ def test_one_evaluation_gives_the_mean_of_single_steps():
     Path("new").mkdir()
     pixels = np.random.default_rng(1).normal(*FOGGY, (7, 9)).astype("f4")
     Image.fromarray(pixels).save("new/a.tif")
-    assert run("sample run/model.pt --source new --evaluations 1 --out made") == 0
+    assert run("sample run/model.pt --source new --evaluations 1 --depth float --out made") == 0
     model = tb.load("run/model.pt")
     model.resolution = 1
     starts = (2 * torch.from_numpy(pixels) - 1).expand(2000, 1, 7, 9)
@@ -188,6 +188,7 @@ def test_the_spectral_distance_ignores_units_and_needs_two_tiles():
         ("translate foggy foggy --out no --rounds 0", "--rounds is for --unpaired"),
         ("translate flat flat --unpaired --out no", "Pass --sigma"),
         (f"{TRANSLATE} --out no --sigma 0", "--sigma must be"),
+        (f"{TRANSLATE} --out no --sigma 25.5", "pass 0.1"),
         (f"{TRANSLATE} --out no --sigma nan", "--sigma contains NaN"),
         (f"{TRANSLATE} --out no --rounds -1", "rounds must be"),
         (f"{TRANSLATE} --out no --hold-out 6", "6 of 6 sources"),
@@ -197,7 +198,8 @@ def test_the_spectral_distance_ignores_units_and_needs_two_tiles():
         ("sample run/model.pt --source foggy --out no --noise 0", "no --noise"),
         ("sample run/model.pt --source foggy --out no --guidance 1", "no --guidance"),
         ("sample run/model.pt --source foggy --out no --condition 1", "no --condition"),
-        ("sample run/model.pt --source foggy --out no --samples 2", "leave out --samples"),
+        ("sample run/model.pt --source foggy --out no --samples 2 --evaluations 1", "no spread"),
+        ("translate foggy foggy --from run/model.pt --out no", "learned from pairs"),
     ],
 )
 def test_a_mistake_gets_one_line_and_changes_nothing(words, message, capsys):

@@ -54,7 +54,7 @@ def staged(
             raise ValueError(
                 f"{folder} holds a folder with the name of a result; choose another --out."
             )
-        for inner in {(target / name).parent for name in names} - {target}:
+        for inner in {target / above for name in names for above in Path(name).parents[:-1]}:
             if os.path.lexists(inner) and not inner.is_dir():
                 raise ValueError(f"{inner} is a file, where a folder is due; choose another --out.")
         if taken and not overwrite:
@@ -81,7 +81,7 @@ def staged(
                 (target / name).unlink()
             for name in names:
                 if (draft / name).exists():
-                    (target / name).parent.mkdir(exist_ok=True)
+                    (target / name).parent.mkdir(parents=True, exist_ok=True)
                     (draft / name).replace(target / name)
                 else:
                     (target / name).unlink(missing_ok=True)

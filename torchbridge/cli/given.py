@@ -10,20 +10,27 @@ import torch
 from torch import Tensor
 
 from torchbridge.data import tags
+from torchbridge.data.scales import Scale
 from torchbridge.data.timed_rows import interpret
 from torchbridge.diffusion.task import Shape, Task
 from torchbridge.readers import image_folders, images
-from torchbridge.readers.image_folders import FolderSummary, Listing
+from torchbridge.readers.image_folders import FolderSummary, Listing, spelled
 from torchbridge.readers.sources import open_table
 from torchbridge.readers.table import Options
 
+_KINDS = {1: "signals", 2: "images", 3: "volumes"}
+
 
 class Folder(NamedTuple):
-    """Holds a folder's images, which can be read with `channels` at no loss."""
+    """Holds a folder's images, which the `scale` takes to a model at no loss.
+
+    The files that are `holed` have missing values.
+    """
 
     listing: Listing
     survey: FolderSummary
-    channels: int
+    scale: Scale
+    holed: set[Path]
 
 
 # These have a row for each target, or one for all. An array holds the names of groups.
@@ -31,18 +38,37 @@ Rows = Tensor | np.ndarray
 Given = Folder | Rows | None
 
 
-def _folder(place: str, shape: Shape, any_size: bool) -> Folder:
+def is_picture(shape: Shape) -> bool:
+    """Return whether a model without scales takes or gives this shape as image files."""
+    return len(shape) == 3 and shape[0] in images.CHANNELS
+
+
+def _folder(place: str, shape: Shape, any_size: bool, stored: Scale | None) -> Folder:
+    scale = stored or Scale.released(shape[0])
     listing = image_folders.listing(place)
     paths = list(listing.files.values())
-    survey = image_folders.survey(listing.folder, paths, shape[0])
-    for path, (height, width) in zip(paths, survey.sizes):
-        if not any_size and (height, width) != shape[1:]:
+    holed = set()
+
+    def read(path: Path) -> images.Picture:
+        picture = images.read(path, verify=True)
+        if picture.missing is not None:
+            holed.add(path)
+        return picture
+
+    survey = image_folders.survey(listing.folder, paths, scale.channels, scale.alpha, read)
+    for path, size in zip(paths, survey.sizes):
+        if len(size) != len(shape) - 1:
             raise ValueError(
-                f"{path} is {width} x {height}, but this model takes only {shape[2]} x {shape[1]}."
+                f"{path} is {spelled(size)}, but this model takes {_KINDS[len(shape) - 1]}."
             )
-    for note in (*listing.notes, *survey.notes):
+        if not any_size and size != shape[1:]:
+            raise ValueError(
+                f"{path} is {spelled(size)}, but this model takes only {spelled(shape[1:])}."
+            )
+    far = stored.note_on(survey.values, place) if stored else None
+    for note in filter(None, (*listing.notes, *survey.notes, far)):
         print(note)
-    return Folder(listing, survey, shape[0])
+    return Folder(listing, survey, scale, holed)
 
 
 def _rows(rows: Tensor, shape: Shape, what: str) -> Tensor:
@@ -54,10 +80,10 @@ def _rows(rows: Tensor, shape: Shape, what: str) -> Tensor:
     return rows.reshape(-1, *shape)
 
 
-def _stored(place: str, shape: Shape, task: Task) -> Folder | Tensor:
+def _stored(place: str, shape: Shape, task: Task, scale: Scale | None = None) -> Folder | Tensor:
     """Read a folder of images or a table, whichever the shape calls for."""
-    if len(shape) == 3 and shape[0] in images.CHANNELS:
-        return _folder(place, shape, task.scalable)
+    if scale or is_picture(shape):
+        return _folder(place, shape, task.scalable, scale)
     if Path(place).is_dir():
         raise ValueError(
             f"{place} is a folder, but this model takes a table with {math.prod(shape)} numbers in"
@@ -81,16 +107,16 @@ def _class(words: Sequence[str], task: Task) -> Rows:
     return torch.tensor([int(text)])
 
 
-def source(place: str | None, task: Task) -> Given:
-    """Read what `--source` names."""
+def source(place: str | None, task: Task, scale: Scale | None) -> Given:
+    """Read what `--source` names, on the `scale` that the model has stored, if any."""
     if task.source is None:
         if place is not None:
             raise ValueError("This model was trained without sources, so leave out --source.")
         return None
     if not place:
-        kind = "FOLDER" if len(task.source) == 3 else "TABLE"
+        kind = "FOLDER" if scale or len(task.source) == 3 else "TABLE"
         raise ValueError(f"This model needs --source {kind}.")
-    return _stored(place, task.source, task)
+    return _stored(place, task.source, task, scale)
 
 
 def condition(words: Sequence[str] | None, task: Task) -> Given:

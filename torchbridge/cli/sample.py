@@ -29,15 +29,16 @@ def configure(parser: argparse.ArgumentParser, timed: bool = True) -> None:
             "--samples",
             type=shared.whole_number,
             metavar="N",
-            help="how many to draw (default: 2000, or 16 images)",
+            help="how many to draw (default: 2000, or 16 images)."
+            " With --source, how many for each, of which the mean and the spread are written",
         )
         parser.add_argument(
             "--source",
             nargs="?",
             const="",
             metavar="FOLDER",
-            help="images to translate, or a table of vectors. With times it takes no value,"
-            " and names the row that each path starts from",
+            help="images to translate, one image, or a table of vectors. With times it takes no"
+            " value, and names the row that each path starts from",
         )
         shared.add_output(parser)
     group = parser.add_argument_group("models from translate or DiffusionBridge")
@@ -65,7 +66,10 @@ def configure(parser: argparse.ArgumentParser, timed: bool = True) -> None:
     group.add_argument(
         "--depth",
         choices=["8", "16", "float"],
-        help="of the images written (default: each source's)",
+        help="of the images written (default: the type of the model's targets)",
+    )
+    group.add_argument(
+        "--truth", metavar="FOLDER", help="score the results against these, with PSNR and SSIM"
     )
     shared.add_device(group)
 
@@ -96,7 +100,7 @@ def run(options: argparse.Namespace) -> None:
         generation.write(model, options)
         return
     shared.check_times(options)
-    _refuse(options, "snapshots", *shared.DIALS, "condition", "depth", "device")
+    _refuse(options, "snapshots", *shared.DIALS, "condition", "depth", "truth", "device")
     with staged(options.out, RESULTS, options.overwrite, [options.model], options.model) as folder:
         from torchbridge.cli import drawing, results
 
