@@ -26,7 +26,7 @@ STEPS, BATCH, SIDE, ROUNDS = 9, 4, 256, 5
 
 def bare(folder: Path) -> list[float]:
     pairs, network = (
-        tb.ImagePairs(folder / "source", folder / "target"),
+        tb.ImagePairs(folder / "source", folder / "target", cache_bytes=0),
         tb.networks.UNet(3, maps=3),
     )
     average = copy.deepcopy(network).requires_grad_(False)
@@ -59,7 +59,7 @@ def ours(folder: Path) -> list[float]:
 
     model = tb.DiffusionBridge(tb.Brownian(1), steps=STEPS, batch_size=BATCH, crop=SIDE)
     model.configure_callbacks = Clock
-    model.fit(tb.ImagePairs(folder / "source", folder / "target"))
+    model.fit(tb.ImagePairs(folder / "source", folder / "target", cache_bytes=0))
     return ends
 
 
