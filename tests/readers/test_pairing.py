@@ -113,3 +113,10 @@ def test_targets_a_little_off_the_zoom_are_trimmed(height, kept):
     assert (pairs.zoom, pairs.sizes) == (4, [(kept, 24)])
     assert f"from 26 x {height} to 24 x {kept}" in pairs.notes[0]
     np.testing.assert_array_equal(item["source"].numpy().repeat(4, 1).repeat(4, 2), item["target"])
+
+
+def test_a_pattern_takes_the_subfolders_beside_a_folders_own_images():
+    touch("a", ["x", "old/y"])
+    assert list(image_folders.listing("a").files) == ["x"]
+    _, files, notes = image_folders.listing("a/**")
+    assert (list(files), notes) == (["old/y", "x"], [])

@@ -69,7 +69,8 @@ def _named_by(place: Path) -> tuple[Path, list[Path]]:
     found = sorted(map(Path, glob.glob(str(place), recursive=True)))
     if not found:
         raise FileNotFoundError(f"There is no folder {place}, and no file fits it as a pattern.")
-    return Path(*plain), found
+    folder = Path(*plain)
+    return folder, [path for path in found if path != folder]
 
 
 def _walked(entries: Sequence[Path], above: frozenset[Path]) -> Iterator[Path]:

@@ -32,7 +32,7 @@ def data_module(
         example: A built-in example: `swirl`, `shapes`, `gaussians`, `digits` or `mnist`.
         hold_out: Times to keep from training.
         validation: The fraction of the rows or pairs to keep from training.
-        source: A folder of images, for `DiffusionBridge`.
+        source: A folder of images or a pattern, as `ImagePairs` takes, for `DiffusionBridge`.
         target: The folder of their partners.
     """
     if source is None and target is None:
