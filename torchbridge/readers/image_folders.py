@@ -134,16 +134,6 @@ class MissingPartnerError(ValueError):
     """A file's name is not found in the other folder."""
 
 
-def check_partners(ours: Listing, theirs: Listing) -> None:
-    """Every file of `ours` has to have its name in `theirs`."""
-    if alone := [path for name, path in ours.files.items() if name not in theirs.files]:
-        verb = "has" if len(alone) == 1 else "have"
-        raise MissingPartnerError(
-            f"{some(alone)} {verb} no partner in {theirs.folder}."
-            " Partners have the same name but for the extension."
-        )
-
-
 class Values(NamedTuple):
     """These describe one file's values in its own units, without alpha and missing ones.
 
