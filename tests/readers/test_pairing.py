@@ -120,3 +120,9 @@ def test_a_pattern_takes_the_subfolders_beside_a_folders_own_images():
     assert list(image_folders.listing("a").files) == ["x"]
     _, files, notes = image_folders.listing("a/**")
     assert (list(files), notes) == (["old/y", "x"], [])
+
+
+def test_one_file_finds_the_partner_with_its_number_under_another_label():
+    touch("d", ["1_NOISY", "1_GT", "11_GT", "2_GT"])
+    one, many = map(image_folders.listing, ("d/1_NOISY.png", "d/*_GT.png"))
+    assert pairing.matched(one, many, spare=True).partners == {"1_NOISY": Path("d/1_GT.png")}

@@ -16,6 +16,7 @@ from torchbridge._files import PathLike
 from torchbridge.readers.image_folders import Listing, MissingPartnerError, listing, some
 
 _TOKEN = re.compile(r"\d+|\D")
+_NUMBER = re.compile(r"\d+")
 _WORD = re.compile(r"[^\W\d_]+")
 _SEPARATORS = re.compile(r"[-_. ]+")
 _PATTERNS = "a pattern for each side, in quotes, such as '{0}/**/*_NOISY*' '{1}/**/*_GT*'"
@@ -61,7 +62,7 @@ def _are_akin(ours: str, theirs: str, alone: bool) -> bool:
     """
     if "/" not in ours or "/" not in theirs:
         ours, theirs = (name.rpartition("/")[2] for name in (ours, theirs))
-    numbers = ([int(digits) for digits in re.findall(r"\d+", name)] for name in (ours, theirs))
+    numbers = ([int(digits) for digits in _NUMBER.findall(name)] for name in (ours, theirs))
     fewer, more = sorted(numbers, key=len)
     if not alone:
         return fewer[:1] == more[:1] or Counter(fewer) <= Counter(more)
@@ -108,6 +109,7 @@ def matched(ours: Listing, theirs: Listing, spare: bool = False) -> Pairing:
         tries = [_by_rule(rule, our_names, their_names) for rule in rules]
         if spare:
             tries.append(_by_affixes_of_ours(our_names, their_names))
+            tries.append(_by_numbers(our_names, their_names))
         # A rule that parts two files of the same name is in doubt.
         found = max([same, *(pairs for pairs in tries if same.items() <= pairs.items())], key=len)
     _check_all_found(ours, set(found), theirs)
@@ -133,6 +135,16 @@ def _by_affixes_of_ours(ours: list[str], theirs: list[str]) -> dict[str, str]:
         if len(others) == 1:
             found[name] = others[0]
     return found if len(set(found.values())) == len(found) else {}
+
+
+def _by_numbers(ours: list[str], theirs: list[str]) -> dict[str, str]:
+    """Pair one name with the one that has its numbers, among many that differ only in those."""
+    stems = {name: name.rpartition("/")[2] for name in (*ours, *theirs)}
+    numbers = _NUMBER.findall(stems[ours[0]])
+    forms = {_NUMBER.sub("0", stems[name]) for name in theirs}
+    others = [name for name in theirs if _NUMBER.findall(stems[name]) == numbers]
+    is_clear = numbers and len(ours) == len(forms) == len(others) == 1
+    return {ours[0]: others[0]} if is_clear else {}
 
 
 def _twins(pairs: Sequence[tuple[Path, Path]], ours: Path, theirs: Path) -> list[str]:
