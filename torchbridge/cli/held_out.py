@@ -50,13 +50,17 @@ def _enlarged(place: tuple[slice, ...], zoom: int) -> tuple[slice, ...]:
 
 
 class Trial(NamedTuple):
-    """Holds the middle of one pair and what a model makes of it, in the files' units."""
+    """Holds the middle of one pair and what a model makes of it, in the files' units.
+
+    It is `blank` if neither the source nor the target varies.
+    """
 
     source: np.ndarray
     one_evaluation: np.ndarray
     sample: np.ndarray
     target: np.ndarray
     missing: np.ndarray | None
+    blank: bool
 
 
 def _trial(
@@ -67,6 +71,7 @@ def _trial(
     large = _enlarged(small, pairs.zoom)
     source = item["source"][small][None]
     target = item["target"][large]
+    blank = not any(x.flatten(1).diff().any() for x in (source[0], target))
     made: list[Tensor] = [
         model.generate(source, evaluations=count, generator=generator)[0].cpu()
         for count in (1, EVALUATIONS)
@@ -81,7 +86,7 @@ def _trial(
     expected, sample, truth = (
         units.as_written(pairs.target_scale, x.numpy()) for x in (*made, target)
     )
-    return Trial(pairs.source_scale.to_file(source[0]), expected, sample, truth, missing)
+    return Trial(pairs.source_scale.to_file(source[0]), expected, sample, truth, missing, blank)
 
 
 def _measured(trial: Trial, gain: float | None, span: float) -> list[Fidelity]:
@@ -106,12 +111,12 @@ def _tiles(trial: Trial, scales: units.Scales) -> list[Image.Image]:
 
 
 class HeldOutScores(NamedTuple):
-    """Holds three means over the same pairs, which leave out the names that are `exact`."""
+    """Holds three means over the same pairs, which leave out the names that are `trivial`."""
 
     sources: Fidelity
     one_evaluation: Fidelity
     sample: Fidelity
-    exact: list[str]
+    trivial: list[str]
 
 
 def scores(
@@ -126,18 +131,20 @@ def scores(
     scales = units.Scales(pairs.source_scale, pairs.target_scale)
     rows: dict[str, list[Image.Image]] = {}
     found = {}
+    trivial = []
     for index in track(indices, "Scoring", True):
+        name = pairs.names[index]
         trial = _trial(model, pairs, index, generator)
-        found[pairs.names[index]] = _measured(trial, scales.source_gain(), span)
+        found[name] = _measured(trial, scales.source_gain(), span)
+        if trial.blank or any(score.exact for score in found[name]):
+            trivial.append(name)
         if len(rows) < sheets.ROWS:
-            rows[pairs.names[index]] = _tiles(trial, scales)
+            rows[name] = _tiles(trial, scales)
     if rows:
-        sheets.write(
-            sheet, ("source", "1 evaluation", f"{EVALUATIONS} evaluations", "target"), rows
-        )
-    exact = [name for name, row in found.items() if any(score.exact for score in row)]
-    if len(exact) == len(found):
-        exact = []
-    kept = [row for name, row in found.items() if name not in exact]
+        titles = ("source", "1 evaluation", f"{EVALUATIONS} evaluations", "target")
+        sheets.write(sheet, titles, rows)
+    if len(trivial) == len(found):
+        trivial = []
+    kept = [row for name, row in found.items() if name not in trivial]
     before, expected, sample = (fidelity.mean([row[i] for row in kept]) for i in range(3))
-    return HeldOutScores(before, expected, sample, exact)
+    return HeldOutScores(before, expected, sample, trivial)

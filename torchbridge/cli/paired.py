@@ -54,7 +54,7 @@ class Paired:
         sources = "sources"
         if pairs.zoom > 1:
             sources += f", {held_out.ENLARGING[len(pairs.sizes[0])]}"
-        scored = counted(len(self.held) - len(scores.exact), "held-out pair")
+        scored = counted(len(self.held) - len(scores.trivial), "held-out pair")
         print(f"On {scored}, with a data range of {self.span:.6g}:")
         if scores.sources.psnr is None:
             print("  sources: not scored, as their channels or units are not the targets'")
@@ -62,8 +62,8 @@ class Paired:
             print(f"  {sources}: {scores.sources}")
         print(f"  one evaluation: {scores.one_evaluation}\n    {command} --evaluations 1")
         print(f"  a sample: {scores.sample}\n    {command}")
-        if scores.exact:
-            print(f"Left out, for having no error at all: {some(scores.exact)}.")
+        if scores.trivial:
+            print(f"Left out, as blank or without any error: {some(scores.trivial)}.")
 
     def describe(self, folder: Path, trained: object) -> dict[str, Any]:
         """Draw the sheet, print the scores, and return this kind's parts of the report."""
@@ -80,7 +80,7 @@ class Paired:
         records = {name: score.record() for name, score in zip(scores._fields, scores[:3])}
         return {
             "settings": {"crop": trained.decided.crop, "from": self.options.start},
-            "data": data | {"not_scored": scores.exact},
+            "data": data | {"not_scored": scores.trivial},
             "psnr": {name: record["psnr"] for name, record in records.items()},
             "ssim": {name: record["ssim"] for name, record in records.items()},
             "data_range": self.span,
