@@ -163,6 +163,29 @@ def test_a_blank_pair_is_left_out_of_the_scores(capsys):
     }
 
 
+def test_a_blank_pair_that_is_enlarged_is_left_out_too():
+    save_pairs(100, 150, "uint8", (18, 18))
+    for index in range(4):
+        if index < 2:
+            save(f"t/{index}.tif", np.full((18, 18), 37, "u1"))
+        save(f"s/{index}.tif", tifffile.imread(f"t/{index}.tif")[1::3, 1::3])
+    run(f"translate s t {QUICK} --hold-out 3 --out run")
+    assert loaded("run/report.json")["psnr"]["sources"] == pytest.approx(23, abs=2)
+
+
+def test_nothing_misleading_is_written_or_left(capsys):
+    save_pairs(1e-9, 3e-9, "float32", name="day/{}.tif")
+    run(f"translate s t {QUICK} --hold-out 0 --out run")
+    sample = "sample run/model.pt --source s --evaluations 2"
+    run(f"{sample} --samples 2 --truth t --out made")
+    run(f"{sample} --overwrite --out made")
+    assert not Path("made/scores.json").exists()
+    assert "also holds spread/day/0.tif" in capsys.readouterr().out
+    for words, remedy in [("--depth 16 --out no", "--depth"), ("--out s/day", "another --out")]:
+        assert main(shlex.split(f"{sample} {words}")) == 1
+        assert remedy in capsys.readouterr().err
+
+
 def test_fine_tuning_keeps_the_weights_and_scales_and_resumes(monkeypatch, capsys):
     def stop(model):
         if model.global_step == 1:

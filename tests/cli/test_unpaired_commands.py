@@ -139,7 +139,10 @@ def test_sample_carries_a_file_as_push_does():
     Path("new").mkdir()
     pixels = np.random.default_rng(1).normal(*FOGGY, (7, 19)).astype("f4")
     Image.fromarray(pixels).save("new/a.tif")
-    assert run("sample run/model.pt --source new --evaluations 3 --seed 5 --depth float --out made") == 0
+    assert (
+        run("sample run/model.pt --source new --evaluations 3 --seed 5 --depth float --out made")
+        == 0
+    )
     model = tb.load("run/model.pt")
     model.resolution = 3
     generator = torch.Generator().manual_seed(Seeds(5).of("a"))

@@ -11,7 +11,7 @@ from torchbridge import _limits
 from torchbridge.cli import image_output
 from torchbridge.cli.job import Job, Result
 from torchbridge.cli.transport import Transport
-from torchbridge.cli.truth import SCORES, Truth
+from torchbridge.cli.truth import SCORES, Truth, holds_scores
 from torchbridge.cli.units import Scales
 from torchbridge.data.scales import Scale
 from torchbridge.readers import images
@@ -83,6 +83,18 @@ def _note_shallow(job: Job, outputs: list[Output]) -> None:
         )
 
 
+def _check_depth(depth: str | None, scale: Scale) -> None:
+    """Values without a white keep their units, which whole numbers may be unable to hold."""
+    if depth in (None, "float") or scale.by_type:
+        return
+    white = np.iinfo(_TYPES[depth]).max
+    if min(scale.high, white) - max(scale.low, 0) < 1:
+        raise ValueError(
+            f"The targets run from {scale.low:.6g} to {scale.high:.6g}, which whole numbers from 0"
+            f" to {white} cannot show. Leave out --depth."
+        )
+
+
 def _spread_of(output: Output, scale: Scale) -> Output:
     """A spread is held in floats, so that less than one level is not lost."""
     dtype = "float64" if (output.dtype or scale.dtype) == "float64" else "float32"
@@ -130,7 +142,9 @@ def _write_result(folder: Path, output: Output, result: Result, scale: Scale) ->
 
 def _name_other_images(out: str, written: set[str]) -> None:
     """Nothing tells an earlier sample from a user's own picture, so none is removed."""
-    found = {path.name for path in Path(out).iterdir() if path.suffix.lower() in images.FORMATS}
+    folders = {Path(out, inner, name).parent for name in written for inner in ("", "spread")}
+    paths = (path for folder in folders for path in folder.glob("*"))
+    found = {x.relative_to(out).as_posix() for x in paths if x.suffix.lower() in images.FORMATS}
     others = found - written - {"sheet.png"}
     if others:
         print(f"{out} also holds {some(sorted(others))}, which this run did not write.")
@@ -141,6 +155,7 @@ def write(job: Job) -> None:
     options = job.options
     scales = Scales.stored(job.model.report)
     scale = scales.target if scales else Scale.released(job.model.task.target[0])
+    _check_depth(options.depth, scale)
     outputs = _outputs(job, scale, scales is not None)
     _note_shallow(job, outputs)
     names = [output.name for output in outputs]
@@ -152,6 +167,7 @@ def write(job: Job) -> None:
     if options.truth is not None:
         shapes = {output.name: output.shape for output in outputs}
         truth = Truth(options.truth, job.lead, shapes, scale)
+    if truth or (options.overwrite and holds_scores(options.out)):
         names.append(SCORES)
     clipped = 0
     with job.staged(names, list(truth.files.values()) if truth else ()) as folder:
@@ -165,7 +181,7 @@ def write(job: Job) -> None:
     if clipped:
         share = 100 * clipped / sum(math.prod(output.shape) for output in outputs)
         ends = "black or white" if scale.by_type else "the range of the files' type"
-        print(f"Clipped to {ends}: {share:.2g}% of the values.")
+        print(f"Clipped to {ends}: {share:.3g}% of the values.")
     print(f"Wrote {counted(len(outputs), 'image')} to {options.out}")
     if job.draws > 1:
         spreads = Path(options.out, "spread")

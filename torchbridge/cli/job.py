@@ -130,6 +130,10 @@ class Job(NamedTuple):
         options = self.options
         folders = (part for part in self.parts.values() if isinstance(part, Folder))
         files = [*read, *(path for folder in folders for path in folder.listing.files.values())]
+        out = Path(options.out).resolve()
+        is_inside = self.lead and self.lead.listing.folder.resolve() in out.parents
+        if is_inside and any(out in path.resolve().parents for path in files):
+            raise ValueError(f"{options.out} holds images that are read; choose another --out.")
         written = {Path(options.out, name).resolve() for name in names}
         at_risk = [str(path) for path in files if path.resolve() in written]
         read_too = [options.model, *inputs(options), *at_risk]

@@ -14,6 +14,15 @@ from torchbridge.readers import image_folders, images, pairing
 from torchbridge.readers.image_folders import counted, some, spelled
 
 SCORES = "scores.json"
+_DETAILS = ("exact", "files")
+
+
+def holds_scores(folder: str) -> bool:
+    """Return whether an earlier run left its scores there, which new results outdate."""
+    try:
+        return set(json.loads(Path(folder, SCORES).read_text())) == {*Fidelity._fields, *_DETAILS}
+    except (OSError, ValueError, TypeError):
+        return False
 
 
 def _partners(lead: Folder, place: str) -> list[Path]:
@@ -90,7 +99,7 @@ class Truth:
             files[name] |= scores[name].record()
         mean = fidelity.mean(list(scores.values()))
         exact = [name for name, score in scores.items() if score.exact]
-        report = mean.record() | {"exact": exact, "files": files}
+        report = mean.record() | dict(zip(_DETAILS, (exact, files)))
         (folder / SCORES).write_text(json.dumps(report, indent=2) + "\n")
         spans = " or ".join(f"{span:.6g}" for span in sorted(self.spans.values()))
         print(f"On {counted(len(scores), 'file')}, with a data range of {spans}: {mean}")
