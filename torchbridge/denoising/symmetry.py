@@ -33,7 +33,8 @@ class Move(NamedTuple):
         return functional.pad(x, [n for shift in self.shift[::-1] for n in (shift, 0)], mode)
 
     def back(self, x: Tensor) -> Tensor:
-        x = x[(..., *(slice(shift, None) for shift in self.shift))]
+        for axis, shift in enumerate(self.shift, 2):
+            x = x.narrow(axis, shift, x.shape[axis] - shift)
         return (x.mT if self.transposed else x).flip(self.axes)
 
 

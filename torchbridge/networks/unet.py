@@ -16,6 +16,7 @@ from torchbridge.networks.parts import Adaptable, Context, Inputs, expected_end,
 _CONTEXT = 128
 _WIDTH = 32
 _MOST_WIDTH = 128
+_DETAIL = 16
 # These are by the number of axes. Longer kernels cost little along one axis, and see further.
 _CONVOLUTIONS = {1: nn.Conv1d, 2: nn.Conv2d, 3: nn.Conv3d}
 _TRANSPOSED = {1: nn.ConvTranspose1d, 2: nn.ConvTranspose2d, 3: nn.ConvTranspose3d}
@@ -58,6 +59,28 @@ class _Block(nn.Module):
         if prefix + "first.weight" in state_dict:
             state_dict.setdefault(prefix + "normalising", torch.zeros_like(self.normalising))
         super()._load_from_state_dict(state_dict, prefix, *rest, **named)
+
+
+class _Detail(nn.Module):
+    """Corrects the head voxel by voxel, from the inputs at their full size.
+
+    A cell of the first level stands for eight voxels, which leaves too few channels for each.
+    """
+
+    def __init__(self, inputs: Inputs) -> None:
+        super().__init__()
+        width = max(_DETAIL, 4 * inputs.channels)
+        self.context = nn.Linear(_CONTEXT, 2 * width)
+        self.first = nn.Linear(3 * inputs.channels + inputs.maps, width)
+        self.second = nn.Linear(width, 2 * inputs.channels)
+        for parameter in (*self.second.parameters(), *self.context.parameters()):
+            nn.init.zeros_(parameter)
+
+    def forward(self, head: Tensor, images: Tensor, context: Tensor) -> Tensor:
+        scale, shift = self.context(context)[:, None].chunk(2, 2)
+        hidden = self.first(torch.cat([head, images], 1).flatten(2).mT)
+        change = self.second(functional.silu(torch.addcmul(shift, hidden, 1 + scale)))
+        return head + change.mT.reshape(head.shape)
 
 
 class UNet(Adaptable):
@@ -137,6 +160,7 @@ class UNet(Adaptable):
         each = [width for width in widths for _ in range(blocks)]
         self.before = nn.ModuleList(_Block(width, axes) for width in each)
         self.after = nn.ModuleList(_Block(width, axes) for width in each[:-blocks])
+        self.detail = _Detail(inputs) if axes == 3 else None
         for parameter in self.leave.parameters():
             nn.init.zeros_(parameter)
 
@@ -192,8 +216,10 @@ class UNet(Adaptable):
             hidden = skip + _cut(self.ups[level](hidden), skip)
             for k in range(level * count, (level + 1) * count):
                 hidden = self.after[k](hidden, context)
-        head = _shuffled(self.leave(hidden))
-        return expected_end(t, x, _cut(head, x))
+        head = _cut(_shuffled(self.leave(hidden)), x)
+        if self.detail is not None:
+            head = self.detail(head, images, context)
+        return expected_end(t, x, head)
 
 
 def default_unet(inputs: Inputs) -> UNet:
@@ -220,4 +246,6 @@ def _even(x: Tensor) -> Tensor:
 
 
 def _cut(x: Tensor, like: Tensor) -> Tensor:
-    return x[(..., *map(slice, like.shape[2:]))]
+    for axis in range(2, x.ndim):
+        x = x.narrow(axis, 0, like.shape[axis])
+    return x
