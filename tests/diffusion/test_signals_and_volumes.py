@@ -147,5 +147,5 @@ def test_two_sets_are_bridged_at_any_size(sides, new, tmp_path):
     ends = tb.load(tmp_path / "model.pt").push(normal(20, 1, *new), [0.0, 1.0])[1]
     assert ends.shape == (20, 1, *new)
     assert abs(ends.mean() - 3) < 0.1 and abs(ends.std() - 0.5) < 0.1
-    with pytest.raises(ValueError, match="others have"):
+    with pytest.raises(ValueError, match="others are"):
         tb.NeuralBridge(tb.Brownian(1)).fit(sets | {"target": normal(4, 1, 8, 8)})

@@ -13,7 +13,7 @@ from torch.utils.data import Dataset, IterableDataset
 
 from torchbridge import _random
 from torchbridge.data import batches, stored_crops
-from torchbridge.data.crops import copies, cut
+from torchbridge.data.crops import copies, cut, form
 from torchbridge.data.image_files import ImageFiles
 
 _CPU = torch.device("cpu")
@@ -102,7 +102,7 @@ class ImageSet:
         if image.ndim != len(like):
             raise ValueError(
                 f"The {self.name}'s image {int(self.rows[place])} has the shape"
-                f" {tuple(image.shape)}, but others have {len(like)} axes."
+                f" {tuple(image.shape)}, but others are ({form(len(like) - 1)})."
             )
         if len(image) != channels:
             raise ValueError(
