@@ -149,3 +149,12 @@ def test_two_sets_are_bridged_at_any_size(sides, new, tmp_path):
     assert abs(ends.mean() - 3) < 0.1 and abs(ends.std() - 0.5) < 0.1
     with pytest.raises(ValueError, match="others are"):
         tb.NeuralBridge(tb.Brownian(1)).fit(sets | {"target": normal(4, 1, 8, 8)})
+
+
+def test_each_voxel_is_restored_better_than_by_any_linear_filter():
+    """For independent signs under this noise, that leaves 0.2, and the posterior mean 0.069."""
+    clean = normal(104, 1, 8, 8, 8).sign()
+    noisy = clean + 0.5 * normal(1, 104, 512).view_as(clean).roll(1, 0)
+    model = model_of(150, batch_size=4, lr=1e-2, network=tb.networks.UNet(width=4, depth=1))
+    model.fit({"source": noisy[4:], "target": clean[4:]})
+    assert (model.estimate(noisy[:4]) - clean[:4]).square().mean() < 0.12
