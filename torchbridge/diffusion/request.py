@@ -86,8 +86,16 @@ class Request(NamedTuple):
 
         def draw(chunk: Request) -> Tensor:
             if tiling is not None:
-                dials = (evaluations, noise, generator)
-                return large.drawn_in_tiles(learned, denoiser, tiling, *chunk[:2], *dials)
+                return large.drawn_in_tiles(
+                    learned,
+                    denoiser,
+                    tiling,
+                    chunk.batch,
+                    self.shape,
+                    evaluations,
+                    noise,
+                    generator,
+                )
             given = learned.conditioning(*chunk)
             return given.in_data_units(denoiser.sample(given, evaluations, noise, generator))
 
