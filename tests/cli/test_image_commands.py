@@ -30,8 +30,9 @@ def save(path, *shape, dtype="u1"):
     Image.fromarray(RANDOM.integers(np.iinfo(dtype).max, size=shape, dtype=dtype)).save(path)
 
 
-def pixels(path, channels=1):
-    return torch.from_numpy(images.read(Path(path)).pixels(channels))
+def pixels(path):
+    samples = np.array(Image.open(path))
+    return torch.from_numpy(samples / np.iinfo(samples.dtype).max * 2 - 1).float()[None]
 
 
 def same_weights(*runs):

@@ -74,49 +74,6 @@ class Picture(NamedTuple):
     def coloured(self) -> bool:
         return self.bands - self.has_alpha > 2
 
-    @property
-    def transparent(self) -> bool:
-        return self.has_alpha and bool((self.samples[..., -1] != self.white).any())
-
-    def loss_in(self, channels: int) -> str | None:
-        """Name what `pixels` would lose with so many channels, if anything."""
-        if not self.photographic or channels > FEW_BANDS:
-            return None if channels == self.bands else f"{self.bands} bands"
-        if (
-            self.coloured
-            and channels < 3
-            and (self.samples[..., 1:3] != self.samples[..., :1]).any()
-        ):
-            return "colour"
-        return "transparency" if channels % 2 and self.transparent else None
-
-    def window(self, top: int, left: int, height: int, width: int) -> "Picture":
-        part = np.s_[top : top + height, left : left + width]
-        missing = None if self.missing is None else self.missing[part]
-        return self._replace(samples=self.samples[part], missing=missing)
-
-    def pixels(self, channels: int) -> np.ndarray:
-        """Return `(channels, *sides)` in float32, with black at -1 and white at 1.
-
-        Grey is repeated for colour, and a missing alpha is opaque.
-        """
-        if self.white is None:
-            raise ValueError(f"Samples of {self.samples.dtype} have no level that is white.")
-        planes = np.moveaxis(self.samples, -1, 0)
-        pixels = np.full((channels, *self.sides), self.white, np.float32)
-        if channels == self.bands:
-            pixels[:] = planes
-        elif not self.photographic or channels > FEW_BANDS:
-            raise ValueError(f"{self.bands} bands cannot be read as {channels} channels.")
-        else:
-            tones = 3 if channels > 2 else 1
-            pixels[:tones] = planes[: tones if self.coloured else 1]
-            if channels > tones and self.has_alpha:
-                pixels[-1] = planes[-1]
-        pixels /= self.white / 2
-        pixels -= 1
-        return pixels
-
 
 def white_of(dtype: np.dtype, bits: int | None = None) -> int | None:
     """Return the full scale of a type, of which only so many `bits` may be in use."""
