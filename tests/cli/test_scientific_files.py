@@ -14,7 +14,7 @@ from PIL import Image
 
 import torchbridge as tb
 from torchbridge.cli import main
-from torchbridge.cli.units import Scales
+from torchbridge.data.model_scales import Scales
 from torchbridge.engine.seeds import Seeds
 from torchbridge.readers import images
 

@@ -4,8 +4,8 @@ import argparse
 
 from torchbridge.catalogue import load
 from torchbridge.cli import options as shared
-from torchbridge.cli.units import Scales
 from torchbridge.data.image_pairs import ImagePairs
+from torchbridge.data.model_scales import Scales
 from torchbridge.data.scales import Scale
 from torchbridge.diffusion.diffusion_bridge import DiffusionBridge
 
@@ -32,7 +32,9 @@ def _kept(old: Scale | None, own: Scale) -> Scale:
     """Return the old map, for files of the new data's type."""
     if old is None or (old.by_type and own.by_type and old.dtype != own.dtype):
         return own
-    return old if old.by_type else old._replace(dtype=own.dtype, nodata=own.nodata)
+    ends = {"low": min(old.low, own.low), "high": max(old.high, own.high)}
+    by_type = old.by_type and own.by_type
+    return old._replace(dtype=own.dtype, nodata=own.nodata, by_type=by_type, **ends)
 
 
 def keep_scales(model: DiffusionBridge, pairs: ImagePairs, name: str) -> None:

@@ -12,7 +12,7 @@ from torchbridge.cli import options as shared
 from torchbridge.cli.job import Job, inputs
 from torchbridge.cli.results import as_text
 from torchbridge.cli.transport import Transport
-from torchbridge.cli.units import Scales
+from torchbridge.data.model_scales import Scales
 from torchbridge.diffusion.diffusion_bridge import DiffusionBridge
 from torchbridge.solvers.neural.neural_bridge import NeuralBridge
 

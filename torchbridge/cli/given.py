@@ -65,6 +65,11 @@ def _folder(place: str, shape: Shape, any_size: bool, stored: Scale | None) -> F
             raise ValueError(
                 f"{path} is {spelled(size)}, but this model takes only {spelled(shape[1:])}."
             )
+    if stored is None and not all(own.white for own in survey.values):
+        raise ValueError(
+            f"This model takes values from black to white, which the files of {place} lack: they"
+            " hold signed or 32-bit integers. Save them as unsigned 16-bit or float."
+        )
     far = stored.note_on(survey.values, place) if stored else None
     for note in filter(None, (*listing.notes, *survey.notes, far)):
         print(note)

@@ -15,6 +15,7 @@ from torchbridge._progress import track
 from torchbridge.cli import fidelity, sheets, units
 from torchbridge.cli.fidelity import Fidelity
 from torchbridge.data.image_pairs import ImagePairs
+from torchbridge.data.model_scales import Scales
 from torchbridge.diffusion.diffusion_bridge import DiffusionBridge
 from torchbridge.readers import images
 
@@ -98,7 +99,7 @@ def _measured(trial: Trial, gain: float | None, span: float) -> list[Fidelity]:
     ]
 
 
-def _tiles(trial: Trial, scales: units.Scales) -> list[Image.Image]:
+def _tiles(trial: Trial, scales: Scales) -> list[Image.Image]:
     """Draw all on the target's scale, but a source of another quantity on its own."""
     source, *others = map(sheets.shown, trial[:4])
     window = sheets.window(others[-1], scales.target)
@@ -128,7 +129,7 @@ def scores(
     generator: Generator | None,
 ) -> HeldOutScores:
     """Score these pairs with a peak of `span`, and draw the first few on the `sheet`."""
-    scales = units.Scales(pairs.source_scale, pairs.target_scale)
+    scales = Scales(pairs.source_scale, pairs.target_scale)
     rows: dict[str, list[Image.Image]] = {}
     found = {}
     trivial = []

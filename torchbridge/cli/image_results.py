@@ -11,8 +11,8 @@ from torchbridge import _limits
 from torchbridge.cli import image_output
 from torchbridge.cli.job import Job, Result
 from torchbridge.cli.transport import Transport
-from torchbridge.cli.truth import SCORES, Truth, holds_scores
-from torchbridge.cli.units import Scales
+from torchbridge.cli.truth import SCORES, Truth, carried_holes, holds_scores
+from torchbridge.data.model_scales import Scales
 from torchbridge.data.scales import Scale
 from torchbridge.readers import images
 from torchbridge.readers.image_folders import counted, some
@@ -67,6 +67,16 @@ def _outputs(job: Job, scale: Scale, is_stored: bool) -> list[Output]:
         outputs.append(output)
         if output.name != own:
             renamed.append(f"{own} as {output.name}")
+    unmarked = [
+        x.name
+        for x in outputs
+        if x.holed and x.name.lower().endswith(".npy") and "int" in (x.dtype or scale.dtype)
+    ]
+    if unmarked:
+        print(
+            f"NPY cannot mark missing integers, so {some(unmarked)} hold the no-data value there,"
+            " or else an end of the type's range."
+        )
     if renamed:
         print(f"Writing {some(renamed)}, since the format given would lose detail.")
     return outputs
@@ -102,16 +112,6 @@ def _spread_of(output: Output, scale: Scale) -> Output:
     return spread.in_a_fit_format(scale)
 
 
-def _holes(missing: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """Carry a source's missing values to a result of this shape."""
-    holes = np.moveaxis(missing, -1, 0)
-    if len(holes) != shape[0]:
-        holes = np.asarray(holes.any(0, keepdims=True))
-    for axis, side in enumerate(shape[1:], 1):
-        holes = holes.take(np.arange(side) * holes.shape[axis] // side, axis)
-    return holes
-
-
 def _write_result(folder: Path, output: Output, result: Result, scale: Scale) -> int:
     """Write a result and its spread, and return how many values were clipped."""
     like = result.picture
@@ -119,7 +119,7 @@ def _write_result(folder: Path, output: Output, result: Result, scale: Scale) ->
     zoom = [large / small for large, small in zip(output.shape[1:], sides)]
     missing = None
     if like and like.missing is not None:
-        missing = _holes(like.missing, output.shape)
+        missing = carried_holes(like.missing, output.shape)
 
     def save(file: Output, values: np.ndarray, nodata: float | None) -> int:
         path = folder / file.name
@@ -135,9 +135,14 @@ def _write_result(folder: Path, output: Output, result: Result, scale: Scale) ->
         for band, step in zip(spread, steps):
             band *= step
         save(file, spread, math.nan if is_marked else None)
-    keeps_mark = is_marked and like is not None and like.samples.dtype == scale.dtype
-    values = scale.to_file(result.values, output.dtype)
-    return save(output, values, None if keeps_mark else scale.nodata)
+    mark = scale.nodata
+    if like is not None and like.nodata is not None:
+        # The source's mark would take the place of a value that targets have.
+        if scale.low <= like.nodata <= scale.high:
+            like = like._replace(nodata=None)
+        elif like.samples.dtype == scale.dtype:
+            mark = like.nodata
+    return save(output, scale.to_file(result.values, output.dtype), mark)
 
 
 def _name_other_images(out: str, written: set[str]) -> None:

@@ -18,7 +18,7 @@ from torchbridge.cli import options as shared
 from torchbridge.cli.folder import staged
 from torchbridge.cli.given import Folder, Given, Rows
 from torchbridge.cli.transport import Transport
-from torchbridge.cli.units import Scales
+from torchbridge.data.model_scales import Scales
 from torchbridge.diffusion.diffusion_bridge import DiffusionBridge
 from torchbridge.engine.seeds import Seeds
 from torchbridge.readers import images, pairing

@@ -10,8 +10,8 @@ from torchbridge.catalogue import load
 from torchbridge.cli import options as shared
 from torchbridge.cli import reports, resumable
 from torchbridge.cli.paired import Paired
-from torchbridge.cli.units import Scales
 from torchbridge.cli.unpaired import Unpaired
+from torchbridge.data.model_scales import Scales
 from torchbridge.engine.module import Engine
 from torchbridge.readers.image_folders import counted
 

@@ -25,6 +25,16 @@ def holds_scores(folder: str) -> bool:
         return False
 
 
+def carried_holes(missing: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Carry a source's missing values to a result of this shape."""
+    holes = np.moveaxis(missing, -1, 0)
+    if len(holes) != shape[0]:
+        holes = np.asarray(holes.any(0, keepdims=True))
+    for axis, side in enumerate(shape[1:], 1):
+        holes = holes.take(np.arange(side) * holes.shape[axis] // side, axis)
+    return holes
+
+
 def _partners(lead: Folder, place: str) -> list[Path]:
     """Pair as training does, but the truth may hold more files."""
     truths = image_folders.listing(place)
@@ -61,7 +71,9 @@ class Truth:
         if not survey.values:
             raise ValueError(f"{place} holds only missing values, so nothing can be scored.")
         self.files = dict(zip(shapes, paths))
-        self.by_type = scale.by_type
+        self.scale = scale
+        sources = zip(shapes, lead.listing.files.values())
+        self.holed = {name: source for name, source in sources if source in lead.holed}
         # Each type has a range of its own, since 8 and 16 bits do not share their units.
         self.spans = {}
         for dtype in {own.dtype.name for own in survey.values}:
@@ -69,9 +81,21 @@ class Truth:
             ends = (min(own.low for own in alike), max(own.high for own in alike))
             self.spans[dtype] = units.data_range(dtype, *ends)
 
-    def _measure(self, path: Path, true_path: Path) -> tuple[Fidelity, float]:
+    def _result(self, folder: Path, name: str) -> images.Picture:
+        """Read a result back, with what its file cannot say: its white, and all its holes."""
+        made = images.read(folder / name)
+        if self.scale.by_type and made.samples.dtype == self.scale.dtype:
+            made = made._replace(white=round(2 * self.scale.unit))
+        if made.missing is None and name in self.holed:
+            missing = images.read(self.holed[name]).missing
+            assert missing is not None
+            holes = np.moveaxis(carried_holes(missing, (made.bands, *made.sides)), 0, -1)
+            made = made._replace(missing=np.broadcast_to(holes, made.samples.shape))
+        return made
+
+    def _measure(self, folder: Path, name: str) -> tuple[Fidelity, float]:
         """Return a file's scores, over what it and the truth both hold, and their peak."""
-        pictures = (images.read(path), images.read(true_path))
+        pictures = (self._result(folder, name), images.read(self.files[name]))
         made, true = pictures
         sides = tuple(map(slice, np.minimum(made.samples.shape[:-1], true.samples.shape[:-1])))
         lone_alpha = made.has_alpha != true.has_alpha
@@ -82,7 +106,7 @@ class Truth:
             values.append(np.moveaxis(picture.samples[place], -1, 0))
             if picture.missing is not None:
                 holes.append(np.moveaxis(picture.missing[place], -1, 0))
-        if self.by_type and made.white and true.white and made.white != true.white:
+        if self.scale.by_type and made.white and true.white and made.white != true.white:
             values[0] = values[0] * np.float32(true.white / made.white)
         result, truth, *holes = np.broadcast_arrays(*values, *holes)
         span = self.spans.get(true.samples.dtype.name, 1.0)
@@ -94,7 +118,7 @@ class Truth:
         scores = {}
         files = {}
         for name in track(self.files, "Scoring", True):
-            scores[name], span = self._measure(folder / name, self.files[name])
+            scores[name], span = self._measure(folder, name)
             files[name] = {"truth": str(self.files[name]), "data_range": span}
             files[name] |= scores[name].record()
         mean = fidelity.mean(list(scores.values()))

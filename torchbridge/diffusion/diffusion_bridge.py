@@ -399,6 +399,8 @@ class DiffusionBridge(Engine):
         student.predictor.follow(student.system)
         student.teacher = (teacher,)
         student.left_open = {}
+        if "images" in self.report:
+            student.report["images"] = self.report["images"]
         return (
             student if data is None else student.fit(data, generator=generator, progress=progress)
         )

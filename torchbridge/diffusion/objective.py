@@ -10,6 +10,7 @@ from torchbridge import _devices, _random
 from torchbridge._autocast import without_autocast
 from torchbridge.data import batches
 from torchbridge.data.batches import Batch
+from torchbridge.data.model_scales import files_record
 from torchbridge.denoising.normaliser import Normaliser
 from torchbridge.diffusion import defaults
 from torchbridge.diffusion.axes import AxesRule
@@ -89,6 +90,7 @@ class Denoising(Objective):
         self.examples = examples_of(data, held=False)
         if self.examples is not None and not isinstance(self.examples.data, Batch):
             self.dataset = self.examples.data
+        self._files = data if self.examples is None else self.examples.data
         return self.found.digest
 
     def match(self, digest: str, sketch: Record | None) -> Match:
@@ -121,6 +123,7 @@ class Denoising(Objective):
             model.report = {}
         if not self.pretrained:
             self.learned.task = self.learned.task.after(self.found.task)
+            model.report |= files_record(self._files, model.report)
         else:
             taught = model.teacher[0].task.narrowed(self.found.task)
             self.learned.task = taught.after(self.learned.task) if has_trained else taught

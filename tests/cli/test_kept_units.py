@@ -1,0 +1,75 @@
+"""A model keeps its files' units through Python, distilling and fine-tuning, and into scores."""
+
+import numpy as np
+import pytest
+import tifffile
+from test_scientific_files import QUICK, folder, loaded, psnr, run, samples, save, save_pairs
+
+import torchbridge as tb
+from torchbridge.cli import main
+
+__all__ = ["folder"]
+
+
+def assert_in_units_of(model, sources, targets):
+    run(f"sample {model} --source {sources} --evaluations 1 --out made --overwrite")
+    made, true = samples("made/0.tif"), samples(f"{targets}/0.tif")
+    assert made.dtype == true.dtype
+    assert psnr(made, true, float(np.ptp(true))) > 15
+
+
+def test_a_model_from_python_its_student_and_its_fine_tuning_keep_their_scales():
+    save_pairs(-100, 140, "i2")
+    pairs = tb.ImagePairs("s", "t")
+    model = tb.DiffusionBridge(tb.Brownian(1), steps=2, batch_size=2, seed=0).fit(pairs)
+    model.save("model.pt")
+    assert_in_units_of("model.pt", "s", "t")
+    model.distil(pairs, steps=1).save("student.pt")
+    assert_in_units_of("student.pt", "s", "t")
+    save_pairs(9000, 9500, "i4", folders="uv")
+    model.finetune(tb.ImagePairs("u", "v"), steps=1).save("tuned.pt")
+    assert_in_units_of("tuned.pt", "u", "v")
+
+
+def test_a_model_of_photographs_refuses_signed_files_until_it_is_tuned_on_them(capsys):
+    save_pairs(60, 190, "u1")
+    save_pairs(-100, 300, "i2", folders="uv")
+    model = tb.DiffusionBridge(tb.Brownian(1), steps=1, batch_size=2)
+    model.fit(tb.ImagePairs("s", "t")).save("plain.pt")
+    assert main(["sample", "plain.pt", "--source", "u", "--out", "made"])
+    assert "black to white" in capsys.readouterr().err
+    run(f"translate s t --out first --hold-out 0 {QUICK}")
+    run(f"translate u v --from first/model.pt --out tuned --hold-out 0 {QUICK}")
+    assert_in_units_of("tuned/model.pt", "u", "v")
+
+
+def test_a_source_s_mark_does_not_take_a_level_from_the_targets():
+    for index in range(2):
+        values = np.full((16, 16), 100 + index, "u2")
+        save(f"s/{index}.tif", values, extratags=[(42113, "s", 0, "0", False)])
+        save(f"t/{index}.tif", (np.eye(16) * (index + 1)).astype("u1"))
+    run(f"translate s t --out run --hold-out 0 {QUICK}")
+    run("sample run/model.pt --source s --evaluations 1 --out made")
+    assert np.median(tifffile.imread("made/0.tif")) == 0
+
+
+def test_twelve_bits_are_scored_in_counts():
+    save_pairs(1200, 2800, "u2", bitspersample=12)
+    run(f"translate s t --out run --hold-out 0 {QUICK}")
+    run("sample run/model.pt --source s --evaluations 1 --truth t --out made")
+    score = loaded("made/scores.json")["files"]["0.tif"]
+    expected = psnr(samples("made/0.tif"), samples("t/0.tif"), score["data_range"])
+    assert score["psnr"] == pytest.approx(expected, abs=0.01)
+
+
+def test_holes_that_npy_cannot_mark_are_named_and_not_scored(capsys):
+    save_pairs(0, 600, "i2", name="{}.npy")
+    holed = np.load("s/0.npy").astype("f4")
+    holed[3, 3] = np.nan
+    save("s/0.npy", holed)
+    run(f"translate s t --out run --hold-out 0 {QUICK}")
+    run("sample run/model.pt --source s --evaluations 1 --truth t --out made")
+    assert "NPY cannot mark missing integers" in capsys.readouterr().out
+    score = loaded("made/scores.json")["files"]["0.npy"]
+    made, true = (np.load(f"{side}/0.npy")[~np.isnan(holed)] for side in ("made", "t"))
+    assert score["psnr"] == pytest.approx(psnr(made, true, score["data_range"]), abs=0.01)
