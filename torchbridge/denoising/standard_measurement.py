@@ -124,7 +124,8 @@ class StandardMeasurement:
         """Mark the rows that miss by so many `times` the noise, where the operator can see it."""
         pull = norm(self.adjoint(self.value - self.forward(end)))
         # However little noise is declared, a network's own errors are let pass.
-        allowed = times * self.noise.clamp_min(_LEAST_NOISE) * self.spread + self._allowed()
+        # The spread of a few values is known only roughly, so the largest gain is added to it.
+        allowed = times * self.noise.clamp_min(_LEAST_NOISE) * (self.spread + 1) + self._allowed()
         return (pull > allowed) & (not self.is_exact)
 
     def met(self, end: Tensor) -> Tensor:
