@@ -1,12 +1,17 @@
 """A model keeps its files' units through Python, distilling and fine-tuning, and into scores."""
 
+from pathlib import Path
+
 import numpy as np
+import pandas as pd
 import pytest
 import tifffile
+import torch
 from test_scientific_files import QUICK, folder, loaded, psnr, run, samples, save, save_pairs
 
 import torchbridge as tb
-from torchbridge.cli import main
+from torchbridge.cli import main, tiff_output
+from torchbridge.readers.picture import Metadata
 
 __all__ = ["folder"]
 
@@ -73,3 +78,51 @@ def test_holes_that_npy_cannot_mark_are_named_and_not_scored(capsys):
     score = loaded("made/scores.json")["files"]["0.npy"]
     made, true = (np.load(f"{side}/0.npy")[~np.isnan(holed)] for side in ("made", "t"))
     assert score["psnr"] == pytest.approx(psnr(made, true, score["data_range"]), abs=0.01)
+
+
+def test_sixteen_bits_after_twelve_get_their_own_white():
+    save_pairs(1200, 2800, "u2", bitspersample=12)
+    save_pairs(19200, 44800, "u2", folders="uv")
+    run(f"translate s t --out run --hold-out 0 {QUICK}")
+    run(f"translate u v --from run/model.pt --out tuned --hold-out 0 {QUICK}")
+    assert_in_units_of("tuned/model.pt", "u", "v")
+
+
+def test_versions_of_a_source_share_a_truth_that_is_kept_as_float_levels():
+    save_pairs(60, 190, "u1", name="im{}.tif")
+    for index in range(4):
+        save(f"floats/im{index}.tif", samples(f"t/im{index}.tif")[..., 0].astype("f4"))
+    for level in (2, 3):
+        save(f"new/im1_sigma{level}.tif", samples("s/im1.tif")[..., 0])
+    run(f"translate s t --out run --hold-out 0 {QUICK}")
+    run("sample run/model.pt --source new --evaluations 1 --truth floats --out made")
+    for name, score in loaded("made/scores.json")["files"].items():
+        expected = psnr(samples(f"made/{name}"), samples("t/im1.tif"), score["data_range"])
+        assert score["psnr"] == pytest.approx(expected, abs=0.01)
+
+
+def test_the_type_that_holds_narrow_targets_does_not_change_their_map():
+    save_pairs(60, 190, "u1")
+    seen = []
+    for dtype in ("u2", "i2"):
+        save_pairs(3000, 3400, dtype, folders="uv")
+        seen.append(tb.ImagePairs("s", "v", rescale=True)[0]["target"])
+    assert torch.equal(*seen)
+
+
+def test_angles_are_averaged_on_their_circle():
+    start = torch.rand(200, 1, generator=torch.manual_seed(0)) * 360
+    data = tb.Snapshots([0, 1], [start, (start + 5 * torch.randn(200, 1)) % 360], periods={0: 360})
+    tb.DiffusionBridge(tb.Brownian(1), steps=2, seed=0).fit(data).save("model.pt")
+    Path("rows.csv").write_text("angle\n0.1\n359.9\n")
+    run("sample model.pt --source rows.csv --samples 16 --evaluations 4 --out made")
+    assert (abs((pd.read_csv("made/samples.csv").x0 + 180) % 360 - 180) < 5).all()
+    assert (pd.read_csv("made/spread.csv").x0 < 10).all()
+
+
+def test_pixels_too_small_for_centimetres_are_given_in_micrometres():
+    metadata = Metadata(resolution=(5e9, 5e9), unit=3)
+    with open("small.tif", "wb") as stream:
+        tiff_output.write(stream, np.zeros((4, 4, 1), "f4"), metadata, False, False, None)
+    with tifffile.TiffFile("small.tif") as file:
+        assert file.pages[0].get_resolution(3) == pytest.approx((5e9, 5e9))

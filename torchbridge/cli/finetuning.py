@@ -30,7 +30,9 @@ def rescales(model: DiffusionBridge) -> bool:
 
 def _kept(old: Scale | None, own: Scale) -> Scale:
     """Return the old map, for files of the new data's type."""
-    if old is None or (old.by_type and own.by_type and old.dtype != own.dtype):
+    if old is None:
+        return own
+    if old.by_type and own.by_type and (old.dtype, old.unit) != (own.dtype, own.unit):
         return own
     ends = {"low": min(old.low, own.low), "high": max(old.high, own.high)}
     by_type = old.by_type and own.by_type

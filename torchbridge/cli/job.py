@@ -99,7 +99,7 @@ class Job(NamedTuple):
 
     def _drawn(self, parts: dict[str, Any], count: int, seed: int) -> list[Result]:
         draw = partial(self._generate, parts, count, _random.seeded(seed))
-        mean, spread = moments.mean_and_spread(draw, self.draws)
+        mean, spread = moments.mean_and_spread(draw, self.draws, self.model.task.wrapped)
         if spread is None:
             return [Result(values) for values in mean.numpy()]
         return [Result(*row) for row in zip(mean.numpy(), spread.numpy())]

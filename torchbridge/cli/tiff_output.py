@@ -1,5 +1,6 @@
 """Write an image or a volume as a TIFF, and scale a source's pixel size for a larger result."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any, BinaryIO
 
@@ -14,6 +15,10 @@ _TRANSFORMATION = 34264
 _GEO_KEYS = 34735
 _PIXEL_IS_POINT = (1025, 0, 1, 2)
 _GDAL_NODATA = 42113
+# A resolution is a ratio of 32-bit numbers. Past that it is given in the unit with this code.
+_MOST_RESOLUTION = 2**32 - 1
+_MICROMETRE = 5
+_MICROMETRES = {2: 25400, 3: 10000, 4: 1000}
 # These are the types that each flavour of description allows.
 _TYPES = {
     "imagej": ("uint8", "uint16", "int16", "float32"),
@@ -72,6 +77,17 @@ def zoomed(metadata: Metadata, zoom: Sequence[float]) -> Metadata:
     return metadata._replace(resolution=resolution, geography=geography, fields=fields)
 
 
+def _with_storable_resolution(metadata: Metadata) -> Metadata:
+    resolution = metadata.resolution
+    if resolution is None or max(resolution) <= _MOST_RESOLUTION:
+        return metadata
+    if (length := _MICROMETRES.get(metadata.unit)) is None:
+        warnings.warn("The result's pixels are too small for TIFF to state.", stacklevel=2)
+        return metadata._replace(resolution=None)
+    across, down = resolution
+    return metadata._replace(resolution=(across / length, down / length), unit=_MICROMETRE)
+
+
 def _escaped(value: object) -> str:
     """Spell a unit such as the micrometre in ASCII, as ImageJ does."""
     return "".join(c if c.isascii() else f"\\u{ord(c):04X}" for c in str(value))
@@ -86,6 +102,7 @@ def write(
     nodata: float | None,
 ) -> None:
     """Write `(*sides, C)`, of which the first three bands may be `rgb`, and the last `alpha`."""
+    metadata = _with_storable_resolution(metadata)
     bands = samples.shape[-1]
     flavour = metadata.flavour
     if alpha or (rgb and bands > 3) or samples.dtype.name not in _TYPES.get(flavour, ()):

@@ -72,6 +72,8 @@ class Truth:
             raise ValueError(f"{place} holds only missing values, so nothing can be scored.")
         self.files = dict(zip(shapes, paths))
         self.scale = scale
+        # Floats far beyond white are taken to be in the results' own levels.
+        self.in_levels = any(own.dtype.kind == "f" and own.high > 2 for own in survey.values)
         sources = zip(shapes, lead.listing.files.values())
         self.holed = {name: source for name, source in sources if source in lead.holed}
         # Each type has a range of its own, since 8 and 16 bits do not share their units.
@@ -106,7 +108,8 @@ class Truth:
             values.append(np.moveaxis(picture.samples[place], -1, 0))
             if picture.missing is not None:
                 holes.append(np.moveaxis(picture.missing[place], -1, 0))
-        if self.scale.by_type and made.white and true.white and made.white != true.white:
+        by_type = self.scale.by_type and not (self.in_levels and true.white == 1)
+        if by_type and made.white and true.white and made.white != true.white:
             values[0] = values[0] * np.float32(true.white / made.white)
         result, truth, *holes = np.broadcast_arrays(*values, *holes)
         span = self.spans.get(true.samples.dtype.name, 1.0)

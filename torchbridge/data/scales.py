@@ -242,6 +242,11 @@ def chosen(sides: Sequence[FolderSummary], rescale: bool) -> list[Scale]:
         shares = [_pooled(side.values, by_type=True) for side in sides]
         if not rescale or (any(photographs) and _are_alike(shares)):
             return [_by_type(side) for side in sides]
+        # A model that starts at its source could not resolve a target in a sliver of its type.
+        photographs = [
+            is_photograph and (own.dtype == np.uint8 or _ALIKE * (own.high - own.low) > 1)
+            for is_photograph, own in zip(photographs, shares)
+        ]
     scales = [
         _by_type(side) if is_photograph else _fitted(side, side.values)
         for side, is_photograph in zip(sides, photographs)

@@ -108,7 +108,8 @@ def matched(ours: Listing, theirs: Listing, spare: bool = False) -> Pairing:
             rules.append(_stems_alone)
         tries = [_by_rule(rule, our_names, their_names) for rule in rules]
         if spare:
-            tries.append(_by_affixes_of_ours(our_names, their_names))
+            # It goes first, as the other rules would take the 2 of `1_sigma2` for a file's number.
+            tries.insert(0, _by_affixes_of_ours(our_names, their_names))
             tries.append(_by_numbers(our_names, their_names))
         # A rule that parts two files of the same name is in doubt.
         found = max([same, *(pairs for pairs in tries if same.items() <= pairs.items())], key=len)
@@ -134,7 +135,9 @@ def _by_affixes_of_ours(ours: list[str], theirs: list[str]) -> dict[str, str]:
         others = [other for other in near if holds(name, other) or holds(other, name)]
         if len(others) == 1:
             found[name] = others[0]
-    return found if len(set(found.values())) == len(found) else {}
+    # Several versions of a file may share its partner, but a longer name has only one.
+    uses = Counter(found.values())
+    return found if all(uses[other] == 1 or other in name for name, other in found.items()) else {}
 
 
 def _by_numbers(ours: list[str], theirs: list[str]) -> dict[str, str]:
