@@ -31,9 +31,14 @@ def test_a_model_from_python_its_student_and_its_fine_tuning_keep_their_scales()
     assert_in_units_of("model.pt", "s", "t")
     model.distil(pairs, steps=1).save("student.pt")
     assert_in_units_of("student.pt", "s", "t")
-    save_pairs(9000, 9500, "i4", folders="uv")
-    model.finetune(tb.ImagePairs("u", "v"), steps=1).save("tuned.pt")
+    save_pairs(0, 60, "i4", folders="uv")
+    unit = pairs.target_scale.unit
+    narrow = tb.ImagePairs("u", "v")
+    model.finetune(narrow, steps=1).save("tuned.pt")
+    assert model.report["images"]["target_scale"]["unit"] == unit != narrow.target_scale.unit
     assert_in_units_of("tuned.pt", "u", "v")
+    with pytest.warns(UserWarning, match="mapped by another range"):
+        model.finetune(torch.utils.data.DataLoader(narrow, 2), steps=1)
 
 
 def test_a_model_of_photographs_refuses_signed_files_until_it_is_tuned_on_them(capsys):
@@ -126,3 +131,17 @@ def test_pixels_too_small_for_centimetres_are_given_in_micrometres():
         tiff_output.write(stream, np.zeros((4, 4, 1), "f4"), metadata, False, False, None)
     with tifffile.TiffFile("small.tif") as file:
         assert file.pages[0].get_resolution(3) == pytest.approx((5e9, 5e9))
+
+
+def test_four_float_bands_of_unlike_ranges_each_keep_their_own():
+    random = np.random.default_rng(0)
+    for index in range(3):
+        clean = random.uniform(1, 2, (16, 16, 4))
+        for side, x in zip("st", (random.normal(clean, 0.1), clean)):
+            values = x * [1000, 1, 1e-9, 3000] + [0, 300, 0, 0]
+            save(f"{side}/{index}.tif", values.astype("f4"), photometric="rgb")
+    run(f"translate s t --out run --hold-out 1 {QUICK}")
+    run("sample run/model.pt --source s --samples 2 --evaluations 2 --out made")
+    source, made, true = (samples(f"{side}/0.tif").astype(float) for side in ("s", "made", "t"))
+    errors = (made - true).std((0, 1)) / (source - true).std((0, 1))
+    assert ((errors > 0.5) & (errors < 2)).all()

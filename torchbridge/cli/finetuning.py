@@ -6,7 +6,6 @@ from torchbridge.catalogue import load
 from torchbridge.cli import options as shared
 from torchbridge.data.image_pairs import ImagePairs
 from torchbridge.data.model_scales import Scales
-from torchbridge.data.scales import Scale
 from torchbridge.diffusion.diffusion_bridge import DiffusionBridge
 
 
@@ -28,17 +27,6 @@ def rescales(model: DiffusionBridge) -> bool:
     return not all(scale.by_type for scale in Scales.stored(model.report) or ())
 
 
-def _kept(old: Scale | None, own: Scale) -> Scale:
-    """Return the old map, for files of the new data's type."""
-    if old is None:
-        return own
-    if old.by_type and own.by_type and (old.dtype, old.unit) != (own.dtype, own.unit):
-        return own
-    ends = {"low": min(old.low, own.low), "high": max(old.high, own.high)}
-    by_type = old.by_type and own.by_type
-    return old._replace(dtype=own.dtype, nodata=own.nodata, by_type=by_type, **ends)
-
-
 def keep_scales(model: DiffusionBridge, pairs: ImagePairs, name: str) -> None:
     """Let the pairs be read as the model's own were, or refuse them."""
     stored = Scales.stored(model.report)
@@ -55,4 +43,5 @@ def keep_scales(model: DiffusionBridge, pairs: ImagePairs, name: str) -> None:
                 f"{name} takes values from black to white, which these {side}s lack."
                 " Leave out --from."
             )
-        setattr(pairs, f"{side}_scale", _kept(getattr(stored, side, None), own))
+    if stored is not None:
+        stored.impose(pairs)

@@ -1,12 +1,23 @@
 """The scales of the files that a model trained on, which its report keeps for `sample`."""
 
+import copy
+import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from torch.utils.data import DataLoader, Subset
 
 from torchbridge.data.image_pairs import ImagePairs
-from torchbridge.data.scales import Scale
+from torchbridge.data.scales import SEEN, Scale
+
+
+def _kept(old: Scale, own: Scale) -> Scale:
+    """Return the old map, for files of the new data's type."""
+    if old.by_type and own.by_type and (old.dtype, old.unit) != (own.dtype, own.unit):
+        return own
+    ends = {"low": min(old.low, own.low), "high": max(old.high, own.high)}
+    by_type = old.by_type and own.by_type
+    return old._replace(dtype=own.dtype, nodata=own.nodata, by_type=by_type, **ends)
 
 
 class Scales(NamedTuple):
@@ -26,6 +37,12 @@ class Scales(NamedTuple):
     def record(self) -> dict[str, Any]:
         return {f"{side}_scale": scale.record() for side, scale in self._asdict().items()}
 
+    def impose(self, pairs: ImagePairs) -> None:
+        """Let the pairs be read by these maps, which a model's weights depend on."""
+        pairs.source_scale = _kept(self.source, pairs.source_scale)
+        pairs.target_scale = _kept(self.target, pairs.target_scale)
+        pairs.notes = [note for note in pairs.notes if SEEN not in note]
+
     def source_gain(self) -> float | None:
         """Return what takes sources to the targets' units, or None if they are another quantity."""
         source, target = self
@@ -37,19 +54,60 @@ class Scales(NamedTuple):
         return 1.0 if overlap else None
 
 
+def _pairs_in(data: object) -> ImagePairs | None:
+    while isinstance(data, Subset | DataLoader):
+        data = data.dataset
+    if isinstance(data, ImagePairs) and type(data).__getitem__ is ImagePairs.__getitem__:
+        return data
+    return None
+
+
+def on_scales_of(report: Mapping[str, Any], data: object) -> object:
+    """Return a copy of `ImagePairs`, or of a subset, that is read as the model's own files were."""
+    stored = Scales.stored(report)
+    pairs = _pairs_in(data)
+    if stored is None or pairs is None or isinstance(data, DataLoader):
+        return data
+    if (pairs.source_channels, pairs.target_channels) != tuple(own.channels for own in stored):
+        return data
+    other = copy.copy(data)
+    if isinstance(other, Subset):
+        other.dataset = on_scales_of(report, other.dataset)  # type: ignore[assignment]
+    elif isinstance(other, ImagePairs):
+        stored.impose(other)
+    return other
+
+
+def warn_of_other_maps(report: Mapping[str, Any], data: object) -> None:
+    """Say if trained weights go on with files that are mapped otherwise than their own were."""
+    stored = Scales.stored(report)
+    pairs = _pairs_in(data)
+    if stored is None or pairs is None:
+        return
+    for old, own in zip(stored, (pairs.source_scale, pairs.target_scale)):
+        same_map = (old.origin, old.unit, old.bands) == (own.origin, own.unit, own.bands)
+        if not (same_map or (old.by_type and own.by_type)):
+            warnings.warn(
+                "These files are mapped by another range than those that the model trained on, so"
+                " its weights meet other units. Give the ImagePairs to finetune or distil, which"
+                " read them on the model's scales.",
+                stacklevel=2,
+            )
+            return
+
+
 def files_record(data: object, report: Mapping[str, Any]) -> dict[str, Any]:
     """Return what a model's `report` has to gain as it trains on this dataset or loader.
 
     That is nothing for photographs, unless it has scales already, which would then be outdated.
     """
-    while isinstance(data, Subset | DataLoader):
-        data = data.dataset
-    if not isinstance(data, ImagePairs) or type(data).__getitem__ is not ImagePairs.__getitem__:
+    pairs = _pairs_in(data)
+    if pairs is None:
         return {}
-    scales = Scales(data.source_scale, data.target_scale)
-    are_photographs = len(data.sizes[0]) == 2 and all(
+    scales = Scales(pairs.source_scale, pairs.target_scale)
+    are_photographs = len(pairs.sizes[0]) == 2 and all(
         own.by_type and own.channels - own.alpha in (1, 3) for own in scales
     )
     if are_photographs and Scales.stored(report) is None:
         return {}
-    return {"images": {"target_depths": data.target_depths, **scales.record()}}
+    return {"images": {"target_depths": pairs.target_depths, **scales.record()}}

@@ -24,8 +24,12 @@ from torchbridge.readers.picture import Picture
 _FAINT = 2.0**-11
 # Two sides are one quantity if neither's spread is so many times smaller than their differences.
 _ALIKE = 16
+# Bands get maps of their own if one's range is so many times narrower than that of all.
+_NARROW_BAND = 8
 _EPSILON = 2.0**-24
 _FEW_LEVELS = 1000
+# Every note of a fitted map has these words.
+SEEN = "A model sees"
 
 
 def filled(picture: Picture) -> Picture:
@@ -60,6 +64,7 @@ class Scale(NamedTuple):
         origin: The value that a model sees as 0.
         unit: The difference that a model sees as 1.
         by_type: Whether a file of another type is read by its own black and white instead.
+        bands: An origin and a unit for each band in place of those, if their ranges differ much.
     """
 
     dtype: str
@@ -71,6 +76,7 @@ class Scale(NamedTuple):
     origin: float
     unit: float
     by_type: bool
+    bands: tuple[tuple[float, float], ...] = ()
 
     @classmethod
     def released(cls, channels: int) -> "Scale":
@@ -81,17 +87,26 @@ class Scale(NamedTuple):
         """Return the fields as JSON can hold them."""
         nodata = self.nodata
         is_plain = nodata is None or math.isfinite(nodata)
-        return self._asdict() | {"nodata": nodata if is_plain else str(nodata)}
+        bands = [list(band) for band in self.bands]
+        return self._asdict() | {"nodata": nodata if is_plain else str(nodata), "bands": bands}
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> "Scale":
         scale = cls(*(record[name] for name in cls._fields))
-        return scale._replace(nodata=None if scale.nodata is None else float(scale.nodata))
+        nodata = None if scale.nodata is None else float(scale.nodata)
+        return scale._replace(nodata=nodata, bands=tuple((a, b) for a, b in scale.bands))
 
     @property
     def model_range(self) -> tuple[float, float]:
         """These are `low` and `high` as a model sees them."""
         return (self.low - self.origin) / self.unit, (self.high - self.origin) / self.unit
+
+    def _map(self, axes: int) -> tuple[Any, Any]:
+        """Return the origin and the unit, for arrays of so many axes with the bands first."""
+        if not self.bands:
+            return self.origin, self.unit
+        origins, units = np.reshape(np.transpose(self.bands), (2, -1, *[1] * (axes - 1)))
+        return origins, units
 
     def to_model(self, picture: Picture) -> Tensor:
         """Return a new `(channels, *sides)` in float32, with missing values filled.
@@ -109,7 +124,8 @@ class Scale(NamedTuple):
             if self.by_type and picture.white:
                 _from_black_to_white(planes[own], picture.white, tones)
             else:
-                tones[:] = (planes[own].astype(np.float64) - self.origin) / self.unit
+                origin, unit = self._map(planes.ndim)
+                tones[:] = (planes[own].astype(np.float64) - origin) / unit
         if picture.missing is not None:
             np.copyto(
                 tones, fmean(self.model_range), where=np.moveaxis(picture.missing, -1, 0)[own]
@@ -130,8 +146,9 @@ class Scale(NamedTuple):
             own_white = 2 * self.unit if kind.name == self.dtype else white
             return (array.astype(np.float32) + 1) * (own_white / 2)
         result = array.astype(np.float64)
-        result *= self.unit
-        result += self.origin
+        origin, unit = self._map(result.ndim)
+        result *= unit
+        result += origin
         if self.alpha:
             result[-1] = (array[-1].astype(np.float64) + 1) * (white / 2)
         return result
@@ -213,21 +230,31 @@ def _by_type(side: FolderSummary) -> Scale:
     return Scale(*layout, *ends, white / 2, white / 2, True)
 
 
-def _fitted(side: FolderSummary, files: Sequence[Values]) -> Scale:
-    """Map the range of `files` into [-1, 1].
+def _map_of(low: float, high: float) -> tuple[float, float]:
+    """Return the origin and the unit that take a range into [-1, 1].
 
     Zero stays in place unless the values are far from it, so that faint bands and files keep their
     digits beside bright ones. The unit is a power of two, which rounds nothing.
     """
-    span = _pooled(files, by_type=False)
-    half = span.high / 2 - span.low / 2
-    middle = span.high / 2 + span.low / 2
+    half = high / 2 - low / 2
+    middle = high / 2 + low / 2
     origin = middle if abs(middle) > 3 * half else 0.0
-    reach = max(span.high - origin, origin - span.low) or abs(origin) or 1.0
-    unit = 2.0 ** min(math.ceil(math.log2(reach)), 1023)
+    reach = max(high - origin, origin - low) or abs(origin) or 1.0
+    return origin, 2.0 ** min(math.ceil(math.log2(reach)), 1023)
+
+
+def _fitted(side: FolderSummary, files: Sequence[Values]) -> Scale:
+    """Map the range of `files`. A model has one spread, which would swamp a narrow band."""
+    span = _pooled(files, by_type=False)
+    bands: tuple[tuple[float, float], ...] = ()
+    if not side.alpha and all(len(own.bands) == side.channels for own in files):
+        ends = np.array([own.bands for own in files], float)
+        ranges = list(zip(ends[..., 0].min(0).tolist(), ends[..., 1].max(0).tolist()))
+        if any(0 < _NARROW_BAND * (high - low) < span.high - span.low for low, high in ranges):
+            bands = tuple(_map_of(low, high) for low, high in ranges)
     own = _pooled(side.values, by_type=False)
     layout = (own.dtype.name, side.channels, side.alpha, own.nodata)
-    return Scale(*layout, own.low, own.high, origin, unit, False)
+    return Scale(*layout, own.low, own.high, *_map_of(span.low, span.high), False, bands)
 
 
 def chosen(sides: Sequence[FolderSummary], rescale: bool) -> list[Scale]:
@@ -259,7 +286,7 @@ def chosen(sides: Sequence[FolderSummary], rescale: bool) -> list[Scale]:
     shared = [_fitted(side, both) for side in sides]
     if any(scale.by_type and scale.dtype == "uint8" for scale in scales):
         # Photographs of 8 bits keep their map, and lend it to the other side.
-        lent = [scale._replace(origin=127.5, unit=127.5) for scale in shared]
+        lent = [scale._replace(origin=127.5, unit=127.5, bands=()) for scale in shared]
         return [own if own.dtype == "uint8" else other for own, other in zip(scales, lent)]
     return shared
 
@@ -278,7 +305,7 @@ def _is_flattened(scale: Scale, own: Values) -> bool:
 def notes_on(scale: Scale, side: FolderSummary, folder: Path) -> list[str]:
     """Say how a side is mapped, and whether one map for all its files and bands loses digits."""
     notes = _how_mapped(scale, side, folder)
-    if count := sum(_is_flattened(scale, own) for own in side.values):
+    if not scale.bands and (count := sum(_is_flattened(scale, own) for own in side.values)):
         notes.append(
             f"In {image_folders.counted(count, 'file')} of {folder}, a band varies so little beside"
             " the range of the rest that it loses digits. Bring them to like ranges first."
@@ -291,9 +318,12 @@ def _how_mapped(scale: Scale, side: FolderSummary, folder: Path) -> list[str]:
     if not scale.by_type:
         types = " and ".join(sorted({own.dtype.name for own in side.values}))
         shifted = f"(x - {scale.origin!r})" if scale.origin else "x"
+        seen = f"{shifted.replace('- -', '+ ')} / {scale.unit:.9g}"
+        if scale.bands:
+            seen = "each band by its own range"
         return [
             f"The values in {folder} ({types}) run from {scale.low:.9g} to {scale.high:.9g}."
-            f" A model sees {shifted.replace('- -', '+ ')} / {scale.unit:.9g}."
+            f" {SEEN} {seen}."
         ]
     if any(own.dtype.kind == "f" and (own.low < 0 or own.high > 1) for own in side.values):
         return [

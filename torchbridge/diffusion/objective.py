@@ -10,7 +10,7 @@ from torchbridge import _devices, _random
 from torchbridge._autocast import without_autocast
 from torchbridge.data import batches
 from torchbridge.data.batches import Batch
-from torchbridge.data.model_scales import files_record
+from torchbridge.data.model_scales import files_record, warn_of_other_maps
 from torchbridge.denoising.normaliser import Normaliser
 from torchbridge.diffusion import defaults
 from torchbridge.diffusion.axes import AxesRule
@@ -121,6 +121,7 @@ class Denoising(Objective):
             model.predictor = new_denoiser(model, self.found.task, self.found.units, seeds, [])
             model.predictor.focus = defaults.focus(settings, self.found)
             model.report = {}
+        warn_of_other_maps(model.report, self._files)
         if not self.pretrained:
             self.learned.task = self.learned.task.after(self.found.task)
             model.report |= files_record(self._files, model.report)

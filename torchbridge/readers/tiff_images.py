@@ -165,6 +165,9 @@ def read(tiff: Any, path: Path) -> Picture:
 
     has_alpha = bool(extras) and extras[-1] != EXTRASAMPLE.UNSPECIFIED
     has_alpha = has_alpha and samples.shape[-1] in (2, 4) and white is not None
+    # tifffile calls the last of any four bands alpha, so floats are taken for data unless they are
+    # premultiplied.
+    has_alpha = has_alpha and (white != 1 or extras[-1] == EXTRASAMPLE.ASSOCALPHA)
     samples = picture.turned(samples, _orientation(page))
     if missing is not None:
         missing = picture.turned(missing, _orientation(page))

@@ -164,7 +164,7 @@ def test_a_run_that_took_images_for_points_goes_on_so(tmp_path, monkeypatch):
         ({"width": 8}, fields(4, 2), "width=8"),
         ({"dim": (1, 9, 9)}, fields(4, 2), r"Brownian\(1\)"),
         ({}, fields(4, 2).repeat(1, 3, 1, 1), "3 channels"),
-        ({}, fields(4, 2)[:, 0], "others have 3 axes"),
+        ({}, fields(4, 2)[:, 0], r"\(C, H, W\)"),
         ({}, fields(4, 2) * torch.nan, "finite"),
         ({}, [], "no images"),
     ],
