@@ -11,6 +11,7 @@ from test_scientific_files import QUICK, folder, loaded, psnr, run, samples, sav
 
 import torchbridge as tb
 from torchbridge.cli import main, tiff_output
+from torchbridge.readers import images
 from torchbridge.readers.picture import Metadata
 
 __all__ = ["folder"]
@@ -145,3 +146,30 @@ def test_four_float_bands_of_unlike_ranges_each_keep_their_own():
     source, made, true = (samples(f"{side}/0.tif").astype(float) for side in ("s", "made", "t"))
     errors = (made - true).std((0, 1)) / (source - true).std((0, 1))
     assert ((errors > 0.5) & (errors < 2)).all()
+
+
+@pytest.mark.parametrize("suffix", ["tif", "npy"])
+def test_a_bare_stack_with_its_channels_second_keeps_its_axes(suffix):
+    save_pairs(20, 200, "f4", (6, 2, 8, 9), "{}." + suffix)
+    run(f"translate s t --out run --hold-out 0 {QUICK}")
+    run("sample run/model.pt --source s --evaluations 1 --out made")
+    read = np.load if suffix == "npy" else tifffile.imread
+    assert tb.load("run/model.pt").task.target == (2, 6, 8, 9)
+    assert psnr(read(f"made/0.{suffix}"), read(f"t/0.{suffix}"), 180) > 18
+
+
+@pytest.mark.parametrize("text", ["-3.4028234663852886e+38", "1.#QNAN", "-1.#INF"])
+def test_absent_tiles_are_missing_under_any_mark(text):
+    one = np.ones((16, 16), "f4")
+    layout = {"shape": (32, 32), "dtype": "f4", "tile": (16, 16), "compression": "zlib"}
+    tags = [(42113, "s", 0, text, False)]
+    tifffile.imwrite("sparse.tif", iter([one, None, None, one]), extratags=tags, **layout)
+    assert images.read(Path("sparse.tif")).missing.sum() == 2 * one.size
+
+
+def test_numbers_whose_labels_are_swapped_do_not_pair():
+    for x, y in np.ndindex(2, 2):
+        save(f"s/x{x}y{y}.tif", np.eye(8, dtype="u1"))
+        save(f"t/y{y}x{x}.tif", np.eye(8, dtype="u1"))
+    with pytest.raises(ValueError, match="no partner"):
+        tb.ImagePairs("s", "t")

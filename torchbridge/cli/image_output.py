@@ -111,8 +111,8 @@ def _stored(
 
 def _write_npy(stream: BinaryIO, samples: np.ndarray, axis: int | None) -> None:
     """Put the bands on the source's `axis`. One band has no axis, unless the source's had."""
-    if axis == 0:
-        samples = np.moveaxis(samples, -1, 0)
+    if axis in (0, 1):
+        samples = np.moveaxis(samples, -1, axis)
     elif axis is None and samples.shape[-1] == 1 and band_axis(samples.shape[:-1]) is None:
         samples = samples[..., 0]
     np.save(stream, samples)

@@ -113,7 +113,7 @@ def write(
     layout: dict[str, Any] = {"photometric": "rgb" if rgb else "minisblack"}
     if bands == 1:
         samples = samples[..., 0]
-    elif flavour != "plain" and not rgb:
+    elif not rgb and (flavour != "plain" or (metadata.band_axis == 1 and not alpha)):
         # ImageJ and OME keep each channel on pages of its own.
         samples = np.moveaxis(samples, -1, -3)
         axes = axes[:-2] + "CYX"

@@ -15,9 +15,9 @@ def _kept(old: Scale, own: Scale) -> Scale:
     """Return the old map, for files of the new data's type."""
     if old.by_type and own.by_type and (old.dtype, old.unit) != (own.dtype, own.unit):
         return own
-    ends = {"low": min(old.low, own.low), "high": max(old.high, own.high)}
+    old = old._replace(low=min(old.low, own.low), high=max(old.high, own.high))
     by_type = old.by_type and own.by_type
-    return old._replace(dtype=own.dtype, nodata=own.nodata, by_type=by_type, **ends)
+    return old._replace(dtype=own.dtype, nodata=own.nodata, by_type=by_type)
 
 
 class Scales(NamedTuple):

@@ -62,6 +62,14 @@ def _are_akin(ours: str, theirs: str, alone: bool) -> bool:
     """
     if "/" not in ours or "/" not in theirs:
         ours, theirs = (name.rpartition("/")[2] for name in (ours, theirs))
+    words = [_WORD.findall(name) for name in (ours, theirs)]
+    in_order = [
+        [word for word in own if own.count(word) == other.count(word) == 1]
+        for own, other in (words, words[::-1])
+    ]
+    if in_order[0] != in_order[1]:
+        # Numbers go with their labels: `x1y2` is not `y1x2`.
+        return False
     numbers = ([int(digits) for digits in _NUMBER.findall(name)] for name in (ours, theirs))
     fewer, more = sorted(numbers, key=len)
     if not alone:

@@ -98,7 +98,7 @@ def band_axis(shape: Sequence[int]) -> int | None:
     """Find the bands among axes that have no names.
 
     They are the last axis, or else the first, if it has at most four entries. Of four axes, they
-    are otherwise the shorter end.
+    are otherwise the second if it has as few, or else the shorter end.
     """
     if len(shape) == 1:
         return None
@@ -106,6 +106,8 @@ def band_axis(shape: Sequence[int]) -> int | None:
         return -1
     if shape[0] <= FEW_BANDS:
         return 0
+    if len(shape) == 4 and shape[1] <= FEW_BANDS:
+        return 1
     if len(shape) == 4:
         return 0 if shape[0] < shape[-1] else -1
     return None

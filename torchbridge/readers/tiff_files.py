@@ -91,6 +91,11 @@ def whole(
     if page.dtype is None or page.dtype.kind == "c":
         kind = "complex numbers" if page.sampleformat in (5, 6) else f"{page.bitspersample} bits"
         raise ValueError(f"{path} has samples of {kind}, which cannot be read. Save real floats.")
+    for mark in nodata_marks(page)[:1]:
+        if page.dtype.kind == "f":
+            # tifffile fills absent tiles with this.
+            for each in pages:
+                each.keyframe.nodata = mark
     if len(pages) == 1 and _stands_alone(tiff, page):
         check_size(page.shape)
         return page.asarray(), page.axes
@@ -130,7 +135,8 @@ def nodata_marks(page: Any) -> list[float]:
     text = tag.value.replace(",", ".").strip()
     if page.dtype.kind != "f" and text.lstrip("-").isdigit():
         return [int(text)]
-    mark = float(text)
+    # GDAL on Windows has written such texts as 1.#QNAN and -1.#INF.
+    mark = float(re.sub(r"1\.#(INF)?.*", lambda found: "inf" if found[1] else "nan", text))
     if page.dtype.kind != "f" or not np.isfinite(mark):
         return [mark]
     largest = float(np.finfo(page.dtype).max)

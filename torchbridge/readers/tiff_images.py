@@ -65,7 +65,7 @@ def _bands_last(levels: np.ndarray, axes: str, path: Path) -> tuple[np.ndarray, 
     bands = [index for index, axis in enumerate(axes) if axis in "CS"]
     # Given a bare array, tifffile makes pages of its last two axes, whatever they mean.
     if axes == "QQYX" or (axes == "QYX" and levels.shape[-1] <= picture.FEW_BANDS):
-        bands = [0 if picture.band_axis(levels.shape) == 0 else len(axes) - 1]
+        bands = [(picture.band_axis(levels.shape) or 0) % len(axes)]
     sides = [index for index in range(len(axes)) if index not in bands]
     if len(sides) not in (2, 3):
         raise ValueError(
@@ -173,4 +173,7 @@ def read(tiff: Any, path: Path) -> Picture:
         missing = picture.turned(missing, _orientation(page))
     mode = "RGB" if tones == 3 or page.photometric == PHOTOMETRIC.PALETTE else "L"
     nodata = marks[0] if marks else None
-    return Picture(samples, white, mode, has_alpha, missing, nodata, metadata(tiff, stacking))
+    described = metadata(tiff, stacking)
+    if axes in ("QQYX", "ZCYX") and levels.shape[1] == samples.shape[-1] != levels.shape[0]:
+        described = described._replace(band_axis=1)
+    return Picture(samples, white, mode, has_alpha, missing, nodata, described)
