@@ -36,10 +36,10 @@ def test_a_model_from_python_its_student_and_its_fine_tuning_keep_their_scales()
     unit = pairs.target_scale.unit
     narrow = tb.ImagePairs("u", "v")
     model.finetune(narrow, steps=1).save("tuned.pt")
-    assert model.report["images"]["target_scale"]["unit"] == unit != narrow.target_scale.unit
+    assert model.report["images"]["target_scale"]["unit"] == unit == narrow.target_scale.unit
     assert_in_units_of("tuned.pt", "u", "v")
     with pytest.warns(UserWarning, match="mapped by another range"):
-        model.finetune(torch.utils.data.DataLoader(narrow, 2), steps=1)
+        model.finetune(tb.PairsDataModule(tb.ImagePairs("u", "v")), steps=1)
 
 
 def test_a_model_of_photographs_refuses_signed_files_until_it_is_tuned_on_them(capsys):
@@ -107,11 +107,12 @@ def test_versions_of_a_source_share_a_truth_that_is_kept_as_float_levels():
         assert score["psnr"] == pytest.approx(expected, abs=0.01)
 
 
-def test_the_type_that_holds_narrow_targets_does_not_change_their_map():
+@pytest.mark.parametrize(("low", "high", "size"), [(3000, 3400, 2), (10000, 15500, 2), (0, 2, 1)])
+def test_the_type_that_holds_narrow_targets_does_not_change_their_map(low, high, size):
     save_pairs(60, 190, "u1")
     seen = []
-    for dtype in ("u2", "i2"):
-        save_pairs(3000, 3400, dtype, folders="uv")
+    for dtype in (f"u{size}", f"i{size}"):
+        save_pairs(low, high, dtype, folders="uv")
         seen.append(tb.ImagePairs("s", "v", rescale=True)[0]["target"])
     assert torch.equal(*seen)
 
@@ -173,3 +174,28 @@ def test_numbers_whose_labels_are_swapped_do_not_pair():
         save(f"t/y{y}x{x}.tif", np.eye(8, dtype="u1"))
     with pytest.raises(ValueError, match="no partner"):
         tb.ImagePairs("s", "t")
+
+
+def test_a_calibration_that_is_left_out_is_named(capsys):
+    item = '<GDALMetadata><Item name="SCALE" sample="0" role="scale">0.01</Item></GDALMetadata>'
+    save_pairs(0, 3000, "i2", extratags=[(42112, "s", 0, item, False)])
+    run(f"translate s t --out run --hold-out 0 {QUICK}")
+    run("sample run/model.pt --source s --evaluations 1 --out made")
+    assert "GDAL's scale and offset in 0.tif" in capsys.readouterr().out
+
+
+def test_a_narrow_band_of_sixteen_bits_gets_its_own_map():
+    for side in "st":
+        values = np.random.default_rng(0).random((16, 16, 3)) * [30000, 30000, 100]
+        save(f"{side}/0.tif", values.astype("u2"), photometric="rgb")
+    spreads = tb.ImagePairs("s", "t", rescale=True)[0]["target"].std((1, 2))
+    assert spreads.max() < 2 * spreads.min()
+
+
+def test_files_are_signals_at_any_zoom():
+    for index in range(2):
+        signal = np.random.default_rng(index).normal(size=8).astype("f4")
+        save(f"s/{index}.npy", signal)
+        save(f"t/{index}.npy", signal.repeat(20))
+    run(f"translate s t --out run --hold-out 0 {QUICK}")
+    assert tb.load("run/model.pt").generate(torch.zeros(1, 1, 11)).shape == (1, 1, 220)

@@ -158,3 +158,10 @@ def test_each_voxel_is_restored_better_than_by_any_linear_filter():
     model = model_of(150, batch_size=4, lr=1e-2, network=tb.networks.UNet(width=4, depth=1))
     model.fit({"source": noisy[4:], "target": clean[4:]})
     assert (model.estimate(noisy[:4]) - clean[:4]).square().mean() < 0.12
+
+
+@pytest.mark.parametrize(("height", "axes"), [(0.0, 1), (5.0, 0)])
+def test_spectra_with_a_fixed_peak_stay_flat(height, axes):
+    peak = height * (-((torch.arange(64) - 20) ** 2) / 8).exp()
+    model = tb.DiffusionBridge(tb.Brownian(1), steps=1, batch_size=4)
+    assert model.fit({"target": peak + normal(40, 1, 64)}).task.axes == axes

@@ -126,3 +126,19 @@ def test_one_file_finds_the_partner_with_its_number_under_another_label():
     touch("d", ["1_NOISY", "1_GT", "11_GT", "2_GT"])
     one, many = map(image_folders.listing, ("d/1_NOISY.png", "d/*_GT.png"))
     assert pairing.matched(one, many, spare=True).partners == {"1_NOISY": Path("d/1_GT.png")}
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs"),
+    [
+        (["im1_sigma2", "im1_sigma3"], ["im1_gt", "im2_gt", "im3_gt"]),
+        (["noisy1_15", "noisy2_15"], ["1", "2", "15"]),
+    ],
+)
+def test_a_noise_level_is_not_taken_for_a_spare_file_s_number(ours, theirs):
+    sides = (
+        image_folders.Listing(Path("a"), {name: Path(f"{name}.png") for name in names}, [])
+        for names in (ours, theirs)
+    )
+    with pytest.raises(ValueError, match="could go with"):
+        pairing.matched(*sides, spare=True)

@@ -14,7 +14,7 @@ from torchbridge.data.scales import Scale
 from torchbridge.data.timed_rows import interpret
 from torchbridge.diffusion.task import Shape, Task
 from torchbridge.readers import image_folders, images
-from torchbridge.readers.image_folders import FolderSummary, Listing, spelled
+from torchbridge.readers.image_folders import FolderSummary, Listing, some, spelled
 from torchbridge.readers.sources import open_table
 from torchbridge.readers.table import Options
 
@@ -48,11 +48,14 @@ def _folder(place: str, shape: Shape, any_size: bool, stored: Scale | None) -> F
     listing = image_folders.listing(place)
     paths = list(listing.files.values())
     holed = set()
+    calibrated = []
 
     def read(path: Path) -> images.Picture:
         picture = images.read(path, verify=True)
         if picture.missing is not None:
             holed.add(path)
+        if picture.metadata.calibrated:
+            calibrated.append(path.name)
         return picture
 
     survey = image_folders.survey(listing.folder, paths, scale.channels, scale.alpha, read)
@@ -73,6 +76,11 @@ def _folder(place: str, shape: Shape, any_size: bool, stored: Scale | None) -> F
     far = stored.note_on(survey.values, place) if stored else None
     for note in filter(None, (*listing.notes, *survey.notes, far)):
         print(note)
+    if calibrated:
+        print(
+            f"GDAL's scale and offset in {some(calibrated)} are neither applied nor written:"
+            " results are in the stored levels of the targets."
+        )
     return Folder(listing, survey, scale, holed)
 
 

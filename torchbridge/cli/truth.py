@@ -84,8 +84,9 @@ class Truth:
             self.spans[dtype] = units.data_range(dtype, *ends)
 
     def _result(self, folder: Path, name: str) -> images.Picture:
-        """Read a result back, with what its file cannot say: its white, and all its holes."""
+        """Read a result back, with what its file cannot say: its alpha, white and holes."""
         made = images.read(folder / name)
+        made = made._replace(has_alpha=made.has_alpha or (self.scale.alpha and made.white == 1))
         if self.scale.by_type and made.samples.dtype == self.scale.dtype:
             made = made._replace(white=round(2 * self.scale.unit))
         if made.missing is None and name in self.holed:

@@ -26,7 +26,12 @@ from torchbridge.training.datamodule import SnapshotsDataModule
 
 
 def _stated(scale: Scale) -> Scale:
-    """Return the scale of a user's figures: white is 1 if the files have a white."""
+    """Return the scale of a user's figures: white is 1 if the files have a white.
+
+    Bands that are mapped apart have no unit in common but the model's.
+    """
+    if scale.bands:
+        return scale._replace(origin=0.0, unit=1.0)
     return scale._replace(origin=0.5, unit=0.5) if scale.by_type else scale
 
 
@@ -85,6 +90,8 @@ class Unpaired:
         self.sigma = options.sigma or self.unit * _chosen_sigma(training, targets)
         self.rule = "as given" if options.sigma else shared.SIGMA_RULE
         stated = "in the targets' units"
+        if scale.bands:
+            stated = "with each band mapped into [-1, 1], as are the other figures"
         if scale.by_type and scale.unit != self.unit:
             white = 2 * scale.unit
             stated = f"with black at 0 and white at 1, or {self.sigma * white:.3g} levels"

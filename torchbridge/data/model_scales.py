@@ -1,6 +1,5 @@
 """The scales of the files that a model trained on, which its report keeps for `sample`."""
 
-import copy
 import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -63,19 +62,14 @@ def _pairs_in(data: object) -> ImagePairs | None:
 
 
 def on_scales_of(report: Mapping[str, Any], data: object) -> object:
-    """Return a copy of `ImagePairs`, or of a subset, that is read as the model's own files were."""
+    """Return the data. Any `ImagePairs` in it are from now on read as the model's own were."""
     stored = Scales.stored(report)
     pairs = _pairs_in(data)
-    if stored is None or pairs is None or isinstance(data, DataLoader):
-        return data
-    if (pairs.source_channels, pairs.target_channels) != tuple(own.channels for own in stored):
-        return data
-    other = copy.copy(data)
-    if isinstance(other, Subset):
-        other.dataset = on_scales_of(report, other.dataset)  # type: ignore[assignment]
-    elif isinstance(other, ImagePairs):
-        stored.impose(other)
-    return other
+    if stored is not None and pairs is not None:
+        channels = (pairs.source_channels, pairs.target_channels)
+        if channels == tuple(own.channels for own in stored):
+            stored.impose(pairs)
+    return data
 
 
 def warn_of_other_maps(report: Mapping[str, Any], data: object) -> None:

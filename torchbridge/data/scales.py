@@ -26,6 +26,7 @@ _FAINT = 2.0**-11
 _ALIKE = 16
 # Bands get maps of their own if one's range is so many times narrower than that of all.
 _NARROW_BAND = 8
+_NARROW_TARGET = 4
 _EPSILON = 2.0**-24
 _FEW_LEVELS = 1000
 # Every note of a fitted map has these words.
@@ -243,15 +244,22 @@ def _map_of(low: float, high: float) -> tuple[float, float]:
     return origin, 2.0 ** min(math.ceil(math.log2(reach)), 1023)
 
 
+def _maps_of_bands(side: FolderSummary, files: Sequence[Values]) -> tuple[tuple[float, float], ...]:
+    """Return none unless a band is narrow. A model has one spread, which would swamp that band."""
+    if side.alpha or any(len(own.bands) != side.channels for own in files):
+        return ()
+    ends = np.array([own.bands for own in files], float)
+    lows, highs = ends[..., 0].min(0).tolist(), ends[..., 1].max(0).tolist()
+    width = max(highs) - min(lows)
+    if not any(0 < _NARROW_BAND * (high - low) < width for low, high in zip(lows, highs)):
+        return ()
+    return tuple(map(_map_of, lows, highs))
+
+
 def _fitted(side: FolderSummary, files: Sequence[Values]) -> Scale:
-    """Map the range of `files`. A model has one spread, which would swamp a narrow band."""
+    """Map the range of `files` into [-1, 1]."""
     span = _pooled(files, by_type=False)
-    bands: tuple[tuple[float, float], ...] = ()
-    if not side.alpha and all(len(own.bands) == side.channels for own in files):
-        ends = np.array([own.bands for own in files], float)
-        ranges = list(zip(ends[..., 0].min(0).tolist(), ends[..., 1].max(0).tolist()))
-        if any(0 < _NARROW_BAND * (high - low) < span.high - span.low for low, high in ranges):
-            bands = tuple(_map_of(low, high) for low, high in ranges)
+    bands = _maps_of_bands(side, files)
     own = _pooled(side.values, by_type=False)
     layout = (own.dtype.name, side.channels, side.alpha, own.nodata)
     return Scale(*layout, own.low, own.high, *_map_of(span.low, span.high), False, bands)
@@ -265,15 +273,21 @@ def chosen(sides: Sequence[FolderSummary], rescale: bool) -> list[Scale]:
     """
     able = [_can_go_by_type(side.values) for side in sides]
     photographs = [can and _is_photographic(side.values) for can, side in zip(able, sides)]
+    for k, side in enumerate(sides):
+        is_deep = all(own.dtype != np.uint8 for own in side.values)
+        if rescale and is_deep and _maps_of_bands(side, side.values):
+            able[k] = photographs[k] = False
     if all(able):
         shares = [_pooled(side.values, by_type=True) for side in sides]
-        if not rescale or (any(photographs) and _are_alike(shares)):
+        source, target = shares
+        # A model that starts at its source could not resolve a much narrower target of another
+        # kind, nor a side in a sliver of its type. Dark photographs keep their map.
+        is_narrow = source.dtype != target.dtype and _NARROW_TARGET * target.spread < source.spread
+        if not rescale or (any(photographs) and _are_alike(shares) and not is_narrow):
             return [_by_type(side) for side in sides]
-        # A model that starts at its source could not resolve a target in a sliver of its type.
-        photographs = [
-            is_photograph and (own.dtype == np.uint8 or _ALIKE * (own.high - own.low) > 1)
-            for is_photograph, own in zip(photographs, shares)
-        ]
+        is_wide = [_ALIKE * (own.high - own.low) > 1 for own in shares]
+        photographs[0] &= is_wide[0] or source.dtype == np.uint8
+        photographs[1] &= is_wide[1] and not is_narrow
     scales = [
         _by_type(side) if is_photograph else _fitted(side, side.values)
         for side, is_photograph in zip(sides, photographs)

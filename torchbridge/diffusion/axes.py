@@ -19,11 +19,13 @@ class AxesRule(NamedTuple):
         asked: Whether the model was given a crop or a U-Net, which only images take.
         own_network: Whether the network is the user's, which otherwise sees the data as it comes.
         known: The task of the weights that there are. Data that fits it is taken as it was.
+        placed: Whether the place matters more than the neighbours, as in spectra with fixed peaks.
     """
 
     asked: bool = False
     own_network: bool = False
     known: Task | None = None
+    placed: bool = False
 
     def axes(self, system: LinearSystem, batch: Batch, schema: Schema | None) -> int:
         """Return the number of the targets' axes after their channels, or 0 if they are flat."""
@@ -37,7 +39,8 @@ class AxesRule(NamedTuple):
             return known.axes
         if self.asked:
             return axes
-        if self.own_network or (schema and schema.periods) or not crops.usual_axes(target):
+        has_periods = schema and schema.periods
+        if self.own_network or self.placed or has_periods or not crops.usual_axes(target):
             return 0
         maps = [source, condition] if condition and len(condition) > 1 else [source]
         are_aligned = all(shape is None or _lies_over(shape, target) for shape in maps)

@@ -14,6 +14,7 @@ from torchbridge import _random
 from torchbridge.data import batches, crops, stored_crops
 from torchbridge.data.batches import Batch
 from torchbridge.data.image_sets import ImageSets
+from torchbridge.data.layouts import has_fixed_layout
 from torchbridge.data.schema import Schema
 from torchbridge.data.snapshots import Snapshots
 from torchbridge.diffusion.axes import AxesRule
@@ -208,6 +209,13 @@ def statistics_of(
     if labels is not None:
         trained = labels[examples.rows]
         classes = max(classes, int(labels.max()) + 1)
+    tensors = examples.data
+    if stored_crops.serves(tensors):
+        # Files say themselves whether they are signals or volumes.
+        rule = rule._replace(asked=True)
+    if isinstance(tensors, Batch) and tensors.source is None and tensors.targets.ndim in (3, 5):
+        targets = tensors.targets
+        rule = rule._replace(placed=has_fixed_layout(targets.__getitem__, len(targets)))
     summaries: list[Tensor] = []
     axes = partial(rule.axes, system, schema=examples.schema)
     read = _summarised(examples.in_turn(axes), summaries)

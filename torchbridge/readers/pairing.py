@@ -104,6 +104,19 @@ def _check_all_found(side: Listing, found: set[str], other: Listing) -> None:
         )
 
 
+def _check_leading_numbers(found: dict[str, str], theirs: list[str]) -> None:
+    """Among spare files a later number, as of a noise level, may name one by chance."""
+
+    def leading(name: str) -> list[str]:
+        return _NUMBER.findall(name.rpartition("/")[2])[:1]
+
+    holders = {tuple(leading(name)): name for name in theirs if leading(name)}
+    for name, partner in found.items():
+        rival = holders.get(tuple(leading(name)))
+        if rival and leading(name) != leading(partner):
+            raise ValueError(f"{name} could go with {partner} or with {rival}. Rename the files.")
+
+
 def matched(ours: Listing, theirs: Listing, spare: bool = False) -> Pairing:
     """Pair two listings. With `spare`, theirs may have files that none of ours needs."""
     our_names = list(ours.files)
@@ -121,6 +134,8 @@ def matched(ours: Listing, theirs: Listing, spare: bool = False) -> Pairing:
             tries.append(_by_numbers(our_names, their_names))
         # A rule that parts two files of the same name is in doubt.
         found = max([same, *(pairs for pairs in tries if same.items() <= pairs.items())], key=len)
+        if spare:
+            _check_leading_numbers(found, their_names)
     _check_all_found(ours, set(found), theirs)
     if not spare:
         _check_all_found(theirs, set(found.values()), ours)

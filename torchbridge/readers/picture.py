@@ -19,6 +19,7 @@ class Metadata(NamedTuple):
     is the inch), across and then down. `geography` holds GeoTIFF's tags as tifffile writes them.
     `fields` are those of a TIFF's description in its `flavour`, and `stacking` is the letter of a
     volume's first side. `band_axis` is where an NPY file has its bands, if it has such an axis.
+    A file is `calibrated` if GDAL gives its levels a scale or an offset.
     """
 
     profile: bytes | None = None
@@ -29,6 +30,7 @@ class Metadata(NamedTuple):
     fields: Mapping[str, Any] | None = None
     stacking: str = "Z"
     band_axis: int | None = None
+    calibrated: bool = False
 
 
 class Picture(NamedTuple):

@@ -54,7 +54,11 @@ def metadata(tiff: Any, stacking: str = "Z") -> Metadata:
     if page.photometric == PHOTOMETRIC.SEPARATED:
         profile = None
     unit = int(page.resolutionunit)
-    return Metadata(profile, resolution, unit, geography, flavour, fields, stacking)
+    items = str(page.tags.valueof("GDAL_METADATA", ""))
+    calibrated = 'role="scale"' in items or 'role="offset"' in items
+    return Metadata(
+        profile, resolution, unit, geography, flavour, fields, stacking, None, calibrated
+    )
 
 
 def _bands_last(levels: np.ndarray, axes: str, path: Path) -> tuple[np.ndarray, str]:

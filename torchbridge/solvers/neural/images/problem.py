@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
-from torch.nn import functional
 
 from torchbridge.data.crops import SIZES, cut, usual_axes
 from torchbridge.data.image_sets import ImageSet, ImageSets
+from torchbridge.data.layouts import has_fixed_layout
 from torchbridge.data.snapshots import Snapshots
 from torchbridge.solvers.neural.crop_pairs import widened
 from torchbridge.solvers.neural.design import DEPTH, WIDTH, NeuralSettings
@@ -24,10 +24,6 @@ _ALL_STEPS = 3600
 _LEAST_STEPS = 500
 # Paths start from images with this many values in all. Larger images than that are kept as crops.
 _START_VALUES = 2**18
-# A layout is fixed if this share of it is the same in so many images, each cut into these places.
-_FIXED = 0.2
-_LOOKED_AT = 64
-_PLACES = {1: (64,), 2: (8, 8), 3: (4, 4, 4)}
 
 
 def _obstacle(system: LinearSystem, settings: NeuralSettings) -> str | None:
@@ -75,16 +71,6 @@ def sets_of(
     return sets
 
 
-def _has_fixed_layout(images: ImageSet) -> bool:
-    """Whether the mean image holds much of what varies from place to place."""
-    some = torch.linspace(0, len(images) - 1, min(len(images), _LOOKED_AT)).long().tolist()
-    axes = images.image(0).ndim - 1
-    pool = getattr(functional, f"adaptive_avg_pool{axes}d")
-    x = torch.stack([pool(widened(images.image(place)), _PLACES[axes]) for place in some])
-    x = x.flatten(2) - x.flatten(2).mean(2, keepdim=True)
-    return bool(x.mean(0).square().mean() > (_FIXED + 1 / len(x)) * x.square().mean())
-
-
 def side_of(sets: ImageSets, settings: NeuralSettings, system: LinearSystem) -> int:
     """Return the longest side of a crop. By default small images are taken whole.
 
@@ -102,7 +88,8 @@ def side_of(sets: ImageSets, settings: NeuralSettings, system: LinearSystem) -> 
     longest = max(max(shape[1:]) for shape in shapes)
     if longest <= sizes.whole_up_to:
         return sizes.whole_up_to
-    return longest if system.state_dim > 1 and any(map(_has_fixed_layout, sets)) else sizes.side
+    fixed = (has_fixed_layout(own.image, len(own)) for own in sets)
+    return longest if system.state_dim > 1 and any(fixed) else sizes.side
 
 
 def default_steps(settings: NeuralSettings) -> int:
