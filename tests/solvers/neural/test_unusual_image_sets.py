@@ -71,3 +71,9 @@ def test_any_unit_serves(unit):
     source, target = unit * torch.randn(2, 300, 1, 8, 8)
     ends = fitted(source, 2 * target, unit).push(source, [0, 1])[-1] / unit
     assert float(ends.std()) == pytest.approx(2, rel=0.05)
+
+
+def test_a_set_of_small_images_keeps_all_its_modes():
+    model = fitted(torch.randn(300, 1, 8, 8), 2 * torch.randn(300, 1, 16, 16), coupling="gaussian")
+    ends = model.push(torch.randn(50, 1, 16, 16), [0, 1])[-1]
+    assert float(ends.std()) == pytest.approx(2, rel=0.1)

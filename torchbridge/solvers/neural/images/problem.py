@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from torchbridge.data.crops import SIZES, cut, usual_axes
+from torchbridge.data.crops import SIZES, cut, usual_axes, window_of
 from torchbridge.data.image_sets import ImageSet, ImageSets
 from torchbridge.data.layouts import has_fixed_layout
 from torchbridge.data.snapshots import Snapshots
@@ -110,7 +110,11 @@ class Problem(NamedTuple):
         side = side_of(sets, settings, system)
         like = sets.source.image(0).shape
         first, last = (own.survey(side, like) for own in sets)
-        both = widened(cut(first.crops + last.crops, side, Generator().manual_seed(0)))
+        # Mirroring empties every other mode, so most crops of each set have to do without.
+        sizes = (torch.tensor([x.shape[1:] for x in own.crops]) for own in (first, last))
+        size = torch.minimum(*(own.median(0).values for own in sizes)).tolist()
+        corner = [0] * len(size)
+        both = widened(torch.stack([window_of(x, corner, size) for x in first.crops + last.crops]))
         crops = list(both.split([len(first.crops), len(last.crops)]))
         return cls(sets, side, crops, first.shapes | last.shapes)
 
