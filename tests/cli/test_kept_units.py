@@ -199,3 +199,19 @@ def test_files_are_signals_at_any_zoom():
         save(f"t/{index}.npy", signal.repeat(20))
     run(f"translate s t --out run --hold-out 0 {QUICK}")
     assert tb.load("run/model.pt").generate(torch.zeros(1, 1, 11)).shape == (1, 1, 220)
+
+
+def test_one_source_in_other_units_is_named(capsys):
+    save_pairs(0.2, 0.8, "f4")
+    run(f"translate s t --out run --hold-out 0 {QUICK}")
+    save("s/2.tif", 1e-9 * samples("s/2.tif")[..., 0])
+    run("sample run/model.pt --source s --evaluations 1 --out made")
+    assert "2.tif run from" in capsys.readouterr().out
+
+
+def test_a_narrow_band_gets_its_map_beside_a_grey_source():
+    grey = np.random.default_rng(0).random((16, 16), "f4")
+    save("s/0.tif", 1000 * grey)
+    save("t/0.tif", np.dstack([1000 * grey, 900 * grey, grey]), photometric="rgb")
+    spreads = tb.ImagePairs("s", "t", rescale=True)[0]["target"].std((1, 2))
+    assert spreads.max() < 2 * spreads.min()

@@ -74,6 +74,11 @@ def _folder(place: str, shape: Shape, any_size: bool, stored: Scale | None) -> F
             " hold signed or 32-bit integers. Save them as unsigned 16-bit or float."
         )
     far = stored.note_on(survey.values, place) if stored else None
+    if stored and not far:
+        # One file in other units hides in the range of the rest. Blank files have no values.
+        names = paths if len(paths) == len(survey.values) else [f"a file of {place}"] * len(paths)
+        odd = (stored.note_on([own], name) for own, name in zip(survey.values, names))
+        far = next(filter(None, odd), None)
     for note in filter(None, (*listing.notes, *survey.notes, far)):
         print(note)
     if calibrated:

@@ -246,9 +246,10 @@ def _map_of(low: float, high: float) -> tuple[float, float]:
 
 def _maps_of_bands(side: FolderSummary, files: Sequence[Values]) -> tuple[tuple[float, float], ...]:
     """Return none unless a band is narrow. A model has one spread, which would swamp that band."""
-    if side.alpha or any(len(own.bands) != side.channels for own in files):
+    alike = [own.bands for own in files if len(own.bands) == side.channels]
+    if side.alpha or not alike:
         return ()
-    ends = np.array([own.bands for own in files], float)
+    ends = np.array(alike, float)
     lows, highs = ends[..., 0].min(0).tolist(), ends[..., 1].max(0).tolist()
     width = max(highs) - min(lows)
     if not any(0 < _NARROW_BAND * (high - low) < width for low, high in zip(lows, highs)):
