@@ -165,3 +165,19 @@ def test_spectra_with_a_fixed_peak_stay_flat(height, axes):
     peak = height * (-((torch.arange(64) - 20) ** 2) / 8).exp()
     model = tb.DiffusionBridge(tb.Brownian(1), steps=1, batch_size=4)
     assert model.fit({"target": peak + normal(40, 1, 64)}).task.axes == axes
+
+
+def test_a_fixed_layout_leaves_the_u_net_to_volumes_and_to_aligned_conditions():
+    signals = torch.arange(64) + normal(8, 1, 64)
+    assert (
+        tb.DiffusionBridge(tb.Brownian(1), steps=1, batch_size=2)
+        .fit({"target": signals, "condition": signals})
+        .task.axes
+        == 1
+    )
+    assert (
+        tb.DiffusionBridge(tb.Brownian(1), steps=1, batch_size=2)
+        .fit({"target": signals.view(8, 1, 4, 4, 4)})
+        .task.axes
+        == 3
+    )

@@ -213,9 +213,11 @@ def statistics_of(
     if stored_crops.serves(tensors):
         # Files say themselves whether they are signals or volumes.
         rule = rule._replace(asked=True)
-    if isinstance(tensors, Batch) and tensors.source is None and tensors.targets.ndim in (3, 5):
+    if isinstance(tensors, Batch) and tensors.source is None and tensors.targets.ndim == 3:
         targets = tensors.targets
-        rule = rule._replace(placed=has_fixed_layout(targets.__getitem__, len(targets)))
+        condition = tensors.condition
+        if condition is None or condition.ndim < 3:
+            rule = rule._replace(placed=has_fixed_layout(targets.__getitem__, len(targets)))
     summaries: list[Tensor] = []
     axes = partial(rule.axes, system, schema=examples.schema)
     read = _summarised(examples.in_turn(axes), summaries)
