@@ -215,3 +215,9 @@ def test_a_narrow_band_gets_its_map_beside_a_grey_source():
     save("t/0.tif", np.dstack([1000 * grey, 900 * grey, grey]), photometric="rgb")
     spreads = tb.ImagePairs("s", "t", rescale=True)[0]["target"].std((1, 2))
     assert spreads.max() < 2 * spreads.min()
+
+
+def test_faint_floats_that_keep_their_digits_keep_the_released_map():
+    save_pairs(0, 1e-4, "f4")
+    expected = 2 * samples("t/0.tif")[..., 0] - 1
+    assert np.array_equal(tb.ImagePairs("s", "t")[0]["target"][0], expected)

@@ -22,6 +22,8 @@ from torchbridge.readers.picture import Picture
 
 # In float32, 2x - 1 keeps fewer than 14 bits of values that are all smaller than this.
 _FAINT = 2.0**-11
+# Programs count on 2x - 1, so unless they ask to rescale, it stays while it keeps 10 bits.
+_FLATTENED = 2.0**-15
 # Two sides are one quantity if neither's spread is so many times smaller than their differences.
 _ALIKE = 16
 # Bands get maps of their own if one's range is so many times narrower than that of all.
@@ -208,7 +210,7 @@ def _is_photographic(files: Sequence[Values]) -> bool:
     return all(own.white and -own.white <= own.low and own.high <= 2 * own.white for own in files)
 
 
-def _can_go_by_type(files: Sequence[Values]) -> bool:
+def _can_go_by_type(files: Sequence[Values], faint: float) -> bool:
     """Say whether the files have a white, and keep their digits if that is mapped to 1."""
     if not all(own.white for own in files):
         return False
@@ -216,7 +218,7 @@ def _can_go_by_type(files: Sequence[Values]) -> bool:
     if whole.dtype.kind != "f":
         return True
     for band in zip(*(own.bands for own in files)):
-        if 0 < np.abs(band).max() < _FAINT:
+        if 0 < np.abs(band).max() < faint:
             return False
     if whole.dtype.itemsize > 4:
         return _is_photographic(files) and not 0 < whole.high - whole.low < _FAINT
@@ -272,7 +274,7 @@ def chosen(sides: Sequence[FolderSummary], rescale: bool) -> list[Scale]:
     Both go by type if they can, unless they are to be rescaled. Otherwise only photographs do,
     and two sides of one quantity share a map, since a model learns their difference.
     """
-    able = [_can_go_by_type(side.values) for side in sides]
+    able = [_can_go_by_type(side.values, _FAINT if rescale else _FLATTENED) for side in sides]
     photographs = [can and _is_photographic(side.values) for can, side in zip(able, sides)]
     for k, side in enumerate(sides):
         is_deep = all(own.dtype != np.uint8 for own in side.values)
