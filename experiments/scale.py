@@ -212,7 +212,6 @@ GROWTH = {
     "rows with a periodic column": (circling, 20_000),
     "points for `log_density` and `score`": (densities, 10_000),
     "images of 3 x 64 x 64 restored": (restored, 64),
-    "pixels of one image restored": (lambda n: restored(1, round(n**0.5)), 2**18),
     "targets for `DiffusionBridge.log_density`": (likelihoods, 2000),
     "pairs to distil on, for 100 steps": (distilled, 20_000),
     "states of a `Bridge` under `Heat`": (field_bridge, 10**4),

@@ -110,9 +110,9 @@ class Problem(NamedTuple):
         side = side_of(sets, settings, system)
         like = sets.source.image(0).shape
         first, last = (own.survey(side, like) for own in sets)
-        # Mirroring empties every other mode, so most crops of each set have to do without.
+        # Mirroring empties every other mode, so nine tenths of each set have to do without.
         sizes = (torch.tensor([x.shape[1:] for x in own.crops]) for own in (first, last))
-        size = torch.minimum(*(own.median(0).values for own in sizes)).tolist()
+        size = torch.minimum(*(own.sort(0).values[len(own) // 10] for own in sizes)).tolist()
         corner = [0] * len(size)
         both = widened(torch.stack([window_of(x, corner, size) for x in first.crops + last.crops]))
         crops = list(both.split([len(first.crops), len(last.crops)]))
