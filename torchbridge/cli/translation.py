@@ -11,7 +11,7 @@ from torchbridge.cli import options as shared
 from torchbridge.cli import reports, resumable
 from torchbridge.cli.paired import Paired
 from torchbridge.cli.unpaired import Unpaired
-from torchbridge.data.model_scales import Scales
+from torchbridge.data.model_scales import Scales, record_of
 from torchbridge.engine.module import Engine
 from torchbridge.readers.image_folders import counted
 
@@ -31,13 +31,6 @@ def _plan(options: argparse.Namespace, files: Iterable[Path]) -> resumable.Plan:
     return flags | {"images": _digest(files), "weights from --from": start}
 
 
-def _files_record(problem: Paired | Unpaired) -> dict[str, object]:
-    """Return what `sample` has to know of the files that a model trained on."""
-    data = problem.data
-    scales = Scales(data.source_scale, data.target_scale)
-    return {"images": {"target_depths": data.target_depths, **scales.record()}}
-
-
 def write_results(folder: Path, checkpoint: Path, options: argparse.Namespace) -> None:
     device = shared.device(options)
     # An older checkpoint has no scales, and goes on with values that go by their type.
@@ -51,7 +44,7 @@ def write_results(folder: Path, checkpoint: Path, options: argparse.Namespace) -
         resumed = f", from step {step}" * options.resume
         print(f"Training on {problem.examples} for {counted(steps, 'step')}{resumed}.", flush=True)
         model = problem.model.to(device)
-        facts = _files_record(problem) if rescale else {}
+        facts = record_of(problem.data) if rescale else {}
         resumable.fit(model, problem.feed, steps, checkpoint, plan, options.resume, facts)
     try:
         trained = load(checkpoint).to(device)
@@ -67,7 +60,7 @@ def _describe(
     folder: Path, model: Engine, problem: Paired | Unpaired, options: argparse.Namespace
 ) -> None:
     report = problem.describe(folder, model)
-    model.report |= _files_record(problem)
+    model.report |= record_of(problem.data)
     model.save(folder / "model.pt")
     settings = {name: getattr(options, name) for name in ("source", "target", "seed")}
     settings |= {name: getattr(model.settings, name) for name in ("steps", "batch_size", "lr")}

@@ -8,6 +8,7 @@ from torch.utils.data import DataLoader, Subset
 
 from torchbridge.data.image_pairs import ImagePairs
 from torchbridge.data.scales import SEEN, Scale
+from torchbridge.data.unpaired_folders import UnpairedFolders
 
 
 def _kept(old: Scale, own: Scale) -> Scale:
@@ -61,15 +62,14 @@ def _pairs_in(data: object) -> ImagePairs | None:
     return None
 
 
-def on_scales_of(report: Mapping[str, Any], data: object) -> object:
-    """Return the data. Any `ImagePairs` in it are from now on read as the model's own were."""
+def impose_scales(report: Mapping[str, Any], data: object) -> None:
+    """Let any `ImagePairs` in the data be read from now on as the model's own were."""
     stored = Scales.stored(report)
     pairs = _pairs_in(data)
     if stored is not None and pairs is not None:
         channels = (pairs.source_channels, pairs.target_channels)
         if channels == tuple(own.channels for own in stored):
             stored.impose(pairs)
-    return data
 
 
 def warn_of_other_maps(report: Mapping[str, Any], data: object) -> None:
@@ -90,6 +90,12 @@ def warn_of_other_maps(report: Mapping[str, Any], data: object) -> None:
             return
 
 
+def record_of(data: ImagePairs | UnpairedFolders) -> dict[str, Any]:
+    """Return what `sample` has to know of the files that a model trained on."""
+    scales = Scales(data.source_scale, data.target_scale)
+    return {"images": {"target_depths": data.target_depths, **scales.record()}}
+
+
 def files_record(data: object, report: Mapping[str, Any]) -> dict[str, Any]:
     """Return what a model's `report` has to gain as it trains on this dataset or loader.
 
@@ -98,10 +104,10 @@ def files_record(data: object, report: Mapping[str, Any]) -> dict[str, Any]:
     pairs = _pairs_in(data)
     if pairs is None:
         return {}
-    scales = Scales(pairs.source_scale, pairs.target_scale)
+    scales = (pairs.source_scale, pairs.target_scale)
     are_photographs = len(pairs.sizes[0]) == 2 and all(
         own.by_type and own.channels - own.alpha in (1, 3) for own in scales
     )
     if are_photographs and Scales.stored(report) is None:
         return {}
-    return {"images": {"target_depths": pairs.target_depths, **scales.record()}}
+    return record_of(pairs)

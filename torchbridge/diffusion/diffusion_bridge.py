@@ -11,7 +11,7 @@ from torch.utils.data import DataLoader, IterableDataset
 from torchbridge import _checks, _devices, _random
 from torchbridge._undo import undone_on_failure
 from torchbridge.data import tags
-from torchbridge.data.model_scales import on_scales_of
+from torchbridge.data.model_scales import impose_scales
 from torchbridge.denoising.denoiser import Denoiser
 from torchbridge.denoising.distilled import warn_of_unused_dials
 from torchbridge.denoising.measurement import Measurement
@@ -364,7 +364,8 @@ class DiffusionBridge(Engine):
             self.left_open.pop("steps", None)
             self._change(steps=own_steps if steps is None else _checks.count(steps, "steps"))
             if data is not None:
-                self.fit(on_scales_of(self.report, data), generator=generator, progress=progress)
+                impose_scales(self.report, data)
+                self.fit(data, generator=generator, progress=progress)
                 self._change(steps=own_steps)
                 self.left_open = self.left_open | was_open
         return self
@@ -404,7 +405,8 @@ class DiffusionBridge(Engine):
             student.report["images"] = self.report["images"]
         if data is None:
             return student
-        return student.fit(on_scales_of(self.report, data), generator=generator, progress=progress)
+        impose_scales(self.report, data)
+        return student.fit(data, generator=generator, progress=progress)
 
     def steps_for(self, data: PairsDataModule) -> int:
         """Return what `total_steps` will be in a run on this data."""
