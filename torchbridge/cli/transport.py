@@ -4,6 +4,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchbridge.diffusion.task import Task
+from torchbridge.solvers.neural.image_drift import sigma_of
 from torchbridge.solvers.neural.images.law import ImageLaw
 from torchbridge.solvers.neural.neural_bridge import NeuralBridge
 
@@ -49,9 +50,8 @@ class Transport:
         starts = source.to(bridge.device).expand(n, *source.shape[1:])
         if evaluations == 1:
             t0, t1 = bridge.times
-            sigma = abs(float(bridge.system.get_buffer("sigma").flatten()[0]))
             with torch.no_grad():
-                return starts + (t1 - t0) * sigma * bridge.control(t0, starts)
+                return starts + (t1 - t0) * sigma_of(bridge.system) * bridge.control(t0, starts)
         if evaluations is not None:
             bridge.resolution = evaluations
         return bridge.push(starts, bridge.times, generator=generator)[-1]

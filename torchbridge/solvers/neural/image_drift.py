@@ -15,6 +15,7 @@ from torchbridge.solvers.laws.timeline import Timeline
 from torchbridge.solvers.neural.crop_pairs import DRAWN, widened
 from torchbridge.solvers.neural.drift_model import DriftModel, Regression
 from torchbridge.solvers.neural.spectra import Expected, Spectra
+from torchbridge.systems.linear import LinearSystem
 
 _BINS = 16
 _MEMORY = 200
@@ -31,13 +32,13 @@ def _mean(x: Tensor) -> Tensor:
     return x.mean(tuple(range(1, x.ndim)), keepdim=True)
 
 
-def sigma_of(timeline: Timeline) -> float:
-    return abs(float(timeline.system.get_buffer("sigma").flatten()[0]))
+def sigma_of(system: LinearSystem) -> float:
+    return abs(float(system.get_buffer("sigma").flatten()[0]))
 
 
 def noise_of(timeline: Timeline) -> float:
     """Return the variance that the Brownian reference adds to a pixel from one set to the other."""
-    return sigma_of(timeline) ** 2 * (timeline.times[1] - timeline.times[0])
+    return sigma_of(timeline.system) ** 2 * (timeline.times[1] - timeline.times[0])
 
 
 class ImageDrift(DriftModel):
@@ -141,7 +142,7 @@ class ImageDrift(DriftModel):
         spectra = self.spectra.like(state)
         end = spectra.from_modes(self._end(spectra, noise_of(timeline), fraction, state)[0])
         left = (t1 - t0) * (1 - fraction).view(-1, *[1] * (x.ndim - 1))
-        return ((end - state) / (left * sigma_of(timeline))).to(x)
+        return ((end - state) / (left * sigma_of(timeline.system))).to(x)
 
     @without_autocast()
     def simulate(
