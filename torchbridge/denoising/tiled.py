@@ -5,7 +5,7 @@ noise and their neighbours' results, and no seam can grow over the steps.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from itertools import product
 from typing import NamedTuple
 
@@ -98,14 +98,11 @@ class Tiled(Wrapper):
         self.tiling = tiling
         self.cut = cut
 
-    def tiles(self, given: Conditioning) -> Iterator[tuple[Window, Sequence[Span]]]:
-        for spans in product(*self.tiling.spans(given.shape[1:])):
-            yield tuple(span.places for span in spans), spans
-
     def denoise(self, level: Tensor, noisy: Tensor, given: Conditioning) -> Tensor:
         images = noisy.unflatten(1, given.shape)
         whole = torch.zeros_like(images)
-        for window, spans in self.tiles(given):
+        for spans in product(*self.tiling.spans(given.shape[1:])):
+            window = tuple(span.places for span in spans)
             index = (slice(None), slice(None), *window)
             tile = images[index]
             end = self.inner.denoise(level, tile.flatten(1), self.cut(given, window))

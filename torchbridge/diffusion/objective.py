@@ -56,7 +56,7 @@ def axes_rule(model: Any) -> AxesRule:
 
 
 class Denoising(Objective):
-    """Regresses a network on the standardised ends, at evenly spread levels of noise."""
+    """Regresses a network on the standardised ends, at the levels of noise of its focus."""
 
     mismatch = "This model was trained on other shapes, columns, classes, groups or periods"
     how_to_go_on = "To go on from trained weights, use finetune(data)."

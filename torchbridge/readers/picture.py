@@ -68,11 +68,6 @@ class Picture(NamedTuple):
         return "8" if self.samples.itemsize == 1 else "16"
 
     @property
-    def photographic(self) -> bool:
-        """Say whether the bands can be taken for grey or RGB, with or without alpha."""
-        return self.bands - self.has_alpha in (1, 3)
-
-    @property
     def coloured(self) -> bool:
         return self.bands - self.has_alpha > 2
 
